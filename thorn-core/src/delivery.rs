@@ -1,0 +1,243 @@
+//! The delivery log, as users read it.
+
+use std::fmt::{self, Display};
+use std::str::FromStr;
+use std::time::{Duration, SystemTime};
+
+use serde::{Deserialize, Serialize, Serializer};
+use uuid::Uuid;
+
+use crate::clock::as_rfc3339;
+use crate::error::Error;
+
+/// Where a delivery stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum DeliveryState {
+    /// It is due, in flight, or waits for a retry or for an earlier event of its series.
+    Pending,
+    /// The target took it.
+    Delivered,
+    /// It ran out of attempts, and can be replayed.
+    Failed,
+}
+
+impl Display for DeliveryState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Pending => "pending",
+            Self::Delivered => "delivered",
+            Self::Failed => "failed",
+        })
+    }
+}
+
+impl FromStr for DeliveryState {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self, Error> {
+        let found = [Self::Pending, Self::Delivered, Self::Failed]
+            .into_iter()
+            .find(|state| state.to_string() == name);
+        found.ok_or_else(|| {
+            Error::invalid("state", format!("{name:?} is not pending, delivered or failed"))
+        })
+    }
+}
+
+/// One event on its way to one target.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Delivery {
+    /// The id in its `Hook-Delivery` header.
+    pub id: Uuid,
+    /// Where it stands.
+    pub state: DeliveryState,
+    /// The event's name.
+    pub event: String,
+    /// The id in its `webhook-id` header.
+    pub event_id: Uuid,
+    /// The event's subject.
+    pub subject: Option<String>,
+    /// The event's tenant.
+    pub tenant: String,
+    /// The subscription's id.
+    pub subscription: Uuid,
+    /// The subscription's owner.
+    pub owner: Option<String>,
+    /// The target's address, without its secret parts.
+    pub target: String,
+    /// How many attempts were made.
+    pub attempts: u32,
+    /// The status that the last attempt got.
+    pub last_status: Option<u16>,
+    /// Why the last attempt failed, or why there was none.
+    pub last_error: Option<String>,
+    /// When the event was sent.
+    #[serde(serialize_with = "as_rfc3339")]
+    pub created_at: SystemTime,
+    /// When it is due. `None` if it is finished, paused, or waits for an earlier event.
+    #[serde(serialize_with = "as_rfc3339")]
+    pub next_attempt_at: Option<SystemTime>,
+    /// When it was delivered, or failed for good.
+    #[serde(serialize_with = "as_rfc3339")]
+    pub finished_at: Option<SystemTime>,
+}
+
+impl Delivery {
+    #[doc(hidden)]
+    pub fn new(id: Uuid, state: DeliveryState) -> Self {
+        Self {
+            id,
+            state,
+            event: String::new(),
+            event_id: Uuid::nil(),
+            subject: None,
+            tenant: String::new(),
+            subscription: Uuid::nil(),
+            owner: None,
+            target: String::new(),
+            attempts: 0,
+            last_status: None,
+            last_error: None,
+            created_at: SystemTime::UNIX_EPOCH,
+            next_attempt_at: None,
+            finished_at: None,
+        }
+    }
+}
+
+/// One try at a delivery.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Attempt {
+    /// Its place among the delivery's attempts, from 1.
+    pub number: u32,
+    /// When it began, by the worker's clock.
+    #[serde(serialize_with = "as_rfc3339")]
+    pub started_at: SystemTime,
+    /// How long it took.
+    #[serde(rename = "duration_ms", serialize_with = "as_millis")]
+    pub duration: Duration,
+    /// Where it went, without the address's secret parts.
+    pub target: String,
+    /// The status of the answer, if there was one.
+    pub status: Option<u16>,
+    /// Why it failed, if it did.
+    pub error: Option<String>,
+    /// The first kibibyte of the answer's body.
+    pub response: Option<String>,
+}
+
+impl From<&crate::store::AttemptRow> for Attempt {
+    fn from(row: &crate::store::AttemptRow) -> Self {
+        Self {
+            number: row.number,
+            started_at: crate::clock::from_micros(row.started_at),
+            duration: Duration::from_micros(row.duration.unsigned_abs()),
+            target: row.target.to_string(),
+            status: row.status,
+            error: row.error.clone(),
+            response: row.response.clone(),
+        }
+    }
+}
+
+fn as_millis<S: Serializer>(duration: &Duration, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_f64(duration.as_micros() as f64 / 1000.0)
+}
+
+/// Which deliveries to list. It starts as the newest 100.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+#[must_use]
+pub struct DeliveryQuery {
+    #[doc(hidden)]
+    pub id: Option<Uuid>,
+    #[doc(hidden)]
+    pub state: Option<DeliveryState>,
+    #[doc(hidden)]
+    pub subscription: Option<Uuid>,
+    #[doc(hidden)]
+    pub event: Option<String>,
+    #[doc(hidden)]
+    pub event_id: Option<Uuid>,
+    #[doc(hidden)]
+    pub subject: Option<String>,
+    #[doc(hidden)]
+    pub tenant: Option<String>,
+    #[doc(hidden)]
+    pub owner: Option<String>,
+    #[doc(hidden)]
+    pub before: Option<Uuid>,
+    #[doc(hidden)]
+    pub limit: Option<usize>,
+}
+
+impl DeliveryQuery {
+    /// The newest 100 deliveries.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Only the one with this id.
+    pub fn id(mut self, id: Uuid) -> Self {
+        self.id = Some(id);
+        self
+    }
+
+    /// Only those in this state.
+    pub fn state(mut self, state: DeliveryState) -> Self {
+        self.state = Some(state);
+        self
+    }
+
+    /// Only this subscription's.
+    pub fn subscription(mut self, id: Uuid) -> Self {
+        self.subscription = Some(id);
+        self
+    }
+
+    /// Only those of events with this name.
+    pub fn event(mut self, name: impl Into<String>) -> Self {
+        self.event = Some(name.into());
+        self
+    }
+
+    /// Only those of this one event.
+    pub fn event_id(mut self, id: Uuid) -> Self {
+        self.event_id = Some(id);
+        self
+    }
+
+    /// Only those of events with this subject.
+    pub fn subject(mut self, subject: impl Display) -> Self {
+        self.subject = Some(subject.to_string());
+        self
+    }
+
+    /// Only this tenant's.
+    pub fn tenant(mut self, tenant: impl Display) -> Self {
+        self.tenant = Some(tenant.to_string());
+        self
+    }
+
+    /// Only those of this owner's subscriptions.
+    pub fn owner(mut self, owner: impl Display) -> Self {
+        self.owner = Some(owner.to_string());
+        self
+    }
+
+    /// Only those older than this one, for the next page.
+    pub fn before(mut self, last: Uuid) -> Self {
+        self.before = Some(last);
+        self
+    }
+
+    /// At most this many.
+    pub fn limit(mut self, limit: usize) -> Self {
+        self.limit = Some(limit);
+        self
+    }
+}

@@ -1,0 +1,97 @@
+//! The errors of everything that does not involve Diesel.
+
+use std::fmt::Display;
+
+/// Any error that can cross threads.
+pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why Thorn refused an input, or could not reach its tables.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A value is not acceptable.
+    #[error("invalid {field}: {reason}")]
+    #[non_exhaustive]
+    Invalid {
+        /// The field or argument that holds the value.
+        field: &'static str,
+        /// What is wrong with it, and how to put it right.
+        reason: String,
+    },
+
+    /// A setting is unknown or has a bad value.
+    #[error("{place}: {reason}")]
+    #[non_exhaustive]
+    Setting {
+        /// The variable, or the file and line.
+        place: String,
+        /// What is wrong, and how to put it right.
+        reason: String,
+    },
+
+    /// An event could not be built, so nothing was stored.
+    #[error("cannot send {event:?}: {reason}")]
+    #[non_exhaustive]
+    Event {
+        /// The event's name.
+        event: String,
+        /// What went wrong.
+        reason: BoxError,
+    },
+
+    /// The address guard refused a target.
+    #[error("cannot subscribe {url}: {reason}")]
+    #[non_exhaustive]
+    Refused {
+        /// The URL, without its credentials and query.
+        url: String,
+        /// Why it was refused, and how to allow it.
+        reason: String,
+    },
+
+    /// No subscription or delivery has the given id.
+    #[error("there is no {0}")]
+    NotFound(String),
+
+    /// The request does not fit the state of what it names.
+    #[error("{0}")]
+    Conflict(String),
+
+    /// Thorn's tables are missing, or were written by a newer release.
+    #[error("{0}")]
+    Schema(String),
+
+    /// The database could not be reached, or refused a statement.
+    #[error("the database failed: {0}")]
+    Store(BoxError),
+}
+
+impl Error {
+    #[doc(hidden)]
+    pub fn invalid(field: &'static str, reason: impl Display) -> Self {
+        let reason = reason.to_string();
+        Self::Invalid { field, reason }
+    }
+
+    #[doc(hidden)]
+    pub fn event(event: &str, reason: impl Into<BoxError>) -> Self {
+        let (event, reason) = (crate::text::cut(event, 80).to_owned(), reason.into());
+        Self::Event { event, reason }
+    }
+
+    pub(crate) fn setting(place: impl Display, reason: impl Display) -> Self {
+        let (place, reason) = (place.to_string(), reason.to_string());
+        Self::Setting { place, reason }
+    }
+}
+
+/// What a caught panic said.
+pub fn panic_message(panic: &(dyn std::any::Any + Send)) -> String {
+    let text = panic
+        .downcast_ref::<String>()
+        .map(String::as_str)
+        .or(panic.downcast_ref::<&str>().copied());
+    format!("panicked: {}", text.unwrap_or("no message"))
+}

@@ -1,0 +1,360 @@
+//! Events, from their declaration to the row that goes into the outbox.
+
+use std::fmt::Display;
+use std::time::{Duration, SystemTime};
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::clock::{Micros, micros, to_micros};
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::headers::Headers;
+use crate::pattern::check_name;
+use crate::payload::Payload;
+use crate::retry::Retry;
+use crate::settings::Settings;
+use crate::store::digest;
+use crate::text::check_label;
+
+pub(crate) const DEFAULT_TENANT: &str = "default";
+
+/// The longest tenant, owner or source, in bytes. These are indexed.
+pub(crate) const MAX_NAME: usize = 255;
+
+/// The longest subject, series, sender or user, in bytes.
+pub(crate) const MAX_LABEL: usize = 8192;
+
+/// A named fact, and how it is to be delivered.
+///
+/// To change something for one send, clone the event.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Event {
+    name: String,
+    tenant: Option<String>,
+    sender: Option<String>,
+    source: Option<String>,
+    subject: Option<String>,
+    series: Option<String>,
+    idempotency_key: Option<String>,
+    flags: Flags,
+    extra: Extra,
+}
+
+/// Where an event can be sent: a transaction or a hooked connection.
+pub trait Outbox {
+    /// The event's id or an error; on an async connection, a future of that.
+    type Sent<'a>
+    where
+        Self: 'a;
+
+    #[doc(hidden)]
+    fn put(&mut self, build: impl FnOnce(Origin<'_>) -> Result<NewEvent>) -> Self::Sent<'_>;
+}
+
+impl Event {
+    /// An event whose name is parts joined by dots, such as `user.created`.
+    pub fn new(name: impl Into<String>) -> Self {
+        Self {
+            name: name.into(),
+            tenant: None,
+            sender: None,
+            source: None,
+            subject: None,
+            series: None,
+            idempotency_key: None,
+            flags: Flags::default(),
+            extra: Extra::default(),
+        }
+    }
+
+    /// The event's name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Stores the event in `outbox`, to be delivered if that commits, and gives its id.
+    pub fn send<'a, O: Outbox>(&self, payload: impl Serialize, outbox: &'a mut O) -> O::Sent<'a> {
+        outbox.put(|origin| self.prepare(&payload, origin))
+    }
+
+    /// Names the owner whose subscriptions receive the event.
+    pub fn sender(mut self, owner: impl Display) -> Self {
+        self.sender = Some(owner.to_string());
+        self
+    }
+
+    /// Lets every owner in the tenant receive the event.
+    pub fn public(mut self) -> Self {
+        self.flags.set(Flags::PUBLIC);
+        self
+    }
+
+    /// Sets the tenant, in place of the context's.
+    pub fn tenant(mut self, tenant: impl Display) -> Self {
+        self.tenant = Some(tenant.to_string());
+        self
+    }
+
+    /// Names the service that the event comes from, in place of the `source` setting.
+    pub fn source(mut self, source: impl Display) -> Self {
+        self.source = Some(source.to_string());
+        self
+    }
+
+    /// Names what the event is about. Subscriptions can filter on it.
+    pub fn subject(mut self, subject: impl Display) -> Self {
+        self.subject = Some(subject.to_string());
+        self
+    }
+
+    /// Puts the event in a series, whose events are numbered and reach each target in order.
+    pub fn series(mut self, series: impl Display) -> Self {
+        self.series = Some(series.to_string());
+        self
+    }
+
+    /// Makes this the last event of its series, whose numbers then start again from 1.
+    pub fn end_series(mut self) -> Self {
+        self.flags.set(Flags::END_SERIES);
+        self
+    }
+
+    /// Deletes the tenant's subscriptions to exactly this subject, once their deliveries finish.
+    pub fn delete_subscriptions_matching_subject(mut self) -> Self {
+        self.flags.set(Flags::CLOSE_SUBJECT);
+        self
+    }
+
+    /// Names the user who caused the event, in place of the context's.
+    pub fn user(mut self, user: impl Display) -> Self {
+        self.extra.user = Some(user.to_string());
+        self
+    }
+
+    /// Says when it happened, if that is not when it is sent.
+    pub fn timestamp(mut self, at: impl Into<SystemTime>) -> Self {
+        self.extra.timestamp = Some(to_micros(at.into()));
+        self
+    }
+
+    /// Makes a repeat harmless: one event is stored for a tenant, source and key until it is purged.
+    pub fn idempotency_key(mut self, key: impl Display) -> Self {
+        self.idempotency_key = Some(key.to_string());
+        self
+    }
+
+    /// Adds a header to the event's webhook requests.
+    pub fn header(mut self, name: &str, value: impl Display) -> Self {
+        self.extra.headers.insert(name, value.to_string());
+        self
+    }
+
+    /// How long one attempt may take, in place of the `event_timeout` setting.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.extra.timeout = Some(micros(timeout));
+        self
+    }
+
+    /// When to try again after a failure, in place of the `retry` settings.
+    pub fn retry(mut self, policy: Retry) -> Self {
+        self.extra.retry = Some(policy);
+        self
+    }
+
+    #[doc(hidden)]
+    pub fn prepare(&self, payload: &impl Serialize, origin: Origin<'_>) -> Result<NewEvent> {
+        let payload = Payload::new(payload).map_err(|reason| Error::event(&self.name, reason))?;
+        self.complete(Draft::new(payload), origin)
+    }
+
+    /// Joins what the event declares with what one send adds to it.
+    #[doc(hidden)]
+    pub fn complete(&self, draft: Draft, origin: Origin<'_>) -> Result<NewEvent> {
+        check_name(&self.name)?;
+        self.assemble(draft, origin).map_err(|reason| Error::event(&self.name, reason))
+    }
+
+    fn assemble(&self, draft: Draft, origin: Origin<'_>) -> Result<NewEvent> {
+        let Origin { settings, context } = origin;
+        draft.payload.check(settings.max_payload)?;
+        let mut flags = self.flags;
+        let sender = draft.sender.or_else(|| self.sender.clone());
+        if sender.is_none() && settings.public_without_sender {
+            flags.set(Flags::PUBLIC);
+        }
+        let series = draft.series.or_else(|| self.series.clone());
+        if series.is_some() {
+            flags.set(Flags::NUMBERED);
+        }
+        if draft.row.is_some() {
+            flags.set(Flags::MODEL);
+        }
+        let tenant = draft.tenant.or_else(|| self.tenant.clone().or(context.tenant.clone()));
+        let mut extra = self.extra.clone();
+        extra.headers.extend(draft.headers);
+        extra.context = context.clone();
+        let mut event = NewEvent {
+            uuid: Uuid::now_v7(),
+            name: self.name.clone(),
+            tenant: tenant.unwrap_or_else(|| DEFAULT_TENANT.to_owned()),
+            sender,
+            source: self.source.as_ref().unwrap_or(&settings.source).clone(),
+            subject: draft.subject.or_else(|| self.subject.clone().or(draft.row.clone())),
+            series: series.or(draft.row),
+            flags,
+            payload: draft.payload.into_text(),
+            extra: extra.store()?,
+        };
+        event.check()?;
+        if let Some(key) = &self.idempotency_key {
+            check_label("idempotency_key", key, MAX_LABEL)?;
+            event.uuid =
+                uuid::Builder::from_custom_bytes(digest(&[&event.tenant, &event.source, key]))
+                    .into_uuid();
+            event.flags.set(Flags::IDEMPOTENT);
+        }
+        Ok(event)
+    }
+}
+
+/// The surroundings of a send.
+#[derive(Clone, Copy)]
+#[allow(missing_docs)]
+pub struct Origin<'a> {
+    pub settings: &'a Settings,
+    pub context: &'a Context,
+}
+
+/// What one send adds to an event's declaration.
+#[allow(missing_docs)]
+pub struct Draft {
+    pub payload: Payload,
+    pub tenant: Option<String>,
+    pub sender: Option<String>,
+    pub subject: Option<String>,
+    pub series: Option<String>,
+    pub headers: Headers,
+    /// `table/key` for a model event: its subject and series unless they are named.
+    pub row: Option<String>,
+}
+
+impl Draft {
+    /// A send that adds only its payload.
+    pub fn new(payload: Payload) -> Self {
+        let headers = Headers::default();
+        Self {
+            payload,
+            tenant: None,
+            sender: None,
+            subject: None,
+            series: None,
+            headers,
+            row: None,
+        }
+    }
+}
+
+/// An outbox row, checked and ready to insert.
+#[derive(Clone, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct NewEvent {
+    pub uuid: Uuid,
+    pub name: String,
+    pub tenant: String,
+    pub sender: Option<String>,
+    pub source: String,
+    pub subject: Option<String>,
+    pub series: Option<String>,
+    pub flags: Flags,
+    pub payload: String,
+    /// What only a delivery reads, as JSON.
+    pub extra: Option<String>,
+}
+
+impl NewEvent {
+    fn check(&self) -> Result<()> {
+        check_label("tenant", &self.tenant, MAX_NAME)?;
+        check_label("source", &self.source, MAX_NAME)?;
+        for (field, label) in
+            [("sender", &self.sender), ("subject", &self.subject), ("series", &self.series)]
+        {
+            label.as_deref().map_or(Ok(()), |label| check_label(field, label, MAX_LABEL))?;
+        }
+        if self.flags.has(Flags::END_SERIES) && self.series.is_none() {
+            return Err(Error::invalid("end_series", "the event is in no series; give it one"));
+        }
+        if self.flags.has(Flags::CLOSE_SUBJECT) && self.subject.is_none() {
+            let field = "delete_subscriptions_matching_subject";
+            return Err(Error::invalid(field, "the event has no subject; give it one"));
+        }
+        Ok(())
+    }
+}
+
+/// The yes-or-no facts about an event, stored in one column.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Flags(pub i64);
+
+impl Flags {
+    /// Every owner may receive it.
+    pub const PUBLIC: Self = Self(1);
+    /// Its payload is a model event's envelope.
+    pub const MODEL: Self = Self(2);
+    /// Its series has a counter.
+    pub const NUMBERED: Self = Self(4);
+    /// It drops its series' counter.
+    pub const END_SERIES: Self = Self(8);
+    /// It ends the subscriptions to its subject.
+    pub const CLOSE_SUBJECT: Self = Self(16);
+    /// Its id comes from an idempotency key, and may be stored already.
+    pub const IDEMPOTENT: Self = Self(32);
+
+    /// Whether `flag` is set.
+    pub fn has(self, flag: Self) -> bool {
+        self.0 & flag.0 != 0
+    }
+
+    fn set(&mut self, flag: Self) {
+        self.0 |= flag.0;
+    }
+}
+
+/// The parts of an event that fan-out never reads. Most events have none, and store NULL.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Extra {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub user: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub timestamp: Option<Micros>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub timeout: Option<Micros>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub retry: Option<Retry>,
+    #[serde(skip_serializing_if = "Headers::is_empty")]
+    pub headers: Headers,
+    #[serde(skip_serializing_if = "Context::is_empty")]
+    pub context: Context,
+}
+
+impl Extra {
+    fn store(&self) -> Result<Option<String>> {
+        self.headers.check()?;
+        self.retry.as_ref().map_or(Ok(()), Retry::check)?;
+        self.user.as_deref().map_or(Ok(()), |user| check_label("user", user, MAX_LABEL))?;
+        if self.timeout == Some(0) {
+            return Err(Error::invalid("timeout", "it must be longer than zero"));
+        }
+        let json = serde_json::to_string(self).map_err(|error| Error::invalid("event", error))?;
+        Ok((json != "{}").then_some(json))
+    }
+
+    pub fn load(stored: Option<&str>) -> Result<Self, String> {
+        // The parser's own message may quote a header's value.
+        stored.map_or_else(|| Ok(Self::default()), serde_json::from_str).map_err(|error| {
+            format!("the event's `extra` column is unreadable at character {}", error.column())
+        })
+    }
+}

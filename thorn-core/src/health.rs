@@ -1,0 +1,197 @@
+//! How a target's answers change the pace at which it is tried. Stored with the target, so that
+//! all workers agree.
+
+use crate::clock::{Micros, micros};
+use crate::settings::Settings;
+
+/// A target is dead after this many signs of it with no other answer between them.
+pub(crate) const DEAD_AFTER: i64 = 16;
+
+/// An allowance that has grown this far is lifted.
+const FULL_ALLOWANCE: i64 = 64;
+
+/// How far a rate-limited target may catch up at once, to make up for the time between claims.
+const BURST: Micros = 50_000;
+
+/// What an attempt says about its target.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Signal {
+    /// It took the delivery.
+    Accepted,
+    /// It is up, but refused this delivery.
+    Refused,
+    /// It failed on a delivery that had failed before, which may be the delivery's fault.
+    FailedAgain,
+    /// It did not answer, or failed on a new delivery.
+    Down,
+    /// It asked for less traffic, perhaps saying for how long.
+    SlowDown(Option<Micros>),
+    /// It will never take a delivery again.
+    Gone,
+}
+
+/// The settings that [`Health::observe`] needs.
+#[derive(Clone, Copy, Debug)]
+pub struct Rules {
+    pub(crate) probe_interval: Micros,
+    pause: Micros,
+    disable_after: Micros,
+}
+
+impl Rules {
+    pub(crate) fn new(settings: &Settings) -> Self {
+        let retry_delay = micros(settings.retry_delay);
+        Self {
+            probe_interval: micros(settings.probe_interval).min(retry_delay),
+            pause: retry_delay.min(1_000_000),
+            disable_after: micros(settings.disable_after),
+        }
+    }
+}
+
+/// A target's recent record.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Health {
+    /// Signs in a row that it is down.
+    pub strikes: i64,
+    /// The first failure since the last success.
+    pub failing_since: Option<Micros>,
+    /// Nothing is claimed before this time.
+    pub held_until: Micros,
+    /// The rate limit has been used up to this time.
+    pub paced_until: Micros,
+    /// The most deliveries that a worker may hold while the target recovers.
+    pub allowance: Option<i64>,
+}
+
+impl Health {
+    fn is_dead(&self) -> bool {
+        self.strikes >= DEAD_AFTER
+    }
+
+    /// Takes in one attempt. Returns the reason, if the target must now be disabled.
+    pub fn observe(&mut self, signal: Signal, now: Micros, rules: Rules) -> Option<&'static str> {
+        match signal {
+            Signal::Accepted | Signal::Refused => {
+                if self.is_dead() {
+                    self.held_until = 0;
+                }
+                self.strikes = 0;
+                self.allowance = self.allowance.map(|n| n + 1).filter(|n| *n < FULL_ALLOWANCE);
+            }
+            Signal::FailedAgain => {}
+            Signal::Down => self.strikes += 1,
+            Signal::SlowDown(asked) => {
+                self.strikes += i64::from(asked.is_none());
+                self.hold(now + asked.unwrap_or(rules.pause));
+            }
+            Signal::Gone => return Some("it answered 410 Gone"),
+        }
+        if self.is_dead() {
+            self.hold(now + rules.probe_interval);
+        }
+        if signal == Signal::Accepted {
+            self.failing_since = None;
+            return None;
+        }
+        let since = *self.failing_since.get_or_insert(now);
+        (now - since >= rules.disable_after)
+            .then_some("every attempt failed for the time in THORN_DISABLE_AFTER")
+    }
+
+    fn hold(&mut self, until: Micros) {
+        self.held_until = self.held_until.max(until);
+        self.allowance = Some(1);
+    }
+
+    /// The earliest time at which something may be claimed.
+    pub fn open_at(&self) -> Micros {
+        self.held_until.max(self.paced_until)
+    }
+
+    /// How many of `wanted` deliveries may be claimed now, by a worker that has `held` already.
+    pub fn admit(&self, wanted: usize, held: usize, spacing: Micros, now: Micros) -> usize {
+        if now < self.open_at() {
+            return 0;
+        }
+        let by_allowance =
+            self.allowance.map_or(i64::MAX, |allowance| (allowance - held as i64).max(0));
+        let by_rate = match spacing {
+            ..=0 => i64::MAX,
+            _ => 1 + (now - self.paced_until).min(BURST) / spacing,
+        };
+        wanted.min(usize::try_from(by_allowance.min(by_rate)).unwrap_or(usize::MAX))
+    }
+
+    /// Notes that `count` deliveries were claimed.
+    pub fn spend(&mut self, count: usize, spacing: Micros, now: Micros, probe_interval: Micros) {
+        if spacing > 0 {
+            self.paced_until = self.paced_until.max(now - BURST.min(spacing * (count as i64 - 1)))
+                + spacing * count as i64;
+        }
+        if self.is_dead() {
+            // No other worker is to probe it meanwhile.
+            self.hold(now + probe_interval);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: Micros = 1_000_000;
+
+    fn after(signals: impl IntoIterator<Item = Signal>) -> Health {
+        let mut health = Health::default();
+        for signal in signals {
+            assert_eq!(health.observe(signal, 0, Rules::new(&Settings::default())), None);
+        }
+        health
+    }
+
+    #[test]
+    fn a_dead_target_gets_one_probe_and_recovers_at_once() {
+        let dead = after([Signal::Down; 16]);
+        assert_eq!(dead.admit(99, 0, 0, 9 * SECOND), 0);
+        assert_eq!(dead.admit(99, 0, 0, 10 * SECOND), 1);
+        let recovered = after([Signal::Down; 16].into_iter().chain([Signal::Accepted]));
+        assert_eq!(recovered.admit(99, 0, 0, 0), 2);
+    }
+
+    #[test]
+    fn one_bad_delivery_does_not_make_a_target_dead() {
+        let health = after(
+            [Signal::Down]
+                .into_iter()
+                .chain([Signal::FailedAgain; 99])
+                .chain([Signal::Refused; 99]),
+        );
+        assert_eq!(health.admit(99, 9, 0, 0), 99);
+    }
+
+    #[test]
+    fn a_success_in_flight_does_not_cancel_a_requested_pause() {
+        let health = after([Signal::SlowDown(Some(30 * SECOND)), Signal::Accepted]);
+        assert_eq!(health.open_at(), 30 * SECOND);
+    }
+
+    #[test]
+    fn a_rate_limit_holds_however_often_workers_ask() {
+        for (per_second, step) in [(2, 1000), (100, 1000), (100, 30_000), (5000, 7000)] {
+            let (mut health, spacing, mut sent) = (Health::default(), SECOND / per_second, 0);
+            for now in (SECOND..11 * SECOND).step_by(step) {
+                let count = health.admit(usize::MAX, 0, spacing, now);
+                if count > 0 {
+                    health.spend(count, spacing, now, 0);
+                }
+                sent += count as i64;
+            }
+            let allowed = 10 * per_second;
+            assert!(
+                (allowed * 7 / 10..=allowed + per_second / 20 + 1).contains(&sent),
+                "{sent} of {allowed}"
+            );
+        }
+    }
+}

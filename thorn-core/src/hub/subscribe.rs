@@ -1,0 +1,155 @@
+//! Making, changing and deleting subscriptions.
+
+use std::time::Duration;
+
+use tokio::sync::oneshot;
+use uuid::Uuid;
+
+use super::Hub;
+use crate::clock::{Micros, micros};
+use crate::error::{Error, Result};
+use crate::signing::{Secret, SigningKey};
+use crate::store::{Change, Lookup, SubscriptionRow};
+use crate::subscription::{Secrets, Subscription, SubscriptionInfo, SubscriptionQuery, Target};
+use crate::transport::WEBHOOK;
+use crate::vault::Vault;
+
+impl Hub {
+    /// Stores a subscription, or updates the one that it repeats.
+    ///
+    /// A repeat has the same tenant and owner, and either the same name or, with no name, the same
+    /// pattern and first target.
+    pub async fn subscribe(&self, mut wanted: Subscription) -> Result<SubscriptionInfo> {
+        let targets = self.admit(&wanted, wanted.owner.clone()).await?;
+        let (Some(pattern), Some(first)) = (&wanted.pattern, targets.first()) else {
+            return Err(Error::invalid(
+                "subscription",
+                "it needs a pattern and a target; start from `Subscription::webhook`",
+            ));
+        };
+        let (tenant, owner) = (wanted.tenant_or_default(), wanted.owner.as_deref());
+        let lookup = match &wanted.name {
+            Some(name) => Lookup::Identity(Lookup::identity(tenant, owner, name)),
+            None => {
+                Lookup::Fingerprint(Lookup::fingerprint(tenant, owner, pattern, &first.label()))
+            }
+        };
+        wanted.enabled.get_or_insert(true);
+        let (settings, vault) = (self.settings.clone(), self.vault.clone());
+        let change = move |found: Vec<SubscriptionRow>, now| {
+            let mut repeated = None;
+            for row in found {
+                if wanted.name.is_some() || starts_with(&row, &targets[0], &vault)? {
+                    repeated = Some(row);
+                }
+            }
+            let mut row = repeated.unwrap_or_else(|| wanted.blank_row(&settings, &vault, now));
+            wanted.apply(&targets, &mut row, &vault, now).map(|()| row)
+        };
+        SubscriptionInfo::new(self.save(lookup, Box::new(change)).await?, &self.vault)
+    }
+
+    /// Applies `changes` to one subscription.
+    pub async fn update_subscription(
+        &self,
+        id: Uuid,
+        changes: Subscription,
+    ) -> Result<SubscriptionInfo> {
+        let stored = self.store.subscriptions(SubscriptionQuery::new().id(id)).await?;
+        let targets = self.admit(&changes, only(stored, id)?.owner).await?;
+        let row =
+            self.edit(id, move |row, vault, now| changes.apply(&targets, row, vault, now)).await?;
+        SubscriptionInfo::new(row, &self.vault)
+    }
+
+    /// Replaces a subscription's secret, and lets the old one sign too for `overlap`.
+    pub async fn rotate_secret(
+        &self,
+        id: Uuid,
+        secret: Secret,
+        overlap: Duration,
+    ) -> Result<SubscriptionInfo> {
+        SigningKey::new(&secret)?;
+        let rotate = move |row: &mut SubscriptionRow, vault: &Vault, now: Micros| {
+            let mut secrets = Secrets::load(row, vault)?;
+            let old = std::mem::replace(&mut secrets.secret, secret.expose().to_owned());
+            // Repeating a rotation must not cut the first one's overlap short.
+            if old != secrets.secret {
+                secrets.previous = (!overlap.is_zero()).then(|| (old, now + micros(overlap)));
+            }
+            secrets.store(row, vault);
+            Ok(())
+        };
+        SubscriptionInfo::new(self.edit(id, rotate).await?, &self.vault)
+    }
+
+    /// Deletes a subscription at once. Workers remove its backlog in small batches.
+    pub async fn unsubscribe(&self, id: Uuid) -> Result<()> {
+        let delete = |row: &mut SubscriptionRow, _: &Vault, _| {
+            row.delete();
+            Ok(())
+        };
+        self.edit(id, delete).await.map(drop)
+    }
+
+    /// The subscriptions that match, oldest first.
+    pub async fn subscriptions(&self, query: SubscriptionQuery) -> Result<Vec<SubscriptionInfo>> {
+        let rows = self.store.subscriptions(query).await?;
+        rows.into_iter().map(|row| SubscriptionInfo::new(row, &self.vault)).collect()
+    }
+
+    async fn edit(
+        &self,
+        id: Uuid,
+        edit: impl FnOnce(&mut SubscriptionRow, &Vault, Micros) -> Result<()> + Send + 'static,
+    ) -> Result<SubscriptionRow> {
+        let vault = self.vault.clone();
+        let change = move |found, now| {
+            let mut row = only(found, id)?;
+            edit(&mut row, &vault, now).map(|()| row)
+        };
+        self.save(Lookup::Id(id), Box::new(change)).await
+    }
+
+    async fn save(&self, lookup: Lookup, change: Change) -> Result<SubscriptionRow> {
+        // Resuming a subscription makes its deliveries due.
+        self.store.save_subscription(lookup, change).await.inspect(|_| self.wake())
+    }
+
+    /// Checks `wanted`, and passes its targets through the address guard.
+    async fn admit(&self, wanted: &Subscription, owner: Option<String>) -> Result<Vec<Target>> {
+        let targets = wanted.check()?;
+        wanted.content_type.as_deref().map(|name| self.codecs.get(name)).transpose()?;
+        let refuse = |target: &Target, reason| Error::Refused { url: target.label(), reason };
+        if let Some(mailbox) = targets.iter().find(|target| target.kind() != WEBHOOK) {
+            return Err(refuse(mailbox, "this build of Thorn sends no email".to_owned()));
+        }
+        let guard = self.guard.clone();
+        let check = move || {
+            for target in targets.iter().filter(|target| target.kind() == WEBHOOK) {
+                guard
+                    .check_new(&target.0, owner.as_deref())
+                    .map_err(|reason| refuse(target, reason))?;
+            }
+            Ok(targets)
+        };
+        // Resolving blocks, and the caller may be a task of any runtime, or of none.
+        let (done, checked) = oneshot::channel();
+        std::thread::Builder::new()
+            .spawn(move || done.send(check()).ok())
+            .map_err(|error| Error::Store(error.into()))?;
+        checked
+            .await
+            .map_err(|_| Error::invalid("url", "a validator or resolver panicked on it"))?
+    }
+}
+
+fn only(found: Vec<SubscriptionRow>, id: Uuid) -> Result<SubscriptionRow> {
+    found.into_iter().next().ok_or_else(|| Error::NotFound(format!("subscription {id}")))
+}
+
+fn starts_with(row: &SubscriptionRow, target: &Target, vault: &Vault) -> Result<bool> {
+    let address =
+        row.targets.first().map(|first| vault.open(&first.address, row.uuid)).transpose()?;
+    Ok(address.as_deref() == Some(target.0.as_str()))
+}

@@ -1,0 +1,70 @@
+//! The parts of Thorn that know nothing of Diesel or SQL: events, subscriptions, signing, the
+//! address guard and the worker.
+//!
+//! Applications depend on `thorn-diesel`, which re-exports everything here that is meant for them.
+
+mod clock;
+mod context;
+mod delivery;
+mod error;
+mod event;
+mod filter;
+mod format;
+mod guard;
+mod headers;
+mod health;
+mod hub;
+mod notice;
+mod pattern;
+mod payload;
+mod retry;
+mod reverse;
+mod router;
+mod settings;
+mod signing;
+mod store;
+mod subscription;
+mod text;
+mod transport;
+mod vault;
+mod worker;
+
+pub use clock::Clock;
+pub use context::Context;
+pub use delivery::{Attempt, Delivery, DeliveryQuery, DeliveryState};
+pub use error::{BoxError, Error};
+pub use event::{Event, Outbox};
+pub use filter::Truthy;
+pub use format::{Codec, Format};
+pub use guard::{Network, Resolver};
+pub use payload::to_value;
+pub use retry::Retry;
+pub use reverse::{Reverser, Route, Routes};
+pub use settings::Settings;
+pub use signing::{Digest, Secret, Signer, Verifier, VerifyError, verify};
+pub use subscription::{Subscription, SubscriptionInfo, SubscriptionQuery, TargetInfo};
+pub use worker::{Report, Worker, WorkerHandle};
+
+/// What Thorn's own crates share. It is not part of the public interface and changes without notice.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::clock::{
+        Micros, as_rfc3339, from_micros, micros, parse_time, rfc3339, to_micros,
+    };
+    pub use crate::error::panic_message;
+    pub use crate::event::{Draft, Flags, NewEvent, Origin};
+    pub use crate::guard::Validator;
+    pub use crate::headers::Headers;
+    pub use crate::health::{Health, Rules, Signal};
+    pub use crate::hub::{Hub, Parts};
+    pub use crate::notice::disabled as disabled_notice;
+    pub use crate::payload::Payload;
+    pub use crate::router::{Router, Routing};
+    pub use crate::settings::parse_duration;
+    pub use crate::store::*;
+    pub use crate::text::{decode, nearest};
+
+    pub mod filter {
+        pub use crate::filter::*;
+    }
+}

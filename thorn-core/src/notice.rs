@@ -1,0 +1,60 @@
+//! The `thorn.*` events, with which Thorn reports on its own deliveries.
+//!
+//! They cannot loop: the failure of one sends nothing, and a target is disabled only once.
+
+use serde_json::{Value, json};
+use uuid::Uuid;
+
+use crate::event::{Flags, NewEvent};
+use crate::pattern::is_reserved;
+use crate::store::{AttemptRow, StoredEvent, SubscriptionRow, TargetRow};
+
+/// `thorn.delivery.failed`, unless `event` is itself a notice.
+pub(crate) fn failed(
+    subscription: &SubscriptionRow,
+    delivery: Uuid,
+    event: &StoredEvent,
+    attempt: &AttemptRow,
+) -> Option<NewEvent> {
+    let details = json!({
+        "delivery": delivery,
+        "event": event.name,
+        "event_id": event.uuid,
+        "target": &*attempt.target,
+        "attempts": attempt.number,
+        "status": attempt.status,
+        "error": attempt.error,
+    });
+    (!is_reserved(&event.name))
+        .then(|| notice("thorn.delivery.failed", &event.tenant, subscription, details))
+}
+
+/// `thorn.subscription.disabled` if the whole subscription was, else `thorn.target.disabled`.
+pub fn disabled(subscription: &SubscriptionRow, target: &TargetRow, whole: bool) -> NewEvent {
+    let name = if whole { "thorn.subscription.disabled" } else { "thorn.target.disabled" };
+    let details = json!({ "target": target.label, "reason": target.disabled });
+    notice(name, &subscription.tenant, subscription, details)
+}
+
+fn notice(
+    name: &str,
+    tenant: &str,
+    subscription: &SubscriptionRow,
+    mut payload: Value,
+) -> NewEvent {
+    payload["subscription"] = json!(subscription.uuid);
+    payload["subscription_name"] = json!(subscription.name);
+    payload["owner"] = json!(subscription.owner);
+    NewEvent {
+        uuid: Uuid::now_v7(),
+        name: name.to_owned(),
+        tenant: tenant.to_owned(),
+        sender: None,
+        source: "thorn".to_owned(),
+        subject: Some(format!("subscriptions/{}", subscription.uuid)),
+        series: None,
+        flags: Flags::default(),
+        payload: payload.to_string(),
+        extra: None,
+    }
+}

@@ -1,0 +1,163 @@
+//! Event names, and the patterns that select them.
+
+use std::collections::HashMap;
+
+use crate::error::{Error, Result};
+use crate::text::cut;
+
+const MAX_LEN: usize = 255;
+
+/// Whether `name` is one of the events that Thorn sends about itself.
+pub(crate) fn is_reserved(name: &str) -> bool {
+    name.starts_with("thorn.")
+}
+
+/// Checks the name of a user's event. The attribute macro applies the same rule at compile time.
+pub(crate) fn check_name(name: &str) -> Result<()> {
+    check("event", name, false)?;
+    if is_reserved(name) {
+        let reason = "names that start with `thorn.` are Thorn's own; choose another first part";
+        return Err(Error::invalid("event", reason));
+    }
+    Ok(())
+}
+
+pub(crate) fn check_pattern(pattern: &str) -> Result<()> {
+    check("pattern", pattern, true)
+}
+
+fn check(field: &'static str, text: &str, wildcards: bool) -> Result<()> {
+    let is_allowed = |c: char| c.is_ascii_alphanumeric() || matches!(c, '_' | '-' | ':');
+    let refuse = |fault: &str| Err(Error::invalid(field, format!("{:?} {fault}", cut(text, 80))));
+    if text.len() > MAX_LEN {
+        return refuse(&format!("is longer than {MAX_LEN} characters"));
+    }
+    for part in text.split('.').filter(|part| !(wildcards && *part == "*")) {
+        match part.chars().find(|c| !is_allowed(*c)) {
+            Some('*') if wildcards => {
+                return refuse(
+                    "has a `*` inside a part; it stands for a whole part, as in `user.*`",
+                );
+            }
+            Some(c) => {
+                return refuse(&format!(
+                    "contains {c:?}; use ASCII letters, digits, `_`, `-` and `:`, with dots between parts"
+                ));
+            }
+            None if part.is_empty() => {
+                return refuse(
+                    "has an empty part; join parts with single dots, as in `user.created`",
+                );
+            }
+            None => {}
+        }
+    }
+    Ok(())
+}
+
+/// Values filed under patterns. A look-up visits only the patterns that match.
+#[derive(Default)]
+pub(crate) struct PatternMap<T> {
+    value: T,
+    parts: HashMap<String, PatternMap<T>>,
+}
+
+impl<T: Default> PatternMap<T> {
+    pub fn entry(&mut self, pattern: &str) -> &mut T {
+        let node = pattern
+            .split('.')
+            .fold(self, |node, part| node.parts.entry(part.to_owned()).or_default());
+        &mut node.value
+    }
+
+    /// Calls `visit` for each pattern that matches `name`.
+    ///
+    /// Thorn's own events match only patterns that spell out their first part.
+    pub fn matching<'a>(&'a self, name: &str, visit: &mut impl FnMut(&'a T)) {
+        self.descend(name, !is_reserved(name), visit);
+    }
+
+    fn descend<'a>(&'a self, name: &str, wildcard: bool, visit: &mut impl FnMut(&'a T)) {
+        let (part, rest) = name.split_once('.').map_or((name, None), |(p, r)| (p, Some(r)));
+        if let Some(exact) = self.parts.get(part) {
+            match rest {
+                Some(rest) => exact.descend(rest, true, visit),
+                None => visit(&exact.value),
+            }
+        }
+        if let Some(any) = self.parts.get("*").filter(|_| wildcard) {
+            // The patterns filed here end in `*`, which takes all the remaining parts.
+            visit(&any.value);
+            if let Some(rest) = rest {
+                any.descend(rest, true, visit);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    fn matches(pattern: &str, name: &str) -> bool {
+        let mut map = PatternMap::<u32>::default();
+        *map.entry(pattern) += 1;
+        let mut found = 0;
+        map.matching(name, &mut |count| found += count);
+        assert!(found <= 1, "{pattern} matched {name} twice");
+        found == 1
+    }
+
+    #[test]
+    fn a_star_is_one_part_and_a_final_star_is_the_rest() {
+        assert!(matches("user.*", "user.profile.changed"));
+        assert!(!matches("user.*", "user"));
+        assert!(!matches("*.changed", "user.profile.changed"));
+        assert!(matches("jobs.*.FINISHED", "jobs.7.FINISHED"));
+        assert!(!matches("jobs.*.FINISHED", "jobs.7.finished"));
+        assert!(matches("*", "a.b.c"));
+    }
+
+    #[test]
+    fn own_events_must_be_asked_for_by_name() {
+        assert!(!matches("*", "thorn.delivery.failed"));
+        assert!(!matches("*.delivery.failed", "thorn.delivery.failed"));
+        assert!(matches("thorn.*", "thorn.delivery.failed"));
+        assert!(check_name("thorn.delivery.failed").is_err());
+    }
+
+    #[test]
+    fn bad_names_and_patterns_say_what_is_wrong() {
+        let name = |name| check_name(name).unwrap_err().to_string();
+        assert!(name("user..created").contains("empty part"));
+        assert!(name("").contains("empty part"));
+        assert!(name("user created").contains("' '"));
+        assert!(name("user.*").contains("'*'"));
+        assert!(name("a\r\nb").contains("\\r"));
+        assert!(check_pattern("us*.a").unwrap_err().to_string().contains("whole part"));
+        assert!(check_pattern("*.a.*").is_ok());
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+        #[test]
+        fn the_index_agrees_with_the_rule(pattern in r"[ab*](\.[ab*]){0,3}", name in r"[ab](\.[ab]){0,4}") {
+            let wanted: Vec<_> = pattern.split('.').collect();
+            let parts: Vec<_> = name.split('.').collect();
+            let fits = parts.len() == wanted.len() || (parts.len() > wanted.len() && pattern.ends_with('*'));
+            let expected = fits && wanted.iter().zip(&parts).all(|(w, p)| *w == "*" || w == p);
+            prop_assert_eq!(matches(&pattern, &name), expected);
+        }
+
+        #[test]
+        fn a_valid_name_is_a_pattern_for_itself(name in r"[a-c.* é:_-]{0,6}") {
+            if check_name(&name).is_ok() {
+                prop_assert!(check_pattern(&name).is_ok() && matches(&name, &name));
+            }
+        }
+    }
+}

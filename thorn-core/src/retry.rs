@@ -1,0 +1,181 @@
+//! When to try a delivery again. The policy is a pure function of the number of failures.
+
+use std::time::{Duration, SystemTime};
+
+use serde::{Deserialize, Serialize};
+
+use crate::clock::{Micros, micros};
+use crate::error::{Error, Result};
+use crate::settings::Settings;
+
+/// An event's retry policy. What it leaves open comes from the worker's settings.
+///
+/// ```
+/// # use std::time::Duration;
+/// # use thorn_core::{Event, Retry};
+/// let event = Event::new("invoice.paid").retry(Retry::new().max(3).delay(Duration::from_secs(5)));
+/// ```
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[must_use]
+pub struct Retry {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    max: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    delay: Option<Micros>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    backoff: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    jitter: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    schedule: Option<Vec<Micros>>,
+}
+
+impl Retry {
+    /// Retries as the settings say, even if they turn retrying off.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// One attempt and no retry.
+    pub fn never() -> Self {
+        Self::new().max(0)
+    }
+
+    /// One retry after each of these waits, exactly.
+    pub fn schedule(waits: impl IntoIterator<Item = Duration>) -> Self {
+        let schedule = Some(waits.into_iter().map(micros).collect());
+        Self { schedule, ..Self::new() }
+    }
+
+    /// How many retries follow the first attempt.
+    pub fn max(mut self, retries: u32) -> Self {
+        self.max = Some(retries);
+        self
+    }
+
+    /// The wait before the first retry.
+    pub fn delay(mut self, delay: Duration) -> Self {
+        self.delay = Some(micros(delay));
+        self
+    }
+
+    /// The factor between one wait and the next. 1 keeps the wait fixed.
+    pub fn backoff(mut self, factor: f64) -> Self {
+        self.backoff = Some(factor);
+        self
+    }
+
+    /// The fraction, from 0 to 1, by which each wait is randomly longer or shorter.
+    pub fn jitter(mut self, fraction: f64) -> Self {
+        self.jitter = Some(fraction);
+        self
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        if self.backoff.is_some_and(|factor| !(1.0..=1000.0).contains(&factor)) {
+            return Err(Error::invalid("retry", "the backoff must be from 1 to 1000"));
+        }
+        if self.jitter.is_some_and(|fraction| !(0.0..=1.0).contains(&fraction)) {
+            return Err(Error::invalid("retry", "the jitter must be from 0 to 1"));
+        }
+        Ok(())
+    }
+}
+
+/// The wait after a delivery's `failures`-th failure, or `None` when it has failed for good.
+///
+/// `chance` is a random number from 0 to 1.
+pub(crate) fn wait(
+    own: Option<&Retry>,
+    settings: &Settings,
+    failures: u32,
+    chance: f64,
+) -> Option<Micros> {
+    let global = Retry::new();
+    let own = own.or(settings.retry.then_some(&global))?;
+    let retries_done = failures.saturating_sub(1);
+    if own.max.is_some_and(|max| retries_done >= max) {
+        return None;
+    }
+    if let Some(schedule) = &own.schedule {
+        return schedule.get(retries_done as usize).copied();
+    }
+    if *own == global && !settings.retry_schedule.is_empty() {
+        return settings.retry_schedule.get(retries_done as usize).copied().map(micros);
+    }
+    if retries_done >= own.max.unwrap_or(settings.retry_max) {
+        return None;
+    }
+    let first = own.delay.unwrap_or(micros(settings.retry_delay)) as f64;
+    let backoff = own.backoff.unwrap_or(settings.retry_backoff);
+    let jitter = own.jitter.unwrap_or(if backoff > 1.0 { settings.retry_jitter } else { 0.0 });
+    let longest = first.max(micros(settings.retry_max_delay) as f64);
+    let grown = first * backoff.powf(retries_done.into()).min(1e12);
+    Some((grown.min(longest) * (1.0 + jitter * (2.0 * chance - 1.0))) as Micros)
+}
+
+/// Reads a `Retry-After` header, which holds either seconds or a date.
+pub(crate) fn retry_after(header: &str, now: SystemTime) -> Option<Duration> {
+    let header = header.trim();
+    if !header.is_empty() && header.bytes().all(|b| b.is_ascii_digit()) {
+        return Some(Duration::from_secs(header.parse().unwrap_or(u64::MAX)));
+    }
+    let date = httpdate::parse_http_date(header).ok()?;
+    Some(date.duration_since(now).unwrap_or_default())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn waits(own: Option<Retry>, settings: Settings, chance: f64) -> Vec<i64> {
+        (1..)
+            .map_while(|failures| wait(own.as_ref(), &settings, failures, chance))
+            .map(|wait| (wait as f64 / 1e6).round() as i64)
+            .collect()
+    }
+
+    #[test]
+    fn the_default_doubles_a_minute_ten_times() {
+        let expected: Vec<i64> = (0..10).map(|n| 60 << n).collect();
+        assert_eq!(waits(None, Settings::default(), 0.5), expected);
+        assert_eq!(waits(None, Settings::default(), 0.0)[0], 54);
+        assert_eq!(waits(None, Settings::default(), 1.0)[0], 66);
+    }
+
+    #[test]
+    fn a_backoff_of_one_keeps_the_delay_fixed() {
+        let settings = Settings::default().retry_backoff(1.0).retry_max(3);
+        assert_eq!(waits(None, settings, 1.0), [60, 60, 60]);
+    }
+
+    #[test]
+    fn waits_stop_growing_at_the_cap() {
+        let waits = waits(Some(Retry::new().max(5000)), Settings::default(), 0.5);
+        assert_eq!((waits.len(), waits[4999]), (5000, 86_400));
+    }
+
+    #[test]
+    fn an_event_overrides_the_settings() {
+        let seconds = |all: [u64; 2]| all.map(Duration::from_secs);
+        let scheduled = || Settings::default().retry_schedule(seconds([1, 2]));
+        assert_eq!(waits(None, scheduled(), 0.9), [1, 2]);
+        assert_eq!(waits(Some(Retry::schedule(seconds([7, 9]))), scheduled(), 0.9), [7, 9]);
+        assert!(waits(Some(Retry::never()), scheduled(), 0.9).is_empty());
+        let off = || Settings::default().retry(false);
+        assert!(waits(None, off(), 0.5).is_empty());
+        assert_eq!(waits(Some(Retry::new().max(1)), off(), 0.5), [60]);
+    }
+
+    #[test]
+    fn retry_after_is_read_in_both_forms() {
+        let now = httpdate::parse_http_date("Tue, 01 Jan 2030 00:00:00 GMT").unwrap();
+        let seconds = |header| retry_after(header, now).map(|wait| wait.as_secs());
+        assert_eq!(seconds(" 120"), Some(120));
+        assert_eq!(seconds("Tue, 01 Jan 2030 00:01:30 GMT"), Some(90));
+        assert_eq!(seconds("Mon, 31 Dec 2029 00:00:00 GMT"), Some(0));
+        assert_eq!(seconds("99999999999999999999999"), Some(u64::MAX));
+        assert_eq!(seconds("-5"), None);
+    }
+}

@@ -1,0 +1,156 @@
+//! Who receives what: an index of the subscriptions, kept in a worker's memory.
+//!
+//! It is filed by tenant, pattern, owner and subject, so that routing an event costs the same
+//! however many subscriptions do not match.
+
+use std::cell::LazyCell;
+use std::collections::{BTreeMap, HashMap};
+
+use serde_json::Value;
+
+use crate::clock::Micros;
+use crate::event::Flags;
+use crate::pattern::PatternMap;
+use crate::store::{EVERY_TENANT, StoredEvent, SubscriptionRow};
+use crate::subscription::Options;
+
+/// Stands for "no owner" and "any subject". Real ones are never empty.
+const NONE: &str = "";
+
+/// Subscription ids by owner, then by subject.
+type Audience = HashMap<String, HashMap<String, Vec<i64>>>;
+
+struct Entry {
+    tenant: String,
+    patterns: String,
+    owner: String,
+    subject: String,
+    fields: BTreeMap<String, Value>,
+    lifetime: std::ops::Range<Micros>,
+    ordered: bool,
+    targets: Vec<i64>,
+}
+
+/// One delivery to make.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[allow(missing_docs)]
+pub struct Routing {
+    pub target: i64,
+    pub ordered: bool,
+}
+
+/// The index. The store brings it up to date before each fan-out.
+#[derive(Default)]
+pub struct Router {
+    /// The last change to the subscriptions that it has seen.
+    pub revision: i64,
+    entries: HashMap<i64, Entry>,
+    tenants: HashMap<String, PatternMap<Audience>>,
+    filtering: usize,
+}
+
+impl Router {
+    /// Takes in a subscription that is new, changed or deleted.
+    pub fn update(&mut self, row: &SubscriptionRow) {
+        self.remove(row.id);
+        if row.deleted || !row.enabled {
+            return;
+        }
+        // With unreadable options its deliveries are made, and fail with that reason.
+        let options = Options::load(row).unwrap_or_default();
+        let since = if row.tenant == EVERY_TENANT { Micros::MIN } else { row.created_at };
+        let entry = Entry {
+            tenant: row.tenant.clone(),
+            patterns: row.pattern.clone(),
+            owner: row.owner.clone().unwrap_or_default(),
+            subject: options.subject.unwrap_or_default(),
+            fields: options.filter,
+            lifetime: since..row.expires_at.unwrap_or(Micros::MAX),
+            ordered: !options.unordered,
+            targets: row.targets.iter().map(|target| target.id).collect(),
+        };
+        self.edit_lists(&entry, |ids| ids.push(row.id));
+        self.filtering += usize::from(!entry.fields.is_empty());
+        self.entries.insert(row.id, entry);
+    }
+
+    fn remove(&mut self, id: i64) {
+        if let Some(entry) = self.entries.remove(&id) {
+            self.edit_lists(&entry, |ids| ids.retain(|other| *other != id));
+            self.filtering -= usize::from(!entry.fields.is_empty());
+        }
+    }
+
+    fn edit_lists(&mut self, entry: &Entry, edit: impl Fn(&mut Vec<i64>)) {
+        let patterns = self.tenants.entry(entry.tenant.clone()).or_default();
+        for pattern in entry.patterns.split(' ') {
+            let subjects = patterns.entry(pattern).entry(entry.owner.clone()).or_default();
+            let ids = subjects.entry(entry.subject.clone()).or_default();
+            edit(ids);
+            if ids.is_empty() {
+                subjects.remove(&entry.subject);
+            }
+        }
+    }
+
+    /// Whether any subscription filters on payload fields.
+    pub fn needs_payloads(&self) -> bool {
+        self.filtering > 0
+    }
+
+    /// The deliveries that `event` calls for.
+    pub fn route(&self, event: &StoredEvent) -> Vec<Routing> {
+        let payload =
+            LazyCell::new(|| serde_json::from_slice(&event.payload).unwrap_or(Value::Null));
+        let mut routings = Vec::new();
+        let mut take = |subjects: &HashMap<String, Vec<i64>>| {
+            let lists = [Some(NONE), event.subject.as_deref()]
+                .into_iter()
+                .flatten()
+                .filter_map(|s| subjects.get(s));
+            for entry in lists.flatten().filter_map(|id| self.entries.get(id)) {
+                let has = |(path, wanted): (&String, &Value)| field(&payload, path) == Some(wanted);
+                if entry.lifetime.contains(&event.created_at) && entry.fields.iter().all(has) {
+                    let ordered = entry.ordered;
+                    routings
+                        .extend(entry.targets.iter().map(|&target| Routing { target, ordered }));
+                }
+            }
+        };
+        for patterns in
+            [&event.tenant, EVERY_TENANT].into_iter().filter_map(|t| self.tenants.get(t))
+        {
+            patterns.matching(&event.name, &mut |owners: &Audience| {
+                if event.flags.has(Flags::PUBLIC) {
+                    owners.values().for_each(&mut take);
+                } else {
+                    let entitled = [Some(NONE), event.sender.as_deref()].into_iter().flatten();
+                    entitled.filter_map(|owner| owners.get(owner)).for_each(&mut take);
+                }
+            });
+        }
+        routings.sort_unstable();
+        routings.dedup();
+        routings
+    }
+
+    /// Drops the subscriptions to exactly the subject of `event`, and returns their ids.
+    pub fn close_subject(&mut self, event: &StoredEvent) -> Vec<i64> {
+        let closes = |entry: &Entry| {
+            entry.tenant == event.tenant
+                && event.subject.as_ref() == Some(&entry.subject)
+                && entry.lifetime.contains(&event.created_at)
+        };
+        let ids: Vec<i64> =
+            self.entries.iter().filter(|(_, entry)| closes(entry)).map(|(id, _)| *id).collect();
+        ids.iter().for_each(|id| self.remove(*id));
+        ids
+    }
+}
+
+fn field<'a>(payload: &'a Value, path: &str) -> Option<&'a Value> {
+    path.split('.').try_fold(payload, |value, key| match value {
+        Value::Array(items) => items.get(key.parse::<usize>().ok()?),
+        other => other.get(key),
+    })
+}

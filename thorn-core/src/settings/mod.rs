@@ -1,0 +1,183 @@
+//! Settings. One table gives each its name, type, default and builder method.
+
+mod sources;
+mod value;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use self::value::Value;
+pub use self::value::parse_duration;
+use crate::error::{Error, Result};
+use crate::guard::Network;
+use crate::signing::{Secret, Signer};
+
+const fn seconds(count: u64) -> Duration {
+    Duration::from_secs(count)
+}
+
+const fn days(count: u64) -> Duration {
+    seconds(count * 86_400)
+}
+
+macro_rules! settings {
+    ($($(#[$doc:meta])* $name:ident($given:ty) $(as $stored:ty, by $convert:path)? = $default:expr;)*) => {
+        /// How Thorn sends, retries and guards.
+        ///
+        /// Each method is also a key in `thorn.toml` and, in capitals after `THORN_`, a variable.
+        /// Methods called after [`from_env`](Self::from_env) win over both.
+        ///
+        /// ```
+        /// # use std::time::Duration;
+        /// # use thorn_core::Settings;
+        /// let settings = Settings::default()
+        ///     .event_timeout(Duration::from_secs(10))
+        ///     .allow_networks(["10.0.0.0/8".parse()?]);
+        /// # Ok::<_, thorn_core::Error>(())
+        /// ```
+        #[derive(Clone, Debug)]
+        #[must_use]
+        pub struct Settings {
+            $(pub(crate) $name: settings!(@first $($stored,)? $given),)*
+        }
+
+        impl Default for Settings {
+            fn default() -> Self {
+                Self { $($name: $default,)* }
+            }
+        }
+
+        impl Settings {
+            const NAMES: &[&str] = &[$(stringify!($name)),*];
+
+            $($(#[$doc])*
+            pub fn $name(mut self, value: $given) -> Self {
+                $(let value = $convert(value);)?
+                self.$name = value;
+                self
+            })*
+
+            /// `None` if there is no such setting.
+            fn assign(&mut self, name: &str, text: &str) -> Option<Result<(), String>> {
+                match name {
+                    $(stringify!($name) => Some(Value::parse(text).map(|value| self.$name = value)),)*
+                    _ => None,
+                }
+            }
+        }
+    };
+    (@first $type:ty $(, $other:ty)?) => { $type };
+}
+
+fn some<T>(value: impl Into<T>) -> Option<T> {
+    Some(value.into())
+}
+
+settings! {
+    /// How long one attempt may take, from connecting to the end of the response. Default: 3 s.
+    event_timeout(Duration) = seconds(3);
+    /// Whether failed deliveries are retried. Default: true.
+    retry(bool) = true;
+    /// How many retries follow the first attempt. Default: 10.
+    retry_max(u32) = 10;
+    /// The wait before the first retry. Default: 60 s.
+    retry_delay(Duration) = seconds(60);
+    /// The factor between one wait and the next; 1 keeps it fixed, without jitter. Default: 2.
+    retry_backoff(f64) = 2.0;
+    /// The fraction by which a growing wait is randomly longer or shorter. Default: 0.1.
+    retry_jitter(f64) = 0.1;
+    /// Where a growing wait stops. Default: 1 day.
+    retry_max_delay(Duration) = days(1);
+    /// Exact waits, one for each retry, in place of the count, delay and backoff. Default: none.
+    retry_schedule(impl IntoIterator<Item = Duration>) as Vec<Duration>, by Vec::from_iter = Vec::new();
+    /// The longest `Retry-After` that is honoured in full. Default: 1 hour.
+    retry_after_max(Duration) = seconds(3600);
+    /// How often a dead target is probed, unless `retry_delay` is shorter. Default: 10 s.
+    probe_interval(Duration) = seconds(10);
+    /// How long a target may fail, with no success, before it is disabled. Default: 5 days.
+    disable_after(Duration) = days(5);
+    /// How long finished events and deliveries are kept. Default: 30 days.
+    retention(Duration) = days(30);
+    /// How long a silent worker keeps its deliveries. Default: 30 s.
+    lease(Duration) = seconds(30);
+    /// How often an idle worker looks for work that nothing woke it for. Default: 250 ms.
+    poll_interval(Duration) = Duration::from_millis(250);
+    /// How long a stopping worker waits for attempts in flight. Default: 10 s.
+    shutdown_timeout(Duration) = seconds(10);
+    /// The most attempts that one worker has in flight. Default: 256.
+    max_in_flight(usize) = 256;
+    /// The most attempts that one worker has in flight to one target. Default: 32.
+    max_in_flight_per_target(usize) = 32;
+    /// The largest payload, in bytes. Default: 1 MiB.
+    max_payload(usize) = 1 << 20;
+    /// The ports that webhooks may go to on public addresses. Default: 80 and 443.
+    allow_ports(impl IntoIterator<Item = u16>) as Vec<u16>, by Vec::from_iter = vec![80, 443];
+    /// Networks that are open, on every port, to subscriptions with no owner. Default: none.
+    allow_networks(impl IntoIterator<Item = Network>) as Vec<Network>, by Vec::from_iter = Vec::new();
+    /// Networks that are open, on every port, to owners' subscriptions. Default: none.
+    owner_allow_networks(impl IntoIterator<Item = Network>) as Vec<Network>, by Vec::from_iter = Vec::new();
+    /// Networks that are closed to all, whatever else allows them. Default: none.
+    block_networks(impl IntoIterator<Item = Network>) as Vec<Network>, by Vec::from_iter = Vec::new();
+    /// Whether plain `http` targets are refused. Default: false.
+    https_only(bool) = false;
+    /// The URL of an HTTP proxy for every webhook. Default: none, whatever `HTTP_PROXY` says.
+    proxy(impl Into<Secret>) as Option<Secret>, by some = None;
+    /// A PEM file of root certificates to trust besides the system's. Default: none.
+    root_ca(impl Into<PathBuf>) as Option<PathBuf>, by some = None;
+    /// Keys for secrets at rest. The first encrypts and any decrypts. Default: none.
+    encryption_key(impl IntoIterator<Item = Secret>) as Vec<Secret>, by Vec::from_iter = Vec::new();
+    /// The signer of `Hook-HMAC`, for subscriptions that name none. Default: plain.
+    hmac_signer(Signer) = Signer::Plain;
+    /// The `User-Agent` header. Default: `thorn-rs/VERSION`.
+    user_agent(impl Into<String>) as String, by Into::into = concat!("thorn-rs/", env!("CARGO_PKG_VERSION")).to_owned();
+    /// The source of events that name none. Default: `thorn`.
+    source(impl Into<String>) as String, by Into::into = "thorn".to_owned();
+    /// Whether an event with no sender goes to every owner, as in Python Thorn. Default: false.
+    public_without_sender(bool) = false;
+    /// The life of a subscription that names none, in minutes; 0 or less is no end. Default: 0.
+    subscription_ttl_minutes(i64) = 0;
+}
+
+impl Settings {
+    /// The first setting whose value cannot work, and why.
+    fn fault(&self) -> Option<(&'static str, &'static str)> {
+        const POSITIVE: &str = "it must be greater than zero";
+        let is_proxy = |proxy: &Secret| {
+            url::Url::parse(proxy.expose())
+                .is_ok_and(|url| matches!(url.scheme(), "http" | "https"))
+        };
+        let rules = [
+            ("event_timeout", !self.event_timeout.is_zero(), POSITIVE),
+            ("poll_interval", !self.poll_interval.is_zero(), POSITIVE),
+            ("max_in_flight", self.max_in_flight > 0, POSITIVE),
+            ("max_in_flight_per_target", self.max_in_flight_per_target > 0, POSITIVE),
+            ("max_payload", self.max_payload > 0, POSITIVE),
+            ("lease", self.lease >= Duration::from_millis(100), "it must be at least 100ms"),
+            (
+                "retry_backoff",
+                (1.0..=1000.0).contains(&self.retry_backoff),
+                "it must be from 1 to 1000",
+            ),
+            ("retry_jitter", (0.0..=1.0).contains(&self.retry_jitter), "it must be from 0 to 1"),
+            ("proxy", self.proxy.as_ref().is_none_or(is_proxy), "it must be an http or https URL"),
+            ("source", (1..=255).contains(&self.source.len()), "it must have from 1 to 255 bytes"),
+            (
+                "user_agent",
+                self.user_agent.bytes().all(|b| b == b' ' || b.is_ascii_graphic()),
+                "it must be printable ASCII",
+            ),
+            (
+                "encryption_key",
+                self.encryption_key.iter().all(|key| key.expose().len() >= 32),
+                "a key needs at least 32 characters; make one with `openssl rand -base64 32`",
+            ),
+        ];
+        rules.into_iter().find(|(_, holds, _)| !holds).map(|(name, _, reason)| (name, reason))
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        self.fault().map_or(Ok(()), |(name, reason)| {
+            Err(Error::setting(format!("the setting {name}"), reason))
+        })
+    }
+}

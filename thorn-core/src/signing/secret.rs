@@ -1,0 +1,133 @@
+//! Signing secrets, and the Standard Webhooks keys that they stand for.
+
+use std::fmt;
+
+use base64::Engine;
+use base64::alphabet;
+use base64::engine::general_purpose::STANDARD;
+use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use ring::hmac;
+use ring::rand::{SecureRandom, SystemRandom};
+use ring::signature::{Ed25519KeyPair, KeyPair};
+
+use crate::error::{Error, Result};
+
+/// Other systems hand out keys with and without padding.
+pub(super) const KEY_BASE64: GeneralPurpose = GeneralPurpose::new(
+    &alphabet::STANDARD,
+    GeneralPurposeConfig::new()
+        .with_decode_padding_mode(DecodePaddingMode::Indifferent)
+        .with_decode_allow_trailing_bits(true),
+);
+
+/// Text that `Debug` does not show, and that has no `Display`.
+#[derive(Clone)]
+pub struct Secret(String);
+
+impl Secret {
+    /// A new `whsec_` secret for HMAC signatures, from the system's random source.
+    pub fn generate() -> Self {
+        Self(format!("whsec_{}", STANDARD.encode(random::<32>())))
+    }
+
+    /// A new `whsk_` secret for Ed25519 signatures. Receivers need only its [public key].
+    ///
+    /// [public key]: Self::public_key
+    pub fn generate_ed25519() -> Self {
+        Self(format!("whsk_{}", STANDARD.encode(random::<32>())))
+    }
+
+    /// The `whpk_` key that verifies this secret's signatures, if it is an Ed25519 secret.
+    pub fn public_key(&self) -> Option<String> {
+        match SigningKey::new(self).ok()? {
+            SigningKey::Ed25519(pair) => {
+                Some(format!("whpk_{}", STANDARD.encode(pair.public_key())))
+            }
+            SigningKey::Hmac(_) => None,
+        }
+    }
+
+    /// The secret's text.
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl From<String> for Secret {
+    fn from(text: String) -> Self {
+        Self(text)
+    }
+}
+
+impl From<&String> for Secret {
+    fn from(text: &String) -> Self {
+        Self(text.clone())
+    }
+}
+
+impl From<&str> for Secret {
+    fn from(text: &str) -> Self {
+        Self(text.to_owned())
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret(..)")
+    }
+}
+
+/// Bytes from the system's random source.
+pub(crate) fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    SystemRandom::new().fill(&mut bytes).expect("the operating system provides random bytes");
+    bytes
+}
+
+/// A key for the `webhook-signature` header.
+pub(crate) enum SigningKey {
+    Hmac(hmac::Key),
+    Ed25519(Ed25519KeyPair),
+}
+
+impl SigningKey {
+    pub fn new(secret: &Secret) -> Result<Self> {
+        let text = secret.expose();
+        let refuse = |reason| Error::invalid("secret", reason);
+        let decode = |encoded| {
+            KEY_BASE64
+                .decode(encoded)
+                .map_err(|_| refuse("what follows `whsec_` or `whsk_` must be base64"))
+        };
+        if text.len() > 1024 {
+            return Err(refuse("it is longer than 1024 bytes"));
+        }
+        if text.starts_with("whpk_") {
+            return Err(refuse("`whpk_` marks a public key; sign with the `whsk_` secret"));
+        }
+        if let Some(encoded) = text.strip_prefix("whsk_") {
+            let bytes = decode(encoded)?;
+            let pair = match bytes.split_at_checked(32) {
+                Some((seed, [])) => Ed25519KeyPair::from_seed_unchecked(seed).ok(),
+                Some((seed, public)) => Ed25519KeyPair::from_seed_and_public_key(seed, public).ok(),
+                None => None,
+            };
+            let reason =
+                "an Ed25519 secret is a 32-byte seed, optionally followed by its public key";
+            return pair.map(Self::Ed25519).ok_or_else(|| refuse(reason));
+        }
+        let bytes = text.strip_prefix("whsec_").map_or_else(|| Ok(text.into()), decode)?;
+        if bytes.is_empty() {
+            return Err(refuse("it is empty; give one, or leave it out to have one made"));
+        }
+        Ok(Self::Hmac(hmac::Key::new(hmac::HMAC_SHA256, &bytes)))
+    }
+
+    /// One entry of the header, with its version.
+    pub fn sign(&self, content: &[u8]) -> String {
+        match self {
+            Self::Hmac(key) => format!("v1,{}", STANDARD.encode(hmac::sign(key, content))),
+            Self::Ed25519(pair) => format!("v1a,{}", STANDARD.encode(pair.sign(content))),
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! The interface between the pipeline and a database. Every call works on a batch.
+
+mod queue;
+mod subscriptions;
+
+use std::sync::{Arc, Mutex};
+
+use futures_util::future::BoxFuture;
+use uuid::Uuid;
+
+pub use self::queue::*;
+pub use self::subscriptions::*;
+use crate::clock::Micros;
+use crate::delivery::{Attempt, Delivery, DeliveryQuery};
+use crate::error::Result;
+use crate::event::NewEvent;
+use crate::health::Rules;
+use crate::router::Router;
+use crate::subscription::SubscriptionQuery;
+
+/// A call in progress. It needs no runtime, and dropping it does not cut a transaction short.
+pub type Pending<T> = BoxFuture<'static, Result<T>>;
+
+/// Called now and then with whether there is new work. It returns false once its worker is gone.
+pub type Wake = Box<dyn Fn(bool) -> bool + Send>;
+
+/// Thorn's tables in one database. Each call is atomic.
+pub trait Store: Send + Sync + 'static {
+    /// Creates or upgrades the tables.
+    fn migrate(&self) -> Pending<()>;
+
+    /// Fails unless the tables are in this release's format.
+    fn check(&self) -> Pending<()>;
+
+    /// Adds events to the outbox, all or none, and counts them.
+    fn append(&self, events: Box<dyn Iterator<Item = Result<NewEvent>> + Send>) -> Pending<u64>;
+
+    /// Tells workers in other processes that there is work, if the database has a way to.
+    fn announce(&self);
+
+    /// Calls `wake` when another process announces work, if the database has a way to.
+    fn watch(&self, wake: Wake);
+
+    /// Turns the oldest committed events into deliveries. One worker does this at a time.
+    fn fan_out(&self, router: Arc<Mutex<Router>>, limit: usize, hint: Hint) -> Pending<FanOut>;
+
+    /// Leases due deliveries.
+    fn claim(&self, demand: Demand) -> Pending<Claimed>;
+
+    /// Extends the leases that are still held.
+    fn renew(&self, leases: Vec<Lease>, length: Micros) -> Pending<()>;
+
+    /// Stores the outcomes whose lease is still held, and counts the events that this sent.
+    fn record(&self, outcomes: Arc<Vec<Outcome>>, rules: Rules) -> Pending<usize>;
+
+    /// Does one small batch of clean-up, and says where to go on.
+    fn tidy(&self, retention: Micros, from: TidyCursor) -> Pending<TidyCursor>;
+
+    /// Stores what `change` makes of the subscriptions that `lookup` finds, while no one else can.
+    fn save_subscription(&self, lookup: Lookup, change: Change) -> Pending<SubscriptionRow>;
+
+    /// The subscriptions that match, oldest first.
+    fn subscriptions(&self, query: SubscriptionQuery) -> Pending<Vec<SubscriptionRow>>;
+
+    /// The deliveries that match, newest first.
+    fn deliveries(&self, query: DeliveryQuery) -> Pending<Vec<Delivery>>;
+
+    /// A delivery's attempts, oldest first.
+    fn attempts(&self, delivery: Uuid) -> Pending<Vec<Attempt>>;
+
+    /// Makes finished deliveries pending again, and counts them.
+    fn replay(&self, which: Replay) -> Pending<u64>;
+}
+
+/// 128 bits that stand for `parts`, where a column could not index the parts themselves.
+pub fn digest(parts: &[&str]) -> [u8; 16] {
+    let mut hash = ring::digest::Context::new(&ring::digest::SHA256);
+    for part in parts {
+        hash.update(&(part.len() as u64).to_be_bytes());
+        hash.update(part.as_bytes());
+    }
+    let mut bits = [0; 16];
+    bits.copy_from_slice(&hash.finish().as_ref()[..16]);
+    bits
+}

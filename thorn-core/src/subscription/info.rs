@@ -1,0 +1,190 @@
+//! Stored subscriptions, as users read them.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::time::SystemTime;
+
+use serde::Serialize;
+use serde_json::Value;
+use uuid::Uuid;
+
+use super::{Options, Secrets};
+use crate::clock::{as_rfc3339, from_micros};
+use crate::error::Result;
+use crate::format::Format;
+use crate::signing::{Digest, Secret, Signer};
+use crate::store::SubscriptionRow;
+use crate::vault::Vault;
+
+/// A stored subscription. Serialising it leaves the secret out.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct SubscriptionInfo {
+    /// The id in its requests' `Hook-Subscription` header.
+    pub id: Uuid,
+    /// Its name, unique for its tenant and owner.
+    pub name: String,
+    /// Its tenant.
+    pub tenant: String,
+    /// Its owner, or `None` if it is the operator's.
+    pub owner: Option<String>,
+    /// What it is for.
+    pub description: String,
+    /// The events that it takes.
+    pub pattern: String,
+    /// The subject that it takes, or `*`.
+    pub subject: String,
+    /// The values that a payload must have.
+    pub filter: BTreeMap<String, Value>,
+    /// Where its events go.
+    pub targets: Vec<TargetInfo>,
+    /// The shape of its requests' bodies.
+    pub format: Format,
+    /// Their encoding.
+    pub content_type: String,
+    /// The secret that signs them.
+    #[serde(skip)]
+    pub secret: Secret,
+    /// The digest of their `Hook-HMAC` header.
+    pub digest: Digest,
+    /// Its own signer of that header.
+    pub signer: Option<Signer>,
+    /// The names of its extra headers.
+    pub headers: Vec<String>,
+    /// Whether an event waits for the earlier ones of its series.
+    pub ordered: bool,
+    /// The most attempts a second to each target, or 0.
+    pub rate_limit: f64,
+    /// Whether it gets new events.
+    pub enabled: bool,
+    /// Whether its deliveries are collected instead of attempted.
+    pub paused: bool,
+    /// The life that it was given; 0 or less is no end.
+    pub ttl_minutes: i64,
+    /// When it expires.
+    #[serde(serialize_with = "as_rfc3339")]
+    pub expiry: Option<SystemTime>,
+    /// When it was made.
+    #[serde(serialize_with = "as_rfc3339")]
+    pub created_at: SystemTime,
+    /// When it last changed.
+    #[serde(serialize_with = "as_rfc3339")]
+    pub updated_at: SystemTime,
+}
+
+/// One address of a stored subscription.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct TargetInfo {
+    /// The URL without its credentials, and with `***` for its query.
+    pub url: String,
+    /// The whole URL.
+    #[serde(skip)]
+    pub address: Secret,
+    /// Why Thorn disabled it, if it did.
+    pub disabled: Option<String>,
+    /// Its first failure since its last success.
+    #[serde(serialize_with = "as_rfc3339")]
+    pub failing_since: Option<SystemTime>,
+}
+
+impl SubscriptionInfo {
+    pub(crate) fn new(row: SubscriptionRow, vault: &Vault) -> Result<Self> {
+        let (options, secrets) = (Options::load(&row)?, Secrets::load(&row, vault)?);
+        let targets = row.targets.into_iter().map(|target| {
+            Ok(TargetInfo {
+                address: vault.open(&target.address, row.uuid)?.into(),
+                url: target.label,
+                disabled: target.disabled,
+                failing_since: target.health.failing_since.map(from_micros),
+            })
+        });
+        Ok(Self {
+            id: row.uuid,
+            targets: targets.collect::<Result<_>>()?,
+            name: row.name,
+            tenant: row.tenant,
+            owner: row.owner,
+            description: options.description,
+            pattern: row.pattern,
+            subject: options.subject.unwrap_or_else(|| "*".to_owned()),
+            filter: options.filter,
+            format: options.format,
+            content_type: options.content_type.unwrap_or_else(|| crate::format::JSON.to_owned()),
+            secret: secrets.secret.into(),
+            digest: options.digest,
+            signer: options.signer,
+            headers: secrets.headers.names().cloned().collect(),
+            ordered: !options.unordered,
+            rate_limit: options.rate_limit,
+            enabled: row.enabled,
+            paused: row.paused,
+            ttl_minutes: options.ttl_minutes,
+            expiry: row.expires_at.map(from_micros),
+            created_at: from_micros(row.created_at),
+            updated_at: from_micros(row.updated_at),
+        })
+    }
+}
+
+/// Which subscriptions to list. It starts as all of them.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+#[must_use]
+pub struct SubscriptionQuery {
+    #[doc(hidden)]
+    pub id: Option<Uuid>,
+    #[doc(hidden)]
+    pub tenant: Option<String>,
+    #[doc(hidden)]
+    pub owner: Option<String>,
+    #[doc(hidden)]
+    pub name: Option<String>,
+    #[doc(hidden)]
+    pub after: Option<Uuid>,
+    #[doc(hidden)]
+    pub limit: Option<usize>,
+}
+
+impl SubscriptionQuery {
+    /// All subscriptions.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Only the one with this id.
+    pub fn id(mut self, id: Uuid) -> Self {
+        self.id = Some(id);
+        self
+    }
+
+    /// Only this tenant's.
+    pub fn tenant(mut self, tenant: impl Display) -> Self {
+        self.tenant = Some(tenant.to_string());
+        self
+    }
+
+    /// Only this owner's.
+    pub fn owner(mut self, owner: impl Display) -> Self {
+        self.owner = Some(owner.to_string());
+        self
+    }
+
+    /// Only those with this name.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.name = Some(name.into());
+        self
+    }
+
+    /// Only those after this one, for the next page.
+    pub fn after(mut self, last: Uuid) -> Self {
+        self.after = Some(last);
+        self
+    }
+
+    /// At most this many.
+    pub fn limit(mut self, limit: usize) -> Self {
+        self.limit = Some(limit);
+        self
+    }
+}

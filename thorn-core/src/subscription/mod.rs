@@ -1,0 +1,215 @@
+//! Subscriptions: who wants which events, and where.
+
+mod apply;
+mod info;
+mod stored;
+
+use std::collections::BTreeMap;
+use std::fmt::{self, Display};
+
+use serde_json::Value;
+
+pub(crate) use self::apply::Target;
+pub use self::info::{SubscriptionInfo, SubscriptionQuery, TargetInfo};
+pub(crate) use self::stored::{Options, Secrets};
+use crate::format::Format;
+use crate::headers::Headers;
+use crate::signing::{Digest, Secret, Signer};
+
+/// A subscription to store, or changes to one.
+///
+/// What is not set takes its default in a new subscription, and stays as it is in an existing one.
+///
+/// ```
+/// # use thorn_core::Subscription;
+/// let subscription = Subscription::webhook("article.*", "https://example.com/hook")
+///     .owner(42)
+///     .header("Authorization", "Bearer s3cret");
+/// ```
+#[derive(Clone, Default)]
+#[must_use]
+pub struct Subscription {
+    pub(crate) pattern: Option<String>,
+    pub(crate) addresses: Vec<String>,
+    pub(crate) tenant: Option<String>,
+    pub(crate) owner: Option<String>,
+    pub(crate) name: Option<String>,
+    creator: Option<String>,
+    description: Option<String>,
+    subject: Option<String>,
+    filter: Option<BTreeMap<String, Value>>,
+    format: Option<Format>,
+    pub(crate) content_type: Option<String>,
+    secret: Option<Secret>,
+    digest: Option<Digest>,
+    signer: Option<Signer>,
+    headers: Option<Headers>,
+    ordered: Option<bool>,
+    rate_limit: Option<f64>,
+    ttl_minutes: Option<i64>,
+    pub(crate) enabled: Option<bool>,
+    paused: Option<bool>,
+}
+
+impl Subscription {
+    /// Posts the events that match `pattern` to `url`.
+    ///
+    /// In a pattern, `*` stands for one part of a name, and a final `*` for one or more.
+    pub fn webhook(pattern: impl Into<String>, url: impl Into<String>) -> Self {
+        Self::changes().pattern(pattern).target(url)
+    }
+
+    /// Mails the events that match `pattern` to `address`.
+    pub fn email(pattern: impl Into<String>, address: impl Display) -> Self {
+        Self::changes().pattern(pattern).target(format!("mailto:{address}"))
+    }
+
+    /// Nothing set, as a start for changing an existing subscription.
+    pub fn changes() -> Self {
+        Self::default()
+    }
+
+    /// Sets the pattern.
+    pub fn pattern(mut self, pattern: impl Into<String>) -> Self {
+        self.pattern = Some(pattern.into());
+        self
+    }
+
+    /// Adds an `http:`, `https:` or `mailto:` target. The targets given replace those stored.
+    pub fn target(mut self, url: impl Into<String>) -> Self {
+        self.addresses.push(url.into());
+        self
+    }
+
+    /// Sets the tenant, which is `default` otherwise.
+    pub fn tenant(mut self, tenant: impl Display) -> Self {
+        self.tenant = Some(tenant.to_string());
+        self
+    }
+
+    /// Gives it an owner, who then gets only public events and those that they are the sender of.
+    pub fn owner(mut self, owner: impl Display) -> Self {
+        self.owner = Some(owner.to_string());
+        self
+    }
+
+    /// Names it, with letters, digits and `-._~`. Subscribing again under that name updates it.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.name = Some(name.into());
+        self
+    }
+
+    /// Says who made it, for the first part of a generated name.
+    pub fn creator(mut self, creator: impl Display) -> Self {
+        self.creator = Some(creator.to_string());
+        self
+    }
+
+    /// Describes it, in at most 2,048 characters.
+    pub fn description(mut self, description: impl Into<String>) -> Self {
+        self.description = Some(description.into());
+        self
+    }
+
+    /// Takes only events with exactly this subject. `*` takes all.
+    pub fn subject(mut self, subject: impl Display) -> Self {
+        self.subject = Some(subject.to_string());
+        self
+    }
+
+    /// Takes only events whose payload has these values at these paths, such as `data.state`.
+    pub fn filter(
+        mut self,
+        fields: impl IntoIterator<Item = (impl Into<String>, impl Into<Value>)>,
+    ) -> Self {
+        self.filter =
+            Some(fields.into_iter().map(|(path, value)| (path.into(), value.into())).collect());
+        self
+    }
+
+    /// Sets the shape of the body.
+    pub fn format(mut self, format: Format) -> Self {
+        self.format = Some(format);
+        self
+    }
+
+    /// Sets the encoding: `application/json`, `application/x-www-form-urlencoded` or a codec's.
+    pub fn content_type(mut self, content_type: impl Into<String>) -> Self {
+        self.content_type = Some(content_type.into());
+        self
+    }
+
+    /// Signs with this secret. A new subscription without one is given a random one.
+    pub fn secret(mut self, secret: impl Into<Secret>) -> Self {
+        self.secret = Some(secret.into());
+        self
+    }
+
+    /// Sets the digest of the `Hook-HMAC` header.
+    pub fn digest(mut self, digest: Digest) -> Self {
+        self.digest = Some(digest);
+        self
+    }
+
+    /// Sets the signer of the `Hook-HMAC` header, in place of the `hmac_signer` setting.
+    pub fn signer(mut self, signer: Signer) -> Self {
+        self.signer = Some(signer);
+        self
+    }
+
+    /// Adds a request header, which is kept like a secret. The headers given replace those stored.
+    pub fn header(mut self, name: &str, value: impl Display) -> Self {
+        self.headers.get_or_insert_default().insert(name, value.to_string());
+        self
+    }
+
+    /// Removes the stored request headers.
+    pub fn no_headers(mut self) -> Self {
+        self.headers = Some(Headers::default());
+        self
+    }
+
+    /// Whether an event waits for the earlier ones of its series, as it does by default.
+    pub fn ordered(mut self, ordered: bool) -> Self {
+        self.ordered = Some(ordered);
+        self
+    }
+
+    /// Limits each target to this many attempts a second, over all workers. 0 is no limit.
+    pub fn rate_limit(mut self, per_second: f64) -> Self {
+        self.rate_limit = Some(per_second);
+        self
+    }
+
+    /// Makes it expire this many minutes from now. 0 or less is never.
+    pub fn ttl_minutes(mut self, minutes: i64) -> Self {
+        self.ttl_minutes = Some(minutes);
+        self
+    }
+
+    /// Whether it gets new events. Enabling also revives the targets that Thorn disabled.
+    pub fn enabled(mut self, enabled: bool) -> Self {
+        self.enabled = Some(enabled);
+        self
+    }
+
+    /// Whether its deliveries are collected instead of attempted.
+    pub fn paused(mut self, paused: bool) -> Self {
+        self.paused = Some(paused);
+        self
+    }
+}
+
+impl fmt::Debug for Subscription {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let targets: Vec<_> =
+            self.addresses.iter().map(|a| Target::parse(a).ok().map(|t| t.label())).collect();
+        f.debug_struct("Subscription")
+            .field("pattern", &self.pattern)
+            .field("targets", &targets)
+            .field("tenant", &self.tenant)
+            .field("owner", &self.owner)
+            .field("name", &self.name)
+            .finish_non_exhaustive()
+    }
+}

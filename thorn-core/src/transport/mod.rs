@@ -1,0 +1,131 @@
+//! Transports: the ways in which a delivery reaches a target.
+
+mod client;
+mod webhook;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use uuid::Uuid;
+
+pub(crate) use self::webhook::Webhooks;
+use crate::clock::Micros;
+use crate::error::Result;
+use crate::event::Extra;
+use crate::signing::Secret;
+use crate::store::{StoredEvent, SubscriptionRow, TargetRow};
+use crate::subscription::{Options, Secrets};
+use crate::vault::Vault;
+
+pub(crate) const WEBHOOK: &str = "webhook";
+pub(crate) const EMAIL: &str = "email";
+
+/// Serves the targets of one kind.
+pub(crate) trait Transport: Send + Sync {
+    /// Does, once for a batch of deliveries, whatever depends only on their target.
+    fn open(self: Arc<Self>, recipient: Recipient) -> Result<Arc<dyn Channel>, String>;
+}
+
+/// A transport that is ready for one target.
+pub(crate) trait Channel: Send + Sync {
+    /// Makes one attempt, and ends it in time.
+    fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, Reply>;
+}
+
+/// A target with its subscription, decrypted.
+pub(crate) struct Recipient {
+    pub subscription: Arc<SubscriptionRow>,
+    pub options: Options,
+    pub secrets: Secrets,
+    pub kind: String,
+    pub label: Arc<str>,
+    pub address: Secret,
+    /// The database's time at the claim.
+    pub now: Micros,
+}
+
+impl Recipient {
+    pub fn new(
+        subscription: Arc<SubscriptionRow>,
+        target: &TargetRow,
+        vault: &Vault,
+        now: Micros,
+    ) -> Result<Self> {
+        Ok(Self {
+            options: Options::load(&subscription)?,
+            secrets: Secrets::load(&subscription, vault)?,
+            kind: target.kind.clone(),
+            label: target.label.as_str().into(),
+            address: vault.open(&target.address, subscription.uuid)?.into(),
+            subscription,
+            now,
+        })
+    }
+}
+
+/// What one delivery carries.
+pub(crate) struct Message {
+    pub delivery: Uuid,
+    pub event: Arc<StoredEvent>,
+    pub extra: Extra,
+}
+
+impl Message {
+    /// When the event happened.
+    pub fn timestamp(&self) -> Micros {
+        self.extra.timestamp.unwrap_or(self.event.created_at)
+    }
+
+    /// The event's own timeout, or else `default`.
+    pub fn timeout(&self, default: Duration) -> Duration {
+        self.extra.timeout.map_or(default, |micros| Duration::from_micros(micros.unsigned_abs()))
+    }
+}
+
+/// How an attempt ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    Accepted,
+    /// The target is up, and did not want this delivery.
+    Refused,
+    /// The target answered with an error of its own.
+    Errored,
+    /// The target asked for less traffic.
+    Overloaded,
+    /// The target is gone for good.
+    Gone,
+    /// No answer could be had.
+    Unreachable,
+    TimedOut,
+    /// It failed on this side, and may work later. That says nothing about the target.
+    Local,
+    /// Trying again cannot help.
+    Hopeless,
+}
+
+pub(crate) struct Reply {
+    pub verdict: Verdict,
+    pub status: Option<u16>,
+    pub error: Option<String>,
+    pub response: Option<String>,
+    pub retry_after: Option<Duration>,
+}
+
+impl Reply {
+    pub const ACCEPTED: Self = Self {
+        verdict: Verdict::Accepted,
+        status: None,
+        error: None,
+        response: None,
+        retry_after: None,
+    };
+
+    pub fn failure(verdict: Verdict, error: impl ToString) -> Self {
+        Self { verdict, error: Some(error.to_string()), ..Self::ACCEPTED }
+    }
+
+    pub fn timed_out(after: Duration) -> Self {
+        Self::failure(Verdict::TimedOut, format!("timed out after {after:?}"))
+    }
+}

@@ -1,0 +1,216 @@
+//! Delivery as a signed HTTP request.
+
+use std::error::Error as _;
+use std::sync::Arc;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use futures_util::future::BoxFuture;
+use reqwest::dns::Resolve;
+use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue, RETRY_AFTER, USER_AGENT};
+use reqwest::{Client, Response};
+use tokio::time::{Instant, timeout_at};
+use url::Url;
+
+use super::client::{Clients, Connections, Guarded};
+use super::{Channel, Message, Recipient, Reply, Transport, Verdict};
+use crate::error::{BoxError, Result};
+use crate::format::{Codec, Codecs, Format, JSON};
+use crate::guard::{Access, Guard};
+use crate::retry::retry_after;
+use crate::settings::Settings;
+use crate::signing::{HookKey, Secret, SigningKey, signed_content};
+
+/// How much of a response is kept.
+const KEPT_BYTES: usize = 1024;
+
+/// How much of it is read. Reading to the end is what lets the connection be used again.
+const READ_BYTES: usize = 64 * 1024;
+
+pub(crate) struct Webhooks {
+    settings: Arc<Settings>,
+    guard: Arc<Guard>,
+    codecs: Arc<Codecs>,
+    clients: Clients,
+}
+
+impl Webhooks {
+    pub fn new(settings: Arc<Settings>, guard: Arc<Guard>, codecs: Arc<Codecs>) -> Result<Self> {
+        Ok(Self {
+            clients: Clients::new(settings.clone(), guard.clone())?,
+            settings,
+            guard,
+            codecs,
+        })
+    }
+}
+
+impl Transport for Webhooks {
+    fn open(self: Arc<Self>, recipient: Recipient) -> Result<Arc<dyn Channel>, String> {
+        Ok(Arc::new(Endpoint::new(self, recipient).map_err(|error| error.to_string())?))
+    }
+}
+
+struct Endpoint {
+    webhooks: Arc<Webhooks>,
+    recipient: Recipient,
+    url: Url,
+    access: Access,
+    client: Client,
+    codec: Arc<dyn Codec>,
+    headers: HeaderMap,
+    hook_key: HookKey,
+    keys: Vec<SigningKey>,
+}
+
+impl Endpoint {
+    fn new(webhooks: Arc<Webhooks>, recipient: Recipient) -> Result<Self, BoxError> {
+        let Recipient { subscription, options, secrets, .. } = &recipient;
+        let url = Url::parse(recipient.address.expose())?;
+        let access = webhooks.guard.check_url(&url, subscription.owner.as_deref())?;
+
+        let content_type = options.content_type.as_deref().unwrap_or(JSON);
+        let declared = match (options.format, content_type) {
+            (Format::CloudEvents, JSON) => "application/cloudevents+json",
+            _ => content_type,
+        };
+        let mut headers = HeaderMap::with_capacity(12);
+        headers.insert(USER_AGENT, webhooks.settings.user_agent.parse()?);
+        headers.insert(CONTENT_TYPE, declared.parse()?);
+        headers.insert("hook-subscription", subscription.uuid.to_string().parse()?);
+
+        let current = Secret::from(&secrets.secret);
+        let previous = secrets.previous.as_ref().filter(|(_, until)| recipient.now < *until);
+        let previous = previous.map(|(secret, _)| Secret::from(secret));
+        let signer = options.signer.unwrap_or(webhooks.settings.hmac_signer);
+        Ok(Self {
+            // `Hook-HMAC` has room for one signature, so it changes over when the overlap ends.
+            hook_key: HookKey::new(previous.as_ref().unwrap_or(&current), signer, options.digest),
+            keys: [current]
+                .into_iter()
+                .chain(previous)
+                .map(|secret| SigningKey::new(&secret))
+                .collect::<Result<_>>()?,
+            codec: webhooks.codecs.get(content_type)?,
+            client: webhooks.clients.get(access, Connections::Reused)?,
+            webhooks,
+            recipient,
+            url,
+            access,
+            headers,
+        })
+    }
+
+    fn sign(&self, message: &Message, body: &[u8]) -> Result<HeaderMap, BoxError> {
+        let id = message.event.uuid.to_string();
+        let timestamp = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().to_string();
+        let content = signed_content(&id, &timestamp, body);
+        let signatures: Vec<_> = self.keys.iter().map(|key| key.sign(&content)).collect();
+
+        let mut headers = self.headers.clone();
+        if let Some(traceparent) = message.extra.context.traceparent() {
+            headers.insert("traceparent", traceparent.parse()?);
+        }
+        message.extra.headers.add_to(&mut headers)?;
+        self.recipient.secrets.headers.add_to(&mut headers)?;
+        for (name, value) in [
+            (const { HeaderName::from_static("hook-event") }, message.event.name.clone()),
+            (const { HeaderName::from_static("hook-delivery") }, message.delivery.to_string()),
+            (const { HeaderName::from_static("hook-hmac") }, self.hook_key.sign(body)),
+            (const { HeaderName::from_static("webhook-id") }, id),
+            (const { HeaderName::from_static("webhook-timestamp") }, timestamp),
+            (const { HeaderName::from_static("webhook-signature") }, signatures.join(" ")),
+        ] {
+            headers.insert(name, HeaderValue::try_from(value)?);
+        }
+        Ok(headers)
+    }
+
+    async fn post(&self, client: &Client, message: &Message) -> Result<Response, Failure> {
+        let hopeless = |error: BoxError| Failure::Other(Reply::failure(Verdict::Hopeless, error));
+        let json = self.recipient.options.format.render(message, &self.recipient);
+        let body =
+            json.map_err(Into::into).and_then(|json| self.codec.encode(&json)).map_err(hopeless)?;
+        let headers = self.sign(message, &body).map_err(hopeless)?;
+        let request = client.post(self.url.clone()).headers(headers).body(body);
+        request.send().await.map_err(Failure::Http)
+    }
+
+    async fn send(&self, message: &Message) -> Result<Response, Failure> {
+        if let Some(host) = self.url.domain().filter(|_| self.webhooks.settings.proxy.is_some()) {
+            // The proxy does the dialling, so this look-up is the nearest thing to a check of it.
+            let refuse =
+                |error: BoxError| Failure::Other(Reply::failure(Verdict::Unreachable, error));
+            let guarded = Guarded { guard: self.webhooks.guard.clone(), access: self.access };
+            let name = host.parse().map_err(|error| refuse(Box::new(error)))?;
+            drop(guarded.resolve(name).await.map_err(refuse)?);
+        }
+        match self.post(&self.client, message).await {
+            // The receiver may have closed the connection while it lay idle.
+            Err(Failure::Http(error)) if !error.is_connect() => {
+                let fresh = self.webhooks.clients.get(self.access, Connections::Fresh);
+                self.post(&fresh.map_err(Failure::Http)?, message).await
+            }
+            result => result,
+        }
+    }
+}
+
+enum Failure {
+    Http(reqwest::Error),
+    Other(Reply),
+}
+
+impl Channel for Endpoint {
+    fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, Reply> {
+        Box::pin(async move {
+            let timeout = message.timeout(self.webhooks.settings.event_timeout);
+            let deadline = Instant::now() + timeout.min(std::time::Duration::from_secs(86_400));
+            match timeout_at(deadline, self.send(message)).await {
+                Ok(Ok(response)) => read(response, deadline).await,
+                Ok(Err(Failure::Http(error))) => {
+                    Reply::failure(Verdict::Unreachable, describe(&error.without_url()))
+                }
+                Ok(Err(Failure::Other(reply))) => reply,
+                Err(_) => Reply::timed_out(timeout),
+            }
+        })
+    }
+}
+
+/// The status decides. A body that is cut short changes nothing.
+async fn read(mut response: Response, deadline: Instant) -> Reply {
+    let status = response.status();
+    let verdict = match status.as_u16() {
+        200..=299 => Verdict::Accepted,
+        410 => Verdict::Gone,
+        429 | 502 | 504 => Verdict::Overloaded,
+        500.. => Verdict::Errored,
+        _ => Verdict::Refused,
+    };
+    let error = match verdict {
+        Verdict::Accepted => None,
+        _ if status.is_redirection() => {
+            Some(format!("the target answered {status}; redirects are not followed"))
+        }
+        _ => Some(format!("the target answered {status}")),
+    };
+    let asked = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok());
+    let retry_after = asked.and_then(|value| retry_after(value, SystemTime::now()));
+
+    let (mut kept, mut seen) = (Vec::new(), 0);
+    while seen < READ_BYTES
+        && let Ok(Ok(Some(chunk))) = timeout_at(deadline, response.chunk()).await
+    {
+        kept.extend(chunk.iter().take(KEPT_BYTES - kept.len()));
+        seen += chunk.len();
+    }
+    let response = (!kept.is_empty()).then(|| String::from_utf8_lossy(&kept).into_owned());
+    Reply { verdict, status: Some(status.as_u16()), error, response, retry_after }
+}
+
+/// The innermost cause is the one that a person can act on.
+fn describe(error: &reqwest::Error) -> String {
+    let cause = std::iter::successors(error.source(), |cause| (*cause).source()).last();
+    let stage = if error.is_connect() { "cannot connect" } else { "no answer" };
+    format!("{stage}: {}", cause.unwrap_or(error))
+}

@@ -1,0 +1,214 @@
+//! One attempt, from a claim to the outcome that is to be recorded.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use futures_util::FutureExt;
+use tracing::Instrument;
+use uuid::Uuid;
+
+use crate::clock::{Micros, micros, to_micros};
+use crate::delivery::Attempt;
+use crate::error::panic_message;
+use crate::event::Extra;
+use crate::health::Signal;
+use crate::hub::{Hub, Transports};
+use crate::settings::Settings;
+use crate::store::{AttemptRow, Claim, Next, Outcome, SubscriptionRow, TargetRow, delivery_id};
+use crate::text::cut;
+use crate::transport::{Channel, Message, Recipient, Reply, Verdict};
+use crate::{notice, retry};
+
+/// What a worker's callback learns of an attempt.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Report {
+    /// The delivery's id.
+    pub delivery: Uuid,
+    /// The event's name.
+    pub event: String,
+    /// The event's id.
+    pub event_id: Uuid,
+    /// The subscription's id.
+    pub subscription: Uuid,
+    /// The attempt, as it goes into the log.
+    pub attempt: Attempt,
+    /// Whether another attempt will follow.
+    pub will_retry: bool,
+}
+
+type Callback = Box<dyn Fn(&Report) + Send + Sync>;
+
+#[derive(Default)]
+pub(super) struct Callbacks {
+    pub success: Option<Callback>,
+    pub failure: Option<Callback>,
+    pub timeout: Option<Callback>,
+}
+
+impl Callbacks {
+    fn for_verdict(&self, verdict: Verdict) -> Option<&Callback> {
+        match verdict {
+            Verdict::Accepted => self.success.as_ref(),
+            Verdict::TimedOut => self.timeout.as_ref().or(self.failure.as_ref()),
+            _ => self.failure.as_ref(),
+        }
+    }
+}
+
+/// A target as it was at one claim, ready for attempts.
+pub(super) struct Destination {
+    subscription: Arc<SubscriptionRow>,
+    label: Arc<str>,
+    channel: Result<Arc<dyn Channel>, String>,
+}
+
+/// What every attempt of one worker needs.
+pub(super) struct Courier {
+    pub hub: Arc<Hub>,
+    pub transports: Transports,
+    pub callbacks: Callbacks,
+}
+
+impl Courier {
+    /// A target that cannot be opened still gives a destination, whose attempts fail with the reason.
+    pub fn open(
+        &self,
+        subscription: SubscriptionRow,
+        target: &TargetRow,
+        now: Micros,
+    ) -> Destination {
+        let subscription = Arc::new(subscription);
+        let open = || {
+            let transport = self
+                .transports
+                .get(&target.kind)
+                .ok_or("this worker has no transport for the target")?;
+            let recipient = Recipient::new(subscription.clone(), target, &self.hub.vault, now);
+            transport.clone().open(recipient.map_err(|error| error.to_string())?)
+        };
+        let channel = catch_unwind(AssertUnwindSafe(open))
+            .unwrap_or_else(|panic| Err(panic_message(&*panic)));
+        Destination { subscription, label: target.label.as_str().into(), channel }
+    }
+
+    pub async fn attempt(&self, to: &Destination, claim: Claim) -> Outcome {
+        let (started_at, clock) = (to_micros(SystemTime::now()), Instant::now());
+        let message = read(&claim);
+        let reply = match (&message, &to.channel) {
+            (Err(unreadable), _) => Reply::failure(Verdict::Hopeless, unreadable),
+            (_, Err(closed)) => Reply::failure(Verdict::Local, closed),
+            (Ok(message), Ok(channel)) => {
+                let span = tracing::info_span!("attempt", delivery = %message.delivery, event = message.event.name);
+                let attempt =
+                    AssertUnwindSafe(async { channel.attempt(message).await }).catch_unwind();
+                attempt
+                    .instrument(span)
+                    .await
+                    .unwrap_or_else(|panic| Reply::failure(Verdict::Local, panic_message(&*panic)))
+            }
+        };
+        let (next, signal) =
+            judge(&reply, message.as_ref().ok(), claim.failures, &self.hub.settings);
+        let attempt = AttemptRow {
+            number: claim.attempts + 1,
+            started_at,
+            duration: micros(clock.elapsed()),
+            target: to.label.clone(),
+            status: reply.status,
+            error: reply.error.as_deref().map(storable),
+            response: reply.response.as_deref().map(storable),
+        };
+        let notice = self.report(to, &claim, &attempt, reply.verdict, next);
+        let failures = claim.failures + u32::from(next != Next::Delivered);
+        Outcome {
+            lease: claim.lease,
+            next,
+            attempts: attempt.number,
+            failures,
+            attempt: Some(attempt),
+            signal,
+            notice,
+        }
+    }
+
+    /// Logs the attempt and runs its callback. Returns the notice of a final failure.
+    fn report(
+        &self,
+        to: &Destination,
+        claim: &Claim,
+        attempt: &AttemptRow,
+        verdict: Verdict,
+        next: Next,
+    ) -> Option<Box<crate::event::NewEvent>> {
+        let event = claim.event.as_ref()?;
+        let delivery = delivery_id(event.uuid, claim.lease.target);
+        let will_retry = matches!(next, Next::RetryIn(_));
+        match &attempt.error {
+            Some(error) => {
+                tracing::warn!(%delivery, event = event.name, to = &*to.label, error, will_retry, "an attempt failed")
+            }
+            None => tracing::debug!(%delivery, event = event.name, to = &*to.label, "delivered"),
+        }
+        if let Some(callback) = self.callbacks.for_verdict(verdict) {
+            let report = Report {
+                delivery,
+                event: event.name.clone(),
+                event_id: event.uuid,
+                subscription: to.subscription.uuid,
+                attempt: attempt.into(),
+                will_retry,
+            };
+            if let Err(panic) = catch_unwind(AssertUnwindSafe(|| callback(&report))) {
+                tracing::error!(%delivery, error = panic_message(&*panic), "a callback failed");
+            }
+        }
+        (next == Next::Failed)
+            .then(|| notice::failed(&to.subscription, delivery, event, attempt))?
+            .map(Box::new)
+    }
+}
+
+fn read(claim: &Claim) -> Result<Message, String> {
+    let event = claim.event.clone().ok_or("the event's row is missing")?;
+    Ok(Message {
+        delivery: delivery_id(event.uuid, claim.lease.target),
+        extra: Extra::load(event.extra.as_deref())?,
+        event,
+    })
+}
+
+/// What becomes of the delivery, and what the reply says about its target.
+fn judge(
+    reply: &Reply,
+    message: Option<&Message>,
+    earlier_failures: u32,
+    settings: &Settings,
+) -> (Next, Option<Signal>) {
+    let asked = reply.retry_after.map(|wait| micros(wait.min(settings.retry_after_max)));
+    let signal = match reply.verdict {
+        Verdict::Accepted => Some(Signal::Accepted),
+        Verdict::Refused => Some(Signal::Refused),
+        Verdict::Errored if earlier_failures > 0 => Some(Signal::FailedAgain),
+        Verdict::Errored | Verdict::Unreachable | Verdict::TimedOut => Some(Signal::Down),
+        Verdict::Overloaded => Some(Signal::SlowDown(asked)),
+        Verdict::Gone => Some(Signal::Gone),
+        Verdict::Local | Verdict::Hopeless => None,
+    };
+    let next = match reply.verdict {
+        Verdict::Accepted => Next::Delivered,
+        Verdict::Gone | Verdict::Hopeless => Next::Failed,
+        _ => {
+            let policy = message.and_then(|message| message.extra.retry.as_ref());
+            let wait = retry::wait(policy, settings, earlier_failures + 1, fastrand::f64());
+            wait.map_or(Next::Failed, |wait| Next::RetryIn(wait.max(asked.unwrap_or(0))))
+        }
+    };
+    (next, signal)
+}
+
+/// Text from outside, in a form that every database takes.
+fn storable(text: &str) -> String {
+    cut(text, 1024).replace('\0', "\u{fffd}")
+}

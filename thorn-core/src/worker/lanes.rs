@@ -1,0 +1,257 @@
+//! The claims that a worker holds, in a lane for each target, and which of them starts next.
+//!
+//! A lane holds as many claims as its target gets through in about a tenth of a second. A fast
+//! target is so claimed in large batches, and a slow one ties up no more than it has in flight.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::attempt::Destination;
+use crate::health::{DEAD_AFTER, Signal};
+use crate::settings::Settings;
+use crate::store::{Capacity, Claim, Lease, Next, Outcome, Room};
+
+const LOOKAHEAD_MICROS: f64 = 100_000.0;
+const MAX_PER_LANE: usize = 1024;
+const MAX_QUEUED: usize = 4096;
+const MAX_BYTES: usize = 16 << 20;
+
+pub(super) struct Job {
+    pub to: Arc<Destination>,
+    pub claim: Claim,
+    claimed_at: Instant,
+}
+
+#[derive(Default)]
+struct Lane {
+    queue: VecDeque<Job>,
+    in_flight: usize,
+    unrecorded: usize,
+    /// A moving average of its attempts' durations, in microseconds.
+    latency: Option<f64>,
+    strikes: i64,
+    /// The target wants a pause. Nothing starts until the store has heard of it.
+    halted: bool,
+}
+
+impl Lane {
+    fn is_unused(&self) -> bool {
+        self.queue.is_empty() && self.in_flight == 0 && self.unrecorded == 0
+    }
+}
+
+/// What a worker needs to give a claim back, and the memory that the claim takes.
+struct Held {
+    due_at: i64,
+    attempts: u32,
+    failures: u32,
+    bytes: usize,
+}
+
+pub(super) struct Lanes {
+    lanes: HashMap<i64, Lane>,
+    /// The lanes with claims to start, in the order in which they get their turn.
+    turns: VecDeque<i64>,
+    /// Every claim that has no outcome yet.
+    held: HashMap<Lease, Held>,
+    /// Outcomes that wait to be recorded.
+    pub outcomes: Vec<Outcome>,
+    in_flight: usize,
+    bytes: usize,
+    max_in_flight: usize,
+    max_per_target: usize,
+    /// A claim that has waited longer is given back, since its subscription may have changed.
+    max_wait: Duration,
+}
+
+impl Lanes {
+    pub fn new(settings: &Settings) -> Self {
+        Self {
+            lanes: HashMap::new(),
+            turns: VecDeque::new(),
+            held: HashMap::new(),
+            outcomes: Vec::new(),
+            in_flight: 0,
+            bytes: 0,
+            max_in_flight: settings.max_in_flight,
+            max_per_target: settings.max_in_flight_per_target.min(settings.max_in_flight),
+            max_wait: (settings.lease / 2).min(Duration::from_secs(5)),
+        }
+    }
+
+    /// The claims that have no outcome yet.
+    pub fn held(&self) -> usize {
+        self.held.len()
+    }
+
+    pub fn queued(&self) -> usize {
+        self.held.len() - self.in_flight
+    }
+
+    pub fn leases(&self) -> Vec<Lease> {
+        self.held.keys().copied().chain(self.outcomes.iter().map(|outcome| outcome.lease)).collect()
+    }
+
+    /// How much more the lanes can take.
+    pub fn capacity(&self) -> Capacity {
+        let room_in = |lane: &Lane| {
+            let rounds =
+                lane.latency.map_or(1.0, |latency| (LOOKAHEAD_MICROS / latency.max(1.0)).max(1.0));
+            let window = ((self.max_per_target as f64 * rounds) as usize)
+                .min(MAX_PER_LANE.max(self.max_per_target));
+            // Topping up a lane that is half full would make for small batches.
+            let full = lane.halted || lane.queue.len() * 2 > window;
+            let held = lane.queue.len() + lane.in_flight;
+            Room { free: if full { 0 } else { window.saturating_sub(held) }, held }
+        };
+        Capacity {
+            lanes: self.lanes.iter().map(|(target, lane)| (*target, room_in(lane))).collect(),
+            new_lane: self.max_per_target,
+            total: MAX_QUEUED.saturating_sub(self.queued()),
+            bytes: MAX_BYTES.saturating_sub(self.bytes),
+        }
+    }
+
+    /// Queues the claims of one target. `asked_at` is before their lease began.
+    pub fn add(&mut self, target: i64, to: Destination, claims: Vec<Claim>, asked_at: Instant) {
+        let (to, lane) = (Arc::new(to), self.lanes.entry(target).or_default());
+        if lane.queue.is_empty() {
+            self.turns.push_back(target);
+        }
+        for claim in claims {
+            let bytes = claim.event.as_ref().map_or(0, |event| event.payload.len());
+            self.bytes += bytes;
+            self.held.insert(
+                claim.lease,
+                Held {
+                    due_at: claim.due_at,
+                    attempts: claim.attempts,
+                    failures: claim.failures,
+                    bytes,
+                },
+            );
+            lane.queue.push_back(Job { to: to.clone(), claim, claimed_at: asked_at });
+        }
+        if lane.halted {
+            self.release_queue(target);
+        }
+    }
+
+    /// The next claim that may start, which counts as in flight from now on.
+    pub fn start_next(&mut self) -> Option<Job> {
+        for _ in 0..self.turns.len() {
+            let free = self.max_in_flight.checked_sub(self.in_flight).filter(|free| *free > 0)?;
+            let contended = self.lanes.len() > 1;
+            let target = self.turns.pop_front()?;
+            let lane = self.lanes.get_mut(&target)?;
+            // No lane takes more slots than it leaves, so targets that hang cannot take them all.
+            let may_start =
+                lane.in_flight < self.max_per_target && (!contended || lane.in_flight < free);
+            let job = may_start.then(|| lane.queue.pop_front()).flatten();
+            if !lane.queue.is_empty() {
+                self.turns.push_back(target);
+            }
+            match job {
+                Some(job) if job.claimed_at.elapsed() > self.max_wait => {
+                    self.release(job.claim.lease);
+                    self.release_queue(target);
+                    return self.start_next();
+                }
+                Some(job) => {
+                    lane.in_flight += 1;
+                    self.in_flight += 1;
+                    return Some(job);
+                }
+                None => {}
+            }
+        }
+        None
+    }
+
+    /// Takes the outcome of an attempt that was in flight.
+    pub fn finish(&mut self, outcome: Outcome) {
+        let target = outcome.lease.target;
+        let lane = self.lanes.entry(target).or_default();
+        lane.in_flight -= 1;
+        self.in_flight -= 1;
+        if let Some(attempt) = &outcome.attempt {
+            let took = attempt.duration as f64;
+            lane.latency = Some(lane.latency.map_or(took, |average| 0.9 * average + 0.1 * took));
+        }
+        match outcome.signal {
+            Some(Signal::Accepted | Signal::Refused) => lane.strikes = 0,
+            Some(Signal::Down) => lane.strikes += 1,
+            Some(Signal::SlowDown(_) | Signal::Gone) => lane.halted = true,
+            Some(Signal::FailedAgain) | None => {}
+        }
+        if lane.strikes >= DEAD_AFTER {
+            (lane.halted, lane.strikes) = (true, 0);
+        }
+        let halted = lane.halted;
+        self.conclude(outcome);
+        if halted {
+            self.release_queue(target);
+        }
+    }
+
+    /// Notes that the store has `outcomes`.
+    pub fn recorded(&mut self, outcomes: &[Outcome]) {
+        for outcome in outcomes {
+            let lane = self.lanes.entry(outcome.lease.target).or_default();
+            lane.unrecorded -= 1;
+            lane.halted &= lane.unrecorded > 0;
+        }
+    }
+
+    /// Forgets the lanes that hold nothing.
+    pub fn prune(&mut self) {
+        self.lanes.retain(|_, lane| !lane.is_unused());
+    }
+
+    /// Gives back every claim that has not started.
+    pub fn release_queued(&mut self) {
+        for target in std::mem::take(&mut self.turns) {
+            self.release_queue(target);
+        }
+    }
+
+    /// Gives back every claim. The attempts in flight must have been stopped.
+    pub fn release_all(&mut self) {
+        self.release_queued();
+        self.in_flight = 0;
+        for lease in self.held.keys().copied().collect::<Vec<_>>() {
+            self.release(lease);
+        }
+    }
+
+    fn release_queue(&mut self, target: i64) {
+        self.turns.retain(|other| *other != target);
+        for job in std::mem::take(&mut self.lanes.entry(target).or_default().queue) {
+            self.release(job.claim.lease);
+        }
+    }
+
+    fn release(&mut self, lease: Lease) {
+        if let Some(&Held { due_at, attempts, failures, .. }) = self.held.get(&lease) {
+            let next = Next::Released(due_at);
+            self.conclude(Outcome {
+                lease,
+                next,
+                attempts,
+                failures,
+                attempt: None,
+                signal: None,
+                notice: None,
+            });
+        }
+    }
+
+    fn conclude(&mut self, outcome: Outcome) {
+        self.bytes -= self.held.remove(&outcome.lease).map_or(0, |held| held.bytes);
+        self.lanes.entry(outcome.lease.target).or_default().unrecorded += 1;
+        self.outcomes.push(outcome);
+    }
+}

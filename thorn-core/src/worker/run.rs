@@ -1,0 +1,373 @@
+//! A worker's loop. It overlaps the calls to the store with each other and with the attempts.
+
+use std::pin::pin;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until};
+
+use super::Worker;
+use super::attempt::Courier;
+use super::lanes::Lanes;
+use super::stage::Stage;
+use crate::clock::micros;
+use crate::error::{Error, Result};
+use crate::health::Rules;
+use crate::hub::Hub;
+use crate::router::Router;
+use crate::store::{Claimed, Demand, FanOut, Hint, Outcome, TidyCursor};
+
+const FAN_OUT_BATCH: usize = 1000;
+
+/// While claims are queued, outcomes are gathered up to this many, or for this long.
+const RECORD_BATCH: usize = 512;
+const RECORD_LINGER: Duration = Duration::from_millis(50);
+
+/// Nothing more is claimed while this many outcomes wait for the database.
+const MAX_UNRECORDED: usize = 4096;
+
+/// How long a stopping worker keeps trying to record, after its attempts have ended.
+const LAST_RECORD: Duration = Duration::from_secs(5);
+
+/// A worker that should stop when idle gives up after this many failures in a row: some 15 s.
+const PATIENCE: u32 = 12;
+
+const TIDY_INTERVAL: Duration = Duration::from_secs(10);
+
+/// A deadline that is never reached, and that can still be added to.
+fn after(wait: Duration) -> Instant {
+    Instant::now() + wait.min(Duration::from_secs(30 * 365 * 86_400))
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    Running,
+    /// The attempts in flight have until then.
+    Stopping(Instant),
+    /// The last outcomes have until then.
+    Recording(Instant),
+}
+
+pub(super) struct Run {
+    hub: Arc<Hub>,
+    courier: Arc<Courier>,
+    kinds: Arc<[String]>,
+    router: Arc<Mutex<Router>>,
+    lanes: Lanes,
+    attempts: JoinSet<Outcome>,
+
+    check: Stage<()>,
+    fan_out: Stage<FanOut>,
+    claim: Stage<Claimed>,
+    record: Stage<usize>,
+    renew: Stage<()>,
+    tidy: Stage<TidyCursor>,
+
+    claimed_at: Instant,
+    recording: Arc<Vec<Outcome>>,
+    tidy_from: TidyCursor,
+    /// Whether the last claim left deliveries to a rate limit, or a fan-out ended subscriptions.
+    paced: bool,
+    closing: bool,
+
+    next_poll: Instant,
+    next_due: Option<Instant>,
+    next_record: Option<Instant>,
+    next_renewal: Instant,
+    next_tidy: Instant,
+
+    phase: Phase,
+    until_idle: bool,
+    attempts_left: u64,
+    stop_at: Instant,
+}
+
+impl Run {
+    pub fn new(worker: Worker) -> Result<Self> {
+        let Worker { hub, callbacks, until_idle, max_events, ttl } = worker;
+        let transports = hub.transports()?;
+        let now = Instant::now();
+        Ok(Self {
+            kinds: transports.keys().cloned().collect(),
+            courier: Arc::new(Courier { hub: hub.clone(), transports, callbacks }),
+            router: Arc::default(),
+            lanes: Lanes::new(&hub.settings),
+            attempts: JoinSet::new(),
+            check: Stage::new("start"),
+            fan_out: Stage::new("fan-out"),
+            claim: Stage::new("claim"),
+            record: Stage::new("record"),
+            renew: Stage::new("renew"),
+            tidy: Stage::new("clean-up"),
+            claimed_at: now,
+            recording: Arc::default(),
+            tidy_from: TidyCursor::default(),
+            paced: false,
+            closing: false,
+            next_poll: now,
+            next_due: None,
+            next_record: None,
+            next_renewal: now,
+            next_tidy: now,
+            phase: Phase::Running,
+            until_idle,
+            attempts_left: max_events.unwrap_or(u64::MAX),
+            stop_at: after(ttl.unwrap_or(Duration::MAX)),
+            hub,
+        })
+    }
+
+    pub async fn run(mut self, stop: impl Future<Output = ()>) -> Result<()> {
+        let mut woken = self.hub.wake.subscribe();
+        let announced = Arc::new(Notify::new());
+        if !self.until_idle {
+            let announced = Arc::downgrade(&announced);
+            self.hub.store.watch(Box::new(move |news| {
+                announced.upgrade().map(|to| news.then(|| to.notify_one())).is_some()
+            }));
+        }
+        let (mut stop, mut timer) = (pin!(stop), pin!(sleep_until(Instant::now())));
+        self.check.want(Hint::Woken);
+        loop {
+            self.keep_time();
+            self.start_attempts();
+            self.start_calls();
+            if self.is_done() {
+                return Ok(());
+            }
+            let deadline = self.next_deadline();
+            if timer.deadline() != deadline || timer.is_elapsed() {
+                timer.as_mut().reset(deadline);
+            }
+            let result = tokio::select! {
+                Some(done) = self.attempts.join_next() => {
+                    let others = std::iter::from_fn(|| self.attempts.try_join_next());
+                    [done].into_iter().chain(others).flatten().for_each(|outcome| self.lanes.finish(outcome));
+                    Ok(())
+                }
+                result = self.check.finish() => result,
+                result = self.fan_out.finish() => result.map(|done| self.fanned_out(done)),
+                result = self.claim.finish() => result.map(|claimed| self.claimed(claimed)),
+                result = self.record.finish() => result.map(|events| self.recorded(events)),
+                result = self.renew.finish() => result,
+                result = self.tidy.finish() => result.map(|rest| self.tidied(rest)),
+                _ = woken.changed() => Ok(self.look(Hint::Woken)),
+                () = announced.notified() => Ok(self.look(Hint::Woken)),
+                () = &mut stop, if self.phase == Phase::Running => Ok(self.begin_stop()),
+                () = &mut timer => Ok(()),
+            };
+            match result {
+                Err(error @ Error::Schema(_)) if !self.check.is_settled() => return Err(error),
+                Err(error) if self.until_idle && self.failures() >= PATIENCE => return Err(error),
+                _ => {}
+            }
+        }
+    }
+
+    /// A claim follows every fan-out, so this looks for due deliveries as well.
+    fn look(&mut self, hint: Hint) {
+        if self.fan_out.is_running() {
+            self.claim.want(Hint::Poll);
+        }
+        self.fan_out.want(hint);
+    }
+
+    fn begin_stop(&mut self) {
+        self.phase = Phase::Stopping(after(self.hub.settings.shutdown_timeout));
+    }
+
+    /// Acts on the deadlines that have passed.
+    fn keep_time(&mut self) {
+        let (now, settings) = (Instant::now(), self.hub.settings.clone());
+        if now >= self.next_poll {
+            // A worker that stops when idle could otherwise be kept busy by its own polls.
+            let first = !self.check.is_settled();
+            if first || !self.until_idle || self.lanes.held() > 0 {
+                self.look(Hint::Poll);
+            }
+            self.lanes.prune();
+            self.next_poll = after(settings.poll_interval);
+        }
+        if self.next_due.take_if(|at| now >= *at).is_some() {
+            self.claim.want(Hint::Woken);
+        }
+        if now >= self.next_renewal {
+            if self.lanes.held() > 0 {
+                self.renew.want(Hint::Woken);
+            }
+            self.next_renewal = after(settings.lease / 3);
+        }
+        if now >= self.next_tidy {
+            self.tidy.want(Hint::Poll);
+            self.next_tidy = after(TIDY_INTERVAL);
+        }
+        match self.phase {
+            Phase::Running if now >= self.stop_at => self.begin_stop(),
+            Phase::Stopping(deadline) if now >= deadline || self.attempts.is_empty() => {
+                // Dropping the set aborts its tasks.
+                self.attempts = JoinSet::new();
+                self.lanes.release_all();
+                self.phase = Phase::Recording(after(LAST_RECORD));
+            }
+            _ => {}
+        }
+    }
+
+    fn start_attempts(&mut self) {
+        if self.phase != Phase::Running {
+            return self.lanes.release_queued();
+        }
+        while self.attempts_left > 0
+            && let Some(job) = self.lanes.start_next()
+        {
+            self.attempts_left -= 1;
+            let courier = self.courier.clone();
+            self.attempts.spawn(async move { courier.attempt(&job.to, job.claim).await });
+        }
+        if self.attempts_left == 0 {
+            self.lanes.release_queued();
+            if self.attempts.is_empty() {
+                self.phase = Phase::Recording(after(LAST_RECORD));
+            }
+        }
+    }
+
+    fn start_calls(&mut self) {
+        let hub = self.hub.clone();
+        let (store, settings) = (&hub.store, &hub.settings);
+        self.check.start(|_| store.check());
+        if !self.check.is_settled() {
+            return;
+        }
+        self.gather_outcomes();
+        self.record.start(|_| store.record(self.recording.clone(), Rules::new(settings)));
+        self.renew.start(|_| store.renew(self.lanes.leases(), micros(settings.lease)));
+        if self.phase != Phase::Running || self.attempts_left == 0 {
+            return;
+        }
+        self.fan_out.start(|hint| store.fan_out(self.router.clone(), FAN_OUT_BATCH, hint));
+        if self.lanes.outcomes.len() < MAX_UNRECORDED {
+            self.claim.start(|_| {
+                let mut capacity = self.lanes.capacity();
+                capacity.total =
+                    capacity.total.min(usize::try_from(self.attempts_left).unwrap_or(usize::MAX));
+                let (lease, probe_interval) =
+                    (micros(settings.lease), Rules::new(settings).probe_interval);
+                self.claimed_at = Instant::now();
+                store.claim(Demand { kinds: self.kinds.clone(), capacity, lease, probe_interval })
+            });
+        }
+        self.tidy.start(|_| store.tidy(micros(settings.retention), self.tidy_from));
+    }
+
+    /// Makes the next batch to record, unless waiting would make it larger at no cost.
+    fn gather_outcomes(&mut self) {
+        if self.lanes.outcomes.is_empty() || !self.record.is_settled() {
+            return;
+        }
+        let due = *self.next_record.get_or_insert_with(|| after(RECORD_LINGER));
+        if self.lanes.queued() == 0
+            || self.lanes.outcomes.len() >= RECORD_BATCH
+            || Instant::now() >= due
+        {
+            self.recording = Arc::new(std::mem::take(&mut self.lanes.outcomes));
+            self.next_record = None;
+            self.record.want(Hint::Woken);
+        }
+    }
+
+    fn fanned_out(&mut self, done: FanOut) {
+        if done.more {
+            self.fan_out.want(Hint::Woken);
+        }
+        // Even with no deliveries of its own: another worker may have made them.
+        self.claim.want(Hint::Poll);
+        self.closing |= done.closed;
+    }
+
+    fn claimed(&mut self, claimed: Claimed) {
+        if claimed.more {
+            self.claim.want(Hint::Woken);
+        }
+        self.paced = claimed.paced;
+        self.next_due =
+            claimed.next_due.map(|wait| after(Duration::from_micros(wait.unsigned_abs())));
+        for batch in claimed.batches {
+            let to = self.courier.open(batch.subscription, &batch.target, claimed.now);
+            self.lanes.add(batch.target.id, to, batch.claims, self.claimed_at);
+        }
+    }
+
+    fn recorded(&mut self, events: usize) {
+        self.lanes.recorded(&std::mem::take(&mut self.recording));
+        self.claim.want(Hint::Poll);
+        if events > 0 {
+            self.fan_out.want(Hint::Woken);
+            // A notice may be that of a disabled target, whose backlog must now be failed.
+            self.closing = true;
+        }
+    }
+
+    fn tidied(&mut self, rest: TidyCursor) {
+        self.tidy_from = rest;
+        if rest.more {
+            self.tidy.want(Hint::Woken);
+        }
+    }
+
+    fn is_done(&mut self) -> bool {
+        let drained =
+            self.lanes.held() == 0 && self.lanes.outcomes.is_empty() && self.record.is_settled();
+        match self.phase {
+            Phase::Recording(deadline) if Instant::now() >= deadline => {
+                tracing::warn!(
+                    "stopping with outcomes unrecorded; their deliveries will be attempted again"
+                );
+                true
+            }
+            Phase::Recording(_) => drained && !self.claim.is_running(),
+            Phase::Stopping(_) => false,
+            Phase::Running => {
+                let idle =
+                    drained && self.fan_out.is_settled() && self.claim.is_settled() && !self.paced;
+                if idle && std::mem::take(&mut self.closing) {
+                    self.next_tidy = Instant::now();
+                    return false;
+                }
+                idle && self.until_idle && self.tidy.is_settled()
+            }
+        }
+    }
+
+    fn failures(&self) -> u32 {
+        let stages = [
+            self.check.failures,
+            self.fan_out.failures,
+            self.claim.failures,
+            self.record.failures,
+            self.tidy.failures,
+        ];
+        stages.into_iter().max().unwrap_or(0)
+    }
+
+    fn next_deadline(&self) -> Instant {
+        let phase = match self.phase {
+            Phase::Running => self.stop_at,
+            Phase::Stopping(_) if self.attempts.is_empty() => Instant::now(),
+            Phase::Stopping(deadline) | Phase::Recording(deadline) => deadline,
+        };
+        let resumptions = [self.check.resume_at, self.record.resume_at, self.renew.resume_at];
+        let while_running = [self.fan_out.resume_at, self.claim.resume_at, self.tidy.resume_at];
+        let now = Instant::now();
+        let waits =
+            resumptions.into_iter().chain(while_running.map(|at| at.filter(|at| *at > now)));
+        let timers = [self.next_poll, self.next_renewal, self.next_tidy];
+        waits
+            .chain([self.next_due, self.next_record])
+            .flatten()
+            .chain(timers)
+            .fold(phase, Instant::min)
+    }
+}
