@@ -87,7 +87,8 @@ impl Context {
         self
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
+    #[doc(hidden)]
+    pub fn is_empty(&self) -> bool {
         *self == Self::new()
     }
 

@@ -66,6 +66,10 @@ pub enum Error {
     /// The database could not be reached, or refused a statement.
     #[error("the database failed: {0}")]
     Store(BoxError),
+
+    /// The broker could not be reached, or refused a message.
+    #[error("the broker failed: {0}")]
+    Broker(BoxError),
 }
 
 impl Error {
@@ -81,7 +85,8 @@ impl Error {
         Self::Event { event, reason }
     }
 
-    pub(crate) fn setting(place: impl Display, reason: impl Display) -> Self {
+    #[doc(hidden)]
+    pub fn setting(place: impl Display, reason: impl Display) -> Self {
         let (place, reason) = (place.to_string(), reason.to_string());
         Self::Setting { place, reason }
     }

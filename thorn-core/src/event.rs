@@ -10,7 +10,7 @@ use crate::clock::{Micros, micros, to_micros};
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::headers::Headers;
-use crate::pattern::check_name;
+use crate::pattern::{check_any_name, check_name, is_reserved};
 use crate::payload::Payload;
 use crate::retry::Retry;
 use crate::settings::Settings;
@@ -133,6 +133,12 @@ impl Event {
         self
     }
 
+    /// Attaches a request's context, in place of that of the transaction.
+    pub fn context(mut self, context: Context) -> Self {
+        self.extra.context = context;
+        self
+    }
+
     /// Says when it happened, if that is not when it is sent.
     pub fn timestamp(mut self, at: impl Into<SystemTime>) -> Self {
         self.extra.timestamp = Some(to_micros(at.into()));
@@ -176,12 +182,26 @@ impl Event {
         self.assemble(draft, origin).map_err(|reason| Error::event(&self.name, reason))
     }
 
+    /// Prepares one of Thorn's own events, whose names users cannot send.
+    #[doc(hidden)]
+    pub fn prepare_reserved(
+        &self,
+        payload: &impl Serialize,
+        origin: Origin<'_>,
+    ) -> Result<NewEvent> {
+        let draft =
+            Draft::new(Payload::new(payload).map_err(|reason| Error::event(&self.name, reason))?);
+        check_any_name(&self.name)?;
+        self.assemble(draft, origin)
+    }
+
     fn assemble(&self, draft: Draft, origin: Origin<'_>) -> Result<NewEvent> {
         let Origin { settings, context } = origin;
+        let context = if self.extra.context.is_empty() { context } else { &self.extra.context };
         draft.payload.check(settings.max_payload)?;
         let mut flags = self.flags;
         let sender = draft.sender.or_else(|| self.sender.clone());
-        if sender.is_none() && settings.public_without_sender {
+        if sender.is_none() && settings.public_without_sender && !is_reserved(&self.name) {
             flags.set(Flags::PUBLIC);
         }
         let series = draft.series.or_else(|| self.series.clone());
@@ -274,7 +294,7 @@ pub struct NewEvent {
 }
 
 impl NewEvent {
-    fn check(&self) -> Result<()> {
+    pub(crate) fn check(&self) -> Result<()> {
         check_label("tenant", &self.tenant, MAX_NAME)?;
         check_label("source", &self.source, MAX_NAME)?;
         for (field, label) in
@@ -310,6 +330,8 @@ impl Flags {
     pub const CLOSE_SUBJECT: Self = Self(16);
     /// Its id comes from an idempotency key, and may be stored already.
     pub const IDEMPOTENT: Self = Self(32);
+    /// It goes only to the subscription that its subject names.
+    pub const DIRECT: Self = Self(64);
 
     /// Whether `flag` is set.
     pub fn has(self, flag: Self) -> bool {
@@ -340,7 +362,7 @@ pub(crate) struct Extra {
 }
 
 impl Extra {
-    fn store(&self) -> Result<Option<String>> {
+    pub fn store(&self) -> Result<Option<String>> {
         self.headers.check()?;
         self.retry.as_ref().map_or(Ok(()), Retry::check)?;
         self.user.as_deref().map_or(Ok(()), |user| check_label("user", user, MAX_LABEL))?;

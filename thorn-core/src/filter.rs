@@ -157,9 +157,14 @@ fn json_contains(json: &Value, part: &Value) -> bool {
     }
 }
 
-/// `eq(true)`.
-pub fn truthy<T: Truthy>(field: Option<&T>) -> bool {
-    field.is_some_and(T::is_truthy)
+/// `eq(true)` and `eq(false)`.
+pub fn has_truth<T: Truthy>(field: Option<&T>, truth: bool) -> bool {
+    field.is_some_and(T::is_truthy) == truth
+}
+
+/// `changed()`.
+pub fn differ<T: PartialEq>(old: Option<&T>, new: Option<&T>) -> bool {
+    old != new
 }
 
 /// `eq` and `is`.

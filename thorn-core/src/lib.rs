@@ -3,6 +3,8 @@
 //!
 //! Applications depend on `thorn-diesel`, which re-exports everything here that is meant for them.
 
+mod broker;
+mod bus;
 mod clock;
 mod context;
 mod delivery;
@@ -14,6 +16,7 @@ mod guard;
 mod headers;
 mod health;
 mod hub;
+mod meter;
 mod notice;
 mod pattern;
 mod payload;
@@ -29,6 +32,8 @@ mod transport;
 mod vault;
 mod worker;
 
+pub use broker::{Inbox, Queue, QueueDepth, QueueFuture, QueueMessage, Relay};
+pub use bus::{BusEvent, Handler, Received};
 pub use clock::Clock;
 pub use context::Context;
 pub use delivery::{Attempt, Delivery, DeliveryQuery, DeliveryState};
@@ -40,9 +45,10 @@ pub use guard::{Network, Resolver};
 pub use payload::to_value;
 pub use retry::Retry;
 pub use reverse::{Reverser, Route, Routes};
-pub use settings::Settings;
+pub use settings::{Dispatcher, Settings};
 pub use signing::{Digest, Secret, Signer, Verifier, VerifyError, verify};
 pub use subscription::{Subscription, SubscriptionInfo, SubscriptionQuery, TargetInfo};
+pub use transport::{MailProvider, SmtpTls};
 pub use worker::{Report, Worker, WorkerHandle};
 
 /// What Thorn's own crates share. It is not part of the public interface and changes without notice.
@@ -56,11 +62,12 @@ pub mod internal {
     pub use crate::guard::Validator;
     pub use crate::headers::Headers;
     pub use crate::health::{Health, Rules, Signal};
-    pub use crate::hub::{Hub, Parts};
+    pub use crate::hub::{Hub, Parts, Preview};
+    pub use crate::meter::{Counter, Histogram, Meter};
     pub use crate::notice::disabled as disabled_notice;
     pub use crate::payload::Payload;
     pub use crate::router::{Router, Routing};
-    pub use crate::settings::parse_duration;
+    pub use crate::settings::{ListenerEntry, parse_duration};
     pub use crate::store::*;
     pub use crate::text::{decode, nearest};
 

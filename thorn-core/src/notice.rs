@@ -36,6 +36,17 @@ pub fn disabled(subscription: &SubscriptionRow, target: &TargetRow, whole: bool)
     notice(name, &subscription.tenant, subscription, details)
 }
 
+/// `thorn.test`, for `subscription` alone.
+pub(crate) fn test(subscription: &SubscriptionRow) -> NewEvent {
+    let event = notice("thorn.test", &subscription.tenant, subscription, json!({ "test": true }));
+    NewEvent { flags: Flags::DIRECT, ..event }
+}
+
+/// The subscription that a notice is about.
+pub(crate) fn addressee(event: &StoredEvent) -> Option<Uuid> {
+    event.subject.as_deref()?.strip_prefix("subscriptions/")?.parse().ok()
+}
+
 fn notice(
     name: &str,
     tenant: &str,

@@ -22,6 +22,11 @@ pub(crate) fn check_name(name: &str) -> Result<()> {
     Ok(())
 }
 
+/// Checks the name of an event that may be one of Thorn's own.
+pub(crate) fn check_any_name(name: &str) -> Result<()> {
+    check("event", name, false)
+}
+
 pub(crate) fn check_pattern(pattern: &str) -> Result<()> {
     check("pattern", pattern, true)
 }

@@ -21,6 +21,7 @@ const NONE: &str = "";
 type Audience = HashMap<String, HashMap<String, Vec<i64>>>;
 
 struct Entry {
+    uuid: uuid::Uuid,
     tenant: String,
     patterns: String,
     owner: String,
@@ -60,6 +61,7 @@ impl Router {
         let options = Options::load(row).unwrap_or_default();
         let since = if row.tenant == EVERY_TENANT { Micros::MIN } else { row.created_at };
         let entry = Entry {
+            uuid: row.uuid,
             tenant: row.tenant.clone(),
             patterns: row.pattern.clone(),
             owner: row.owner.clone().unwrap_or_default(),
@@ -100,6 +102,17 @@ impl Router {
 
     /// The deliveries that `event` calls for.
     pub fn route(&self, event: &StoredEvent) -> Vec<Routing> {
+        if event.flags.has(Flags::DIRECT) {
+            let addressee = crate::notice::addressee(event);
+            let named = self
+                .entries
+                .values()
+                .filter(|entry| Some(entry.uuid) == addressee && entry.tenant == event.tenant);
+            return named
+                .flat_map(|entry| &entry.targets)
+                .map(|&target| Routing { target, ordered: false })
+                .collect();
+        }
         let payload =
             LazyCell::new(|| serde_json::from_slice(&event.payload).unwrap_or(Value::Null));
         let mut routings = Vec::new();

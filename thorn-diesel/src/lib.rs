@@ -1,1 +1,124 @@
-//! x
+//! Webhooks and model events for Diesel: signed, retried, in order, and only after commit.
+//!
+//! ```
+//! use diesel::prelude::*;
+//! use thorn_diesel::prelude::*;
+//!
+//! diesel::table! {
+//!     articles { id -> Integer, state -> Text }
+//! }
+//!
+//! #[webhook_model(
+//!     on_create = ModelEvent::new("article.created"),
+//!     on_publish = ModelEvent::new("article.published").filter(state.now_eq("PUBLISHED")),
+//! )]
+//! #[derive(Queryable, Selectable)]
+//! struct Article { id: i32, state: String }
+//!
+//! # #[cfg(feature = "sqlite")]
+//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let folder = tempfile::tempdir()?;
+//! # let url = folder.path().join("blog.db").display().to_string();
+//! let thorn = Thorn::builder().connect(&url)?;
+//! thorn.migrate()?;
+//!
+//! let conn = &mut SqliteConnection::establish(&url)?;
+//! # diesel::sql_query("CREATE TABLE articles (id INTEGER PRIMARY KEY, state TEXT NOT NULL)").execute(conn)?;
+//! thorn.transaction(conn, |tx| {
+//!     thorn_diesel::insert_into(articles::table).values(articles::state.eq("DRAFT")).execute(tx)?;
+//!     thorn_diesel::update(articles::table).set(articles::state.eq("PUBLISHED")).execute(tx)
+//! })?;
+//! # Ok(()) }
+//! # #[cfg(not(feature = "sqlite"))] fn main() {}
+//! ```
+//!
+//! | To | Start at |
+//! |---|---|
+//! | declare a model's events | [`webhook_model`], [`ModelEvent`] |
+//! | write with events | [`Thorn::transaction`], [`insert_into`], [`update`], [`delete`] |
+//! | send an event of no model | [`Event`], [`BusEvent`](trait@BusEvent) |
+//! | deliver | [`Thorn::subscribe`], [`Thorn::worker`] |
+//! | react in Rust | [`ResourceChanged`], [`AfterResourceChanged`], [`Handler`] |
+//! | check a signature | [`verify`] |
+//! | test | [`testing`] |
+//!
+//! # Features
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `sqlite` (default), `postgres`, `mysql`, `mariadb` | Diesel's connection for that database |
+//! | `async-sqlite`, `async-postgres`, `async-mysql` | diesel-async's; the last two need no C library |
+//! | `email` | mail through an SMTP server |
+//! | `redis` | the listener that pushes to a Redis list |
+//! | `amqp` | RabbitMQ as the queue |
+
+// With no database turned on, nothing can reach the code that they share.
+#![cfg_attr(not(any(feature = "sqlite", feature = "_postgres", feature = "_mysql")), allow(unused))]
+
+mod backend;
+mod capture;
+mod connection;
+mod error;
+mod listener;
+mod model;
+#[cfg(feature = "_mysql")]
+mod mysql;
+#[cfg(feature = "_postgres")]
+mod pg;
+mod sql;
+#[cfg(feature = "sqlite")]
+mod sqlite;
+pub mod statement;
+mod store;
+pub mod testing;
+mod thorn;
+mod transaction;
+mod write;
+
+pub use thorn_core::{
+    Attempt, BoxError, BusEvent, Clock, Codec, Context, Delivery, DeliveryQuery, DeliveryState,
+    Digest, Dispatcher, Error as ThornError, Event, Format, Handler, Inbox, MailProvider, Network,
+    Outbox, Queue, QueueDepth, QueueFuture, QueueMessage, Received, Relay, Report, Resolver, Retry,
+    Reverser, Route, Routes, Secret, Settings, Signer, SmtpTls, Subscription, SubscriptionInfo,
+    SubscriptionQuery, TargetInfo, Truthy, Verifier, VerifyError, Worker, WorkerHandle, to_value,
+    verify,
+};
+pub use thorn_macros::{BusEvent, model_reverser, webhook_model};
+
+pub use self::capture::ParkedChange;
+pub use self::connection::{AsConnection, Async, Blocking, Connection, Mode};
+pub use self::error::{Error, OptionalResult};
+pub use self::listener::{
+    AfterResourceChanged, AnyRecord, Impact, ImpactedRecord, Listener, ListenerError,
+    ListenerFactory, Listening, ResourceChanged, ResourceRead,
+};
+pub use self::model::{Action, Change, ManyToMany, ModelEvent, WebhookModel};
+pub use self::statement::{
+    RunHooked, delete, insert_into, insert_or_ignore_into, read, replace_into, save_changes, update,
+};
+pub use self::store::Migration;
+pub use self::thorn::{Builder, Thorn};
+pub use self::transaction::{Hooked, HookedConnection, Isolation, Reply, Transaction};
+
+/// What most programs need. It has no name that `diesel::prelude` has too.
+pub mod prelude {
+    pub use crate::{
+        Action, AfterResourceChanged, BusEvent, Change, Event, Handler, ModelEvent,
+        OptionalResult as _, Received, ResourceChanged, ResourceRead, Retry, Reverser, Routes,
+        RunHooked as _, Settings, Subscription, Thorn, WebhookModel, model_reverser, webhook_model,
+    };
+}
+
+/// What the macros expand to. It is not part of the public interface and changes without notice.
+#[doc(hidden)]
+#[allow(missing_docs)]
+pub mod __private {
+    pub use diesel;
+    pub use thorn_core::internal::filter;
+
+    pub use crate::backend::Backend;
+    pub use crate::capture::probe::*;
+    pub use crate::connection::Driver;
+    pub use crate::model::generated::*;
+    pub use crate::write::Task;
+}

@@ -1,18 +1,27 @@
 //! What one `Thorn` and its workers share, and the operations on it that need no SQL.
 
+mod enrol;
+mod inspect;
 mod subscribe;
+mod wakeups;
 
 use std::collections::BTreeMap;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
 use tokio::sync::watch;
 
+pub use self::inspect::Preview;
+use crate::broker::{self, Queue};
+use crate::bus::{Handler, Handlers};
 use crate::error::Result;
+use crate::event::NewEvent;
 use crate::format::{Codec, Codecs};
 use crate::guard::{Guard, Resolver, Validator};
+use crate::meter::Meter;
 use crate::settings::Settings;
 use crate::store::{Replay, Store};
-use crate::transport::{Transport, WEBHOOK, Webhooks};
+use crate::transport::{EMAIL, Mailer, Transport, WEBHOOK, Webhooks};
 use crate::vault::Vault;
 
 /// What the builder of a `Thorn` collects for this crate.
@@ -23,6 +32,12 @@ pub struct Parts {
     pub resolver: Option<Box<dyn Resolver>>,
     pub validators: Vec<Validator>,
     pub codecs: Vec<(String, Arc<dyn Codec>)>,
+    pub handlers: Vec<Handler>,
+    pub queue: Option<Arc<dyn Queue>>,
+    /// Each a name, and the resource that it is about or nothing.
+    pub event_types: Vec<(String, String)>,
+    /// Whether this is the `thorn` command, which has none of the application's code.
+    pub standalone: bool,
 }
 
 pub(crate) type Transports = BTreeMap<String, Arc<dyn Transport>>;
@@ -33,6 +48,12 @@ pub struct Hub {
     pub(crate) store: Arc<dyn Store>,
     pub(crate) vault: Arc<Vault>,
     pub(crate) wake: watch::Sender<()>,
+    pub(crate) queue: Option<Arc<dyn Queue>>,
+    pub(crate) meter: Meter,
+    handlers: Handlers,
+    event_types: Vec<(String, String)>,
+    enrolled: AtomicBool,
+    mailer: Arc<Mailer>,
     guard: Arc<Guard>,
     codecs: Arc<Codecs>,
     /// Built by the first worker, so that a process that only writes loads no certificates.
@@ -45,6 +66,14 @@ impl Hub {
         parts.settings.check()?;
         let settings = Arc::new(parts.settings);
         let hub = Self {
+            queue: parts
+                .queue
+                .map_or_else(|| broker::from_settings(&settings), |queue| Ok(Some(queue)))?,
+            meter: Meter::default(),
+            handlers: Handlers::new(parts.handlers, &settings, parts.standalone)?,
+            event_types: parts.event_types,
+            enrolled: AtomicBool::new(false),
+            mailer: Arc::new(Mailer::new(settings.clone())?),
             guard: Arc::new(Guard::new(settings.clone(), parts.resolver, parts.validators)),
             vault: Arc::new(Vault::new(&settings.encryption_key)),
             codecs: Arc::new(Codecs::new(parts.codecs)),
@@ -69,6 +98,26 @@ impl Hub {
         &*self.store
     }
 
+    /// The broker, if there is one.
+    pub fn queue(&self) -> Option<&dyn Queue> {
+        self.queue.as_deref()
+    }
+
+    /// What this process has done.
+    pub fn meter(&self) -> &Meter {
+        &self.meter
+    }
+
+    /// Whether an eager handler takes events with this name.
+    pub fn is_eager(&self, event: &str) -> bool {
+        !self.handlers.eager_for(event).is_empty()
+    }
+
+    /// Runs the eager handlers of an event that has been committed.
+    pub async fn run_eager(&self, event: NewEvent) {
+        self.handlers.run_eager(event).await;
+    }
+
     /// Tells workers that something was committed: those in this process, or else all others.
     pub fn wake(&self) {
         if self.wake.send(()).is_err() {
@@ -91,6 +140,8 @@ impl Hub {
                 self.webhooks.get_or_init(|| Arc::new(built))
             }
         };
-        Ok(Transports::from([(WEBHOOK.to_owned(), webhooks.clone() as Arc<dyn Transport>)]))
+        let built_in: [(String, Arc<dyn Transport>); 2] =
+            [(WEBHOOK.into(), webhooks.clone()), (EMAIL.into(), self.mailer.clone())];
+        Ok(built_in.into_iter().chain(self.handlers.transports()).collect())
     }
 }

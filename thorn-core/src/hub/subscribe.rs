@@ -121,8 +121,11 @@ impl Hub {
         let targets = wanted.check()?;
         wanted.content_type.as_deref().map(|name| self.codecs.get(name)).transpose()?;
         let refuse = |target: &Target, reason| Error::Refused { url: target.label(), reason };
-        if let Some(mailbox) = targets.iter().find(|target| target.kind() != WEBHOOK) {
-            return Err(refuse(mailbox, "this build of Thorn sends no email".to_owned()));
+        if let Some(mailbox) = targets.iter().find(|target| target.kind() != WEBHOOK)
+            && owner.is_some()
+            && !self.settings.owner_email
+        {
+            return Err(refuse(mailbox, "owners may not add email targets; the operator can allow it with THORN_OWNER_EMAIL=true".to_owned()));
         }
         let guard = self.guard.clone();
         let check = move || {
@@ -144,7 +147,7 @@ impl Hub {
     }
 }
 
-fn only(found: Vec<SubscriptionRow>, id: Uuid) -> Result<SubscriptionRow> {
+pub(super) fn only(found: Vec<SubscriptionRow>, id: Uuid) -> Result<SubscriptionRow> {
     found.into_iter().next().ok_or_else(|| Error::NotFound(format!("subscription {id}")))
 }
 

@@ -1,16 +1,20 @@
 //! Settings. One table gives each its name, type, default and builder method.
 
+mod declared;
 mod sources;
 mod value;
 
 use std::path::PathBuf;
 use std::time::Duration;
 
+use self::declared::Declared;
+pub use self::declared::ListenerEntry;
 use self::value::Value;
 pub use self::value::parse_duration;
 use crate::error::{Error, Result};
 use crate::guard::Network;
 use crate::signing::{Secret, Signer};
+use crate::transport::{MailProvider, SmtpTls};
 
 const fn seconds(count: u64) -> Duration {
     Duration::from_secs(count)
@@ -39,11 +43,12 @@ macro_rules! settings {
         #[must_use]
         pub struct Settings {
             $(pub(crate) $name: settings!(@first $($stored,)? $given),)*
+            pub(crate) declared: Declared,
         }
 
         impl Default for Settings {
             fn default() -> Self {
-                Self { $($name: $default,)* }
+                Self { $($name: $default,)* declared: Declared::default() }
             }
         }
 
@@ -136,6 +141,53 @@ settings! {
     public_without_sender(bool) = false;
     /// The life of a subscription that names none, in minutes; 0 or less is no end. Default: 0.
     subscription_ttl_minutes(i64) = 0;
+    /// The most subscriptions that one owner can have in a tenant. Default: 100.
+    max_subscriptions_per_owner(usize) = 100;
+    /// `outbox`, or `disabled` to send nothing at all. Listeners run either way. Default: outbox.
+    dispatcher(Dispatcher) = Dispatcher::Outbox;
+    /// How long one attempt of a deferred handler may take. Default: 5 minutes.
+    handler_timeout(Duration) = seconds(300);
+    /// The operator's token for `thorn serve`. Default: none, and one is made at each start.
+    admin_token(impl Into<Secret>) as Option<Secret>, by some = None;
+    /// What becomes of mail: `smtp`, `log` or `none`. Default: log.
+    mail_provider(MailProvider) = MailProvider::Log;
+    /// The name that mail comes from. Default: `Thorn`.
+    mail_from_name(impl Into<String>) as String, by Into::into = "Thorn".to_owned();
+    /// The address that mail comes from. Default: `thorn@localhost`.
+    mail_from_address(impl Into<String>) as String, by Into::into = "thorn@localhost".to_owned();
+    /// What the subject of each mail starts with. Default: `Thorn notification.`
+    mail_subject_prefix(impl Into<String>) as String, by Into::into = "Thorn notification.".to_owned();
+    /// Whether owners' subscriptions may have email targets. Default: false.
+    owner_email(bool) = false;
+    /// The mail server. Default: none.
+    smtp_host(impl Into<String>) as Option<String>, by some = None;
+    /// Its port. Default: 25.
+    smtp_port(u16) = 25;
+    /// `auto`, `starttls`, `implicit` or `none`. Default: auto.
+    smtp_tls(SmtpTls) = SmtpTls::Auto;
+    /// The user to sign in to it as. Default: none.
+    smtp_user(impl Into<String>) as Option<String>, by some = None;
+    /// That user's password. Default: none.
+    smtp_password(impl Into<Secret>) as Option<Secret>, by some = None;
+    /// How long the sending of one mail may take. Default: 30 s.
+    smtp_timeout(Duration) = seconds(30);
+    /// The broker that relays publish to and workers consume from. Default: none.
+    broker_url(impl Into<Secret>) as Option<Secret>, by some = None;
+    /// The name of its exchange, with which the names of its queues start. Default: `thorn`.
+    broker_exchange(impl Into<String>) as String, by Into::into = "thorn".to_owned();
+    /// How many queues the series are spread over. Default: 8.
+    broker_queues(usize) = 8;
+}
+
+/// Whether events are sent.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Dispatcher {
+    /// They are stored in the writer's transaction, for a worker to deliver.
+    #[default]
+    Outbox,
+    /// They are dropped, and a worker delivers nothing.
+    Disabled,
 }
 
 impl Settings {
@@ -152,6 +204,14 @@ impl Settings {
             ("max_in_flight", self.max_in_flight > 0, POSITIVE),
             ("max_in_flight_per_target", self.max_in_flight_per_target > 0, POSITIVE),
             ("max_payload", self.max_payload > 0, POSITIVE),
+            ("handler_timeout", !self.handler_timeout.is_zero(), POSITIVE),
+            ("smtp_timeout", !self.smtp_timeout.is_zero(), POSITIVE),
+            ("broker_queues", (1..=256).contains(&self.broker_queues), "it must be from 1 to 256"),
+            (
+                "broker_exchange",
+                (1..=200).contains(&self.broker_exchange.len()),
+                "it must have from 1 to 200 bytes",
+            ),
             ("lease", self.lease >= Duration::from_millis(100), "it must be at least 100ms"),
             (
                 "retry_backoff",
@@ -173,6 +233,36 @@ impl Settings {
             ),
         ];
         rules.into_iter().find(|(_, holds, _)| !holds).map(|(name, _, reason)| (name, reason))
+    }
+
+    #[doc(hidden)]
+    pub fn is_sending(&self) -> bool {
+        self.dispatcher == Dispatcher::Outbox
+    }
+
+    #[doc(hidden)]
+    pub fn listeners(&self) -> &[ListenerEntry] {
+        &self.declared.listeners
+    }
+
+    #[doc(hidden)]
+    pub fn operator_token(&self) -> Option<&Secret> {
+        self.admin_token.as_ref()
+    }
+
+    #[doc(hidden)]
+    pub fn payload_limit(&self) -> usize {
+        self.max_payload
+    }
+
+    #[doc(hidden)]
+    pub fn subscription_limit(&self) -> usize {
+        self.max_subscriptions_per_owner
+    }
+
+    #[doc(hidden)]
+    pub fn lease_length(&self) -> Duration {
+        self.lease
     }
 
     pub(crate) fn check(&self) -> Result<()> {

@@ -8,7 +8,7 @@ use std::path::Path;
 
 use toml::Spanned;
 
-use super::Settings;
+use super::{Declared, Settings};
 use crate::error::{Error, Result};
 use crate::text::{decode, nearest};
 
@@ -55,6 +55,9 @@ impl Settings {
             let text =
                 flatten(&value).ok_or_else(|| "it takes a value or a list, not a table".to_owned());
             let applied = match text {
+                _ if Declared::NAMES.contains(&name.as_str()) => {
+                    settings.declared.read(name, value)
+                }
                 Err(reason) if Self::NAMES.contains(&name.as_str()) => Err(reason),
                 text => settings.apply(name, &text.unwrap_or_default(), str::to_owned),
             };
@@ -93,7 +96,13 @@ impl Settings {
 
     fn apply(&mut self, name: &str, value: &str, spell: fn(&str) -> String) -> Result<(), String> {
         self.assign(name, value.trim()).ok_or_else(|| {
-            match nearest(name, Self::NAMES.iter().copied()) {
+            match nearest(
+                name,
+                Self::NAMES
+                    .iter()
+                    .copied()
+                    .chain(Declared::NAMES.into_iter().filter(|table| *table != name)),
+            ) {
                 Some(known) => format!("there is no such setting; did you mean {}?", spell(known)),
                 None => "there is no such setting; remove it".to_owned(),
             }

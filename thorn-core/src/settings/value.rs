@@ -3,9 +3,11 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::Dispatcher;
 use crate::error::Error;
 use crate::guard::Network;
 use crate::signing::{Secret, Signer};
+use crate::transport::{MailProvider, SmtpTls};
 
 pub(super) trait Value: Sized {
     /// `text` has no spaces around it.
@@ -83,7 +85,17 @@ macro_rules! named {
         }
     )*};
 }
-named!(Network Signer);
+named!(Network Signer MailProvider SmtpTls);
+
+impl Value for Dispatcher {
+    fn parse(text: &str) -> Result<Self, String> {
+        match text.to_ascii_lowercase().as_str() {
+            "outbox" | "default" => Ok(Self::Outbox),
+            "disabled" => Ok(Self::Disabled),
+            _ => Err(format!("{text:?} is not outbox or disabled")),
+        }
+    }
+}
 
 macro_rules! texts {
     ($($type:ty)*) => {$(

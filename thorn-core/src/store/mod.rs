@@ -1,6 +1,7 @@
 //! The interface between the pipeline and a database. Every call works on a batch.
 
 mod queue;
+mod records;
 mod subscriptions;
 
 use std::sync::{Arc, Mutex};
@@ -9,6 +10,7 @@ use futures_util::future::BoxFuture;
 use uuid::Uuid;
 
 pub use self::queue::*;
+pub use self::records::*;
 pub use self::subscriptions::*;
 use crate::clock::Micros;
 use crate::delivery::{Attempt, Delivery, DeliveryQuery};
@@ -62,6 +64,9 @@ pub trait Store: Send + Sync + 'static {
     /// The subscriptions that match, oldest first.
     fn subscriptions(&self, query: SubscriptionQuery) -> Pending<Vec<SubscriptionRow>>;
 
+    /// The subscriptions of the stored handlers.
+    fn handlers(&self) -> Pending<Vec<SubscriptionRow>>;
+
     /// The deliveries that match, newest first.
     fn deliveries(&self, query: DeliveryQuery) -> Pending<Vec<Delivery>>;
 
@@ -70,6 +75,33 @@ pub trait Store: Send + Sync + 'static {
 
     /// Makes finished deliveries pending again, and counts them.
     fn replay(&self, which: Replay) -> Pending<u64>;
+
+    /// One event.
+    fn event(&self, id: Uuid) -> Pending<Option<StoredEvent>>;
+
+    /// The oldest events of the outbox, unless another relay has asked within `lease`.
+    fn outbox(&self, relay: Uuid, lease: Micros) -> Pending<Option<Vec<StoredEvent>>>;
+
+    /// Deletes events that a broker has taken.
+    fn forget(&self, events: Vec<Uuid>) -> Pending<()>;
+
+    /// Adds or renews entries of the registry, each a name and its detail.
+    fn register(&self, kind: Kind, entries: Vec<(String, String)>) -> Pending<()>;
+
+    /// The entries of one kind, by name, or the one with a given name.
+    fn registered(&self, kind: Kind, name: Option<String>) -> Pending<Vec<Registered>>;
+
+    /// Deletes an entry, and says whether there was one.
+    fn unregister(&self, kind: Kind, name: String) -> Pending<bool>;
+
+    /// Counts what is unfinished.
+    fn backlog(&self, audience: Audience) -> Pending<Backlog>;
+
+    /// What ended in each of the last `count` periods of length `step`, oldest first.
+    fn timeline(&self, audience: Audience, step: Micros, count: i64) -> Pending<Vec<Period>>;
+
+    /// What is wrong with trigger capture, each fault with its fix.
+    fn capture_faults(&self) -> Pending<Vec<String>>;
 }
 
 /// 128 bits that stand for `parts`, where a column could not index the parts themselves.

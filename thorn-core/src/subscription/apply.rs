@@ -99,6 +99,7 @@ impl Subscription {
             "description",
             "it is longer than 2048 characters",
         )?;
+        require(!description.contains('\0'), "description", "it contains a NUL character")?;
         let rate = self.rate_limit.unwrap_or_default();
         require(
             rate == 0.0 || (0.001..=1e6).contains(&rate),

@@ -1,6 +1,7 @@
 //! Subscriptions: who wants which events, and where.
 
 mod apply;
+mod fields;
 mod info;
 mod stored;
 

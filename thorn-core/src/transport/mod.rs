@@ -1,6 +1,9 @@
 //! Transports: the ways in which a delivery reaches a target.
 
 mod client;
+mod email;
+#[cfg(feature = "email")]
+mod smtp;
 mod webhook;
 
 use std::sync::Arc;
@@ -9,10 +12,13 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use uuid::Uuid;
 
+pub(crate) use self::email::Mailer;
+pub use self::email::{MailProvider, SmtpTls};
 pub(crate) use self::webhook::Webhooks;
 use crate::clock::Micros;
 use crate::error::Result;
-use crate::event::Extra;
+use crate::event::{Extra, NewEvent};
+use crate::retry::Retry;
 use crate::signing::Secret;
 use crate::store::{StoredEvent, SubscriptionRow, TargetRow};
 use crate::subscription::{Options, Secrets};
@@ -31,6 +37,21 @@ pub(crate) trait Transport: Send + Sync {
 pub(crate) trait Channel: Send + Sync {
     /// Makes one attempt, and ends it in time.
     fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, Reply>;
+
+    /// The headers and body that an attempt sends, without anything secret.
+    fn preview(&self, message: &Message) -> Result<(Vec<(String, String)>, Vec<u8>), String> {
+        Ok((Vec::new(), message.event.payload.clone()))
+    }
+
+    /// A retry policy that goes before the event's.
+    fn policy(&self) -> Option<&Retry> {
+        None
+    }
+
+    /// A handler's place in the chain of keys: the number of parts in its shortest.
+    fn link(&self) -> Option<usize> {
+        None
+    }
 }
 
 /// A target with its subscription, decrypted.
@@ -72,6 +93,34 @@ pub(crate) struct Message {
 }
 
 impl Message {
+    /// An event that has just been committed, for use in the same process.
+    pub fn unstored(event: NewEvent) -> Self {
+        let NewEvent { uuid, name, tenant, sender, source, subject, series, flags, payload, extra } =
+            event;
+        let (created_at, payload) =
+            (crate::clock::to_micros(std::time::SystemTime::now()), payload.into_bytes());
+        let event = StoredEvent {
+            id: 0,
+            uuid,
+            name,
+            tenant,
+            sender,
+            source,
+            subject,
+            series,
+            sequence: None,
+            flags,
+            created_at,
+            payload,
+            extra,
+        };
+        Self {
+            delivery: uuid,
+            extra: Extra::load(event.extra.as_deref()).unwrap_or_default(),
+            event: Arc::new(event),
+        }
+    }
+
     /// When the event happened.
     pub fn timestamp(&self) -> Micros {
         self.extra.timestamp.unwrap_or(self.event.created_at)

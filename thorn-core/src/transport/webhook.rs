@@ -100,6 +100,10 @@ impl Endpoint {
         })
     }
 
+    fn body(&self, message: &Message) -> Result<Vec<u8>, BoxError> {
+        self.codec.encode(&self.recipient.options.format.render(message, &self.recipient)?)
+    }
+
     fn sign(&self, message: &Message, body: &[u8]) -> Result<HeaderMap, BoxError> {
         let id = message.event.uuid.to_string();
         let timestamp = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().to_string();
@@ -127,9 +131,7 @@ impl Endpoint {
 
     async fn post(&self, client: &Client, message: &Message) -> Result<Response, Failure> {
         let hopeless = |error: BoxError| Failure::Other(Reply::failure(Verdict::Hopeless, error));
-        let json = self.recipient.options.format.render(message, &self.recipient);
-        let body =
-            json.map_err(Into::into).and_then(|json| self.codec.encode(&json)).map_err(hopeless)?;
+        let body = self.body(message).map_err(hopeless)?;
         let headers = self.sign(message, &body).map_err(hopeless)?;
         let request = client.post(self.url.clone()).headers(headers).body(body);
         request.send().await.map_err(Failure::Http)
@@ -161,6 +163,17 @@ enum Failure {
 }
 
 impl Channel for Endpoint {
+    fn preview(&self, message: &Message) -> Result<(Vec<(String, String)>, Vec<u8>), String> {
+        let body = self.body(message).map_err(|error| error.to_string())?;
+        let headers = self.sign(message, &body).map_err(|error| error.to_string())?;
+        let shown = headers.iter().map(|(name, value)| {
+            let hidden = value.is_sensitive()
+                || ["hook-hmac", "webhook-signature", "webhook-timestamp"].contains(&name.as_str());
+            (name.to_string(), value.to_str().ok().filter(|_| !hidden).unwrap_or("***").to_owned())
+        });
+        Ok((shown.collect(), body))
+    }
+
     fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, Reply> {
         Box::pin(async move {
             let timeout = message.timeout(self.webhooks.settings.event_timeout);

@@ -64,6 +64,12 @@ pub(super) struct Destination {
     channel: Result<Arc<dyn Channel>, String>,
 }
 
+impl Destination {
+    pub fn link(&self) -> Option<usize> {
+        self.channel.as_ref().ok()?.link()
+    }
+}
+
 /// What every attempt of one worker needs.
 pub(super) struct Courier {
     pub hub: Arc<Hub>,
@@ -109,8 +115,9 @@ impl Courier {
                     .unwrap_or_else(|panic| Reply::failure(Verdict::Local, panic_message(&*panic)))
             }
         };
-        let (next, signal) =
-            judge(&reply, message.as_ref().ok(), claim.failures, &self.hub.settings);
+        let policy = to.channel.as_ref().ok().and_then(|channel| channel.policy());
+        let policy = policy.or_else(|| message.as_ref().ok()?.extra.retry.as_ref());
+        let (next, signal) = judge(&reply, policy, claim.failures, &self.hub.settings);
         let attempt = AttemptRow {
             number: claim.attempts + 1,
             started_at,
@@ -145,6 +152,16 @@ impl Courier {
         let event = claim.event.as_ref()?;
         let delivery = delivery_id(event.uuid, claim.lease.target);
         let will_retry = matches!(next, Next::RetryIn(_));
+        let meter = &self.hub.meter;
+        meter.attempt_duration.observe(attempt.duration);
+        match verdict {
+            Verdict::Accepted => {
+                meter.succeeded.add(1);
+                meter.latency.observe(attempt.started_at + attempt.duration - event.created_at);
+            }
+            Verdict::TimedOut => meter.timed_out.add(1),
+            _ => meter.failed.add(1),
+        }
         match &attempt.error {
             Some(error) => {
                 tracing::warn!(%delivery, event = event.name, to = &*to.label, error, will_retry, "an attempt failed")
@@ -182,7 +199,7 @@ fn read(claim: &Claim) -> Result<Message, String> {
 /// What becomes of the delivery, and what the reply says about its target.
 fn judge(
     reply: &Reply,
-    message: Option<&Message>,
+    policy: Option<&retry::Retry>,
     earlier_failures: u32,
     settings: &Settings,
 ) -> (Next, Option<Signal>) {
@@ -200,7 +217,6 @@ fn judge(
         Verdict::Accepted => Next::Delivered,
         Verdict::Gone | Verdict::Hopeless => Next::Failed,
         _ => {
-            let policy = message.and_then(|message| message.extra.retry.as_ref());
             let wait = retry::wait(policy, settings, earlier_failures + 1, fastrand::f64());
             wait.map_or(Next::Failed, |wait| Next::RetryIn(wait.max(asked.unwrap_or(0))))
         }

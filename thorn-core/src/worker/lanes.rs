@@ -10,6 +10,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::attempt::Destination;
+use super::chains::Chains;
 use crate::health::{DEAD_AFTER, Signal};
 use crate::settings::Settings;
 use crate::store::{Capacity, Claim, Lease, Next, Outcome, Room};
@@ -59,6 +60,7 @@ pub(super) struct Lanes {
     held: HashMap<Lease, Held>,
     /// Outcomes that wait to be recorded.
     pub outcomes: Vec<Outcome>,
+    chains: Chains,
     in_flight: usize,
     bytes: usize,
     max_in_flight: usize,
@@ -74,6 +76,7 @@ impl Lanes {
             turns: VecDeque::new(),
             held: HashMap::new(),
             outcomes: Vec::new(),
+            chains: Chains::default(),
             in_flight: 0,
             bytes: 0,
             max_in_flight: settings.max_in_flight,
@@ -124,6 +127,7 @@ impl Lanes {
         for claim in claims {
             let bytes = claim.event.as_ref().map_or(0, |event| event.payload.len());
             self.bytes += bytes;
+            to.link().into_iter().for_each(|depth| self.chains.add(claim.lease, depth));
             self.held.insert(
                 claim.lease,
                 Held {
@@ -150,7 +154,12 @@ impl Lanes {
             // No lane takes more slots than it leaves, so targets that hang cannot take them all.
             let may_start =
                 lane.in_flight < self.max_per_target && (!contended || lane.in_flight < free);
-            let job = may_start.then(|| lane.queue.pop_front()).flatten();
+            let is_held_up = |job: &Job| {
+                job.to.link().is_some_and(|depth| self.chains.must_wait(job.claim.lease, depth))
+            };
+            let job = (may_start && !lane.queue.front().is_some_and(is_held_up))
+                .then(|| lane.queue.pop_front())
+                .flatten();
             if !lane.queue.is_empty() {
                 self.turns.push_back(target);
             }
@@ -201,6 +210,7 @@ impl Lanes {
     pub fn recorded(&mut self, outcomes: &[Outcome]) {
         for outcome in outcomes {
             let lane = self.lanes.entry(outcome.lease.target).or_default();
+            self.chains.remove(outcome.lease);
             lane.unrecorded -= 1;
             lane.halted &= lane.unrecorded > 0;
         }

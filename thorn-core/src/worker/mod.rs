@@ -1,6 +1,7 @@
 //! The worker: it fans events out, claims deliveries, attempts them and records the outcomes.
 
 mod attempt;
+mod chains;
 mod lanes;
 mod run;
 mod stage;
@@ -92,6 +93,13 @@ impl Worker {
     /// A database that fails is logged and tried again. The error is for tables that are missing
     /// or of a newer release.
     pub async fn run_until(self, stop: impl Future<Output = ()>) -> Result<()> {
+        if !self.hub.settings.is_sending() {
+            tracing::warn!("THORN_DISPATCHER is disabled, so this worker delivers nothing");
+            if !self.until_idle && self.max_events.is_none() {
+                let _ = tokio::time::timeout(self.ttl.unwrap_or(Duration::MAX), stop).await;
+            }
+            return Ok(());
+        }
         Run::new(self)?.run(stop).await
     }
 

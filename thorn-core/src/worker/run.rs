@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use tokio::sync::Notify;
+use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
@@ -12,6 +12,7 @@ use super::Worker;
 use super::attempt::Courier;
 use super::lanes::Lanes;
 use super::stage::Stage;
+use crate::broker;
 use crate::clock::micros;
 use crate::error::{Error, Result};
 use crate::health::Rules;
@@ -64,6 +65,9 @@ pub(super) struct Run {
     record: Stage<usize>,
     renew: Stage<()>,
     tidy: Stage<TidyCursor>,
+    upkeep: Stage<()>,
+    /// Whether a broker may have more events.
+    feeding: bool,
 
     claimed_at: Instant,
     recording: Arc<Vec<Outcome>>,
@@ -101,6 +105,8 @@ impl Run {
             record: Stage::new("record"),
             renew: Stage::new("renew"),
             tidy: Stage::new("clean-up"),
+            upkeep: Stage::new("upkeep"),
+            feeding: hub.queue.is_some(),
             claimed_at: now,
             recording: Arc::default(),
             tidy_from: TidyCursor::default(),
@@ -120,14 +126,16 @@ impl Run {
     }
 
     pub async fn run(mut self, stop: impl Future<Output = ()>) -> Result<()> {
-        let mut woken = self.hub.wake.subscribe();
-        let announced = Arc::new(Notify::new());
-        if !self.until_idle {
-            let announced = Arc::downgrade(&announced);
-            self.hub.store.watch(Box::new(move |news| {
-                announced.upgrade().map(|to| news.then(|| to.notify_one())).is_some()
-            }));
-        }
+        let mut wakeups = self.hub.wakeups(!self.until_idle);
+        let (ready, is_ready) = watch::channel(false);
+        let (hub, until_idle) = (self.hub.clone(), self.until_idle);
+        let mut feed = pin!(async move {
+            match hub.queue.clone() {
+                Some(queue) => broker::feed(hub, queue, is_ready, until_idle).await,
+                None => Ok(()),
+            }
+        });
+        self.hub.meter.beat();
         let (mut stop, mut timer) = (pin!(stop), pin!(sleep_until(Instant::now())));
         self.check.want(Hint::Woken);
         loop {
@@ -147,19 +155,33 @@ impl Run {
                     [done].into_iter().chain(others).flatten().for_each(|outcome| self.lanes.finish(outcome));
                     Ok(())
                 }
-                result = self.check.finish() => result,
+                result = self.check.finish() => result.map(|()| ready.send_modify(|ready| *ready = true)),
                 result = self.fan_out.finish() => result.map(|done| self.fanned_out(done)),
                 result = self.claim.finish() => result.map(|claimed| self.claimed(claimed)),
                 result = self.record.finish() => result.map(|events| self.recorded(events)),
                 result = self.renew.finish() => result,
                 result = self.tidy.finish() => result.map(|rest| self.tidied(rest)),
-                _ = woken.changed() => Ok(self.look(Hint::Woken)),
-                () = announced.notified() => Ok(self.look(Hint::Woken)),
-                () = &mut stop, if self.phase == Phase::Running => Ok(self.begin_stop()),
+                result = self.upkeep.finish() => result,
+                () = wakeups.next() => {
+                    self.look(Hint::Woken);
+                    Ok(())
+                }
+                result = &mut feed, if self.feeding && self.phase == Phase::Running => {
+                    result?;
+                    self.feeding = false;
+                    self.look(Hint::Woken);
+                    Ok(())
+                }
+                () = &mut stop, if self.phase == Phase::Running => {
+                    self.begin_stop();
+                    Ok(())
+                }
                 () = &mut timer => Ok(()),
             };
             match result {
-                Err(error @ Error::Schema(_)) if !self.check.is_settled() => return Err(error),
+                Err(error) if !matches!(error, Error::Store(_)) && !self.check.is_settled() => {
+                    return Err(error);
+                }
                 Err(error) if self.until_idle && self.failures() >= PATIENCE => return Err(error),
                 _ => {}
             }
@@ -201,6 +223,7 @@ impl Run {
         }
         if now >= self.next_tidy {
             self.tidy.want(Hint::Poll);
+            self.upkeep.want(Hint::Poll);
             self.next_tidy = after(TIDY_INTERVAL);
         }
         match self.phase {
@@ -237,7 +260,19 @@ impl Run {
     fn start_calls(&mut self) {
         let hub = self.hub.clone();
         let (store, settings) = (&hub.store, &hub.settings);
-        self.check.start(|_| store.check());
+        self.check.start(|_| {
+            let hub = hub.clone();
+            Box::pin(async move {
+                hub.store.check().await?;
+                hub.enrol().await?;
+                hub.store
+                    .capture_faults()
+                    .await?
+                    .iter()
+                    .for_each(|fault| tracing::error!(fault, "trigger capture needs attention"));
+                Ok(())
+            })
+        });
         if !self.check.is_settled() {
             return;
         }
@@ -260,6 +295,10 @@ impl Run {
             });
         }
         self.tidy.start(|_| store.tidy(micros(settings.retention), self.tidy_from));
+        self.upkeep.start(|_| {
+            let hub = hub.clone();
+            Box::pin(async move { hub.serve_handlers().await })
+        });
     }
 
     /// Makes the next batch to record, unless waiting would make it larger at no cost.
@@ -288,6 +327,7 @@ impl Run {
     }
 
     fn claimed(&mut self, claimed: Claimed) {
+        self.hub.meter.beat();
         if claimed.more {
             self.claim.want(Hint::Woken);
         }
@@ -336,7 +376,10 @@ impl Run {
                     self.next_tidy = Instant::now();
                     return false;
                 }
-                idle && self.until_idle && self.tidy.is_settled()
+                idle && self.until_idle
+                    && !self.feeding
+                    && self.tidy.is_settled()
+                    && !self.upkeep.is_running()
             }
         }
     }

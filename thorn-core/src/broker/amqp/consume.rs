@@ -1,0 +1,78 @@
+//! Consuming this worker's share of the queues.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use futures_util::future::{AbortHandle, abortable};
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use lapin::options::{BasicAckOptions, BasicConsumeOptions, BasicQosOptions};
+use lapin::types::FieldTable;
+
+use super::link::Link;
+use super::{RabbitMq, in_time};
+use crate::broker::Inbox;
+use crate::error::BoxError;
+
+const BATCH: u16 = 250;
+
+pub(super) async fn run(broker: &RabbitMq, inbox: &Inbox) -> Result<(), BoxError> {
+    let link = in_time(Link::open(broker)).await?;
+    let (mut consumers, mut handles) =
+        (FuturesUnordered::new(), HashMap::<usize, AbortHandle>::new());
+    let mut ticks = tokio::time::interval(Duration::from_secs(1));
+    loop {
+        tokio::select! {
+            Some(Ok(ended)) = consumers.next() => return ended,
+            _ = ticks.tick() => {
+                let is_mine = inbox.share().await?;
+                // A channel that closes gives its unacknowledged messages back, in order.
+                handles.extract_if(|index, _| !is_mine(*index)).for_each(|(_, handle)| handle.abort());
+                for index in (0..link.queues).filter(|index| is_mine(*index)) {
+                    handles.entry(index).or_insert_with(|| {
+                        let (consumer, handle) = abortable(queue(broker, &link, index, inbox));
+                        consumers.push(consumer);
+                        handle
+                    });
+                }
+                if !link.is_open() {
+                    return Err("it closed the connection".into());
+                }
+            }
+        }
+    }
+}
+
+async fn queue(
+    broker: &RabbitMq,
+    link: &Link,
+    index: usize,
+    inbox: &Inbox,
+) -> Result<(), BoxError> {
+    let channel = link.connection.create_channel().await?;
+    channel.basic_qos(2 * BATCH, BasicQosOptions::default()).await?;
+    let consumer = channel
+        .basic_consume(
+            broker.queue(index).into(),
+            "".into(),
+            BasicConsumeOptions::default(),
+            FieldTable::default(),
+        )
+        .await?;
+    let mut batches = consumer.ready_chunks(BATCH.into());
+    while let Some(batch) = batches.next().await {
+        let batch = batch.into_iter().collect::<Result<Vec<_>, _>>()?;
+        let bodies: Vec<&[u8]> = batch.iter().map(|delivery| delivery.data.as_slice()).collect();
+        for unreadable in inbox.store(&bodies).await? {
+            link.put(
+                broker.dead_letters(),
+                &batch[unreadable].data,
+                batch[unreadable].properties.clone(),
+            )
+            .await?;
+        }
+        if let Some(last) = batch.last() {
+            channel.basic_ack(last.delivery_tag, BasicAckOptions { multiple: true }).await?;
+        }
+    }
+    Err("it cancelled a consumer, perhaps because its queue was deleted".into())
+}

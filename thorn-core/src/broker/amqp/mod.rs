@@ -1,0 +1,131 @@
+//! RabbitMQ.
+//!
+//! Each event is published twice: to its series' queue, and to the topic exchange for other
+//! programs. If the workers' queues hung on that exchange, another program's binding would make a
+//! message count as routed while one of them was missing.
+
+mod consume;
+mod link;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use lapin::tcp::OwnedTLSConfig;
+use lapin::uri::AMQPUri;
+use tokio::sync::Mutex;
+
+use self::link::Link;
+use super::{Inbox, Queue, QueueDepth, QueueFuture, QueueMessage};
+use crate::error::{BoxError, Error, Result};
+use crate::settings::Settings;
+
+/// How long the broker may take over one step, unless it has said that it blocks publishers.
+const TIMEOUT: Duration = Duration::from_secs(15);
+
+pub(super) struct RabbitMq {
+    uri: AMQPUri,
+    root_ca: Option<String>,
+    exchange: String,
+    queues: usize,
+    /// A broker that is short of memory stops reading from connections that publish, so each use has its own.
+    publisher: Mutex<Option<Arc<Link>>>,
+    counter: Mutex<Option<Arc<Link>>>,
+}
+
+impl RabbitMq {
+    pub fn new(url: &str, settings: &Settings) -> Result<Self> {
+        let unreadable = |_| {
+            Error::setting(
+                "THORN_BROKER_URL",
+                "write it as in amqp://user:password@host:5672/vhost",
+            )
+        };
+        let mut uri: AMQPUri = url.parse().map_err(unreadable)?;
+        // `amqp://host/` names the empty virtual host, which nobody means.
+        if uri.vhost.is_empty() {
+            uri.vhost = "/".to_owned();
+        }
+        let root_ca = settings
+            .root_ca
+            .as_ref()
+            .map(std::fs::read_to_string)
+            .transpose()
+            .map_err(|error| Error::setting("THORN_ROOT_CA", error))?;
+        let (exchange, queues) = (settings.broker_exchange.clone(), settings.broker_queues);
+        Ok(Self {
+            uri,
+            root_ca,
+            exchange,
+            queues,
+            publisher: Mutex::default(),
+            counter: Mutex::default(),
+        })
+    }
+
+    fn queue(&self, index: usize) -> String {
+        format!("{}.{index}", self.exchange)
+    }
+
+    fn dead_letters(&self) -> String {
+        format!("{}.dead", self.exchange)
+    }
+
+    fn tls(&self) -> OwnedTLSConfig {
+        OwnedTLSConfig { identity: None, cert_chain: self.root_ca.clone() }
+    }
+
+    /// Runs `work` on the kept connection, which is kept again only if that succeeds.
+    async fn with<T, F>(
+        &self,
+        kept: &Mutex<Option<Arc<Link>>>,
+        work: impl FnOnce(Arc<Link>) -> F,
+    ) -> Result<T, BoxError>
+    where
+        F: Future<Output = Result<T, BoxError>>,
+    {
+        let mut kept = kept.lock().await;
+        let link = match kept.take().filter(|link| link.is_open()) {
+            Some(link) => link,
+            None => Arc::new(in_time(Link::open(self)).await?),
+        };
+        work(link.clone()).await.inspect(|_| *kept = Some(link))
+    }
+}
+
+async fn in_time<T>(step: impl Future<Output = Result<T, BoxError>>) -> Result<T, BoxError> {
+    tokio::time::timeout(TIMEOUT, step)
+        .await
+        .map_err(|_| format!("no answer within {TIMEOUT:?}"))?
+}
+
+impl Queue for RabbitMq {
+    fn publish<'a>(&'a self, messages: &'a [QueueMessage]) -> QueueFuture<'a, ()> {
+        Box::pin(self.with(&self.publisher, move |link| async move {
+            let mut published = std::pin::pin!(link.publish(self, messages));
+            loop {
+                match tokio::time::timeout(TIMEOUT, &mut published).await {
+                    Ok(result) => return result,
+                    Err(_) if link.is_blocked() => tracing::warn!("the broker blocks publishers, for lack of memory or disk; events wait in the outbox"),
+                    Err(_) => return Err(format!("no confirmation within {TIMEOUT:?}").into()),
+                }
+            }
+        }))
+    }
+
+    fn consume<'a>(&'a self, inbox: &'a Inbox) -> QueueFuture<'a, ()> {
+        Box::pin(consume::run(self, inbox))
+    }
+
+    fn depth(&self) -> QueueFuture<'_, QueueDepth> {
+        Box::pin(self.with(&self.counter, move |link| {
+            in_time(async move {
+                let mut depth =
+                    QueueDepth { waiting: 0, dead: link.count(&self.dead_letters()).await? };
+                for index in 0..link.queues {
+                    depth.waiting += link.count(&self.queue(index)).await?;
+                }
+                Ok(depth)
+            })
+        }))
+    }
+}

@@ -1,0 +1,71 @@
+//! A broker between applications' outboxes and the workers' database.
+
+#[cfg(feature = "amqp")]
+mod amqp;
+mod inbox;
+mod message;
+mod relay;
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use self::inbox::Inbox;
+pub(crate) use self::inbox::feed;
+pub use self::message::QueueMessage;
+pub use self::relay::Relay;
+use crate::error::{BoxError, Error, Result};
+use crate::settings::Settings;
+
+/// What each method of a [`Queue`] returns.
+pub type QueueFuture<'a, T> = Pin<Box<dyn Future<Output = Result<T, BoxError>> + Send + 'a>>;
+
+/// A message broker. RabbitMQ is built in, with the feature `amqp`.
+///
+/// After an error Thorn logs it, waits and calls again, so each call should reconnect if it must.
+pub trait Queue: Send + Sync + 'static {
+    /// Returns once the broker has stored every message. No two of them are in the same series.
+    fn publish<'a>(&'a self, messages: &'a [QueueMessage]) -> QueueFuture<'a, ()>;
+
+    /// Passes messages to [`Inbox::store`], and acknowledges them after it, until it is dropped.
+    ///
+    /// Messages with the same [`partition`](QueueMessage::partition) must reach the inbox in order.
+    fn consume<'a>(&'a self, inbox: &'a Inbox) -> QueueFuture<'a, ()>;
+
+    /// Counts the messages that wait, which also shows that the broker can be reached.
+    fn depth(&self) -> QueueFuture<'_, QueueDepth>;
+}
+
+/// How many messages a broker holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct QueueDepth {
+    /// Those that wait for a worker.
+    pub waiting: u64,
+    /// Those that no worker could read.
+    pub dead: u64,
+}
+
+/// The broker that the settings name.
+pub(crate) fn from_settings(settings: &Settings) -> Result<Option<Arc<dyn Queue>>> {
+    let refuse = |reason| Err(Error::setting("THORN_BROKER_URL", reason));
+    match settings.broker_url.as_ref().map(|url| url.expose()) {
+        None => Ok(None),
+        #[cfg(feature = "amqp")]
+        Some(url) if url.starts_with("amqp") => {
+            Ok(Some(Arc::new(amqp::RabbitMq::new(url, settings)?)))
+        }
+        Some(url) if url.starts_with("amqp") => {
+            refuse("this build has no RabbitMQ client; turn on the `amqp` feature")
+        }
+        Some(_) => refuse("it must start with amqp:// or amqps://"),
+    }
+}
+
+/// The wait after `failures` failures in a row.
+fn backoff(failures: u32) -> Duration {
+    (Duration::from_millis(50) * (1 << failures.min(8))).min(Duration::from_secs(2))
+}
+
+/// A relay or worker that should stop when idle gives up after this many: some 15 s.
+const PATIENCE: u32 = 12;

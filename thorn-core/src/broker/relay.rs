@@ -1,0 +1,134 @@
+//! Moves committed events from an outbox to a broker.
+
+use std::collections::HashMap;
+use std::pin::pin;
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+use super::{PATIENCE, Queue, QueueMessage, backoff};
+use crate::clock::micros;
+use crate::error::{Error, Result};
+use crate::hub::Hub;
+use crate::store::Kind;
+
+/// Moves committed events from this database to the broker, in order within each series.
+///
+/// Several can run on one database. One works, and another takes over when its lease ends.
+#[must_use = "a relay does nothing until it is run"]
+pub struct Relay {
+    hub: Arc<Hub>,
+    id: Uuid,
+    until_idle: bool,
+}
+
+impl Relay {
+    #[doc(hidden)]
+    pub fn new(hub: Arc<Hub>) -> Self {
+        Self { hub, id: Uuid::now_v7(), until_idle: false }
+    }
+
+    /// Stops when the outbox is empty, or when the broker or the database stays away.
+    pub fn until_idle(mut self) -> Self {
+        self.until_idle = true;
+        self
+    }
+
+    /// Runs for ever, or until it is idle if that was asked for.
+    pub async fn run(self) -> Result<()> {
+        self.run_until(std::future::pending()).await
+    }
+
+    /// Runs until `stop` completes. A broker or database that fails is logged and tried again.
+    pub async fn run_until(self, stop: impl Future<Output = ()>) -> Result<()> {
+        let unset = || {
+            Error::setting(
+                "THORN_BROKER_URL",
+                "a relay needs a broker; set it, as in amqp://localhost",
+            )
+        };
+        let queue = self.hub.queue.clone().ok_or_else(unset)?;
+        // What is cut short stays in the outbox, and is published again.
+        let result = tokio::select! {
+            result = self.keep_moving(&*queue) => result,
+            () = pin!(stop) => Ok(()),
+        };
+        let handover = self.hub.store.unregister(Kind::Relay, self.id.to_string());
+        let _ = tokio::time::timeout(self.hub.settings.shutdown_timeout, handover).await;
+        result
+    }
+
+    async fn keep_moving(&self, queue: &dyn Queue) -> Result<()> {
+        let (mut wakeups, mut failures) = (self.hub.wakeups(!self.until_idle), 0);
+        self.hub.meter.beat();
+        loop {
+            match self.move_batch(queue).await {
+                Ok(Some(0)) if self.until_idle => return Ok(()),
+                Ok(moved) => {
+                    self.hub.meter.beat();
+                    failures = 0;
+                    if moved.unwrap_or(0) == 0 {
+                        let _ =
+                            tokio::time::timeout(self.hub.settings.poll_interval, wakeups.next())
+                                .await;
+                    }
+                }
+                Err(error @ (Error::Schema(_) | Error::Conflict(_))) => return Err(error),
+                Err(error) if self.until_idle && failures >= PATIENCE => return Err(error),
+                Err(error) => {
+                    tracing::warn!(error = error.to_string(), "the relay will try again");
+                    tokio::time::sleep(backoff(failures)).await;
+                    failures += 1;
+                }
+            }
+        }
+    }
+
+    /// Counts what it moved. `None` if it is another relay's turn.
+    async fn move_batch(&self, queue: &dyn Queue) -> Result<Option<usize>> {
+        let Some(events) = self.hub.store.outbox(self.id, micros(self.hub.settings.lease)).await?
+        else {
+            return Ok(None);
+        };
+        let began = tokio::time::Instant::now();
+        let mut moved = Vec::new();
+        let mut result = Ok(());
+        for wave in waves(events.into_iter().map(QueueMessage::new)) {
+            result = queue
+                .publish(&wave)
+                .await
+                .inspect_err(|_| self.hub.meter.broker_errors.add(1))
+                .map_err(Error::Broker);
+            moved.extend(wave.iter().filter(|_| result.is_ok()).map(|message| message.id));
+            if result.is_err() || began.elapsed() > self.hub.settings.lease / 3 {
+                break;
+            }
+        }
+        let count = moved.len();
+        if count > 0 {
+            self.hub.store.forget(moved).await?;
+            self.hub.meter.relayed.add(count as u64);
+        }
+        result.map(|()| Some(count))
+    }
+}
+
+/// The first message of each series, then the second of each, and so on.
+///
+/// A message so leaves only when the one before it is confirmed. A broker that refuses one and takes
+/// the next, or a second relay that works at the same time, can then repeat messages but not reorder them.
+fn waves(messages: impl Iterator<Item = QueueMessage>) -> Vec<Vec<QueueMessage>> {
+    let (mut waves, mut counts) = (Vec::<Vec<_>>::new(), HashMap::new());
+    for message in messages {
+        let place = *counts.entry(message.partition).and_modify(|count| *count += 1).or_insert(0);
+        waves.resize_with(waves.len().max(place + 1), Vec::new);
+        waves[place].push(message);
+    }
+    waves
+}
+
+impl std::fmt::Debug for Relay {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Relay").field("id", &self.id).finish_non_exhaustive()
+    }
+}

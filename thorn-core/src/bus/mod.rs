@@ -1,0 +1,32 @@
+//! The event bus: typed events, and the handlers that take them by key.
+
+mod handler;
+mod registry;
+
+use serde::Serialize;
+
+pub use self::handler::{Handler, Received};
+pub(crate) use self::registry::Handlers;
+use crate::event::{Event, Outbox};
+
+/// A struct that is an event. Derive it with `#[derive(BusEvent)]`.
+pub trait BusEvent: Serialize {
+    /// What the event is about, such as `record`.
+    const TYPE: &'static str;
+
+    /// What happened to it, such as `created`.
+    const ACTION: &'static str;
+
+    /// The event's name, on which handlers are registered and webhooks subscribe.
+    const KEY: &'static str;
+
+    /// How this value is to be delivered: its subject, series, sender and tenant.
+    fn event(&self) -> Event {
+        Event::new(Self::KEY)
+    }
+
+    /// Stores the event in `outbox`, to be handled if that commits, and gives its id.
+    fn publish<'a, O: Outbox>(&self, outbox: &'a mut O) -> O::Sent<'a> {
+        self.event().send(self, outbox)
+    }
+}

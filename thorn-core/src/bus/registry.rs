@@ -1,0 +1,215 @@
+//! The handlers of one process. A deferred one is a subscription whose target only it can serve.
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use uuid::Uuid;
+
+use super::Handler;
+use crate::error::{Error, Result, panic_message};
+use crate::event::NewEvent;
+use crate::pattern::{PatternMap, check_pattern};
+use crate::retry::Retry;
+use crate::settings::Settings;
+use crate::store::{Change, EVERY_TENANT, Lookup, SubscriptionRow, TargetRow};
+use crate::subscription::{Options, Secrets};
+use crate::text::nearest;
+use crate::transport::{Channel, Message, Recipient, Reply, Transport};
+use crate::vault::Vault;
+
+/// What the kind of a handler's target starts with.
+const HANDLER: &str = "handler:";
+
+pub(crate) struct Handlers {
+    deferred: Vec<Arc<Deferred>>,
+    eager: Vec<Handler>,
+    /// For each pattern, the depth of its key and the index of its eager handler.
+    eager_keys: PatternMap<Vec<(usize, usize)>>,
+}
+
+struct Deferred {
+    handler: Handler,
+    timeout: Duration,
+}
+
+fn depth(key: &str) -> usize {
+    key.split('.').count()
+}
+
+/// A key takes the events of that name, and all whose names go on from it.
+fn patterns(key: &str) -> [String; 2] {
+    [key.to_owned(), format!("{key}.*")]
+}
+
+impl Handlers {
+    /// With `standalone`, the settings may name handlers that only the application has.
+    pub fn new(mut all: Vec<Handler>, settings: &Settings, standalone: bool) -> Result<Self> {
+        for (key, name) in &settings.declared.handlers {
+            if let Some(handler) = all.iter_mut().find(|handler| handler.name == *name) {
+                handler.keys.push(key.clone());
+            } else if !standalone {
+                let hint = nearest(name, all.iter().map(|handler| handler.name.as_str()));
+                let hint = hint.map_or("add it to the builder".to_owned(), |known| {
+                    format!("did you mean {known:?}?")
+                });
+                return Err(Error::setting(
+                    format!("handlers.{key:?}"),
+                    format!("there is no handler {name:?}; {hint}"),
+                ));
+            }
+        }
+        for (at, handler) in all.iter().enumerate() {
+            check(handler, &all[..at])?;
+        }
+        let (eager, deferred): (Vec<_>, Vec<_>) =
+            all.into_iter().partition(|handler| handler.eager);
+        let mut eager_keys = PatternMap::<Vec<_>>::default();
+        for (index, handler) in eager.iter().enumerate() {
+            for key in &handler.keys {
+                patterns(key)
+                    .iter()
+                    .for_each(|pattern| eager_keys.entry(pattern).push((depth(key), index)));
+            }
+        }
+        let defer = |handler: Handler| {
+            Arc::new(Deferred {
+                timeout: handler.timeout.unwrap_or(settings.handler_timeout),
+                handler,
+            })
+        };
+        Ok(Self { deferred: deferred.into_iter().map(defer).collect(), eager, eager_keys })
+    }
+
+    /// The eager handlers of an event: those of its shortest key first, then by registration.
+    pub fn eager_for(&self, event: &str) -> Vec<&Handler> {
+        let mut found = Vec::new();
+        if !self.eager.is_empty() {
+            self.eager_keys.matching(event, &mut |entries| found.extend(entries.iter().copied()));
+        }
+        found.sort_unstable();
+        let mut seen = std::collections::HashSet::new();
+        found
+            .into_iter()
+            .filter(|(_, index)| seen.insert(*index))
+            .map(|(_, index)| &self.eager[index])
+            .collect()
+    }
+
+    /// A failure is logged, and changes nothing for the caller or the other handlers.
+    pub async fn run_eager(&self, event: NewEvent) {
+        let handlers = self.eager_for(&event.name);
+        let Some(message) = (!handlers.is_empty()).then(|| Message::unstored(event)) else {
+            return;
+        };
+        for handler in handlers {
+            let run = AssertUnwindSafe(handler.run(&message, true)).catch_unwind().await;
+            if let Some(error) =
+                run.map_or_else(|panic| Some(panic_message(&*panic)), |reply| reply.error)
+            {
+                tracing::error!(
+                    handler = handler.name,
+                    event = message.event.name,
+                    error,
+                    "an eager handler failed"
+                );
+            }
+        }
+    }
+
+    /// The names of the deferred handlers.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.deferred.iter().map(|deferred| deferred.handler.name.as_str())
+    }
+
+    pub fn transports(&self) -> impl Iterator<Item = (String, Arc<dyn Transport>)> {
+        self.deferred.iter().map(|deferred| {
+            (format!("{HANDLER}{}", deferred.handler.name), deferred.clone() as Arc<dyn Transport>)
+        })
+    }
+
+    pub fn lookup(name: &str) -> Lookup {
+        Lookup::Identity(Lookup::identity(EVERY_TENANT, None, name))
+    }
+
+    /// For each deferred handler, the change that stores it.
+    pub fn subscriptions(&self, vault: &Arc<Vault>) -> Vec<(Lookup, Change)> {
+        let store = |deferred: &Arc<Deferred>| {
+            let (own, vault) = (deferred.clone(), vault.clone());
+            let change = move |mut found: Vec<SubscriptionRow>, now| {
+                let handler = &own.handler;
+                let mut row = found.pop().unwrap_or_else(|| {
+                    let kind = format!("{HANDLER}{}", handler.name);
+                    let targets =
+                        vec![TargetRow { label: kind.clone(), kind, ..TargetRow::default() }];
+                    let name = handler.name.clone();
+                    SubscriptionRow {
+                        uuid: Uuid::now_v7(),
+                        name,
+                        enabled: true,
+                        created_at: now,
+                        targets,
+                        ..SubscriptionRow::default()
+                    }
+                });
+                row.pattern =
+                    handler.keys.iter().flat_map(|key| patterns(key)).collect::<Vec<_>>().join(" ");
+                Options { unordered: !handler.ordered, ..Options::default() }.store(&mut row);
+                Secrets::default().store(&mut row, &vault);
+                Ok(row)
+            };
+            (Self::lookup(&deferred.handler.name), Box::new(change) as Change)
+        };
+        self.deferred.iter().map(store).collect()
+    }
+}
+
+fn check(handler: &Handler, earlier: &[Handler]) -> Result<()> {
+    let name = &handler.name;
+    let refuse = |fault: &str| Err(Error::invalid("handler", format!("{name:?} {fault}")));
+    if !(1..=255).contains(&name.len())
+        || !name.chars().all(|c| c.is_ascii_alphanumeric() || "-._~:".contains(c))
+    {
+        return refuse("is not a name; use from 1 to 255 letters, digits and -._~:");
+    }
+    if earlier.iter().any(|other| other.name == *name) {
+        return refuse(
+            "is registered twice; give each handler its own name, and one handler several keys",
+        );
+    }
+    if handler.keys.is_empty() {
+        return refuse(
+            "has no key; add `.on(key)`, or map a key to it under [handlers] in thorn.toml",
+        );
+    }
+    handler.policy().map_or(Ok(()), Retry::check)?;
+    handler.keys.iter().try_for_each(|key| check_pattern(key))
+}
+
+impl Transport for Deferred {
+    fn open(self: Arc<Self>, _: Recipient) -> Result<Arc<dyn Channel>, String> {
+        Ok(self)
+    }
+}
+
+impl Channel for Deferred {
+    fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, Reply> {
+        let run = tokio::time::timeout(self.timeout, self.handler.run(message, false));
+        Box::pin(async move {
+            run.await.unwrap_or_else(|_| Reply {
+                verdict: crate::transport::Verdict::Local,
+                ..Reply::timed_out(self.timeout)
+            })
+        })
+    }
+
+    fn policy(&self) -> Option<&Retry> {
+        self.handler.policy()
+    }
+
+    fn link(&self) -> Option<usize> {
+        self.handler.keys.iter().map(|key| depth(key)).min()
+    }
+}

@@ -1,0 +1,48 @@
+//! Stores what a process declares: its handlers, event types and configured subscriptions.
+
+use std::sync::atomic::Ordering;
+
+use super::Hub;
+use crate::bus::Handlers;
+use crate::error::{Error, Result};
+use crate::store::{Kind, SubscriptionRow};
+
+impl Hub {
+    /// Does nothing once it has succeeded.
+    pub async fn enrol(&self) -> Result<()> {
+        if self.enrolled.load(Ordering::SeqCst) {
+            return Ok(());
+        }
+        self.store.check().await?;
+        for (lookup, change) in self.handlers.subscriptions(&self.vault) {
+            self.store.save_subscription(lookup, change).await?;
+        }
+        for subscription in &self.settings.declared.subscriptions {
+            self.subscribe(subscription.clone()).await?;
+        }
+        if !self.event_types.is_empty() {
+            self.store.register(Kind::EventType, self.event_types.clone()).await?;
+        }
+        self.enrolled.store(true, Ordering::SeqCst);
+        Ok(())
+    }
+
+    /// Notes that a worker with this process's handlers is running.
+    pub(crate) async fn serve_handlers(&self) -> Result<()> {
+        let names: Vec<_> =
+            self.handlers.names().map(|name| (name.to_owned(), String::new())).collect();
+        if names.is_empty() { Ok(()) } else { self.store.register(Kind::Handler, names).await }
+    }
+
+    /// Deletes a stored handler. Workers remove its backlog in small batches.
+    pub async fn retire_handler(&self, name: &str) -> Result<()> {
+        let missing = Error::NotFound(format!("handler {name:?}"));
+        let delete = |mut found: Vec<SubscriptionRow>, _| {
+            let mut row = found.pop().ok_or(missing)?;
+            row.delete();
+            Ok(row)
+        };
+        self.store.save_subscription(Handlers::lookup(name), Box::new(delete)).await?;
+        self.store.unregister(Kind::Handler, name.to_owned()).await.map(drop)
+    }
+}

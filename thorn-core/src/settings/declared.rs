@@ -1,0 +1,85 @@
+//! The tables of `thorn.toml`: subscriptions, listeners, and the keys of handlers.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::Deserialize;
+use serde_json::{Map, Value};
+
+use crate::pattern::check_pattern;
+use crate::subscription::Subscription;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Declared {
+    pub subscriptions: Vec<Subscription>,
+    pub listeners: Vec<ListenerEntry>,
+    /// Each a key and a handler's name.
+    pub handlers: Vec<(String, String)>,
+}
+
+/// One `[listeners.NAME]` table.
+#[derive(Clone, Deserialize)]
+#[allow(missing_docs)]
+pub struct ListenerEntry {
+    #[serde(skip)]
+    pub name: String,
+    /// The factory's name, if it is not the listener's.
+    pub r#use: Option<String>,
+    pub resources: Option<Vec<String>>,
+    pub actions: Option<Vec<String>>,
+    #[serde(flatten)]
+    pub options: Map<String, Value>,
+}
+
+impl fmt::Debug for ListenerEntry {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ListenerEntry").field("name", &self.name).finish_non_exhaustive()
+    }
+}
+
+impl Declared {
+    pub const NAMES: [&str; 3] = ["subscriptions", "listeners", "handlers"];
+
+    /// Reads the table called `name`, which is one of [`NAMES`](Self::NAMES).
+    pub fn read(&mut self, name: &str, table: toml::Value) -> Result<(), String> {
+        match name {
+            "subscriptions" => {
+                let all: Vec<Map<String, Value>> =
+                    table.try_into().map_err(|_| "write each under a heading [[subscriptions]]")?;
+                for (number, fields) in (1..).zip(all) {
+                    self.subscriptions.push(
+                        subscription(fields)
+                            .map_err(|reason| format!("number {number}: {reason}"))?,
+                    );
+                }
+            }
+            "listeners" => {
+                let shape = "write each under a heading [listeners.NAME], with lists for `resources` and `actions`";
+                let all: toml::Table = table.try_into().map_err(|_| shape)?;
+                for (name, entry) in all {
+                    self.listeners
+                        .push(ListenerEntry { name, ..entry.try_into().map_err(|_| shape)? });
+                }
+            }
+            _ => {
+                let shape = r#"give each key in quotes, with a list of names: "record.created" = ["index"]"#;
+                for (key, names) in
+                    table.try_into::<BTreeMap<String, Vec<String>>>().map_err(|_| shape)?
+                {
+                    check_pattern(&key).map_err(|error| error.to_string())?;
+                    self.handlers.extend(names.into_iter().map(|name| (key.clone(), name)));
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+fn subscription(fields: Map<String, Value>) -> Result<Subscription, String> {
+    let faults = |faults: BTreeMap<String, String>| {
+        Vec::from_iter(faults.iter().map(|(field, fault)| format!("{field}: {fault}"))).join("; ")
+    };
+    let subscription = Subscription::from_fields(fields, true).map_err(faults)?;
+    subscription.check().map_err(|error| error.to_string())?;
+    Ok(subscription)
+}

@@ -1,0 +1,155 @@
+//! Delivery as a mail whose body is the notification.
+
+use std::str::FromStr;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
+use super::{Channel, Message, Recipient, Reply, Transport, Verdict};
+use crate::error::{Error, Result};
+use crate::format::Format;
+use crate::settings::Settings;
+use crate::text::cut;
+
+/// What becomes of mail.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum MailProvider {
+    /// It is written to the log.
+    #[default]
+    Log,
+    /// It goes to `smtp_host`. This needs the feature `email`.
+    Smtp,
+    /// It is dropped.
+    None,
+}
+
+/// How the connection to the mail server is secured.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum SmtpTls {
+    /// With STARTTLS if the server offers it, and always if there is a password.
+    #[default]
+    Auto,
+    /// With STARTTLS, or not at all.
+    StartTls,
+    /// With TLS from the first byte, as on port 465.
+    Implicit,
+    /// In no way.
+    None,
+}
+
+impl FromStr for MailProvider {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self> {
+        match name.to_ascii_lowercase().as_str() {
+            "log" => Ok(Self::Log),
+            "smtp" => Ok(Self::Smtp),
+            "none" => Ok(Self::None),
+            _ => Err(Error::invalid("mail provider", format!("{name:?} is not smtp, log or none"))),
+        }
+    }
+}
+
+impl FromStr for SmtpTls {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self> {
+        match name.to_ascii_lowercase().as_str() {
+            "auto" => Ok(Self::Auto),
+            "starttls" => Ok(Self::StartTls),
+            "implicit" => Ok(Self::Implicit),
+            "none" => Ok(Self::None),
+            _ => Err(Error::invalid(
+                "TLS mode",
+                format!("{name:?} is not auto, starttls, implicit or none"),
+            )),
+        }
+    }
+}
+
+pub(super) struct Mail<'a> {
+    pub to: &'a str,
+    pub subject: String,
+    pub body: String,
+}
+
+pub(crate) struct Mailer {
+    settings: Arc<Settings>,
+    #[cfg(feature = "email")]
+    smtp: Option<super::smtp::Smtp>,
+}
+
+impl Mailer {
+    pub fn new(settings: Arc<Settings>) -> Result<Self> {
+        let wants_smtp = settings.mail_provider == MailProvider::Smtp;
+        if wants_smtp && !cfg!(feature = "email") {
+            return Err(Error::setting(
+                "THORN_MAIL_PROVIDER",
+                "this build has no SMTP client; turn on the `email` feature",
+            ));
+        }
+        Ok(Self {
+            #[cfg(feature = "email")]
+            smtp: wants_smtp.then(|| super::smtp::Smtp::new(&settings)).transpose()?,
+            settings,
+        })
+    }
+}
+
+impl Transport for Mailer {
+    fn open(self: Arc<Self>, recipient: Recipient) -> Result<Arc<dyn Channel>, String> {
+        Ok(Arc::new(Mailbox { mailer: self, recipient }))
+    }
+}
+
+struct Mailbox {
+    mailer: Arc<Mailer>,
+    recipient: Recipient,
+}
+
+impl Mailbox {
+    fn write(&self, message: &Message) -> Result<Mail<'_>, String> {
+        let event = &message.event;
+        let about =
+            event.subject.as_deref().map(|subject| format!(" subject: {}", cut(subject, 500)));
+        let subject = format!(
+            "{} Event type: {}{}",
+            self.mailer.settings.mail_subject_prefix,
+            event.name,
+            about.unwrap_or_default()
+        );
+        Ok(Mail {
+            to: self.recipient.address.expose().trim_start_matches("mailto:"),
+            subject: subject.trim_start().replace(char::is_control, " "),
+            body: Format::Notification.render(message, &self.recipient)?,
+        })
+    }
+}
+
+impl Channel for Mailbox {
+    fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, Reply> {
+        Box::pin(async move {
+            let mail = match self.write(message) {
+                Ok(mail) => mail,
+                Err(error) => return Reply::failure(Verdict::Hopeless, error),
+            };
+            #[cfg(feature = "email")]
+            if let Some(smtp) = &self.mailer.smtp {
+                return smtp.send(mail, message).await;
+            }
+            let mut response = "not sent: the mail provider is `none`";
+            if self.mailer.settings.mail_provider == MailProvider::Log {
+                tracing::info!(to = mail.to, subject = mail.subject, body = mail.body, "mail");
+                response = "written to the log: the mail provider is `log`";
+            }
+            Reply { response: Some(response.to_owned()), ..Reply::ACCEPTED }
+        })
+    }
+
+    fn preview(&self, message: &Message) -> Result<(Vec<(String, String)>, Vec<u8>), String> {
+        let Mail { to, subject, body } = self.write(message)?;
+        Ok((vec![("to".to_owned(), to.to_owned()), ("subject".to_owned(), subject)], body.into()))
+    }
+}

@@ -1,0 +1,103 @@
+//! The SMTP client.
+
+use std::time::Duration;
+
+use lettre::message::Mailbox;
+use lettre::message::header::ContentType;
+use lettre::transport::smtp::client::{Certificate, Tls, TlsParameters};
+use lettre::{AsyncSmtpTransport, AsyncTransport, Tokio1Executor};
+
+use super::email::{Mail, SmtpTls};
+use super::{Message, Reply, Verdict};
+use crate::error::{BoxError, Error, Result};
+use crate::settings::Settings;
+
+pub(super) struct Smtp {
+    client: AsyncSmtpTransport<Tokio1Executor>,
+    from: Mailbox,
+    timeout: Duration,
+}
+
+impl Smtp {
+    pub fn new(settings: &Settings) -> Result<Self> {
+        let host = settings.smtp_host.as_deref();
+        let host = host.ok_or_else(|| {
+            Error::setting("THORN_SMTP_HOST", "the mail provider is smtp, so name the server")
+        })?;
+        let from = settings.mail_from_address.parse();
+        let from = from.map_err(|_| {
+            Error::setting(
+                "THORN_MAIL_FROM_ADDRESS",
+                "write one plain address, as in thorn@example.com",
+            )
+        })?;
+        let tls = tls(host, settings).map_err(|error| Error::setting("THORN_SMTP_TLS", error))?;
+        let mut client = AsyncSmtpTransport::<Tokio1Executor>::builder_dangerous(host)
+            .port(settings.smtp_port)
+            .tls(tls);
+        if let Some(user) = &settings.smtp_user {
+            client = client.credentials(
+                (user, settings.smtp_password.as_ref().map_or("", |secret| secret.expose())).into(),
+            );
+        }
+        let name = Some(settings.mail_from_name.replace(char::is_control, " "))
+            .filter(|name| !name.is_empty());
+        Ok(Self {
+            client: client.build(),
+            from: Mailbox::new(name, from),
+            timeout: settings.smtp_timeout,
+        })
+    }
+
+    pub async fn send(&self, mail: Mail<'_>, message: &Message) -> Reply {
+        let letter = match self.letter(mail, message) {
+            Ok(letter) => letter,
+            Err(error) => return Reply::failure(Verdict::Hopeless, error),
+        };
+        let timeout = message.timeout(self.timeout);
+        match tokio::time::timeout(timeout, self.client.send(letter)).await {
+            Ok(Ok(answer)) => Reply {
+                status: Some(answer.code().into()),
+                response: answer.first_line().map(str::to_owned),
+                ..Reply::ACCEPTED
+            },
+            Ok(Err(error)) => {
+                let verdict = match error.status() {
+                    Some(_) if error.is_permanent() => Verdict::Hopeless,
+                    Some(_) => Verdict::Refused,
+                    None => Verdict::Unreachable,
+                };
+                Reply { status: error.status().map(Into::into), ..Reply::failure(verdict, error) }
+            }
+            Err(_) => Reply::timed_out(timeout),
+        }
+    }
+
+    /// The `Message-ID` is the delivery's, so that a mailbox can drop a repeat.
+    fn letter(&self, mail: Mail<'_>, message: &Message) -> Result<lettre::Message, BoxError> {
+        let id = format!("<{}@{}>", message.delivery, self.from.email.domain());
+        let head = lettre::Message::builder()
+            .from(self.from.clone())
+            .to(Mailbox::new(None, mail.to.parse()?));
+        Ok(head
+            .message_id(Some(id))
+            .subject(mail.subject)
+            .header(ContentType::TEXT_PLAIN)
+            .body(mail.body)?)
+    }
+}
+
+fn tls(host: &str, settings: &Settings) -> Result<Tls, BoxError> {
+    let mut parameters = TlsParameters::builder(host.to_owned());
+    if let Some(path) = &settings.root_ca {
+        parameters = parameters.add_root_certificate(Certificate::from_pem(&std::fs::read(path)?)?);
+    }
+    Ok(match settings.smtp_tls {
+        SmtpTls::None => Tls::None,
+        SmtpTls::Auto if settings.smtp_user.is_none() => {
+            Tls::Opportunistic(parameters.build_rustls()?)
+        }
+        SmtpTls::Auto | SmtpTls::StartTls => Tls::Required(parameters.build_rustls()?),
+        SmtpTls::Implicit => Tls::Wrapper(parameters.build_rustls()?),
+    })
+}

@@ -1,0 +1,32 @@
+//! Keys chain: for one event, the handlers of `record` have their attempt before those of
+//! `record.created`.
+//!
+//! Only claims that this worker holds are waited for, so a handler that fails or has no worker
+//! holds no other back.
+
+use std::collections::HashMap;
+
+use crate::store::Lease;
+
+/// For each event, the targets of its handlers whose outcome is not yet stored, with their depths.
+#[derive(Default)]
+pub(super) struct Chains(HashMap<i64, Vec<(i64, usize)>>);
+
+impl Chains {
+    pub fn add(&mut self, lease: Lease, depth: usize) {
+        self.0.entry(lease.event).or_default().push((lease.target, depth));
+    }
+
+    pub fn must_wait(&self, lease: Lease, depth: usize) -> bool {
+        self.0.get(&lease.event).is_some_and(|links| links.iter().any(|(_, other)| *other < depth))
+    }
+
+    pub fn remove(&mut self, lease: Lease) {
+        if let Some(links) = self.0.get_mut(&lease.event) {
+            links.retain(|(target, _)| *target != lease.target);
+            if links.is_empty() {
+                self.0.remove(&lease.event);
+            }
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! Finds the back ends that a captured model can be read from. A model with PostgreSQL's types has
+//! no captor for SQLite, so the expansion asks by method resolution: `(&Probe::<M, DB>::NEW).captor()`.
+
+use std::marker::PhantomData;
+
+use thorn_core::internal::NewEvent;
+
+use super::{CREATE, Captor, Captures, DELETE, Saved};
+use crate::connection::Session;
+use crate::error::Result;
+use crate::model::{Action, Stored, Surroundings, hooks};
+use crate::write::{AnyChange, Task};
+
+#[cfg(feature = "_postgres")]
+pub type Postgres = diesel::pg::Pg;
+#[cfg(not(feature = "_postgres"))]
+pub type Postgres = ();
+#[cfg(feature = "sqlite")]
+pub type Sqlite = diesel::sqlite::Sqlite;
+#[cfg(not(feature = "sqlite"))]
+pub type Sqlite = ();
+
+pub struct Probe<M, DB>(PhantomData<fn() -> (M, DB)>);
+
+impl<M, DB> Probe<M, DB> {
+    pub const NEW: Self = Self(PhantomData);
+}
+
+pub trait Readable {
+    fn captor(&self) -> Option<&'static dyn Captor>;
+}
+
+impl<M: Stored<DB>, DB: Captures> Readable for Probe<M, DB> {
+    fn captor(&self) -> Option<&'static dyn Captor> {
+        Some(&Self::NEW)
+    }
+}
+
+pub trait Unreadable {
+    fn captor(&self) -> Option<&'static dyn Captor> {
+        None
+    }
+}
+
+impl<M, DB> Unreadable for &Probe<M, DB> {}
+
+impl<M: Stored<DB>, DB: Captures> Captor for Probe<M, DB> {
+    fn fits(&self, session: &mut dyn Session) -> bool {
+        DB::driver(session).is_some()
+    }
+
+    fn table(&self) -> Result<&'static str> {
+        Ok(&hooks::<M, DB>().table()?.name)
+    }
+
+    fn events<'c>(
+        &self,
+        session: &'c mut dyn Session,
+        saved: &'c [Saved],
+        around: Surroundings<'c>,
+    ) -> Task<'c, Vec<(usize, NewEvent)>> {
+        Box::pin(events(hooks::<M, DB>(), session, saved, around))
+    }
+}
+
+async fn events<DB: Captures>(
+    hooks: &dyn crate::model::Hooks<DB>,
+    session: &mut dyn Session,
+    saved: &[Saved],
+    around: Surroundings<'_>,
+) -> Result<Vec<(usize, NewEvent)>> {
+    let driver = DB::driver(session)
+        .ok_or_else(|| thorn_core::Error::Store("the captor is for another database".into()))?;
+    let mut texts = Vec::new();
+    for change in saved {
+        texts.extend(
+            [&change.old, &change.new]
+                .into_iter()
+                .flatten()
+                .map(|row| (change.columns.as_str(), row.as_str())),
+        );
+    }
+    let mut rows = DB::revive(driver, hooks.table()?, &texts).await?.into_iter();
+    let mut changes = Vec::new();
+    for change in saved {
+        let action = match change.action {
+            CREATE => Action::Create,
+            DELETE => Action::Delete,
+            _ => Action::Update,
+        };
+        changes.push(AnyChange {
+            action,
+            old: change.old.as_ref().and_then(|_| rows.next()),
+            new: change.new.as_ref().and_then(|_| rows.next()),
+        });
+    }
+    hooks.events(driver, &changes, around).await
+}

@@ -1,0 +1,290 @@
+//! The few steps that Thorn takes on a connection, and their blocking and async implementations.
+
+use std::any::Any;
+use std::time::Duration;
+
+use diesel::connection::TransactionManagerStatus;
+use diesel::{QueryResult, deserialize};
+use futures_util::future::BoxFuture;
+
+use super::{AnyRow, Fields};
+use crate::backend::{Backend, Dialect};
+use crate::sql::Sql;
+use crate::write::{Found, Query};
+
+/// One round trip. It has borrowed its statement only while it was being made.
+pub type Step<'c, T> = BoxFuture<'c, QueryResult<T>>;
+
+/// A connection, as far as Thorn's own tables need it.
+pub trait Session: Send + Any {
+    /// The SQL of the connection's database.
+    fn dialect(&self) -> &'static dyn Dialect;
+
+    /// Runs statements that have no parameters.
+    fn batch<'c>(&'c mut self, sql: &'c str) -> Step<'c, ()>;
+
+    /// Runs a statement, and counts its rows.
+    fn execute_sql(&mut self, sql: &Sql<'_>) -> Step<'_, usize>;
+
+    /// Runs a query, and passes each row to `each`.
+    fn query_sql<'c>(
+        &'c mut self,
+        sql: &Sql<'_>,
+        each: &'c mut (dyn FnMut(Fields<'_>) + Send),
+    ) -> Step<'c, Vec<()>>;
+
+    /// Begins a transaction with `sql`, or a savepoint if one is open.
+    fn begin<'c>(&'c mut self, sql: &'c str) -> Step<'c, ()>;
+
+    /// Commits the transaction, or releases the savepoint.
+    fn commit(&mut self) -> Step<'_, ()>;
+
+    /// Rolls the transaction or savepoint back.
+    fn rollback(&mut self) -> Step<'_, ()>;
+
+    /// Diesel's record of the open transaction.
+    fn status(&mut self) -> &mut TransactionManagerStatus;
+
+    /// Gets rid of the levels above `depth`, when their owner panics or is dropped.
+    ///
+    /// An async connection to a server cannot roll back then. It is marked broken, so that nothing
+    /// commits on it and a pool discards it.
+    fn abandon(&mut self, depth: u32);
+
+    /// Waits a short while for a notification, and says whether one came.
+    fn notified(&mut self, _at_most: Duration) -> Step<'_, bool> {
+        Box::pin(async { Ok(false) })
+    }
+
+    /// Runs statements that only some databases need.
+    fn batch_if<'c>(&'c mut self, sql: Option<&'c str>) -> Step<'c, ()> {
+        match sql {
+            Some(sql) => self.batch(sql),
+            None => Box::pin(std::future::ready(Ok(()))),
+        }
+    }
+
+    /// How many levels of transaction are open.
+    fn depth(&mut self) -> QueryResult<u32> {
+        Ok(self.status().transaction_depth()?.map_or(0, Into::into))
+    }
+}
+
+/// A connection, for statements on the user's tables.
+pub trait Driver<DB: Backend>: Session {
+    /// Runs a statement, and counts its rows.
+    fn execute(&mut self, query: Query<'_, DB>) -> Step<'_, usize>;
+
+    /// Runs a query, and reads each row.
+    fn load<'c>(
+        &'c mut self,
+        query: Query<'_, DB>,
+        read: Reader<'c, DB>,
+    ) -> Step<'c, Vec<Found<DB>>>;
+}
+
+/// Decodes one row.
+pub type Reader<'c, DB> =
+    Box<dyn FnMut(AnyRow<'_, DB>) -> deserialize::Result<Found<DB>> + Send + 'c>;
+
+/// The two implementations differ only in the `execute`, `load` and `step` that they supply.
+macro_rules! shared_methods {
+    ($connection:ty, $backend:ty, $mode:ident, $manager:ty, { $($own:item)* }) => {
+        impl Connection for $connection {
+            type Backend = $backend;
+            type Mode = $crate::connection::$mode;
+
+            fn driver(&mut self) -> &mut dyn Driver<$backend> {
+                self
+            }
+        }
+
+        impl Driver<$backend> for $connection {
+            fn execute(&mut self, query: Query<'_, $backend>) -> Step<'_, usize> {
+                execute(self, &query)
+            }
+
+            fn load<'c>(&'c mut self, query: Query<'_, $backend>, mut read: Reader<'c, $backend>) -> Step<'c, Vec<Found<$backend>>> {
+                load(self, &query, move |row| read(row).map_err(diesel::result::Error::DeserializationError))
+            }
+        }
+
+        impl Session for $connection {
+            fn dialect(&self) -> &'static dyn Dialect {
+                <$backend as Backend>::DIALECT
+            }
+
+            fn execute_sql(&mut self, sql: &Sql<'_>) -> Step<'_, usize> {
+                execute(self, &Query::new().node(sql))
+            }
+
+            fn query_sql<'c>(&'c mut self, sql: &Sql<'_>, each: &'c mut (dyn FnMut(Fields<'_>) + Send)) -> Step<'c, Vec<()>> {
+                load(self, &Query::new().node(sql), move |row| {
+                    each(Fields::new(&row));
+                    Ok(())
+                })
+            }
+
+            fn commit(&mut self) -> Step<'_, ()> {
+                step(<$manager>::commit_transaction(self))
+            }
+
+            fn rollback(&mut self) -> Step<'_, ()> {
+                step(<$manager>::rollback_transaction(self))
+            }
+
+            fn status(&mut self) -> &mut diesel::connection::TransactionManagerStatus {
+                <$manager>::transaction_manager_status_mut(self)
+            }
+
+            $($own)*
+        }
+    };
+}
+pub(crate) use shared_methods;
+
+/// Implements [`Connection`](super::Connection) for one of Diesel's connections.
+#[allow(unused_macros)]
+macro_rules! blocking_driver {
+    ($connection:ty, $backend:ty $(, $own:item)*) => {
+        const _: () = {
+            use diesel::QueryResult;
+            use diesel::connection::{AnsiTransactionManager, DefaultLoadingMode, LoadConnection, TransactionManager};
+            use $crate::backend::{Backend, Dialect};
+            use $crate::connection::{AnyRow, Connection, Driver, Fields, Reader, Session, Step, shared_methods, view};
+            use $crate::sql::Sql;
+            use $crate::write::{Found, Query};
+
+            fn step<'c, T: Send + 'c>(result: QueryResult<T>) -> Step<'c, T> {
+                Box::pin(std::future::ready(result))
+            }
+
+            /// A write that has no transaction around it readies the connection only when it has to.
+            fn patiently<T>(connection: &mut $connection, mut run: impl FnMut(&mut $connection) -> QueryResult<T>) -> QueryResult<T> {
+                let dialect = <$backend as Backend>::DIALECT;
+                match run(connection) {
+                    Err(error) if dialect.is_busy(&error) && $crate::connection::wait(dialect.prepare(connection))? => run(connection),
+                    result => result,
+                }
+            }
+
+            fn execute<'c>(connection: &mut $connection, query: &Query<'_, $backend>) -> Step<'c, usize> {
+                step(patiently(connection, |connection| diesel::Connection::execute_returning_count(connection, query)))
+            }
+
+            fn load<'c, T: Send + 'c>(
+                connection: &mut $connection,
+                query: &Query<'_, $backend>,
+                mut read: impl FnMut(AnyRow<'_, $backend>) -> QueryResult<T>,
+            ) -> Step<'c, Vec<T>> {
+                step(patiently(connection, |connection| {
+                    LoadConnection::<DefaultLoadingMode>::load(connection, query)?.map(|row| view(&row?, &mut read)).collect()
+                }))
+            }
+
+            shared_methods!($connection, $backend, Blocking, AnsiTransactionManager, {
+                fn batch<'c>(&'c mut self, sql: &'c str) -> Step<'c, ()> {
+                    step(diesel::connection::SimpleConnection::batch_execute(self, sql))
+                }
+
+                fn begin<'c>(&'c mut self, sql: &'c str) -> Step<'c, ()> {
+                    step(match AnsiTransactionManager::begin_transaction_sql(self, sql) {
+                        Err(diesel::result::Error::AlreadyInTransaction) => AnsiTransactionManager::begin_transaction(self),
+                        result => result,
+                    })
+                }
+
+                fn abandon(&mut self, depth: u32) {
+                    while self.depth().is_ok_and(|open| open > depth) {
+                        if AnsiTransactionManager::rollback_transaction(self).is_err() {
+                            self.status().set_in_error();
+                        }
+                    }
+                }
+
+                $($own)*
+            });
+        };
+    };
+}
+#[allow(unused_imports)]
+pub(crate) use blocking_driver;
+
+/// Implements [`Connection`](super::Connection) for one of diesel-async's connections.
+///
+/// `$begin` begins its outermost transaction with the given SQL, and `$wrap` is applied to each step.
+#[cfg(feature = "_async")]
+macro_rules! async_driver {
+    ($connection:ty, $backend:ty $(, { $own:item })?) => {
+        $crate::connection::async_driver!(
+            $connection,
+            $backend,
+            diesel_async::AnsiTransactionManager::begin_transaction_sql,
+            std::convert::identity,
+            $crate::connection::mark_broken
+            $(, $own)?
+        );
+    };
+    ($connection:ty, $backend:ty, $begin:path, $wrap:path, $abandon:path $(, $own:item)*) => {
+        const _: () = {
+            use diesel::QueryResult;
+            use diesel_async::{AsyncConnection, AsyncConnectionCore, TransactionManager};
+            use futures_util::TryStreamExt;
+            use $crate::backend::{Backend, Dialect};
+            use $crate::connection::{AnyRow, Connection, Driver, Fields, Reader, Session, Step, shared_methods, view};
+            use $crate::sql::Sql;
+            use $crate::write::{Found, Query};
+
+            type Manager = <$connection as AsyncConnection>::TransactionManager;
+
+            fn step<'c, T: 'c>(future: impl Future<Output = QueryResult<T>> + Send + 'c) -> Step<'c, T> {
+                $wrap(Box::pin(future) as Step<'c, T>)
+            }
+
+            fn execute<'c>(connection: &'c mut $connection, query: &Query<'_, $backend>) -> Step<'c, usize> {
+                step(AsyncConnectionCore::execute_returning_count(connection, query))
+            }
+
+            fn load<'c, T: Send + 'c>(
+                connection: &'c mut $connection,
+                query: &Query<'_, $backend>,
+                mut read: impl FnMut(AnyRow<'_, $backend>) -> QueryResult<T> + Send + 'c,
+            ) -> Step<'c, Vec<T>> {
+                let rows = AsyncConnectionCore::load(connection, query);
+                step(async move {
+                    let (mut rows, mut all) = (rows.await?, Vec::new());
+                    while let Some(row) = rows.try_next().await? {
+                        all.push(view(&row, &mut read)?);
+                    }
+                    Ok(all)
+                })
+            }
+
+            shared_methods!($connection, $backend, Async, Manager, {
+                fn batch<'c>(&'c mut self, sql: &'c str) -> Step<'c, ()> {
+                    step(diesel_async::SimpleAsyncConnection::batch_execute(self, sql))
+                }
+
+                fn begin<'c>(&'c mut self, sql: &'c str) -> Step<'c, ()> {
+                    match self.status().transaction_depth() {
+                        Ok(None) => step($begin(self, sql)),
+                        _ => step(Manager::begin_transaction(self)),
+                    }
+                }
+
+                fn abandon(&mut self, depth: u32) {
+                    $abandon(self, depth);
+                }
+
+                $($own)*
+            });
+        };
+    };
+}
+#[cfg(feature = "_async")]
+pub(crate) use async_driver;
+
+#[cfg(any(feature = "async-postgres", feature = "async-mysql"))]
+pub(crate) fn mark_broken(session: &mut dyn Session, _: u32) {
+    session.status().set_in_error();
+}

@@ -1,0 +1,115 @@
+//! The error of hooked statements, transactions and `Thorn`.
+
+use diesel::result::Error as DieselError;
+use thorn_core::Error as ThornError;
+
+use crate::listener::ListenerError;
+
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What can go wrong in Thorn.
+///
+/// It converts from and into Diesel's error, so a function that returns `QueryResult` can use `?`
+/// on a hooked statement.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A statement failed as it would have in Diesel.
+    #[error(transparent)]
+    Diesel(#[from] DieselError),
+
+    /// An event, subscription or setting was refused, or Thorn's own tables could not be used.
+    #[error(transparent)]
+    Thorn(#[from] ThornError),
+
+    /// Thorn cannot tell which rows a statement wrote, so the statement was undone.
+    #[error("cannot hook this write to {table}: {reason}")]
+    #[non_exhaustive]
+    Unhookable {
+        /// The table.
+        table: String,
+        /// Why not, and what to do instead.
+        reason: &'static str,
+    },
+
+    /// The transaction was rolled back, because it went on after a failure that it cannot outlive.
+    #[error(
+        "the transaction was rolled back, because an error inside it was ignored ({0}); \
+         to carry on after an error, run the failing part in `tx.transaction(..)`"
+    )]
+    Aborted(String),
+
+    /// A listener returned an error, so the transaction was rolled back or the read failed.
+    #[error(transparent)]
+    Listener(ListenerError),
+
+    /// Something waits for a commit that Thorn would not see, so the write was undone.
+    #[error(
+        "{0}, but Thorn cannot see this transaction commit; open it with `thorn.transaction`, not with Diesel"
+    )]
+    UnknownCommit(String),
+
+    /// A listener wants the write but cannot use its connection, so the write was undone.
+    #[error(
+        "a listener of {table} needs a `{wanted}`; write through such a connection, or give the listener this one's type"
+    )]
+    #[non_exhaustive]
+    WrongConnection {
+        /// The table.
+        table: &'static str,
+        /// The type of connection that the listener was registered for.
+        wanted: &'static str,
+    },
+}
+
+impl From<Error> for DieselError {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Diesel(error) => error,
+            other => Self::QueryBuilderError(Box::new(other)),
+        }
+    }
+}
+
+impl Error {
+    /// The error that a listener returned, if this is one and it is an `E`.
+    pub fn listener_error<E: 'static>(&self) -> Option<&E> {
+        match self {
+            Self::Listener(error) => error.downcast_ref(),
+            _ => None,
+        }
+    }
+
+    /// As the caller's error type. A listener's error that has this type is given back as it is.
+    pub(crate) fn into_own<E: From<Self> + 'static>(self) -> E {
+        match self {
+            Self::Listener(error) => {
+                error.downcast().unwrap_or_else(|error| Self::Listener(error).into())
+            }
+            other => other.into(),
+        }
+    }
+
+    /// As an error of Thorn's own tables.
+    pub(crate) fn into_store_error(self) -> ThornError {
+        match self {
+            Self::Thorn(error) => error,
+            other => ThornError::Store(Box::new(other)),
+        }
+    }
+}
+
+/// Diesel's `optional`, for the results of hooked statements.
+pub trait OptionalResult<T> {
+    /// Turns "no row" into `None`.
+    fn optional(self) -> Result<Option<T>>;
+}
+
+impl<T> OptionalResult<T> for Result<T> {
+    fn optional(self) -> Result<Option<T>> {
+        match self {
+            Err(Error::Diesel(DieselError::NotFound)) => Ok(None),
+            other => other.map(Some),
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! What a listener is told.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use serde_json::{Map, Value};
+use thorn_core::Context;
+
+use crate::model::{Action, Resource, WebhookModel};
+use crate::write::{AnyChange, AnyModel};
+
+/// All that one transaction did, by one action, to the rows of one resource.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Impact<M = AnyRecord> {
+    /// When the listeners were called.
+    pub timestamp: SystemTime,
+    /// What was done.
+    pub action: Action,
+    /// The name of the model's table.
+    pub resource_name: &'static str,
+    /// The primary key of the first record, as text.
+    pub record_id: Option<String>,
+    /// The request's URI.
+    pub uri: Option<String>,
+    /// The user who made the request.
+    pub user_id: Option<String>,
+    /// The parameters of the request's route.
+    pub params: BTreeMap<String, String>,
+    /// The whole context of the request.
+    pub context: Context,
+    /// The rows, in the order in which they were written. A row that was written twice is there twice.
+    pub impacted_records: Vec<ImpactedRecord<M>>,
+}
+
+/// One row before and after.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct ImpactedRecord<M = AnyRecord> {
+    /// The row before an update or a delete.
+    pub old: Option<Arc<M>>,
+    /// The row after a create or an update, or as it was read.
+    pub new: Option<Arc<M>>,
+}
+
+/// A row of any model.
+pub struct AnyRecord {
+    resource: &'static dyn Resource,
+    row: AnyModel,
+}
+
+impl AnyRecord {
+    /// Its primary key as text, with commas between the parts of a composite one.
+    pub fn id(&self) -> Option<String> {
+        self.resource.record_id(&*self.row)
+    }
+
+    /// Those of its fields that implement `Serialize` or `Display`, by name.
+    pub fn fields(&self) -> Map<String, Value> {
+        self.resource.fields(&*self.row)
+    }
+
+    /// The row, if it is an `M`.
+    pub fn downcast_ref<M: WebhookModel>(&self) -> Option<&M> {
+        self.row.downcast_ref()
+    }
+}
+
+impl fmt::Debug for AnyRecord {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AnyRecord")
+            .field("resource", &self.resource.name())
+            .field("id", &self.id())
+            .finish_non_exhaustive()
+    }
+}
+
+/// A model, or [`AnyRecord`].
+pub trait Record: Send + Sync + 'static {
+    fn from_any(resource: &'static dyn Resource, row: AnyModel) -> Option<Arc<Self>>;
+}
+
+impl<M: WebhookModel> Record for M {
+    fn from_any(_: &'static dyn Resource, row: AnyModel) -> Option<Arc<M>> {
+        row.downcast().ok()
+    }
+}
+
+impl Record for AnyRecord {
+    fn from_any(resource: &'static dyn Resource, row: AnyModel) -> Option<Arc<Self>> {
+        Some(Arc::new(Self { resource, row }))
+    }
+}
+
+/// An impact whose records have no type yet.
+pub(super) struct Heard<'a> {
+    pub resource: &'static dyn Resource,
+    pub action: Action,
+    pub changes: Vec<AnyChange>,
+    pub context: &'a Context,
+    pub timestamp: SystemTime,
+}
+
+impl Heard<'_> {
+    pub fn record_ids(&self) -> impl Iterator<Item = String> {
+        self.changes.iter().filter_map(|change| {
+            self.resource.record_id(change.new.as_deref().or(change.old.as_deref())?)
+        })
+    }
+
+    pub fn impact<M: Record>(&self) -> Impact<M> {
+        let typed = |row: &Option<AnyModel>| M::from_any(self.resource, row.clone()?);
+        Impact {
+            timestamp: self.timestamp,
+            action: self.action,
+            resource_name: self.resource.name(),
+            record_id: self.record_ids().next(),
+            uri: self.context.uri.clone(),
+            user_id: self.context.user.clone(),
+            params: self.context.params.clone(),
+            context: self.context.clone(),
+            impacted_records: self
+                .changes
+                .iter()
+                .map(|change| ImpactedRecord { old: typed(&change.old), new: typed(&change.new) })
+                .collect(),
+        }
+    }
+
+    /// The payload as JSON, with the route's parameters beside its own fields.
+    pub fn payload(&self, ids: &[String]) -> Map<String, Value> {
+        let mut payload: Map<_, _> = self
+            .context
+            .params
+            .iter()
+            .map(|(name, value)| (name.clone(), value.as_str().into()))
+            .collect();
+        let own = [
+            ("timestamp", (thorn_core::internal::to_micros(self.timestamp) / 1000).into()),
+            ("action", self.action.to_string().into()),
+            ("resource_name", self.resource.name().into()),
+            ("record_id", ids.first().cloned().into()),
+            ("record_ids", ids.into()),
+            ("uri", self.context.uri.clone().into()),
+            ("user_id", self.context.user.clone().into()),
+        ];
+        payload.extend(own.map(|(name, value)| (name.to_owned(), value)));
+        payload
+    }
+}

@@ -1,0 +1,270 @@
+//! Listeners: code that runs in the writing process, before or after commit.
+
+mod configured;
+mod dispatch;
+mod error;
+mod impact;
+#[cfg(feature = "redis")]
+mod redis;
+
+use std::any::{Any, TypeId};
+use std::fmt::{self, Debug, Display};
+use std::marker::PhantomData;
+
+use futures_util::future::BoxFuture;
+
+pub use self::configured::ListenerFactory;
+pub(crate) use self::configured::configure;
+pub(crate) use self::dispatch::Listeners;
+pub use self::error::ListenerError;
+use self::impact::Heard;
+pub use self::impact::{AnyRecord, Impact, ImpactedRecord, Record};
+use crate::connection::{Async, Blocking, Connection, Session};
+use crate::model::{Action, Resource, WebhookModel};
+use crate::thorn::Thorn;
+use crate::transaction::{Ledger, Transaction};
+
+/// Listeners that run inside the transaction, just before it commits.
+///
+/// An error rolls everything back. It reaches the caller as itself if that is the transaction's error
+/// type, and else in [`Error::Listener`](crate::Error::Listener).
+///
+/// ```
+/// # use thorn_diesel::{Impact, prelude::*};
+/// let builder = Thorn::builder().listen(ResourceChanged::any().for_actions([Action::Delete]).call(|impact| {
+///     if impact.impacted_records.len() > 100 { Err("too many rows at once") } else { Ok(()) }
+/// }));
+/// ```
+#[derive(Debug)]
+pub enum ResourceChanged {}
+
+/// Listeners that run once the outermost transaction has committed. An error or panic is only logged.
+#[derive(Debug)]
+pub enum AfterResourceChanged {}
+
+/// Listeners that hear of the rows of a hooked [`read`](crate::read). An error fails the read.
+#[derive(Debug)]
+pub enum ResourceRead {}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Phase {
+    BeforeCommit,
+    AfterCommit,
+    Read,
+}
+
+macro_rules! phases {
+    ($($type:ident => $phase:ident,)*) => {$(
+        impl $type {
+            /// Listens to one model, whose records come with their type.
+            pub fn of<M: WebhookModel>() -> Listening<Self, M> {
+                Listening::new(Phase::$phase, Some(TypeId::of::<M>()))
+            }
+
+            /// Listens to every model.
+            pub fn any() -> Listening<Self, AnyRecord> {
+                Listening::new(Phase::$phase, None)
+            }
+        }
+    )*};
+}
+
+phases! {
+    ResourceChanged => BeforeCommit,
+    AfterResourceChanged => AfterCommit,
+    ResourceRead => Read,
+}
+
+/// Which changes a listener takes.
+#[derive(Clone, Debug)]
+struct Interest {
+    phase: Phase,
+    model: Option<TypeId>,
+    resources: Option<Vec<String>>,
+    actions: Option<Vec<Action>>,
+}
+
+impl Interest {
+    fn covers(&self, resource: &dyn Resource, action: Action) -> bool {
+        (action == Action::Read) == (self.phase == Phase::Read)
+            && self.model.is_none_or(|model| model == resource.model())
+            && self
+                .resources
+                .as_ref()
+                .is_none_or(|names| names.iter().any(|name| name == resource.name()))
+            && self.actions.as_ref().is_none_or(|actions| actions.contains(&action))
+    }
+}
+
+/// A listener that has no function yet. `P` is when it runs, and `M` the type of its records.
+#[must_use = "a listener needs `.call(..)`"]
+pub struct Listening<P, M> {
+    interest: Interest,
+    types: PhantomData<fn() -> (P, M)>,
+}
+
+/// The transaction, for a listener that knows its connection's type.
+struct Access<'a> {
+    session: &'a mut dyn Session,
+    thorn: &'a Thorn,
+    ledger: &'a mut Ledger,
+}
+
+type Called<'a> = BoxFuture<'a, Result<(), ListenerError>>;
+type Call = Box<dyn for<'a> Fn(&'a Heard<'a>, Option<Access<'a>>) -> Called<'a> + Send + Sync>;
+
+/// A listener, for [`Builder::listen`](crate::Builder::listen).
+///
+/// It is called once for each transaction, resource and action, with all the records.
+#[must_use]
+pub struct Listener {
+    interest: Interest,
+    /// The type of connection that it needs, and that type's name.
+    connection: Option<(TypeId, &'static str)>,
+    effect: Effect,
+}
+
+enum Effect {
+    Call(Call),
+    /// The payload is stored as this event, for a handler to pass on.
+    #[cfg_attr(not(feature = "redis"), allow(dead_code))]
+    Store(Box<thorn_core::Event>),
+}
+
+impl<P, M: Record> Listening<P, M> {
+    fn new(phase: Phase, model: Option<TypeId>) -> Self {
+        Self {
+            interest: Interest { phase, model, resources: None, actions: None },
+            types: PhantomData,
+        }
+    }
+
+    /// Takes only these resources. A resource's name is that of its table.
+    pub fn for_resources(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.interest.resources = Some(names.into_iter().map(Into::into).collect());
+        self
+    }
+
+    /// Takes only these actions.
+    pub fn for_actions(mut self, actions: impl IntoIterator<Item = Action>) -> Self {
+        self.interest.actions = Some(actions.into_iter().collect());
+        self
+    }
+
+    /// Calls `listener`, whatever the connection.
+    pub fn call<E>(
+        self,
+        listener: impl Fn(&Impact<M>) -> Result<(), E> + Send + Sync + 'static,
+    ) -> Listener
+    where
+        E: Display + Debug + Send + Sync + 'static,
+    {
+        self.call_async(move |impact| std::future::ready(listener(&impact)))
+    }
+
+    /// Calls an async `listener`. A write on a blocking connection blocks until it is done.
+    pub fn call_async<F, E>(
+        self,
+        listener: impl Fn(Impact<M>) -> F + Send + Sync + 'static,
+    ) -> Listener
+    where
+        F: Future<Output = Result<(), E>> + Send + 'static,
+        E: Display + Debug + Send + Sync + 'static,
+    {
+        self.finish(
+            None,
+            Box::new(move |heard, _| {
+                let called = listener(heard.impact());
+                Box::pin(async { called.await.map_err(ListenerError::new) })
+            }),
+        )
+    }
+
+    fn finish(self, connection: Option<(TypeId, &'static str)>, call: Call) -> Listener {
+        Listener { interest: self.interest, connection, effect: Effect::Call(call) }
+    }
+}
+
+impl<M: Record> Listening<ResourceChanged, M> {
+    /// Calls `listener` with the transaction, in which it can read and write.
+    ///
+    /// A write that it wants fails if it is made on a connection that is not a `C`.
+    pub fn call_with<C, E>(
+        self,
+        listener: impl Fn(&Impact<M>, &mut Transaction<'_, C>) -> Result<(), E> + Send + Sync + 'static,
+    ) -> Listener
+    where
+        C: Connection<Mode = Blocking>,
+        E: Display + Debug + Send + Sync + 'static,
+    {
+        self.finish(
+            type_of::<C>(),
+            Box::new(move |heard, access| {
+                let called = transaction(heard, access).and_then(|mut tx| {
+                    listener(&heard.impact(), &mut tx).map_err(ListenerError::new)
+                });
+                Box::pin(std::future::ready(called))
+            }),
+        )
+    }
+
+    /// [`call_with`](Self::call_with) for an async connection: `|impact, tx| Box::pin(async move { .. })`.
+    pub fn call_with_async<C, E>(
+        self,
+        listener: impl for<'a> Fn(
+            &'a Impact<M>,
+            &'a mut Transaction<'_, C>,
+        ) -> BoxFuture<'a, Result<(), E>>
+        + Send
+        + Sync
+        + 'static,
+    ) -> Listener
+    where
+        C: Connection<Mode = Async>,
+        E: Display + Debug + Send + Sync + 'static,
+    {
+        let listener = std::sync::Arc::new(listener);
+        self.finish(
+            type_of::<C>(),
+            Box::new(move |heard, access| {
+                let listener = listener.clone();
+                Box::pin(async move {
+                    listener(&heard.impact(), &mut transaction(heard, access)?)
+                        .await
+                        .map_err(ListenerError::new)
+                })
+            }),
+        )
+    }
+}
+
+fn type_of<C: 'static>() -> Option<(TypeId, &'static str)> {
+    Some((TypeId::of::<C>(), std::any::type_name::<C>()))
+}
+
+fn transaction<'a, C: Connection>(
+    heard: &Heard<'a>,
+    access: Option<Access<'a>>,
+) -> Result<Transaction<'a, C>, ListenerError> {
+    let typed = access.and_then(|Access { session, thorn, ledger }| {
+        Some(Transaction {
+            conn: (session as &mut dyn Any).downcast_mut()?,
+            thorn,
+            context: heard.context,
+            ledger,
+        })
+    });
+    typed.ok_or_else(|| ListenerError::new("the listener is for another type of connection"))
+}
+
+impl Debug for Listener {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Listener").field(&self.interest).finish()
+    }
+}
+
+impl<P, M> Debug for Listening<P, M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Listening").field(&self.interest).finish()
+    }
+}

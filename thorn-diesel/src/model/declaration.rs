@@ -1,0 +1,156 @@
+//! A model's attribute as data.
+
+use std::any::{Any, TypeId};
+use std::sync::OnceLock;
+
+use diesel::Column;
+use serde_json::{Map, Value};
+use thorn_core::BoxError;
+use thorn_core::internal::Payload;
+
+pub use super::HookedBy;
+use super::event::{Pick, Reversal};
+use super::value::{Picked, text};
+use super::{ModelEvent, WebhookModel};
+use crate::capture::Captor;
+
+/// A field: its name, its column's if it has one, and how to read it.
+pub struct ModelField<M>(pub &'static str, pub Option<&'static str>, pub fn(&M) -> Picked);
+
+pub struct Declaration<M: WebhookModel> {
+    /// The table's name in Rust.
+    pub name: &'static str,
+    pub key: Vec<&'static str>,
+    pub fields: Vec<ModelField<M>>,
+    pub events: Vec<&'static ModelEvent<M>>,
+    pub payload: fn(&M, &M::Related) -> Result<Payload, BoxError>,
+    pub headers: fn(&M, &M::Related) -> Picked,
+    pub defaults: Picks<M>,
+    /// Whether one of those is a function, which may look at the old row.
+    pub needs_old: bool,
+    /// With `capture = triggers`, one for each back end that the model can be read from.
+    pub captors: Option<Vec<&'static dyn Captor>>,
+    /// The table's SQL for each back end, once it has been used.
+    pub tables: [OnceLock<Box<dyn Any + Send + Sync>>; 4],
+}
+
+/// What the model can declare for all its events, and each event for itself.
+pub struct Picks<M: WebhookModel> {
+    pub sender: Option<Pick<M>>,
+    pub tenant: Option<Pick<M>>,
+    pub subject: Option<Pick<M>>,
+    pub series: Option<Pick<M>>,
+    pub reverse: Option<Reversal<M>>,
+}
+
+impl<M: WebhookModel> Default for Picks<M> {
+    fn default() -> Self {
+        Self { sender: None, tenant: None, subject: None, series: None, reverse: None }
+    }
+}
+
+impl<M: WebhookModel> Clone for Picks<M> {
+    fn clone(&self) -> Self {
+        let Self { sender, tenant, subject, series, reverse } = self;
+        Self {
+            sender: sender.clone(),
+            tenant: tenant.clone(),
+            subject: subject.clone(),
+            series: series.clone(),
+            reverse: reverse.clone(),
+        }
+    }
+}
+
+impl<M: WebhookModel> Declaration<M> {
+    /// The key as text, with commas between the parts of a composite one.
+    pub(crate) fn key_of(&self, row: &M) -> Result<String, BoxError> {
+        let part = |column: &&str| {
+            let field = self.fields.iter().find(|field| field.1 == Some(column));
+            let field = field.ok_or_else(|| {
+                format!(
+                    "the model of {} has no field for the key's column {column:?}; add one",
+                    self.name
+                )
+            })?;
+            Ok(text(&field.2(row)?).unwrap_or_default())
+        };
+        Ok(self.key.iter().map(part).collect::<Result<Vec<_>, BoxError>>()?.join(","))
+    }
+
+    /// The event with this argument's name, such as `on_create`, or this name on the wire.
+    pub fn event(&self, name: &str) -> Option<&'static ModelEvent<M>> {
+        self.events.iter().copied().find(|event| event.argument == name || event.name() == name)
+    }
+}
+
+/// A model with its type erased.
+pub trait Resource: Sync {
+    fn name(&self) -> &'static str;
+    fn model(&self) -> TypeId;
+    fn event_names(&self) -> Vec<&'static str>;
+    fn captors(&self) -> Option<&[&'static dyn Captor]>;
+    fn record_id(&self, row: &dyn Any) -> Option<String>;
+
+    /// The fields that can be serialised or displayed.
+    fn fields(&self, row: &dyn Any) -> Map<String, Value>;
+}
+
+impl<M: WebhookModel> Resource for Declaration<M> {
+    fn name(&self) -> &'static str {
+        self.name
+    }
+
+    fn model(&self) -> TypeId {
+        TypeId::of::<M>()
+    }
+
+    fn event_names(&self) -> Vec<&'static str> {
+        self.events.iter().map(|event| event.name()).collect()
+    }
+
+    fn captors(&self) -> Option<&[&'static dyn Captor]> {
+        self.captors.as_deref()
+    }
+
+    fn record_id(&self, row: &dyn Any) -> Option<String> {
+        self.key_of(row.downcast_ref()?).ok()
+    }
+
+    fn fields(&self, row: &dyn Any) -> Map<String, Value> {
+        self.fields
+            .iter()
+            .filter_map(|ModelField(name, _, read)| {
+                Some(((*name).to_owned(), read(row.downcast_ref()?).ok()?))
+            })
+            .collect()
+    }
+}
+
+/// A primary key. `Via` is inferred.
+pub trait KeyColumns<Via> {
+    fn names(self) -> Vec<&'static str>;
+}
+
+impl<C: Column> KeyColumns<()> for C {
+    fn names(self) -> Vec<&'static str> {
+        vec![C::NAME]
+    }
+}
+
+macro_rules! composite_keys {
+    ($(($($column:ident),*))*) => {$(
+        impl<$($column: Column),*> KeyColumns<bool> for ($($column,)*) {
+            fn names(self) -> Vec<&'static str> {
+                vec![$($column::NAME),*]
+            }
+        }
+    )*};
+}
+
+composite_keys!((A, B)(A, B, C)(A, B, C, D)(A, B, C, D, E)(A, B, C, D, E, F)(A, B, C, D, E, F, G)(
+    A, B, C, D, E, F, G, H
+));
+
+/// With two hooked models on one table, `M` is ambiguous, and the error shows this name.
+pub fn a_table_can_have_only_one_webhook_model<M, T: HookedBy<M>>(_: T) {}

@@ -1,0 +1,314 @@
+//! One event of a model: when it fires, and what it carries.
+
+use std::fmt::{self, Display};
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
+use thorn_core::internal::Payload;
+use thorn_core::{BoxError, Event, Retry, Reverser};
+use uuid::Uuid;
+
+use super::declaration::Picks;
+use super::occurrence::{Occurrence, compose};
+use super::value::Picked;
+use super::{Action, Change, Stored, WebhookModel, resource};
+use crate::connection::Mode;
+use crate::transaction::{HookedConnection, Reply, Scope, Work};
+use crate::write::Task;
+
+type Reading<M, T> = Arc<dyn Fn(&Change<'_, M, <M as WebhookModel>::Related>) -> T + Send + Sync>;
+type Test<M> = Arc<dyn Fn(&Change<'_, M>) -> bool + Send + Sync>;
+
+/// Reads a value from a change.
+pub struct Pick<M: WebhookModel>(pub(super) Reading<M, Picked>);
+
+impl<M: WebhookModel> Pick<M> {
+    /// From a field.
+    pub fn path(read: fn(&Change<'_, M, M::Related>) -> Picked) -> Self {
+        Self(Arc::new(read))
+    }
+
+    /// From a closure of the user's.
+    pub fn function<T: Display>(
+        read: impl Fn(&Change<'_, M, M::Related>) -> T + Send + Sync + 'static,
+    ) -> Self {
+        Self(Arc::new(move |change| Ok(read(change).to_string().into())))
+    }
+}
+
+impl<M: WebhookModel> Clone for Pick<M> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+/// A route's name, and its arguments with their names.
+pub struct Reversal<M: WebhookModel>(pub &'static str, pub Vec<(Option<&'static str>, Pick<M>)>);
+
+impl<M: WebhookModel> Clone for Reversal<M> {
+    fn clone(&self) -> Self {
+        Self(self.0, self.1.clone())
+    }
+}
+
+/// Gives the start of a chain of calls its model, so that the closures in it have their types.
+pub fn event_of<M: WebhookModel>(argument: &'static str, event: ModelEvent<M>) -> ModelEvent<M> {
+    ModelEvent { argument, ..event }
+}
+
+/// An event of the model `M`, declared in its [`webhook_model`](crate::webhook_model) attribute.
+///
+/// In the attribute it has more methods, which take field names: see there. To change something for
+/// one send, clone the event.
+#[must_use]
+pub struct ModelEvent<M: WebhookModel> {
+    pub(super) event: Event,
+    /// Its name in the attribute.
+    pub(super) argument: &'static str,
+    /// What it fires on, each with the relation if it is a many-to-many action.
+    pub(super) triggers: Vec<(Action, &'static str)>,
+    filters: Vec<Test<M>>,
+    pub(super) needs_old: bool,
+    pub(super) payload: Option<Reading<M, Result<Payload, BoxError>>>,
+    pub(super) picks: Picks<M>,
+    pub(super) reverser: Option<Arc<dyn Reverser>>,
+}
+
+impl<M: WebhookModel> ModelEvent<M> {
+    /// An event whose name is parts joined by dots, such as `article.created`.
+    pub fn new(name: impl Into<String>) -> Self {
+        let (event, triggers, filters) = (Event::new(name), Vec::new(), Vec::new());
+        Self {
+            event,
+            argument: "",
+            triggers,
+            filters,
+            needs_old: false,
+            payload: None,
+            picks: Picks::default(),
+            reverser: None,
+        }
+    }
+
+    /// The event's name.
+    pub fn name(&self) -> &str {
+        self.event.name()
+    }
+
+    /// Fires only for the changes that pass `test`, and all other filters.
+    pub fn filter(self, test: impl Fn(&Change<'_, M>) -> bool + Send + Sync + 'static) -> Self {
+        self.filter_fields(true, test)
+    }
+
+    /// Makes the event's `data` with `build`, in place of the model's `webhook_payload`.
+    pub fn payload<T: Serialize>(
+        self,
+        build: impl Fn(&Change<'_, M, M::Related>) -> T + Send + Sync + 'static,
+    ) -> Self {
+        self.try_payload(move |change| Ok::<_, BoxError>(build(change)))
+    }
+
+    /// The same for a function that can fail, which then fails the write.
+    pub fn try_payload<T: Serialize, E: Into<BoxError>>(
+        self,
+        build: impl Fn(&Change<'_, M, M::Related>) -> Result<T, E> + Send + Sync + 'static,
+    ) -> Self {
+        let payload: Reading<M, _> =
+            Arc::new(move |change| Payload::new(&build(change).map_err(Into::into)?));
+        Self { payload: Some(payload), needs_old: true, ..self }
+    }
+
+    /// Names what the event is about, in place of `table/key`.
+    pub fn subject<T: Display>(
+        self,
+        name: impl Fn(&Change<'_, M, M::Related>) -> T + Send + Sync + 'static,
+    ) -> Self {
+        self.picking(true, |picks| picks.subject = Some(Pick::function(name)))
+    }
+
+    /// Puts the event in a numbered series, in place of its row's.
+    pub fn series<T: Display>(
+        self,
+        name: impl Fn(&Change<'_, M, M::Related>) -> T + Send + Sync + 'static,
+    ) -> Self {
+        self.picking(true, |picks| picks.series = Some(Pick::function(name)))
+    }
+
+    /// Makes the event's `ref` with this reverser, in place of the builder's.
+    pub fn reverser(self, reverser: impl Reverser) -> Self {
+        Self { reverser: Some(Arc::new(reverser)), ..self }
+    }
+
+    /// Lets every owner in the tenant receive the event.
+    pub fn public(self) -> Self {
+        Self { event: self.event.public(), ..self }
+    }
+
+    /// Names the service that the event comes from, in place of the `source` setting.
+    pub fn source(self, source: impl Display) -> Self {
+        Self { event: self.event.source(source), ..self }
+    }
+
+    /// Adds a header to the event's webhook requests.
+    pub fn header(self, name: &str, value: impl Display) -> Self {
+        Self { event: self.event.header(name, value), ..self }
+    }
+
+    /// How long one attempt may take, in place of the `event_timeout` setting.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { event: self.event.timeout(timeout), ..self }
+    }
+
+    /// When to try again after a failure, in place of the `retry` settings.
+    pub fn retry(self, policy: Retry) -> Self {
+        Self { event: self.event.retry(policy), ..self }
+    }
+
+    /// Makes this the last event of its series, whose numbers then start again from 1.
+    pub fn end_series(self) -> Self {
+        Self { event: self.event.end_series(), ..self }
+    }
+
+    /// Deletes the tenant's subscriptions to exactly this event's subject, once their deliveries finish.
+    pub fn delete_subscriptions_matching_subject(self) -> Self {
+        Self { event: self.event.delete_subscriptions_matching_subject(), ..self }
+    }
+
+    /// Sends the event about `instance` with the given `data`, whatever its filters say, and gives its id.
+    pub fn send<'a, H: HookedConnection>(
+        &'a self,
+        instance: &'a M,
+        data: impl Serialize,
+        conn: &'a mut H,
+    ) -> Reply<'a, H, Uuid>
+    where
+        M: Stored<H::Backend>,
+    {
+        H::Mode::run(self.send_by_hand(instance, Some(Payload::new(&data)), conn.scope()))
+    }
+
+    /// Sends the event as if `instance` had just been created. Gives its id, or `None` if a filter fails.
+    pub fn send_from_instance<'a, H: HookedConnection>(
+        &'a self,
+        instance: &'a M,
+        conn: &'a mut H,
+    ) -> Reply<'a, H, Option<Uuid>>
+    where
+        M: Stored<H::Backend>,
+    {
+        let send = self
+            .passes(&Change::of(Action::Create, instance))
+            .then(|| self.send_by_hand(instance, None, conn.scope()));
+        H::Mode::run(async move {
+            match send {
+                Some(send) => send.await.map(Some),
+                None => Ok(None),
+            }
+        })
+    }
+
+    fn send_by_hand<'a, DB: crate::backend::Backend>(
+        &'a self,
+        instance: &'a M,
+        data: Option<Result<Payload, BoxError>>,
+        scope: Scope<'a, DB>,
+    ) -> Task<'a, Uuid>
+    where
+        M: Stored<DB>,
+    {
+        Box::pin(async move {
+            let data =
+                data.transpose().map_err(|reason| thorn_core::Error::event(self.name(), reason))?;
+            let occurrence = Occurrence {
+                event: self,
+                change: Change::of(Action::Create, instance),
+                data,
+                origin: 0,
+            };
+            let mut id = Uuid::nil();
+            let sent = Box::new(ByHand { occurrence, id: &mut id });
+            scope.run(Work::Send(sent, resource::<M>())).await?;
+            Ok(id)
+        })
+    }
+
+    #[doc(hidden)]
+    pub fn filter_fields(
+        mut self,
+        needs_old: bool,
+        test: impl Fn(&Change<'_, M>) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.filters.push(Arc::new(test));
+        self.needs_old |= needs_old;
+        self
+    }
+
+    #[doc(hidden)]
+    pub fn picking(mut self, needs_old: bool, set: impl FnOnce(&mut Picks<M>)) -> Self {
+        self.needs_old |= needs_old;
+        set(&mut self.picks);
+        self
+    }
+
+    #[doc(hidden)]
+    pub fn fires_on(mut self, action: Action, relation: &'static str) -> Self {
+        self.triggers.push((action, relation));
+        self
+    }
+
+    pub(super) fn is_fired_by(&self, action: Action, relation: &str) -> bool {
+        self.triggers.iter().any(|trigger| trigger.0 == action && trigger.1 == relation)
+    }
+
+    pub(super) fn passes(&self, change: &Change<'_, M>) -> bool {
+        self.filters.iter().all(|test| test(change))
+    }
+}
+
+struct ByHand<'a, M: WebhookModel> {
+    occurrence: Occurrence<'a, M>,
+    id: &'a mut Uuid,
+}
+
+impl<'a, DB: crate::backend::Backend, M: Stored<DB>> crate::transaction::Composer<'a, DB>
+    for ByHand<'a, M>
+{
+    fn compose<'c>(
+        self: Box<Self>,
+        driver: &'c mut dyn crate::connection::Driver<DB>,
+        around: super::Surroundings<'c>,
+    ) -> Task<'c, Vec<thorn_core::internal::NewEvent>>
+    where
+        'a: 'c,
+    {
+        Box::pin(async move {
+            let events = compose(driver, vec![self.occurrence], around).await?;
+            events.iter().for_each(|(_, event)| *self.id = event.uuid);
+            Ok(events.into_iter().map(|(_, event)| event).collect())
+        })
+    }
+}
+
+impl<M: WebhookModel> Clone for ModelEvent<M> {
+    fn clone(&self) -> Self {
+        Self {
+            event: self.event.clone(),
+            triggers: self.triggers.clone(),
+            filters: self.filters.clone(),
+            payload: self.payload.clone(),
+            picks: self.picks.clone(),
+            reverser: self.reverser.clone(),
+            ..*self
+        }
+    }
+}
+
+impl<M: WebhookModel> fmt::Debug for ModelEvent<M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ModelEvent")
+            .field("name", &self.name())
+            .field("fires_on", &self.triggers)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,138 @@
+//! A model as the write path sees it, with its type erased.
+
+use std::marker::PhantomData;
+
+use diesel::Table;
+use diesel::associations::HasTable;
+use diesel::query_builder::QueryFragment;
+use thorn_core::internal::NewEvent;
+
+use super::occurrence::{compose, fire};
+use super::related::Relations;
+use super::{Action, Change, Cleared, Resource, Surroundings, WebhookModel, resource};
+use crate::backend::Backend;
+use crate::connection::Driver;
+use crate::error::Result;
+use crate::write::{AnyChange, Decode, TableSql, Task, Wants};
+
+/// A model that can be written to a database of the back end `DB`.
+pub trait Stored<DB: Backend>: WebhookModel + Decode<DB> + Relations<DB> {
+    fn build_table() -> Result<TableSql<DB>>;
+}
+
+impl<DB: Backend, M> Stored<DB> for M
+where
+    M: Decode<DB> + Relations<DB>,
+    M::Table: HasTable<Table = M::Table>
+        + Table<FromClause: QueryFragment<DB>, PrimaryKey: QueryFragment<DB>>,
+{
+    fn build_table() -> Result<TableSql<DB>> {
+        TableSql::new::<M, _>(M::Table::table())
+    }
+}
+
+pub trait Hooks<DB: Backend>: Sync {
+    fn resource(&self) -> &'static dyn Resource;
+
+    fn table(&self) -> Result<&'static TableSql<DB>>;
+
+    /// The changes that an event can fire on.
+    fn wants(&self) -> Wants;
+
+    fn has_relations(&self) -> bool;
+
+    /// The model's own events, each with the index of its change.
+    fn events<'c>(
+        &self,
+        driver: &'c mut dyn Driver<DB>,
+        changes: &'c [AnyChange],
+        around: Surroundings<'c>,
+    ) -> Task<'c, Vec<(usize, NewEvent)>>;
+
+    /// For a join model, the many-to-many events of the models that it links.
+    fn link_events<'c>(
+        &self,
+        driver: &'c mut dyn Driver<DB>,
+        changes: &'c [AnyChange],
+        cleared: Option<Cleared>,
+        around: Surroundings<'c>,
+    ) -> Task<'c, Vec<(&'static dyn Resource, Vec<NewEvent>)>>;
+}
+
+pub fn hooks<M: Stored<DB>, DB: Backend>() -> &'static dyn Hooks<DB> {
+    &HooksOf::<M>(PhantomData)
+}
+
+struct HooksOf<M>(PhantomData<fn() -> M>);
+
+fn typed<M: 'static>(changes: &[AnyChange]) -> impl Iterator<Item = Change<'_, M>> {
+    fn row<M: 'static>(row: &Option<crate::write::AnyModel>) -> Option<&M> {
+        row.as_deref()?.downcast_ref()
+    }
+    changes
+        .iter()
+        .filter_map(|change| Change::between(change.action, row(&change.old), row(&change.new)))
+}
+
+impl<DB: Backend, M: Stored<DB>> Hooks<DB> for HooksOf<M> {
+    fn resource(&self) -> &'static dyn Resource {
+        resource::<M>()
+    }
+
+    fn table(&self) -> Result<&'static TableSql<DB>> {
+        let slot = &M::declaration().tables[DB::INDEX];
+        if slot.get().is_none() {
+            // If another thread was first, its table is as good.
+            let _ = slot.set(Box::new(M::build_table()?));
+        }
+        Ok(slot
+            .get()
+            .and_then(|table| table.downcast_ref())
+            .expect("each back end has a slot of its own"))
+    }
+
+    fn wants(&self) -> Wants {
+        if M::owners().iter().any(|owner| owner.has_events()) {
+            return Wants::ALL;
+        }
+        let model = M::declaration();
+        let on = |action| model.events.iter().filter(move |event| event.is_fired_by(action, ""));
+        Wants {
+            create: on(Action::Create).next().is_some(),
+            update: on(Action::Update).next().is_some(),
+            old: on(Action::Update).any(|event| event.needs_old || model.needs_old),
+            delete: on(Action::Delete).next().is_some(),
+        }
+    }
+
+    fn has_relations(&self) -> bool {
+        !M::relations().is_empty()
+    }
+
+    fn events<'c>(
+        &self,
+        driver: &'c mut dyn Driver<DB>,
+        changes: &'c [AnyChange],
+        around: Surroundings<'c>,
+    ) -> Task<'c, Vec<(usize, NewEvent)>> {
+        Box::pin(compose(driver, fire(typed::<M>(changes).map(|change| (change, ""))), around))
+    }
+
+    fn link_events<'c>(
+        &self,
+        driver: &'c mut dyn Driver<DB>,
+        changes: &'c [AnyChange],
+        cleared: Option<Cleared>,
+        around: Surroundings<'c>,
+    ) -> Task<'c, Vec<(&'static dyn Resource, Vec<NewEvent>)>> {
+        let owners = M::owners();
+        let links: Vec<_> = typed::<M>(if owners.is_empty() { &[] } else { changes }).collect();
+        Box::pin(async move {
+            let mut all = Vec::new();
+            for owner in owners {
+                all.push((owner.resource(), owner.events(driver, &links, cleared, around).await?));
+            }
+            Ok(all)
+        })
+    }
+}

@@ -1,0 +1,238 @@
+//! `add`, `remove`, `clear` and `set` on a many-to-many relation.
+
+use std::any::TypeId;
+use std::collections::HashSet;
+use std::hash::Hash;
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use diesel::Column;
+use diesel::expression::AsExpression;
+use diesel::query_builder::QueryFragment;
+use diesel::sql_types::{SingleValue, SqlType};
+
+use super::related::{Keyed, Searchable};
+use super::{Cleared, Stored, hooks};
+use crate::backend::{Backend, render};
+use crate::connection::Mode;
+use crate::error::Result;
+use crate::transaction::{HookedConnection, Job, Reply};
+use crate::write::{
+    AnyModel, Conflict, Filter, Insertion, Joint, ListedRow, Node, Query, Source, Statement, Verb,
+};
+
+/// A field of a join model. `NAME` is a hash of its name, by which another model's attribute finds it.
+#[diagnostic::on_unimplemented(
+    message = "the join model `{Self}` has no such field",
+    note = "name two of its fields, and give it `#[webhook_model(links(..))]`"
+)]
+#[allow(missing_docs)]
+pub trait JoinColumn<const NAME: u64> {
+    type Column: Column + Default;
+    type Value;
+
+    fn get(&self) -> Option<&Self::Value>;
+}
+
+/// A relation's two columns, in a database of the back end `DB`.
+pub trait ManyToManyParts<DB: Backend>: 'static {
+    type Join: Stored<DB>;
+    type Owner: Keyed;
+    type Other: Clone + Eq + Hash + Send + Sync + 'static;
+
+    fn columns() -> Result<String>;
+    fn of(owner: &<Self::Owner as Keyed>::Key) -> Filter<'static, DB>;
+    fn among(others: Vec<Self::Other>) -> Node<'static, DB>;
+    fn values(owner: &<Self::Owner as Keyed>::Key, other: Self::Other) -> Vec<Node<'static, DB>>;
+    fn other(link: &Self::Join) -> Option<&Self::Other>;
+}
+
+/// A column that can be given values of the type `K`.
+pub trait Fillable<K, DB: Backend>: Searchable<K, DB> + QueryFragment<DB> {
+    fn value(value: K) -> Node<'static, DB>;
+}
+
+impl<C, K, DB: Backend> Fillable<K, DB> for C
+where
+    C: Column<SqlType: SqlType + SingleValue> + Searchable<K, DB> + QueryFragment<DB>,
+    K: AsExpression<C::SqlType, Expression: QueryFragment<DB> + Send + 'static>,
+{
+    fn value(value: K) -> Node<'static, DB> {
+        Box::new(value.as_expression())
+    }
+}
+
+type ColumnOf<J, const NAME: u64> = <J as JoinColumn<NAME>>::Column;
+
+/// A many-to-many relation of the model `M` through the join model `J`.
+///
+/// Each method is one hooked write on the join table, and counts the links that it made or removed.
+pub struct ManyToMany<M, J, const OWN: u64, const OTHER: u64> {
+    name: &'static str,
+    models: PhantomData<fn() -> (M, J)>,
+}
+
+/// The relation with this name.
+pub fn many_to_many<M, J, const OWN: u64, const OTHER: u64>(
+    name: &'static str,
+) -> ManyToMany<M, J, OWN, OTHER> {
+    ManyToMany { name, models: PhantomData }
+}
+
+impl<DB: Backend, M: Keyed, J, const OWN: u64, const OTHER: u64> ManyToManyParts<DB>
+    for ManyToMany<M, J, OWN, OTHER>
+where
+    J: Stored<DB>
+        + JoinColumn<OWN>
+        + JoinColumn<OTHER, Value: Clone + Eq + Hash + Send + Sync + 'static>,
+    ColumnOf<J, OWN>: Fillable<M::Key, DB>,
+    ColumnOf<J, OTHER>: Fillable<<J as JoinColumn<OTHER>>::Value, DB>,
+{
+    type Join = J;
+    type Owner = M;
+    type Other = <J as JoinColumn<OTHER>>::Value;
+
+    fn columns() -> Result<String> {
+        render(
+            &Query::new()
+                .node(&ColumnOf::<J, OWN>::default())
+                .text(", ")
+                .node(&ColumnOf::<J, OTHER>::default())
+                .bare(),
+        )
+    }
+
+    fn of(owner: &M::Key) -> Filter<'static, DB> {
+        Filter::new(()).with(Joint::And, ColumnOf::<J, OWN>::default().among(vec![owner.clone()]))
+    }
+
+    fn among(others: Vec<Self::Other>) -> Node<'static, DB> {
+        ColumnOf::<J, OTHER>::default().among(others)
+    }
+
+    fn values(owner: &M::Key, other: Self::Other) -> Vec<Node<'static, DB>> {
+        vec![ColumnOf::<J, OWN>::value(owner.clone()), ColumnOf::<J, OTHER>::value(other)]
+    }
+
+    fn other(link: &J) -> Option<&Self::Other> {
+        JoinColumn::<OTHER>::get(link)
+    }
+}
+
+impl<M: Keyed, J: JoinColumn<OTHER>, const OWN: u64, const OTHER: u64>
+    ManyToMany<M, J, OWN, OTHER>
+{
+    /// Links `row` to those of `keys` that it is not linked to yet.
+    pub fn add<'a, H: HookedConnection>(
+        &self,
+        row: &M,
+        keys: impl IntoIterator<Item = J::Value>,
+        conn: &'a mut H,
+    ) -> Reply<'a, H, usize>
+    where
+        Self: ManyToManyParts<H::Backend, Owner = M, Other = J::Value>,
+    {
+        run::<Self, H>(
+            relink::<Self, _>(row.key().clone(), Vec::from_iter(keys), false),
+            None,
+            conn,
+        )
+    }
+
+    /// Makes `keys` the only ones that `row` is linked to. Links that stay fire nothing.
+    pub fn set<'a, H: HookedConnection>(
+        &self,
+        row: &M,
+        keys: impl IntoIterator<Item = J::Value>,
+        conn: &'a mut H,
+    ) -> Reply<'a, H, usize>
+    where
+        Self: ManyToManyParts<H::Backend, Owner = M, Other = J::Value>,
+    {
+        run::<Self, H>(relink::<Self, _>(row.key().clone(), Vec::from_iter(keys), true), None, conn)
+    }
+
+    /// Removes the links from `row` to `keys`.
+    pub fn remove<'a, H: HookedConnection>(
+        &self,
+        row: &M,
+        keys: impl IntoIterator<Item = J::Value>,
+        conn: &'a mut H,
+    ) -> Reply<'a, H, usize>
+    where
+        Self: ManyToManyParts<H::Backend, Owner = M, Other = J::Value>,
+    {
+        run::<Self, H>(
+            Ok(Statement::Each(unlink::<Self, _>(row.key(), &Vec::from_iter(keys)))),
+            None,
+            conn,
+        )
+    }
+
+    /// Removes all of the links from `row`.
+    pub fn clear<'a, H: HookedConnection>(&self, row: &M, conn: &'a mut H) -> Reply<'a, H, usize>
+    where
+        Self: ManyToManyParts<H::Backend, Owner = M>,
+    {
+        run::<Self, H>(
+            Ok(Statement::Delete(Self::of(row.key()))),
+            Some(Cleared(TypeId::of::<M>(), self.name)),
+            conn,
+        )
+    }
+}
+
+impl<M, J, const OWN: u64, const OTHER: u64> std::fmt::Debug for ManyToMany<M, J, OWN, OTHER> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("ManyToMany").field(&self.name).finish()
+    }
+}
+
+fn run<'a, R: ManyToManyParts<H::Backend>, H: HookedConnection>(
+    statement: Result<Statement<'a, H::Backend>>,
+    cleared: Option<Cleared>,
+    conn: &'a mut H,
+) -> Reply<'a, H, usize> {
+    let (scope, hooks) = (conn.scope(), hooks::<R::Join, _>());
+    H::Mode::run(async move { scope.write(Job { cleared, ..Job::new(hooks, statement?) }).await })
+}
+
+fn unlink<'a, R: ManyToManyParts<DB>, DB: Backend>(
+    owner: &<R::Owner as Keyed>::Key,
+    keys: &[R::Other],
+) -> Vec<Statement<'a, DB>> {
+    keys.chunks(DB::MAX_AMONG)
+        .map(|keys| Statement::Delete(R::of(owner).with(Joint::And, R::among(keys.to_vec()))))
+        .collect()
+}
+
+/// The stored links are read first, so the join table needs no unique index unless writers race.
+fn relink<'a, R: ManyToManyParts<DB>, DB: Backend>(
+    owner: <R::Owner as Keyed>::Key,
+    keys: Vec<R::Other>,
+    only: bool,
+) -> Result<Statement<'a, DB>> {
+    let (columns, filter) = (Arc::<str>::from(R::columns()?), R::of(&owner));
+    let plan = move |links: Vec<AnyModel>| {
+        let mut linked: HashSet<_> =
+            links.iter().filter_map(|link| R::other(link.downcast_ref()?)).collect();
+        let wanted: HashSet<_> = keys.iter().collect();
+        let unwanted: Vec<_> =
+            linked.difference(&wanted).filter(|_| only).map(|key| (*key).clone()).collect();
+        let missing = keys.iter().filter(|key| linked.insert(key));
+        let rows: Vec<_> = missing
+            .map(|key| ListedRow::new(columns.clone(), R::values(&owner, key.clone())))
+            .collect();
+        let mut steps = unlink::<R, DB>(&owner, &unwanted);
+        if !rows.is_empty() {
+            let conflict = Some(Conflict { target: None, set: None, condition: None });
+            steps.push(Statement::Insert(Insertion {
+                verb: Verb::Insert,
+                source: Source::Rows(Box::new(rows)),
+                conflict,
+            }));
+        }
+        Statement::Each(steps)
+    };
+    Ok(Statement::Planned(filter, Box::new(plan)))
+}

@@ -1,0 +1,59 @@
+//! Models: what `#[webhook_model]` declares, and how a change becomes its events.
+
+// Much in these modules is public only for the expansion.
+mod change;
+#[allow(missing_docs)]
+mod declaration;
+mod event;
+mod hooks;
+#[allow(missing_docs)]
+mod link;
+mod many;
+mod occurrence;
+#[allow(missing_docs)]
+mod related;
+#[allow(missing_docs)]
+mod value;
+
+pub use self::change::{Action, Change};
+pub use self::declaration::{Declaration, Resource};
+pub use self::event::ModelEvent;
+pub use self::hooks::{Hooks, Stored, hooks};
+pub use self::link::Cleared;
+pub use self::many::ManyToMany;
+pub use self::occurrence::Surroundings;
+
+/// What the attribute's expansion names.
+pub mod generated {
+    pub use super::change::holds;
+    pub use super::declaration::*;
+    pub use super::event::{Pick, Reversal, event_of};
+    pub use super::link::*;
+    pub use super::many::{JoinColumn, many_to_many};
+    pub use super::related::*;
+    pub use super::value::*;
+}
+
+/// A Diesel model that has the [`webhook_model`](crate::webhook_model) attribute, which alone can implement it.
+#[diagnostic::on_unimplemented(message = "`{Self}` has no `#[webhook_model]` attribute")]
+pub trait WebhookModel: Send + Sync + Sized + 'static {
+    /// Its table.
+    type Table: diesel::Table;
+
+    /// Its related rows: a struct with a field for each relation, or `()`.
+    type Related: Default + Send + Sync + 'static;
+
+    #[doc(hidden)]
+    fn declaration() -> &'static Declaration<Self>;
+}
+
+/// A table whose hooks belong to the model `M`.
+#[diagnostic::on_unimplemented(
+    message = "the table `{Self}` has no hooked model",
+    note = "put `#[webhook_model]` on its model, or write to it with plain Diesel on `tx.conn()`"
+)]
+pub trait HookedBy<M> {}
+
+pub(crate) fn resource<M: WebhookModel>() -> &'static dyn Resource {
+    M::declaration()
+}

@@ -1,0 +1,138 @@
+//! An event that has fired, on its way to being an outbox row.
+
+use serde_json::Value;
+use thorn_core::internal::{Draft, Headers, NewEvent, Origin, Payload};
+use thorn_core::{BoxError, Error as ThornError, Reverser, Route};
+
+use super::event::{Pick, Reversal};
+use super::related::Relations;
+use super::value::text;
+use super::{Change, ModelEvent, WebhookModel};
+use crate::backend::Backend;
+use crate::connection::Driver;
+use crate::error::Result;
+
+/// What an event takes from the `Thorn` and the request.
+#[derive(Clone, Copy)]
+pub struct Surroundings<'a> {
+    pub(crate) origin: Origin<'a>,
+    pub(crate) reverser: Option<&'a dyn Reverser>,
+}
+
+pub(super) struct Occurrence<'a, M: WebhookModel> {
+    pub event: &'a ModelEvent<M>,
+    pub change: Change<'a, M>,
+    /// In place of the payload function's.
+    pub data: Option<Payload>,
+    /// The index of the change that it comes from.
+    pub origin: usize,
+}
+
+/// The events that `changes` fire, by change and then in the order of declaration.
+pub(super) fn fire<'a, M: WebhookModel>(
+    changes: impl Iterator<Item = (Change<'a, M>, &'static str)>,
+) -> Vec<Occurrence<'a, M>> {
+    let events = &M::declaration().events;
+    let mut fired = Vec::new();
+    for (origin, (change, relation)) in changes.enumerate() {
+        let firing = events
+            .iter()
+            .filter(|event| event.is_fired_by(change.action, relation) && event.passes(&change));
+        fired.extend(firing.map(|event| Occurrence { event, change, data: None, origin }));
+    }
+    fired
+}
+
+/// Loads the related rows of all occurrences at once, and builds each event, with its origin.
+pub(super) async fn compose<DB: Backend, M: Relations<DB>>(
+    driver: &mut dyn Driver<DB>,
+    fired: Vec<Occurrence<'_, M>>,
+    around: Surroundings<'_>,
+) -> Result<Vec<(usize, NewEvent)>> {
+    let rows: Vec<&M> = fired.iter().map(|occurrence| occurrence.change.row).collect();
+    let mut related: Vec<M::Related> = rows.iter().map(|_| M::Related::default()).collect();
+    for relation in M::relations().into_iter().filter(|_| !rows.is_empty()).collect::<Vec<_>>() {
+        relation.load(driver, &rows, &mut related).await?;
+    }
+    let build =
+        |(Occurrence { event, change, data, origin }, related): (Occurrence<'_, M>, M::Related)| {
+            let draft = draft(event, &change.with(&related), data, around)
+                .map_err(|reason| ThornError::event(event.name(), reason))?;
+            Ok((origin, event.event.complete(draft, around.origin)?))
+        };
+    fired.into_iter().zip(related).map(build).collect()
+}
+
+fn draft<M: WebhookModel>(
+    event: &ModelEvent<M>,
+    change: &Change<'_, M, M::Related>,
+    data: Option<Payload>,
+    around: Surroundings<'_>,
+) -> Result<Draft, BoxError> {
+    let model = M::declaration();
+    let (own, shared) = (&event.picks, &model.defaults);
+    let pick = |own: &Option<Pick<M>>, shared: &Option<Pick<M>>| {
+        own.as_ref().or(shared.as_ref()).map_or(Ok(Value::Null), |pick| pick.0(change))
+    };
+    let data = match (data, &event.payload) {
+        (Some(data), _) => data,
+        (None, Some(build)) => build(change)?,
+        (None, None) => (model.payload)(change.row, change.related)?,
+    };
+    let reversal = own.reverse.as_ref().or(shared.reverse.as_ref());
+    let reference = reversal
+        .map(|reversal| reverse(reversal, change, event.reverser.as_deref().or(around.reverser)))
+        .transpose()?
+        .flatten();
+    let sender = pick(&own.sender, &shared.sender)?;
+    Ok(Draft {
+        payload: Payload::envelope(event.name(), reference.as_deref(), &sender, &data),
+        sender: text(&sender),
+        tenant: text(&pick(&own.tenant, &shared.tenant)?),
+        subject: text(&pick(&own.subject, &shared.subject)?),
+        series: text(&pick(&own.series, &shared.series)?),
+        headers: headers((model.headers)(change.row, change.related)?)?,
+        row: Some(format!("{}/{}", model.name, model.key_of(change.row)?)),
+    })
+}
+
+/// A row with NULL for an argument has no URL.
+fn reverse<M: WebhookModel>(
+    Reversal(name, arguments): &Reversal<M>,
+    change: &Change<'_, M, M::Related>,
+    reverser: Option<&dyn Reverser>,
+) -> Result<Option<String>, BoxError> {
+    let reverser = reverser.ok_or_else(|| {
+        format!(
+            "there is no reverser for the route {name:?}; give the builder one with `.reverser(..)`"
+        )
+    })?;
+    let mut route = Route::new(name);
+    for (name, pick) in arguments {
+        let value = pick.0(change)?;
+        if value.is_null() {
+            return Ok(None);
+        }
+        let value = text(&value).unwrap_or_default();
+        route = match name {
+            Some(name) => route.named(name, value),
+            None => route.arg(value),
+        };
+    }
+    reverser.reverse(&route).map(Some)
+}
+
+fn headers(returned: Value) -> Result<Headers, BoxError> {
+    let pairs: Vec<(String, Value)> = match returned {
+        Value::Null => Vec::new(),
+        Value::Object(members) => members.into_iter().collect(),
+        pairs => serde_json::from_value(pairs)
+            .map_err(|_| "`webhook_headers` must return a map, or pairs of a name and a value")?,
+    };
+    let mut headers = Headers::default();
+    pairs
+        .iter()
+        .filter(|(_, value)| !value.is_null())
+        .for_each(|(name, value)| headers.insert(name, text(value).unwrap_or_default()));
+    Ok(headers)
+}

@@ -1,0 +1,213 @@
+//! Related rows. Each relation is one query for all the rows that a statement changed.
+
+use std::collections::{HashMap, HashSet};
+use std::hash::Hash;
+use std::marker::PhantomData;
+pub use std::sync::Arc;
+
+use diesel::associations::{BelongsTo, HasTable, Identifiable};
+use diesel::dsl::EqAny;
+use diesel::expression::array_comparison::AsInExpression;
+use diesel::query_builder::QueryFragment;
+use diesel::sql_types::{SingleValue, SqlType};
+use diesel::{Expression, ExpressionMethods, Table};
+
+use super::WebhookModel;
+use crate::backend::Backend;
+use crate::connection::Driver;
+use crate::error::Result;
+use crate::write::{Decode, Found, Node, Query, TableSql, Task};
+
+/// A struct whose table has a key of one column.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` must derive `Identifiable`, with a key of one column, to take part in a relation"
+)]
+pub trait Keyed: Send + Sync + 'static {
+    type Key: Clone + Eq + Hash + Send + Sync + 'static;
+
+    fn key(&self) -> &Self::Key;
+}
+
+#[diagnostic::do_not_recommend]
+impl<R: Send + Sync + 'static, K: Clone + Eq + Hash + Send + Sync + 'static> Keyed for R
+where
+    for<'a> &'a R: Identifiable<Id = &'a K>,
+{
+    type Key = K;
+
+    fn key(&self) -> &K {
+        self.id()
+    }
+}
+
+/// A column that can be searched for values of the type `K`.
+pub trait Searchable<K, DB: Backend> {
+    fn among(self, keys: Vec<K>) -> Node<'static, DB>;
+}
+
+impl<C, K, DB: Backend> Searchable<K, DB> for C
+where
+    C: Expression<SqlType: SqlType + SingleValue>,
+    Vec<K>: AsInExpression<C::SqlType>,
+    EqAny<C, Vec<K>>: QueryFragment<DB> + Send + 'static,
+{
+    fn among(self, keys: Vec<K>) -> Node<'static, DB> {
+        Box::new(self.eq_any(keys))
+    }
+}
+
+/// A struct that can be read from its own table.
+pub trait Row<DB: Backend>: Decode<DB> {
+    fn table_sql() -> Result<TableSql<DB>>;
+}
+
+impl<DB: Backend, R> Row<DB> for R
+where
+    R: Decode<DB>
+        + HasTable<Table: Table<FromClause: QueryFragment<DB>, PrimaryKey: QueryFragment<DB>>>,
+{
+    fn table_sql() -> Result<TableSql<DB>> {
+        TableSql::new::<R, _>(R::table())
+    }
+}
+
+/// A row that others refer to.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be loaded by its key from a `{DB}` database",
+    note = "it must derive `Queryable`, `Selectable` and `Identifiable`, with a key of one column"
+)]
+pub trait Parent<DB: Backend>: Row<DB> + Keyed {
+    fn having(keys: Vec<Self::Key>) -> Node<'static, DB>;
+}
+
+#[diagnostic::do_not_recommend]
+impl<DB: Backend, R> Parent<DB> for R
+where
+    R: Row<DB> + Keyed + HasTable<Table: Table<PrimaryKey: Searchable<R::Key, DB>>>,
+{
+    fn having(keys: Vec<R::Key>) -> Node<'static, DB> {
+        R::table().primary_key().among(keys)
+    }
+}
+
+/// A row that refers to a `P`.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be loaded by its `{P}` from a `{DB}` database",
+    note = "it must derive `Queryable`, `Selectable`, `Identifiable` and `Associations`, with `#[diesel(belongs_to({P}))]`"
+)]
+pub trait Child<P: Keyed, DB: Backend>: Row<DB> {
+    fn having(keys: Vec<P::Key>) -> Node<'static, DB>;
+    fn parent(&self) -> Option<&P::Key>;
+}
+
+#[diagnostic::do_not_recommend]
+impl<DB: Backend, P: Keyed, R> Child<P, DB> for R
+where
+    R: Row<DB> + BelongsTo<P, ForeignKey = P::Key, ForeignKeyColumn: Searchable<P::Key, DB>>,
+{
+    fn having(keys: Vec<P::Key>) -> Node<'static, DB> {
+        R::foreign_key_column().among(keys)
+    }
+
+    fn parent(&self) -> Option<&P::Key> {
+        self.foreign_key()
+    }
+}
+
+/// The rows for which `having` one of `keys` holds, in the order of their own keys.
+pub(super) async fn select<DB: Backend, R: Row<DB>, K: Clone + Eq + Hash + Send + Sync>(
+    driver: &mut dyn Driver<DB>,
+    keys: HashSet<K>,
+    having: fn(Vec<K>) -> Node<'static, DB>,
+) -> Result<Vec<Arc<R>>> {
+    let (table, keys, mut rows) = (R::table_sql()?, Vec::from_iter(keys), Vec::new());
+    for batch in keys.chunks(DB::MAX_AMONG) {
+        let condition = having(batch.to_vec());
+        let head =
+            Query::new().text("SELECT ").append(table.selection()).text(" FROM ").text(&table.name);
+        let query =
+            head.text(" WHERE ").node(&*condition).text(" ORDER BY ").append(table.columns(false));
+        let read = Box::new(|row: crate::connection::AnyRow<'_, DB>| {
+            rows.push(Arc::new(R::decode(&row)?));
+            Ok(Found::new(Vec::new(), None))
+        });
+        driver.load(query, read).await?;
+    }
+    Ok(rows)
+}
+
+/// A model whose relations can be loaded from `DB`.
+pub trait Relations<DB: Backend>: WebhookModel {
+    /// In the order of declaration, so that one can start from another.
+    fn relations() -> Vec<Box<dyn Relation<Self, DB>>>;
+
+    /// For a join model, the models whose links it holds.
+    fn owners() -> Vec<&'static dyn super::link::Owner<Self, DB>>;
+}
+
+pub trait Relation<M: WebhookModel, DB: Backend>: Send + Sync {
+    /// Fills in its own field of each row's related rows.
+    fn load<'c>(
+        &'c self,
+        driver: &'c mut dyn Driver<DB>,
+        rows: &'c [&'c M],
+        related: &'c mut [M::Related],
+    ) -> Task<'c, ()>;
+}
+
+type ForeignKey<M, K> = for<'a> fn(&'a M, &'a <M as WebhookModel>::Related) -> Option<&'a K>;
+
+pub struct ToOne<M: WebhookModel, R: Keyed>(
+    pub ForeignKey<M, R::Key>,
+    pub fn(&mut M::Related, Option<Arc<R>>),
+);
+
+impl<M: WebhookModel, DB: Backend, R: Parent<DB>> Relation<M, DB> for ToOne<M, R> {
+    fn load<'c>(
+        &'c self,
+        driver: &'c mut dyn Driver<DB>,
+        rows: &'c [&'c M],
+        related: &'c mut [M::Related],
+    ) -> Task<'c, ()> {
+        let keys = rows
+            .iter()
+            .zip(&*related)
+            .filter_map(|(row, related)| self.0(row, related).cloned())
+            .collect();
+        Box::pin(async move {
+            let found = select::<DB, R, _>(driver, keys, <R as Parent<DB>>::having).await?;
+            let by_key: HashMap<_, _> = found.iter().map(|row| (row.key(), row)).collect();
+            for (row, related) in rows.iter().zip(related) {
+                let parent = self.0(row, related)
+                    .and_then(|key| by_key.get(key))
+                    .map(|parent| Arc::clone(parent));
+                self.1(related, parent);
+            }
+            Ok(())
+        })
+    }
+}
+
+pub struct ToMany<M: WebhookModel, R>(pub fn(&mut M::Related, Vec<Arc<R>>), pub PhantomData<fn(M)>);
+
+impl<M: WebhookModel + Keyed, DB: Backend, R: Child<M, DB>> Relation<M, DB> for ToMany<M, R> {
+    fn load<'c>(
+        &'c self,
+        driver: &'c mut dyn Driver<DB>,
+        rows: &'c [&'c M],
+        related: &'c mut [M::Related],
+    ) -> Task<'c, ()> {
+        let keys = rows.iter().map(|row| row.key().clone()).collect();
+        Box::pin(async move {
+            let found = select::<DB, R, _>(driver, keys, <R as Child<M, DB>>::having).await?;
+            let mut by_parent: HashMap<_, Vec<_>> = HashMap::new();
+            for child in &found {
+                by_parent.entry(child.parent()).or_default().push(child.clone());
+            }
+            for (row, related) in rows.iter().zip(related) {
+                self.0(related, by_parent.get(&Some(row.key())).cloned().unwrap_or_default());
+            }
+            Ok(())
+        })
+    }
+}

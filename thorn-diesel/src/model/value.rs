@@ -1,0 +1,144 @@
+//! From the user's fields and methods to JSON. The wrappers let an expansion pick, by method
+//! resolution, the best that a concrete type offers.
+
+use std::fmt::Display;
+
+use serde::Serialize;
+use serde_json::Value;
+use thorn_core::BoxError;
+pub use thorn_core::internal::Payload;
+
+pub type Picked = Result<Value, BoxError>;
+
+/// A value as a label: a string without its quotes, and nothing for null or the empty string.
+pub(crate) fn text(value: &Value) -> Option<String> {
+    match value {
+        Value::Null => None,
+        Value::String(text) => Some(text.clone()).filter(|text| !text.is_empty()),
+        other => Some(other.to_string()),
+    }
+}
+
+/// `(&&&Json(value)).json()` serialises it, or else displays it, or else fails.
+pub struct Json<'a, T>(pub Option<&'a T>);
+
+pub trait Serializes {
+    fn json(&self) -> Picked;
+}
+
+impl<T: Serialize> Serializes for &&Json<'_, T> {
+    fn json(&self) -> Picked {
+        Ok(thorn_core::to_value(self.0)?)
+    }
+}
+
+pub trait Displays {
+    fn json(&self) -> Picked;
+}
+
+impl<T: Display> Displays for &Json<'_, T> {
+    fn json(&self) -> Picked {
+        Ok(self.0.map(T::to_string).into())
+    }
+}
+
+/// In scope only where a value may be left out. Elsewhere its absence is a compile error.
+pub trait Opaque {
+    fn json(&self) -> Picked;
+}
+
+impl<T> Opaque for Json<'_, T> {
+    fn json(&self) -> Picked {
+        Err(format!(
+            "`{}` implements neither `Serialize` nor `Display`",
+            std::any::type_name::<T>()
+        )
+        .into())
+    }
+}
+
+/// The same fallback for a value that is needed.
+pub trait Needed<T> {
+    fn json(&self) -> Picked
+    where
+        T: Textual;
+}
+
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` implements neither `Serialize` nor `Display`",
+    label = "an event needs this value as text"
+)]
+pub trait Textual {}
+
+impl<T> Needed<T> for Json<'_, T> {
+    fn json(&self) -> Picked {
+        Opaque::json(self)
+    }
+}
+
+/// The methods of a model that has none of its own, which would win.
+pub trait DefaultMethods {
+    fn webhook_payload(&self) -> serde_json::Map<String, Value> {
+        serde_json::Map::new()
+    }
+
+    fn webhook_headers(&self) {}
+}
+
+impl<M> DefaultMethods for M {}
+
+pub struct Alone;
+pub struct WithRelated;
+
+#[diagnostic::on_unimplemented(
+    message = "this method has the wrong parameters for a webhook model",
+    note = "it takes `&self`, and may also take `related: &{R}`"
+)]
+pub trait Method<'a, M, R, Via> {
+    type Output;
+
+    fn call(self, row: &'a M, related: &'a R) -> Self::Output;
+}
+
+impl<'a, M: 'a, R, T, F: FnOnce(&'a M) -> T> Method<'a, M, R, Alone> for F {
+    type Output = T;
+
+    fn call(self, row: &'a M, _: &'a R) -> T {
+        self(row)
+    }
+}
+
+impl<'a, M: 'a, R: 'a, T, F: FnOnce(&'a M, &'a R) -> T> Method<'a, M, R, WithRelated> for F {
+    type Output = T;
+
+    fn call(self, row: &'a M, related: &'a R) -> T {
+        self(row, related)
+    }
+}
+
+/// `Returned(value).settled()` is the value, or its content if it is a `Result`.
+pub struct Returned<T>(pub T);
+
+impl<T, E: Into<BoxError>> Returned<Result<T, E>> {
+    pub fn settled(self) -> Result<T, BoxError> {
+        self.0.map_err(Into::into)
+    }
+}
+
+pub trait Infallible<T> {
+    fn settled(self) -> Result<T, BoxError>;
+}
+
+impl<T> Infallible<T> for Returned<T> {
+    fn settled(self) -> Result<T, BoxError> {
+        Ok(self.0)
+    }
+}
+
+pub fn payload_of(returned: Result<impl Serialize, BoxError>) -> Result<Payload, BoxError> {
+    Payload::new(&returned?)
+}
+
+pub fn value_of(returned: Result<impl Serialize, BoxError>) -> Picked {
+    Ok(thorn_core::to_value(returned?)?)
+}

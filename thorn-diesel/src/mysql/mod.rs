@@ -1,0 +1,115 @@
+//! MySQL and MariaDB. Diesel has a back end for each, and both share this code.
+
+mod connection;
+mod dialect;
+mod insert;
+mod row;
+mod update;
+
+use diesel::QueryResult;
+use diesel::deserialize::FromSql;
+use diesel::mariadb::Mariadb;
+use diesel::mysql::{Mysql, MysqlType, MysqlValue};
+use diesel::query_builder::bind_collector::RawBytesBindCollector;
+use diesel::query_builder::{AstPass, QueryFragment};
+
+pub(crate) use self::connection::database;
+use self::dialect::MysqlDialect;
+use crate::backend::{Backend, Dialect, bind_scalar};
+use crate::sql::Param;
+use crate::write::{Filter, Insertion, Node, Task, Write};
+
+/// A value in the binary protocol's form for its type.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Raw(MysqlType, Option<Vec<u8>>);
+
+/// What this module needs of either back end.
+trait Family: Backend<Raw = Raw> {
+    /// Whether `INSERT` has a `RETURNING` clause.
+    const INSERT_RETURNS: bool;
+
+    /// A value as a piece of a statement.
+    fn node(raw: &Raw) -> &dyn QueryFragment<Self>;
+
+    /// The values that `node` binds.
+    fn binds_of(node: &dyn QueryFragment<Self>) -> QueryResult<Vec<Raw>>;
+}
+
+macro_rules! backend {
+    ($backend:ident, returns: $returns:literal) => {
+        impl QueryFragment<$backend> for Raw {
+            fn walk_ast<'b>(&'b self, mut out: AstPass<'_, 'b, $backend>) -> QueryResult<()> {
+                let mut bind = RawBytesBindCollector::<$backend>::new();
+                bind.metadata.push(self.0);
+                bind.binds.push(self.1.clone());
+                out.push_sql("?");
+                out.push_bind_collector_data(&bind)
+            }
+        }
+
+        impl Family for $backend {
+            const INSERT_RETURNS: bool = $returns;
+
+            fn node(raw: &Raw) -> &dyn QueryFragment<Self> {
+                raw
+            }
+
+            fn binds_of(node: &dyn QueryFragment<Self>) -> QueryResult<Vec<Raw>> {
+                let mut found = RawBytesBindCollector::new();
+                node.collect_binds(&mut found, &mut (), &$backend)?;
+                Ok(found
+                    .metadata
+                    .into_iter()
+                    .zip(found.binds)
+                    .map(|(kind, bytes)| Raw(kind, bytes))
+                    .collect())
+            }
+        }
+
+        impl Backend for $backend {
+            const DIALECT: &'static dyn Dialect = &MysqlDialect;
+            const MAX_BINDS: usize = 32_767;
+            const INDEX: usize = 2 + $returns as usize;
+            const WRITES_RETURN: bool = false;
+            const DELETE_RETURNS: bool = $returns;
+
+            type Raw = Raw;
+
+            fn keep(value: Option<MysqlValue<'_>>) -> Raw {
+                value.map_or(Raw(MysqlType::String, None), |value| {
+                    Raw(value.value_type(), Some(value.as_bytes().to_vec()))
+                })
+            }
+
+            fn read_int(value: MysqlValue<'_>) -> Option<i64> {
+                FromSql::<diesel::sql_types::BigInt, Self>::from_sql(value).ok()
+            }
+
+            fn read_bytes(value: MysqlValue<'_>) -> Vec<u8> {
+                value.as_bytes().to_vec()
+            }
+
+            fn bind<'b>(param: &'b Param<'_>, mut out: AstPass<'_, 'b, Self>) -> QueryResult<()> {
+                bind_scalar!(param, out)
+            }
+
+            fn insert<'c>(
+                write: &'c mut Write<'_, Self>,
+                insertion: Insertion<'c, Self>,
+            ) -> Task<'c, ()> {
+                Box::pin(insert::insert(write, insertion))
+            }
+
+            fn update<'c>(
+                write: &'c mut Write<'_, Self>,
+                filter: Filter<'c, Self>,
+                set: Node<'c, Self>,
+            ) -> Task<'c, ()> {
+                Box::pin(update::update(write, filter, set))
+            }
+        }
+    };
+}
+
+backend!(Mysql, returns: false);
+backend!(Mariadb, returns: true);

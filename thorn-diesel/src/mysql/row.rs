@@ -1,0 +1,170 @@
+//! One row of an insert, taken apart to learn under which key it will be stored.
+
+use diesel::mysql::MysqlType;
+use diesel::query_builder::QueryFragment;
+
+use super::{Family, Raw};
+use crate::backend::render;
+use crate::error::Result;
+use crate::write::{Query, TableSql};
+
+/// The SQL of one value, cut at its placeholders, and what they bind.
+#[derive(Default)]
+struct Value {
+    texts: Vec<String>,
+    binds: Vec<Raw>,
+}
+
+impl Value {
+    fn add_to<'q, DB: Family>(&'q self, query: Query<'q, DB>) -> Query<'q, DB> {
+        self.texts.iter().enumerate().fold(query, |query, (n, text)| {
+            self.binds.get(n).into_iter().fold(query.text(text), |q, raw| q.node(DB::node(raw)))
+        })
+    }
+
+    fn is(&self, text: &str) -> bool {
+        self.texts.join("?").trim() == text
+    }
+
+    /// Whether it asks for the next auto-increment number, as `DEFAULT`, NULL and 0 all do.
+    fn is_generated(&self) -> bool {
+        use MysqlType::*;
+        let asks = |Raw(kind, bytes): &Raw| {
+            let is_integer = matches!(
+                kind,
+                Tiny | UnsignedTiny
+                    | Short
+                    | UnsignedShort
+                    | Long
+                    | UnsignedLong
+                    | LongLong
+                    | UnsignedLongLong
+            );
+            bytes.as_ref().is_none_or(|bytes| is_integer && bytes.iter().all(|byte| *byte == 0))
+        };
+        self.is("DEFAULT") || (self.is("?") && self.binds.iter().all(asks))
+    }
+}
+
+pub(super) struct Row {
+    columns: Vec<String>,
+    values: Vec<Value>,
+}
+
+impl Row {
+    /// `whole` is `(a, b) VALUES (…)`, and `values` is what is in its second brackets.
+    pub fn parse<DB: Family>(
+        whole: &dyn QueryFragment<DB>,
+        values: &dyn QueryFragment<DB>,
+    ) -> Result<Self> {
+        let whole = render(whole)?;
+        let columns = whole
+            .strip_prefix('(')
+            .and_then(|rest| rest.split_once(") VALUES ("))
+            .map_or("", |(columns, _)| columns);
+        if columns.is_empty() {
+            return Ok(Self { columns: Vec::new(), values: Vec::new() });
+        }
+        let columns = columns.split(", ").map(str::to_owned).collect();
+        Ok(Self { columns, values: split(&render(values)?, DB::binds_of(values)?) })
+    }
+
+    fn value_of(&self, column: &str) -> Option<&Value> {
+        self.values.get(self.columns.iter().position(|other| other == column)?)
+    }
+
+    /// `verb INTO …`. A key that is computed, such as `uuid()`, is put in a variable on the way.
+    pub fn insert<'q, DB: Family>(
+        &'q self,
+        verb: &'q str,
+        table: &'q TableSql<DB>,
+    ) -> Query<'q, DB> {
+        let head = Query::new().text(format!(
+            "{verb} INTO {} ({}) VALUES (",
+            table.name,
+            self.columns.join(", ")
+        ));
+        let add = |query: Query<'q, DB>, (column, value): (&String, &'q Value)| match table
+            .key
+            .iter()
+            .position(|key| key == column)
+        {
+            Some(n) if !value.is("?") && !value.is("DEFAULT") => {
+                value.add_to(query.text(format!("(@thorn_new_{n} := "))).text(")")
+            }
+            _ => value.add_to(query),
+        };
+        head.list(self.columns.iter().zip(&self.values), add).text(")").uncached_if(true)
+    }
+
+    /// Whether the database may choose a part of the key.
+    pub fn has_generated_key<DB: Family>(&self, table: &TableSql<DB>) -> bool {
+        table.key.iter().any(|column| self.value_of(column).is_none_or(Value::is_generated))
+    }
+
+    /// ` WHERE` the key is the one that was just inserted. The last generated id was 0 before that.
+    pub fn inserted<'q, DB: Family>(&'q self, table: &'q TableSql<DB>) -> Query<'q, DB> {
+        let test = |query: Query<'q, DB>, (n, column): (usize, &'q String)| {
+            let query = query.text(" AND ").text(column).text(" = ");
+            match self.value_of(column) {
+                Some(value) if !value.is("?") && !value.is("DEFAULT") => {
+                    query.text(format!("@thorn_new_{n}"))
+                }
+                // A 0 in a column that does not count up is just a 0.
+                Some(value) if value.is("?") && value.is_generated() => {
+                    value.add_to(query.text("coalesce(nullif(last_insert_id(), 0), ")).text(")")
+                }
+                Some(value) if value.is("?") => value.add_to(query),
+                _ => query.text("nullif(last_insert_id(), 0)"),
+            }
+        };
+        table.key.iter().enumerate().fold(Query::new().text(" WHERE true"), test).uncached_if(true)
+    }
+}
+
+/// Cuts a list of values at the commas that are outside quotes and brackets.
+fn split(list: &str, binds: Vec<Raw>) -> Vec<Value> {
+    let (mut values, mut value, mut text) = (Vec::new(), Value::default(), String::new());
+    let (mut binds, mut depth, mut quote, mut escaped) = (binds.into_iter(), 0, None, false);
+    for c in list.chars().chain([',']) {
+        match (quote, c) {
+            (Some(_), _) if escaped => escaped = false,
+            (Some('\'' | '"'), '\\') => escaped = true,
+            (Some(open), _) => quote = (c != open).then_some(open),
+            (None, '\'' | '"' | '`') => quote = Some(c),
+            (None, '(') => depth += 1,
+            (None, ')') => depth -= 1,
+            (None, '?') => {
+                value.texts.push(std::mem::take(&mut text));
+                value.binds.extend(binds.next());
+                continue;
+            }
+            (None, ',') if depth == 0 => {
+                value.texts.push(std::mem::take(&mut text));
+                values.push(std::mem::take(&mut value));
+                continue;
+            }
+            (None, _) => {}
+        }
+        text.push(c);
+    }
+    values
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_commas_and_placeholders_outside_quotes_count() {
+        let binds = (0..3).map(|n| Raw(MysqlType::Tiny, Some(vec![n]))).collect();
+        let values = split(r"?, concat(?, 'a,\'?)', ?), DEFAULT", binds);
+        let shapes: Vec<_> =
+            values.iter().map(|value| (value.texts.join("?"), value.binds.len())).collect();
+        assert_eq!(
+            shapes,
+            [("?".into(), 1), (r" concat(?, 'a,\'?)', ?)".into(), 2), (" DEFAULT".to_owned(), 0)]
+        );
+        assert_eq!(values.iter().map(Value::is_generated).collect::<Vec<_>>(), [true, false, true]);
+    }
+}

@@ -1,0 +1,58 @@
+//! Capturing updates with no `RETURNING`: lock and read, write by key, and read again.
+
+use super::Family;
+use crate::error::Result;
+use crate::model::Action;
+use crate::write::{Filter, Node, Query, TableSql, Write};
+
+pub(super) async fn update<DB: Family>(
+    write: &mut Write<'_, DB>,
+    filter: Filter<'_, DB>,
+    set: Node<'_, DB>,
+) -> Result<()> {
+    let table = write.table;
+    if write.is_plain() {
+        return write.apply(Action::Update, table.update(&*set).node(&filter)).await;
+    }
+    let olds = write.lock(&filter, write.wants_old).await?;
+    let moves = table.is_key_set_by(&*set)?;
+    let at_once = if moves { 1 } else { table.keys_at_once() };
+    write.in_steps(olds.len().div_ceil(at_once)).await?;
+    for batch in olds.chunks(at_once) {
+        let keys = || table.having(batch.iter().map(|old| &old.key));
+        let also = if moves { format!(", {}", remember_key(table)) } else { String::new() };
+        write.count += write
+            .driver
+            .execute(table.update(&*set).text(also).append(keys()).uncached_if(moves))
+            .await?;
+        write.safety.wrote = true;
+        let news = write.read_back(if moves { remembered_key(table) } else { keys() }).await?;
+        if news.len() != batch.len() {
+            return Err(write.unhookable("a row is no longer under its primary key; let the statement set the key, not a trigger"));
+        }
+        write.pair(batch, news)?;
+    }
+    Ok(())
+}
+
+/// Assignments that change nothing, and put the row's key in variables.
+///
+/// Assignments run from left to right, so after the user's they see the new key.
+pub(super) fn remember_key<DB: Family>(table: &TableSql<DB>) -> String {
+    let assignment = |(n, column): (usize, &String)| {
+        let column = format!("{}.{column}", table.name);
+        format!("{column} = IF((@thorn_key_{n} := {column}) IS NULL, {column}, {column})")
+    };
+    table.key.iter().enumerate().map(assignment).collect::<Vec<_>>().join(", ")
+}
+
+/// ` WHERE` the key is the one in those variables.
+pub(super) fn remembered_key<DB: Family>(table: &TableSql<DB>) -> Query<'static, DB> {
+    let tests: Vec<_> = table
+        .key
+        .iter()
+        .enumerate()
+        .map(|(n, column)| format!("{column} = @thorn_key_{n}"))
+        .collect();
+    Query::new().text(format!(" WHERE {}", tests.join(" AND "))).uncached_if(true)
+}

@@ -1,0 +1,118 @@
+//! Triggers on PostgreSQL. They save a row in its text form, which every type has and which is
+//! exact, with the names of its columns. So they fit a table whatever columns it gains or loses.
+
+use std::any::Any;
+use std::collections::HashMap;
+
+use diesel::pg::Pg;
+
+use super::Array;
+use crate::capture::{Captures, Triggers};
+use crate::connection::{Driver, Session};
+use crate::error::Result;
+use crate::sql::{Param, Sql};
+use crate::write::{AnyModel, Found, Query, TableSql, Task};
+
+pub(super) struct PgTriggers;
+
+impl Triggers for PgTriggers {
+    fn script<'c>(
+        &self,
+        _: &'c mut dyn Session,
+        resource: &'c str,
+        table: &'c str,
+    ) -> Task<'c, String> {
+        let call = format!("EXECUTE FUNCTION thorn_capture('{resource}')");
+        let script = format!(
+            "{}CREATE TRIGGER thorn_capture AFTER INSERT OR UPDATE OR DELETE ON {table} FOR EACH ROW {call};\n\
+             CREATE TRIGGER thorn_capture_truncate BEFORE TRUNCATE ON {table} {call};\n",
+            self.removal(resource, table)
+        );
+        Box::pin(async { Ok(script) })
+    }
+
+    fn are_current<'c>(
+        &self,
+        session: &'c mut dyn Session,
+        resource: &'c str,
+        table: &'c str,
+    ) -> Task<'c, bool> {
+        let count = Sql::new(
+            "SELECT count(*) FROM pg_trigger WHERE tgrelid = to_regclass(?) AND tgfoid = to_regproc('thorn_capture') \
+             AND tgenabled IN ('O', 'A') AND tgargs = convert_to(?, 'UTF8') || decode('00', 'hex')",
+        );
+        Box::pin(async move {
+            Ok(count.bind(table).bind(resource).uncached().int(session).await? == Some(2))
+        })
+    }
+
+    fn removal(&self, _: &str, table: &str) -> String {
+        format!(
+            "DROP TRIGGER IF EXISTS thorn_capture ON {table};\nDROP TRIGGER IF EXISTS thorn_capture_truncate ON {table};\n"
+        )
+    }
+
+    fn share_context(&self) -> &'static str {
+        "SELECT set_config('thorn.context', coalesce(?, ''), true)"
+    }
+}
+
+impl Captures for Pg {
+    fn driver(session: &mut dyn Session) -> Option<&mut dyn Driver<Pg>> {
+        Some((session as &mut dyn Any).downcast_mut::<super::connection::StoreConnection>()?)
+    }
+
+    fn revive<'c>(
+        driver: &'c mut dyn Driver<Pg>,
+        table: &'c TableSql<Pg>,
+        rows: &'c [(&'c str, &'c str)],
+    ) -> Task<'c, Vec<AnyModel>> {
+        Box::pin(revive(driver, table, rows))
+    }
+}
+
+async fn revive(
+    driver: &mut dyn Driver<Pg>,
+    table: &TableSql<Pg>,
+    rows: &[(&str, &str)],
+) -> Result<Vec<AnyModel>> {
+    let names = "SELECT attname::text FROM pg_attribute WHERE attrelid = to_regclass(?) AND attnum > 0 AND NOT attisdropped ORDER BY attnum";
+    let columns = Sql::new(names).bind(&table.name).load(driver, |row| row.text()).await?;
+    let texts =
+        rows.iter().map(|(names, row)| Some(rearrange(row, names, &columns).into())).collect();
+    let saved = Sql::new("unnest(?)").bind(Param::Array(Array::Text(texts)));
+    let query = Query::new()
+        .text("SELECT was.* FROM ")
+        .node(&saved)
+        .text(" WITH ORDINALITY s(thorn_row, thorn_place), LATERAL (SELECT ");
+    let rest = format!(" FROM CAST(thorn_row AS {}) saved) was ORDER BY thorn_place", table.name);
+    let query = query.append(table.selection().bare()).text(rest).uncached_if(true);
+    let found = driver
+        .load(query, Box::new(|row| Ok(Found::new(Vec::new(), Some((table.decode)(&row)?)))))
+        .await?;
+    Ok(found.into_iter().filter_map(|found| found.row).collect())
+}
+
+/// `(a,b)` with the table's columns of today. One that the row did not have is NULL.
+fn rearrange(row: &str, names: &str, columns: &[String]) -> String {
+    let names: Vec<String> = serde_json::from_str(names).unwrap_or_default();
+    if names == columns {
+        return row.to_owned();
+    }
+    // A field is quoted if it has a comma, and a quote inside it is doubled.
+    let mut quoted = false;
+    let fields =
+        row.strip_prefix('(').and_then(|row| row.strip_suffix(')')).unwrap_or(row).split(|c| {
+            quoted ^= c == '"';
+            c == ',' && !quoted
+        });
+    let by_name: HashMap<_, _> = names.iter().zip(fields).collect();
+    format!(
+        "({})",
+        columns
+            .iter()
+            .map(|column| by_name.get(column).copied().unwrap_or_default())
+            .collect::<Vec<_>>()
+            .join(",")
+    )
+}

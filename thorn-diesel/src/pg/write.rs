@@ -1,0 +1,132 @@
+//! Capturing changes on PostgreSQL: the old and the new row come back from one statement.
+
+use diesel::pg::Pg;
+use diesel::query_builder::QueryFragment;
+
+use crate::connection::Step;
+use crate::error::Result;
+use crate::model::Action;
+use crate::write::{Conflict, Filter, Found, Insertion, Key, Node, Query, Spelling, Write};
+
+const SPELLING: Spelling<Pg> =
+    Spelling { ignore: "INSERT", conflict: |c, t| Conflict::standard(c, t), has_default: true };
+
+pub(super) async fn update(
+    write: &mut Write<'_, Pg>,
+    filter: Filter<'_, Pg>,
+    set: Node<'_, Pg>,
+) -> Result<()> {
+    let table = write.table;
+    if !write.wants_old {
+        return write.apply(Action::Update, table.update(&*set).node(&filter)).await;
+    }
+    let rows = lock_and_update(write, Query::new().node(&filter), &*set).await?;
+    // If another transaction changed a row's key while this one waited for the lock, the update's
+    // snapshot had no row with that key. The row is locked now, and the next snapshot has it.
+    for keys in note_updates(write, rows).chunks(table.keys_at_once()) {
+        let rows = lock_and_update(write, table.having(keys.iter()), &*set).await?;
+        note_updates(write, rows);
+    }
+    Ok(())
+}
+
+/// Returns the keys of the rows that were locked but not written.
+fn note_updates(write: &mut Write<'_, Pg>, rows: Vec<Found<Pg>>) -> Vec<Key<Pg>> {
+    let mut missed = Vec::new();
+    for Found { row, before, .. } in rows {
+        match (before, row) {
+            (Some(old), None) => missed.push(old.key),
+            (old, new) => {
+                write.count += 1;
+                write.note(Action::Update, old.and_then(|old| old.row), new);
+            }
+        }
+    }
+    missed
+}
+
+/// The lock makes the old row the latest, so two writers cannot both see one transition. It is the
+/// lock that the update would take itself, which still lets other rows refer to this one.
+fn lock_and_update<'c>(
+    write: &'c mut Write<'_, Pg>,
+    condition: Query<'_, Pg>,
+    set: &dyn QueryFragment<Pg>,
+) -> Step<'c, Vec<Found<Pg>>> {
+    let table = write.table;
+    let names = |prefix: &str, count| {
+        (0..count).map(|n| format!("thorn_{prefix}{n}")).collect::<Vec<_>>().join(", ")
+    };
+    let (old_key, same_key) = (names("old_", table.key.len()), names("key_", table.key.len()));
+    let head = Query::new()
+        .text(format!(
+            "WITH thorn_old({}) AS (SELECT ",
+            names("old_", table.key.len() + table.width)
+        ))
+        .append(table.columns(true))
+        .text(" FROM ")
+        .text(&table.name)
+        .append(condition)
+        .text(format!(" FOR NO KEY UPDATE), thorn_new({same_key}) AS ("))
+        .append(table.update(set))
+        .text(format!(
+            " FROM thorn_old WHERE ({}) = ({old_key}) RETURNING {old_key}, ",
+            table.key.join(", ")
+        ));
+    // A full join is never planned as a nested loop, whatever number of rows the planner expects.
+    let tail = Query::new().text(format!(
+        ") SELECT * FROM thorn_old FULL JOIN thorn_new ON ({old_key}) = ({same_key})"
+    ));
+    write.load_pairs(head, tail, 0)
+}
+
+pub(super) async fn insert(write: &mut Write<'_, Pg>, insertion: Insertion<'_, Pg>) -> Result<()> {
+    if !(insertion.updates() && write.captures) {
+        return write.insert_batches(insertion, SPELLING).await;
+    }
+    let set = insertion.conflict.as_ref().and_then(|conflict| conflict.set.as_deref());
+    let keeps_key = !set.map_or(Ok(false), |set| write.table.is_key_set_by(set))?;
+    let batches = insertion.batches(&SPELLING)?;
+    write.in_steps(batches.len()).await?;
+    for batch in batches {
+        let rows = upsert(write, &insertion, batch).await?;
+        for Found { key, row, before } in rows {
+            write.count += 1;
+            // When a trigger skips an update, its old row is still there for the next one to find.
+            match before.filter(|old| !keeps_key || old.key == key) {
+                Some(old) => write.note(Action::Update, old.row, row),
+                None => write.note(Action::Create, None, row),
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Before version 18, the one place in an upsert that sees the old row, locked and as the last writer
+/// left it, is the `WHERE` of `DO UPDATE`. That puts it in a variable, which the same row's
+/// `RETURNING` empties again. A subselect would show the row as the statement's snapshot has it.
+fn upsert<'c>(
+    write: &'c mut Write<'_, Pg>,
+    insertion: &Insertion<'_, Pg>,
+    batch: std::ops::Range<usize>,
+) -> Step<'c, Vec<Found<Pg>>> {
+    let (table, name) = (write.table, &write.table.name);
+    let mut head = Query::new()
+        .text("WITH thorn_new(thorn_old) AS (")
+        .append(insertion.head(&SPELLING, table, batch));
+    if let Some(conflict) = &insertion.conflict {
+        head = head.append(conflict.head()).maybe(" DO UPDATE SET ", conflict.set.as_deref());
+        head = head.text(" WHERE CASE WHEN true").maybe(" AND ", conflict.condition.as_deref());
+    }
+    let head = head.uncached_if(true).text(format!(
+        " THEN set_config('thorn.old', ROW({name}.*)::text, true) IS NOT NULL END \
+         RETURNING NULLIF(current_setting('thorn.old', true), '') || set_config('thorn.old', '', true), {}, ",
+        table.key.join(", ")
+    ));
+    let tail = Query::new()
+        .text(") SELECT was.*, thorn_new.* FROM thorn_new LEFT JOIN LATERAL (SELECT ")
+        .append(table.columns(true).bare())
+        .text(format!(
+            " FROM CAST(thorn_old AS {name}) saved WHERE thorn_old IS NOT NULL) was ON true"
+        ));
+    write.load_pairs(head, tail, 1)
+}

@@ -1,0 +1,176 @@
+//! Triggers on SQLite. They save each value with its storage class, since its JSON functions round
+//! floats and refuse blobs. They name the table's columns, and so drift when those change.
+
+use std::any::Any;
+
+use diesel::SqliteConnection;
+use diesel::sqlite::Sqlite;
+use thorn_core::Error as ThornError;
+
+use super::{Bits, Raw};
+use crate::capture::{CREATE, Captures, DELETE, Triggers, UPDATE};
+use crate::connection::{Driver, Session};
+use crate::error::Result;
+use crate::sql::Sql;
+use crate::write::{AnyModel, Found, Query, TableSql, Task};
+
+const OPERATIONS: [(&str, i64); 3] = [("insert", CREATE), ("update", UPDATE), ("delete", DELETE)];
+
+/// SQLite's clock stops at milliseconds. Rounding up keeps a change after a subscription just made.
+const NOW: &str = "CAST((julianday('now') - 2440587.5) * 86400000 + 1.5 AS INTEGER) * 1000";
+
+pub(super) struct SqliteTriggers;
+
+fn identifier(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
+}
+
+/// The three `CREATE TRIGGER` statements, or none if there is no such table.
+async fn statements(session: &mut dyn Session, resource: &str, table: &str) -> Result<Vec<String>> {
+    let bare = table.trim_matches(['`', '"']);
+    let columns = Sql::new("SELECT name FROM pragma_table_xinfo(?) ORDER BY cid")
+        .bind(bare)
+        .uncached()
+        .load(session, |row| row.text())
+        .await?;
+    let saved = |row: &str| {
+        let value = |column: &String| {
+            let value = format!("{row}.{}", identifier(column));
+            format!(
+                "CASE typeof({value}) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || {value} \
+                 WHEN 'real' THEN 'r' || printf('%!.20e', {value}) WHEN 'text' THEN 't' || hex({value}) ELSE 'b' || hex({value}) END"
+            )
+        };
+        columns.iter().map(value).collect::<Vec<_>>().join("\n        || ',' || ")
+    };
+    let names = serde_json::json!(columns).to_string().replace('\'', "''");
+    let statement = |(operation, action): (&str, i64)| {
+        let old = if action == CREATE { "NULL".to_owned() } else { saved("old") };
+        let new = if action == DELETE { "NULL".to_owned() } else { saved("new") };
+        format!(
+            "CREATE TRIGGER thorn_capture_{resource}_{operation} AFTER {operation} ON {table} BEGIN\n    \
+             INSERT INTO thorn_changes (resource, action, created_at, context, columns, old_row, new_row)\n    \
+             VALUES ('{resource}', {action}, {NOW}, (SELECT context FROM thorn_meta), '{names}',\n        {old},\n        {new});\nEND"
+        )
+    };
+    Ok(if columns.is_empty() { Vec::new() } else { OPERATIONS.map(statement).into() })
+}
+
+impl Triggers for SqliteTriggers {
+    fn script<'c>(
+        &self,
+        session: &'c mut dyn Session,
+        resource: &'c str,
+        table: &'c str,
+    ) -> Task<'c, String> {
+        Box::pin(async move {
+            let statements = statements(session, resource, table).await?;
+            if statements.is_empty() {
+                return Err(ThornError::NotFound(format!(
+                    "table {table}; create it before its triggers"
+                ))
+                .into());
+            }
+            Ok(format!("{}{};\n", SqliteTriggers.removal(resource, table), statements.join(";\n")))
+        })
+    }
+
+    fn are_current<'c>(
+        &self,
+        session: &'c mut dyn Session,
+        resource: &'c str,
+        table: &'c str,
+    ) -> Task<'c, bool> {
+        Box::pin(async move {
+            let wanted = statements(session, resource, table).await?;
+            let stored = Sql::new("SELECT sql FROM sqlite_master WHERE type = 'trigger'")
+                .uncached()
+                .load(session, |row| row.text())
+                .await?;
+            // A migration file may have been saved with other line ends.
+            let is_stored = |wanted: &String| {
+                stored.iter().any(|sql| sql.split_whitespace().eq(wanted.split_whitespace()))
+            };
+            Ok(!wanted.is_empty() && wanted.iter().all(is_stored))
+        })
+    }
+
+    fn removal(&self, resource: &str, _: &str) -> String {
+        OPERATIONS
+            .map(|(operation, _)| {
+                format!("DROP TRIGGER IF EXISTS thorn_capture_{resource}_{operation};\n")
+            })
+            .concat()
+    }
+
+    /// Only one connection writes at a time, and it clears this before it commits.
+    fn share_context(&self) -> &'static str {
+        "UPDATE thorn_meta SET context = ?"
+    }
+}
+
+impl Captures for Sqlite {
+    fn driver(session: &mut dyn Session) -> Option<&mut dyn Driver<Sqlite>> {
+        Some((session as &mut dyn Any).downcast_mut::<SqliteConnection>()?)
+    }
+
+    fn revive<'c>(
+        driver: &'c mut dyn Driver<Sqlite>,
+        table: &'c TableSql<Sqlite>,
+        rows: &'c [(&'c str, &'c str)],
+    ) -> Task<'c, Vec<AnyModel>> {
+        Box::pin(async move {
+            let bare = table.name.trim_matches(['`', '"']);
+            let columns = Sql::new("SELECT name FROM pragma_table_xinfo(?)")
+                .bind(bare)
+                .uncached()
+                .load(driver, |row| row.text())
+                .await?;
+            let mut revived = Vec::new();
+            for (names, row) in rows {
+                let values = values(names, row, &columns)
+                    .ok_or_else(|| ThornError::Store("the saved row is damaged".into()))?;
+                let head =
+                    Query::new().text("SELECT ").append(table.selection()).text(" FROM (SELECT ");
+                let query = head
+                    .list(&values, |query, (name, value)| query.node(value).text(" AS ").text(name))
+                    .text(") ")
+                    .text(&table.name);
+                let found = driver
+                    .load(
+                        query,
+                        Box::new(|row| Ok(Found::new(Vec::new(), Some((table.decode)(&row)?)))),
+                    )
+                    .await?;
+                revived.extend(found.into_iter().filter_map(|found| found.row));
+            }
+            Ok(revived)
+        })
+    }
+}
+
+/// The value for each of the table's columns of today. One that the row did not have is NULL.
+fn values(names: &str, row: &str, columns: &[String]) -> Option<Vec<(String, Raw)>> {
+    let saved: std::collections::HashMap<String, &str> =
+        serde_json::from_str::<Vec<_>>(names).ok()?.into_iter().zip(row.split(',')).collect();
+    columns
+        .iter()
+        .map(|column| Some((identifier(column), value(saved.get(column).copied().unwrap_or("n"))?)))
+        .collect()
+}
+
+fn value(saved: &str) -> Option<Raw> {
+    let bytes = |hex: &str| {
+        (0..hex.len())
+            .step_by(2)
+            .map(|at| u8::from_str_radix(hex.get(at..at + 2)?, 16).ok())
+            .collect::<Option<Vec<_>>>()
+    };
+    Some(match saved.split_at_checked(1)? {
+        ("n", _) => Raw::Null,
+        ("i", digits) => Raw::Integer(digits.parse().ok()?),
+        ("r", digits) => Raw::Real(Bits(digits.parse().ok()?)),
+        ("t", hex) => Raw::Text(String::from_utf8(bytes(hex)?).ok()?),
+        (_, hex) => Raw::Blob(bytes(hex)?),
+    })
+}

@@ -1,0 +1,135 @@
+//! SQLite. One connection writes at a time, so a transaction that holds the write lock can read a
+//! row and then write it with nothing in between.
+
+mod capture;
+mod dialect;
+#[cfg(feature = "async-sqlite")]
+mod threaded;
+mod write;
+
+use diesel::query_builder::{AstPass, QueryFragment};
+use diesel::sql_types::{BigInt, Binary, Double, Nullable, Text};
+use diesel::sqlite::{Sqlite, SqliteType, SqliteValue};
+use diesel::{QueryResult, SqliteConnection};
+use thorn_core::Error as ThornError;
+
+use self::dialect::SqliteDialect;
+use crate::backend::{Backend, Dialect, bind_scalar};
+use crate::connection::{Session, blocking_driver};
+use crate::error::Result;
+use crate::sql::Param;
+use crate::store::{Database, Opening};
+use crate::write::{Filter, Insertion, Node, Task, Write};
+
+blocking_driver!(SqliteConnection, Sqlite);
+
+pub(crate) fn database(url: &str) -> Result<Database> {
+    if url.contains(":memory:") || url.contains("mode=memory") {
+        let reason = "a worker cannot share an in-memory database; use a file, or `thorn_diesel::testing` in tests";
+        return Err(ThornError::invalid("database URL", reason).into());
+    }
+    Ok(Database { url: url.into(), dialect: Some(Sqlite::DIALECT), open, writers: 1 })
+}
+
+fn open(url: &str) -> Opening<'_> {
+    Box::pin(async move {
+        let connection = <SqliteConnection as diesel::Connection>::establish(url);
+        let mut session: Box<dyn Session> =
+            Box::new(connection.map_err(|error| format!("{url}: {error}"))?);
+        Sqlite::DIALECT.prepare(&mut *session).await?;
+        session.batch("PRAGMA cache_size = -8192").await?;
+        Ok(session)
+    })
+}
+
+/// A value with its storage class.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub enum Raw {
+    Null,
+    Integer(i64),
+    Real(Bits),
+    Text(String),
+    Blob(Vec<u8>),
+}
+
+/// A float that is equal to itself.
+#[derive(Clone, Copy)]
+pub struct Bits(f64);
+
+impl PartialEq for Bits {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.to_bits() == other.0.to_bits()
+    }
+}
+
+impl Eq for Bits {}
+
+impl std::hash::Hash for Bits {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        self.0.to_bits().hash(state);
+    }
+}
+
+impl QueryFragment<Sqlite> for Raw {
+    fn walk_ast<'b>(&'b self, mut out: AstPass<'_, 'b, Sqlite>) -> QueryResult<()> {
+        match self {
+            Self::Null => out.push_bind_param::<Nullable<BigInt>, _>(&None::<i64>),
+            Self::Integer(value) => out.push_bind_param::<BigInt, _>(value),
+            Self::Real(Bits(value)) => out.push_bind_param::<Double, _>(value),
+            Self::Text(value) => out.push_bind_param::<Text, _>(value),
+            Self::Blob(value) => out.push_bind_param::<Binary, _>(value),
+        }
+    }
+}
+
+impl Backend for Sqlite {
+    const DIALECT: &'static dyn Dialect = &SqliteDialect;
+    const INDEX: usize = 0;
+    const MAX_BINDS: usize = 32_766;
+    const MAX_KEYS: usize = 16_000;
+    const BARE_RETURNING: bool = true;
+    // Only in this form does a list of composite keys use the index.
+    const KEY_LIST: [&'static str; 2] = ["(SELECT * FROM (VALUES ", "))"];
+    const LOCK: &'static str = "";
+
+    type Raw = Raw;
+
+    fn keep(value: Option<SqliteValue<'_, '_, '_>>) -> Raw {
+        let Some(mut value) = value else {
+            return Raw::Null;
+        };
+        match value.value_type() {
+            None => Raw::Null,
+            Some(SqliteType::Text) => {
+                Raw::Text(String::from_utf8_lossy(value.read_blob()).into_owned())
+            }
+            Some(SqliteType::Binary) => Raw::Blob(value.read_blob().to_vec()),
+            Some(SqliteType::Float | SqliteType::Double) => Raw::Real(Bits(value.read_double())),
+            Some(_) => Raw::Integer(value.read_long()),
+        }
+    }
+
+    fn read_int(mut value: SqliteValue<'_, '_, '_>) -> Option<i64> {
+        Some(value.read_long())
+    }
+
+    fn read_bytes(mut value: SqliteValue<'_, '_, '_>) -> Vec<u8> {
+        value.read_blob().to_vec()
+    }
+
+    fn bind<'b>(param: &'b Param<'_>, mut out: AstPass<'_, 'b, Self>) -> QueryResult<()> {
+        bind_scalar!(param, out)
+    }
+
+    fn insert<'c>(write: &'c mut Write<'_, Self>, insertion: Insertion<'c, Self>) -> Task<'c, ()> {
+        Box::pin(write::insert(write, insertion))
+    }
+
+    fn update<'c>(
+        write: &'c mut Write<'_, Self>,
+        filter: Filter<'c, Self>,
+        set: Node<'c, Self>,
+    ) -> Task<'c, ()> {
+        Box::pin(write::update(write, filter, set))
+    }
+}

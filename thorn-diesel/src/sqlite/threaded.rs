@@ -1,0 +1,61 @@
+//! diesel-async's SQLite connection, which runs each step on a thread of the runtime.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use diesel::connection::{AnsiTransactionManager, TransactionManager};
+use diesel::sqlite::Sqlite;
+use diesel::{QueryResult, SqliteConnection};
+use diesel_async::sync_connection_wrapper::SyncConnectionWrapper;
+
+use crate::connection::{Step, async_driver, wait};
+
+type AsyncSqlite = SyncConnectionWrapper<SqliteConnection>;
+
+async_driver!(AsyncSqlite, Sqlite, begin, finishing, roll_back);
+
+fn begin<'c>(connection: &'c mut AsyncSqlite, sql: &str) -> Step<'c, ()> {
+    let sql = sql.to_owned();
+    connection
+        .spawn_blocking(move |inner| AnsiTransactionManager::begin_transaction_sql(inner, &sql))
+}
+
+/// An open transaction would keep every other writer out, and the database is near enough to wait for.
+fn roll_back(connection: &mut AsyncSqlite, depth: u32) {
+    let _ = wait(connection.spawn_blocking(move |inner| {
+        while AnsiTransactionManager::transaction_manager_status_mut(inner)
+            .transaction_depth()?
+            .is_some_and(|open| open.get() > depth)
+        {
+            AnsiTransactionManager::rollback_transaction(inner)?;
+        }
+        Ok(())
+    }));
+}
+
+/// A step goes on when its future is dropped, and the connection panics if it is used meanwhile.
+/// So dropping this waits for the step.
+struct Finishing<'c, T>(Option<Step<'c, T>>);
+
+fn finishing<'c, T: 'c>(step: Step<'c, T>) -> Step<'c, T> {
+    Box::pin(Finishing(Some(step)))
+}
+
+impl<T> Future for Finishing<'_, T> {
+    type Output = QueryResult<T>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        let Some(mut step) = self.0.take() else {
+            return Poll::Pending;
+        };
+        let polled = step.as_mut().poll(context);
+        self.0 = polled.is_pending().then_some(step);
+        polled
+    }
+}
+
+impl<T> Drop for Finishing<'_, T> {
+    fn drop(&mut self) {
+        drop(self.0.take().map(wait));
+    }
+}

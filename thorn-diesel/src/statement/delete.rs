@@ -1,0 +1,39 @@
+//! `delete`.
+
+use std::marker::PhantomData;
+
+use diesel::query_builder::IntoUpdateTarget;
+
+use super::clause::{self, Add, IntoFilter, Predicate, Target, filter_methods};
+use super::run::{AllColumns, Complete, Returning, all_columns, runnable};
+use crate::backend::Backend;
+use crate::error::Result;
+use crate::model::{HookedBy, Stored, WebhookModel};
+use crate::write::{Filter, Joint, Statement};
+
+/// Deletes rows as [`diesel::delete`] does, with the events of each.
+pub fn delete<T, M>(target: T) -> Delete<M, Target<T::WhereClause>>
+where
+    T: IntoUpdateTarget<Table: HookedBy<M>>,
+{
+    Delete { clause: clause::of(target), model: PhantomData }
+}
+
+/// A hooked `DELETE` on the table of the model `M`.
+#[must_use = "a statement does nothing until it is run with `execute` or `get_result`"]
+pub struct Delete<M, W> {
+    clause: W,
+    model: PhantomData<fn() -> M>,
+}
+
+filter_methods!(Delete<> { model });
+runnable!(Delete<W>);
+
+impl<'a, DB: Backend, M: Stored<DB>, W: IntoFilter<'a, DB>> Complete<'a, DB> for Delete<M, W> {
+    type Model = M;
+    type Columns = AllColumns<M>;
+
+    fn into_parts(self) -> Result<(Statement<'a, DB>, Self::Columns)> {
+        Ok((Statement::Delete(self.clause.into_filter()), all_columns::<M>()))
+    }
+}

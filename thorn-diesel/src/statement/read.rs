@@ -1,0 +1,80 @@
+//! `read`.
+
+use std::sync::Arc;
+
+use diesel::deserialize::FromSqlRow;
+use diesel::query_builder::{AsQuery, QueryFragment};
+use diesel::query_dsl::CompatibleType;
+use diesel::result::Error as DieselError;
+
+use crate::connection::{AnyRow, Mode};
+use crate::model::{WebhookModel, resource};
+use crate::transaction::{HookedConnection, Reply};
+use crate::write::{AnyModel, Found, Task};
+
+/// Hooks a Diesel query for rows of a model, so that [`ResourceRead`](crate::ResourceRead)
+/// listeners hear of them.
+pub fn read<Q: AsQuery>(query: Q) -> Read<Q::Query> {
+    Read(query.as_query())
+}
+
+/// A hooked query.
+#[derive(Clone, Copy, Debug)]
+#[must_use = "a query does nothing until it is run with `load` or `get_result`"]
+pub struct Read<Q>(Q);
+
+impl<Q: diesel::query_builder::Query> Read<Q> {
+    /// Runs the query, and returns its rows.
+    pub fn load<'a, M: WebhookModel, H: HookedConnection>(
+        self,
+        conn: &'a mut H,
+    ) -> Reply<'a, H, Vec<M>>
+    where
+        Q: QueryFragment<H::Backend> + Send + 'a,
+        Q::SqlType: CompatibleType<M, H::Backend>,
+        M: FromSqlRow<<Q::SqlType as CompatibleType<M, H::Backend>>::SqlType, H::Backend>,
+    {
+        H::Mode::run(self.rows(conn, usize::MAX))
+    }
+
+    /// Runs the query, and returns its first row, or Diesel's `NotFound`.
+    pub fn get_result<'a, M: WebhookModel, H: HookedConnection>(
+        self,
+        conn: &'a mut H,
+    ) -> Reply<'a, H, M>
+    where
+        Q: QueryFragment<H::Backend> + Send + 'a,
+        Q::SqlType: CompatibleType<M, H::Backend>,
+        M: FromSqlRow<<Q::SqlType as CompatibleType<M, H::Backend>>::SqlType, H::Backend>,
+    {
+        let rows = self.rows(conn, 1);
+        H::Mode::run(async move { Ok(rows.await?.pop().ok_or(DieselError::NotFound)?) })
+    }
+
+    fn rows<'a, M: WebhookModel, H: HookedConnection>(
+        self,
+        conn: &'a mut H,
+        limit: usize,
+    ) -> Task<'a, Vec<M>>
+    where
+        Q: QueryFragment<H::Backend> + Send + 'a,
+        Q::SqlType: CompatibleType<M, H::Backend>,
+        M: FromSqlRow<<Q::SqlType as CompatibleType<M, H::Backend>>::SqlType, H::Backend>,
+    {
+        let (scope, query) = (conn.scope(), Box::new(self.0));
+        let decode: fn(&AnyRow<'_, H::Backend>) -> diesel::deserialize::Result<M> =
+            |row| M::build_from_row(row);
+        Box::pin(async move {
+            let (mut rows, heard) = (Vec::new(), scope.is_read_heard(resource::<M>()));
+            // A model need not be `Clone`, so the listeners' copy is decoded a second time.
+            let reader = Box::new(|row: AnyRow<'_, H::Backend>| {
+                let returned = rows.len() < limit;
+                rows.extend(returned.then(|| decode(&row)).transpose()?);
+                let copy = (returned && heard).then(|| decode(&row)).transpose()?;
+                Ok(Found::new(Vec::new(), copy.map(|row| Arc::new(row) as AnyModel)))
+            });
+            scope.read(resource::<M>(), query, reader).await?;
+            Ok(rows)
+        })
+    }
+}

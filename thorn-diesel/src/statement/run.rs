@@ -1,0 +1,155 @@
+//! Running a hooked statement.
+
+use diesel::deserialize::FromSqlRow;
+use diesel::query_builder::QueryFragment;
+use diesel::query_dsl::CompatibleType;
+use diesel::result::Error as DieselError;
+use diesel::{Expression, Table};
+
+use crate::backend::Backend;
+use crate::connection::Mode;
+use crate::error::Result;
+use crate::model::{Stored, WebhookModel, hooks};
+use crate::transaction::{HookedConnection, Job, Reply};
+use crate::write::{self, Node, Statement};
+
+/// A statement that is complete, and valid SQL for `DB`.
+#[diagnostic::on_unimplemented(
+    message = "this statement cannot run on a `{DB}` database",
+    note = "an update needs `.set(..)`, and an insert needs `.values(..)`"
+)]
+pub trait Complete<'a, DB: Backend> {
+    type Model: Stored<DB>;
+    type Columns;
+
+    fn into_parts(self) -> Result<(Statement<'a, DB>, Self::Columns)>;
+}
+
+/// The columns that a statement returns when it names none.
+pub(super) type AllColumns<M> = <<M as WebhookModel>::Table as Table>::AllColumns;
+
+pub(super) fn all_columns<M: WebhookModel>() -> AllColumns<M> {
+    <M::Table as Table>::all_columns()
+}
+
+/// A statement with the columns that it is to return.
+#[derive(Clone, Copy, Debug)]
+#[must_use = "a statement does nothing until it is run with `execute` or `get_result`"]
+pub struct Returning<S, E>(pub(super) S, pub(super) E);
+
+impl<'a, DB: Backend, S: Complete<'a, DB>, E> Complete<'a, DB> for Returning<S, E> {
+    type Model = S::Model;
+    type Columns = E;
+
+    fn into_parts(self) -> Result<(Statement<'a, DB>, E)> {
+        Ok((self.0.into_parts()?.0, self.1))
+    }
+}
+
+/// Columns that can be read as `U`.
+#[diagnostic::on_unimplemented(
+    message = "the columns that this statement returns cannot be read as `{U}`",
+    note = "a statement returns all its table's columns, unless it has `.returning({U}::as_returning())`"
+)]
+pub trait ReadAs<U, DB: Backend> {
+    fn read(row: &crate::connection::AnyRow<'_, DB>) -> diesel::deserialize::Result<U>;
+}
+
+#[diagnostic::do_not_recommend]
+impl<E, U, DB: Backend> ReadAs<U, DB> for E
+where
+    E: Expression<SqlType: CompatibleType<U, DB>>,
+    U: FromSqlRow<<E::SqlType as CompatibleType<U, DB>>::SqlType, DB>,
+{
+    fn read(row: &crate::connection::AnyRow<'_, DB>) -> diesel::deserialize::Result<U> {
+        U::build_from_row(row)
+    }
+}
+
+/// Runs a hooked statement on a [`Transaction`](crate::Transaction) or on `thorn.on(conn)`.
+///
+/// Each method returns its result, or on an async connection a future of it.
+pub trait RunHooked<H: HookedConnection>: Sized {
+    /// Runs the statement, and counts the rows as Diesel would.
+    fn execute<'a>(self, conn: &'a mut H) -> Reply<'a, H, usize>
+    where
+        Self: Complete<'a, H::Backend>,
+    {
+        let (parts, scope) = (self.into_parts().map(|(statement, _)| statement), conn.scope());
+        H::Mode::run(async move { scope.write(Job::new(hooks::<Self::Model, _>(), parts?)).await })
+    }
+
+    /// Runs the statement, and returns the rows that it wrote.
+    fn get_results<'a, U: Send + 'a>(self, conn: &'a mut H) -> Reply<'a, H, Vec<U>>
+    where
+        Self: Complete<
+                'a,
+                H::Backend,
+                Columns: QueryFragment<H::Backend> + ReadAs<U, H::Backend> + Send + 'a,
+            >,
+    {
+        H::Mode::run(load(self, conn))
+    }
+
+    /// Runs the statement, and returns the first row that it wrote, or Diesel's `NotFound`.
+    fn get_result<'a, U: Send + 'a>(self, conn: &'a mut H) -> Reply<'a, H, U>
+    where
+        Self: Complete<
+                'a,
+                H::Backend,
+                Columns: QueryFragment<H::Backend> + ReadAs<U, H::Backend> + Send + 'a,
+            >,
+    {
+        let rows = load(self, conn);
+        H::Mode::run(
+            async move { Ok(rows.await?.into_iter().next().ok_or(DieselError::NotFound)?) },
+        )
+    }
+}
+
+impl<S, E, H: HookedConnection> RunHooked<H> for Returning<S, E> {}
+
+fn load<'a, S, U: Send + 'a, H: HookedConnection>(
+    statement: S,
+    conn: &'a mut H,
+) -> write::Task<'a, Vec<U>>
+where
+    S: Complete<
+            'a,
+            H::Backend,
+            Columns: QueryFragment<H::Backend> + ReadAs<U, H::Backend> + Send + 'a,
+        >,
+{
+    let (parts, scope, hooks) = (statement.into_parts(), conn.scope(), hooks::<S::Model, _>());
+    let read = <S::Columns as ReadAs<U, H::Backend>>::read;
+    let parts =
+        parts.map(|(statement, columns)| (statement, Box::new(columns) as Node<'a, H::Backend>));
+    Box::pin(async move {
+        let ((statement, columns), mut rows) = (parts?, Vec::new());
+        let push = Box::new(|row: &crate::connection::AnyRow<'_, H::Backend>| {
+            read(row).map(|row| rows.push(row))
+        });
+        scope
+            .write(Job {
+                returning: Some(write::Returning { columns, push }),
+                ..Job::new(hooks, statement)
+            })
+            .await?;
+        Ok(rows)
+    })
+}
+
+/// `returning` and the run methods for a statement whose first parameter is its model.
+macro_rules! runnable {
+    ($statement:ident<$($param:ident),*>) => {
+        impl<M: WebhookModel, $($param),*> $statement<M, $($param),*> {
+            /// Chooses the columns for `get_result` and `get_results`, on every database.
+            pub fn returning<E: diesel::SelectableExpression<M::Table>>(self, columns: E) -> Returning<Self, E> {
+                Returning(self, columns)
+            }
+        }
+
+        impl<M, $($param,)* H: $crate::transaction::HookedConnection> $crate::statement::RunHooked<H> for $statement<M, $($param),*> {}
+    };
+}
+pub(super) use runnable;

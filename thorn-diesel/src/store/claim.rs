@@ -1,0 +1,209 @@
+//! Claims: leases on due deliveries.
+//!
+//! A lease is a token, and a `due_at` moved to the lease's end. When a worker dies, its deliveries
+//! simply fall due again.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use thorn_core::Clock;
+use thorn_core::internal::{
+    Batch, Claim, Claimed, Demand, Lease, Micros, StoredEvent, SubscriptionRow,
+};
+
+use super::targets::{self, ACTIVE, Target, Targets};
+use super::{READY, atomically, events, how_many_fit, now, read_now, subscriptions};
+use crate::connection::Session;
+use crate::error::Result;
+use crate::sql::{Rows, Sql, row};
+
+/// The most targets that one claim serves.
+const MAX_TARGETS: usize = 64;
+
+pub(super) async fn claim(
+    session: &mut dyn Session,
+    demand: &Demand,
+    clock: &Clock,
+) -> Result<Claimed> {
+    let mut claimed = Claimed::default();
+    let (mut chosen, mut waiting) = (Vec::new(), Vec::new());
+    for (now, target) in candidates(session, demand, clock).await? {
+        claimed.now = now;
+        if target.open_at.is_some_and(|at| at > now) {
+            waiting.push(target);
+        } else if share(demand, &target, 0, now) > 0 {
+            chosen.push(target.row.id);
+        }
+    }
+    if !chosen.is_empty() && demand.capacity.total > 0 && demand.capacity.bytes > 0 {
+        claimed.more = chosen.len() > MAX_TARGETS.min(demand.capacity.total);
+        chosen.truncate(MAX_TARGETS.min(demand.capacity.total));
+        let served =
+            atomically(session, async |session| lease(session, chosen, demand, &mut claimed).await)
+                .await?;
+        waiting.extend(served.into_values());
+    }
+    let now = claimed.now;
+    claimed.next_due = waiting
+        .iter()
+        .filter_map(|target| target.open_at)
+        .map(|at| at - now)
+        .filter(|wait| *wait > 0)
+        .min();
+    claimed.paced = waiting.iter().any(|Target { due_at, row, .. }| {
+        due_at.is_some_and(|due| due <= now)
+            && row.health.held_until <= now
+            && row.health.paced_until > now
+    });
+    Ok(claimed)
+}
+
+/// The targets whose turn comes first, each with the time. This takes no lock.
+async fn candidates(
+    session: &mut dyn Session,
+    demand: &Demand,
+    clock: &Clock,
+) -> Result<Vec<(Micros, Target)>> {
+    let kinds = vec!["?"; demand.kinds.len()].join(", ");
+    let rest = format!(
+        ", {} FROM thorn_targets WHERE state = {ACTIVE} AND open_at IS NOT NULL AND kind IN ({kinds}) ORDER BY open_at",
+        targets::COLUMNS
+    );
+    let select = demand
+        .kinds
+        .iter()
+        .fold(Sql::new("SELECT ").append(now(session, clock)).push(&rest), Sql::bind);
+    let busy =
+        demand.capacity.lanes.values().filter(|room| room.held > 0 || room.free == 0).count();
+    Ok(select
+        .limit(MAX_TARGETS + busy + 1)
+        .load(session, |row| (row.int(), Target::read(row)))
+        .await?)
+}
+
+/// How many of a target's deliveries the worker has room for, and the target can bear.
+fn share(demand: &Demand, target: &Target, spacing: Micros, now: Micros) -> usize {
+    let room = demand.capacity.room(target.row.id);
+    target.row.health.admit(room.free, room.held, spacing, now)
+}
+
+async fn lease(
+    session: &mut dyn Session,
+    chosen: Vec<i64>,
+    demand: &Demand,
+    claimed: &mut Claimed,
+) -> Result<Targets> {
+    let now = claimed.now;
+    let mut targets = targets::lock(session, chosen).await?;
+    targets.retain(|_, target| target.state == ACTIVE && target.due_at.is_some());
+    let subscriptions =
+        subscriptions::by_id(session, targets.values().map(|target| target.subscription)).await?;
+    let mut due = select_due(session, &targets, &subscriptions, demand, now).await?;
+
+    // The oldest first, as far as there is room for their payloads.
+    due.sort_by_key(|(claim, _)| (claim.due_at, claim.lease.event));
+    due.truncate(how_many_fit(due.iter().map(|(_, size)| *size), demand.capacity.bytes as i64));
+
+    let leases = due.iter().map(|(Claim { lease, .. }, _)| {
+        row![lease.event, lease.target, lease.token, now + demand.lease]
+    });
+    Rows::new(&["event_id", "target_id", "lease", "due_at"], leases)
+        .update("thorn_deliveries", 2, session)
+        .await?;
+    let events =
+        load_events(session, due.iter().map(|(claim, _)| claim.lease.event).collect()).await?;
+
+    let mut by_target: HashMap<i64, Vec<Claim>> = HashMap::new();
+    for (claim, _) in due {
+        let event = events.get(&claim.lease.event).cloned();
+        by_target.entry(claim.lease.target).or_default().push(Claim { event, ..claim });
+    }
+    for (id, target) in &mut targets {
+        // It goes to the back of the line.
+        target.open_at = None;
+        if let (Some(claims), Some(subscription)) =
+            (by_target.remove(id), subscriptions.get(&target.subscription))
+        {
+            target.row.health.spend(claims.len(), subscription.spacing, now, demand.probe_interval);
+            claimed.batches.push(Batch {
+                subscription: subscription.clone(),
+                target: target.row.clone(),
+                claims,
+            });
+        }
+    }
+    targets::advance(session, &mut targets).await?;
+    targets::store(session, &mut targets, now).await?;
+    Ok(targets)
+}
+
+/// Each target's share of its due deliveries, with the sizes of their payloads.
+async fn select_due(
+    session: &mut dyn Session,
+    targets: &Targets,
+    subscriptions: &HashMap<i64, SubscriptionRow>,
+    demand: &Demand,
+    now: Micros,
+) -> Result<Vec<(Claim, i64)>> {
+    let fair = demand.capacity.total / targets.len().max(1);
+    let selects = targets.iter().filter_map(|(id, target)| {
+        let count = share(demand, target, subscriptions.get(&target.subscription)?.spacing, now).min(fair);
+        let select = format!(
+            "SELECT * FROM (SELECT event_id, target_id, series_key, due_at, attempts, failures, size FROM thorn_deliveries \
+             WHERE target_id = ? AND state = {READY} AND due_at >= ? AND due_at <= ? ORDER BY due_at"
+        );
+        (count > 0).then(|| Sql::new(select).bind(*id).bind(target.due_at).bind(now).limit(count).push(") due"))
+    });
+    let Some(select) = selects.reduce(|all, next| all.push(" UNION ALL ").append(next).uncached())
+    else {
+        return Ok(Vec::new());
+    };
+    let token = uuid::Uuid::now_v7().as_u64_pair().1 as i64;
+    let read = |row: &mut crate::connection::Fields<'_>| {
+        let lease = Lease { event: row.int(), target: row.int(), series: row.maybe_int(), token };
+        (
+            Claim {
+                lease,
+                event: None,
+                due_at: row.int(),
+                attempts: row.count(),
+                failures: row.count(),
+            },
+            row.int(),
+        )
+    };
+    Ok(select.load(session, read).await?)
+}
+
+async fn load_events(
+    session: &mut dyn Session,
+    mut ids: Vec<i64>,
+) -> Result<HashMap<i64, Arc<StoredEvent>>> {
+    ids.sort_unstable();
+    ids.dedup();
+    if ids.is_empty() {
+        return Ok(HashMap::new());
+    }
+    let select =
+        Sql::new(format!("SELECT {}, extra, payload FROM thorn_events WHERE id", events::HEAD));
+    let events = select.append(session.dialect().among(&ids)).load(session, events::read).await?;
+    Ok(events.into_iter().map(|event| (event.id, Arc::new(event))).collect())
+}
+
+pub(super) async fn renew(
+    session: &mut dyn Session,
+    leases: &[Lease],
+    length: Micros,
+    clock: &Clock,
+) -> Result<()> {
+    atomically(session, async |session| {
+        targets::lock(session, leases.iter().map(|lease| lease.target)).await?;
+        let until = read_now(session, clock).await? + length;
+        let rows = leases.iter().map(|lease| row![lease.event, lease.target, lease.token, until]);
+        Rows::new(&["event_id", "target_id", "lease", "due_at"], rows)
+            .update("thorn_deliveries", 3, session)
+            .await?;
+        Ok(())
+    })
+    .await
+}

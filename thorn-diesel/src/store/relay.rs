@@ -1,0 +1,75 @@
+//! The outbox as a relay sees it. An event that the broker has taken is deleted.
+
+use thorn_core::internal::{Kind, Micros, StoredEvent};
+use thorn_core::{Clock, Error as ThornError};
+use uuid::Uuid;
+
+use super::{Meta, atomically, events, how_many_fit, registry};
+use crate::connection::Session;
+use crate::error::Result;
+use crate::sql::Sql;
+
+const BATCH: usize = 1000;
+const BATCH_BYTES: i64 = 8 << 20;
+
+pub(super) async fn outbox(
+    session: &mut dyn Session,
+    relay: Uuid,
+    lease: Micros,
+    clock: &Clock,
+) -> Result<Option<Vec<StoredEvent>>> {
+    let waiting = |columns: &str| {
+        Sql::new(format!("SELECT {columns} FROM thorn_events WHERE fanned_out = 0 ORDER BY id"))
+    };
+    let sizes =
+        waiting(&session.dialect().byte_length("payload")).limit(BATCH).ints(session).await?;
+    if sizes.is_empty() {
+        return Ok(Some(Vec::new()));
+    }
+    if !atomically(session, async |session| {
+        take_turn(session, relay.to_string(), lease, clock).await
+    })
+    .await?
+    {
+        return Ok(None);
+    }
+    let select = waiting(&format!("{}, extra, payload", events::HEAD))
+        .limit(how_many_fit(sizes.into_iter(), BATCH_BYTES));
+    Ok(Some(select.load(session, events::read).await?))
+}
+
+async fn take_turn(
+    session: &mut dyn Session,
+    relay: String,
+    lease: Micros,
+    clock: &Clock,
+) -> Result<bool> {
+    Meta::lock(session, clock).await?;
+    if registry::list(session, Kind::Consumer, None, clock)
+        .await?
+        .iter()
+        .any(|worker| worker.age < lease)
+    {
+        let reason = "a worker consumes from the broker into this same database, so events would go round in a circle; \
+                      give the workers a database of their own, or run them with no broker and no relay";
+        return Err(ThornError::Conflict(reason.to_owned()).into());
+    }
+    for holder in registry::list(session, Kind::Relay, None, clock).await? {
+        match (holder.name == relay, holder.age) {
+            (true, age) if age < lease / 3 => return Ok(true),
+            (false, age) if age < lease => return Ok(false),
+            _ => registry::remove(session, Kind::Relay, &holder.name).await?,
+        };
+    }
+    registry::put(session, Kind::Relay, &[(relay, String::new())], clock).await.map(|()| true)
+}
+
+/// By uuid, because SQLite gives the number of a deleted row to a later one.
+pub(super) async fn forget(session: &mut dyn Session, events: &[Uuid]) -> Result<()> {
+    let delete = format!(
+        "DELETE FROM thorn_events WHERE fanned_out = 0 AND uuid IN ({})",
+        vec!["?"; events.len()].join(", ")
+    );
+    let delete = events.iter().fold(Sql::new(delete).uncached(), |delete, id| delete.bind(*id));
+    atomically(session, async |session| Ok(delete.execute(session).await.map(drop)?)).await
+}

@@ -1,0 +1,88 @@
+//! Assert on events in your own tests, with no network and none of Thorn's tables.
+//!
+//! ```
+//! # #[cfg(feature = "sqlite")] {
+//! use diesel::prelude::*;
+//! use thorn_diesel::prelude::*;
+//!
+//! let (thorn, events) = Thorn::builder().recording()?;
+//! let conn = &mut SqliteConnection::establish(":memory:")?;
+//! conn.test_transaction(|conn| {
+//!     thorn.transaction(conn, |tx| Event::new("user.created").send(&["ada"], tx))
+//! });
+//! assert_eq!(events.assert_sent("user.created").data[0], "ada");
+//! # }
+//! # Ok::<_, Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! Inside Diesel's `test_transaction`, the end of `thorn.transaction`, or of a statement on
+//! `thorn.on(conn)`, counts as the commit: events are recorded, and after-commit listeners and eager
+//! handlers run. A model with `capture = triggers` is recorded for its hooked statements.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use thorn_core::Received;
+use thorn_core::internal::NewEvent;
+
+/// The events that a [recording](crate::Builder::recording) `Thorn` has committed, oldest first.
+#[derive(Clone, Debug, Default)]
+pub struct Recorder(Arc<Mutex<Vec<Received>>>);
+
+impl Recorder {
+    fn lock(&self) -> MutexGuard<'_, Vec<Received>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn add(&self, events: &[NewEvent]) {
+        self.lock().extend(events.iter().cloned().filter_map(Received::unstored));
+    }
+
+    /// All of them.
+    pub fn events(&self) -> Vec<Received> {
+        self.lock().clone()
+    }
+
+    /// All of them, which are then forgotten.
+    pub fn take(&self) -> Vec<Received> {
+        std::mem::take(&mut self.lock())
+    }
+
+    /// Their names.
+    pub fn names(&self) -> Vec<String> {
+        self.lock().iter().map(|event| event.name.clone()).collect()
+    }
+
+    /// Gives the one event with this name, and panics if there is none or more than one.
+    #[track_caller]
+    pub fn assert_sent(&self, name: &str) -> Received {
+        let mut named = self.events();
+        named.retain(|event| event.name == name);
+        assert!(
+            named.len() == 1,
+            "{name:?} was sent {} times, not once; the events are {:?}",
+            named.len(),
+            self.names()
+        );
+        named.remove(0)
+    }
+
+    /// Panics if there is an event with this name.
+    #[track_caller]
+    pub fn assert_not_sent(&self, name: &str) {
+        let names = self.names();
+        assert!(
+            names.iter().all(|sent| sent != name),
+            "{name:?} was sent; the events are {names:?}"
+        );
+    }
+
+    /// Panics unless the events have exactly these names, in this order.
+    #[track_caller]
+    pub fn assert_names(&self, names: &[&str]) {
+        assert_eq!(
+            self.names(),
+            names,
+            "the events that were sent (left) are not the expected ones (right)"
+        );
+    }
+}

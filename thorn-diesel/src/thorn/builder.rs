@@ -1,0 +1,189 @@
+//! Putting a `Thorn` together.
+
+use std::fmt;
+use std::sync::Arc;
+
+use thorn_core::internal::{Hub, Parts};
+use thorn_core::{
+    BoxError, BusEvent, Clock, Codec, Error as ThornError, Handler, Queue, Resolver, Reverser,
+    Settings,
+};
+
+use super::{Setup, Shared, Thorn};
+use crate::connection::wait;
+use crate::error::Result;
+use crate::listener::{Listener, ListenerFactory, Listeners, configure};
+use crate::model::{Resource, WebhookModel, resource};
+use crate::store::{Database, SqlStore};
+use crate::testing::Recorder;
+
+/// Builds a [`Thorn`].
+#[derive(Default)]
+#[must_use]
+pub struct Builder {
+    parts: Parts,
+    reverser: Option<Arc<dyn Reverser>>,
+    clock: Clock,
+    models: Vec<&'static dyn Resource>,
+    listeners: Vec<Listener>,
+    factories: Vec<(String, Box<dyn ListenerFactory>)>,
+}
+
+impl Builder {
+    /// Replaces the default settings. Only [`Settings::from_env`] reads variables and `thorn.toml`.
+    pub fn settings(mut self, settings: Settings) -> Self {
+        self.parts.settings = settings;
+        self
+    }
+
+    /// Makes the `ref` of model events.
+    pub fn reverser(mut self, reverser: impl Reverser) -> Self {
+        self.reverser = Some(Arc::new(reverser));
+        self
+    }
+
+    /// Registers a model, for trigger capture and the list of event types. Hooked statements do not need it.
+    pub fn model<M: WebhookModel>(mut self) -> Self {
+        let model = resource::<M>();
+        if self.models.iter().all(|known| known.model() != model.model()) {
+            self.parts.event_types.extend(
+                model
+                    .event_names()
+                    .into_iter()
+                    .map(|event| (event.to_owned(), model.name().to_owned())),
+            );
+            self.models.push(model);
+        }
+        self
+    }
+
+    /// Adds a typed event to the list of event types.
+    pub fn bus_event<E: BusEvent>(self) -> Self {
+        self.event_type(E::KEY)
+    }
+
+    /// Adds a plain event's name to the list of event types.
+    pub fn event_type(mut self, name: impl Into<String>) -> Self {
+        self.parts.event_types.push((name.into(), String::new()));
+        self
+    }
+
+    /// Adds a listener. They run in the order in which they were added, before those of `thorn.toml`.
+    pub fn listen(mut self, listener: Listener) -> Self {
+        self.listeners.push(listener);
+        self
+    }
+
+    /// Lets `thorn.toml` switch a listener on under `name`.
+    pub fn listener_factory(
+        mut self,
+        name: impl Into<String>,
+        factory: impl ListenerFactory,
+    ) -> Self {
+        self.factories.push((name.into(), Box::new(factory)));
+        self
+    }
+
+    /// Adds a handler.
+    pub fn handler(mut self, handler: Handler) -> Self {
+        self.parts.handlers.push(handler);
+        self
+    }
+
+    /// Adds a check of each webhook URL, given with its owner. It can only refuse more than the address guard.
+    pub fn validator(
+        mut self,
+        check: impl Fn(&str, Option<&str>) -> Result<(), BoxError> + Send + Sync + 'static,
+    ) -> Self {
+        self.parts.validators.push(Box::new(move |url, owner| check(url.as_str(), owner)));
+        self
+    }
+
+    /// Looks names up with `resolver`, in place of the system's.
+    pub fn resolver(mut self, resolver: impl Resolver) -> Self {
+        self.parts.resolver = Some(Box::new(resolver));
+        self
+    }
+
+    /// Lets subscriptions choose one more content type.
+    pub fn codec(mut self, content_type: impl Into<String>, codec: impl Codec) -> Self {
+        self.parts.codecs.push((content_type.into(), Arc::new(codec)));
+        self
+    }
+
+    /// Uses a broker of your own, in place of the one in the `broker_url` setting.
+    pub fn queue(mut self, queue: impl Queue) -> Self {
+        self.parts.queue = Some(Arc::new(queue));
+        self
+    }
+
+    /// Lets a test move time forward.
+    pub fn clock(mut self, clock: Clock) -> Self {
+        self.clock = clock;
+        self
+    }
+
+    #[doc(hidden)]
+    pub fn standalone(mut self) -> Self {
+        self.parts.standalone = true;
+        self
+    }
+
+    /// Connects to a `postgres://` or `mysql://` URL, or to the SQLite file at a path.
+    ///
+    /// Thorn keeps a few connections of its own, for its workers and subscriptions.
+    pub fn connect(self, url: impl AsRef<str>) -> Result<Thorn> {
+        wait(self.connect_async(url.as_ref()))
+    }
+
+    /// The async twin of [`connect`](Self::connect).
+    pub async fn connect_async(self, url: impl AsRef<str>) -> Result<Thorn> {
+        let thorn = self.build(Database::at(url.as_ref())?, None)?;
+        // With no tables yet, `migrate` stores what this process declares.
+        if thorn.0.store.is_migrated().await? {
+            thorn.hub().enrol().await?;
+        }
+        Ok(thorn)
+    }
+
+    /// Makes a `Thorn` for tests, which has no database of its own and records events in memory.
+    pub fn recording(self) -> Result<(Thorn, Recorder)> {
+        let recorder = Recorder::default();
+        Ok((self.build(Database::none(), Some(recorder.clone()))?, recorder))
+    }
+
+    fn build(self, database: Database, recorder: Option<Recorder>) -> Result<Thorn> {
+        let Self { mut parts, reverser, clock, models: mut captured, mut listeners, factories } =
+            self;
+        listeners.extend(configure(&factories, &mut parts)?);
+        captured.retain(|model| model.captors().is_some());
+        let setup = Arc::new(Setup { settings: parts.settings.clone(), reverser, clock, captured });
+        let store = Arc::new(SqlStore::new(database, setup.clone()));
+        let hub = Arc::new(Hub::new(parts, store.clone())?);
+        if let Some(event) = setup
+            .captured
+            .iter()
+            .flat_map(|model| model.event_names())
+            .find(|event| hub.is_eager(event))
+        {
+            let reason = format!(
+                "an eager one takes {event:?}, which comes from triggers and so only exists in a worker; make it deferred"
+            );
+            return Err(ThornError::invalid("handler", reason).into());
+        }
+        Ok(Thorn(Arc::new(Shared {
+            hub,
+            store,
+            setup,
+            listeners: Listeners(listeners),
+            recorder,
+            verified: Default::default(),
+        })))
+    }
+}
+
+impl fmt::Debug for Builder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder").field("settings", &self.parts.settings).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,127 @@
+//! Migrations, subscriptions, the delivery log and triggers, each as a blocking and an async method.
+
+use std::time::{Duration, SystemTime};
+
+use thorn_core::internal::{Replay, to_micros};
+use thorn_core::{
+    Attempt, Delivery, DeliveryQuery, Secret, Subscription, SubscriptionInfo, SubscriptionQuery,
+};
+use uuid::Uuid;
+
+use super::Thorn;
+use crate::capture::{self, ParkedChange};
+use crate::connection::wait;
+use crate::error::Result;
+use crate::store::Migration;
+
+/// Writes each method once, and gives it in both forms.
+macro_rules! twins {
+    ($($(#[$doc:meta])* fn $name:ident / $twin:ident(&$this:ident $(, $argument:ident: $type:ty)*) -> $output:ty $body:block)*) => {
+        impl Thorn {$(
+            $(#[$doc])*
+            pub fn $name(&self $(, $argument: $type)*) -> Result<$output> {
+                wait(self.$twin($($argument),*))
+            }
+
+            #[doc = concat!("The async twin of [`", stringify!($name), "`](Self::", stringify!($name), ").")]
+            pub async fn $twin(&$this $(, $argument: $type)*) -> Result<$output> {
+                Ok($body?)
+            }
+        )*}
+    };
+}
+
+twins! {
+    /// Creates or upgrades Thorn's tables. Any number of processes may call it at once.
+    fn migrate / migrate_async(&self) -> () {
+        self.hub().store().migrate().await?;
+        self.hub().enrol().await
+    }
+
+    /// Stores a subscription, or updates the one that it repeats.
+    ///
+    /// A repeat has the same tenant and owner, and the same name or, with no name, the same pattern and URL.
+    fn subscribe / subscribe_async(&self, subscription: Subscription) -> SubscriptionInfo {
+        self.hub().subscribe(subscription).await
+    }
+
+    /// Changes what is set in `changes`, which start from [`Subscription::changes`].
+    fn update_subscription / update_subscription_async(&self, id: Uuid, changes: Subscription) -> SubscriptionInfo {
+        self.hub().update_subscription(id, changes).await
+    }
+
+    /// Replaces a subscription's secret. For `overlap`, requests are signed with the old one too.
+    fn rotate_secret / rotate_secret_async(&self, id: Uuid, secret: Secret, overlap: Duration) -> SubscriptionInfo {
+        self.hub().rotate_secret(id, secret, overlap).await
+    }
+
+    /// Deletes a subscription, with its backlog.
+    fn unsubscribe / unsubscribe_async(&self, id: Uuid) -> () {
+        self.hub().unsubscribe(id).await
+    }
+
+    /// Sends the event `thorn.test` to one subscription alone, and gives its id.
+    fn send_test / send_test_async(&self, subscription: Uuid) -> Uuid {
+        self.hub().send_test(subscription).await
+    }
+
+    /// Lists subscriptions, oldest first.
+    fn subscriptions / subscriptions_async(&self, query: SubscriptionQuery) -> Vec<SubscriptionInfo> {
+        self.hub().subscriptions(query).await
+    }
+
+    /// Lists deliveries, newest first.
+    fn deliveries / deliveries_async(&self, query: DeliveryQuery) -> Vec<Delivery> {
+        self.hub().store().deliveries(query).await
+    }
+
+    /// Lists a delivery's attempts, oldest first.
+    fn attempts / attempts_async(&self, delivery: Uuid) -> Vec<Attempt> {
+        self.hub().store().attempts(delivery).await
+    }
+
+    /// Makes a finished delivery pending again, with a fresh set of retries.
+    fn replay / replay_async(&self, delivery: Uuid) -> () {
+        self.hub().replay(Replay::Delivery(delivery)).await.map(drop)
+    }
+
+    /// Replays a subscription's deliveries that failed at or after `since`, and counts them.
+    fn replay_failed / replay_failed_async(&self, subscription: Uuid, since: SystemTime) -> u64 {
+        self.hub().replay(Replay::Failed { subscription, since: to_micros(since) }).await
+    }
+
+    /// Deletes a stored handler, with its backlog. A process that still has it stores it again when it starts.
+    fn retire_handler / retire_handler_async(&self, name: &str) -> () {
+        self.hub().retire_handler(name).await
+    }
+
+    /// Installs or renews the triggers of the registered models that have `capture = triggers`.
+    fn install_triggers / install_triggers_async(&self) -> () {
+        self.0.store.call(async |session, setup| capture::install(session, &setup.captured, &setup.clock).await).await
+    }
+
+    /// The SQL of those triggers, for a migration of your own that runs after Thorn's.
+    fn trigger_migration / trigger_migration_async(&self) -> Migration {
+        self.0.store.call(async |session, setup| capture::script(session, &setup.captured).await).await
+    }
+
+    /// What is wrong with trigger capture, such as a table that has drifted, each fault with its fix.
+    fn check_triggers / check_triggers_async(&self) -> Vec<String> {
+        self.hub().store().capture_faults().await
+    }
+
+    /// Lists the first 1,000 saved changes that gave an error instead of events.
+    fn parked_changes / parked_changes_async(&self) -> Vec<ParkedChange> {
+        self.0.store.call(async |session, _| capture::parked(session, 1000).await).await
+    }
+
+    /// Lets workers try all parked changes again, and counts them.
+    fn retry_parked_changes / retry_parked_changes_async(&self) -> usize {
+        self.0.store.call(async |session, _| capture::retry(session).await).await.inspect(|_| self.hub().wake())
+    }
+
+    /// Deletes a parked change, whose events are then never sent.
+    fn discard_parked_change / discard_parked_change_async(&self, id: i64) -> () {
+        self.0.store.call(async move |session, _| capture::discard(session, id).await).await
+    }
+}

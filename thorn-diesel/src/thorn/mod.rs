@@ -1,0 +1,234 @@
+//! `Thorn`: the handle that an application writes, sends and subscribes through.
+
+mod builder;
+mod manage;
+
+use std::collections::HashSet;
+use std::fmt;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use serde::Serialize;
+use thorn_core::internal::{Hub, NewEvent, Origin};
+use thorn_core::{BusEvent, Clock, Context, Event, Relay, Reverser, Settings, Worker};
+use uuid::Uuid;
+
+pub use self::builder::Builder;
+use crate::connection::{AsConnection, Async, Blocking, Connection, wait};
+use crate::error::{Error, Result};
+use crate::listener::Listeners;
+use crate::model::{Resource, Surroundings};
+use crate::store::SqlStore;
+use crate::testing::Recorder;
+use crate::transaction::{Hooked, Ledger, Transaction};
+
+/// Thorn on one database. It is cheap to clone, and clones share everything.
+///
+/// Methods that reach the database block, and are safe to call inside a runtime. Each has a twin
+/// that ends in `_async` and works with any runtime.
+#[derive(Clone)]
+pub struct Thorn(Arc<Shared>);
+
+struct Shared {
+    hub: Arc<Hub>,
+    store: Arc<SqlStore>,
+    setup: Arc<Setup>,
+    listeners: Listeners,
+    recorder: Option<Recorder>,
+    /// The captured models whose triggers have been seen to be in place.
+    verified: Mutex<HashSet<&'static str>>,
+}
+
+/// What it takes to build a model's events, in the writing process or in a worker.
+pub(crate) struct Setup {
+    settings: Settings,
+    reverser: Option<Arc<dyn Reverser>>,
+    pub clock: Clock,
+    /// The registered models that have `capture = triggers`.
+    pub captured: Vec<&'static dyn Resource>,
+}
+
+impl Setup {
+    pub fn surroundings<'a>(&'a self, context: &'a Context) -> Surroundings<'a> {
+        Surroundings {
+            origin: Origin { settings: &self.settings, context },
+            reverser: self.reverser.as_deref(),
+        }
+    }
+}
+
+impl Thorn {
+    /// Starts with the default settings, and no reverser, listener or handler.
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+
+    /// Runs `body` in a transaction. Its events are delivered if, and only if, that commits.
+    ///
+    /// `conn` is one of Diesel's connections, or a pooled one. An error or a panic rolls back. For a
+    /// context or an isolation level, use `thorn.on(conn).context(..).transaction(..)`.
+    pub fn transaction<P, Via, T, E>(
+        &self,
+        conn: &mut P,
+        body: impl FnOnce(&mut Transaction<'_, P::Connection>) -> Result<T, E>,
+    ) -> Result<T, E>
+    where
+        P: AsConnection<Via, Connection: Connection<Mode = Blocking>>,
+        E: From<Error> + 'static,
+    {
+        self.on(conn).transaction(body)
+    }
+
+    /// [`transaction`](Self::transaction) for diesel-async: `thorn.transaction_async(conn, async |tx| ..).await`.
+    ///
+    /// If the future is dropped half way, nothing commits, and a pool discards the connection.
+    pub async fn transaction_async<P, Via, T, E>(
+        &self,
+        conn: &mut P,
+        body: impl AsyncFnOnce(&mut Transaction<'_, P::Connection>) -> Result<T, E>,
+    ) -> Result<T, E>
+    where
+        P: AsConnection<Via, Connection: Connection<Mode = Async>>,
+        E: From<Error> + 'static,
+    {
+        self.on(conn).transaction_async(body).await
+    }
+
+    /// Hooks a connection without opening a transaction: `statement.execute(&mut thorn.on(conn))`.
+    pub fn on<'c, P: AsConnection<Via>, Via>(
+        &'c self,
+        conn: &'c mut P,
+    ) -> Hooked<'c, P::Connection> {
+        Hooked::new(conn.as_connection(), self)
+    }
+
+    /// Sends an event in a transaction of Thorn's own, and gives its id.
+    pub fn send(&self, event: &Event, payload: impl Serialize) -> Result<Uuid> {
+        wait(self.send_async(event, payload))
+    }
+
+    /// The async twin of [`send`](Self::send).
+    pub fn send_async<P: Serialize>(
+        &self,
+        event: &Event,
+        payload: P,
+    ) -> impl Future<Output = Result<Uuid>> + Send + use<'_, P> {
+        let event = self.prepare(event, &payload);
+        async move {
+            let event = event?;
+            let id = event.uuid;
+            let mut ledger = Ledger::default();
+            if self.settings().is_sending() {
+                ledger.events.extend(
+                    (self.is_recording() || self.hub().is_eager(&event.name))
+                        .then(|| event.clone()),
+                );
+                self.send_all([Ok(event)]).await?;
+            }
+            self.after_commit(&mut ledger, &Context::new()).await;
+            Ok(id)
+        }
+    }
+
+    /// Publishes a typed event in a transaction of Thorn's own, and gives its id.
+    pub fn publish(&self, event: &impl BusEvent) -> Result<Uuid> {
+        self.send(&event.event(), event)
+    }
+
+    /// The async twin of [`publish`](Self::publish).
+    pub async fn publish_async(&self, event: &impl BusEvent) -> Result<Uuid> {
+        self.send_async(&event.event(), event).await
+    }
+
+    /// A worker that delivers this database's events, and runs this `Thorn`'s handlers.
+    pub fn worker(&self) -> Worker {
+        Worker::new(self.0.hub.clone())
+    }
+
+    /// A relay that moves this database's events to the broker, in place of a worker.
+    pub fn relay(&self) -> Relay {
+        Relay::new(self.0.hub.clone())
+    }
+
+    #[doc(hidden)]
+    pub fn hub(&self) -> &Hub {
+        &self.0.hub
+    }
+
+    #[doc(hidden)]
+    pub fn prepare(
+        &self,
+        event: &Event,
+        payload: &impl Serialize,
+    ) -> Result<NewEvent, thorn_core::Error> {
+        event.prepare(payload, self.surroundings(&Context::new()).origin)
+    }
+
+    /// Stores all of `events` or none, and counts them.
+    #[doc(hidden)]
+    pub async fn send_all<I>(&self, events: I) -> Result<u64>
+    where
+        I: IntoIterator<Item = Result<NewEvent, thorn_core::Error>, IntoIter: Send + 'static>,
+    {
+        if !self.is_storing() {
+            return Ok(events.into_iter().try_fold(0, |count, event| event.map(|_| count + 1))?);
+        }
+        let stored = self.hub().store().append(Box::new(events.into_iter()));
+        Ok(stored.await.inspect(|_| self.hub().wake())?)
+    }
+
+    pub(crate) fn settings(&self) -> &Settings {
+        &self.0.setup.settings
+    }
+
+    pub(crate) fn clock(&self) -> &Clock {
+        &self.0.setup.clock
+    }
+
+    pub(crate) fn listeners(&self) -> &Listeners {
+        &self.0.listeners
+    }
+
+    pub(crate) fn surroundings<'a>(&'a self, context: &'a Context) -> Surroundings<'a> {
+        self.0.setup.surroundings(context)
+    }
+
+    pub(crate) fn is_recording(&self) -> bool {
+        self.0.recorder.is_some()
+    }
+
+    /// Whether events go into Thorn's tables.
+    pub(crate) fn is_storing(&self) -> bool {
+        self.settings().is_sending() && !self.is_recording()
+    }
+
+    /// Whether plain Diesel's writes can give events, through triggers.
+    pub(crate) fn captures(&self) -> bool {
+        !self.0.setup.captured.is_empty()
+    }
+
+    pub(crate) fn verified(&self) -> MutexGuard<'_, HashSet<&'static str>> {
+        self.0.verified.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Does what waits for the commit of the transaction that `ledger` belongs to.
+    pub(crate) async fn after_commit(&self, ledger: &mut Ledger, context: &Context) {
+        if ledger.stored || (self.captures() && self.is_storing()) {
+            self.hub().wake();
+        }
+        if let Some(recorder) = &self.0.recorder {
+            recorder.add(&ledger.events);
+        }
+        if !ledger.notes.is_empty() {
+            self.listeners().after_commit(&ledger.notes, context).await;
+        }
+        for event in std::mem::take(&mut ledger.events) {
+            self.hub().run_eager(event).await;
+        }
+    }
+}
+
+impl fmt::Debug for Thorn {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Thorn").field("settings", self.settings()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,52 @@
+//! What Thorn remembers of a transaction, for the code that runs at its end.
+
+use thorn_core::internal::NewEvent;
+
+use crate::model::Resource;
+use crate::write::AnyChange;
+
+/// The changes of one statement that a listener wants.
+pub(crate) struct Note {
+    pub resource: &'static dyn Resource,
+    pub changes: Vec<AnyChange>,
+}
+
+#[derive(Default)]
+pub struct Ledger {
+    pub(crate) notes: Vec<Note>,
+    /// The events that an eager handler or a recorder waits for.
+    pub(crate) events: Vec<NewEvent>,
+    /// Whether a worker has anything to find.
+    pub(crate) stored: bool,
+    /// Whether the triggers have been told the context.
+    pub(crate) shared: bool,
+    /// Why the innermost level must not commit: it may hold a row without its event.
+    pub(crate) poison: Option<String>,
+    /// Whether a statement may have failed since the last that is known to have succeeded.
+    pub(crate) doubted: bool,
+    /// Whether Thorn's outermost level is inside a transaction that someone else commits.
+    pub(crate) foreign: bool,
+    /// How many levels Thorn has open.
+    pub(crate) levels: u32,
+}
+
+/// Where a level began.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Mark {
+    notes: usize,
+    events: usize,
+    shared: bool,
+}
+
+impl Ledger {
+    pub(super) fn mark(&self) -> Mark {
+        Mark { notes: self.notes.len(), events: self.events.len(), shared: self.shared }
+    }
+
+    /// Forgets what a rolled-back level did.
+    pub(super) fn rewind(&mut self, mark: Mark) {
+        self.notes.truncate(mark.notes);
+        self.events.truncate(mark.events);
+        (self.shared, self.poison) = (mark.shared, None);
+    }
+}

@@ -1,0 +1,168 @@
+//! One level of transaction: opening it, and all that happens when it ends.
+
+use diesel::result::Error as DieselError;
+
+use super::ledger::Mark;
+use super::run::Inside;
+use super::{Isolation, Transaction};
+use crate::backend::Backend;
+use crate::connection::Connection;
+use crate::error::Result;
+use crate::write::Task;
+
+/// What a level can be opened in.
+pub(super) trait Enclosure: Send {
+    type Backend: Backend;
+
+    fn inside(&mut self) -> Inside<'_, Self::Backend>;
+}
+
+impl<C: Connection> Enclosure for Transaction<'_, C> {
+    type Backend = C::Backend;
+
+    fn inside(&mut self) -> Inside<'_, C::Backend> {
+        Inside {
+            driver: self.conn.driver(),
+            thorn: self.thorn,
+            context: self.context,
+            ledger: self.ledger,
+        }
+    }
+}
+
+impl<DB: Backend> Enclosure for Inside<'_, DB> {
+    type Backend = DB;
+
+    fn inside(&mut self) -> Inside<'_, DB> {
+        Inside {
+            driver: self.driver,
+            thorn: self.thorn,
+            context: self.context,
+            ledger: self.ledger,
+        }
+    }
+}
+
+/// If it is dropped while open, by a panic or with its future, nothing of it commits.
+pub(super) struct Level<E: Enclosure> {
+    pub inside: E,
+    open: Option<Start>,
+}
+
+#[derive(Clone, Copy)]
+struct Start {
+    /// The connection's depth before the level.
+    depth: u32,
+    mark: Mark,
+}
+
+impl<E: Enclosure> Level<E> {
+    pub fn new(inside: E) -> Self {
+        Self { inside, open: None }
+    }
+
+    pub fn open(&mut self, isolation: Option<Isolation>) -> Task<'_, ()> {
+        Box::pin(open(self.inside.inside(), &mut self.open, isolation))
+    }
+
+    /// Commits if asked to and able to, and else rolls back. The error is why it could not commit.
+    pub fn close(&mut self, commit: bool) -> Task<'_, ()> {
+        Box::pin(close(self.inside.inside(), &mut self.open, commit))
+    }
+}
+
+impl<E: Enclosure> Drop for Level<E> {
+    fn drop(&mut self) {
+        if let Some(Start { depth, mark }) = self.open {
+            let Inside { driver, ledger, .. } = self.inside.inside();
+            driver.abandon(depth);
+            ledger.rewind(mark);
+            ledger.levels -= 1;
+        }
+    }
+}
+
+async fn open<DB: Backend>(
+    mut inside: Inside<'_, DB>,
+    start: &mut Option<Start>,
+    isolation: Option<Isolation>,
+) -> Result<()> {
+    inside.check_alive()?;
+    let (depth, outermost) = (inside.driver.depth()?, inside.ledger.levels == 0);
+    if depth > 0 && isolation.is_some() {
+        return Err(DieselError::AlreadyInTransaction.into());
+    }
+    if outermost {
+        inside.ledger.foreign = depth > 0 && !inside.thorn.is_recording();
+        DB::DIALECT.prepare(inside.driver).await?;
+    }
+    *start = Some(Start { depth, mark: inside.ledger.mark() });
+    inside.ledger.levels += 1;
+    let begun = begin(&mut inside, isolation, outermost && depth > 0).await;
+    if begun.is_err() {
+        close(inside, start, false).await?;
+    }
+    begun
+}
+
+async fn begin<DB: Backend>(
+    inside: &mut Inside<'_, DB>,
+    isolation: Option<Isolation>,
+    joins: bool,
+) -> Result<()> {
+    inside.driver.begin(&DB::DIALECT.begin(isolation)).await?;
+    if joins && inside.thorn.is_storing() {
+        inside.driver.batch_if(DB::DIALECT.join()).await.map_err(crate::store::explain)?;
+    }
+    if inside.thorn.captures() {
+        inside.share_context().await?;
+    }
+    Ok(())
+}
+
+async fn close<DB: Backend>(
+    mut inside: Inside<'_, DB>,
+    start: &mut Option<Start>,
+    commit: bool,
+) -> Result<()> {
+    let Some(Start { depth, mark }) = *start else {
+        return Ok(());
+    };
+    let outermost = inside.ledger.levels == 1;
+    let result = if commit { try_commit(&mut inside, outermost).await } else { Ok(()) };
+    let committed = commit && result.is_ok();
+    if !committed {
+        // A failed commit may have rolled back by itself. The caller's own error says more than one from here.
+        while inside.driver.depth().is_ok_and(|now| now > depth)
+            && inside.driver.rollback().await.is_ok()
+        {}
+        inside.ledger.rewind(mark);
+        inside.ledger.doubted = true;
+    }
+    *start = None;
+    inside.ledger.levels -= 1;
+    if committed && outermost {
+        inside.thorn.after_commit(inside.ledger, inside.context).await;
+    }
+    result
+}
+
+async fn try_commit<DB: Backend>(inside: &mut Inside<'_, DB>, outermost: bool) -> Result<()> {
+    inside.check_alive()?;
+    if outermost {
+        inside.prove_alive().await?;
+        let thorn = inside.thorn;
+        thorn
+            .listeners()
+            .before_commit(inside.driver, thorn, inside.context, inside.ledger)
+            .await?;
+        inside.check_alive()?;
+        let pushed = thorn
+            .listeners()
+            .outbox_events(&inside.ledger.notes, thorn.surroundings(inside.context))?;
+        inside.store(pushed, None).await?;
+        inside.withdraw_context().await?;
+    }
+    inside.prove_alive().await?;
+    Ok(inside.driver.commit().await?)
+}

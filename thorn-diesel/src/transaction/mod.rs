@@ -1,0 +1,256 @@
+//! Transactions and hooked connections: where statements run and events are stored.
+
+mod ledger;
+mod level;
+mod run;
+mod scope;
+
+use std::fmt;
+
+use thorn_core::internal::{NewEvent, Origin};
+use thorn_core::{Context, Outbox};
+use uuid::Uuid;
+
+pub(crate) use self::ledger::{Ledger, Note};
+use self::level::Level;
+pub(crate) use self::scope::Work;
+pub use self::scope::{Composer, Job, Scope};
+use crate::backend::Backend;
+use crate::connection::{Async, Blocking, Connection, Mode, wait};
+use crate::error::{Error, Result};
+use crate::thorn::Thorn;
+
+/// A transaction's isolation level. On SQLite every transaction is serializable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Isolation {
+    /// Each statement sees what had committed when it began.
+    ReadCommitted,
+    /// All see what had committed when the first began.
+    RepeatableRead,
+    /// Transactions act as if they ran one after another.
+    Serializable,
+}
+
+impl Isolation {
+    #[cfg(any(feature = "_postgres", feature = "_mysql"))]
+    pub(crate) fn sql(self) -> &'static str {
+        match self {
+            Self::ReadCommitted => "READ COMMITTED",
+            Self::RepeatableRead => "REPEATABLE READ",
+            Self::Serializable => "SERIALIZABLE",
+        }
+    }
+}
+
+/// What a hooked statement runs on: a [`Transaction`] or a [`Hooked`] connection. It cannot be implemented elsewhere.
+#[diagnostic::on_unimplemented(
+    message = "a hooked statement cannot run on a `{Self}`",
+    label = "pass the `tx` of `thorn.transaction(conn, |tx| ..)`, or `&mut thorn.on(conn)`"
+)]
+pub trait HookedConnection: Send {
+    /// Diesel's back end for the connection.
+    type Backend: Backend;
+
+    /// [`Blocking`] or [`Async`].
+    type Mode: Mode;
+
+    #[doc(hidden)]
+    fn scope(&mut self) -> Scope<'_, Self::Backend>;
+}
+
+/// `Result<T, Error>` on a blocking connection, and a future of that on an async one.
+pub type Reply<'a, H, T> = <<H as HookedConnection>::Mode as Mode>::Output<'a, Result<T>>;
+
+/// An open transaction or savepoint.
+///
+/// It is not a Diesel connection, so a write cannot miss its hooks by accident.
+pub struct Transaction<'t, C> {
+    pub(crate) conn: &'t mut C,
+    pub(crate) thorn: &'t Thorn,
+    pub(crate) context: &'t Context,
+    pub(crate) ledger: &'t mut Ledger,
+}
+
+impl<C: Connection> Transaction<'_, C> {
+    /// Lends the plain connection, for Diesel's own queries. Their writes have no hooks.
+    pub fn conn(&mut self) -> &mut C {
+        self.ledger.doubted = true;
+        self.conn
+    }
+
+    /// The request that the transaction belongs to.
+    pub fn context(&self) -> &Context {
+        self.context
+    }
+
+    fn reborrow(&mut self) -> Transaction<'_, C> {
+        Transaction {
+            conn: self.conn,
+            thorn: self.thorn,
+            context: self.context,
+            ledger: self.ledger,
+        }
+    }
+
+    /// Runs `body` in a savepoint. If it fails, its writes and events are undone and the transaction goes on.
+    pub fn transaction<T, E>(
+        &mut self,
+        body: impl FnOnce(&mut Transaction<'_, C>) -> Result<T, E>,
+    ) -> Result<T, E>
+    where
+        C: Connection<Mode = Blocking>,
+        E: From<Error> + 'static,
+    {
+        Level::new(self.reborrow()).run(None, body)
+    }
+
+    /// [`transaction`](Self::transaction) for an async connection.
+    pub async fn transaction_async<T, E>(
+        &mut self,
+        body: impl AsyncFnOnce(&mut Transaction<'_, C>) -> Result<T, E>,
+    ) -> Result<T, E>
+    where
+        C: Connection<Mode = Async>,
+        E: From<Error> + 'static,
+    {
+        Level::new(self.reborrow()).run_async(None, body).await
+    }
+}
+
+impl<C: Connection> HookedConnection for Transaction<'_, C> {
+    type Backend = C::Backend;
+    type Mode = C::Mode;
+
+    fn scope(&mut self) -> Scope<'_, C::Backend> {
+        Scope::new::<C>(self.conn, self.thorn, self.context, Some(self.ledger), None)
+    }
+}
+
+/// A connection with hooks, from [`Thorn::on`].
+///
+/// Each statement on it is atomic with its events, and joins a transaction that Diesel has open.
+#[must_use]
+pub struct Hooked<'c, C> {
+    conn: &'c mut C,
+    thorn: &'c Thorn,
+    context: Context,
+    isolation: Option<Isolation>,
+}
+
+impl<'c, C: Connection> Hooked<'c, C> {
+    pub(crate) fn new(conn: &'c mut C, thorn: &'c Thorn) -> Self {
+        Self { conn, thorn, context: Context::new(), isolation: None }
+    }
+
+    /// Attaches a request's context to all that is written through this.
+    pub fn context(self, context: Context) -> Self {
+        Self { context, ..self }
+    }
+
+    /// Sets the isolation level of the transactions that this opens.
+    pub fn isolation(self, isolation: Isolation) -> Self {
+        Self { isolation: Some(isolation), ..self }
+    }
+
+    /// Lends the plain connection, for Diesel's own queries. Their writes have no hooks.
+    pub fn conn(&mut self) -> &mut C {
+        self.conn
+    }
+
+    /// [`Thorn::transaction`], with this context and isolation level.
+    pub fn transaction<T, E>(
+        &mut self,
+        body: impl FnOnce(&mut Transaction<'_, C>) -> Result<T, E>,
+    ) -> Result<T, E>
+    where
+        C: Connection<Mode = Blocking>,
+        E: From<Error> + 'static,
+    {
+        let ledger = &mut Ledger::default();
+        Level::new(Transaction {
+            conn: self.conn,
+            thorn: self.thorn,
+            context: &self.context,
+            ledger,
+        })
+        .run(self.isolation, body)
+    }
+
+    /// [`Thorn::transaction_async`], with this context and isolation level.
+    pub async fn transaction_async<T, E>(
+        &mut self,
+        body: impl AsyncFnOnce(&mut Transaction<'_, C>) -> Result<T, E>,
+    ) -> Result<T, E>
+    where
+        C: Connection<Mode = Async>,
+        E: From<Error> + 'static,
+    {
+        let ledger = &mut Ledger::default();
+        Level::new(Transaction {
+            conn: self.conn,
+            thorn: self.thorn,
+            context: &self.context,
+            ledger,
+        })
+        .run_async(self.isolation, body)
+        .await
+    }
+}
+
+impl<C: Connection> HookedConnection for Hooked<'_, C> {
+    type Backend = C::Backend;
+    type Mode = C::Mode;
+
+    fn scope(&mut self) -> Scope<'_, C::Backend> {
+        Scope::new::<C>(self.conn, self.thorn, &self.context, None, self.isolation)
+    }
+}
+
+impl<C: Connection> Level<Transaction<'_, C>> {
+    fn run<T, E: From<Error> + 'static>(
+        mut self,
+        isolation: Option<Isolation>,
+        body: impl FnOnce(&mut Transaction<'_, C>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        wait(self.open(isolation))?;
+        let result = body(&mut self.inside);
+        wait(self.close(result.is_ok())).map_err(Error::into_own).and(result)
+    }
+
+    async fn run_async<T, E: From<Error> + 'static>(
+        mut self,
+        isolation: Option<Isolation>,
+        body: impl AsyncFnOnce(&mut Transaction<'_, C>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.open(isolation).await?;
+        let result = body(&mut self.inside).await;
+        self.close(result.is_ok()).await.map_err(Error::into_own).and(result)
+    }
+}
+
+macro_rules! outboxes {
+    ($($type:ident)*) => {$(
+        impl<C: Connection> Outbox for $type<'_, C> {
+            type Sent<'a> = <C::Mode as Mode>::Output<'a, Result<Uuid>> where Self: 'a;
+
+            fn put(&mut self, build: impl FnOnce(Origin<'_>) -> Result<NewEvent, thorn_core::Error>) -> Self::Sent<'_> {
+                let scope = self.scope();
+                let event = build(scope.surroundings().origin);
+                C::Mode::run(async move {
+                    let event = event?;
+                    let id = event.uuid;
+                    scope.run(Work::Put(Box::new(event))).await.map(|_| id)
+                })
+            }
+        }
+
+        impl<C> fmt::Debug for $type<'_, C> {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.debug_struct(stringify!($type)).finish_non_exhaustive()
+            }
+        }
+    )*};
+}
+
+outboxes!(Transaction Hooked);

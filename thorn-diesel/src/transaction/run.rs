@@ -1,0 +1,255 @@
+//! One hooked call from its statement to its stored events.
+
+use diesel::result::Error as DieselError;
+use thorn_core::Context;
+use thorn_core::internal::NewEvent;
+
+use super::scope::{Job, Work};
+use super::{Ledger, Note};
+use crate::backend::Backend;
+use crate::capture;
+use crate::connection::Driver;
+use crate::error::{Error, Result};
+use crate::model::{Action, Hooks, Resource, Surroundings};
+use crate::store;
+use crate::thorn::Thorn;
+use crate::write::{AnyChange, Safety, Statement, Wants, Write};
+
+pub(super) struct Inside<'s, DB: Backend> {
+    pub driver: &'s mut dyn Driver<DB>,
+    pub thorn: &'s Thorn,
+    pub context: &'s Context,
+    pub ledger: &'s mut Ledger,
+}
+
+/// Gets rid of the savepoint that a statement of several steps opened, if it is cut short.
+struct Attempt<'i, 's, DB: Backend> {
+    inside: &'i mut Inside<'s, DB>,
+    safety: Safety,
+    depth: u32,
+}
+
+impl<DB: Backend> Drop for Attempt<'_, '_, DB> {
+    fn drop(&mut self) {
+        if self.safety.opened {
+            self.inside.driver.abandon(self.depth);
+        }
+    }
+}
+
+impl<DB: Backend> Inside<'_, DB> {
+    /// Fails if the transaction can no longer commit, as far as is known without asking.
+    pub fn check_alive(&mut self) -> Result<()> {
+        if let Some(reason) = &self.ledger.poison {
+            return Err(Error::Aborted(reason.clone()));
+        }
+        if DB::DIALECT.is_given_up(self.driver.status()) {
+            return Err(Error::Aborted("the database has ended it".to_owned()));
+        }
+        Ok(())
+    }
+
+    /// Asks the database, if a failure could have gone unseen.
+    pub async fn prove_alive(&mut self) -> Result<()> {
+        if std::mem::take(&mut self.ledger.doubted) {
+            self.driver
+                .batch_if(DB::DIALECT.proof_of_life())
+                .await
+                .map_err(|error| Error::Aborted(error.to_string()))?;
+        }
+        Ok(())
+    }
+
+    /// The changes for which this process builds events, as opposed to a worker after a trigger.
+    fn event_wants(&self, hooks: &dyn Hooks<DB>) -> Wants {
+        let builds = self.thorn.settings().is_sending()
+            && (hooks.resource().captors().is_none() || self.thorn.is_recording());
+        if builds { hooks.wants() } else { Wants::default() }
+    }
+
+    /// Whether `work` is atomic with no transaction around it.
+    pub fn is_one_step(&self, work: &Work<'_, DB>) -> bool {
+        match work {
+            Work::Put(_) => true,
+            Work::Send(..) => false,
+            Work::Write(Job { hooks, statement, .. }) => {
+                let wants =
+                    self.event_wants(*hooks).or(self.thorn.listeners().wants(hooks.resource()));
+                let locks_first = !DB::WRITES_RETURN && work.returns();
+                !statement.is_wanted(wants)
+                    && !locks_first
+                    && (hooks.resource().captors().is_none() || self.context.is_empty())
+            }
+        }
+    }
+
+    /// With `enclosed`, the caller undoes everything after an error.
+    pub async fn run(&mut self, work: Work<'_, DB>, enclosed: bool) -> Result<usize> {
+        self.check_alive()?;
+        let around = self.thorn.surroundings(self.context);
+        let result = match work {
+            Work::Write(job) => self.write(job, enclosed).await,
+            Work::Put(event) => self.store(vec![*event], None).await.map(|()| 0),
+            Work::Send(composer, resource) => match composer.compose(self.driver, around).await {
+                Ok(events) => self.store(events, Some(resource)).await.map(|()| 0),
+                Err(error) => Err(error),
+            },
+        };
+        self.ledger.doubted |= result.is_err();
+        result
+    }
+
+    async fn write(&mut self, job: Job<'_, DB>, enclosed: bool) -> Result<usize> {
+        let resource = job.hooks.resource();
+        if resource.captors().is_some() && self.thorn.is_storing() {
+            capture::admit(self.driver, self.thorn, job.hooks, &job.statement).await?;
+            self.share_context().await?;
+            self.ledger.stored = true;
+        }
+        let (for_events, for_listeners) =
+            (self.event_wants(job.hooks), self.thorn.listeners().wants(resource));
+        let wants =
+            Some(for_events.or(for_listeners)).filter(|wants| job.statement.is_wanted(*wants));
+
+        // This stays if the statement panics or is dropped.
+        self.ledger.poison = wants.map(|_| "a hooked statement was cut short".to_owned());
+        let (depth, mark) = (self.driver.depth()?, self.ledger.mark());
+        let mut attempt =
+            Attempt { inside: self, safety: Safety { enclosed, ..Safety::default() }, depth };
+        let mut result = attempt.run(job, wants, for_events).await;
+        let Attempt { inside, safety, .. } = &mut attempt;
+        if safety.opened {
+            if result.is_ok() {
+                result = inside.driver.commit().await.map_err(Error::from).and(result);
+            }
+            if result.is_err() && inside.driver.depth()? > depth {
+                safety.wrote &= inside.driver.rollback().await.is_err();
+                inside.ledger.rewind(mark);
+            }
+            safety.opened = false;
+        }
+        inside.ledger.poison = match &result {
+            Err(error @ Error::Diesel(DieselError::DeserializationError(_))) if wants.is_some() => {
+                Some(error.to_string())
+            }
+            Err(error) if safety.wrote && wants.is_some() => Some(error.to_string()),
+            _ => None,
+        };
+        inside.ledger.doubted &= !safety.wrote;
+        result
+    }
+
+    /// Puts events in the outbox, behind the saved changes of their `model` if triggers capture it.
+    pub async fn store(
+        &mut self,
+        events: Vec<NewEvent>,
+        model: Option<&'static dyn Resource>,
+    ) -> Result<()> {
+        if events.is_empty() || !self.thorn.settings().is_sending() {
+            return Ok(());
+        }
+        let (hub, recording) = (self.thorn.hub(), self.thorn.is_recording());
+        if self.ledger.foreign
+            && let Some(event) = events.iter().find(|event| hub.is_eager(&event.name))
+        {
+            return Err(Error::UnknownCommit(format!("an eager handler takes {:?}", event.name)));
+        }
+        match model.filter(|model| model.captors().is_some()) {
+            _ if recording => {}
+            Some(model) => {
+                capture::enqueue(self.driver, model, &events, self.thorn.clock()).await?
+            }
+            None => store::append(self.driver, &events, self.thorn.clock()).await?,
+        }
+        self.ledger.stored |= !recording;
+        self.ledger
+            .events
+            .extend(events.into_iter().filter(|event| recording || hub.is_eager(&event.name)));
+        Ok(())
+    }
+
+    /// Lets triggers save the context with each change.
+    pub async fn share_context(&mut self) -> Result<()> {
+        if !self.ledger.shared && !self.context.is_empty() && self.thorn.is_storing() {
+            capture::share(self.driver, Some(self.context)).await?;
+            self.ledger.shared = true;
+        }
+        Ok(())
+    }
+
+    pub async fn withdraw_context(&mut self) -> Result<()> {
+        if std::mem::take(&mut self.ledger.shared) {
+            capture::share(self.driver, None).await?;
+        }
+        Ok(())
+    }
+}
+
+impl<DB: Backend> Work<'_, DB> {
+    fn returns(&self) -> bool {
+        matches!(self, Self::Write(job) if job.returning.is_some())
+    }
+}
+
+impl<DB: Backend> Attempt<'_, '_, DB> {
+    async fn run(
+        &mut self,
+        job: Job<'_, DB>,
+        wants: Option<Wants>,
+        for_events: Wants,
+    ) -> Result<usize> {
+        let Job { hooks, statement, returning, cleared } = job;
+        let (inside, resource) = (&mut *self.inside, hooks.resource());
+        let (around, has_events) =
+            (inside.thorn.surroundings(inside.context), statement.is_wanted(for_events));
+        let mut write =
+            Write::new(inside.driver, hooks.table()?, returning, wants, &mut self.safety);
+        let events = match statement {
+            Statement::Delete(filter) if has_events && hooks.has_relations() => {
+                delete_last(&mut write, filter, hooks, around).await?
+            }
+            statement => {
+                write.run(statement).await?;
+                let changes = if has_events { &write.changes[..] } else { &[] };
+                hooks.events(write.driver, changes, around).await?
+            }
+        };
+        let (mut changes, count) = (std::mem::take(&mut write.changes), write.count);
+        drop(write);
+
+        let listeners = inside.thorn.listeners();
+        listeners.admit(resource, &changes, inside.driver, inside.ledger.foreign)?;
+        inside.store(events.into_iter().map(|(_, event)| event).collect(), None).await?;
+        if has_events {
+            for (owner, events) in
+                hooks.link_events(inside.driver, &changes, cleared, around).await?
+            {
+                inside.store(events, Some(owner)).await?;
+            }
+        }
+        let heard = listeners.wants(resource);
+        changes.retain(|change| heard.has(change.action));
+        if !changes.is_empty() {
+            inside.ledger.notes.push(Note { resource, changes });
+        }
+        Ok(count)
+    }
+}
+
+/// Builds the events before the delete, while the related rows that it cascades to are still there.
+async fn delete_last<DB: Backend>(
+    write: &mut Write<'_, DB>,
+    filter: crate::write::Filter<'_, DB>,
+    hooks: &dyn Hooks<DB>,
+    around: Surroundings<'_>,
+) -> Result<Vec<(usize, NewEvent)>> {
+    let rows = write.lock(&filter, true).await?;
+    let doomed: Vec<_> = rows
+        .iter()
+        .map(|found| AnyChange { action: Action::Delete, old: found.row.clone(), new: None })
+        .collect();
+    let mut events = hooks.events(write.driver, &doomed, around).await?;
+    let gone = write.delete_locked(&rows).await?;
+    events.retain(|(index, _)| gone[*index]);
+    Ok(events)
+}

@@ -1,0 +1,131 @@
+//! A hooked call with its types erased, and whether it needs a transaction around it.
+
+use thorn_core::Context;
+use thorn_core::internal::NewEvent;
+
+use super::level::Level;
+use super::run::Inside;
+use super::{Isolation, Ledger};
+use crate::backend::Backend;
+use crate::connection::{Connection, Driver, Mode, Reader};
+use crate::error::Result;
+use crate::model::{Action, Cleared, Hooks, Resource, Surroundings};
+use crate::thorn::Thorn;
+use crate::write::{AnyChange, Node, Query, Returning, Statement, Task};
+
+/// A statement on a model's table.
+pub struct Job<'a, DB: Backend> {
+    pub(crate) hooks: &'static dyn Hooks<DB>,
+    pub(crate) statement: Statement<'a, DB>,
+    pub(crate) returning: Option<Returning<'a, DB>>,
+    pub(crate) cleared: Option<Cleared>,
+}
+
+impl<'a, DB: Backend> Job<'a, DB> {
+    pub(crate) fn new(hooks: &'static dyn Hooks<DB>, statement: Statement<'a, DB>) -> Self {
+        Self { hooks, statement, returning: None, cleared: None }
+    }
+}
+
+/// Builds events that may need related rows.
+pub trait Composer<'a, DB: Backend>: Send {
+    fn compose<'c>(
+        self: Box<Self>,
+        driver: &'c mut dyn Driver<DB>,
+        around: Surroundings<'c>,
+    ) -> Task<'c, Vec<NewEvent>>
+    where
+        'a: 'c;
+}
+
+pub(crate) enum Work<'a, DB: Backend> {
+    Write(Job<'a, DB>),
+    /// A model's event, sent by hand.
+    Send(Box<dyn Composer<'a, DB> + 'a>, &'static dyn Resource),
+    Put(Box<NewEvent>),
+}
+
+/// The connection of one hooked call.
+pub struct Scope<'s, DB: Backend> {
+    driver: &'s mut dyn Driver<DB>,
+    thorn: &'s Thorn,
+    context: &'s Context,
+    /// That of Thorn's transaction, if the call is in one.
+    ledger: Option<&'s mut Ledger>,
+    isolation: Option<Isolation>,
+    blocking: bool,
+}
+
+impl<'s, DB: Backend> Scope<'s, DB> {
+    pub(super) fn new<C: Connection<Backend = DB>>(
+        conn: &'s mut C,
+        thorn: &'s Thorn,
+        context: &'s Context,
+        ledger: Option<&'s mut Ledger>,
+        isolation: Option<Isolation>,
+    ) -> Self {
+        Self {
+            driver: conn.driver(),
+            thorn,
+            context,
+            ledger,
+            isolation,
+            blocking: C::Mode::BLOCKING,
+        }
+    }
+
+    pub(super) fn surroundings(&self) -> Surroundings<'s> {
+        self.thorn.surroundings(self.context)
+    }
+
+    pub(crate) async fn write(self, job: Job<'_, DB>) -> Result<usize> {
+        self.run(Work::Write(job)).await
+    }
+
+    /// Gives a statement's count of rows.
+    pub(crate) fn run<'a: 's>(self, work: Work<'a, DB>) -> Task<'s, usize> {
+        Box::pin(async move {
+            let Self { driver, thorn, context, ledger, isolation, blocking } = self;
+            if let Some(ledger) = ledger {
+                return Inside { driver, thorn, context, ledger }.run(work, false).await;
+            }
+            let joins = driver.depth()? > 0;
+            let mut inside = Inside { driver, thorn, context, ledger: &mut Ledger::default() };
+            if (isolation.is_none() || joins) && inside.is_one_step(&work) {
+                // A blocking connection is readied only if it turns out to need it.
+                if !blocking {
+                    DB::DIALECT.prepare(inside.driver).await?;
+                }
+                inside.ledger.foreign = joins && !thorn.is_recording();
+                let count = inside.run(work, false).await?;
+                thorn.after_commit(inside.ledger, context).await;
+                return Ok(count);
+            }
+            let mut level = Level::new(inside);
+            level.open(isolation.filter(|_| !joins)).await?;
+            let result = level.inside.run(work, true).await;
+            level.close(result.is_ok()).await.and(result)
+        })
+    }
+
+    pub(crate) fn is_read_heard(&self, resource: &dyn Resource) -> bool {
+        self.thorn.listeners().hears_read(resource)
+    }
+
+    /// Runs a query whose `reader` keeps the rows that listeners are to hear of.
+    pub(crate) async fn read(
+        self,
+        resource: &'static dyn Resource,
+        query: Node<'_, DB>,
+        reader: Reader<'_, DB>,
+    ) -> Result<()> {
+        if let Some(ledger) = self.ledger {
+            ledger.doubted = true;
+        }
+        let step = self.driver.load(Query::new().node(&*query), reader);
+        let rows = step.await?.into_iter().filter_map(|found| found.row);
+        let rows: Vec<_> =
+            rows.map(|row| AnyChange { action: Action::Read, old: None, new: Some(row) }).collect();
+        self.thorn.listeners().after_read(resource, rows, self.context).await
+    }
+}

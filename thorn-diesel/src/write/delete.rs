@@ -1,0 +1,45 @@
+//! Deletes.
+
+use std::collections::HashSet;
+
+use super::{Filter, Found, Query, Write};
+use crate::backend::Backend;
+use crate::error::Result;
+use crate::model::Action;
+
+impl<DB: Backend> Write<'_, DB> {
+    pub(super) async fn delete(&mut self, filter: Filter<'_, DB>) -> Result<()> {
+        if DB::DELETE_RETURNS || self.is_plain() {
+            return self
+                .apply(Action::Delete, self.table.delete().append(Query::new().node(&filter)))
+                .await;
+        }
+        let rows = self.lock(&filter, self.captures).await?;
+        self.delete_locked(&rows).await.map(drop)
+    }
+
+    /// Deletes rows that are locked, and says of each whether it went. A trigger may keep one.
+    pub(crate) async fn delete_locked(&mut self, rows: &[Found<DB>]) -> Result<Vec<bool>> {
+        let table = self.table;
+        let batches = rows.chunks(table.keys_at_once());
+        self.in_steps(batches.len()).await?;
+        let mut gone = HashSet::new();
+        for batch in batches {
+            let keys = || table.having(batch.iter().map(|found| &found.key));
+            let deleted = if DB::DELETE_RETURNS {
+                let deleted = self.returning(table.delete().append(keys())).await?;
+                self.count += deleted.len();
+                deleted
+            } else {
+                let doomed = self.read_back(keys()).await?;
+                self.count += self.driver.execute(table.delete().append(keys())).await?;
+                doomed
+            };
+            for found in deleted {
+                self.note(Action::Delete, found.row, None);
+                gone.insert(found.key);
+            }
+        }
+        Ok(rows.iter().map(|found| gone.contains(&found.key)).collect())
+    }
+}

@@ -1,0 +1,251 @@
+//! Inserts: their parts, and the batches in which their rows fit the limit on bind parameters.
+
+use std::ops::Range;
+
+use diesel::QueryResult;
+use diesel::query_builder::{AstPass, QueryFragment};
+
+use super::{Found, Node, Query, TableSql, Write};
+use crate::backend::{Backend, render};
+use crate::error::Result;
+use crate::model::Action;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verb {
+    Insert,
+    Ignore,
+    Replace,
+}
+
+/// Rows of values.
+pub trait RowList<DB: Backend> {
+    fn count(&self) -> usize;
+
+    /// `(a, b) VALUES (?, ?)`.
+    fn whole(&self, index: usize) -> &dyn QueryFragment<DB>;
+
+    /// `?, ?`.
+    fn values(&self, index: usize) -> &dyn QueryFragment<DB>;
+}
+
+pub enum Source<'a, DB> {
+    Rows(Box<dyn RowList<DB> + Send + 'a>),
+    Select { columns: Node<'a, DB>, query: Node<'a, DB> },
+}
+
+/// An `ON CONFLICT` clause.
+pub struct Conflict<'a, DB> {
+    pub(crate) target: Option<Node<'a, DB>>,
+    /// `None` for `DO NOTHING`.
+    pub(crate) set: Option<Node<'a, DB>>,
+    pub(crate) condition: Option<Node<'a, DB>>,
+}
+
+#[cfg(any(feature = "sqlite", feature = "_postgres"))]
+impl<DB: Backend> Conflict<'_, DB> {
+    /// `ON CONFLICT (…)`.
+    pub(crate) fn head(&self) -> Query<'_, DB> {
+        Query::new().text(" ON CONFLICT").maybe("", self.target.as_deref())
+    }
+
+    /// The whole clause, as PostgreSQL and SQLite spell it.
+    pub(crate) fn standard<'q>(&'q self, _: &'q TableSql<DB>) -> Query<'q, DB> {
+        match &self.set {
+            Some(set) => self
+                .head()
+                .text(" DO UPDATE SET ")
+                .node(&**set)
+                .maybe(" WHERE ", self.condition.as_deref())
+                .uncached_if(true),
+            None => self.head().text(" DO NOTHING"),
+        }
+    }
+}
+
+/// How a database spells an insert.
+pub(crate) struct Spelling<DB: Backend> {
+    pub ignore: &'static str,
+    pub conflict: for<'q> fn(&'q Conflict<'q, DB>, &'q TableSql<DB>) -> Query<'q, DB>,
+    /// Whether a value can be `DEFAULT`. If not, rows that leave out different columns cannot share a statement.
+    pub has_default: bool,
+}
+
+pub struct Insertion<'a, DB> {
+    pub(crate) verb: Verb,
+    pub(crate) source: Source<'a, DB>,
+    pub(crate) conflict: Option<Conflict<'a, DB>>,
+}
+
+impl<'a, DB: Backend> Insertion<'a, DB> {
+    /// Whether it is an upsert that can change a row.
+    pub(crate) fn updates(&self) -> bool {
+        self.conflict.as_ref().is_some_and(|conflict| conflict.set.is_some())
+    }
+
+    /// The rows of each statement. A select is one statement.
+    pub(crate) fn batches(&self, spelling: &Spelling<DB>) -> Result<Vec<Range<usize>>> {
+        let rows = match &self.source {
+            Source::Rows(rows) if rows.count() != 1 => rows,
+            _ => return Ok(std::iter::once(0..1).collect()),
+        };
+        let backend = DB::default();
+        let clauses =
+            self.conflict.iter().flat_map(|c| [&c.target, &c.set, &c.condition]).flatten();
+        // What is left over is for the values in a `RETURNING` clause.
+        let room = DB::MAX_BINDS.saturating_sub(
+            1000 + clauses.map(|node| node.count_binds(&backend)).sum::<QueryResult<usize>>()?,
+        );
+        let (mut batches, mut binds, mut shape) = (Vec::<Range<usize>>::new(), 0, None);
+        for index in 0..rows.count() {
+            let own_binds = rows.values(index).count_binds(&backend)?.max(1);
+            let own_shape =
+                (!spelling.has_default).then(|| render(rows.whole(index))).transpose()?;
+            let joins = binds + own_binds <= room
+                && own_shape == shape
+                && !rows.values(index).is_noop(&backend)?;
+            match batches.last_mut().filter(|_| joins) {
+                Some(batch) => (batch.end, binds) = (index + 1, binds + own_binds),
+                None => {
+                    batches.push(index..index + 1);
+                    (binds, shape) = (own_binds, own_shape);
+                }
+            }
+        }
+        Ok(batches)
+    }
+
+    /// The statement with the given rows, up to its conflict clause.
+    pub(crate) fn head<'q>(
+        &'q self,
+        spelling: &Spelling<DB>,
+        table: &'q TableSql<DB>,
+        batch: Range<usize>,
+    ) -> Query<'q, DB> {
+        let verb = match self.verb {
+            Verb::Insert => "INSERT",
+            Verb::Ignore => spelling.ignore,
+            Verb::Replace => "REPLACE",
+        };
+        let head = Query::new().text(verb).text(" INTO ").text(&table.name).text(" ");
+        match &self.source {
+            Source::Select { columns, query } => head
+                .text("(")
+                .append(Query::new().node(&**columns).bare())
+                .text(") ")
+                .node(&**query),
+            Source::Rows(rows) => {
+                let first = head.node(rows.whole(batch.start)).uncached_if(batch.len() > 1);
+                batch.skip(1).fold(first, |query, index| {
+                    query.text(", (").node(rows.values(index)).text(")")
+                })
+            }
+        }
+    }
+
+    /// The statement as the user wrote it, with the given rows.
+    pub(crate) fn query<'q>(
+        &'q self,
+        spelling: &Spelling<DB>,
+        table: &'q TableSql<DB>,
+        batch: Range<usize>,
+    ) -> Query<'q, DB> {
+        let head = self.head(spelling, table, batch);
+        match &self.conflict {
+            Some(conflict) => head.append((spelling.conflict)(conflict, table)),
+            None => head,
+        }
+    }
+
+    /// The number of rows, once a select has been [listed](Write::list_rows).
+    #[cfg(any(feature = "sqlite", feature = "_mysql"))]
+    pub(crate) fn count(&self) -> usize {
+        match &self.source {
+            Source::Rows(rows) => rows.count(),
+            Source::Select { .. } => 1,
+        }
+    }
+}
+
+impl<DB: Backend> Write<'_, DB> {
+    /// Runs an insert for which every row that comes back was created.
+    pub(crate) async fn insert_batches(
+        &mut self,
+        insertion: Insertion<'_, DB>,
+        spelling: Spelling<DB>,
+    ) -> Result<()> {
+        let batches = insertion.batches(&spelling)?;
+        self.in_steps(batches.len()).await?;
+        for batch in batches {
+            self.apply(Action::Create, insertion.query(&spelling, self.table, batch)).await?;
+        }
+        Ok(())
+    }
+
+    /// Turns a select into its rows, so that they can be inserted one at a time.
+    #[cfg(any(feature = "sqlite", feature = "_mysql"))]
+    pub(crate) async fn list_rows(&mut self, insertion: &mut Insertion<'_, DB>) -> Result<()> {
+        let (columns, step) = match &insertion.source {
+            Source::Rows(_) => return Ok(()),
+            Source::Select { columns, query } => (
+                std::sync::Arc::<str>::from(render(&Query::new().node(&**columns).bare())?),
+                self.driver.load(
+                    Query::new().node(&**query),
+                    Box::new(|row| Ok(Found::new(row.keep(), None))),
+                ),
+            ),
+        };
+        let boxed = |raw| Box::new(raw) as Node<'_, DB>;
+        let rows = step.await?.into_iter().map(|found| {
+            ListedRow::new(columns.clone(), found.key.into_iter().map(boxed).collect())
+        });
+        insertion.source = Source::Rows(Box::new(rows.collect::<Vec<_>>()));
+        Ok(())
+    }
+}
+
+/// A row that Thorn made itself.
+pub(crate) struct ListedRow<'a, DB> {
+    columns: std::sync::Arc<str>,
+    values: Values<'a, DB>,
+}
+
+struct Values<'a, DB>(Vec<Node<'a, DB>>);
+
+impl<'a, DB> ListedRow<'a, DB> {
+    pub fn new(columns: std::sync::Arc<str>, values: Vec<Node<'a, DB>>) -> Self {
+        Self { columns, values: Values(values) }
+    }
+}
+
+impl<DB: Backend> QueryFragment<DB> for ListedRow<'_, DB> {
+    fn walk_ast<'b>(&'b self, mut out: AstPass<'_, 'b, DB>) -> QueryResult<()> {
+        ["(", &self.columns, ") VALUES ("].into_iter().for_each(|text| out.push_sql(text));
+        self.values.walk_ast(out.reborrow())?;
+        out.push_sql(")");
+        Ok(())
+    }
+}
+
+impl<DB: Backend> QueryFragment<DB> for Values<'_, DB> {
+    fn walk_ast<'b>(&'b self, mut out: AstPass<'_, 'b, DB>) -> QueryResult<()> {
+        for (index, value) in self.0.iter().enumerate() {
+            out.push_sql(if index > 0 { ", " } else { "" });
+            value.walk_ast(out.reborrow())?;
+        }
+        Ok(())
+    }
+}
+
+impl<DB: Backend> RowList<DB> for Vec<ListedRow<'_, DB>> {
+    fn count(&self) -> usize {
+        self.len()
+    }
+
+    fn whole(&self, index: usize) -> &dyn QueryFragment<DB> {
+        &self[index]
+    }
+
+    fn values(&self, index: usize) -> &dyn QueryFragment<DB> {
+        &self[index].values
+    }
+}

@@ -1,0 +1,358 @@
+//! Runs a statement on the user's table, and captures each row's old and new state.
+//!
+//! A statement arrives here taken apart, with its types erased, so this code is compiled once for
+//! each back end and not once for each statement.
+
+mod delete;
+mod filter;
+mod insertion;
+mod keyed;
+mod query;
+mod table;
+
+use std::any::Any;
+use std::sync::Arc;
+
+use diesel::deserialize;
+use diesel::query_builder::QueryFragment;
+use futures_util::future::BoxFuture;
+
+pub use self::filter::{Filter, Joint};
+pub use self::insertion::{Conflict, Insertion, RowList, Source, Verb};
+pub(crate) use self::insertion::{ListedRow, Spelling};
+pub use self::query::Query;
+pub use self::table::{Decode, TableSql};
+use crate::backend::Backend;
+use crate::connection::{AnyRow, Driver, Reader, Step};
+use crate::error::{Error, Result};
+use crate::model::Action;
+
+/// Several steps on a connection.
+pub type Task<'c, T> = BoxFuture<'c, Result<T>>;
+
+/// A piece of the user's statement. Like Diesel's boxed queries it is `Send` but not `Sync`, so it
+/// is only ever borrowed between two awaits.
+pub type Node<'a, DB> = Box<dyn QueryFragment<DB> + Send + 'a>;
+
+/// A decoded row of some model.
+pub type AnyModel = Arc<dyn Any + Send + Sync>;
+
+/// A primary key, as the database sent it.
+pub type Key<DB> = Vec<<DB as Backend>::Raw>;
+
+/// What was read of one row.
+pub struct Found<DB: Backend> {
+    pub(crate) key: Key<DB>,
+    pub(crate) row: Option<AnyModel>,
+    /// Its state before the statement, from a database that returns both at once.
+    pub(crate) before: Option<Box<Found<DB>>>,
+}
+
+impl<DB: Backend> Found<DB> {
+    pub(crate) fn new(key: Key<DB>, row: Option<AnyModel>) -> Self {
+        Self { key, row, before: None }
+    }
+}
+
+/// A change whose model's type is erased.
+#[derive(Clone)]
+pub struct AnyChange {
+    pub(crate) action: Action,
+    pub(crate) old: Option<AnyModel>,
+    pub(crate) new: Option<AnyModel>,
+}
+
+/// Which changes anything is waiting for.
+#[derive(Clone, Copy, Default)]
+pub struct Wants {
+    pub(crate) create: bool,
+    pub(crate) update: bool,
+    /// The old row of an update.
+    pub(crate) old: bool,
+    pub(crate) delete: bool,
+}
+
+impl Wants {
+    pub(crate) const ALL: Self = Self { create: true, update: true, old: true, delete: true };
+
+    pub(crate) fn or(self, other: Self) -> Self {
+        Self {
+            create: self.create || other.create,
+            update: self.update || other.update,
+            old: self.old || other.old,
+            delete: self.delete || other.delete,
+        }
+    }
+
+    pub(crate) fn has(self, action: Action) -> bool {
+        match action {
+            Action::Create => self.create,
+            Action::Update => self.update,
+            Action::Delete => self.delete,
+            _ => false,
+        }
+    }
+}
+
+/// A hooked statement.
+pub enum Statement<'a, DB> {
+    Insert(Insertion<'a, DB>),
+    Update(Filter<'a, DB>, Node<'a, DB>),
+    Delete(Filter<'a, DB>),
+    /// Several that count as one.
+    Each(Vec<Statement<'a, DB>>),
+    /// One that is chosen by the rows that match a filter.
+    Planned(Filter<'a, DB>, Box<dyn FnOnce(Vec<AnyModel>) -> Statement<'static, DB> + Send + 'a>),
+}
+
+impl<DB: Backend> Statement<'_, DB> {
+    /// Whether it can make a change that is wanted.
+    pub(crate) fn is_wanted(&self, wants: Wants) -> bool {
+        match self {
+            Self::Insert(insertion) if insertion.verb == Verb::Replace => {
+                wants.create || wants.update || wants.delete
+            }
+            Self::Insert(insertion) => wants.create || (wants.update && insertion.updates()),
+            Self::Update(..) => wants.update,
+            Self::Delete(_) => wants.delete,
+            Self::Each(all) => all.iter().any(|statement| statement.is_wanted(wants)),
+            Self::Planned(..) => true,
+        }
+    }
+}
+
+/// What the caller asked to get back, and where to put each row of it.
+pub struct Returning<'a, DB> {
+    pub(crate) columns: Node<'a, DB>,
+    pub(crate) push: Push<'a, DB>,
+}
+
+/// One statement under way.
+pub struct Write<'w, DB: Backend> {
+    pub(crate) driver: &'w mut dyn Driver<DB>,
+    pub(crate) table: &'w TableSql<DB>,
+    returning: Option<Returning<'w, DB>>,
+    /// Whether rows are decoded at all, and whether an update's old row is.
+    pub(crate) captures: bool,
+    pub(crate) wants_old: bool,
+    pub(crate) changes: Vec<AnyChange>,
+    /// What Diesel's `execute` would return.
+    pub(crate) count: usize,
+    pub(crate) safety: &'w mut Safety,
+}
+
+/// What a failure would leave behind. It outlives the [`Write`], for whoever cleans up.
+#[derive(Default)]
+pub(crate) struct Safety {
+    /// The statement is in a transaction or savepoint of its own.
+    pub enclosed: bool,
+    /// It opened that level itself, which is still to be closed.
+    pub opened: bool,
+    /// Some of it has taken effect.
+    pub wrote: bool,
+}
+
+impl<'w, DB: Backend> Write<'w, DB> {
+    pub(crate) fn new(
+        driver: &'w mut dyn Driver<DB>,
+        table: &'w TableSql<DB>,
+        returning: Option<Returning<'w, DB>>,
+        wants: Option<Wants>,
+        safety: &'w mut Safety,
+    ) -> Self {
+        let (captures, wants_old) = (wants.is_some(), wants.is_some_and(|wants| wants.old));
+        Self {
+            driver,
+            table,
+            returning,
+            captures,
+            wants_old,
+            changes: Vec::new(),
+            count: 0,
+            safety,
+        }
+    }
+
+    pub(crate) fn run<'c>(&'c mut self, statement: Statement<'c, DB>) -> Task<'c, ()> {
+        match statement {
+            Statement::Insert(insertion) => DB::insert(self, insertion),
+            Statement::Update(filter, set) => DB::update(self, filter, set),
+            Statement::Delete(filter) => Box::pin(self.delete(filter)),
+            Statement::Each(all) => Box::pin(async move {
+                self.in_steps(all.len()).await?;
+                for statement in all {
+                    self.run(statement).await?;
+                }
+                Ok(())
+            }),
+            Statement::Planned(filter, plan) => Box::pin(async move {
+                let rows = self.lock(&filter, true).await?;
+                self.run(plan(rows.into_iter().filter_map(|found| found.row).collect())).await
+            }),
+        }
+    }
+
+    /// Whether Diesel's own statement, with nothing added, is all that is needed.
+    pub(crate) fn is_plain(&self) -> bool {
+        !self.captures && self.returning.is_none()
+    }
+
+    /// Announces that the statement takes this many writes, so that it still fails as a whole.
+    pub(crate) async fn in_steps(&mut self, steps: usize) -> Result<()> {
+        if steps > 1 && !self.safety.enclosed {
+            DB::DIALECT.prepare(self.driver).await?;
+            (self.safety.enclosed, self.safety.opened) = (true, true);
+            self.driver.begin(&DB::DIALECT.begin(None)).await?;
+        }
+        Ok(())
+    }
+
+    /// Notes that a row was written.
+    pub(crate) fn note(&mut self, action: Action, old: Option<AnyModel>, new: Option<AnyModel>) {
+        self.safety.wrote = true;
+        if self.captures {
+            self.changes.push(AnyChange { action, old, new });
+        }
+    }
+
+    /// Runs a statement whose rows all undergo `action`, with `RETURNING` unless it is plain.
+    pub(crate) fn apply<'c>(
+        &'c mut self,
+        action: Action,
+        statement: Query<'_, DB>,
+    ) -> Task<'c, ()> {
+        let plain = self.is_plain();
+        let Self { driver, table, returning, captures, changes, count, safety, .. } = self;
+        if plain {
+            let step = driver.execute(statement);
+            return Box::pin(async move {
+                *count += step.await?;
+                safety.wrote = true;
+                Ok(())
+            });
+        }
+        let step = load(
+            *driver,
+            table,
+            returning,
+            *captures,
+            statement.text(" RETURNING "),
+            DB::BARE_RETURNING,
+            Query::new(),
+        );
+        Box::pin(async move {
+            let rows = step.await?;
+            *count += rows.len();
+            safety.wrote |= !rows.is_empty();
+            changes.extend(rows.into_iter().filter_map(|found| found.row).map(
+                |row| match action {
+                    Action::Delete => AnyChange { action, old: Some(row), new: None },
+                    _ => AnyChange { action, old: None, new: Some(row) },
+                },
+            ));
+            Ok(())
+        })
+    }
+
+    /// Runs a statement with `RETURNING`, and hands its rows to the caller too.
+    pub(crate) fn returning<'c>(
+        &'c mut self,
+        statement: Query<'_, DB>,
+    ) -> Step<'c, Vec<Found<DB>>> {
+        let head = statement.text(" RETURNING ");
+        load(
+            self.driver,
+            self.table,
+            &mut self.returning,
+            self.captures,
+            head,
+            DB::BARE_RETURNING,
+            Query::new(),
+        )
+    }
+
+    /// Reads rows that the statement wrote, or is about to delete, and hands them to the caller too.
+    pub(crate) fn read_back<'c>(
+        &'c mut self,
+        condition: Query<'_, DB>,
+    ) -> Step<'c, Vec<Found<DB>>> {
+        let rest =
+            Query::new().text(" FROM ").text(&self.table.name).append(condition).text(DB::LOCK);
+        load(
+            self.driver,
+            self.table,
+            &mut self.returning,
+            self.captures,
+            Query::new().text("SELECT "),
+            false,
+            rest,
+        )
+    }
+
+    /// Runs a query whose rows are an old key and row, `gap` other columns, and then the columns
+    /// that go between `head` and `tail`. The old or the new part may be all NULL.
+    #[cfg(feature = "_postgres")]
+    pub(crate) fn load_pairs<'c>(
+        &'c mut self,
+        head: Query<'_, DB>,
+        tail: Query<'_, DB>,
+        gap: usize,
+    ) -> Step<'c, Vec<Found<DB>>> {
+        let table = self.table;
+        let (returned, push) = self.returning.as_mut().map(|r| (&*r.columns, &mut r.push)).unzip();
+        let query = head.append(table.selection()).maybe(", ", returned).append(tail);
+        let (mut read_old, mut read_new) = (reader(table, true, None), reader(table, true, push));
+        self.driver.load(
+            query,
+            Box::new(move |mut row| {
+                let old = row.take(table.key.len() + table.width);
+                let before =
+                    (!old.starts_with_null()).then(|| read_old(old)).transpose()?.map(Box::new);
+                row.take(gap);
+                let new = if row.starts_with_null() {
+                    Found::new(Vec::new(), None)
+                } else {
+                    read_new(row)?
+                };
+                Ok(Found { before, ..new })
+            }),
+        )
+    }
+
+    pub(crate) fn unhookable(&self, reason: &'static str) -> Error {
+        Error::Unhookable { table: self.table.name.clone(), reason }
+    }
+}
+
+/// Runs `head`, the key, the model's columns if `model`, the caller's columns, and `tail`.
+fn load<'c, DB: Backend>(
+    driver: &'c mut dyn Driver<DB>,
+    table: &'c TableSql<DB>,
+    returning: &'c mut Option<Returning<'_, DB>>,
+    model: bool,
+    head: Query<'_, DB>,
+    bare: bool,
+    tail: Query<'_, DB>,
+) -> Step<'c, Vec<Found<DB>>> {
+    let (returned, push) = returning.as_mut().map(|r| (&*r.columns, &mut r.push)).unzip();
+    let columns = table.columns(model).maybe(", ", returned);
+    driver.load(
+        head.append(if bare { columns.bare() } else { columns }).append(tail),
+        reader(table, model, push),
+    )
+}
+
+type Push<'a, DB> = Box<dyn FnMut(&AnyRow<'_, DB>) -> deserialize::Result<()> + Send + 'a>;
+
+fn reader<'c, DB: Backend>(
+    table: &'c TableSql<DB>,
+    model: bool,
+    mut push: Option<&'c mut Push<'_, DB>>,
+) -> Reader<'c, DB> {
+    Box::new(move |mut row| {
+        let key = row.take(table.key.len()).keep();
+        let decoded = model.then(|| (table.decode)(&row.take(table.width))).transpose()?;
+        push.as_mut().map(|push| push(&row)).transpose()?;
+        Ok(Found::new(key, decoded))
+    })
+}

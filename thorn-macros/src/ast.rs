@@ -1,0 +1,155 @@
+//! A model and its attribute, parsed.
+
+use proc_macro2::{Span, TokenStream};
+use syn::{Expr, Ident, LitStr, Member, Path, Type, Visibility};
+
+pub struct Model {
+    pub ident: Ident,
+    pub vis: Visibility,
+    /// The module that `table!` made.
+    pub table: Path,
+    pub fields: Vec<Field>,
+    pub events: Vec<Event>,
+    pub picks: Vec<Pick>,
+    pub related: Vec<Related>,
+    pub many_to_many: Vec<ManyToMany>,
+    pub links: Vec<Path>,
+    pub capture: Option<Span>,
+}
+
+impl Model {
+    pub fn field(&self, name: &Ident) -> Option<&Field> {
+        self.fields.iter().find(|field| field.ident == *name)
+    }
+}
+
+pub struct Field {
+    pub ident: Ident,
+    pub ty: Type,
+    /// `None` if it is embedded or computed.
+    pub column: Option<Ident>,
+}
+
+/// `first.a.b`.
+pub struct FieldPath {
+    pub first: Ident,
+    pub rest: Vec<Member>,
+}
+
+pub struct Event {
+    pub argument: Ident,
+    /// The start of the chain of calls. `None` if the argument could not be parsed.
+    pub head: Option<Expr>,
+    pub calls: Vec<Call>,
+}
+
+pub enum Call {
+    Filter(Filter),
+    Dispatch(Trigger),
+    Pick(Pick),
+    /// A real method of `ModelEvent`, from its dot on.
+    Method(TokenStream),
+}
+
+#[derive(Clone)]
+pub struct Trigger {
+    /// A variant of `Action`.
+    pub action: &'static str,
+    pub relation: Option<Ident>,
+}
+
+impl Event {
+    pub fn filters(&self) -> impl Iterator<Item = &Filter> {
+        self.calls
+            .iter()
+            .filter_map(|call| if let Call::Filter(filter) = call { Some(filter) } else { None })
+    }
+
+    /// What it fires on, said or implied.
+    pub fn triggers(&self) -> Vec<Trigger> {
+        let plain = |action| Trigger { action, relation: None };
+        let named = [("on_create", "Create"), ("on_change", "Update"), ("on_delete", "Delete")];
+        let mut triggers: Vec<_> = named
+            .into_iter()
+            .filter(|(name, _)| self.argument == name)
+            .map(|(_, action)| plain(action))
+            .collect();
+        triggers.extend(self.calls.iter().filter_map(|call| {
+            if let Call::Dispatch(trigger) = call { Some(trigger.clone()) } else { None }
+        }));
+        if triggers.is_empty() && self.filters().next().is_some() {
+            triggers.push(plain("Update"));
+        }
+        triggers
+    }
+}
+
+pub enum Filter {
+    Test(Box<Test>),
+    Function(Box<Expr>),
+    Not(Box<Filter>),
+    All(Box<[Filter; 2]>),
+    Any(Box<[Filter; 2]>),
+}
+
+impl Filter {
+    pub fn leaves(&self) -> Vec<&Self> {
+        match self {
+            Self::Not(inner) => inner.leaves(),
+            Self::All(both) | Self::Any(both) => both.iter().flat_map(Self::leaves).collect(),
+            leaf => vec![leaf],
+        }
+    }
+}
+
+pub struct Test {
+    pub path: FieldPath,
+    /// As it was written.
+    pub method: Ident,
+    /// Without `now_`.
+    pub operator: &'static str,
+    pub now: bool,
+    /// `None` for `changed()`.
+    pub operand: Option<Expr>,
+}
+
+impl Test {
+    pub fn compares_rows(&self) -> bool {
+        self.now || self.operand.is_none()
+    }
+}
+
+/// A part of an event that is read from the change.
+pub enum Pick {
+    /// With the name of a field of `Picks`.
+    Value(&'static str, Source),
+    Reverse(LitStr, Vec<(Option<Ident>, Source)>),
+}
+
+impl Pick {
+    pub fn sources(&self) -> Vec<&Source> {
+        match self {
+            Self::Value(_, source) => vec![source],
+            Self::Reverse(_, arguments) => arguments.iter().map(|(_, source)| source).collect(),
+        }
+    }
+}
+
+pub enum Source {
+    Path(FieldPath),
+    Function(Box<Expr>),
+}
+
+pub struct Related {
+    pub name: Ident,
+    pub row: Type,
+    /// The foreign key of a single row. `None` for the rows that refer to the model.
+    pub key: Option<FieldPath>,
+}
+
+pub struct ManyToMany {
+    pub name: Ident,
+    pub join: Path,
+    pub own: Ident,
+    pub other: Ident,
+}

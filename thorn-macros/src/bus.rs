@@ -1,0 +1,86 @@
+//! `#[derive(BusEvent)]`.
+
+use proc_macro2::TokenStream;
+use quote::{quote, quote_spanned};
+use syn::spanned::Spanned;
+use syn::{Data, DeriveInput, Error, LitStr, Member, Result};
+
+use crate::parse::snake_case;
+use crate::valid::event_name;
+
+pub fn derive(input: &DeriveInput) -> TokenStream {
+    // A faulty attribute still gets its impl, so that no second error follows.
+    let (error, ((kind, action), parts)) = match key(input).and_then(|key| Ok((key, parts(input)?)))
+    {
+        Ok(parsed) => (None, parsed),
+        Err(error) => (Some(error.into_compile_error()), Default::default()),
+    };
+    let (ident, key) = (&input.ident, format!("{kind}.{action}"));
+    let (generics, arguments, bounds) = input.generics.split_for_impl();
+    quote! {
+        #error
+        #[allow(unused_imports, unused_mut)]
+        impl #generics ::thorn_diesel::BusEvent for #ident #arguments #bounds {
+            const TYPE: &'static str = #kind;
+            const ACTION: &'static str = #action;
+            const KEY: &'static str = #key;
+
+            fn event(&self) -> ::thorn_diesel::Event {
+                use ::thorn_diesel::__private::filter::{Field as __Field, Required as _};
+                let mut __event = ::thorn_diesel::Event::new(#key);
+                #(#parts)*
+                __event
+            }
+        }
+    }
+}
+
+fn key(input: &DeriveInput) -> Result<(String, String)> {
+    let name = snake_case(&input.ident);
+    let (mut kind, mut action) =
+        name.rsplit_once('_').map(|(kind, action)| (kind.to_owned(), action.to_owned())).unzip();
+    let mut span = input.ident.span();
+    for attribute in input.attrs.iter().filter(|attribute| attribute.path().is_ident("event")) {
+        attribute.parse_nested_meta(|option| {
+            let part = match option.path.get_ident().map(ToString::to_string).as_deref() {
+                Some("type") => &mut kind,
+                Some("action") => &mut action,
+                _ => return Err(option.error(r#"expected `type = ".."` or `action = ".."`"#)),
+            };
+            let text: LitStr = option.value()?.parse()?;
+            (*part, span) = (Some(text.value()), text.span());
+            event_name(&text)
+        })?;
+    }
+    let unnamed = || {
+        Error::new(
+            span,
+            r#"give this event its key, as in `#[event(type = "record", action = "created")]`"#,
+        )
+    };
+    let (kind, action) = kind.zip(action).ok_or_else(unnamed)?;
+    event_name(&LitStr::new(&format!("{kind}.{action}"), span)).map(|()| (kind, action))
+}
+
+/// For each marked field, a statement that puts it in `__event`.
+fn parts(input: &DeriveInput) -> Result<Vec<TokenStream>> {
+    let mut parts = Vec::new();
+    let fields = if let Data::Struct(data) = &input.data {
+        data.fields.iter().collect()
+    } else {
+        Vec::new()
+    };
+    for (index, field) in fields.into_iter().enumerate() {
+        let member = field.ident.clone().map_or_else(|| Member::from(index), Member::from);
+        for attribute in field.attrs.iter().filter(|attribute| attribute.path().is_ident("event")) {
+            attribute.parse_nested_meta(|option| {
+                let part = option.path.get_ident().filter(|part| ["subject", "series", "sender", "tenant"].iter().any(|known| part == known));
+                let part = part.ok_or_else(|| option.error("expected `subject`, `series`, `sender` or `tenant`"))?;
+                let set = quote_spanned!(field.ty.span()=> #part(__value));
+                parts.push(quote!(if let ::core::option::Option::Some(__value) = __Field(&self.#member).present() { __event = __event.#set; }));
+                Ok(())
+            })?;
+        }
+    }
+    Ok(parts)
+}

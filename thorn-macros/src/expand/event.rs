@@ -1,0 +1,76 @@
+//! An event's chain of calls, with field names turned into closures.
+
+use proc_macro2::TokenStream;
+use quote::{format_ident, quote, quote_spanned};
+use syn::ext::IdentExt;
+use syn::spanned::Spanned;
+
+use super::{filter, is_function, option, read_any};
+use crate::ast::{Call, Event, Filter, Model, Pick, Source};
+
+pub fn build(model: &Model, event: &Event) -> TokenStream {
+    let (ident, argument) = (&model.ident, event.argument.to_string());
+    let head = event
+        .head
+        .as_ref()
+        .map_or_else(|| quote!(::thorn_diesel::ModelEvent::new("")), |head| quote!(#head));
+    let triggers = event.triggers().into_iter().map(|trigger| {
+        let (action, relation) = (
+            format_ident!("{}", trigger.action),
+            trigger.relation.map(|name| name.to_string()).unwrap_or_default(),
+        );
+        quote!(.fires_on(::thorn_diesel::Action::#action, #relation))
+    });
+    let calls = event.calls.iter().map(|call| match call {
+        Call::Filter(own) => {
+            let needs_old = own
+                .leaves()
+                .iter()
+                .any(|leaf| !matches!(leaf, Filter::Test(test) if !test.compares_rows()));
+            let test = filter::holds(model, own);
+            quote!(.filter_fields(#needs_old, |__change| #test))
+        }
+        Call::Pick(own) => {
+            let (needs_old, set) = (is_function(own), pick(model, own));
+            quote!(.picking(#needs_old, |__picks| { #set }))
+        }
+        Call::Method(call) => call.clone(),
+        Call::Dispatch(_) => TokenStream::new(),
+    });
+    quote!(__p::event_of::<#ident>(#argument, #head) #(#triggers)* #(#calls)*)
+}
+
+/// A statement that stores the pick in `__picks`.
+pub fn pick(model: &Model, pick: &Pick) -> TokenStream {
+    match pick {
+        Pick::Value(slot, own) => {
+            let (slot, own) = (format_ident!("{slot}"), source(model, own));
+            quote!(__picks.#slot = ::core::option::Option::Some(#own);)
+        }
+        Pick::Reverse(route, arguments) => {
+            let arguments = arguments.iter().map(|(name, own)| {
+                let name = name.as_ref().map(|name| name.unraw().to_string());
+                let (name, own) = (option(name.map(|name| quote!(#name))), source(model, own));
+                quote!((#name, #own))
+            });
+            quote!(__picks.reverse = ::core::option::Option::Some(__p::Reversal(#route, ::std::vec![#(#arguments),*]));)
+        }
+    }
+}
+
+fn source(model: &Model, source: &Source) -> TokenStream {
+    let ident = &model.ident;
+    match source {
+        Source::Function(function) => {
+            quote_spanned!(function.span()=> __p::Pick::<#ident>::function(#function))
+        }
+        Source::Path(path) => {
+            let value = read_any(model, path, quote!(__change.row), quote!(__change.related));
+            let json = quote_spanned!(path.rest.last().map_or(path.first.span(), Spanned::span)=> (&&&__p::Json(#value)).json());
+            quote!(__p::Pick::<#ident>::path(|__change| {
+                use __p::Needed as _;
+                #json
+            }))
+        }
+    }
+}

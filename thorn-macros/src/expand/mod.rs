@@ -1,0 +1,174 @@
+//! From a [`Model`] to code. It only names fields and builds data; the logic is in the libraries.
+//!
+//! Every local name starts with `__`. Where `articles::dsl::*` is imported, a plain one such as
+//! `state` would be a column, and so a pattern.
+
+mod event;
+mod filter;
+mod relations;
+
+use proc_macro2::TokenStream;
+use quote::{format_ident, quote, quote_spanned};
+use syn::ext::IdentExt;
+use syn::spanned::Spanned;
+
+use crate::ast::{FieldPath, Model, Pick, Source};
+
+pub fn model(model: &Model) -> TokenStream {
+    items(model, true)
+}
+
+/// The same items, which load no related rows.
+pub fn inert(model: &Model) -> TokenStream {
+    items(model, false)
+}
+
+fn items(model: &Model, loads: bool) -> TokenStream {
+    let Model { ident, vis, table, .. } = model;
+    let events = format_ident!("{ident}Events");
+    let arguments: Vec<_> = model.events.iter().map(|event| &event.argument).collect();
+    let built = model.events.iter().map(|own| event::build(model, own));
+    let (related, declaration) = (relations::related_type(model), declaration(model));
+    let (types, impls) = (relations::types(model), relations::impls(model, loads));
+    let doc = format!("The events of [`{ident}`].");
+    let only_one =
+        quote_spanned!(ident.span()=> __p::a_table_can_have_only_one_webhook_model(#table::table));
+    quote! {
+        #[doc = #doc]
+        #[derive(Debug)]
+        #[non_exhaustive]
+        #vis struct #events {
+            #(#[doc = "One of the model's events."] pub #arguments: ::thorn_diesel::ModelEvent<#ident>,)*
+        }
+        #types
+
+        #[allow(dead_code, unused_imports, unused_qualifications, clippy::all, clippy::pedantic)]
+        const _: () = {
+            use ::thorn_diesel::__private as __p;
+            use __p::filter::Required as _;
+            use __p::{Displays as _, Serializes as _};
+
+            impl #ident {
+                /// The model's events, by field, by name or by iteration.
+                pub fn webhook_events() -> &'static #events {
+                    static __EVENTS: ::std::sync::LazyLock<#events> = ::std::sync::LazyLock::new(|| #events { #(#arguments: #built,)* });
+                    &__EVENTS
+                }
+            }
+
+            impl #events {
+                /// The event with this name, such as `article.created`, or this argument's, such as `on_create`.
+                pub fn get(&self, __name: &str) -> ::core::option::Option<&'static ::thorn_diesel::ModelEvent<#ident>> {
+                    <#ident as ::thorn_diesel::WebhookModel>::declaration().event(__name)
+                }
+
+                /// All events, in the order of declaration.
+                pub fn iter(&self) -> ::std::vec::IntoIter<&::thorn_diesel::ModelEvent<#ident>> {
+                    ::core::iter::IntoIterator::into_iter(::std::vec![#(&self.#arguments),*])
+                }
+            }
+
+            impl<'a> ::core::iter::IntoIterator for &'a #events {
+                type Item = &'a ::thorn_diesel::ModelEvent<#ident>;
+                type IntoIter = ::std::vec::IntoIter<Self::Item>;
+
+                fn into_iter(self) -> Self::IntoIter {
+                    self.iter()
+                }
+            }
+
+            impl ::thorn_diesel::WebhookModel for #ident {
+                type Table = #table::table;
+                type Related = #related;
+
+                fn declaration() -> &'static __p::Declaration<Self> {
+                    static __MODEL: ::std::sync::LazyLock<__p::Declaration<#ident>> = ::std::sync::LazyLock::new(|| #declaration);
+                    &__MODEL
+                }
+            }
+
+            impl __p::HookedBy<#ident> for #table::table {}
+
+            fn __check() {
+                #only_one;
+            }
+
+            #impls
+        };
+    }
+}
+
+fn declaration(model: &Model) -> TokenStream {
+    let Model { ident, table, .. } = model;
+    let name = table.segments.last().map(|last| last.ident.unraw().to_string());
+    let fields = model.fields.iter().map(|field| {
+        let (member, name) = (&field.ident, field.ident.unraw().to_string());
+        let column = option(field.column.as_ref().map(|column| quote!(<#table::#column as __p::diesel::Column>::NAME)));
+        quote!(__p::ModelField::<#ident>(#name, #column, |__row| (&&&__p::Json(__p::filter::Field(&__row.#member).present())).json()))
+    });
+    let picks = model.picks.iter().map(|pick| event::pick(model, pick));
+    let needs_old = model.picks.iter().any(is_function);
+    let captors = option(model.capture.map(|_| {
+        quote!({
+            use __p::{Readable as _, Unreadable as _};
+            let __all = [(&__p::Probe::<#ident, __p::Postgres>::NEW).captor(), (&__p::Probe::<#ident, __p::Sqlite>::NEW).captor()];
+            __all.into_iter().flatten().collect()
+        })
+    }));
+    let [payload, headers] = [("webhook_payload", "payload_of"), ("webhook_headers", "value_of")].map(|(method, finish)| {
+        let (method, finish) = (format_ident!("{method}"), format_ident!("{finish}"));
+        quote!(|__row, __related| {
+            use __p::{DefaultMethods as _, Infallible as _};
+            __p::#finish(__p::Returned(__p::Method::call(#ident::#method, __row, __related)).settled())
+        })
+    });
+    quote! {
+        __p::Declaration::<#ident> {
+            name: #name,
+            key: __p::KeyColumns::names(__p::diesel::Table::primary_key(&#table::table)),
+            fields: {
+                use __p::Opaque as _;
+                ::std::vec![#(#fields),*]
+            },
+            events: #ident::webhook_events().iter().collect(),
+            payload: #payload,
+            headers: #headers,
+            defaults: {
+                let __picks = &mut __p::Picks::<#ident>::default();
+                #(#picks)*
+                __picks.clone()
+            },
+            needs_old: #needs_old,
+            captors: #captors,
+            tables: ::core::default::Default::default(),
+        }
+    }
+}
+
+fn is_function(pick: &Pick) -> bool {
+    pick.sources().iter().any(|source| matches!(source, Source::Function(_)))
+}
+
+fn option(value: Option<TokenStream>) -> TokenStream {
+    value.map_or_else(
+        || quote!(::core::option::Option::None),
+        |value| quote!(::core::option::Option::Some(#value)),
+    )
+}
+
+/// The value at `path` as an `Option<&T>`, which is `None` if anything on the way is.
+fn read(path: &FieldPath, base: TokenStream) -> TokenStream {
+    let first = &path.first;
+    let start = quote_spanned!(first.span()=> __p::filter::Field(&#base.#first).present());
+    path.rest.iter().fold(start, |value, member| quote_spanned!(member.span()=> #value.and_then(|__inner| __p::filter::Field(&__inner.#member).present())))
+}
+
+/// The same for a path that may start at a related row.
+fn read_any(
+    model: &Model,
+    path: &FieldPath,
+    row: TokenStream,
+    related: TokenStream,
+) -> TokenStream {
+    read(path, if model.field(&path.first).is_some() { row } else { related })
+}
