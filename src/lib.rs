@@ -1,1 +1,50 @@
-//! x
+//! The application that the manual's examples belong to. Its doc tests compile them.
+#![allow(missing_docs)]
+
+use diesel::prelude::*;
+use thorn_diesel::prelude::*;
+
+/// Tables that have no hooked model yet.
+pub mod schema {
+    diesel::table! { articles { id -> Integer, title -> Text, state -> Text, author -> Text } }
+    diesel::table! { customers { id -> Integer, email -> Text } }
+    diesel::table! { orders { id -> Integer, customer_id -> Integer, status -> Text } }
+    diesel::table! { lines { id -> Integer, order_id -> Integer, product -> Text } }
+    diesel::table! { invoices { id -> Integer, total -> Integer, state -> Text, note -> Nullable<Text> } }
+    diesel::table! { photos { id -> Integer } }
+    diesel::table! { photo_tags (photo_id, tag_id) { photo_id -> Integer, tag_id -> Integer } }
+    diesel::table! { prices { id -> Integer, cents -> Integer } }
+}
+
+diesel::table! { posts { id -> Integer, title -> Text, state -> Text } }
+
+#[webhook_model(on_create = ModelEvent::new("post.created"))]
+#[derive(Debug, Queryable, Selectable, Identifiable, Insertable)]
+pub struct Post {
+    pub id: i32,
+    pub title: String,
+    pub state: String,
+}
+
+macro_rules! pages {
+    ($($name:ident: $path:literal,)*) => {$(
+        #[cfg(doctest)]
+        #[doc = include_str!($path)]
+        mod $name {}
+    )*};
+}
+
+pages! {
+    readme: "../README.md",
+    tutorial: "../docs/tutorial.md",
+    models: "../docs/models.md",
+    writes: "../docs/writes.md",
+    listeners: "../docs/listeners.md",
+    subscriptions: "../docs/subscriptions.md",
+    receiving: "../docs/receiving.md",
+    guarantees: "../docs/guarantees.md",
+    operations: "../docs/operations.md",
+    deployments: "../docs/deployments.md",
+    settings: "../docs/settings.md",
+    python_thorn: "../docs/python-thorn.md",
+}

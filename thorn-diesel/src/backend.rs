@@ -165,6 +165,9 @@ pub trait Backend:
     /// Whether every kind of write has a `RETURNING` clause.
     const WRITES_RETURN: bool = true;
 
+    /// Whether a statement with `RETURNING` may be prepared once and kept.
+    const PREPARES_RETURNING: bool = true;
+
     /// The most bind parameters in one statement.
     const MAX_BINDS: usize;
 

@@ -1,8 +1,7 @@
 //! `#[derive(BusEvent)]`.
 
 use proc_macro2::TokenStream;
-use quote::{quote, quote_spanned};
-use syn::spanned::Spanned;
+use quote::quote;
 use syn::{Data, DeriveInput, Error, LitStr, Member, Result};
 
 use crate::parse::snake_case;
@@ -76,8 +75,8 @@ fn parts(input: &DeriveInput) -> Result<Vec<TokenStream>> {
             attribute.parse_nested_meta(|option| {
                 let part = option.path.get_ident().filter(|part| ["subject", "series", "sender", "tenant"].iter().any(|known| part == known));
                 let part = part.ok_or_else(|| option.error("expected `subject`, `series`, `sender` or `tenant`"))?;
-                let set = quote_spanned!(field.ty.span()=> #part(__value));
-                parts.push(quote!(if let ::core::option::Option::Some(__value) = __Field(&self.#member).present() { __event = __event.#set; }));
+                
+                parts.push(quote!(if let ::core::option::Option::Some(__value) = __Field(&self.#member).present() { __event = __event.#part(__value); }));
                 Ok(())
             })?;
         }

@@ -1,1 +1,31 @@
-//! x
+//! Thorn's REST API and console, as an axum router to mount in your application.
+//!
+//! ```
+//! use axum::http::request::Parts;
+//! use thorn_server::Caller;
+//!
+//! # #[derive(Clone)] struct User { id: u64 }
+//! fn mount(app: axum::Router, thorn: thorn_diesel::Thorn) -> axum::Router {
+//!     // The application's own middleware has put the user into the request.
+//!     let who = |request: &Parts| request.extensions.get::<User>().map(|user| Caller::owner(user.id));
+//!     app.nest_service("/webhooks", thorn_server::router(thorn, who))
+//! }
+//! ```
+//!
+//! The router delivers nothing. Run `thorn.worker()` beside it, or in another process.
+
+mod api;
+mod caller;
+mod console;
+mod event_input;
+mod tokens;
+
+pub use api::router;
+pub use caller::{Authenticate, Caller};
+pub use tokens::{TokenInfo, Tokens};
+
+/// What the `thorn` command shares with the router. It changes without notice.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::event_input::{EventInput, Fault};
+}

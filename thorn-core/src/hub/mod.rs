@@ -120,7 +120,7 @@ impl Hub {
 
     /// Tells workers that something was committed: those in this process, or else all others.
     pub fn wake(&self) {
-        if self.wake.send(()).is_err() {
+        if self.wake.send(()).is_err() && self.settings.notify {
             self.store.announce();
         }
     }

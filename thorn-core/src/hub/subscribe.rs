@@ -14,13 +14,28 @@ use crate::subscription::{Secrets, Subscription, SubscriptionInfo, SubscriptionQ
 use crate::transport::WEBHOOK;
 use crate::vault::Vault;
 
+/// A new subscription that has passed its checks.
+pub struct Admitted {
+    wanted: Subscription,
+    targets: Vec<Target>,
+}
+
 impl Hub {
     /// Stores a subscription, or updates the one that it repeats.
     ///
     /// A repeat has the same tenant and owner, and either the same name or, with no name, the same
     /// pattern and first target.
-    pub async fn subscribe(&self, mut wanted: Subscription) -> Result<SubscriptionInfo> {
-        let targets = self.admit(&wanted, wanted.owner.clone()).await?;
+    pub async fn subscribe(&self, wanted: Subscription) -> Result<SubscriptionInfo> {
+        self.store_admitted(self.admit_new(wanted).await?).await
+    }
+
+    /// The first half of [`subscribe`](Self::subscribe), which may wait for a name to resolve.
+    pub async fn admit_new(&self, wanted: Subscription) -> Result<Admitted> {
+        Ok(Admitted { targets: self.admit(&wanted, wanted.owner.clone()).await?, wanted })
+    }
+
+    /// The second half.
+    pub async fn store_admitted(&self, Admitted { mut wanted, targets }: Admitted) -> Result<SubscriptionInfo> {
         let (Some(pattern), Some(first)) = (&wanted.pattern, targets.first()) else {
             return Err(Error::invalid(
                 "subscription",

@@ -15,7 +15,7 @@ impl Hub {
     /// With `remote`, also of other processes, for as long as the result lives.
     pub(crate) fn wakeups(&self, remote: bool) -> Wakeups {
         let announced = Arc::new(Notify::new());
-        if remote {
+        if remote && self.settings.notify {
             let announced = Arc::downgrade(&announced);
             self.store.watch(Box::new(move |news| {
                 announced.upgrade().map(|to| news.then(|| to.notify_one())).is_some()

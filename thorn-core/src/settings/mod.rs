@@ -107,6 +107,8 @@ settings! {
     lease(Duration) = seconds(30);
     /// How often an idle worker looks for work that nothing woke it for. Default: 250 ms.
     poll_interval(Duration) = Duration::from_millis(250);
+    /// Whether PostgreSQL wakes workers of other processes. Turn it off behind a pooler. Default: true.
+    notify(bool) = true;
     /// How long a stopping worker waits for attempts in flight. Default: 10 s.
     shutdown_timeout(Duration) = seconds(10);
     /// The most attempts that one worker has in flight. Default: 256.

@@ -215,17 +215,16 @@ pub(crate) use blocking_driver;
 /// `$begin` begins its outermost transaction with the given SQL, and `$wrap` is applied to each step.
 #[cfg(feature = "_async")]
 macro_rules! async_driver {
-    ($connection:ty, $backend:ty $(, { $own:item })?) => {
+    ($connection:ty, $backend:ty) => {
         $crate::connection::async_driver!(
             $connection,
             $backend,
             diesel_async::AnsiTransactionManager::begin_transaction_sql,
             std::convert::identity,
             $crate::connection::mark_broken
-            $(, $own)?
         );
     };
-    ($connection:ty, $backend:ty, $begin:path, $wrap:path, $abandon:path $(, $own:item)*) => {
+    ($connection:ty, $backend:ty, $begin:path, $wrap:path, $abandon:path) => {
         const _: () = {
             use diesel::QueryResult;
             use diesel_async::{AsyncConnection, AsyncConnectionCore, TransactionManager};
@@ -275,8 +274,6 @@ macro_rules! async_driver {
                 fn abandon(&mut self, depth: u32) {
                     $abandon(self, depth);
                 }
-
-                $($own)*
             });
         };
     };

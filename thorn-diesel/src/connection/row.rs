@@ -47,8 +47,7 @@ pub(crate) fn view<'a, DB: Backend, T>(
     row: &impl Row<'a, DB>,
     read: impl FnOnce(AnyRow<'_, DB>) -> T,
 ) -> T {
-    let cells = Erased(row, std::marker::PhantomData);
-    read(AnyRow { start: 0, len: cells.count(), cells: &cells })
+    read(AnyRow::over(&Erased(row, std::marker::PhantomData)))
 }
 
 /// Some neighbouring columns of a row from any connection. Diesel decodes it like any other row.
@@ -58,7 +57,11 @@ pub struct AnyRow<'r, DB> {
     len: usize,
 }
 
-impl<DB: Backend> AnyRow<'_, DB> {
+impl<'r, DB: Backend> AnyRow<'r, DB> {
+    pub(crate) fn over(cells: &'r dyn Cells<DB>) -> Self {
+        Self { start: 0, len: cells.count(), cells }
+    }
+
     /// Splits the first `count` columns off.
     pub fn take(&mut self, count: usize) -> Self {
         let taken = Self { cells: self.cells, start: self.start, len: count.min(self.len) };

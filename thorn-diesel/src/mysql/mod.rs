@@ -23,6 +23,24 @@ use crate::write::{Filter, Insertion, Node, Task, Write};
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Raw(MysqlType, Option<Vec<u8>>);
 
+impl Raw {
+    /// diesel-async reads every integer as eight bytes but binds it in its type's width, and binds no bits.
+    fn new(kind: MysqlType, bytes: &[u8]) -> Self {
+        use MysqlType::*;
+        let width = match kind {
+            Tiny | UnsignedTiny => 1,
+            Short | UnsignedShort => 2,
+            Long | UnsignedLong => 4,
+            Bit => {
+                let number = bytes.iter().fold(0_u64, |number, byte| number << 8 | u64::from(*byte));
+                return Self(UnsignedLongLong, Some(number.to_ne_bytes().into()));
+            }
+            _ => bytes.len(),
+        };
+        Self(kind, Some(bytes.iter().copied().take(width).collect()))
+    }
+}
+
 /// What this module needs of either back end.
 trait Family: Backend<Raw = Raw> {
     /// Whether `INSERT` has a `RETURNING` clause.
@@ -71,13 +89,15 @@ macro_rules! backend {
             const MAX_BINDS: usize = 32_767;
             const INDEX: usize = 2 + $returns as usize;
             const WRITES_RETURN: bool = false;
+            // MariaDB's C client hangs when it runs such a statement again after it has failed.
+            const PREPARES_RETURNING: bool = false;
             const DELETE_RETURNS: bool = $returns;
 
             type Raw = Raw;
 
             fn keep(value: Option<MysqlValue<'_>>) -> Raw {
                 value.map_or(Raw(MysqlType::String, None), |value| {
-                    Raw(value.value_type(), Some(value.as_bytes().to_vec()))
+                    Raw::new(value.value_type(), value.as_bytes())
                 })
             }
 

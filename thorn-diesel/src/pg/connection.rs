@@ -1,8 +1,5 @@
 //! PostgreSQL's connections. The store uses libpq if it is linked anyway, and else tokio-postgres.
 
-use std::time::Duration;
-
-use diesel::connection::CacheSize;
 use diesel::pg::Pg;
 
 use crate::backend::Backend;
@@ -14,7 +11,7 @@ crate::connection::blocking_driver!(
     diesel::PgConnection,
     Pg,
     /// Diesel gives no way to block on the socket, so this looks at it every few milliseconds.
-    fn notified(&mut self, at_most: Duration) -> Step<'_, bool> {
+    fn notified(&mut self, at_most: std::time::Duration) -> Step<'_, bool> {
         let began = std::time::Instant::now();
         loop {
             match self
@@ -22,7 +19,7 @@ crate::connection::blocking_driver!(
                 .try_fold(false, |_, notification| notification.map(|_| true))
             {
                 Ok(false) if began.elapsed() < at_most => {
-                    std::thread::sleep(Duration::from_millis(5))
+                    std::thread::sleep(std::time::Duration::from_millis(5))
                 }
                 result => return step(result),
             }
@@ -31,24 +28,12 @@ crate::connection::blocking_driver!(
 );
 
 #[cfg(feature = "async-postgres")]
-crate::connection::async_driver!(diesel_async::AsyncPgConnection, Pg, {
-    fn notified(&mut self, at_most: Duration) -> Step<'_, bool> {
-        step(async move {
-            let mut notifications = std::pin::pin!(self.notifications_stream());
-            match tokio::time::timeout(at_most, notifications.try_next()).await {
-                Ok(next) => {
-                    next?.map(|_| true).ok_or(diesel::result::Error::BrokenTransactionManager)
-                }
-                Err(_) => Ok(false),
-            }
-        })
-    }
-});
+crate::connection::async_driver!(diesel_async::AsyncPgConnection, Pg);
 
 #[cfg(feature = "postgres")]
 pub(super) type StoreConnection = diesel::PgConnection;
 #[cfg(not(feature = "postgres"))]
-pub(super) type StoreConnection = diesel_async::AsyncPgConnection;
+pub(super) type StoreConnection = super::direct::Direct;
 
 pub(crate) fn database(url: &str) -> Database {
     Database { url: url.into(), dialect: Some(Pg::DIALECT), open, writers: 4 }
@@ -61,17 +46,12 @@ fn open(url: &str) -> Opening<'_> {
     use diesel::Connection;
     Box::pin(async move {
         let mut connection = diesel::PgConnection::establish(url)?;
-        connection.set_prepared_statement_cache_size(CacheSize::Disabled);
+        connection.set_prepared_statement_cache_size(diesel::connection::CacheSize::Disabled);
         Ok(Box::new(connection) as Box<dyn Session>)
     })
 }
 
 #[cfg(not(feature = "postgres"))]
 fn open(url: &str) -> Opening<'_> {
-    use diesel_async::AsyncConnection;
-    Box::pin(async move {
-        let mut connection = diesel_async::AsyncPgConnection::establish(url).await?;
-        connection.set_prepared_statement_cache_size(CacheSize::Disabled);
-        Ok(Box::new(connection) as Box<dyn Session>)
-    })
+    Box::pin(async move { Ok(Box::new(StoreConnection::open(url).await?) as Box<dyn Session>) })
 }

@@ -3,6 +3,9 @@
 mod capture;
 mod connection;
 mod dialect;
+#[cfg(feature = "async-postgres")]
+#[cfg_attr(feature = "postgres", allow(dead_code))]
+mod direct;
 mod write;
 
 use std::borrow::Cow;

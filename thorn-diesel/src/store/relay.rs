@@ -18,6 +18,11 @@ pub(super) async fn outbox(
     lease: Micros,
     clock: &Clock,
 ) -> Result<Option<Vec<StoredEvent>>> {
+    if registry::list(session, Kind::Consumer, None, clock).await?.iter().any(|worker| worker.age < lease) {
+        let reason = "a worker consumes from the broker into this same database, so events would go round in a circle; \
+                      give the workers a database of their own, or run them with no broker and no relay";
+        return Err(ThornError::Conflict(reason.to_owned()).into());
+    }
     let waiting = |columns: &str| {
         Sql::new(format!("SELECT {columns} FROM thorn_events WHERE fanned_out = 0 ORDER BY id"))
     };
@@ -45,15 +50,6 @@ async fn take_turn(
     clock: &Clock,
 ) -> Result<bool> {
     Meta::lock(session, clock).await?;
-    if registry::list(session, Kind::Consumer, None, clock)
-        .await?
-        .iter()
-        .any(|worker| worker.age < lease)
-    {
-        let reason = "a worker consumes from the broker into this same database, so events would go round in a circle; \
-                      give the workers a database of their own, or run them with no broker and no relay";
-        return Err(ThornError::Conflict(reason.to_owned()).into());
-    }
     for holder in registry::list(session, Kind::Relay, None, clock).await? {
         match (holder.name == relay, holder.age) {
             (true, age) if age < lease / 3 => return Ok(true),

@@ -107,26 +107,19 @@ impl Thorn {
     }
 
     /// The async twin of [`send`](Self::send).
-    pub fn send_async<P: Serialize>(
-        &self,
-        event: &Event,
-        payload: P,
-    ) -> impl Future<Output = Result<Uuid>> + Send + use<'_, P> {
-        let event = self.prepare(event, &payload);
-        async move {
-            let event = event?;
-            let id = event.uuid;
-            let mut ledger = Ledger::default();
-            if self.settings().is_sending() {
-                ledger.events.extend(
-                    (self.is_recording() || self.hub().is_eager(&event.name))
-                        .then(|| event.clone()),
-                );
-                self.send_all([Ok(event)]).await?;
-            }
-            self.after_commit(&mut ledger, &Context::new()).await;
-            Ok(id)
+    pub async fn send_async(&self, event: &Event, payload: impl Serialize) -> Result<Uuid> {
+        self.send_prepared(self.prepare(event, &payload)?).await
+    }
+
+    #[doc(hidden)]
+    pub async fn send_prepared(&self, event: NewEvent) -> Result<Uuid> {
+        let (id, mut ledger) = (event.uuid, Ledger::default());
+        if self.settings().is_sending() {
+            ledger.events.extend((self.is_recording() || self.hub().is_eager(&event.name)).then(|| event.clone()));
+            self.send_all([Ok(event)]).await?;
         }
+        self.after_commit(&mut ledger, &Context::new()).await;
+        Ok(id)
     }
 
     /// Publishes a typed event in a transaction of Thorn's own, and gives its id.

@@ -45,6 +45,7 @@ pub struct Found<DB: Backend> {
     pub(crate) key: Key<DB>,
     pub(crate) row: Option<AnyModel>,
     /// Its state before the statement, from a database that returns both at once.
+    #[cfg_attr(not(feature = "_postgres"), allow(dead_code))]
     pub(crate) before: Option<Box<Found<DB>>>,
 }
 
@@ -236,7 +237,7 @@ impl<'w, DB: Backend> Write<'w, DB> {
             table,
             returning,
             *captures,
-            statement.text(" RETURNING "),
+            with_returning(statement),
             DB::BARE_RETURNING,
             Query::new(),
         );
@@ -259,7 +260,7 @@ impl<'w, DB: Backend> Write<'w, DB> {
         &'c mut self,
         statement: Query<'_, DB>,
     ) -> Step<'c, Vec<Found<DB>>> {
-        let head = statement.text(" RETURNING ");
+        let head = with_returning(statement);
         load(
             self.driver,
             self.table,
@@ -322,6 +323,10 @@ impl<'w, DB: Backend> Write<'w, DB> {
     pub(crate) fn unhookable(&self, reason: &'static str) -> Error {
         Error::Unhookable { table: self.table.name.clone(), reason }
     }
+}
+
+fn with_returning<DB: Backend>(statement: Query<'_, DB>) -> Query<'_, DB> {
+    statement.text(" RETURNING ").uncached_if(!DB::PREPARES_RETURNING)
 }
 
 /// Runs `head`, the key, the model's columns if `model`, the caller's columns, and `tail`.

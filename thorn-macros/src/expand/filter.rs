@@ -21,7 +21,7 @@ pub fn holds(model: &Model, filter: &Filter) -> TokenStream {
             quote!(::core::convert::identity(#left #joint #right))
         }
         Filter::Function(function) => {
-            quote_spanned!(function.span()=> __p::holds(__change, #function))
+            quote!(__p::holds(__change, #function))
         }
         Filter::Test(test) => match &test.operand {
             None => {
@@ -84,12 +84,12 @@ fn compare(model: &Model, test: &Test, operand: &Expr) -> TokenStream {
 fn equals(model: &Model, test: &Test, operand: &Expr) -> TokenStream {
     let value = read(&test.path, quote!(__row));
     if matches!(operand, Expr::Path(path) if path.path.is_ident("None")) {
-        let first = &test.path.first;
+        let (row, first) = (quote!(__row), &test.path.first);
         let check = test
             .path
             .rest
             .is_empty()
-            .then(|| quote_spanned!(operand.span()=> __p::filter::nullable(&__row.#first);));
+            .then(|| quote_spanned!(operand.span()=> __p::filter::nullable(&#row.#first);));
         return quote!(::core::convert::identity({ #check #value.is_none() }));
     }
     with_operand(

@@ -82,9 +82,10 @@ pub fn impls(model: &Model, loads: bool) -> TokenStream {
         let (bound, relation) = match key {
             Some(key) => {
                 let key = read_any(model, key, quote!(__row), quote!(__related));
+ let key = quote!(|__row, __related| #key);
                 (
                     quote!(__p::Parent<__DB>),
-                    quote_spanned!(row.span()=> __p::ToOne::<#ident, #row>(|__row, __related| #key, #set)),
+                    quote_spanned!(row.span()=> __p::ToOne::<#ident, #row>(#key, #set)),
                 )
             }
             None => (
@@ -150,7 +151,7 @@ fn owns(model: &Model) -> TokenStream {
         let join = &relations[0].join;
         let links = relations.iter().map(|ManyToMany { name, own, other, .. }| {
             let name = name.to_string();
-            let [own, other] = [own, other].map(|key| quote_spanned!(key.span()=> __p::filter::Field(&__link.#key).present()));
+            let [own, other] = [own, other].map(|key| quote!(__p::filter::Field(&__link.#key).present()));
             quote!(__p::Link::<#ident, #join> { name: #name, owner: |__link| #own, other: |__link| (&&&__p::Json(#other)).json() })
         });
         let check = quote_spanned!(join.span()=> __p::must_link::<#ident, #join>());

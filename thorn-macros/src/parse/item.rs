@@ -8,6 +8,7 @@ use syn::{
     Result, Token, Type,
 };
 
+use super::filter::ungrouped;
 use crate::ast::{Field, Model};
 
 pub fn model(item: TokenStream) -> Result<Model> {
@@ -23,10 +24,11 @@ pub fn model(item: TokenStream) -> Result<Model> {
             "a webhook model owns its values, so it has no lifetimes or type parameters",
         ));
     }
-    let table = match diesel_option(&item.attrs, "table_name") {
-        Some(Meta::NameValue(syn::MetaNameValue { value: Expr::Path(table), .. })) => table.path,
-        _ => Ident::new(&format!("{}s", snake_case(&item.ident)), item.ident.span()).into(),
-    };
+    let named_table = diesel_option(&item.attrs, "table_name").and_then(|option| match ungrouped(&option.require_name_value().ok()?.value) {
+        Expr::Path(table) => Some(table.path.clone()),
+        _ => None,
+    });
+    let table = named_table.unwrap_or_else(|| Ident::new(&format!("{}s", snake_case(&item.ident)), item.ident.span()).into());
     let always_there = named
         .named
         .iter()
@@ -51,7 +53,7 @@ fn field(field: &syn::Field) -> Option<Field> {
         .iter()
         .any(|option| diesel_option(&field.attrs, option).is_some());
     let renamed = diesel_option(&field.attrs, "column_name").and_then(|option| {
-        match &option.require_name_value().ok()?.value {
+        match ungrouped(&option.require_name_value().ok()?.value) {
             Expr::Path(name) => name.path.get_ident().cloned(),
             Expr::Lit(syn::ExprLit { lit: Lit::Str(name), .. }) => {
                 name.parse().or_else(|_| syn::parse_str(&format!("r#{}", name.value()))).ok()

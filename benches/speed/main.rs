@@ -1,0 +1,56 @@
+//! The benchmark of `docs/performance.md`. Run it with `scripts/bench`, which takes section names.
+//!
+//! It starts itself again as the receiver, as workers and as a relay.
+
+mod build_time;
+mod drains;
+mod latency;
+mod model;
+mod report;
+mod roles;
+mod writes;
+
+#[path = "../../tests/suite/support/database.rs"]
+#[allow(dead_code)]
+mod database;
+#[path = "../../tests/suite/support/names.rs"]
+mod names;
+
+/// What the file that is shared with the tests expects to find.
+mod support {
+    pub use crate::database::Kind;
+}
+
+use self::report::Report;
+
+type Section = (&'static str, fn(&mut Report));
+
+const SECTIONS: [Section; 11] = [
+    ("single", writes::single),
+    ("writers", writes::writers),
+    ("bulk", writes::bulk),
+    ("variants", writes::variants),
+    ("drain", drains::against_wrk),
+    ("subscriptions", drains::many_subscriptions),
+    ("million", drains::million),
+    ("series", drains::slow_series),
+    ("others", drains::mariadb_and_broker),
+    ("latency", latency::latency_and_idleness),
+    ("build", build_time::fifty_models),
+];
+
+fn main() {
+    let arguments: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with("--")).collect();
+    if roles::play(&arguments) {
+        return;
+    }
+    let names = SECTIONS.map(|(name, _)| name);
+    assert!(arguments.iter().all(|name| names.contains(&name.as_str())), "the sections are {names:?}");
+    let (mut report, began) = (Report::new(), std::time::Instant::now());
+    for (_, run) in SECTIONS.into_iter().filter(|(name, _)| arguments.is_empty() || arguments.iter().any(|wanted| wanted == name)) {
+        run(&mut report);
+    }
+    let chart = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join("performance.svg");
+    std::fs::write(&chart, report.chart()).unwrap();
+    println!("\nThat took {:.0?}. The chart is in {}.", began.elapsed(), chart.display());
+}

@@ -1,0 +1,19 @@
+//! Every test that goes through the public interface, in one binary so that it is linked once.
+//!
+//! A name that starts with a letter and a number, such as `w5_`, is that of a known kind of fault:
+//! `w` in writing, `q` in queueing and `d` in delivering.
+
+mod api;
+mod blog;
+mod command;
+mod configured;
+mod connections;
+mod crash;
+mod filters;
+mod oracle;
+mod pools;
+#[cfg(feature = "services")]
+mod services;
+mod store;
+mod support;
+mod wire;

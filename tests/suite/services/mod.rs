@@ -1,0 +1,18 @@
+//! Tests against other programs: brokers, a pooler, a mail server, a browser, and others' libraries.
+
+mod broker;
+mod email;
+mod outsiders;
+mod pgbouncer;
+mod redis_list;
+
+use crate::support::until;
+
+/// A loopback port that was free a moment ago.
+fn free_port() -> u16 {
+    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
+
+async fn answers(port: u16) {
+    until("the server listens", || std::net::TcpStream::connect(("127.0.0.1", port)).ok()).await;
+}

@@ -1,0 +1,178 @@
+//! Trigger capture.
+
+use diesel::prelude::*;
+use serde_json::json;
+use thorn_diesel::prelude::*;
+use thorn_diesel::Context;
+
+use crate::blog::{Blog, CapturedItem, captured::items};
+use crate::support::database::connected;
+use crate::support::process::fails;
+use crate::support::{Kind, on_databases};
+
+on_databases!([sqlite: Sqlite, "postgres" postgres: Postgres] {
+    w9_raw_sql_and_cascades_give_events_with_exact_values,
+    a_manual_send_keeps_its_place_and_the_context_is_kept,
+    a_change_that_gives_an_error_is_parked_and_blocks_nothing,
+    missing_triggers_are_noticed,
+});
+
+diesel::table! {
+    samples (key) { key -> Text, user_id -> Integer, big -> BigInt, real -> Double, bytes -> Binary, text -> Nullable<Text> }
+}
+
+#[webhook_model(on_create = ModelEvent::new("sample.created"), on_delete = ModelEvent::new("sample.removed"), capture = triggers)]
+#[derive(Debug, PartialEq, Queryable, Selectable, Insertable, serde::Serialize)]
+struct Sample {
+    key: String,
+    user_id: i32,
+    big: i64,
+    real: f64,
+    bytes: Vec<u8>,
+    text: Option<String>,
+}
+
+impl Sample {
+    fn webhook_payload(&self) -> Result<String, &str> {
+        if self.key == "unfit" { Err("the sample is unfit") } else { Ok(format!("{self:?}")) }
+    }
+}
+
+fn blog(kind: Kind) -> Blog {
+    let blog = Blog::with(kind, |builder| builder.model::<Sample>().model::<CapturedItem>());
+    blog.db.run(&format!(
+        "CREATE TABLE samples (key TEXT PRIMARY KEY, user_id INTEGER NOT NULL REFERENCES users (id) ON DELETE CASCADE,
+            big BIGINT NOT NULL, real DOUBLE PRECISION NOT NULL, bytes {} NOT NULL, text TEXT)",
+        if kind == Kind::Sqlite { "BLOB" } else { "BYTEA" }
+    ));
+    blog.thorn.install_triggers().unwrap();
+    blog
+}
+
+/// The database's connection, of the two that have triggers.
+macro_rules! on {
+    ($blog:expr, |$conn:ident| $body:expr) => {
+        connected!($blog.db.kind, &$blog.db.url, |$conn| $body)
+    };
+}
+
+fn sample(key: &str) -> Sample {
+    Sample { key: key.into(), user_id: 1, big: 0, real: 0.0, bytes: Vec::new(), text: None }
+}
+
+async fn w9_raw_sql_and_cascades_give_events_with_exact_values(kind: Kind) {
+    let (blog, mut random) = (blog(kind), fastrand::Rng::with_seed(1));
+    let mut rows = vec![
+        Sample { big: i64::MAX, real: 0.1 + 0.2, bytes: vec![0, 255, b'\\', b'"'], text: Some("a,\"b\" (c) \\ 'd' 🦀\n".into()), ..sample("odd") },
+        Sample { big: i64::MIN, real: f64::INFINITY, text: Some(String::new()), ..sample("empty") },
+    ];
+    rows.extend((0..300).map(|n| Sample { real: f64::from_bits(random.u64(1..0x7ff0 << 48)), ..sample(&n.to_string()) }));
+    on!(blog, |conn| rows.iter().for_each(|row| assert_eq!(diesel::insert_into(samples::table).values(row).execute(conn), Ok(1))));
+    blog.db.run("DELETE FROM users WHERE id = 1");
+    // Another column comes before the saved rows are read.
+    blog.db.run("ALTER TABLE samples ADD COLUMN later INTEGER");
+
+    let events = blog.events().await;
+    let (created, removed) = events.split_at(rows.len());
+    for (event, row) in created.iter().zip(&rows) {
+        assert_eq!(event.data, json!(format!("{row:?}")));
+    }
+    assert!(removed.len() == rows.len() && removed.iter().all(|event| event.name == "sample.removed" && created.iter().any(|own| own.data == event.data)));
+    assert_eq!((created[0].subject.as_deref(), blog.db.count("thorn_changes")), (Some("samples/odd"), 0));
+}
+
+async fn a_manual_send_keeps_its_place_and_the_context_is_kept(kind: Kind) {
+    let (blog, item) = (blog(kind), CapturedItem { id: 1, code: 1, n: 9 });
+    on!(blog, |conn| {
+        let result = blog.thorn.on(conn).context(Context::new().tenant("acme")).transaction(|tx| {
+            diesel::insert_into(items::table).values(&item).execute(tx.conn())?;
+            CapturedItem::webhook_events().on_rise.send_from_instance(&item, tx)?;
+            thorn_diesel::update(&item).set(items::n.eq(10)).execute(tx)
+        });
+        assert_eq!((result.unwrap(), diesel::delete(&item).execute(conn)), (1, Ok(1)));
+    });
+    let events = Vec::from_iter(blog.events().await.into_iter().map(|event| format!("{} {} {}", event.tenant, event.name, event.data)));
+    assert_eq!(events, ["acme item.written [null,[1,1,9]]", "acme item.rose {}", "acme item.written [[1,1,9],[1,1,10]]", "default item.written [[1,1,10],null]"]);
+}
+
+async fn a_change_that_gives_an_error_is_parked_and_blocks_nothing(kind: Kind) {
+    let blog = blog(kind);
+    on!(blog, |conn| ["a", "unfit", "b"].map(|key| diesel::insert_into(samples::table).values(sample(key)).execute(conn).unwrap()));
+    blog.db.run("INSERT INTO items VALUES (1, 1, 1); ALTER TABLE items RENAME COLUMN n TO m");
+    assert_eq!(blog.summary().await, ["sample.created samples/a", "sample.created samples/b"]);
+    let parked = blog.thorn.parked_changes().unwrap();
+    assert_eq!(Vec::from_iter(parked.iter().map(|change| &change.resource)), ["samples", "items"]);
+    assert!(fails(&mut blog.db.command(&["doctor"]), 1).contains("the sample is unfit"));
+
+    blog.db.run("ALTER TABLE items RENAME COLUMN m TO n");
+    blog.thorn.discard_parked_change(parked[0].id).unwrap();
+    assert_eq!(blog.thorn.retry_parked_changes().unwrap(), 1);
+    assert_eq!(blog.summary().await, ["item.written items/1"]);
+}
+
+async fn missing_triggers_are_noticed(kind: Kind) {
+    let blog = blog(kind);
+    assert_eq!(blog.thorn.check_triggers().unwrap(), [""; 0]);
+    blog.db.run("DROP TABLE items; CREATE TABLE items (id INTEGER PRIMARY KEY, code INTEGER NOT NULL, n INTEGER NOT NULL)");
+    assert!(fails(&mut blog.db.command(&["doctor"]), 1).contains("the triggers of items are missing"));
+    let error = on!(blog, |conn| thorn_diesel::delete(items::table).execute(&mut blog.thorn.on(conn))).unwrap_err();
+    assert!(error.to_string().contains("install_triggers"), "{error}");
+
+    let migration = blog.thorn.trigger_migration().unwrap();
+    blog.db.run(&migration.up);
+    blog.db.run("INSERT INTO items VALUES (1, 1, 1); ALTER TABLE items ADD COLUMN more INTEGER");
+    // PostgreSQL's triggers name no column.
+    assert_eq!(blog.thorn.check_triggers().unwrap().len(), usize::from(kind == Kind::Sqlite));
+    blog.db.run(&migration.down);
+    blog.db.run("DELETE FROM items");
+    assert_eq!(blog.summary().await, ["item.written items/1"]);
+}
+
+#[cfg(feature = "postgres")]
+mod postgres_types {
+    use super::*;
+
+    diesel::table! {
+        readings { id -> Integer, at -> Timestamptz, list -> Array<Nullable<Text>>, document -> Nullable<Jsonb>, exact -> Numeric }
+    }
+
+    #[webhook_model(on_create = ModelEvent::new("reading.taken"), on_delete = ModelEvent::new("reading.dropped"), capture = triggers)]
+    #[derive(Debug, Queryable, Selectable)]
+    struct Reading {
+        id: i32,
+        at: chrono::DateTime<chrono::Utc>,
+        list: Vec<Option<String>>,
+        document: Option<serde_json::Value>,
+        exact: diesel::data_types::PgNumeric,
+    }
+
+    impl Reading {
+        fn webhook_payload(&self) -> String {
+            format!("{self:?}")
+        }
+    }
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn copy_truncate_partitions_and_dropped_columns_keep_values_exact() {
+        let blog = Blog::with(Kind::Postgres, |builder| builder.model::<Reading>());
+        blog.db.run(
+            "CREATE TABLE readings (id INTEGER PRIMARY KEY, gone TEXT DEFAULT 'a,\"b', at TIMESTAMPTZ, list TEXT[], document JSONB, exact NUMERIC)
+                PARTITION BY HASH (id);
+            CREATE TABLE all_readings PARTITION OF readings FOR VALUES WITH (MODULUS 1, REMAINDER 0)",
+        );
+        blog.thorn.install_triggers().unwrap();
+        blog.db.run(
+            "SET datestyle = 'SQL, DMY'; SET timezone = 'Asia/Kolkata'; SET search_path = '';
+            INSERT INTO public.readings (id, at, list, document, exact)
+            VALUES (1, '2030-01-02T03:04:05.678901Z', ARRAY['a,b', NULL, '\"'], 'null', 1234567890123456789012345678.901234567890)",
+        );
+        let conn = &mut PgConnection::establish(&blog.db.url).unwrap();
+        let copy = diesel::copy_from(readings::table).from_raw_data(readings::all_columns, |out| {
+            out.write_all(b"2\t2030-01-01Z\t{}\t\\N\t0.10\n").map_err(|_| diesel::result::Error::NotFound)
+        });
+        diesel::prelude::ExecuteCopyFromDsl::execute(copy, conn).unwrap();
+        let stored = Vec::from_iter(readings::table.order(readings::id).load::<Reading>(conn).unwrap().iter().map(Reading::webhook_payload));
+        blog.db.run("TRUNCATE readings; ALTER TABLE readings DROP COLUMN gone");
+        assert_eq!(Vec::from_iter(blog.events().await.into_iter().map(|event| event.data)), [stored.clone(), stored].concat());
+    }
+}

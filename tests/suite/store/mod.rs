@@ -1,0 +1,79 @@
+//! The store and the worker. Each test runs on every database.
+
+mod bus;
+mod capture;
+mod failures;
+mod order;
+mod outages;
+mod routing;
+mod upkeep;
+
+use std::time::Duration;
+
+use thorn_diesel::{Builder, Clock, Delivery, DeliveryQuery, DeliveryState, Event, Settings, Subscription, SubscriptionInfo, Thorn};
+
+use crate::support::{Db, Kind, Receiver, settings};
+
+pub const MINUTE: Duration = Duration::from_secs(60);
+pub const DAY: Duration = Duration::from_secs(86_400);
+
+/// A `Thorn` on an empty database, with a clock to move.
+pub struct Service {
+    pub thorn: Thorn,
+    pub clock: Clock,
+    pub db: Db,
+}
+
+impl Service {
+    pub fn new(kind: Kind) -> Self {
+        Self::with(kind, settings())
+    }
+
+    pub fn with(kind: Kind, settings: Settings) -> Self {
+        Self::built(kind, Thorn::builder().settings(settings))
+    }
+
+    pub fn built(kind: Kind, builder: Builder) -> Self {
+        let (db, clock) = (Db::new(kind), Clock::new());
+        Self { thorn: db.connect(builder.clock(clock.clone())), clock, db }
+    }
+
+    pub fn subscribe(&self, pattern: &str, receiver: &Receiver) -> SubscriptionInfo {
+        self.thorn.subscribe(Subscription::webhook(pattern, &receiver.url)).unwrap()
+    }
+
+    pub fn send(&self, event: Event, payload: impl serde::Serialize) {
+        self.thorn.send(&event, payload).unwrap();
+    }
+
+    /// Sends `count` events in one transaction, each with its number as the payload.
+    pub fn send_many(&self, count: usize, event: impl Fn(usize) -> Event) {
+        crate::support::database::connected!(self.db.kind, &self.db.url, |conn| {
+            self.thorn.transaction(conn, |tx| (0..count).try_for_each(|n| event(n).send(n, tx).map(drop))).unwrap()
+        });
+    }
+
+    pub async fn work(&self) {
+        self.thorn.worker().run_until_idle().await.unwrap();
+    }
+
+    pub async fn work_after(&self, wait: Duration) {
+        self.clock.advance(wait);
+        self.work().await;
+    }
+
+    /// Oldest first.
+    pub fn deliveries(&self) -> Vec<Delivery> {
+        self.thorn.deliveries(DeliveryQuery::new().limit(100_000)).unwrap().into_iter().rev().collect()
+    }
+
+    pub fn count(&self, state: DeliveryState) -> usize {
+        self.thorn.deliveries(DeliveryQuery::new().state(state).limit(100_000)).unwrap().len()
+    }
+
+    #[track_caller]
+    pub fn only_delivery(&self) -> Delivery {
+        let [only] = self.deliveries().try_into().unwrap();
+        only
+    }
+}

@@ -1,0 +1,39 @@
+//! Hooked writes. This folder is compiled once for each type of connection.
+
+mod links;
+mod listeners;
+mod races;
+mod random;
+mod statements;
+mod transactions;
+
+mod prelude {
+    pub(super) use diesel::{BoolExpressionMethods, ExpressionMethods, QueryDsl, SelectableHelper};
+    pub(super) use serde_json::json;
+    pub(super) use thorn_diesel::prelude::*;
+    pub(super) use thorn_diesel::{Error, delete, insert_into, update};
+
+    pub(super) use super::super::dialect::*;
+    pub(super) use super::super::mode::*;
+    pub(super) use crate::blog::*;
+    pub(super) use crate::support::Kind;
+
+    pub(super) type Conn = super::super::Conn;
+
+    pub(super) async fn connect(blog: &Blog) -> Conn {
+        let scheme = if std::any::type_name::<Conn>().to_lowercase().contains("mariadb") { "mariadb://" } else { "mysql://" };
+        let mut conn = done!(Conn::establish(&blog.db.url.replace("mysql://", scheme))).unwrap();
+        if KIND == Kind::Sqlite {
+            done!(conn.batch_execute("PRAGMA foreign_keys = ON")).unwrap();
+        }
+        conn
+    }
+
+    /// Inserts a draft by Ada.
+    macro_rules! draft {
+        ($title:expr, $tx:expr) => {
+            done!(insert_into(articles::table).values((articles::title.eq($title), articles::author_id.eq(100))).get_result::<Article>($tx))
+        };
+    }
+    pub(super) use draft;
+}

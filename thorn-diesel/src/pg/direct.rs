@@ -1,0 +1,220 @@
+//! The store's connection when there is no libpq: tokio-postgres, used directly.
+//!
+//! diesel-async names every statement and prepares it in a round trip of its own, which PgBouncer
+//! cannot follow. This sends each as one unnamed statement.
+
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+use diesel::QueryResult;
+use diesel::connection::{TransactionDepthChange, TransactionManagerStatus};
+use diesel::pg::{Pg, PgMetadataLookup, PgTypeMetadata, PgValue};
+use diesel::query_builder::QueryFragment;
+use diesel::query_builder::bind_collector::RawBytesBindCollector;
+use diesel::result::{DatabaseErrorKind, Error as DieselError};
+use futures_util::TryStreamExt;
+use thorn_core::BoxError;
+use tokio::sync::mpsc;
+use tokio_postgres::config::SslMode;
+use tokio_postgres::types::private::BytesMut;
+use tokio_postgres::types::{FromSql, IsNull, ToSql, Type, to_sql_checked};
+use tokio_postgres::{AsyncMessage, Client, Config, Row};
+
+use crate::backend::{Backend, Dialect, render};
+use crate::connection::{AnyRow, Cell, Cells, Driver, Fields, Reader, Session, Step};
+use crate::sql::Sql;
+use crate::write::{Found, Query};
+
+pub(super) struct Direct {
+    client: Client,
+    status: TransactionManagerStatus,
+    notifications: mpsc::Receiver<()>,
+}
+
+impl Direct {
+    /// With `sslmode=require` or stricter, the server's certificate and name are checked against the
+    /// system's roots. Otherwise the connection is plain.
+    pub async fn open(url: &str) -> Result<Self, BoxError> {
+        let url = url.replace("sslmode=verify-full", "sslmode=require").replace("sslmode=verify-ca", "sslmode=require");
+        let (mut config, mut roots) = (url.parse::<Config>().map_err(failure)?, rustls::RootCertStore::empty());
+        if config.get_ssl_mode() == SslMode::Require {
+            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        } else {
+            config.ssl_mode(SslMode::Disable);
+        }
+        if config.get_connect_timeout().is_none() {
+            config.connect_timeout(Duration::from_secs(10));
+        }
+        #[allow(deprecated)]
+        let tls = rustls::ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into()).with_safe_default_protocol_versions()?;
+        let tls = tokio_postgres_rustls::MakeRustlsConnect::new(tls.with_root_certificates(roots).with_no_client_auth());
+        let ((client, mut connection), (notify, notifications)) = (config.connect(tls).await.map_err(failure)?, mpsc::channel(1));
+        tokio::spawn(async move {
+            while let Some(Ok(message)) = std::future::poll_fn(|context| connection.poll_message(context)).await {
+                if matches!(message, AsyncMessage::Notification(_)) {
+                    // One that waits stands for all.
+                    let _ = notify.try_send(());
+                }
+            }
+        });
+        Ok(Self { client, status: TransactionManagerStatus::default(), notifications })
+    }
+
+    /// Gives the number of rows, and what `read` makes of each.
+    fn run<'c, T: Send + 'c>(
+        &'c self,
+        query: &dyn QueryFragment<Pg>,
+        mut read: impl FnMut(AnyRow<'_, Pg>) -> QueryResult<T> + Send + 'c,
+    ) -> Step<'c, (usize, Vec<T>)> {
+        let mut bound = RawBytesBindCollector::<Pg>::new();
+        let sql = query.collect_binds(&mut bound, &mut Inferring, &Pg).and_then(|()| Ok(render(query)?));
+        let types = bound.metadata.iter().map(|kind| kind.oid().ok().and_then(Type::from_oid).unwrap_or(Type::UNKNOWN));
+        let values: Vec<_> = bound.binds.into_iter().map(Encoded).zip(types).collect();
+        Box::pin(async move {
+            let (mut rows, mut all) = (std::pin::pin!(self.client.query_typed_raw(&sql?, values).await.map_err(failure)?), Vec::new());
+            while let Some(row) = rows.try_next().await.map_err(failure)? {
+                all.push(read(AnyRow::over(&row))?);
+            }
+            Ok((rows.rows_affected().unwrap_or(0) as usize, all))
+        })
+    }
+
+    fn change_level(&mut self, outermost: &str, inner: &str, change: TransactionDepthChange) -> Step<'_, ()> {
+        let others = self.depth().map(|depth| depth.saturating_sub(matches!(change, TransactionDepthChange::DecreaseDepth).into()));
+        let sql = others.map(|others| if others == 0 { outermost } else { inner }.to_owned());
+        Box::pin(async move {
+            self.client.batch_execute(&sql?).await.map_err(failure)?;
+            self.status.transaction_state()?.change_transaction_depth(change)
+        })
+    }
+}
+
+fn failure(error: tokio_postgres::Error) -> DieselError {
+    let message = match (error.as_db_error(), std::error::Error::source(&error)) {
+        (Some(refusal), _) => refusal.message().to_owned(),
+        (None, Some(cause)) => format!("{error}: {cause}"),
+        (None, None) => error.to_string(),
+    };
+    DieselError::DatabaseError(DatabaseErrorKind::Unknown, Box::new(message))
+}
+
+impl Session for Direct {
+    fn dialect(&self) -> &'static dyn Dialect {
+        Pg::DIALECT
+    }
+
+    fn batch<'c>(&'c mut self, sql: &'c str) -> Step<'c, ()> {
+        Box::pin(async move { self.client.batch_execute(sql).await.map_err(failure) })
+    }
+
+    fn execute_sql(&mut self, sql: &Sql<'_>) -> Step<'_, usize> {
+        self.execute(Query::new().node(sql))
+    }
+
+    fn query_sql<'c>(&'c mut self, sql: &Sql<'_>, each: &'c mut (dyn FnMut(Fields<'_>) + Send)) -> Step<'c, Vec<()>> {
+        let step = self.run(sql, move |row| {
+            each(Fields::new(&row));
+            Ok(())
+        });
+        Box::pin(async { Ok(step.await?.1) })
+    }
+
+    fn begin<'c>(&'c mut self, sql: &'c str) -> Step<'c, ()> {
+        self.change_level(sql, "SAVEPOINT thorn", TransactionDepthChange::IncreaseDepth)
+    }
+
+    fn commit(&mut self) -> Step<'_, ()> {
+        self.change_level("COMMIT", "RELEASE thorn", TransactionDepthChange::DecreaseDepth)
+    }
+
+    fn rollback(&mut self) -> Step<'_, ()> {
+        self.change_level("ROLLBACK", "ROLLBACK TO thorn; RELEASE thorn", TransactionDepthChange::DecreaseDepth)
+    }
+
+    fn status(&mut self) -> &mut TransactionManagerStatus {
+        &mut self.status
+    }
+
+    fn abandon(&mut self, depth: u32) {
+        crate::connection::mark_broken(self, depth);
+    }
+
+    fn notified(&mut self, at_most: Duration) -> Step<'_, bool> {
+        let next = tokio::time::timeout(at_most, self.notifications.recv());
+        Box::pin(async { next.await.map_or(Ok(false), |next| next.map(|()| true).ok_or(DieselError::BrokenTransactionManager)) })
+    }
+}
+
+impl Driver<Pg> for Direct {
+    fn execute(&mut self, query: Query<'_, Pg>) -> Step<'_, usize> {
+        let step = self.run(&query, |_| Ok(()));
+        Box::pin(async { Ok(step.await?.0) })
+    }
+
+    fn load<'c>(&'c mut self, query: Query<'_, Pg>, mut read: Reader<'c, Pg>) -> Step<'c, Vec<Found<Pg>>> {
+        let step = self.run(&query, move |row| read(row).map_err(DieselError::DeserializationError));
+        Box::pin(async { Ok(step.await?.1) })
+    }
+}
+
+/// Leaves the user's own types for the server to infer.
+struct Inferring;
+
+impl PgMetadataLookup for Inferring {
+    fn lookup_type(&mut self, _: &str, _: Option<&str>) -> PgTypeMetadata {
+        PgTypeMetadata::new(0, 0)
+    }
+}
+
+/// A value that Diesel has put into its binary form.
+#[derive(Debug)]
+struct Encoded(Option<Vec<u8>>);
+
+impl ToSql for Encoded {
+    fn to_sql(&self, _: &Type, out: &mut BytesMut) -> Result<IsNull, BoxError> {
+        Ok(self.0.as_ref().inspect(|bytes| out.extend_from_slice(bytes)).map_or(IsNull::Yes, |_| IsNull::No))
+    }
+
+    fn accepts(_: &Type) -> bool {
+        true
+    }
+
+    to_sql_checked!();
+}
+
+/// A value for Diesel to decode, with its type. `None` is NULL.
+struct Undecoded<'a>(Option<(&'a [u8], NonZeroU32)>);
+
+impl<'a> FromSql<'a> for Undecoded<'a> {
+    fn from_sql(kind: &Type, bytes: &'a [u8]) -> Result<Self, BoxError> {
+        Ok(Self(Some((bytes, kind.oid().try_into()?))))
+    }
+
+    fn from_sql_null(_: &Type) -> Result<Self, BoxError> {
+        Ok(Self(None))
+    }
+
+    fn accepts(_: &Type) -> bool {
+        true
+    }
+}
+
+impl Cells<Pg> for Row {
+    fn count(&self) -> usize {
+        self.len()
+    }
+
+    fn cell(&self, index: usize) -> Option<Box<dyn Cell<Pg> + '_>> {
+        Some(Box::new((self.columns().get(index)?.name(), self.try_get::<_, Undecoded<'_>>(index).ok()?)))
+    }
+}
+
+impl Cell<Pg> for (&str, Undecoded<'_>) {
+    fn name(&self) -> Option<&str> {
+        Some(self.0)
+    }
+
+    fn raw(&self) -> Option<PgValue<'_>> {
+        self.1.0.as_ref().map(|(bytes, kind)| PgValue::new(bytes, kind))
+    }
+}

@@ -1,0 +1,110 @@
+//! The router: one table of operations, from which the routes and the OpenAPI document are both made.
+
+mod call;
+mod deliveries;
+mod events;
+mod hooks;
+mod openapi;
+mod refusal;
+mod status;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::Request;
+use axum::http::header::{CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
+use axum::http::{HeaderValue, Method};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, on};
+use futures_util::future::BoxFuture;
+use thorn_diesel::Thorn;
+use tracing::Instrument;
+
+use self::call::Call;
+use self::refusal::Refusal;
+use crate::caller::Authenticate;
+
+type Answer = Result<Response, Refusal>;
+
+/// Something that an authenticated caller can do.
+struct Operation {
+    method: Method,
+    path: &'static str,
+    summary: &'static str,
+    /// The names of its query parameters.
+    query: &'static [&'static str],
+    /// The schemas of its request and its answer, or nothing. `[]` after a name makes it a list.
+    request: &'static str,
+    answer: (u16, &'static str),
+    run: fn(Call) -> BoxFuture<'static, Answer>,
+}
+
+macro_rules! operations {
+    ($($method:ident $path:literal $([$($query:ident),*])? ($request:literal) -> $status:literal $answer:literal, $run:path, $summary:literal;)*) => {
+        static OPERATIONS: &[Operation] = &[$(Operation {
+            method: Method::$method,
+            path: $path,
+            summary: $summary,
+            query: &[$($(stringify!($query)),*)?],
+            request: $request,
+            answer: ($status, $answer),
+            run: |call| Box::pin($run(call)),
+        }),*];
+    };
+}
+
+operations! {
+    GET "/hooks/" [tenant, owner, name, after, limit] ("") -> 200 "Subscription[]", hooks::list, "List subscriptions, oldest first, without their secrets";
+    POST "/hooks/" ("NewSubscription") -> 201 "Subscription", hooks::create, "Subscribe, or update the subscription with the same event and URL";
+    GET "/hooks/{id}/" ("") -> 200 "Subscription", hooks::show, "Show a subscription, with its secret";
+    PUT "/hooks/{id}/" ("NewSubscription") -> 200 "Subscription", hooks::put, "Change a subscription, giving at least its event and URL";
+    PATCH "/hooks/{id}/" ("SubscriptionChanges") -> 200 "Subscription", hooks::patch, "Change some fields of a subscription";
+    DELETE "/hooks/{id}/" ("") -> 204 "", hooks::delete, "Delete a subscription, with its backlog";
+    POST "/hooks/{id}/enable" ("") -> 200 "Subscription", hooks::enable, "Let a subscription get new events, and revive its disabled targets";
+    POST "/hooks/{id}/disable" ("") -> 200 "Subscription", hooks::disable, "Stop a subscription from getting new events";
+    POST "/hooks/{id}/pause" ("") -> 200 "Subscription", hooks::pause, "Collect a subscription's deliveries without attempting them";
+    POST "/hooks/{id}/resume" ("") -> 200 "Subscription", hooks::resume, "Attempt what a paused subscription has collected";
+    POST "/hooks/{id}/test" ("") -> 202 "Stored", hooks::test, "Send the event thorn.test to this subscription alone";
+    POST "/hooks/{id}/rotate-secret" ("Rotation") -> 200 "Subscription", hooks::rotate, "Replace the secret; the old one also signs during the overlap";
+    POST "/hooks/{id}/replay" ("Replay") -> 202 "Replayed", hooks::replay, "Replay a subscription's failed deliveries";
+    GET "/deliveries" [state, subscription, event, event_id, subject, tenant, owner, before, limit] ("") -> 200 "Delivery[]", deliveries::list, "List deliveries, newest first";
+    GET "/deliveries/{id}" ("") -> 200 "Delivery", deliveries::show, "Show a delivery, with its request and attempts";
+    POST "/deliveries/{id}/replay" ("") -> 202 "Replayed", deliveries::replay, "Make a finished delivery pending again";
+    GET "/event-types" ("") -> 200 "EventType[]", events::types, "List the events that the application declares";
+    POST "/events" ("Event") -> 202 "Stored", events::publish, "Publish an event or a CloudEvent; for the operator and services";
+    GET "/me" ("") -> 200 "Caller", status::me, "Say who the caller is";
+    GET "/stats" [period] ("") -> 200 "Stats", status::stats, "Count the backlog, and the deliveries that ended over time";
+    GET "/metrics" ("") -> 200 "text", status::metrics, "Give metrics for Prometheus; for the operator";
+}
+
+/// The REST API, with its console at `/` and its OpenAPI document at `/openapi.json`.
+///
+/// Only those two and `/healthz` are open. For all else `authenticate` says who the caller is.
+/// Mount it with `nest_service`, which unlike `nest` also serves the prefix with a final slash.
+pub fn router(thorn: Thorn, authenticate: impl Authenticate) -> Router {
+    let (authenticate, creating) = (Arc::new(authenticate), Arc::new(tokio::sync::Mutex::new(())));
+    let health = thorn.clone();
+    let mut router = Router::new()
+        .route("/", get(crate::console::page))
+        .route("/openapi.json", get(openapi::document))
+        .route("/healthz", get(async move || status::health(&health).await));
+    for operation in OPERATIONS {
+        let (thorn, authenticate, creating) = (thorn.clone(), authenticate.clone(), creating.clone());
+        let handler = move |request: Request| {
+            let span = tracing::info_span!("request", method = %operation.method, route = operation.path);
+            async move {
+                let answer = match Call::read(thorn, &*authenticate, creating, operation, request).await {
+                    Ok(call) => (operation.run)(call).await,
+                    Err(refusal) => Err(refusal),
+                };
+                let headers = [(CACHE_CONTROL, HeaderValue::from_static("no-store")), (X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"))];
+                (headers, answer).into_response()
+            }
+            .instrument(span)
+        };
+        let route = on(operation.method.clone().try_into().expect("the table has only usual methods"), handler);
+        let path = operation.path.trim_end_matches('/');
+        router = router.route(path, route.clone()).route(&format!("{path}/"), route);
+    }
+    router
+}

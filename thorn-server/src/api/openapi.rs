@@ -1,0 +1,89 @@
+//! `/openapi.json`, from the table of operations and the schemas beside this file.
+
+use axum::Json;
+use serde_json::{Value, json};
+
+use super::call::{MAX_PAGE, PAGE};
+use super::{OPERATIONS, Operation};
+
+pub(super) async fn document() -> Json<Value> {
+    let mut paths = json!({
+        "/healthz": { "get": {
+            "summary": "Say whether the database answers and the worker makes progress",
+            "operationId": "get_healthz",
+            "security": [],
+            "responses": { "200": response("Healthy.", "Health"), "503": response("Not healthy.", "Health") },
+        } },
+    });
+    for operation in OPERATIONS {
+        paths[operation.path][operation.method.as_str().to_lowercase()] = describe(operation);
+    }
+    let mut schemas: Value = serde_json::from_str(include_str!("schemas.json")).expect("the schemas are JSON");
+    schemas["NewSubscription"] = schemas["SubscriptionChanges"].clone();
+    schemas["NewSubscription"]["required"] = json!(["event"]);
+    schemas["NewSubscription"]["anyOf"] = json!([{ "required": ["url"] }, { "required": ["targets"] }]);
+    Json(json!({
+        "openapi": "3.1.0",
+        "info": { "title": "Thorn", "version": env!("CARGO_PKG_VERSION"), "description": "In every path the final slash is optional." },
+        "servers": [{ "url": "." }],
+        "security": [{ "bearer": [] }],
+        "paths": paths,
+        "components": { "schemas": schemas, "securitySchemes": { "bearer": { "type": "http", "scheme": "bearer" } } },
+    }))
+}
+
+fn schema(name: &str) -> Value {
+    match name.strip_suffix("[]") {
+        Some(item) => json!({ "type": "array", "items": schema(item) }),
+        None => json!({ "$ref": format!("#/components/schemas/{name}") }),
+    }
+}
+
+fn response(description: &str, name: &str) -> Value {
+    match name {
+        "" => json!({ "description": description }),
+        "text" => json!({ "description": description, "content": { "text/plain": { "schema": { "type": "string" } } } }),
+        _ => json!({ "description": description, "content": { "application/json": { "schema": schema(name) } } }),
+    }
+}
+
+fn parameter(name: &str) -> Value {
+    let schema = match name {
+        "id" | "after" | "before" | "subscription" | "event_id" => json!({ "type": "string", "format": "uuid" }),
+        "limit" => json!({ "type": "integer", "minimum": 1, "maximum": MAX_PAGE, "default": PAGE }),
+        "state" => json!({ "type": "string", "enum": ["pending", "delivered", "failed"] }),
+        "period" => json!({ "type": "string", "enum": ["hour", "day", "week"], "default": "day" }),
+        _ => json!({ "type": "string" }),
+    };
+    json!({ "name": name, "in": if name == "id" { "path" } else { "query" }, "required": name == "id", "schema": schema })
+}
+
+fn describe(operation: &Operation) -> Value {
+    let Operation { method, path, summary, query, request, answer: (status, answer), .. } = operation;
+    let words = path.split(['/', '{', '}', '-']).filter(|word| !word.is_empty());
+    let parameters = path.contains("{id}").then_some("id").into_iter().chain(query.iter().copied()).map(parameter);
+    let mut described = json!({
+        "summary": summary,
+        "operationId": words.fold(method.as_str().to_lowercase(), |name, word| format!("{name}_{word}")),
+        "parameters": Vec::from_iter(parameters),
+        "responses": {
+            status.to_string(): response("Done.", answer),
+            "400": response("What is wrong with each field.", "FieldErrors"),
+            "401": response("No valid credentials.", "Detail"),
+            "4XX": response("Not allowed (403), not found or someone else's (404), in the wrong state (409), or too large (413).", "Detail"),
+            "503": response("The database failed.", "Detail"),
+        },
+    });
+    if query.contains(&"limit") {
+        described["responses"]["200"]["headers"] = json!({ "Link": { "description": "The next page, if there is one.", "schema": { "type": "string" } } });
+    }
+    if !request.is_empty() {
+        let mut content = json!({ "application/json": { "schema": schema(request) } });
+        match *request {
+            "Event" => content["application/cloudevents+json"] = json!({ "schema": schema("CloudEvent") }),
+            _ => content["application/x-www-form-urlencoded"] = json!({ "schema": schema(request) }),
+        }
+        described["requestBody"] = json!({ "required": matches!(*request, "Event" | "NewSubscription"), "content": content });
+    }
+    described
+}

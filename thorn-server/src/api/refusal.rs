@@ -1,0 +1,89 @@
+//! Errors as answers, in the shapes that clients of Python Thorn know.
+
+use std::collections::BTreeMap;
+
+use axum::Json;
+use axum::http::StatusCode;
+use axum::http::header::WWW_AUTHENTICATE;
+use axum::response::{IntoResponse, Response};
+use serde_json::{Value, json};
+use thorn_diesel::{Error, ThornError};
+
+use crate::event_input::Fault;
+
+pub(super) struct Refusal(StatusCode, Value);
+
+impl Refusal {
+    /// `{"detail": …}`.
+    pub fn new(status: StatusCode, detail: impl ToString) -> Self {
+        Self(status, json!({ "detail": detail.to_string() }))
+    }
+
+    /// `{"field": ["message"]}`.
+    pub fn field(field: &str, reason: impl ToString) -> Self {
+        BTreeMap::from([(field.to_owned(), reason.to_string())]).into()
+    }
+
+    pub fn body(reason: impl ToString) -> Self {
+        Self::field("non_field_errors", reason)
+    }
+
+    /// The same for what does not exist and what is someone else's.
+    pub fn not_found() -> Self {
+        Self::new(StatusCode::NOT_FOUND, "Not found.")
+    }
+
+    pub fn forbidden(reason: &str) -> Self {
+        Self::new(StatusCode::FORBIDDEN, reason)
+    }
+
+    /// The cause goes to the log, since the caller may be a stranger.
+    pub fn unavailable(cause: impl ToString) -> Self {
+        tracing::error!(error = cause.to_string(), "a request failed");
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, "The request could not be carried out. Try again; the operator's log has the cause.")
+    }
+}
+
+impl From<BTreeMap<String, String>> for Refusal {
+    fn from(faults: BTreeMap<String, String>) -> Self {
+        Self(StatusCode::BAD_REQUEST, faults.into_iter().map(|(field, reason)| (field, json!([reason]))).collect())
+    }
+}
+
+impl From<Fault> for Refusal {
+    fn from(Fault(field, reason): Fault) -> Self {
+        match field {
+            Some(field) => Self::field(&field, reason),
+            None => Self::body(reason),
+        }
+    }
+}
+
+impl From<ThornError> for Refusal {
+    fn from(error: ThornError) -> Self {
+        match error {
+            ThornError::Invalid { field: "secret", reason, .. } => Self::field("hmac_secret", reason),
+            ThornError::Invalid { field, reason, .. } => Self::field(field, reason),
+            ThornError::Refused { reason, .. } => Self::field("url", reason),
+            ThornError::NotFound(_) => Self::not_found(),
+            ThornError::Conflict(reason) => Self::new(StatusCode::CONFLICT, reason),
+            other => Self::unavailable(other),
+        }
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Thorn(error) => error.into(),
+            other => Self::unavailable(other),
+        }
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let challenge = (self.0 == StatusCode::UNAUTHORIZED).then_some([(WWW_AUTHENTICATE, "Bearer")]);
+        (self.0, challenge, Json(self.1)).into_response()
+    }
+}

@@ -1,0 +1,328 @@
+//! The command line.
+
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
+
+use clap::{Args, Parser, Subcommand};
+use thorn_core::internal::{parse_duration, parse_time};
+use thorn_diesel::DeliveryState;
+use uuid::Uuid;
+
+/// Webhooks from your own database: subscribe, send, deliver and replay.
+#[derive(Parser)]
+#[command(name = "thorn", version, after_help = "Settings come from THORN_* variables and thorn.toml. `thorn doctor` checks them.")]
+pub struct Cli {
+    /// A postgres:// or mysql:// URL, or the path of an SQLite file
+    #[arg(long, global = true, env = "DATABASE_URL", hide_env_values = true, default_value = "thorn.db", value_name = "URL")]
+    pub database_url: String,
+    /// Print JSON, for scripts
+    #[arg(long, global = true)]
+    pub json: bool,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Create or upgrade the tables
+    Migrate {
+        /// Write them to this folder as a migration for the Diesel CLI instead
+        #[arg(long, value_name = "FOLDER")]
+        export: Option<PathBuf>,
+    },
+    /// Send the events that match a pattern to a target
+    Subscribe(Box<NewSubscription>),
+    /// List, show, edit and delete subscriptions
+    Subscriptions {
+        #[command(subcommand)]
+        command: Option<Subscriptions>,
+    },
+    /// Send one event, or a file of them
+    Send(Box<NewEvent>),
+    /// Deliver events
+    Worker(Bounds),
+    /// List deliveries, newest first, or show one with its attempts
+    Deliveries(Search),
+    /// Attempt finished deliveries again
+    Replay(Replay),
+    /// Run the REST API, the console and a worker
+    Serve {
+        /// Where to listen
+        #[arg(long, default_value = "127.0.0.1:8080", value_name = "ADDR")]
+        listen: String,
+    },
+    /// Move committed events to the broker in THORN_BROKER_URL
+    Relay {
+        /// Stop when the outbox is empty
+        #[arg(long)]
+        until_idle: bool,
+        /// Also serve /healthz and /metrics here
+        #[arg(long, value_name = "ADDR")]
+        listen: Option<String>,
+    },
+    /// Create, list and revoke the API's bearer tokens
+    #[command(subcommand)]
+    Token(Token),
+    /// List and retire the stored handlers
+    #[command(subcommand)]
+    Handlers(Handlers),
+    /// Receive webhooks, print them and check their signatures
+    Listen(Receiver),
+    /// Check the settings, tables, backlog, handlers, triggers and broker
+    Doctor,
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Args)]
+pub struct Whose {
+    /// The owner; a subscription with none gets every event of its tenant
+    #[arg(long)]
+    pub owner: Option<String>,
+    /// The tenant
+    #[arg(long)]
+    pub tenant: Option<String>,
+}
+
+#[derive(Args)]
+pub struct NewSubscription {
+    /// Such as article.created, article.* or *
+    pub pattern: String,
+    /// An http(s): or mailto: URL
+    #[arg(required = true)]
+    pub target: Vec<String>,
+    #[command(flatten)]
+    pub whose: Whose,
+    #[command(flatten)]
+    pub options: Options,
+}
+
+/// Each field has the name that it has in the API.
+#[derive(Args, serde::Serialize)]
+pub struct Options {
+    /// The signing secret; one is made if it is not given
+    #[arg(long)]
+    secret: Option<String>,
+    /// The shape of the body
+    #[arg(long, value_parser = ["thorn", "cloudevents", "notification"], ignore_case = true)]
+    format: Option<String>,
+    /// Take only events with exactly this subject
+    #[arg(long)]
+    subject: Option<String>,
+    /// Take only payloads with these values, such as '{"data.state": "PAID"}'
+    #[arg(long, value_name = "JSON")]
+    filter: Option<String>,
+    /// Its name; subscribing again under it updates the subscription
+    #[arg(long)]
+    name: Option<String>,
+    /// What it is for
+    #[arg(long)]
+    description: Option<String>,
+    /// application/json or application/x-www-form-urlencoded
+    #[arg(long)]
+    content_type: Option<String>,
+    /// The digest of Hook-HMAC
+    #[arg(long, value_parser = ["sha256", "sha1", "sha512"], ignore_case = true)]
+    digest: Option<String>,
+    /// The signer of Hook-HMAC
+    #[arg(long, value_parser = ["plain", "legacy"], ignore_case = true)]
+    signer: Option<String>,
+    /// The most attempts a second to each target; 0 is no limit
+    #[arg(long, value_name = "N")]
+    rate_limit: Option<f64>,
+    /// Expire after this many minutes; 0 is never
+    #[arg(long, value_name = "N", allow_negative_numbers = true)]
+    ttl_minutes: Option<i64>,
+    /// Whether an event waits for the earlier ones of its series
+    #[arg(long, value_name = "BOOL")]
+    ordered: Option<bool>,
+    /// Whether it gets new events
+    #[arg(long, value_name = "BOOL")]
+    enabled: Option<bool>,
+    /// Whether its deliveries are collected instead of attempted
+    #[arg(long, value_name = "BOOL")]
+    paused: Option<bool>,
+    /// An extra request header, such as 'Authorization: Bearer x'; may be repeated
+    #[arg(long)]
+    #[serde(skip)]
+    pub header: Vec<String>,
+}
+
+#[derive(Subcommand)]
+pub enum Subscriptions {
+    /// List them, oldest first
+    List(Whose),
+    /// Show one
+    Show {
+        /// Its id or name
+        subscription: String,
+        /// Show its secret too
+        #[arg(long)]
+        reveal: bool,
+    },
+    /// Change one
+    Edit {
+        /// Its id or name
+        subscription: String,
+        /// The events that it takes
+        #[arg(long)]
+        pattern: Option<String>,
+        /// Its targets, in place of those that it has; may be repeated
+        #[arg(long, alias = "url")]
+        target: Vec<String>,
+        #[command(flatten)]
+        options: Box<Options>,
+    },
+    /// Replace one's secret, and print the new one
+    Rotate {
+        /// Its id or name
+        subscription: String,
+        /// The new secret; one is made if it is not given
+        #[arg(long)]
+        secret: Option<String>,
+        /// Make an Ed25519 key, for v1a signatures
+        #[arg(long, conflicts_with = "secret")]
+        ed25519: bool,
+        /// For how long the old secret signs too
+        #[arg(long, default_value = "1d", value_parser = parse_duration)]
+        overlap: Duration,
+    },
+    /// Send thorn.test to one
+    Test {
+        /// Its id or name
+        subscription: String,
+    },
+    /// Delete one, with its backlog
+    Delete {
+        /// Its id or name
+        subscription: String,
+    },
+}
+
+#[derive(Args)]
+pub struct NewEvent {
+    /// The event's name, such as user.created
+    #[arg(required_unless_present = "file")]
+    pub event: Option<String>,
+    /// Its payload [default: {}]
+    #[arg(long, value_name = "JSON", allow_negative_numbers = true)]
+    pub data: Option<String>,
+    /// What it is about
+    #[arg(long)]
+    pub subject: Option<String>,
+    /// The series in which it is ordered and numbered
+    #[arg(long, value_name = "ID")]
+    pub series: Option<String>,
+    /// The owner whose subscriptions receive it
+    #[arg(long)]
+    pub sender: Option<String>,
+    /// Its tenant
+    #[arg(long)]
+    pub tenant: Option<String>,
+    /// Send the events of a JSON Lines file, all or none; - is standard input
+    #[arg(long, conflicts_with_all = ["event", "data", "subject", "series", "sender", "tenant"])]
+    pub file: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Bounds {
+    /// Stop when nothing is due and nothing is in flight
+    #[arg(long)]
+    pub until_idle: bool,
+    /// Stop after this many attempts
+    #[arg(long, value_name = "N")]
+    pub max_events: Option<u64>,
+    /// Stop after this long, such as 90s or 5m
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    pub ttl: Option<Duration>,
+    /// Also serve /healthz and /metrics here
+    #[arg(long, value_name = "ADDR")]
+    pub listen: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Search {
+    /// One delivery's id
+    pub id: Option<Uuid>,
+    /// pending, delivered or failed
+    #[arg(long)]
+    pub state: Option<DeliveryState>,
+    /// A subscription's id or name
+    #[arg(long)]
+    pub subscription: Option<String>,
+    /// An event's name
+    #[arg(long)]
+    pub event: Option<String>,
+    /// An event's subject
+    #[arg(long)]
+    pub subject: Option<String>,
+    #[command(flatten)]
+    pub whose: Whose,
+    /// The most to list [default: 50, or all with --json]
+    #[arg(long, value_name = "N")]
+    pub limit: Option<usize>,
+}
+
+#[derive(Args)]
+pub struct Replay {
+    /// The ids of finished deliveries
+    #[arg(required_unless_present = "subscription")]
+    pub delivery: Vec<Uuid>,
+    /// Replay the failed deliveries of the subscription with this id or name
+    #[arg(long, conflicts_with = "delivery")]
+    pub subscription: Option<String>,
+    /// Only those that failed since this time (2030-01-31T12:00:00Z) or this long ago (2h)
+    #[arg(long, conflicts_with = "delivery", value_parser = since)]
+    pub since: Option<SystemTime>,
+}
+
+fn since(text: &str) -> Result<SystemTime, String> {
+    parse_duration(text).map(|ago| SystemTime::now().checked_sub(ago).unwrap_or(SystemTime::UNIX_EPOCH)).or_else(|_| parse_time(text))
+}
+
+#[derive(Subcommand)]
+pub enum Token {
+    /// Make a token and print it. It cannot be shown again
+    Create {
+        /// Whom it stands for
+        #[arg(long)]
+        owner: String,
+        /// Their tenant
+        #[arg(long, default_value = "default")]
+        tenant: String,
+        /// Let it publish events too
+        #[arg(long)]
+        service: bool,
+    },
+    /// List the tokens, by id
+    List,
+    /// Revoke one
+    Revoke {
+        /// The token, or its id
+        token: String,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum Handlers {
+    /// List them, with the time since a worker had each
+    List,
+    /// Delete one that no program has any more, with its backlog
+    Retire { name: String },
+}
+
+#[derive(Args)]
+pub struct Receiver {
+    /// Where to listen
+    #[arg(long, default_value = "127.0.0.1:9000", value_name = "ADDR")]
+    pub listen: String,
+    /// The subscription's secret or public key. A request that it did not sign gets 401
+    #[arg(long)]
+    pub secret: Option<String>,
+    /// The status to answer with, to try failures out
+    #[arg(long, default_value_t = 200, value_parser = clap::value_parser!(u16).range(200..600))]
+    pub status: u16,
+    /// Stop after this many requests
+    #[arg(long, value_name = "N")]
+    pub count: Option<u64>,
+}

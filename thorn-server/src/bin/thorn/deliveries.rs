@@ -1,0 +1,85 @@
+//! `thorn deliveries` and `thorn replay`.
+
+use std::io::{BufWriter, Write};
+use std::time::SystemTime;
+
+use serde_json::json;
+use thorn_diesel::{DeliveryQuery, Thorn};
+use uuid::Uuid;
+
+use crate::args::{Replay, Search};
+use crate::output::{self, say};
+use crate::{Result, subscriptions};
+
+const PAGE: usize = 2000;
+const TABLE_ROWS: usize = 50;
+
+pub async fn list(thorn: &Thorn, search: Search, as_json: bool) -> Result {
+    if let Some(id) = search.id {
+        return show(thorn, id, as_json).await;
+    }
+    let mut query = search.state.into_iter().fold(DeliveryQuery::new(), DeliveryQuery::state);
+    query = search.event.into_iter().fold(query, DeliveryQuery::event);
+    query = search.subject.into_iter().fold(query, DeliveryQuery::subject);
+    query = search.whose.tenant.into_iter().fold(query, DeliveryQuery::tenant);
+    query = search.whose.owner.into_iter().fold(query, DeliveryQuery::owner);
+    if let Some(key) = search.subscription {
+        query = query.subscription(subscriptions::find(thorn, &key).await?.id);
+    }
+    if as_json {
+        return stream(thorn, query, search.limit.unwrap_or(usize::MAX)).await;
+    }
+    let limit = search.limit.unwrap_or(TABLE_ROWS);
+    let found = thorn.deliveries_async(query.limit(limit.saturating_add(1))).await?;
+    let fields = ["id", "state", "event", "target", "attempts", "created_at", "last_error"];
+    output::table(found.iter().take(limit), &fields, "No deliveries. A worker makes them from the events that were sent.")?;
+    if found.len() > limit {
+        eprintln!("These are the newest {limit}. For more, use --limit or --json.");
+    }
+    Ok(())
+}
+
+/// One array, a page at a time, so that memory stays flat.
+async fn stream(thorn: &Thorn, mut query: DeliveryQuery, mut left: usize) -> Result {
+    let (mut out, mut separator) = (BufWriter::new(std::io::stdout()), "[");
+    loop {
+        let page = thorn.deliveries_async(query.clone().limit(left.min(PAGE))).await?;
+        for delivery in &page {
+            write!(out, "{separator}\n{}", serde_json::to_string(delivery)?)?;
+            separator = ",";
+        }
+        left -= page.len();
+        match page.last().filter(|_| page.len() == PAGE) {
+            Some(last) => query = query.before(last.id),
+            None => break,
+        }
+    }
+    writeln!(out, "{}", if separator == "[" { "[]" } else { "\n]" })?;
+    Ok(out.flush()?)
+}
+
+async fn show(thorn: &Thorn, id: Uuid, as_json: bool) -> Result {
+    let delivery = thorn.deliveries_async(DeliveryQuery::new().id(id)).await?.pop().ok_or_else(|| format!("there is no delivery {id}"))?;
+    let (mut shown, attempts) = (json!(delivery), thorn.attempts_async(id).await?);
+    let request = thorn.hub().preview(&delivery).await?;
+    if as_json {
+        (shown["attempt_log"], shown["request"]) = (json!(attempts), json!(request));
+        return say(shown);
+    }
+    shown["body"] = request.body.into();
+    let fields = ["id", "state", "event", "event_id", "subject", "subscription", "target", "created_at", "next_attempt_at", "finished_at", "body"];
+    output::record(&shown, &fields)?;
+    say("")?;
+    output::table(attempts, &["number", "started_at", "duration_ms", "status", "error", "response"], "No attempts yet.")
+}
+
+pub async fn replay(thorn: &Thorn, Replay { delivery, subscription, since }: Replay, as_json: bool) -> Result {
+    let mut count = delivery.len() as u64;
+    for id in delivery {
+        thorn.replay_async(id).await?;
+    }
+    if let Some(key) = subscription {
+        count += thorn.replay_failed_async(subscriptions::find(thorn, &key).await?.id, since.unwrap_or(SystemTime::UNIX_EPOCH)).await?;
+    }
+    if as_json { say(json!({ "replayed": count })) } else { say(format!("{count} {} pending again.", if count == 1 { "delivery is" } else { "deliveries are" })) }
+}

@@ -1,0 +1,91 @@
+//! The `thorn` command. Results go to standard output and logs to standard error.
+
+mod args;
+mod deliveries;
+mod doctor;
+mod listen;
+mod output;
+mod run;
+mod send;
+mod subscriptions;
+mod tokens;
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+use thorn_diesel::{BoxError, Migration, Settings, Thorn};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use self::args::{Cli, Command, Handlers};
+use self::output::say;
+
+type Result<T = (), E = BoxError> = std::result::Result<T, E>;
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let shown = std::env::var("RUST_LOG").ok().and_then(|targets| targets.parse().ok());
+    let shown = shown.unwrap_or_else(|| Targets::new().with_target("thorn", tracing::Level::INFO));
+    tracing_subscriber::registry().with(tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr)).with(shown).init();
+    let ran = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
+        let result = runtime.block_on(execute(cli));
+        // A name lookup that hangs must not keep the process.
+        runtime.shutdown_background();
+        result
+    });
+    match ran {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {}", output::printable(&error.to_string()));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn connect(url: &str, settings: Settings) -> Result<Thorn> {
+    Ok(Thorn::builder().settings(settings).standalone().connect_async(url).await?)
+}
+
+async fn execute(Cli { database_url, json, command }: Cli) -> Result {
+    let thorn = async || connect(&database_url, Settings::from_env()?).await;
+    match command {
+        Command::Migrate { export: Some(folder) } => export(&database_url, &folder),
+        Command::Migrate { export: None } => {
+            thorn().await?.migrate_async().await?;
+            output::done(json, "The tables are up to date.")
+        }
+        Command::Subscribe(new) => subscriptions::subscribe(&thorn().await?, *new, json).await,
+        Command::Subscriptions { command } => subscriptions::manage(&thorn().await?, command, json).await,
+        Command::Send(event) => send::send(&thorn().await?, *event, json).await,
+        Command::Deliveries(search) => deliveries::list(&thorn().await?, search, json).await,
+        Command::Replay(which) => deliveries::replay(&thorn().await?, which, json).await,
+        Command::Worker(bounds) => run::worker(&thorn().await?, bounds).await,
+        Command::Relay { until_idle, listen } => run::relay(&thorn().await?, until_idle, listen).await,
+        Command::Serve { listen } => run::serve(&thorn().await?, &listen).await,
+        Command::Token(command) => tokens::manage(thorn().await?, command, json).await,
+        Command::Handlers(Handlers::List) => doctor::list_handlers(&thorn().await?, json).await,
+        Command::Handlers(Handlers::Retire { name }) => {
+            thorn().await?.retire_handler_async(&name).await?;
+            output::done(json, "Retired, with its backlog.")
+        }
+        Command::Listen(receiver) => listen::listen(receiver, json).await,
+        Command::Doctor => doctor::examine(&database_url, json).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "thorn", &mut script);
+            say(String::from_utf8_lossy(&script))
+        }
+    }
+}
+
+fn export(url: &str, folder: &std::path::Path) -> Result {
+    let migration = Migration::for_url(url)?;
+    let write = || {
+        std::fs::create_dir_all(folder)?;
+        std::fs::write(folder.join("up.sql"), &migration.up)?;
+        std::fs::write(folder.join("down.sql"), &migration.down)
+    };
+    write().map_err(|error| format!("cannot write to {}: {error}", folder.display()))?;
+    say(format!("Wrote up.sql and down.sql to {}.", folder.display()))
+}

@@ -1,0 +1,60 @@
+//! Printing. Text from users and receivers reaches a terminal without its control characters.
+
+use std::fmt::Display;
+use std::io::Write;
+
+use comfy_table::{Table, presets};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use crate::Result;
+
+/// Unlike `println!`, it does not panic when the reader has gone.
+pub fn say(line: impl Display) -> Result {
+    Ok(writeln!(std::io::stdout(), "{line}")?)
+}
+
+pub fn printable(text: &str) -> String {
+    text.chars().map(|c| if c.is_control() { c.escape_debug().to_string() } else { c.to_string() }).collect()
+}
+
+pub fn done(as_json: bool, message: &str) -> Result {
+    if as_json { say(json!({ "ok": true })) } else { say(message) }
+}
+
+fn cell(value: &Value) -> String {
+    match value {
+        Value::Null => "-".to_owned(),
+        Value::String(text) => printable(text),
+        Value::Array(items) if items.is_empty() => "-".to_owned(),
+        Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(", "),
+        other => printable(&other.to_string()),
+    }
+}
+
+fn print(rows: impl IntoIterator<Item = Vec<String>>) -> Result {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).add_rows(rows).column_iter_mut().for_each(|column| {
+        column.set_padding((0, 2));
+    });
+    say(table.trim_fmt())
+}
+
+/// The given fields of each item, under their names.
+pub fn table(items: impl IntoIterator<Item = impl Serialize>, fields: &[&str], if_empty: &str) -> Result {
+    let row = |item| {
+        let item = json!(item);
+        fields.iter().map(|field| cell(&item[field])).collect()
+    };
+    let rows: Vec<_> = items.into_iter().map(row).collect();
+    if rows.is_empty() {
+        return say(if_empty);
+    }
+    print(std::iter::once(fields.iter().map(|field| field.replace('_', " ").to_uppercase()).collect()).chain(rows))
+}
+
+/// Those of the given fields that have a value, one on each line.
+pub fn record(item: &Value, fields: &[&str]) -> Result {
+    let given = fields.iter().filter(|field| !["-", "", "{}"].contains(&cell(&item[field]).as_str()));
+    print(given.map(|field| vec![field.replace('_', " "), cell(&item[field])]))
+}

@@ -1,0 +1,83 @@
+//! The commands that keep running: `worker`, `relay` and `serve`.
+
+use std::time::Duration;
+
+use axum::http::request::Parts;
+use futures_util::FutureExt;
+use thorn_diesel::Thorn;
+use thorn_server::{Caller, Tokens};
+use tokio::net::TcpListener;
+
+use crate::Result;
+use crate::args::Bounds;
+use crate::output::say;
+
+/// Completes at SIGTERM or Ctrl-C. It listens from the call on, so an early signal is not fatal.
+pub fn stop_signal() -> Result<impl Future<Output = ()> + Send> {
+    #[cfg(unix)]
+    let signalled = {
+        use tokio::signal::unix::{SignalKind, signal};
+        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        async move {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+            }
+        }
+    };
+    #[cfg(not(unix))]
+    let signalled = tokio::signal::ctrl_c().map(drop);
+    Ok(signalled.map(|()| tracing::info!("stopping")))
+}
+
+pub async fn bind(address: &str) -> Result<TcpListener> {
+    Ok(TcpListener::bind(address).await.map_err(|error| format!("cannot listen on {address}: {error}; choose another with --listen HOST:PORT"))?)
+}
+
+/// Serves `/healthz` and `/metrics`, with no token, for as long as the process runs.
+async fn expose(thorn: &Thorn, address: Option<String>) -> Result {
+    if let Some(address) = address {
+        let only_metrics = |request: &Parts| (request.uri.path() == "/metrics").then(Caller::operator);
+        let listener = bind(&address).await?;
+        say(format!("Metrics are at http://{}/metrics", listener.local_addr()?))?;
+        tokio::spawn(axum::serve(listener, thorn_server::router(thorn.clone(), only_metrics)).into_future());
+    }
+    Ok(())
+}
+
+pub async fn worker(thorn: &Thorn, Bounds { until_idle, max_events, ttl, listen }: Bounds) -> Result {
+    let stop = stop_signal()?;
+    expose(thorn, listen).await?;
+    let worker = if until_idle { thorn.worker().until_idle() } else { thorn.worker() };
+    let worker = max_events.into_iter().fold(worker, thorn_diesel::Worker::max_events);
+    tracing::info!("the worker has started");
+    ttl.into_iter().fold(worker, thorn_diesel::Worker::ttl).run_until(stop).await?;
+    let meter = thorn.hub().meter();
+    tracing::info!(delivered = meter.succeeded.get(), failed_attempts = meter.failed.get() + meter.timed_out.get(), "the worker has stopped");
+    Ok(())
+}
+
+pub async fn relay(thorn: &Thorn, until_idle: bool, listen: Option<String>) -> Result {
+    let stop = stop_signal()?;
+    expose(thorn, listen).await?;
+    if until_idle { thorn.relay().until_idle() } else { thorn.relay() }.run_until(stop).await?;
+    tracing::info!(relayed = thorn.hub().meter().relayed.get(), "the relay has stopped");
+    Ok(())
+}
+
+pub async fn serve(thorn: &Thorn, address: &str) -> Result {
+    let (stop, listener) = (stop_signal()?.shared(), bind(address).await?);
+    thorn.migrate_async().await?;
+    let mut tokens = Tokens::new(thorn.clone());
+    if thorn.hub().settings().operator_token().is_none() {
+        let token = Tokens::generate();
+        say(format!("The operator's token, until this process stops (set THORN_ADMIN_TOKEN to keep one):\n{}", token.expose()))?;
+        tokens = tokens.operator_token(token);
+    }
+    say(format!("The console and the API are at http://{}/", listener.local_addr()?))?;
+    let server = tokio::spawn(axum::serve(listener, thorn_server::router(thorn.clone(), tokens)).with_graceful_shutdown(stop.clone()).into_future());
+    thorn.worker().run_until(stop).await?;
+    // A client that never finishes its request must not keep the process.
+    let _ = tokio::time::timeout(Duration::from_secs(5), server).await;
+    Ok(())
+}

@@ -1,0 +1,58 @@
+// The overview: the backlog, a chart, and the latest failures.
+/* global h, svg, time, api, page, deliveryTable */
+/* exported overview */
+
+/** @typedef {{start: string, delivered: number, failed: number}} Period */
+
+/** @type {(timeline: Period[], summary: string) => HTMLElement} */
+const chart = (timeline, summary) => {
+  const highest = Math.max(1, ...timeline.map((period) => period.delivered + period.failed));
+  /** @type {(count: number) => number} One failure among thousands must still be seen. */
+  const height = (count) => count && Math.max(1.5, (count / highest) * 98);
+  const bars = timeline.map(({ start, delivered, failed }, index) => {
+    const place = { x: index + 0.1, width: 0.8 };
+    return svg("g", {},
+      svg("title", {}, `${new Date(start).toLocaleString()}: ${delivered} delivered, ${failed} failed`),
+      svg("rect", { ...place, class: "delivered", y: 100 - height(failed) - height(delivered), height: height(delivered) }),
+      svg("rect", { ...place, class: "failed", y: 100 - height(failed), height: height(failed) }));
+  });
+  return h("div", {},
+    h("small", { class: "axis" }, h("span", {}, `Top of the scale: ${highest.toLocaleString()}`),
+      h("span", {}, h("span", { class: "delivered" }, "■ delivered "), h("span", { class: "failed" }, "■ failed"))),
+    svg("svg", { class: "chart", viewBox: `0 0 ${timeline.length} 100`, preserveAspectRatio: "none", role: "img", "aria-label": summary }, bars),
+    h("small", { class: "axis" }, time(timeline[0].start), h("span", {}, "now")));
+};
+
+/** @type {(seconds: number) => string} */
+const span = (seconds) =>
+  seconds < 120 ? `${Math.round(seconds)} s` : seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
+
+/** @type {(visit: Visit) => Promise<Child[]>} */
+const overview = async ({ query }) => {
+  const period = query.get("period") ?? "day";
+  /** @type {[{backlog: number, oldest_due_seconds: number, timeline: Period[]}, Page<Delivery>, Page<Delivery>]} */
+  const [stats, failed, pending] = await Promise.all([
+    api("GET", `stats?period=${encodeURIComponent(period)}`),
+    page("deliveries", "state=failed&limit=5"),
+    page("deliveries", "state=pending&limit=5"),
+  ]);
+  /** @type {(key: "delivered" | "failed") => string} */
+  const total = (key) => stats.timeline.reduce((sum, each) => sum + each[key], 0).toLocaleString();
+  /** @type {(label: string, value: string) => HTMLElement} */
+  const tile = (label, value) => h("section", {}, h("span", {}, label), h("b", {}, value));
+  /** @type {(title: string, name: string, found: Page<Delivery>) => Child} */
+  const latest = (title, name, found) => found.items.length > 0 &&
+    h("section", {}, h("div", { class: "row" }, h("h2", {}, title), h("a", { href: `#/deliveries?state=${name}` }, `All ${name}`)),
+      deliveryTable({ items: found.items }));
+  return [
+    h("div", { class: "row" }, h("h1", {}, "Overview"),
+      ["hour", "day", "week"].map((name) => h("a", { class: name === period ? "button primary" : "button", href: `#/?period=${name}` }, `Last ${name}`))),
+    h("div", { class: "tiles" },
+      tile("Delivered", total("delivered")), tile("Failed", total("failed")),
+      tile("Backlog", stats.backlog.toLocaleString()), tile("Oldest due", span(stats.oldest_due_seconds))),
+    h("section", {}, h("h2", {}, "Deliveries over time"),
+      chart(stats.timeline, `${total("delivered")} delivered and ${total("failed")} failed in the last ${period}`)),
+    latest("Latest failures", "failed", failed),
+    latest("Still pending", "pending", pending),
+  ];
+};
