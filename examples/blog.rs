@@ -65,7 +65,8 @@ macro_rules! write_articles {
 async fn main() -> Result<(), BoxError> {
     let folder = tempfile::tempdir()?;
     let postgres = std::env::var("DATABASE_URL").ok().filter(|_| cfg!(feature = "postgres"));
-    let url = postgres.clone().unwrap_or_else(|| folder.path().join("blog.db").display().to_string());
+    let url =
+        postgres.clone().unwrap_or_else(|| folder.path().join("blog.db").display().to_string());
 
     let thorn = Thorn::builder()
         // Loopback addresses are refused unless they are allowed.
@@ -74,7 +75,9 @@ async fn main() -> Result<(), BoxError> {
         .connect(&url)?;
     thorn.migrate()?;
     let secret = Secret::generate();
-    let subscription = thorn.subscribe(Subscription::webhook("article.*", receiver(secret.clone()).await?).secret(secret))?;
+    let subscription = thorn.subscribe(
+        Subscription::webhook("article.*", receiver(secret.clone()).await?).secret(secret),
+    )?;
 
     match postgres {
         #[cfg(feature = "postgres")]
@@ -90,7 +93,11 @@ async fn main() -> Result<(), BoxError> {
 
 /// Starts a subscriber's server, and gives its URL.
 async fn receiver(secret: Secret) -> Result<String, BoxError> {
-    let receive = async move |headers: HeaderMap, body: String| match thorn_diesel::verify(secret.expose(), &headers, body.as_bytes()) {
+    let receive = async move |headers: HeaderMap, body: String| match thorn_diesel::verify(
+        secret.expose(),
+        &headers,
+        body.as_bytes(),
+    ) {
         Ok(()) => {
             println!("signature ok  {body}");
             StatusCode::NO_CONTENT

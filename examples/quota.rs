@@ -28,21 +28,37 @@ enum UploadError {
 }
 
 /// Runs inside the transaction, and so sees the new rows.
-fn check_quota(impact: &Impact<File>, tx: &mut Transaction<'_, SqliteConnection>) -> Result<(), UploadError> {
+fn check_quota(
+    impact: &Impact<File>,
+    tx: &mut Transaction<'_, SqliteConnection>,
+) -> Result<(), UploadError> {
     let own = files::table.filter(files::owner.nullable().eq(&impact.user_id));
-    match own.select(diesel::dsl::sum(files::size)).get_result(tx.conn()).map_err(thorn_diesel::Error::from)? {
+    match own
+        .select(diesel::dsl::sum(files::size))
+        .get_result(tx.conn())
+        .map_err(thorn_diesel::Error::from)?
+    {
         Some(used) if used > QUOTA => Err(UploadError::OverQuota(used)),
         _ => Ok(()),
     }
 }
 
-fn upload(thorn: &Thorn, conn: &mut SqliteConnection, user: &str, size: i32) -> (StatusCode, String) {
+fn upload(
+    thorn: &Thorn,
+    conn: &mut SqliteConnection,
+    user: &str,
+    size: i32,
+) -> (StatusCode, String) {
     let stored = thorn.on(conn).context(Context::new().user(user)).transaction(|tx| {
-        Ok(thorn_diesel::insert_into(files::table).values((files::owner.eq(user), files::size.eq(size))).execute(tx)?)
+        Ok(thorn_diesel::insert_into(files::table)
+            .values((files::owner.eq(user), files::size.eq(size)))
+            .execute(tx)?)
     });
     match stored {
         Ok(_) => (StatusCode::CREATED, "stored".to_owned()),
-        Err(error @ UploadError::OverQuota(_)) => (StatusCode::INSUFFICIENT_STORAGE, error.to_string()),
+        Err(error @ UploadError::OverQuota(_)) => {
+            (StatusCode::INSUFFICIENT_STORAGE, error.to_string())
+        }
         Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()),
     }
 }
@@ -50,10 +66,14 @@ fn upload(thorn: &Thorn, conn: &mut SqliteConnection, user: &str, size: i32) -> 
 fn main() -> Result<(), BoxError> {
     let folder = tempfile::tempdir()?;
     let url = folder.path().join("files.db").display().to_string();
-    let thorn = Thorn::builder().listen(ResourceChanged::of::<File>().for_actions([Action::Create]).call_with(check_quota)).connect(&url)?;
+    let thorn = Thorn::builder()
+        .listen(ResourceChanged::of::<File>().for_actions([Action::Create]).call_with(check_quota))
+        .connect(&url)?;
     thorn.migrate()?;
     let conn = &mut SqliteConnection::establish(&url)?;
-    conn.batch_execute("CREATE TABLE files (id INTEGER PRIMARY KEY, owner TEXT NOT NULL, size INTEGER NOT NULL)")?;
+    conn.batch_execute(
+        "CREATE TABLE files (id INTEGER PRIMARY KEY, owner TEXT NOT NULL, size INTEGER NOT NULL)",
+    )?;
 
     for (user, size) in [("ada", 700), ("ada", 400), ("grace", 400), ("ada", 300)] {
         let (status, message) = upload(&thorn, conn, user, size);

@@ -37,12 +37,22 @@ impl Index {
     /// One row's events come in order. One may come twice, which does no harm here.
     fn apply(&self, Received { name, data: note, .. }: Received<Note>) -> Result<(), Infallible> {
         let mut texts = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        if name == "note.removed" { texts.remove(&note.id) } else { texts.insert(note.id, note.text) };
+        if name == "note.removed" {
+            texts.remove(&note.id)
+        } else {
+            texts.insert(note.id, note.text)
+        };
         Ok(())
     }
 
     fn search(&self, word: &str) -> Vec<i32> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).iter().filter(|(_, text)| text.contains(word)).map(|(id, _)| *id).collect()
+        self.0
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .iter()
+            .filter(|(_, text)| text.contains(word))
+            .map(|(id, _)| *id)
+            .collect()
     }
 }
 
@@ -50,18 +60,23 @@ impl Index {
 async fn main() -> Result<(), BoxError> {
     let (folder, index) = (tempfile::tempdir()?, Index::default());
     let (url, kept) = (folder.path().join("notes.db").display().to_string(), index.clone());
-    let thorn = Thorn::builder().handler(Handler::blocking("search-index", move |event| kept.apply(event)).on("note")).connect(&url)?;
+    let thorn = Thorn::builder()
+        .handler(Handler::blocking("search-index", move |event| kept.apply(event)).on("note"))
+        .connect(&url)?;
     thorn.migrate()?;
     let conn = &mut SqliteConnection::establish(&url)?;
     conn.batch_execute("CREATE TABLE notes (id INTEGER PRIMARY KEY, text TEXT NOT NULL)")?;
 
-    let rows = [(1, "feed the bear"), (2, "buy honey"), (3, "hide from the bear")].map(|(id, text)| Note { id, text: text.into() });
+    let rows = [(1, "feed the bear"), (2, "buy honey"), (3, "hide from the bear")]
+        .map(|(id, text)| Note { id, text: text.into() });
     thorn_diesel::insert_into(notes::table).values(&rows).execute(&mut thorn.on(conn))?;
     thorn.worker().run_until_idle().await?;
     println!("After three inserts, \"bear\" is in notes {:?}", index.search("bear"));
 
     thorn.transaction(conn, |tx| {
-        thorn_diesel::update(notes::table.find(2)).set(notes::text.eq("buy honey for the bear")).execute(tx)?;
+        thorn_diesel::update(notes::table.find(2))
+            .set(notes::text.eq("buy honey for the bear"))
+            .execute(tx)?;
         thorn_diesel::delete(notes::table.find(3)).execute(tx)
     })?;
     thorn.worker().run_until_idle().await?;

@@ -71,8 +71,13 @@ type Answer = Result<Json<Order>, StatusCode>;
 
 impl App {
     /// Runs `work` on a pooled connection, on a thread that may block.
-    async fn run(self, work: impl FnOnce(&Self, &mut SqliteConnection) -> QueryResult<Order> + Send + 'static) -> Answer {
-        let done = tokio::task::spawn_blocking(move || self.pool.get().map(|mut conn| work(&self, &mut conn)));
+    async fn run(
+        self,
+        work: impl FnOnce(&Self, &mut SqliteConnection) -> QueryResult<Order> + Send + 'static,
+    ) -> Answer {
+        let done = tokio::task::spawn_blocking(move || {
+            self.pool.get().map(|mut conn| work(&self, &mut conn))
+        });
         match done.await {
             Ok(Ok(Ok(order))) => Ok(Json(order)),
             Ok(Ok(Err(diesel::NotFound))) => Err(StatusCode::NOT_FOUND),
@@ -81,14 +86,21 @@ impl App {
     }
 }
 
-async fn place(State(app): State<App>, Path(customer): Path<i32>, Json(wanted): Json<Vec<NewLine>>) -> Answer {
+async fn place(
+    State(app): State<App>,
+    Path(customer): Path<i32>,
+    Json(wanted): Json<Vec<NewLine>>,
+) -> Answer {
     app.run(move |app, conn| {
         app.thorn.transaction(conn, |tx| {
             let customer: Customer = customers::table.find(customer).first(tx.conn())?; // Thorn
             let new = (orders::customer_id.eq(customer.id), orders::status.eq("placed"));
-            let order: Order = thorn_diesel::insert_into(orders::table).values(new).get_result(tx)?;
+            let order: Order =
+                thorn_diesel::insert_into(orders::table).values(new).get_result(tx)?;
             for line in &wanted {
-                diesel::insert_into(lines::table).values((lines::order_id.eq(order.id), line)).execute(tx.conn())?;
+                diesel::insert_into(lines::table)
+                    .values((lines::order_id.eq(order.id), line))
+                    .execute(tx.conn())?;
             }
             Ok(order)
         })
@@ -109,8 +121,13 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     thorn.migrate()?; // Thorn
     thorn.worker().spawn(); // Thorn
 
-    let routes = Router::new().route("/customers/{id}/orders", post(place)).route("/orders/{id}/ship", post(ship));
-    let listener = tokio::net::TcpListener::bind(std::env::args().nth(1).as_deref().unwrap_or("127.0.0.1:3000")).await?;
+    let routes = Router::new()
+        .route("/customers/{id}/orders", post(place))
+        .route("/orders/{id}/ship", post(ship));
+    let listener = tokio::net::TcpListener::bind(
+        std::env::args().nth(1).as_deref().unwrap_or("127.0.0.1:3000"),
+    )
+    .await?;
     println!("The shop is at http://{}", listener.local_addr()?);
     Ok(axum::serve(listener, routes.with_state(App { pool, thorn })).await?)
 }

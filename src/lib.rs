@@ -1,5 +1,4 @@
 //! The application that the manual's examples belong to. Its doc tests compile them.
-#![allow(missing_docs)]
 
 use diesel::prelude::*;
 use thorn_diesel::prelude::*;

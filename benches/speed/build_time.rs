@@ -25,8 +25,16 @@ const ATTRIBUTE: &str = r#"#[webhook_model(
 
 /// The newest build of a library, which is the one that this benchmark was linked with.
 fn newest(folder: &Path, name: &str) -> String {
-    let is_it = |file: &std::fs::DirEntry| file.file_name().to_str().is_some_and(|file| file.starts_with(&format!("lib{name}-")) && file.ends_with(".rlib"));
-    let found = std::fs::read_dir(folder).unwrap().flatten().filter(is_it).max_by_key(|file| file.metadata().unwrap().modified().unwrap());
+    let is_it = |file: &std::fs::DirEntry| {
+        file.file_name()
+            .to_str()
+            .is_some_and(|file| file.starts_with(&format!("lib{name}-")) && file.ends_with(".rlib"))
+    };
+    let found = std::fs::read_dir(folder)
+        .unwrap()
+        .flatten()
+        .filter(is_it)
+        .max_by_key(|file| file.metadata().unwrap().modified().unwrap());
     format!("--extern={name}={}", found.unwrap().path().display())
 }
 
@@ -35,12 +43,40 @@ pub fn fifty_models(report: &mut Report) {
     let libraries = own.parent().unwrap();
     let build = |attribute: &str| {
         let source = folder.path().join("lib.rs");
-        std::fs::write(&source, String::from_iter((0..50).map(|n| MODEL.replace("modelN", &format!("model{n}")).replace("ATTRIBUTE", attribute)))).unwrap();
+        std::fs::write(
+            &source,
+            String::from_iter((0..50).map(|n| {
+                MODEL.replace("modelN", &format!("model{n}")).replace("ATTRIBUTE", attribute)
+            })),
+        )
+        .unwrap();
         let (mut rustc, began) = (Command::new("rustc"), Instant::now());
-        rustc.args(["--edition=2024", "--crate-type=lib", "-Cdebuginfo=2", "-Ccodegen-units=256", "-L"]).arg(libraries).arg("--out-dir").arg(folder.path());
-        assert!(rustc.args(["diesel", "thorn_diesel"].map(|name| newest(libraries, name))).arg(source).status().unwrap().success());
+        rustc
+            .args([
+                "--edition=2024",
+                "--crate-type=lib",
+                "-Cdebuginfo=2",
+                "-Ccodegen-units=256",
+                "-L",
+            ])
+            .arg(libraries)
+            .arg("--out-dir")
+            .arg(folder.path());
+        assert!(
+            rustc
+                .args(["diesel", "thorn_diesel"].map(|name| newest(libraries, name)))
+                .arg(source)
+                .status()
+                .unwrap()
+                .success()
+        );
         began.elapsed().as_secs_f64()
     };
-    let [with, without] = interleave(3, [&mut || build(ATTRIBUTE), &mut || build("")]).map(|seconds| median(&seconds));
-    report.figure("A debug build of 50 models with 4 events each", &format!("{with:.1} s, against {without:.1} s without the attribute"), None);
+    let [with, without] = interleave(3, [&mut || build(ATTRIBUTE), &mut || build("")])
+        .map(|seconds| median(&seconds));
+    report.figure(
+        "A debug build of 50 models with 4 events each",
+        &format!("{with:.1} s, against {without:.1} s without the attribute"),
+        None,
+    );
 }

@@ -29,7 +29,13 @@ struct Drain {
 impl Site {
     fn new(kind: Kind, receiver: &Receiver, targets: i32) -> Self {
         let (db, thorn) = database(kind, 500);
-        (0..targets).for_each(|n| drop(thorn.subscribe(Subscription::webhook("note.*", format!("{}{n}", receiver.url))).unwrap()));
+        (0..targets).for_each(|n| {
+            drop(
+                thorn
+                    .subscribe(Subscription::webhook("note.*", format!("{}{n}", receiver.url)))
+                    .unwrap(),
+            )
+        });
         Self { thorn, targets, db }
     }
 
@@ -44,7 +50,11 @@ impl Site {
         let rate = f64::from(deliveries) / began.elapsed().as_secs_f64();
         assert_eq!(receiver.count() - before, deliveries as u64);
         let (mebibytes, cpu_seconds) = usage.split_once(' ').unwrap();
-        Drain { rate, mebibytes: mebibytes.parse().unwrap(), cpu_seconds: cpu_seconds.parse().unwrap() }
+        Drain {
+            rate,
+            mebibytes: mebibytes.parse().unwrap(),
+            cpu_seconds: cpu_seconds.parse().unwrap(),
+        }
     }
 }
 
@@ -52,8 +62,19 @@ fn versus_wrk(report: &mut Report, kind: Kind, name: &str, targets: i32, target:
     let receiver = RefCell::new(Receiver::start(0));
     let site = Site::new(kind, &receiver.borrow(), targets);
     let deliveries = if kind == Kind::Mysql { DELIVERIES / 3 } else { DELIVERIES };
-    let [ours, wrk] = interleave(ROUNDS, [&mut || site.drain(&mut receiver.borrow_mut(), deliveries).rate, &mut || receiver.borrow().wrk()]);
-    report.ratio(&format!("Drain to {targets} target{}, {name}", if targets == 1 { "" } else { "s" }), &ours, "`wrk`", &wrk, target);
+    let [ours, wrk] = interleave(
+        ROUNDS,
+        [&mut || site.drain(&mut receiver.borrow_mut(), deliveries).rate, &mut || {
+            receiver.borrow().wrk()
+        }],
+    );
+    report.ratio(
+        &format!("Drain to {targets} target{}, {name}", if targets == 1 { "" } else { "s" }),
+        &ours,
+        "`wrk`",
+        &wrk,
+        target,
+    );
 }
 
 pub fn against_wrk(report: &mut Report) {
@@ -67,20 +88,44 @@ pub fn many_subscriptions(report: &mut Report) {
     let receiver = RefCell::new(Receiver::start(0));
     let [few, many] = [(); 2].map(|()| Site::new(Kind::Postgres, &receiver.borrow(), 1));
     for n in 1..10_000 {
-        many.thorn.subscribe(Subscription::webhook(format!("other{n}.*"), &receiver.borrow().url)).unwrap();
+        many.thorn
+            .subscribe(Subscription::webhook(format!("other{n}.*"), &receiver.borrow().url))
+            .unwrap();
     }
     let drain = |site: &Site| site.drain(&mut receiver.borrow_mut(), DELIVERIES).rate;
     let [ours, theirs] = interleave(ROUNDS, [&mut || drain(&many), &mut || drain(&few)]);
-    report.ratio("Drain with 10,000 subscriptions, PostgreSQL", &ours, "with 1", &theirs, Some(0.8));
-    let [ours, theirs] = interleave(15, [&mut timed(hooked_on_postgres(&many.db, &many.thorn, 0)), &mut timed(hooked_on_postgres(&few.db, &few.thorn, 0))]);
-    report.ratio("Update one row with 10,000 subscriptions, PostgreSQL", &ours, "with 1", &theirs, None);
+    report.ratio(
+        "Drain with 10,000 subscriptions, PostgreSQL",
+        &ours,
+        "with 1",
+        &theirs,
+        Some(0.8),
+    );
+    let [ours, theirs] = interleave(
+        15,
+        [
+            &mut timed(hooked_on_postgres(&many.db, &many.thorn, 0)),
+            &mut timed(hooked_on_postgres(&few.db, &few.thorn, 0)),
+        ],
+    );
+    report.ratio(
+        "Update one row with 10,000 subscriptions, PostgreSQL",
+        &ours,
+        "with 1",
+        &theirs,
+        None,
+    );
 }
 
 /// All that the machine's processes have used, the database's and the receiver's too.
 fn machine_cpu_seconds() -> f64 {
     let line = std::fs::read_to_string("/proc/stat").unwrap();
     let ticks = line.split_whitespace().skip(1).take(7).map(|ticks| ticks.parse::<f64>().unwrap());
-    ticks.enumerate().filter(|(index, _)| ![3, 4].contains(index)).map(|(_, ticks)| ticks / 100.0).sum()
+    ticks
+        .enumerate()
+        .filter(|(index, _)| ![3, 4].contains(index))
+        .map(|(_, ticks)| ticks / 100.0)
+        .sum()
 }
 
 pub fn million(report: &mut Report) {
@@ -95,15 +140,36 @@ pub fn million(report: &mut Report) {
         if kind == Kind::Postgres {
             let bytes = large.db.number("SELECT sum(pg_total_relation_size(oid))::bigint AS n FROM pg_class WHERE relkind = 'r' AND relname LIKE 'thorn%'");
             let rows = large.db.number("SELECT sum(n_tup_ins + n_tup_upd + n_tup_del)::bigint AS n FROM pg_stat_user_tables WHERE relname LIKE 'thorn%'");
-            let cost = format!("{:.1} row writes, {} bytes, {cpu:.0} µs of CPU ({:.0} in the worker)", rows as f64 / 1e6, bytes / 1_000_000, backlog.cpu_seconds);
+            let cost = format!(
+                "{:.1} row writes, {} bytes, {cpu:.0} µs of CPU ({:.0} in the worker)",
+                rows as f64 / 1e6,
+                bytes / 1_000_000,
+                backlog.cpu_seconds
+            );
             report.figure("One event and its delivery, PostgreSQL", &cost, None);
         }
         let log = large.drain(receiver, 100_000);
-        report.ratio(&format!("A backlog of 1,000,000, {name}"), &[backlog.rate], "100,000", &[baseline.rate], Some(0.8));
-        report.ratio(&format!("A log of 1,000,000, {name}"), &[log.rate], "none", &[baseline.rate], Some(0.8));
+        report.ratio(
+            &format!("A backlog of 1,000,000, {name}"),
+            &[backlog.rate],
+            "100,000",
+            &[baseline.rate],
+            Some(0.8),
+        );
+        report.ratio(
+            &format!("A log of 1,000,000, {name}"),
+            &[log.rate],
+            "none",
+            &[baseline.rate],
+            Some(0.8),
+        );
         let most = backlog.mebibytes.max(log.mebibytes);
         let is_met = most < 64.0 && most <= 1.2 * baseline.mebibytes;
-        report.figure(&format!("Peak memory with either, {name}"), &format!("{most:.0} MiB, against {:.0}", baseline.mebibytes), Some(("1.2 times, and 64 MiB", is_met)));
+        report.figure(
+            &format!("Peak memory with either, {name}"),
+            &format!("{most:.0} MiB, against {:.0}", baseline.mebibytes),
+            Some(("1.2 times, and 64 MiB", is_met)),
+        );
     }
 }
 
@@ -112,8 +178,16 @@ pub fn slow_series(report: &mut Report) {
     let site = Site::new(Kind::Postgres, receiver, 1);
     for (in_flight, events) in [(32, 2000), (256, 10_000)] {
         add_backlog(&site.db, &site.thorn, events, 1000);
-        let rate = site.work(receiver, events, &[("THORN_MAX_IN_FLIGHT_PER_TARGET", &in_flight.to_string())]).rate;
-        report.ratio(&format!("1,000 series to a 50 ms receiver, {in_flight} in flight"), &[rate], "the ceiling", &[f64::from(in_flight) / 0.05], None);
+        let rate = site
+            .work(receiver, events, &[("THORN_MAX_IN_FLIGHT_PER_TARGET", &in_flight.to_string())])
+            .rate;
+        report.ratio(
+            &format!("1,000 series to a 50 ms receiver, {in_flight} in flight"),
+            &[rate],
+            "the ceiling",
+            &[f64::from(in_flight) / 0.05],
+            None,
+        );
     }
 }
 
@@ -121,20 +195,35 @@ pub fn mariadb_and_broker(report: &mut Report) {
     versus_wrk(report, Kind::Mysql, "MariaDB", 1, None);
 
     let receiver = &mut Receiver::start(0);
-    let (app, home) = (Site::new(Kind::Postgres, receiver, 1), Site::new(Kind::Postgres, receiver, 1));
-    let (url, exchange) = (crate::names::server("TEST_AMQP_URL", "amqp://guest:guest@127.0.0.1"), crate::names::unique_name());
+    let (app, home) =
+        (Site::new(Kind::Postgres, receiver, 1), Site::new(Kind::Postgres, receiver, 1));
+    let (url, exchange) = (
+        crate::names::server("TEST_AMQP_URL", "amqp://guest:guest@127.0.0.1"),
+        crate::names::unique_name(),
+    );
     let broker = [("THORN_BROKER_URL", url.as_str()), ("THORN_BROKER_EXCHANGE", &exchange)];
     add_backlog(&app.db, &app.thorn, DELIVERIES, 0);
     let began = Instant::now();
     Role::start(["as-relay", &app.db.url], &broker).line();
     let relayed = f64::from(DELIVERIES) / began.elapsed().as_secs_f64();
-    report.figure("Through RabbitMQ", &format!("relay {relayed:.0}/s, then worker {:.0}/s", home.work(receiver, DELIVERIES, &broker).rate), None);
+    report.figure(
+        "Through RabbitMQ",
+        &format!(
+            "relay {relayed:.0}/s, then worker {:.0}/s",
+            home.work(receiver, DELIVERIES, &broker).rate
+        ),
+        None,
+    );
 
     tokio::runtime::Runtime::new().unwrap().block_on(async {
-        let connection = lapin::Connection::connect(url.as_str(), Default::default()).await.unwrap();
+        let connection =
+            lapin::Connection::connect(url.as_str(), Default::default()).await.unwrap();
         let channel = connection.create_channel().await.unwrap();
         for end in (0..8).map(|index| index.to_string()).chain(["dead".to_owned()]) {
-            channel.queue_delete(format!("{exchange}.{end}").into(), Default::default()).await.unwrap();
+            channel
+                .queue_delete(format!("{exchange}.{end}").into(), Default::default())
+                .await
+                .unwrap();
         }
         channel.exchange_delete(exchange.as_str().into(), Default::default()).await.unwrap();
     });

@@ -40,14 +40,21 @@ const SECTIONS: [Section; 11] = [
 ];
 
 fn main() {
-    let arguments: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with("--")).collect();
+    let arguments: Vec<String> =
+        std::env::args().skip(1).filter(|argument| !argument.starts_with("--")).collect();
     if roles::play(&arguments) {
         return;
     }
     let names = SECTIONS.map(|(name, _)| name);
-    assert!(arguments.iter().all(|name| names.contains(&name.as_str())), "the sections are {names:?}");
+    assert!(
+        arguments.iter().all(|name| names.contains(&name.as_str())),
+        "the sections are {names:?}"
+    );
     let (mut report, began) = (Report::new(), std::time::Instant::now());
-    for (_, run) in SECTIONS.into_iter().filter(|(name, _)| arguments.is_empty() || arguments.iter().any(|wanted| wanted == name)) {
+    for (_, run) in SECTIONS
+        .into_iter()
+        .filter(|(name, _)| arguments.is_empty() || arguments.iter().any(|wanted| wanted == name))
+    {
         run(&mut report);
     }
     let chart = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join("performance.svg");

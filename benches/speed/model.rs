@@ -65,7 +65,13 @@ pub fn database(kind: Kind, posts: i32) -> (Db, Thorn) {
     db.run("CREATE TABLE notes (id INTEGER PRIMARY KEY, series INTEGER NOT NULL)");
     for table in ["posts", "captured_posts"] {
         db.run(&format!("CREATE TABLE {table} (id INTEGER PRIMARY KEY, title TEXT NOT NULL, state TEXT NOT NULL)"));
-        db.run(&format!("INSERT INTO {table} VALUES {}", Vec::from_iter((0..posts).map(|id| format!("({id}, 'The title of post {id}', 'DRAFT')"))).join(", ")));
+        db.run(&format!(
+            "INSERT INTO {table} VALUES {}",
+            Vec::from_iter(
+                (0..posts).map(|id| format!("({id}, 'The title of post {id}', 'DRAFT')"))
+            )
+            .join(", ")
+        ));
     }
     // The least that an outbox needs: an id to deduplicate on, and a way to find what is unsent.
     if kind != Kind::Mysql {
@@ -80,7 +86,10 @@ pub fn database(kind: Kind, posts: i32) -> (Db, Thorn) {
 pub fn add_backlog(db: &Db, thorn: &Thorn, count: i32, series: i32) {
     db.run("DELETE FROM notes");
     let first = db.count("thorn_events") as i32;
-    let notes = Vec::from_iter((first..first + count).map(|id| Note { id, series: id.checked_rem(series).map_or(0, |rest| rest + 1) }));
+    let notes = Vec::from_iter(
+        (first..first + count)
+            .map(|id| Note { id, series: id.checked_rem(series).map_or(0, |rest| rest + 1) }),
+    );
     connected!(db.kind, &db.url, |conn| for batch in notes.chunks(10_000) {
         thorn_diesel::insert_into(notes::table).values(batch).execute(&mut thorn.on(conn)).unwrap();
     });

@@ -16,7 +16,8 @@ const LIFETIME: Duration = Duration::from_secs(900);
 pub fn play(arguments: &[String]) -> bool {
     match Vec::from_iter(arguments.iter().map(String::as_str))[..] {
         ["as-receiver", delay] => {
-            let (listener, count) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(AtomicU64::new(0)));
+            let (listener, count) =
+                (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(AtomicU64::new(0)));
             println!("{}", listener.local_addr().unwrap());
             let (delay, counted) = (Duration::from_millis(delay.parse().unwrap()), count.clone());
             std::thread::spawn(move || {
@@ -28,7 +29,8 @@ pub fn play(arguments: &[String]) -> bool {
             std::io::stdin().lines().for_each(|_| println!("{}", count.load(Relaxed)));
         }
         [role @ ("as-drainer" | "as-worker" | "as-relay"), url] => {
-            let thorn = Thorn::builder().settings(Settings::from_env().unwrap()).connect(url).unwrap();
+            let thorn =
+                Thorn::builder().settings(Settings::from_env().unwrap()).connect(url).unwrap();
             let run = async {
                 match role {
                     "as-drainer" => thorn.worker().run_until_idle().await,
@@ -51,10 +53,16 @@ pub fn receive(listener: &TcpListener, each: impl Fn() + Clone + Send + 'static)
         stream.set_nodelay(true)?;
         while reader.read_until(b'\n', &mut line)? > 0 {
             if line == b"\r\n" {
-                std::io::copy(&mut reader.by_ref().take(std::mem::take(&mut length)), &mut std::io::sink())?;
+                std::io::copy(
+                    &mut reader.by_ref().take(std::mem::take(&mut length)),
+                    &mut std::io::sink(),
+                )?;
                 each();
                 (&*stream).write_all(b"HTTP/1.1 200 OK\r\ncontent-length: 0\r\n\r\n")?;
-            } else if let Some((_, digits)) = line.split_at_checked(15).filter(|(name, _)| name.eq_ignore_ascii_case(b"content-length:")) {
+            } else if let Some((_, digits)) = line
+                .split_at_checked(15)
+                .filter(|(name, _)| name.eq_ignore_ascii_case(b"content-length:"))
+            {
                 length = String::from_utf8_lossy(digits).trim().parse().unwrap_or(0);
             }
             line.clear();
@@ -70,13 +78,32 @@ pub fn receive(listener: &TcpListener, each: impl Fn() + Clone + Send + 'static)
 /// In MiB.
 fn peak_memory() -> f64 {
     let status = std::fs::read_to_string("/proc/self/status").unwrap();
-    status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse::<f64>().unwrap() / 1024.0
+    status
+        .split("VmHWM:")
+        .nth(1)
+        .unwrap()
+        .split_whitespace()
+        .next()
+        .unwrap()
+        .parse::<f64>()
+        .unwrap()
+        / 1024.0
 }
 
 /// The time that the live threads of a process have run for.
 pub fn cpu_seconds(process: impl std::fmt::Display) -> f64 {
     let threads = std::fs::read_dir(format!("/proc/{process}/task")).unwrap().flatten();
-    threads.filter_map(|thread| std::fs::read_to_string(thread.path().join("schedstat")).ok()?.split(' ').next()?.parse::<f64>().ok()).sum::<f64>() / 1e9
+    threads
+        .filter_map(|thread| {
+            std::fs::read_to_string(thread.path().join("schedstat"))
+                .ok()?
+                .split(' ')
+                .next()?
+                .parse::<f64>()
+                .ok()
+        })
+        .sum::<f64>()
+        / 1e9
 }
 
 pub struct Role(pub Child);
@@ -84,12 +111,19 @@ pub struct Role(pub Child);
 impl Role {
     pub fn start(arguments: [&str; 2], settings: &[(&str, &str)]) -> Self {
         let mut command = Command::new(std::env::current_exe().unwrap());
-        command.args(arguments).env("THORN_ALLOW_NETWORKS", "127.0.0.0/8").envs(settings.iter().copied());
+        command
+            .args(arguments)
+            .env("THORN_ALLOW_NETWORKS", "127.0.0.0/8")
+            .envs(settings.iter().copied());
         Self(command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap())
     }
 
     pub fn line(&mut self) -> String {
-        BufReader::new(self.0.stdout.as_mut().unwrap()).lines().next().expect("the process ended early").unwrap()
+        BufReader::new(self.0.stdout.as_mut().unwrap())
+            .lines()
+            .next()
+            .expect("the process ended early")
+            .unwrap()
     }
 }
 
@@ -119,7 +153,21 @@ impl Receiver {
     pub fn wrk(&self) -> f64 {
         let script = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&script, "wrk.method = 'POST'\nwrk.body = string.rep('x', 200)\n").unwrap();
-        let output = Command::new("wrk").args(["-t1", "-c32", "-d1s", "-s"]).arg(script.path()).arg(&self.url).output().expect("wrk is installed");
-        String::from_utf8(output.stdout).unwrap().split("Requests/sec:").nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap()
+        let output = Command::new("wrk")
+            .args(["-t1", "-c32", "-d1s", "-s"])
+            .arg(script.path())
+            .arg(&self.url)
+            .output()
+            .expect("wrk is installed");
+        String::from_utf8(output.stdout)
+            .unwrap()
+            .split("Requests/sec:")
+            .nth(1)
+            .unwrap()
+            .split_whitespace()
+            .next()
+            .unwrap()
+            .parse()
+            .unwrap()
     }
 }

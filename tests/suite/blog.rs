@@ -69,7 +69,9 @@ impl Article {
             "unfit" => Err("the title is unfit"),
             "explosive" => panic!("the title exploded"),
             "huge" => Ok("x".repeat(2 << 20).into()),
-            title => Ok(json!({ "title": title, "comments": Vec::from_iter(related.comments.iter().map(|comment| &comment.body)) })),
+            title => Ok(
+                json!({ "title": title, "comments": Vec::from_iter(related.comments.iter().map(|comment| &comment.body)) }),
+            ),
         }
     }
 }
@@ -197,8 +199,12 @@ impl Blog {
             all.lock().unwrap().insert(event.id, event);
             std::future::ready(Ok::<_, String>(()))
         };
-        let routes = Routes::new("https://example.com").unwrap().route("article", "/{author}/{id}/");
-        let builder = Thorn::builder().settings(settings()).reverser(routes).handler(Handler::new("all", take).on("*").ordered(false));
+        let routes =
+            Routes::new("https://example.com").unwrap().route("article", "/{author}/{id}/");
+        let builder = Thorn::builder()
+            .settings(settings())
+            .reverser(routes)
+            .handler(Handler::new("all", take).on("*").ordered(false));
         Self { thorn: db.connect(more(builder)), handled, db }
     }
 
@@ -212,6 +218,12 @@ impl Blog {
 
     /// The same, each as its name and subject.
     pub async fn summary(&self) -> Vec<String> {
-        self.events().await.into_iter().map(|event| format!("{} {}", event.name, event.subject.unwrap_or_default()).trim().to_owned()).collect()
+        self.events()
+            .await
+            .into_iter()
+            .map(|event| {
+                format!("{} {}", event.name, event.subject.unwrap_or_default()).trim().to_owned()
+            })
+            .collect()
     }
 }

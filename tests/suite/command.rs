@@ -20,28 +20,62 @@ fn write(db: &Db, name: &str, content: impl AsRef<[u8]>) {
 
 /// As Windows saves "Unicode".
 fn utf16(text: &str) -> Vec<u8> {
-    format!("\u{feff}{}", text.replace('\n', "\r\n")).encode_utf16().flat_map(u16::to_le_bytes).collect()
+    format!("\u{feff}{}", text.replace('\n', "\r\n"))
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect()
 }
 
 async fn subscribe_send_fail_mend_and_replay(kind: Kind) {
-    let (db, broken, mended) = (Db::new(kind), Receiver::new(|_, _| Answer::Full(500, String::new(), "\x1b[2Jboom".into())).await, Receiver::accepting().await);
+    let (db, broken, mended) = (
+        Db::new(kind),
+        Receiver::new(|_, _| Answer::Full(500, String::new(), "\x1b[2Jboom".into())).await,
+        Receiver::accepting().await,
+    );
     assert!(fails(&mut db.command(&["send", "a"]), 1).contains("thorn migrate"));
     db.cli(&["migrate"]);
-    let made = db.cli_json(&["subscribe", "user.*", &broken.url, "--name", "crm", "--tenant", "acme"]);
-    db.cli(&["send", "user.created", "--data", r#"{"n": 1.0}"#, "--subject", "u/1", "--series", "s", "--tenant", "acme"]);
+    let made =
+        db.cli_json(&["subscribe", "user.*", &broken.url, "--name", "crm", "--tenant", "acme"]);
+    db.cli(&[
+        "send",
+        "user.created",
+        "--data",
+        r#"{"n": 1.0}"#,
+        "--subject",
+        "u/1",
+        "--series",
+        "s",
+        "--tenant",
+        "acme",
+    ]);
     succeeds(db.command(&["worker", "--until-idle"]).env("THORN_RETRY", "false"));
     let failed = db.cli_json(&["deliveries", "--state", "failed"]);
     let shown = db.cli(&["deliveries", failed[0]["id"].as_str().unwrap()]);
     assert!(shown.contains("boom") && !shown.contains('\x1b'), "{shown}");
 
     db.cli(&["subscriptions", "edit", "crm", "--target", &mended.url]);
-    assert_eq!(db.cli_json(&["replay", "--subscription", "crm", "--since", "1h"]), json!({ "replayed": 1 }));
+    assert_eq!(
+        db.cli_json(&["replay", "--subscription", "crm", "--since", "1h"]),
+        json!({ "replayed": 1 })
+    );
     db.cli(&["worker", "--max-events", "1", "--ttl", "60s"]);
-    assert!(mended.bodies() == [r#"{"n": 1.0}"#] && mended.requests()[0].is_signed_by(made["secret"].as_str().unwrap()));
-    assert!(db.cli(&["subscriptions", "list"]).contains("active") && !db.cli(&["subscriptions", "show", "crm"]).contains("whsec_"));
+    assert!(
+        mended.bodies() == [r#"{"n": 1.0}"#]
+            && mended.requests()[0].is_signed_by(made["secret"].as_str().unwrap())
+    );
+    assert!(
+        db.cli(&["subscriptions", "list"]).contains("active")
+            && !db.cli(&["subscriptions", "show", "crm"]).contains("whsec_")
+    );
     db.cli(&["doctor"]);
     db.cli(&["subscriptions", "delete", "crm"]);
-    assert_eq!((db.cli_json(&["subscriptions", "list"]), db.cli_json(&["deliveries", "--state", "pending"])), (json!([]), json!([])));
+    assert_eq!(
+        (
+            db.cli_json(&["subscriptions", "list"]),
+            db.cli_json(&["deliveries", "--state", "pending"])
+        ),
+        (json!([]), json!([]))
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -49,9 +83,20 @@ async fn an_event_file_is_read_as_people_save_it_and_sent_whole_or_not_at_all() 
     let (db, receiver) = (migrated(), Receiver::accepting().await);
     db.cli(&["subscribe", "*", &receiver.url]);
     let clean = "{\"event\": \"a\", \"data\": \"é\", \"series\": 1}\n\n  {\"event\": \"b\", \"series\": \"1\"}  ";
-    for content in [clean.into(), format!("\u{feff}{clean}\n").into(), clean.replace('\n', "\r").into(), utf16(clean)] {
+    for content in [
+        clean.into(),
+        format!("\u{feff}{clean}\n").into(),
+        clean.replace('\n', "\r").into(),
+        utf16(clean),
+    ] {
         write(&db, "events", content);
-        assert_eq!(succeeds(db.command(&["send", "--file", "-"]).stdin(std::fs::File::open(db.folder.path().join("events")).unwrap())), "Sent 2 events.\n");
+        assert_eq!(
+            succeeds(
+                db.command(&["send", "--file", "-"])
+                    .stdin(std::fs::File::open(db.folder.path().join("events")).unwrap())
+            ),
+            "Sent 2 events.\n"
+        );
     }
     let nested = format!(r#"{{"event": "a", "data": {}{}}}"#, "[".repeat(9000), "]".repeat(9000));
     let faults: [(&[u8], _); 6] = [
@@ -74,16 +119,32 @@ async fn an_event_file_is_read_as_people_save_it_and_sent_whole_or_not_at_all() 
 #[tokio::test(flavor = "multi_thread")]
 async fn settings_come_from_the_file_and_a_mistake_is_named() {
     let (db, receiver) = (Db::new(Kind::Sqlite), Receiver::accepting().await);
-    let file = format!("user_agent = 'file'\nsource = 'file'\n[[subscriptions]]\nevent = '*'\nurl = '{}'\nformat = 'cloudevents'\n", receiver.url);
-    write(&db, "thorn.toml", utf16(&format!("{file}[handlers]\n'a' = ['only-the-application-has-it']\n")));
+    let file = format!(
+        "user_agent = 'file'\nsource = 'file'\n[[subscriptions]]\nevent = '*'\nurl = '{}'\nformat = 'cloudevents'\n",
+        receiver.url
+    );
+    write(
+        &db,
+        "thorn.toml",
+        utf16(&format!("{file}[handlers]\n'a' = ['only-the-application-has-it']\n")),
+    );
     for arguments in [&["migrate"][..], &["send", "a"], &["worker", "--until-idle"]] {
         succeeds(db.command(arguments).env("THORN_USER_AGENT", "variable"));
     }
     let [request] = receiver.requests().try_into().unwrap();
-    assert_eq!((request.headers["user-agent"].as_str(), &request.json()["source"]), ("variable", &json!("file")));
+    assert_eq!(
+        (request.headers["user-agent"].as_str(), &request.json()["source"]),
+        ("variable", &json!("file"))
+    );
 
-    assert!(fails(db.command(&["worker"]).env("THORN_RETRY_MAXX", "1"), 1).contains("did you mean THORN_RETRY_MAX?"));
-    for (content, words) in [("\nleese = 5", "line 2: leese: there is no such setting; did you mean lease?"), ("[[subscriptions]]\nevent = 'a'\nurll = 'x'", "did you mean url?")] {
+    assert!(
+        fails(db.command(&["worker"]).env("THORN_RETRY_MAXX", "1"), 1)
+            .contains("did you mean THORN_RETRY_MAX?")
+    );
+    for (content, words) in [
+        ("\nleese = 5", "line 2: leese: there is no such setting; did you mean lease?"),
+        ("[[subscriptions]]\nevent = 'a'\nurll = 'x'", "did you mean url?"),
+    ] {
         write(&db, "thorn.toml", content);
         let report = fails(&mut db.command(&["doctor"]), 1);
         assert!(report.contains(words), "{report}");
@@ -93,13 +154,29 @@ async fn settings_come_from_the_file_and_a_mistake_is_named() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_wrong_call_exits_with_2_and_a_refusal_with_1() {
     let db = migrated();
-    for wrong in [&[][..], &["send"], &["deliveries", "--state", "lost"], &["worker", "--ttl", "soon"], &["replay"]] {
+    for wrong in [
+        &[][..],
+        &["send"],
+        &["deliveries", "--state", "lost"],
+        &["worker", "--ttl", "soon"],
+        &["replay"],
+    ] {
         fails(&mut db.command(wrong), 2);
     }
-    let refusal = fails(db.command(&["subscribe", "*", "http://u:hush@localhost:9000/?k=hush"]).env_remove("THORN_ALLOW_NETWORKS"), 1);
-    assert!(refusal.contains("THORN_ALLOW_NETWORKS=127.0.0.0/8") && !refusal.contains("hush"), "{refusal}");
+    let refusal = fails(
+        db.command(&["subscribe", "*", "http://u:hush@localhost:9000/?k=hush"])
+            .env_remove("THORN_ALLOW_NETWORKS"),
+        1,
+    );
+    assert!(
+        refusal.contains("THORN_ALLOW_NETWORKS=127.0.0.0/8") && !refusal.contains("hush"),
+        "{refusal}"
+    );
     assert!(fails(&mut db.command(&["send", "a", "--data", "{"]), 1).contains("invalid data"));
-    assert!(!fails(db.command(&["migrate"]).env("DATABASE_URL", "postgres://u:hush@127.0.0.1:1/x"), 1).contains("hush"));
+    assert!(
+        !fails(db.command(&["migrate"]).env("DATABASE_URL", "postgres://u:hush@127.0.0.1:1/x"), 1)
+            .contains("hush")
+    );
     assert!(db.cli(&["completions", "zsh"]).contains("subscribe"));
     db.cli(&["migrate", "--export", "sql"]);
     assert!(db.folder.path().join("sql/down.sql").exists());
@@ -108,24 +185,61 @@ async fn a_wrong_call_exits_with_2_and_a_refusal_with_1() {
 #[tokio::test(flavor = "multi_thread")]
 async fn serve_takes_tokens_until_they_are_revoked_and_listen_checks_signatures() {
     let db = Db::new(Kind::Sqlite);
-    let mut server = Process::start(db.command(&["serve", "--listen", "127.0.0.1:0"]).env("THORN_OWNER_ALLOW_NETWORKS", "127.0.0.0/8"));
+    let mut server = Process::start(
+        db.command(&["serve", "--listen", "127.0.0.1:0"])
+            .env("THORN_OWNER_ALLOW_NETWORKS", "127.0.0.0/8"),
+    );
     let (operator, base) = (server.says("keep one):\n").await, server.says("are at ").await);
-    let listener = Process::start(&mut db.command(&["listen", "--listen", "127.0.0.1:0", "--secret", "right"]));
+    let listener = Process::start(&mut db.command(&[
+        "listen",
+        "--listen",
+        "127.0.0.1:0",
+        "--secret",
+        "right",
+    ]));
     let target = listener.says("Listening at ").await;
-    let post = async |token: &str, path: &str, body: serde_json::Value| reply(client().post(format!("{base}{path}")).bearer_auth(token).body(body.to_string())).await.status;
+    let post = async |token: &str, path: &str, body: serde_json::Value| {
+        reply(client().post(format!("{base}{path}")).bearer_auth(token).body(body.to_string()))
+            .await
+            .status
+    };
 
-    let [owner, service] = [&[][..], &["--service"]].map(|more| db.cli(&[&["token", "create", "--owner", "ada"], more].concat()).trim().to_owned());
+    let [owner, service] = [&[][..], &["--service"]].map(|more| {
+        db.cli(&[&["token", "create", "--owner", "ada"], more].concat()).trim().to_owned()
+    });
     for secret in ["right", "wrong"] {
-        assert_eq!(post(&owner, "hooks/", json!({ "event": "*", "url": format!("{target}{secret}"), "hmac_secret": secret })).await, 201);
+        assert_eq!(
+            post(
+                &owner,
+                "hooks/",
+                json!({ "event": "*", "url": format!("{target}{secret}"), "hmac_secret": secret })
+            )
+            .await,
+            201
+        );
     }
-    for (token, status) in [("", 401), ("thorn_guess", 401), (&owner, 403), (&service, 202), (&operator, 202)] {
+    for (token, status) in
+        [("", 401), ("thorn_guess", 401), (&owner, 403), (&service, 202), (&operator, 202)]
+    {
         assert_eq!(post(token, "events", json!({ "event": "a", "sender": "ada" })).await, status);
     }
-    until("all are printed", || (["signature valid", "signature INVALID"].map(|words| listener.log().matches(words).count()) == [2, 2]).then_some(())).await;
-    assert_eq!(db.count(&format!("thorn_registry WHERE name || detail LIKE '%{}%'", &owner[6..])), 0);
+    until("all are printed", || {
+        (["signature valid", "signature INVALID"]
+            .map(|words| listener.log().matches(words).count())
+            == [2, 2])
+        .then_some(())
+    })
+    .await;
+    assert_eq!(
+        db.count(&format!("thorn_registry WHERE name || detail LIKE '%{}%'", &owner[6..])),
+        0
+    );
     db.cli(&["token", "revoke", &owner]);
     db.cli(&["token", "revoke", db.cli_json(&["token", "list"])[0]["id"].as_str().unwrap()]);
-    assert_eq!([post(&owner, "events", json!({})).await, post(&service, "events", json!({})).await], [401, 401]);
+    assert_eq!(
+        [post(&owner, "events", json!({})).await, post(&service, "events", json!({})).await],
+        [401, 401]
+    );
     server.signal("TERM");
     assert_eq!(server.exit_code().await, Some(0));
 }

@@ -20,7 +20,9 @@ fn application(builder: Builder, toml: &str, calls: mpsc::Sender<String>) -> Bui
     let handled = calls.clone();
     let audit = move |options: &Map<String, Value>| {
         let (tag, calls) = (options.get("tag").ok_or("give it a tag")?.clone(), calls.clone());
-        Ok(AfterResourceChanged::any().call(move |impact| calls.send(format!("{tag} {} {}", impact.action, impact.resource_name))))
+        Ok(AfterResourceChanged::any().call(move |impact| {
+            calls.send(format!("{tag} {} {}", impact.action, impact.resource_name))
+        }))
     };
     let index = Handler::blocking("index", move |event: Received| handled.send(event.name));
     builder.settings(settings_from(toml)).listener_factory("audit", audit).handler(index)
@@ -34,11 +36,23 @@ async fn the_file_names_listeners_with_their_filters_and_maps_keys_to_handlers()
     let (calls, heard) = mpsc::channel();
     let blog = Blog::with(Kind::Sqlite, |builder| application(builder, toml, calls));
     let conn = &mut SqliteConnection::establish(&blog.db.url).unwrap();
-    insert_into(articles::table).values(articles::title.eq("a")).execute(&mut blog.thorn.on(conn)).unwrap();
+    insert_into(articles::table)
+        .values(articles::title.eq("a"))
+        .execute(&mut blog.thorn.on(conn))
+        .unwrap();
     delete(articles::table).execute(&mut blog.thorn.on(conn)).unwrap();
     delete(tags::table).execute(&mut blog.thorn.on(conn)).unwrap();
     blog.events().await;
-    assert_eq!(Vec::from_iter(heard.try_iter()), ["1 create articles", "1 delete articles", "2 delete articles", "2 delete tags", "article.removed"]);
+    assert_eq!(
+        Vec::from_iter(heard.try_iter()),
+        [
+            "1 create articles",
+            "1 delete articles",
+            "2 delete articles",
+            "2 delete tags",
+            "article.removed"
+        ]
+    );
 }
 
 #[test]
@@ -47,10 +61,16 @@ fn a_mistake_in_those_tables_is_named() {
         ("[handlers]\na = ['indx']", r#"did you mean "index"?"#),
         ("[listeners.audt]", r#"did you mean "audit"?"#),
         ("[listeners.audit]", "listeners.audit: give it a tag"),
-        ("[listeners.audit]\ntag = 1\nactions = ['remove']", "is not create, update, delete or read"),
+        (
+            "[listeners.audit]\ntag = 1\nactions = ['remove']",
+            "is not create, update, delete or read",
+        ),
         ("", r#""index" has no key"#),
     ] {
-        let error = application(Thorn::builder(), toml, mpsc::channel().0).recording().unwrap_err().to_string();
+        let error = application(Thorn::builder(), toml, mpsc::channel().0)
+            .recording()
+            .unwrap_err()
+            .to_string();
         assert!(error.contains(words), "{error}");
     }
 }

@@ -43,8 +43,20 @@ macro_rules! mode {
     };
 }
 
-mode!(blocking, diesel::RunQueryDsl, diesel::Connection, diesel::connection::SimpleConnection, transaction, [], []);
-#[cfg(any(feature = "async-sqlite", all(feature = "postgres", feature = "async-postgres"), all(feature = "mysql", feature = "async-mysql")))]
+mode!(
+    blocking,
+    diesel::RunQueryDsl,
+    diesel::Connection,
+    diesel::connection::SimpleConnection,
+    transaction,
+    [],
+    []
+);
+#[cfg(any(
+    feature = "async-sqlite",
+    all(feature = "postgres", feature = "async-postgres"),
+    all(feature = "mysql", feature = "async-mysql")
+))]
 mode!(waiting, diesel_async::RunQueryDsl, diesel_async::AsyncConnection, diesel_async::SimpleAsyncConnection, transaction_async, [async], [.await]);
 
 /// `conflict!` is the target of an upsert, and `with_replace!` keeps code only where `REPLACE` exists.
@@ -54,17 +66,17 @@ macro_rules! dialect {
             pub(crate) const KIND: crate::support::Kind = crate::support::Kind::$kind;
 
             macro_rules! conflict {
-                ($d given:expr) => {
-                    (|$column| $target)($d given)
-                };
-            }
+                        ($d given:expr) => {
+                            (|$column| $target)($d given)
+                        };
+                    }
 
             macro_rules! with_replace {
-                ($d($d code:tt)*) => {
-                    #[cfg($keeps)]
-                    { $d($d code)* }
-                };
-            }
+                        ($d($d code:tt)*) => {
+                            #[cfg($keeps)]
+                            { $d($d code)* }
+                        };
+                    }
 
             pub(crate) use {conflict, with_replace};
         }
@@ -116,7 +128,8 @@ mod mariadb {
 #[path = "writes"]
 mod async_sqlite {
     use super::{on_sqlite as dialect, waiting as mode};
-    type Conn = diesel_async::sync_connection_wrapper::SyncConnectionWrapper<diesel::SqliteConnection>;
+    type Conn =
+        diesel_async::sync_connection_wrapper::SyncConnectionWrapper<diesel::SqliteConnection>;
     #[path = "mod.rs"]
     mod writes;
 }

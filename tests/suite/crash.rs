@@ -27,8 +27,18 @@ struct Size {
 
 impl Size {
     fn from_env() -> Self {
-        let (events, series, kills) = if std::env::var("TEST_CRASH").is_ok_and(|size| size == "long") { (100_000, 1000, 50) } else { (3000, 100, 6) };
-        Self { events, series, kills, seed: std::env::var("TEST_CRASH_SEED").map_or(1, |seed| seed.parse().unwrap()) }
+        let (events, series, kills) =
+            if std::env::var("TEST_CRASH").is_ok_and(|size| size == "long") {
+                (100_000, 1000, 50)
+            } else {
+                (3000, 100, 6)
+            };
+        Self {
+            events,
+            series,
+            kills,
+            seed: std::env::var("TEST_CRASH_SEED").map_or(1, |seed| seed.parse().unwrap()),
+        }
     }
 }
 
@@ -44,7 +54,11 @@ struct Tally {
 
 /// It fails a tenth of its requests.
 async fn receiver(size: &Size) -> (Receiver, Arc<Mutex<Tally>>) {
-    let (tally, series, random) = (Arc::new(Mutex::new(Tally::default())), size.series, Mutex::new(fastrand::Rng::with_seed(size.seed)));
+    let (tally, series, random) = (
+        Arc::new(Mutex::new(Tally::default())),
+        size.series,
+        Mutex::new(fastrand::Rng::with_seed(size.seed)),
+    );
     let shared = tally.clone();
     let receiver = Receiver::new(move |request, _| {
         let (mut tally, n) = (shared.lock().unwrap(), request.body.parse::<usize>().unwrap());
@@ -68,12 +82,21 @@ async fn receiver(size: &Size) -> (Receiver, Arc<Mutex<Tally>>) {
 /// Commits the events of the series that belong to `apps[index]`, and rolls others back between them.
 fn write(apps: &[&Db], index: usize, size: &Size) {
     let (db, mut random) = (apps[index], fastrand::Rng::with_seed(size.seed + index as u64));
-    let (thorn, numbers) = (db.thorn(settings()), Vec::from_iter((0..size.events).filter(|n| n % size.series % apps.len() == index)));
+    let (thorn, numbers) = (
+        db.thorn(settings()),
+        Vec::from_iter((0..size.events).filter(|n| n % size.series % apps.len() == index)),
+    );
     connected!(db.kind, &db.url, |conn| for batch in numbers.chunks(PER_TRANSACTION) {
         for name in (random.u8(..5) == 0).then_some("undone").into_iter().chain(["done"]) {
             let result = thorn.transaction(conn, |tx| {
-                batch.iter().try_for_each(|n| Event::new(name).series(n % size.series).send(n, tx).map(drop))?;
-                if name == "done" { Ok(()) } else { Err(Error::from(diesel::result::Error::RollbackTransaction)) }
+                batch.iter().try_for_each(|n| {
+                    Event::new(name).series(n % size.series).send(n, tx).map(drop)
+                })?;
+                if name == "done" {
+                    Ok(())
+                } else {
+                    Err(Error::from(diesel::result::Error::RollbackTransaction))
+                }
             });
             assert_eq!(result.is_ok(), name == "done", "{result:?}");
         }
@@ -86,9 +109,18 @@ pub async fn run(apps: &[&Db], home: &Db, mut commands: Vec<Command>, also: impl
     let (receiver, tally) = receiver(&size).await;
     apps.iter().for_each(|app| drop(app.thorn(settings())));
     home.thorn(settings()).subscribe(Subscription::webhook("*", &receiver.url)).unwrap();
-    let quick = [("THORN_LEASE", "2s"), ("THORN_RETRY_DELAY", "20ms"), ("THORN_RETRY_BACKOFF", "1"), ("THORN_RETRY_MAX", "100")];
-    let mut processes = Vec::from_iter(commands.iter_mut().map(|command| Process::start(command.envs(quick))));
-    let reach = async |count| until("more is delivered", || (tally.lock().unwrap().accepted.len() >= count).then_some(())).await;
+    let quick = [
+        ("THORN_LEASE", "2s"),
+        ("THORN_RETRY_DELAY", "20ms"),
+        ("THORN_RETRY_BACKOFF", "1"),
+        ("THORN_RETRY_MAX", "100"),
+    ];
+    let mut processes =
+        Vec::from_iter(commands.iter_mut().map(|command| Process::start(command.envs(quick))));
+    let reach = async |count| {
+        until("more is delivered", || (tally.lock().unwrap().accepted.len() >= count).then_some(()))
+            .await
+    };
     let chaos = async {
         let mut random = fastrand::Rng::with_seed(size.seed);
         for step in 1..=size.kills {
@@ -98,7 +130,10 @@ pub async fn run(apps: &[&Db], home: &Db, mut commands: Vec<Command>, also: impl
             also(kills.fetch_add(1, SeqCst));
         }
         reach(size.events).await;
-        until("all is recorded", || (home.count("thorn_deliveries WHERE state <> 2") == 0).then_some(())).await;
+        until("all is recorded", || {
+            (home.count("thorn_deliveries WHERE state <> 2") == 0).then_some(())
+        })
+        .await;
     };
     let (runtime, size) = (tokio::runtime::Handle::current(), &size);
     tokio::task::block_in_place(|| {
@@ -109,8 +144,16 @@ pub async fn run(apps: &[&Db], home: &Db, mut commands: Vec<Command>, also: impl
     });
     let Tally { accepted, out_of_order, rolled_back, .. } = &*tally.lock().unwrap();
     let (lost, requests) = (size.events - accepted.len(), receiver.count());
-    println!("{:?}: {} events, {kills:?} kills, {requests} requests, {:.0?}: {lost} lost, {rolled_back} rolled back but sent, {out_of_order} out of order", home.kind, size.events, began.elapsed());
-    assert_eq!((lost, *rolled_back, *out_of_order, home.count("thorn_deliveries")), (0, 0, 0, size.events as i64));
+    println!(
+        "{:?}: {} events, {kills:?} kills, {requests} requests, {:.0?}: {lost} lost, {rolled_back} rolled back but sent, {out_of_order} out of order",
+        home.kind,
+        size.events,
+        began.elapsed()
+    );
+    assert_eq!(
+        (lost, *rolled_back, *out_of_order, home.count("thorn_deliveries")),
+        (0, 0, 0, size.events as i64)
+    );
 }
 
 async fn nothing_is_lost_or_reordered_when_workers_are_killed(kind: Kind) {

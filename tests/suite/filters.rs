@@ -88,11 +88,25 @@ sample_model! {
 fn samples_of(value: &Value) -> Vec<(&'static str, Sample)> {
     let all = [
         ("number", value.is_i64(), Sample { number: value.as_i64(), ..Sample::default() }),
-        ("text", value.is_string(), Sample { text: value.as_str().map(Into::into), ..Sample::default() }),
+        (
+            "text",
+            value.is_string(),
+            Sample { text: value.as_str().map(Into::into), ..Sample::default() },
+        ),
         ("flag", value.is_boolean(), Sample { flag: value.as_bool(), ..Sample::default() }),
-        ("document", true, Sample { document: Some(value.clone()).filter(|value| !value.is_null()), ..Sample::default() }),
+        (
+            "document",
+            true,
+            Sample {
+                document: Some(value.clone()).filter(|value| !value.is_null()),
+                ..Sample::default()
+            },
+        ),
     ];
-    all.into_iter().filter(|(_, fits, _)| *fits || value.is_null()).map(|(field, _, sample)| (field, sample)).collect()
+    all.into_iter()
+        .filter(|(_, fits, _)| *fits || value.is_null())
+        .map(|(field, _, sample)| (field, sample))
+        .collect()
 }
 
 fn recording(builder: thorn_diesel::Builder) -> (Thorn, Recorder, SqliteConnection) {
@@ -111,18 +125,31 @@ fn every_case_that_was_put_to_python_thorn_follows_our_rule() {
     thorn_diesel::insert_into(samples).values(Sample::default()).execute(hooked).unwrap();
     let mut checked = 0;
     for line in include_str!("filters.tsv").lines().filter(|line| !line.starts_with('#')) {
-        let [operator, operand, holding, failing] = Vec::from_iter(line.split('\t')).try_into().unwrap();
-        let cases = [(holding, true), (failing, false)].into_iter().flat_map(|(cases, holds)| cases.split_whitespace().map(move |case| (case, holds)));
+        let [operator, operand, holding, failing] =
+            Vec::from_iter(line.split('\t')).try_into().unwrap();
+        let cases = [(holding, true), (failing, false)]
+            .into_iter()
+            .flat_map(|(cases, holds)| cases.split_whitespace().map(move |case| (case, holds)));
         for (case, holds) in cases {
-            let [old, new] = <[&str; 2]>::from(case.split_once('>').unwrap_or((case, case))).map(|value| samples_of(&value.parse().unwrap()));
+            let [old, new] = <[&str; 2]>::from(case.split_once('>').unwrap_or((case, case)))
+                .map(|value| samples_of(&value.parse().unwrap()));
             let mut fields = 0;
             for (field, new) in &new {
-                let key = format!("{field} {} {operand}", if operator == "in" { "is_in" } else { operator });
-                if let Some((_, old)) = old.iter().find(|(other, _)| other == field).filter(|_| DECLARED.contains(&key.replace("now_in", "is_in").replace("now_", "").as_str())) {
+                let key = format!(
+                    "{field} {} {operand}",
+                    if operator == "in" { "is_in" } else { operator }
+                );
+                if let Some((_, old)) = old.iter().find(|(other, _)| other == field).filter(|_| {
+                    DECLARED.contains(&key.replace("now_in", "is_in").replace("now_", "").as_str())
+                }) {
                     thorn_diesel::update(samples).set(old).execute(hooked).unwrap();
                     events.take();
                     thorn_diesel::update(samples).set(new).execute(hooked).unwrap();
-                    assert_eq!(events.take().iter().any(|event| event.subject.as_ref() == Some(&key)), holds, "{key} on {case}");
+                    assert_eq!(
+                        events.take().iter().any(|event| event.subject.as_ref() == Some(&key)),
+                        holds,
+                        "{key} on {case}"
+                    );
                     fields += 1;
                 }
             }
@@ -175,7 +202,13 @@ fn own_reverser(route: &Route<'_>) -> Result<String, thorn_diesel::BoxError> {
 
 impl Parcel {
     fn new() -> Self {
-        Self { code: "p1".into(), state: "NEW".into(), weight: 1, most: Some(5), address: Address { city: "Oslo".into() } }
+        Self {
+            code: "p1".into(),
+            state: "NEW".into(),
+            weight: 1,
+            most: Some(5),
+            address: Address { city: "Oslo".into() },
+        }
     }
 
     fn webhook_payload(&self) -> &str {
@@ -191,14 +224,23 @@ fn filters_combine_reach_into_structs_and_call_functions() {
     assert_eq!(events.assert_sent("made").subject.as_deref(), Some("parcels/p1"));
     let mut step = |state: &str, weight: i32, city: &str| {
         events.take();
-        thorn_diesel::update(parcels::table).set((parcels::state.eq(state), parcels::weight.eq(weight), parcels::city.eq(city))).execute(hooked).unwrap();
+        thorn_diesel::update(parcels::table)
+            .set((parcels::state.eq(state), parcels::weight.eq(weight), parcels::city.eq(city)))
+            .execute(hooked)
+            .unwrap();
         events.names()
     };
     assert_eq!(step("NEW", 1, "Oslo"), [""; 0]);
     assert_eq!(step("NEW", 10, "Oslo"), ["excess"]);
-    assert_eq!((events.events()[0].reference.as_deref(), &events.events()[0].data), (Some("urn:own:fixed:10"), &json!("NEW")));
+    assert_eq!(
+        (events.events()[0].reference.as_deref(), &events.events()[0].data),
+        (Some("urn:own:fixed:10"), &json!("NEW"))
+    );
     assert_eq!(step("NEW", 10, "Rome"), ["either", "moved"]);
-    assert_eq!([events.assert_sent("moved").series, events.assert_sent("moved").sender], [Some("Rome".into()), Some("Rome".to_owned())]);
+    assert_eq!(
+        [events.assert_sent("moved").series, events.assert_sent("moved").sender],
+        [Some("Rome".into()), Some("Rome".to_owned())]
+    );
     assert_eq!(step("LOST", 2, "Rome"), ["either", "shrunk"]);
     assert_eq!(step("DONE", 2, "Rome"), ["ended"]);
     events.take();
@@ -209,16 +251,26 @@ fn filters_combine_reach_into_structs_and_call_functions() {
 #[test]
 fn events_are_found_by_field_by_name_and_by_iteration() {
     let events = Parcel::webhook_events();
-    assert_eq!(["on_move", "moved", "nothing"].map(|name| events.get(name).map(ModelEvent::name)), [Some("moved"), Some(events.on_move.name()), None]);
-    assert_eq!(Vec::from_iter(events.into_iter().map(ModelEvent::name)), ["made", "dropped", "either", "moved", "excess", "shrunk", "ended", "requested"]);
+    assert_eq!(
+        ["on_move", "moved", "nothing"].map(|name| events.get(name).map(ModelEvent::name)),
+        [Some("moved"), Some(events.on_move.name()), None]
+    );
+    assert_eq!(
+        Vec::from_iter(events.into_iter().map(ModelEvent::name)),
+        ["made", "dropped", "either", "moved", "excess", "shrunk", "ended", "requested"]
+    );
 }
 
 #[test]
 fn in_a_test_transaction_the_end_of_thorn_s_counts_as_the_commit() {
     let (sender, heard) = std::sync::mpsc::channel();
-    let (thorn, events, mut conn) = recording(Thorn::builder().listen(AfterResourceChanged::of::<Parcel>().call(move |impact| sender.send(impact.action))));
+    let (thorn, events, mut conn) = recording(Thorn::builder().listen(
+        AfterResourceChanged::of::<Parcel>().call(move |impact| sender.send(impact.action)),
+    ));
     conn.test_transaction(|conn| {
-        let lost = thorn.transaction(conn, |tx| Event::new("lost").send((), tx).and(Err::<(), _>(diesel::NotFound.into())));
+        let lost = thorn.transaction(conn, |tx| {
+            Event::new("lost").send((), tx).and(Err::<(), _>(diesel::NotFound.into()))
+        });
         assert!(lost.is_err());
         thorn.transaction(conn, |tx| {
             thorn_diesel::insert_into(parcels::table).values(Parcel::new()).execute(tx)?;
@@ -237,6 +289,13 @@ fn the_disabled_dispatcher_sends_nothing_and_needs_no_tables() {
     let builder = Thorn::builder().settings(Settings::default().dispatcher(Dispatcher::Disabled));
     let thorn = builder.connect(folder.path().join("empty.db").to_str().unwrap()).unwrap();
     thorn.send(&Event::new("a"), ()).unwrap();
-    assert_eq!(thorn.transaction(&mut conn, |tx| thorn_diesel::insert_into(parcels::table).values(Parcel::new()).execute(tx)).unwrap(), 1);
+    assert_eq!(
+        thorn
+            .transaction(&mut conn, |tx| thorn_diesel::insert_into(parcels::table)
+                .values(Parcel::new())
+                .execute(tx))
+            .unwrap(),
+        1
+    );
     assert!(Thorn::builder().connect(":memory:").unwrap_err().to_string().contains("testing"));
 }

@@ -9,6 +9,7 @@ mod command;
 mod configured;
 mod connections;
 mod crash;
+mod examples;
 mod filters;
 mod oracle;
 mod pools;
@@ -17,3 +18,8 @@ mod services;
 mod store;
 mod support;
 mod wire;
+
+#[test]
+fn each_mistake_gives_one_compile_error_on_the_token_at_fault() {
+    trybuild::TestCases::new().compile_fail("tests/ui/*.rs");
+}

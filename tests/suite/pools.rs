@@ -17,7 +17,10 @@ macro_rules! draft {
 }
 
 async fn assert_only_the_last_is_kept(blog: &Blog) {
-    assert_eq!(Vec::from_iter(blog.events().await.iter().map(|event| event.data["title"].clone())), ["kept"]);
+    assert_eq!(
+        Vec::from_iter(blog.events().await.iter().map(|event| event.data["title"].clone())),
+        ["kept"]
+    );
     assert_eq!(blog.db.count("articles"), 1);
 }
 

@@ -17,21 +17,39 @@ use crate::support::{Answer, Kind::Sqlite, Receiver, settings};
 #[tokio::test(flavor = "multi_thread")]
 async fn a_request_has_both_sets_of_headers_and_python_thorn_s_signature() {
     let (service, receiver) = (Service::new(Sqlite), Receiver::accepting().await);
-    let legacy = Subscription::webhook("old", &receiver.url).secret("s3cret-key").signer(Signer::Legacy).digest(Digest::Sha1);
+    let legacy = Subscription::webhook("old", &receiver.url)
+        .secret("s3cret-key")
+        .signer(Signer::Legacy)
+        .digest(Digest::Sha1);
     service.thorn.subscribe(legacy).unwrap();
     let subscription = service.subscribe("new", &receiver);
     let traceparent = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01";
     let context = Context::new().trace_id(traceparent).uri("/private").value("address", "private");
-    service.send(Event::new("old").series("s"), serde_json::value::RawValue::from_string(r#"{"a": 1}"#.into()).unwrap());
+    service.send(
+        Event::new("old").series("s"),
+        serde_json::value::RawValue::from_string(r#"{"a": 1}"#.into()).unwrap(),
+    );
     service.work().await;
-    service.send(Event::new("new").context(context).header("X-Extra", 1), chrono::DateTime::from_timestamp(86_400, 0));
+    service.send(
+        Event::new("new").context(context).header("X-Extra", 1),
+        chrono::DateTime::from_timestamp(86_400, 0),
+    );
     service.work().await;
     let [old, new] = receiver.requests().try_into().unwrap();
     assert_eq!(old.headers["hook-hmac"], "zzuyEZtTcy_LYzvBePXLftdbYGk");
-    assert!(new.is_signed_by(subscription.secret.expose()) && !new.is_signed_by(Secret::generate().expose()));
+    assert!(
+        new.is_signed_by(subscription.secret.expose())
+            && !new.is_signed_by(Secret::generate().expose())
+    );
     let names = ["hook-subscription", "content-type", "traceparent", "x-extra"];
-    assert_eq!(names.map(|name| new.headers[name].as_str()), [&subscription.id.to_string(), "application/json", traceparent, "1"]);
-    assert!(new.headers["user-agent"].starts_with("thorn-rs/") && !format!("{new:?}").contains("private"));
+    assert_eq!(
+        names.map(|name| new.headers[name].as_str()),
+        [&subscription.id.to_string(), "application/json", traceparent, "1"]
+    );
+    assert!(
+        new.headers["user-agent"].starts_with("thorn-rs/")
+            && !format!("{new:?}").contains("private")
+    );
     assert_eq!(new.body, r#""1970-01-02T00:00:00Z""#);
 }
 
@@ -46,7 +64,15 @@ async fn both_secrets_sign_until_a_rotation_s_overlap_ends() {
         service.clock.advance(DAY);
     }
     let verdicts = receiver.requests().into_iter().map(|request| {
-        (request.is_signed_by(old.secret.expose()), thorn_diesel::verify(&new.public_key().unwrap(), &request.headers, request.body.as_bytes()).is_ok())
+        (
+            request.is_signed_by(old.secret.expose()),
+            thorn_diesel::verify(
+                &new.public_key().unwrap(),
+                &request.headers,
+                request.body.as_bytes(),
+            )
+            .is_ok(),
+        )
     });
     assert_eq!(Vec::from_iter(verdicts), [(true, true), (false, true)]);
 }
@@ -55,17 +81,40 @@ async fn both_secrets_sign_until_a_rotation_s_overlap_ends() {
 async fn each_format_has_its_shape() {
     let (service, receiver) = (Service::new(Sqlite), Receiver::accepting().await);
     let at = |path: &str| Subscription::webhook("*", format!("{}/{path}", receiver.url)).name(path);
-    for subscription in [at("ce").format(Format::CloudEvents), at("tapis").format(Format::Notification), at("form").content_type("application/x-www-form-urlencoded")] {
+    for subscription in [
+        at("ce").format(Format::CloudEvents),
+        at("tapis").format(Format::Notification),
+        at("form").content_type("application/x-www-form-urlencoded"),
+    ] {
         service.thorn.subscribe(subscription).unwrap();
     }
-    let event = Event::new("jobs.done").source("Jobs service").subject("jobs/1").series("s").user("ada").timestamp(UNIX_EPOCH + DAY);
-    let (id, data) = (service.thorn.send(&event, json!({ "a": "x&y", "b": [1] })).unwrap(), r#"{"a":"x&y","b":[1]}"#);
+    let event = Event::new("jobs.done")
+        .source("Jobs service")
+        .subject("jobs/1")
+        .series("s")
+        .user("ada")
+        .timestamp(UNIX_EPOCH + DAY);
+    let (id, data) = (
+        service.thorn.send(&event, json!({ "a": "x&y", "b": [1] })).unwrap(),
+        r#"{"a":"x&y","b":[1]}"#,
+    );
     service.work().await;
-    let request = |path: &str| receiver.requests().into_iter().find(|request| request.path.ends_with(path)).unwrap();
+    let request = |path: &str| {
+        receiver.requests().into_iter().find(|request| request.path.ends_with(path)).unwrap()
+    };
 
     let cloud: cloudevents::Event = serde_json::from_str(&request("ce").body).unwrap();
-    assert_eq!([cloud.id(), cloud.ty(), cloud.source(), cloud.subject().unwrap()], [&id.to_string(), "jobs.done", "Jobs%20service", "jobs/1"]);
-    assert_eq!((cloud.time().unwrap().timestamp(), cloud.extension("sequence").unwrap().to_string().parse()), (86_400, Ok(1)));
+    assert_eq!(
+        [cloud.id(), cloud.ty(), cloud.source(), cloud.subject().unwrap()],
+        [&id.to_string(), "jobs.done", "Jobs%20service", "jobs/1"]
+    );
+    assert_eq!(
+        (
+            cloud.time().unwrap().timestamp(),
+            cloud.extension("sequence").unwrap().to_string().parse()
+        ),
+        (86_400, Ok(1))
+    );
     assert_eq!(cloud.data(), Some(&cloudevents::Data::Json(data.parse().unwrap())));
     assert_eq!(request("ce").headers["content-type"], "application/cloudevents+json");
 
@@ -84,7 +133,10 @@ async fn each_format_has_its_shape() {
 #[tokio::test(flavor = "multi_thread")]
 async fn d2_waiting_for_a_slot_is_not_part_of_the_timeout() {
     // Together these take longer than the timeout, by the receiver's pace alone.
-    let service = Service::with(Sqlite, settings().event_timeout(Duration::from_secs(5)).max_in_flight_per_target(8));
+    let service = Service::with(
+        Sqlite,
+        settings().event_timeout(Duration::from_secs(5)).max_in_flight_per_target(8),
+    );
     let receiver = Receiver::new(|_, _| Answer::After(Duration::from_millis(10))).await;
     service.subscribe("*", &receiver);
     service.send_many(5000, |_| Event::new("a"));
@@ -95,35 +147,69 @@ async fn d2_waiting_for_a_slot_is_not_part_of_the_timeout() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn d3_d6_a_name_is_resolved_and_checked_at_each_connection() {
-    let (address, receiver) = (Arc::new(Mutex::new(Some("127.0.0.2"))), Receiver::accepting().await);
+    let (address, receiver) =
+        (Arc::new(Mutex::new(Some("127.0.0.2"))), Receiver::accepting().await);
     let current = address.clone();
-    let resolver = move |_: &str| current.lock().unwrap().map(|address| vec![address.parse::<IpAddr>().unwrap()]).ok_or(std::io::Error::other("no such name"));
-    let settings = Settings::default().allow_networks(["127.0.0.2/32".parse().unwrap()]).retry_backoff(1.0);
+    let resolver = move |_: &str| {
+        current
+            .lock()
+            .unwrap()
+            .map(|address| vec![address.parse::<IpAddr>().unwrap()])
+            .ok_or(std::io::Error::other("no such name"))
+    };
+    let settings =
+        Settings::default().allow_networks(["127.0.0.2/32".parse().unwrap()]).retry_backoff(1.0);
     let service = Service::built(Sqlite, Thorn::builder().settings(settings).resolver(resolver));
-    service.thorn.subscribe(Subscription::webhook("*", format!("http://hooks.test:{}/", receiver.port))).unwrap();
+    service
+        .thorn
+        .subscribe(Subscription::webhook("*", format!("http://hooks.test:{}/", receiver.port)))
+        .unwrap();
     service.send(Event::new("a"), ());
-    for (now, words) in [(None, "no such name"), (Some("127.0.0.1"), "loopback"), (Some("::ffff:127.0.0.1"), "loopback")] {
+    for (now, words) in [
+        (None, "no such name"),
+        (Some("127.0.0.1"), "loopback"),
+        (Some("::ffff:127.0.0.1"), "loopback"),
+    ] {
         *address.lock().unwrap() = now;
         service.work_after(MINUTE).await;
         let delivery = service.only_delivery();
-        assert!(delivery.state == DeliveryState::Pending && delivery.last_error.as_ref().unwrap().contains(words), "{delivery:?}");
+        assert!(
+            delivery.state == DeliveryState::Pending
+                && delivery.last_error.as_ref().unwrap().contains(words),
+            "{delivery:?}"
+        );
     }
     assert_eq!((service.only_delivery().attempts, receiver.connections()), (3, 0));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_guard_is_on_by_default_and_the_operator_s_networks_are_not_the_owners() {
-    let (receiver, closed) = (Receiver::accepting().await, Service::with(Sqlite, Settings::default()));
+    let (receiver, closed) =
+        (Receiver::accepting().await, Service::with(Sqlite, Settings::default()));
     let port = receiver.port;
     for host in ["127.0.0.1", "localhost", "[::1]", "0x7f.1", "2130706433", "[::ffff:7f00:1]"] {
-        let error = closed.thorn.subscribe(Subscription::webhook("*", format!("http://{host}:{port}/"))).unwrap_err().to_string();
+        let error = closed
+            .thorn
+            .subscribe(Subscription::webhook("*", format!("http://{host}:{port}/")))
+            .unwrap_err()
+            .to_string();
         assert!(error.contains("THORN_ALLOW_NETWORKS="), "{error}");
     }
-    let builder = Thorn::builder().settings(Settings::default().allow_networks(["127.0.0.0/8".parse().unwrap()]));
-    let open = closed.db.connect(builder.validator(|url, _| if url.contains("bad") { Err("no bad paths".into()) } else { Ok(()) }));
+    let builder = Thorn::builder()
+        .settings(Settings::default().allow_networks(["127.0.0.0/8".parse().unwrap()]));
+    let open =
+        closed.db.connect(builder.validator(|url, _| {
+            if url.contains("bad") { Err("no bad paths".into()) } else { Ok(()) }
+        }));
     let refusal = |subscription| open.subscribe(subscription).unwrap_err().to_string();
-    assert!(refusal(Subscription::webhook("*", &receiver.url).owner("ada")).contains("THORN_OWNER_ALLOW_NETWORKS"));
-    assert!(refusal(Subscription::webhook("*", format!("{}/bad", receiver.url))).contains("no bad paths"));
+    assert!(
+        refusal(Subscription::webhook("*", &receiver.url).owner("ada"))
+            .contains("THORN_OWNER_ALLOW_NETWORKS")
+    );
+    assert!(
+        refusal(Subscription::webhook("*", format!("{}/bad", receiver.url)))
+            .contains("no bad paths")
+    );
 
     // A worker holds a stored subscription to its own settings.
     open.subscribe(Subscription::webhook("*", &receiver.url)).unwrap();
@@ -149,10 +235,31 @@ async fn d4_d7_endless_bodies_hangs_and_redirects_end_their_attempts() {
     }
     let timeouts = Arc::new(AtomicUsize::new(0));
     let counter = timeouts.clone();
-    service.thorn.worker().on_timeout(move |_| _ = counter.fetch_add(1, SeqCst)).run_until_idle().await.unwrap();
-    let attempts = Vec::from_iter(service.deliveries().iter().map(|delivery| service.thorn.attempts(delivery.id).unwrap().remove(0)));
-    assert_eq!(Vec::from_iter(attempts.iter().map(|attempt| (attempt.status, attempt.error.is_some()))), [(Some(200), false), (Some(200), false), (None, true), (Some(302), true)]);
-    assert_eq!((attempts[0].response.as_ref().unwrap().len(), timeouts.load(SeqCst), elsewhere.connections()), (1024, 1, 0));
+    service
+        .thorn
+        .worker()
+        .on_timeout(move |_| _ = counter.fetch_add(1, SeqCst))
+        .run_until_idle()
+        .await
+        .unwrap();
+    let attempts = Vec::from_iter(
+        service
+            .deliveries()
+            .iter()
+            .map(|delivery| service.thorn.attempts(delivery.id).unwrap().remove(0)),
+    );
+    assert_eq!(
+        Vec::from_iter(attempts.iter().map(|attempt| (attempt.status, attempt.error.is_some()))),
+        [(Some(200), false), (Some(200), false), (None, true), (Some(302), true)]
+    );
+    assert_eq!(
+        (
+            attempts[0].response.as_ref().unwrap().len(),
+            timeouts.load(SeqCst),
+            elsewhere.connections()
+        ),
+        (1024, 1, 0)
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -161,13 +268,25 @@ async fn a_connection_that_closed_while_idle_costs_no_retry() {
     service.subscribe("*", &receiver);
     service.send_many(6, |_| Event::new("a").series("s"));
     service.work().await;
-    assert_eq!(Vec::from_iter(service.deliveries().iter().map(|delivery| (delivery.state, delivery.attempts))), [(DeliveryState::Delivered, 1); 6]);
+    assert_eq!(
+        Vec::from_iter(
+            service.deliveries().iter().map(|delivery| (delivery.state, delivery.attempts))
+        ),
+        [(DeliveryState::Delivered, 1); 6]
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn too_many_requests_slows_the_whole_target_down() {
     let service = Service::with(Sqlite, settings().max_in_flight_per_target(1));
-    let receiver = Receiver::new(|_, n| if n == 0 { Answer::Full(429, "Retry-After: 600".into(), String::new()) } else { Answer::Status(200) }).await;
+    let receiver = Receiver::new(|_, n| {
+        if n == 0 {
+            Answer::Full(429, "Retry-After: 600".into(), String::new())
+        } else {
+            Answer::Status(200)
+        }
+    })
+    .await;
     service.subscribe("*", &receiver);
     service.send_many(5, |_| Event::new("a"));
     for (minutes, requests) in [(0, 1), (9, 1), (1, 6)] {
@@ -179,25 +298,54 @@ async fn too_many_requests_slows_the_whole_target_down() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_certificate_is_checked_against_the_extra_root() {
     let authority = crate::support::tls::Authority::new();
-    let (service, receiver) = (Service::new(Sqlite), Receiver::serve(Some(authority.acceptor()), |_, _| Answer::Status(200)).await);
-    service.thorn.subscribe(Subscription::webhook("*", receiver.url.replace("http:", "https:"))).unwrap();
+    let (service, receiver) = (
+        Service::new(Sqlite),
+        Receiver::serve(Some(authority.acceptor()), |_, _| Answer::Status(200)).await,
+    );
+    service
+        .thorn
+        .subscribe(Subscription::webhook("*", receiver.url.replace("http:", "https:")))
+        .unwrap();
     service.send(Event::new("a"), ());
     service.work().await;
     assert!(service.only_delivery().last_error.unwrap().contains("certificate"));
     service.clock.advance(2 * MINUTE);
-    let trusting = service.db.connect(Thorn::builder().settings(settings().root_ca(authority.root.path()).https_only(true)).clock(service.clock.clone()));
+    let trusting = service.db.connect(
+        Thorn::builder()
+            .settings(settings().root_ca(authority.root.path()).https_only(true))
+            .clock(service.clock.clone()),
+    );
     trusting.worker().run_until_idle().await.unwrap();
     assert_eq!((service.only_delivery().state, receiver.count()), (DeliveryState::Delivered, 1));
-    assert!(trusting.subscribe(Subscription::webhook("*", &receiver.url)).unwrap_err().to_string().contains("THORN_HTTPS_ONLY"));
+    assert!(
+        trusting
+            .subscribe(Subscription::webhook("*", &receiver.url))
+            .unwrap_err()
+            .to_string()
+            .contains("THORN_HTTPS_ONLY")
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn only_the_proxy_setting_makes_a_proxy() {
-    let (service, receiver, proxy) = (Service::new(Sqlite), Receiver::accepting().await, Receiver::accepting().await);
+    let (service, receiver, proxy) =
+        (Service::new(Sqlite), Receiver::accepting().await, Receiver::accepting().await);
     service.subscribe("*", &receiver);
     for variables in [["HTTP_PROXY", "http_proxy", "ALL_PROXY"], ["THORN_PROXY"; 3]] {
         service.send(Event::new("a"), ());
-        succeeds(service.db.command(&["worker", "--until-idle"]).envs(variables.map(|name| (name, &proxy.url))).env("NO_PROXY", ""));
+        succeeds(
+            service
+                .db
+                .command(&["worker", "--until-idle"])
+                .envs(variables.map(|name| (name, &proxy.url)))
+                .env("NO_PROXY", ""),
+        );
     }
-    assert_eq!((receiver.count(), Vec::from_iter(proxy.requests().into_iter().map(|request| request.path))), (1, vec![receiver.url.clone()]));
+    assert_eq!(
+        (
+            receiver.count(),
+            Vec::from_iter(proxy.requests().into_iter().map(|request| request.path))
+        ),
+        (1, vec![receiver.url.clone()])
+    );
 }

@@ -10,7 +10,10 @@ use thorn_core::{BoxError, DeliveryQuery, SubscriptionQuery};
 /// Tells the router who made a request. A closure from `&Parts` to `Option<Caller>` is one.
 pub trait Authenticate: Send + Sync + 'static {
     /// `None` is answered with 401, and an error with 503.
-    fn authenticate(&self, request: &Parts) -> impl Future<Output = Result<Option<Caller>, BoxError>> + Send;
+    fn authenticate(
+        &self,
+        request: &Parts,
+    ) -> impl Future<Output = Result<Option<Caller>, BoxError>> + Send;
 }
 
 impl<F: Fn(&Parts) -> Option<Caller> + Send + Sync + 'static> Authenticate for F {
@@ -45,7 +48,11 @@ impl Caller {
 
     /// A customer, who has only their own subscriptions and deliveries. The tenant is `default` unless set.
     pub fn owner(owner: impl Display) -> Self {
-        Self { role: Role::Owner, owner: Some(owner.to_string()), tenant: Some("default".to_owned()) }
+        Self {
+            role: Role::Owner,
+            owner: Some(owner.to_string()),
+            tenant: Some("default".to_owned()),
+        }
     }
 
     /// An owner who may also publish events in its tenant.
@@ -64,7 +71,10 @@ impl Caller {
     }
 
     pub(crate) fn deliveries(&self) -> DeliveryQuery {
-        self.owner.iter().fold(self.tenant.iter().fold(DeliveryQuery::new(), DeliveryQuery::tenant), DeliveryQuery::owner)
+        self.owner.iter().fold(
+            self.tenant.iter().fold(DeliveryQuery::new(), DeliveryQuery::tenant),
+            DeliveryQuery::owner,
+        )
     }
 
     pub(crate) fn audience(&self) -> Audience {
@@ -77,6 +87,10 @@ impl Caller {
             (Some(own), Some(asked)) if *own != asked => None,
             (own, asked) => Some(asked.or(own.clone())),
         };
-        Some(Self { role: self.role, tenant: join(&self.tenant, tenant)?, owner: join(&self.owner, owner)? })
+        Some(Self {
+            role: self.role,
+            tenant: join(&self.tenant, tenant)?,
+            owner: join(&self.owner, owner)?,
+        })
     }
 }

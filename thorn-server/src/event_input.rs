@@ -10,7 +10,18 @@ use thorn_core::{Error, Event};
 use thorn_diesel::Thorn;
 
 const FIELDS: [&str; 13] = [
-    "event", "data", "subject", "series", "sender", "public", "tenant", "user", "source", "timestamp", "idempotency_key", "end_series",
+    "event",
+    "data",
+    "subject",
+    "series",
+    "sender",
+    "public",
+    "tenant",
+    "user",
+    "source",
+    "timestamp",
+    "idempotency_key",
+    "end_series",
     "delete_subscriptions_matching_subject",
 ];
 
@@ -50,8 +61,12 @@ impl std::error::Error for Fault {}
 impl From<Error> for Fault {
     fn from(error: Error) -> Self {
         match error {
-            Error::Invalid { field, reason, .. } => Self::new(if field == "payload" { "data" } else { field }, reason),
-            Error::Event { reason, .. } => reason.downcast::<Error>().map_or_else(|other| Self::new("data", other), |inner| (*inner).into()),
+            Error::Invalid { field, reason, .. } => {
+                Self::new(if field == "payload" { "data" } else { field }, reason)
+            }
+            Error::Event { reason, .. } => reason
+                .downcast::<Error>()
+                .map_or_else(|other| Self::new("data", other), |inner| (*inner).into()),
             other => Self(None, other.to_string()),
         }
     }
@@ -64,11 +79,23 @@ pub struct EventInput(BTreeMap<String, Box<RawValue>>);
 impl EventInput {
     /// Reads an object with Thorn's fields, or a CloudEvent in structured mode.
     pub fn parse(json: &[u8]) -> Result<Self, Fault> {
-        let text = str::from_utf8(json).map_err(|_| Fault(None, "the text is not UTF-8; save it as UTF-8".to_owned()))?;
-        let fields = serde_json::from_str(text.trim_start_matches('\u{feff}')).map_err(|error| match error.is_data() {
-            true => Fault(None, r#"expected an object, as in {"event": "user.created", "data": {}}"#.to_owned()),
-            false => Fault(None, format!("invalid JSON: {}", error.to_string().replace("line 1 column", "column"))),
-        })?;
+        let text = str::from_utf8(json)
+            .map_err(|_| Fault(None, "the text is not UTF-8; save it as UTF-8".to_owned()))?;
+        let fields = serde_json::from_str(text.trim_start_matches('\u{feff}')).map_err(
+            |error| match error.is_data() {
+                true => Fault(
+                    None,
+                    r#"expected an object, as in {"event": "user.created", "data": {}}"#.to_owned(),
+                ),
+                false => Fault(
+                    None,
+                    format!(
+                        "invalid JSON: {}",
+                        error.to_string().replace("line 1 column", "column")
+                    ),
+                ),
+            },
+        )?;
         let input = Self(fields);
         if input.0.contains_key("specversion") { input.cloud_event() } else { Ok(input) }
     }
@@ -84,7 +111,12 @@ impl EventInput {
         for required in ["id", "source", "type"] {
             self.text(required)?.ok_or_else(|| Fault::new(required, "This field is required."))?;
         }
-        Ok(Self(CLOUD_EVENT.into_iter().filter_map(|(theirs, ours)| Some((ours.to_owned(), self.0.remove(theirs)?))).collect()))
+        Ok(Self(
+            CLOUD_EVENT
+                .into_iter()
+                .filter_map(|(theirs, ours)| Some((ours.to_owned(), self.0.remove(theirs)?)))
+                .collect(),
+        ))
     }
 
     /// Sets a field to a string.
@@ -94,7 +126,11 @@ impl EventInput {
 
     /// Sets the payload from JSON text.
     pub fn set_data(&mut self, json: &[u8]) -> Result<(), Fault> {
-        self.0.insert("data".to_owned(), serde_json::from_slice(json).map_err(|error| Fault::new("data", format!("it is not JSON: {error}")))?);
+        self.0.insert(
+            "data".to_owned(),
+            serde_json::from_slice(json)
+                .map_err(|error| Fault::new("data", format!("it is not JSON: {error}")))?,
+        );
         Ok(())
     }
 
@@ -109,17 +145,27 @@ impl EventInput {
     }
 
     fn flag(&self, field: &str) -> Result<bool, Fault> {
-        let flag = self.0.get(field).map(|raw| serde_json::from_str::<Option<bool>>(raw.get())).transpose();
+        let flag = self
+            .0
+            .get(field)
+            .map(|raw| serde_json::from_str::<Option<bool>>(raw.get()))
+            .transpose();
         Ok(flag.map_err(|_| Fault::new(field, "give true or false"))?.flatten().unwrap_or(false))
     }
 
     /// Checks the event, and makes its outbox row. With no `data`, its payload is `{}`.
     pub fn prepare(&self, thorn: &Thorn, context: thorn_core::Context) -> Result<NewEvent, Fault> {
         if let Some(unknown) = self.0.keys().find(|field| !FIELDS.contains(&field.as_str())) {
-            let hint = nearest(unknown, FIELDS).map_or("put it inside `data`".to_owned(), |known| format!("did you mean {known}?"));
+            let hint = nearest(unknown, FIELDS)
+                .map_or("put it inside `data`".to_owned(), |known| {
+                    format!("did you mean {known}?")
+                });
             return Err(Fault::new(unknown, format!("there is no such field; {hint}")));
         }
-        let mut event = Event::new(self.text("event")?.ok_or_else(|| Fault::new("event", "This field is required."))?).context(context);
+        let mut event = Event::new(
+            self.text("event")?.ok_or_else(|| Fault::new("event", "This field is required."))?,
+        )
+        .context(context);
         type Setter = fn(Event, String) -> Event;
         let texts: [(&str, Setter); 7] = [
             ("subject", Event::subject),
@@ -133,12 +179,16 @@ impl EventInput {
         for (field, set) in texts {
             event = self.text(field)?.into_iter().fold(event, set);
         }
-        let flags = [Event::public, Event::end_series, Event::delete_subscriptions_matching_subject];
-        for (field, set) in ["public", "end_series", "delete_subscriptions_matching_subject"].into_iter().zip(flags) {
+        let flags =
+            [Event::public, Event::end_series, Event::delete_subscriptions_matching_subject];
+        for (field, set) in
+            ["public", "end_series", "delete_subscriptions_matching_subject"].into_iter().zip(flags)
+        {
             event = if self.flag(field)? { set(event) } else { event };
         }
         if let Some(time) = self.text("timestamp")? {
-            event = event.timestamp(parse_time(&time).map_err(|reason| Fault::new("timestamp", reason))?);
+            event = event
+                .timestamp(parse_time(&time).map_err(|reason| Fault::new("timestamp", reason))?);
         }
         Ok(match self.0.get("data") {
             Some(data) => thorn.prepare(&event, data),

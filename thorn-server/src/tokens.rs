@@ -38,7 +38,11 @@ pub struct TokenInfo {
 }
 
 fn digest(token: &str) -> String {
-    ring::digest::digest(&ring::digest::SHA256, token.as_bytes()).as_ref().iter().map(|byte| format!("{byte:02x}")).collect()
+    ring::digest::digest(&ring::digest::SHA256, token.as_bytes())
+        .as_ref()
+        .iter()
+        .map(|byte| format!("{byte:02x}"))
+        .collect()
 }
 
 impl Tokens {
@@ -55,51 +59,86 @@ impl Tokens {
 
     /// A new token, which is not stored.
     pub fn generate() -> Secret {
-        let random = STANDARD.decode(Secret::generate().expose().trim_start_matches("whsec_")).expect("a generated secret is base64");
+        let random = STANDARD
+            .decode(Secret::generate().expose().trim_start_matches("whsec_"))
+            .expect("a generated secret is base64");
         format!("thorn_{}", URL_SAFE_NO_PAD.encode(random)).into()
     }
 
     /// Makes and stores a token for `caller`. It cannot be shown again.
     pub async fn create(&self, caller: Caller) -> Result<Secret, Error> {
         for (field, label) in [("owner", &caller.owner), ("tenant", &caller.tenant)] {
-            if label.as_ref().is_some_and(|label| !(1..=255).contains(&label.len()) || label.contains('\0')) {
+            if label
+                .as_ref()
+                .is_some_and(|label| !(1..=255).contains(&label.len()) || label.contains('\0'))
+            {
                 return Err(ThornError::invalid(field, "it must have from 1 to 255 bytes").into());
             }
         }
         let token = Self::generate();
-        self.thorn.hub().store().register(Kind::Token, vec![(digest(token.expose()), serde_json::json!(caller).to_string())]).await?;
+        self.thorn
+            .hub()
+            .store()
+            .register(
+                Kind::Token,
+                vec![(digest(token.expose()), serde_json::json!(caller).to_string())],
+            )
+            .await?;
         Ok(token)
     }
 
     /// The stored tokens.
     pub async fn list(&self) -> Result<Vec<TokenInfo>, Error> {
-        let stored = self.thorn.hub().store().registered(Kind::Token, None).await?.into_iter().filter_map(|entry| {
-            let created_at = SystemTime::now() - std::time::Duration::from_micros(entry.age.max(0).unsigned_abs());
-            Some(TokenInfo { id: entry.name.get(..ID_LENGTH)?.to_owned(), caller: serde_json::from_str(&entry.detail).ok()?, created_at })
-        });
+        let stored =
+            self.thorn.hub().store().registered(Kind::Token, None).await?.into_iter().filter_map(
+                |entry| {
+                    let created_at = SystemTime::now()
+                        - std::time::Duration::from_micros(entry.age.max(0).unsigned_abs());
+                    Some(TokenInfo {
+                        id: entry.name.get(..ID_LENGTH)?.to_owned(),
+                        caller: serde_json::from_str(&entry.detail).ok()?,
+                        created_at,
+                    })
+                },
+            );
         Ok(stored.collect())
     }
 
     /// Revokes a token, given itself or its id.
     pub async fn revoke(&self, token_or_id: &str) -> Result<(), Error> {
         let (store, hashed) = (self.thorn.hub().store(), digest(token_or_id));
-        let mut names = store.registered(Kind::Token, None).await?.into_iter().map(|entry| entry.name);
+        let mut names =
+            store.registered(Kind::Token, None).await?.into_iter().map(|entry| entry.name);
         let name = names.find(|name| *name == hashed || name.get(..ID_LENGTH) == Some(token_or_id));
-        store.unregister(Kind::Token, name.ok_or_else(|| ThornError::NotFound("such token; see `thorn token list`".to_owned()))?).await?;
+        store
+            .unregister(
+                Kind::Token,
+                name.ok_or_else(|| {
+                    ThornError::NotFound("such token; see `thorn token list`".to_owned())
+                })?,
+            )
+            .await?;
         Ok(())
     }
 }
 
 impl Authenticate for Tokens {
     async fn authenticate(&self, request: &Parts) -> Result<Option<Caller>, BoxError> {
-        let header = request.headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+        let header = request
+            .headers
+            .get(AUTHORIZATION)
+            .and_then(|value| value.to_str().ok()?.split_once(' '));
         // Clients of Python Thorn have Django REST framework's scheme, `Token`.
-        let Some((_, token)) = header.filter(|(scheme, _)| ["bearer", "token"].iter().any(|known| scheme.eq_ignore_ascii_case(known))) else {
+        let Some((_, token)) = header.filter(|(scheme, _)| {
+            ["bearer", "token"].iter().any(|known| scheme.eq_ignore_ascii_case(known))
+        }) else {
             return Ok(None);
         };
         // Digests are compared, so the time taken says nothing about the token.
         let hashed = digest(token.trim());
-        if self.operator.as_ref().is_some_and(|operator| !operator.expose().is_empty() && digest(operator.expose()) == hashed) {
+        if self.operator.as_ref().is_some_and(|operator| {
+            !operator.expose().is_empty() && digest(operator.expose()) == hashed
+        }) {
             return Ok(Some(Caller::operator()));
         }
         let stored = self.thorn.hub().store().registered(Kind::Token, Some(hashed)).await?;

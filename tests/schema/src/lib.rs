@@ -54,5 +54,13 @@ pub mod captured {
     }
 }
 
-diesel::allow_tables_to_appear_in_same_query!(users, accounts, authors, articles, comments, tags, article_tags, items);
-
+diesel::allow_tables_to_appear_in_same_query!(
+    users,
+    accounts,
+    authors,
+    articles,
+    comments,
+    tags,
+    article_tags,
+    items
+);

@@ -26,7 +26,8 @@ pub struct Reply {
 
 /// From a cookie such as `owner:ada:acme`, `service:jobs:acme`, `operator::acme` or `operator`.
 fn who(request: &Parts) -> Option<Caller> {
-    let mut parts = request.headers.get("cookie")?.to_str().ok()?.trim_start_matches("user=").split(':');
+    let mut parts =
+        request.headers.get("cookie")?.to_str().ok()?.trim_start_matches("user=").split(':');
     let caller = match (parts.next()?, parts.next().unwrap_or_default()) {
         ("operator", _) => Caller::operator(),
         ("service", name) => Caller::service(name),
@@ -43,14 +44,17 @@ pub fn client() -> reqwest::Client {
 
 pub async fn reply(request: reqwest::RequestBuilder) -> Reply {
     let response = request.send().await.unwrap();
-    let (status, headers, text) = (response.status().as_u16(), response.headers().clone(), response.text().await.unwrap());
+    let (status, headers, text) =
+        (response.status().as_u16(), response.headers().clone(), response.text().await.unwrap());
     Reply { status, json: serde_json::from_str(&text).unwrap_or_default(), text, headers }
 }
 
 impl Api {
     pub async fn mount(service: &Service) -> Self {
-        let app = axum::Router::new().nest_service("/app/webhooks", thorn_server::router(service.thorn.clone(), who));
-        let (listener, mut server) = (tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap(), JoinSet::new());
+        let app = axum::Router::new()
+            .nest_service("/app/webhooks", thorn_server::router(service.thorn.clone(), who));
+        let (listener, mut server) =
+            (tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap(), JoinSet::new());
         let base = format!("http://{}/app/webhooks", listener.local_addr().unwrap());
         server.spawn(axum::serve(listener, app).into_future());
         Self { base, _server: server }
@@ -59,7 +63,9 @@ impl Api {
     /// `line` is a method and a path.
     pub fn request(&self, user: &str, line: &str) -> reqwest::RequestBuilder {
         let (method, path) = line.split_once(' ').unwrap();
-        client().request(method.parse().unwrap(), format!("{}{path}", self.base)).header("cookie", format!("user={user}"))
+        client()
+            .request(method.parse().unwrap(), format!("{}{path}", self.base))
+            .header("cookie", format!("user={user}"))
     }
 
     pub async fn call(&self, user: &str, line: &str) -> Reply {
@@ -67,12 +73,18 @@ impl Api {
     }
 
     pub async fn send(&self, user: &str, line: &str, body: impl ToString) -> Reply {
-        reply(self.request(user, line).header("content-type", "application/json").body(body.to_string())).await
+        reply(
+            self.request(user, line)
+                .header("content-type", "application/json")
+                .body(body.to_string()),
+        )
+        .await
     }
 
     /// Subscribes to everything, and gives the subscription's path.
     pub async fn subscribe(&self, user: &str, receiver: &Receiver) -> String {
-        let made = self.send(user, "POST /hooks/", json!({ "event": "*", "url": receiver.url })).await;
+        let made =
+            self.send(user, "POST /hooks/", json!({ "event": "*", "url": receiver.url })).await;
         assert_eq!(made.status, 201, "{made:?}");
         format!("/hooks/{}", made.json["id"].as_str().unwrap())
     }

@@ -9,9 +9,9 @@ use thorn_diesel::{DeliveryState, Event, Handler, Received, Settings, Thorn};
 
 use crate::api::{client, reply};
 use crate::store::Service;
+use crate::support::names::{server, unique_name};
 use crate::support::process::{Process, fails, succeeds};
 use crate::support::proxy::Proxy;
-use crate::support::names::{server, unique_name};
 use crate::support::{Db, Kind, Receiver, settings, until};
 
 const QUEUES: usize = 4;
@@ -31,9 +31,16 @@ impl Broker {
 
     async fn with(tls: Option<tokio_rustls::TlsAcceptor>) -> Self {
         let url = server("TEST_AMQP_URL", "amqp://guest:guest@127.0.0.1");
-        let connection = Connection::connect(url.as_str(), Default::default()).await.expect("RabbitMQ answers; see scripts/test");
+        let connection = Connection::connect(url.as_str(), Default::default())
+            .await
+            .expect("RabbitMQ answers; see scripts/test");
         let channel = connection.create_channel().await.unwrap();
-        Self { name: unique_name(), proxy: Proxy::through(url.as_str(), tls).await, channel, _connection: connection }
+        Self {
+            name: unique_name(),
+            proxy: Proxy::through(url.as_str(), tls).await,
+            channel,
+            _connection: connection,
+        }
     }
 
     fn settings(&self) -> Settings {
@@ -42,7 +49,10 @@ impl Broker {
 
     fn command(&self, db: &Db, arguments: &[&str]) -> Command {
         let mut command = db.command(arguments);
-        command.env("THORN_BROKER_URL", &self.proxy.url).env("THORN_BROKER_EXCHANGE", &self.name).env("THORN_BROKER_QUEUES", QUEUES.to_string());
+        command
+            .env("THORN_BROKER_URL", &self.proxy.url)
+            .env("THORN_BROKER_EXCHANGE", &self.name)
+            .env("THORN_BROKER_QUEUES", QUEUES.to_string());
         command
     }
 
@@ -51,11 +61,26 @@ impl Broker {
     }
 
     async fn put(&self, queue: usize, body: &[u8]) {
-        self.channel.basic_publish("".into(), self.queue(queue), Default::default(), body, Default::default()).await.unwrap().await.unwrap();
+        self.channel
+            .basic_publish(
+                "".into(),
+                self.queue(queue),
+                Default::default(),
+                body,
+                Default::default(),
+            )
+            .await
+            .unwrap()
+            .await
+            .unwrap();
     }
 
     async fn take(&self, end: &str) -> Option<Vec<u8>> {
-        self.channel.basic_get(self.queue(end), BasicGetOptions { no_ack: true }).await.unwrap().map(|message| message.delivery.data)
+        self.channel
+            .basic_get(self.queue(end), BasicGetOptions { no_ack: true })
+            .await
+            .unwrap()
+            .map(|message| message.delivery.data)
     }
 
     async fn delete_queues(&self) {
@@ -70,7 +95,10 @@ impl Drop for Broker {
         tokio::task::block_in_place(|| {
             tokio::runtime::Handle::current().block_on(async {
                 self.delete_queues().await;
-                let _ = self.channel.exchange_delete(self.name.as_str().into(), Default::default()).await;
+                let _ = self
+                    .channel
+                    .exchange_delete(self.name.as_str().into(), Default::default())
+                    .await;
             })
         });
     }
@@ -78,46 +106,97 @@ impl Drop for Broker {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn nothing_is_lost_or_reordered_when_relays_workers_and_connections_die() {
-    let (broker, apps, home) = (Broker::new().await, [Db::new(Kind::Postgres), Db::new(Kind::Sqlite)], Db::new(Kind::Postgres));
+    let (broker, apps, home) = (
+        Broker::new().await,
+        [Db::new(Kind::Postgres), Db::new(Kind::Sqlite)],
+        Db::new(Kind::Postgres),
+    );
     let relays = apps.iter().map(|app| broker.command(app, &["relay"]));
     let commands = relays.chain([(); 2].map(|()| broker.command(&home, &["worker"]))).collect();
-    crate::crash::run(&apps.each_ref(), &home, commands, |kill| if kill % 2 == 0 { broker.proxy.cut(true) }).await;
+    crate::crash::run(&apps.each_ref(), &home, commands, |kill| {
+        if kill % 2 == 0 {
+            broker.proxy.cut(true)
+        }
+    })
+    .await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_repeat_makes_no_second_delivery_and_garbage_goes_to_the_dead_letter_queue() {
-    let (broker, receiver, (sender, handled)) = (Broker::new().await, Receiver::accepting().await, std::sync::mpsc::channel());
-    let handler = Handler::blocking("note", move |event: Received| sender.send(event.context.user)).on("user");
-    let (app, home) = (Service::with(Kind::Sqlite, broker.settings()), Service::built(Kind::Sqlite, Thorn::builder().settings(broker.settings()).handler(handler)));
+    let (broker, receiver, (sender, handled)) =
+        (Broker::new().await, Receiver::accepting().await, std::sync::mpsc::channel());
+    let handler = Handler::blocking("note", move |event: Received| sender.send(event.context.user))
+        .on("user");
+    let (app, home) = (
+        Service::with(Kind::Sqlite, broker.settings()),
+        Service::built(Kind::Sqlite, Thorn::builder().settings(broker.settings()).handler(handler)),
+    );
     home.subscribe("*", &receiver);
     broker.command(&home.db, &["doctor"]).output().unwrap();
     let exclusive = QueueDeclareOptions { exclusive: true, ..Default::default() };
-    broker.channel.queue_declare(broker.queue("other"), exclusive, Default::default()).await.unwrap();
-    broker.channel.queue_bind(broker.queue("other"), broker.name.as_str().into(), "user.*".into(), Default::default(), Default::default()).await.unwrap();
+    broker
+        .channel
+        .queue_declare(broker.queue("other"), exclusive, Default::default())
+        .await
+        .unwrap();
+    broker
+        .channel
+        .queue_bind(
+            broker.queue("other"),
+            broker.name.as_str().into(),
+            "user.*".into(),
+            Default::default(),
+            Default::default(),
+        )
+        .await
+        .unwrap();
 
-    app.send(Event::new("user.created").user("ada"), serde_json::value::RawValue::from_string("[1.0]".into()).unwrap());
+    app.send(
+        Event::new("user.created").user("ada"),
+        serde_json::value::RawValue::from_string("[1.0]".into()).unwrap(),
+    );
     app.thorn.relay().until_idle().run().await.unwrap();
     let message = broker.take("other").await.unwrap();
-    assert_eq!((&serde_json::from_slice::<Value>(&message).unwrap()["event"], app.db.count("thorn_events")), (&"user.created".into(), 0));
+    assert_eq!(
+        (
+            &serde_json::from_slice::<Value>(&message).unwrap()["event"],
+            app.db.count("thorn_events")
+        ),
+        (&"user.created".into(), 0)
+    );
     broker.put(0, b"garbage").await;
     broker.put(0, &message).await;
     home.work().await;
-    assert_eq!((receiver.bodies(), Vec::from_iter(handled.try_iter())), (vec!["[1.0]".to_owned()], vec![Some("ada".to_owned())]));
+    assert_eq!(
+        (receiver.bodies(), Vec::from_iter(handled.try_iter())),
+        (vec!["[1.0]".to_owned()], vec![Some("ada".to_owned())])
+    );
     assert!(fails(&mut broker.command(&home.db, &["doctor"]), 1).contains("1 unreadable"));
     assert_eq!(broker.take("dead").await.unwrap(), b"garbage");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_broker_that_is_away_or_has_lost_its_queues_loses_nothing() {
-    let (broker, receiver, app, home) = (Broker::new().await, Receiver::accepting().await, Service::new(Kind::Sqlite), Service::new(Kind::Sqlite));
+    let (broker, receiver, app, home) = (
+        Broker::new().await,
+        Receiver::accepting().await,
+        Service::new(Kind::Sqlite),
+        Service::new(Kind::Sqlite),
+    );
     home.subscribe("*", &receiver);
     let relay = Process::start(&mut broker.command(&app.db, &["relay", "--listen", "127.0.0.1:0"]));
-    let (metrics, is_moved) = (relay.says("Metrics are at ").await, || (app.db.count("thorn_events") == 0).then_some(()));
+    let (metrics, is_moved) =
+        (relay.says("Metrics are at ").await, || (app.db.count("thorn_events") == 0).then_some(()));
     broker.proxy.cut(false);
     app.send(Event::new("a").series("s"), 1);
     relay.says("will try again").await;
     let shown = reply(client().get(&metrics)).await.text;
-    assert!(shown.contains("thorn_broker_up 0") && shown.contains("thorn_outbox_events 1") && !relay.log().contains("guest"), "{shown}");
+    assert!(
+        shown.contains("thorn_broker_up 0")
+            && shown.contains("thorn_outbox_events 1")
+            && !relay.log().contains("guest"),
+        "{shown}"
+    );
     broker.proxy.cut(true);
     until("the first is moved", is_moved).await;
     succeeds(&mut broker.command(&home.db, &["worker", "--until-idle"]));
@@ -135,19 +214,42 @@ async fn a_broker_that_is_away_or_has_lost_its_queues_loses_nothing() {
 async fn workers_share_the_queues_and_a_relay_refuses_their_database() {
     let (broker, home) = (Broker::new().await, Service::new(Kind::Postgres));
     let _workers = [(); 2].map(|()| Process::start(&mut broker.command(&home.db, &["worker"])));
-    until("both consume", || (home.db.count("thorn_registry WHERE kind = 'consumer'") == 2).then_some(())).await;
+    until("both consume", || {
+        (home.db.count("thorn_registry WHERE kind = 'consumer'") == 2).then_some(())
+    })
+    .await;
     broker.command(&home.db, &["doctor"]).output().unwrap();
-    let (runtime, passive) = (tokio::runtime::Handle::current(), QueueDeclareOptions { passive: true, ..Default::default() });
-    let consumers = |index| runtime.block_on(broker.channel.queue_declare(broker.queue(index), passive, Default::default())).unwrap().consumer_count();
-    until("each queue has one", || tokio::task::block_in_place(|| (0..QUEUES).all(|index| consumers(index) == 1).then_some(()))).await;
-    assert!(fails(&mut broker.command(&home.db, &["relay", "--until-idle"]), 1).contains("a database of their own"));
+    let (runtime, passive) = (
+        tokio::runtime::Handle::current(),
+        QueueDeclareOptions { passive: true, ..Default::default() },
+    );
+    let consumers = |index| {
+        runtime
+            .block_on(broker.channel.queue_declare(
+                broker.queue(index),
+                passive,
+                Default::default(),
+            ))
+            .unwrap()
+            .consumer_count()
+    };
+    until("each queue has one", || {
+        tokio::task::block_in_place(|| (0..QUEUES).all(|index| consumers(index) == 1).then_some(()))
+    })
+    .await;
+    assert!(
+        fails(&mut broker.command(&home.db, &["relay", "--until-idle"]), 1)
+            .contains("a database of their own")
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn amqps_checks_the_broker_s_certificate() {
     let authority = crate::support::tls::Authority::new();
-    let (broker, receiver) = (Broker::with(Some(authority.acceptor())).await, Receiver::accepting().await);
-    let [app, home] = [(); 2].map(|()| Service::with(Kind::Sqlite, broker.settings().root_ca(authority.root.path())));
+    let (broker, receiver) =
+        (Broker::with(Some(authority.acceptor())).await, Receiver::accepting().await);
+    let [app, home] = [(); 2]
+        .map(|()| Service::with(Kind::Sqlite, broker.settings().root_ca(authority.root.path())));
     assert!(fails(&mut broker.command(&home.db, &["doctor"]), 1).contains("certificate"));
     home.subscribe("*", &receiver);
     app.send(Event::new("a"), ());

@@ -37,7 +37,11 @@ impl Runs {
             assert_eq!((event.data.id, event.subject.as_deref()), (7, Some("7")));
             let mut runs = runs.lock().unwrap();
             runs.push(name.to_owned());
-            if runs.iter().filter(|run| *run == name).count() > failures { Ok(()) } else { Err("not yet") }
+            if runs.iter().filter(|run| *run == name).count() > failures {
+                Ok(())
+            } else {
+                Err("not yet")
+            }
         };
         Handler::blocking(name, run).on(key)
     }
@@ -56,14 +60,23 @@ async fn keys_chain_and_each_handler_fails_alone(kind: Kind) {
         runs.handler("eager-created", "record.created", 0).eager(),
         runs.handler("eager-record", "record", 9).eager(),
     ];
-    let service = Service::built(kind, handlers.into_iter().fold(Thorn::builder().settings(settings()), Builder::handler));
-    service.thorn.subscribe(Subscription::webhook("record.*", &receiver.url).tenant("acme")).unwrap();
+    let service = Service::built(
+        kind,
+        handlers.into_iter().fold(Thorn::builder().settings(settings()), Builder::handler),
+    );
+    service
+        .thorn
+        .subscribe(Subscription::webhook("record.*", &receiver.url).tenant("acme"))
+        .unwrap();
     service.thorn.publish(&RecordCreated { tenant: Some("acme".into()), ..RECORD }).unwrap();
     assert_eq!(runs.all(), ["eager-record", "eager-created"]);
     service.work().await;
     service.work_after(2 * MINUTE).await;
     assert_eq!(runs.all()[2..], ["record", "created", "record"]);
-    assert_eq!((receiver.bodies(), service.count(DeliveryState::Delivered)), (vec![r#"{"id":7,"tenant":"acme"}"#.to_owned()], 3));
+    assert_eq!(
+        (receiver.bodies(), service.count(DeliveryState::Delivered)),
+        (vec![r#"{"id":7,"tenant":"acme"}"#.to_owned()], 3)
+    );
 }
 
 async fn a_handler_waits_for_a_worker_that_has_it(kind: Kind) {
@@ -77,22 +90,42 @@ async fn a_handler_waits_for_a_worker_that_has_it(kind: Kind) {
     assert_eq!(runs.all(), ["kept"]);
 
     let report = fails(&mut service.db.command(&["doctor"]), 1);
-    assert!(report.contains("thorn handlers retire dropped") && !report.contains("retire kept"), "{report}");
+    assert!(
+        report.contains("thorn handlers retire dropped") && !report.contains("retire kept"),
+        "{report}"
+    );
     service.db.cli(&["handlers", "retire", "dropped"]);
     service.work().await;
-    assert_eq!((service.db.count("thorn_deliveries"), service.db.cli_json(&["handlers", "list"])[0]["name"].as_str()), (1, Some("kept")));
+    assert_eq!(
+        (
+            service.db.count("thorn_deliveries"),
+            service.db.cli_json(&["handlers", "list"])[0]["name"].as_str()
+        ),
+        (1, Some("kept"))
+    );
     service.db.cli(&["doctor"]);
 }
 
 async fn an_event_that_no_longer_deserialises_fails_and_can_be_replayed(kind: Kind) {
-    let service = Service::built(kind, Thorn::builder().handler(Runs::default().handler("index", "record", 0)));
+    let service = Service::built(
+        kind,
+        Thorn::builder().handler(Runs::default().handler("index", "record", 0)),
+    );
     let context = Context::new().user("ada").value("address", "192.0.2.1");
-    service.send(Event::new("record.created").context(context.clone()), serde_json::json!({ "key": 7 }));
+    service.send(
+        Event::new("record.created").context(context.clone()),
+        serde_json::json!({ "key": 7 }),
+    );
     service.work().await;
     let failed = service.only_delivery();
-    assert!(failed.state == DeliveryState::Failed && failed.last_error.unwrap().contains("missing field `id`"));
+    assert!(
+        failed.state == DeliveryState::Failed
+            && failed.last_error.unwrap().contains("missing field `id`")
+    );
 
-    let mended = Handler::blocking("index", move |event: Received| if event.context == context { Ok(()) } else { Err("no context") });
+    let mended = Handler::blocking("index", move |event: Received| {
+        if event.context == context { Ok(()) } else { Err("no context") }
+    });
     let upgraded = service.db.connect(Thorn::builder().handler(mended.on("record")));
     upgraded.replay(failed.id).unwrap();
     upgraded.worker().run_until_idle().await.unwrap();
@@ -102,20 +135,39 @@ async fn an_event_that_no_longer_deserialises_fails_and_can_be_replayed(kind: Ki
 /// The test runs itself again as the worker that is to be killed.
 async fn a_worker_killed_between_two_handlers_repeats_only_the_unfinished_one(kind: Kind) {
     let runs = Runs::default();
-    let first = Thorn::builder().settings(settings().lease(10 * MINUTE)).handler(runs.handler("first", "record", 0));
+    let first = Thorn::builder()
+        .settings(settings().lease(10 * MINUTE))
+        .handler(runs.handler("first", "record", 0));
     if let Ok(url) = std::env::var("TEST_WORKER_URL") {
         let hang = |_: Received| async {
             println!("the second has begun");
             std::future::pending::<Result<(), String>>().await
         };
-        return first.handler(Handler::new("second", hang).on("record.created")).connect(url).unwrap().worker().ttl(2 * MINUTE).run().await.unwrap();
+        return first
+            .handler(Handler::new("second", hang).on("record.created"))
+            .connect(url)
+            .unwrap()
+            .worker()
+            .ttl(2 * MINUTE)
+            .run()
+            .await
+            .unwrap();
     }
     let service = Service::built(kind, first.handler(runs.handler("second", "record.created", 0)));
     service.thorn.publish(&RECORD).unwrap();
-    let name = format!("store::bus::{}::a_worker_killed_between", format!("{kind:?}").to_lowercase());
-    let worker = Process::start(std::process::Command::new(std::env::current_exe().unwrap()).args([&name, "--nocapture"]).env("TEST_WORKER_URL", &service.db.url));
-    until("the second has begun", || worker.log().contains("the second has begun").then_some(())).await;
+    let name =
+        format!("store::bus::{}::a_worker_killed_between", format!("{kind:?}").to_lowercase());
+    let worker = Process::start(
+        std::process::Command::new(std::env::current_exe().unwrap())
+            .args([&name, "--nocapture"])
+            .env("TEST_WORKER_URL", &service.db.url),
+    );
+    until("the second has begun", || worker.log().contains("the second has begun").then_some(()))
+        .await;
     drop(worker);
     service.work_after(11 * MINUTE).await;
-    assert_eq!((runs.all(), service.count(DeliveryState::Delivered)), (vec!["second".to_owned()], 2));
+    assert_eq!(
+        (runs.all(), service.count(DeliveryState::Delivered)),
+        (vec!["second".to_owned()], 2)
+    );
 }

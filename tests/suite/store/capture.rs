@@ -2,8 +2,8 @@
 
 use diesel::prelude::*;
 use serde_json::json;
-use thorn_diesel::prelude::*;
 use thorn_diesel::Context;
+use thorn_diesel::prelude::*;
 
 use crate::blog::{Blog, CapturedItem, captured::items};
 use crate::support::database::connected;
@@ -63,11 +63,23 @@ fn sample(key: &str) -> Sample {
 async fn w9_raw_sql_and_cascades_give_events_with_exact_values(kind: Kind) {
     let (blog, mut random) = (blog(kind), fastrand::Rng::with_seed(1));
     let mut rows = vec![
-        Sample { big: i64::MAX, real: 0.1 + 0.2, bytes: vec![0, 255, b'\\', b'"'], text: Some("a,\"b\" (c) \\ 'd' 🦀\n".into()), ..sample("odd") },
+        Sample {
+            big: i64::MAX,
+            real: 0.1 + 0.2,
+            bytes: vec![0, 255, b'\\', b'"'],
+            text: Some("a,\"b\" (c) \\ 'd' 🦀\n".into()),
+            ..sample("odd")
+        },
         Sample { big: i64::MIN, real: f64::INFINITY, text: Some(String::new()), ..sample("empty") },
     ];
-    rows.extend((0..300).map(|n| Sample { real: f64::from_bits(random.u64(1..0x7ff0 << 48)), ..sample(&n.to_string()) }));
-    on!(blog, |conn| rows.iter().for_each(|row| assert_eq!(diesel::insert_into(samples::table).values(row).execute(conn), Ok(1))));
+    rows.extend((0..300).map(|n| Sample {
+        real: f64::from_bits(random.u64(1..0x7ff0 << 48)),
+        ..sample(&n.to_string())
+    }));
+    on!(blog, |conn| rows.iter().for_each(|row| assert_eq!(
+        diesel::insert_into(samples::table).values(row).execute(conn),
+        Ok(1)
+    )));
     blog.db.run("DELETE FROM users WHERE id = 1");
     // Another column comes before the saved rows are read.
     blog.db.run("ALTER TABLE samples ADD COLUMN later INTEGER");
@@ -77,8 +89,15 @@ async fn w9_raw_sql_and_cascades_give_events_with_exact_values(kind: Kind) {
     for (event, row) in created.iter().zip(&rows) {
         assert_eq!(event.data, json!(format!("{row:?}")));
     }
-    assert!(removed.len() == rows.len() && removed.iter().all(|event| event.name == "sample.removed" && created.iter().any(|own| own.data == event.data)));
-    assert_eq!((created[0].subject.as_deref(), blog.db.count("thorn_changes")), (Some("samples/odd"), 0));
+    assert!(
+        removed.len() == rows.len()
+            && removed.iter().all(|event| event.name == "sample.removed"
+                && created.iter().any(|own| own.data == event.data))
+    );
+    assert_eq!(
+        (created[0].subject.as_deref(), blog.db.count("thorn_changes")),
+        (Some("samples/odd"), 0)
+    );
 }
 
 async fn a_manual_send_keeps_its_place_and_the_context_is_kept(kind: Kind) {
@@ -91,13 +110,27 @@ async fn a_manual_send_keeps_its_place_and_the_context_is_kept(kind: Kind) {
         });
         assert_eq!((result.unwrap(), diesel::delete(&item).execute(conn)), (1, Ok(1)));
     });
-    let events = Vec::from_iter(blog.events().await.into_iter().map(|event| format!("{} {} {}", event.tenant, event.name, event.data)));
-    assert_eq!(events, ["acme item.written [null,[1,1,9]]", "acme item.rose {}", "acme item.written [[1,1,9],[1,1,10]]", "default item.written [[1,1,10],null]"]);
+    let events = Vec::from_iter(
+        blog.events()
+            .await
+            .into_iter()
+            .map(|event| format!("{} {} {}", event.tenant, event.name, event.data)),
+    );
+    assert_eq!(
+        events,
+        [
+            "acme item.written [null,[1,1,9]]",
+            "acme item.rose {}",
+            "acme item.written [[1,1,9],[1,1,10]]",
+            "default item.written [[1,1,10],null]"
+        ]
+    );
 }
 
 async fn a_change_that_gives_an_error_is_parked_and_blocks_nothing(kind: Kind) {
     let blog = blog(kind);
-    on!(blog, |conn| ["a", "unfit", "b"].map(|key| diesel::insert_into(samples::table).values(sample(key)).execute(conn).unwrap()));
+    on!(blog, |conn| ["a", "unfit", "b"]
+        .map(|key| diesel::insert_into(samples::table).values(sample(key)).execute(conn).unwrap()));
     blog.db.run("INSERT INTO items VALUES (1, 1, 1); ALTER TABLE items RENAME COLUMN n TO m");
     assert_eq!(blog.summary().await, ["sample.created samples/a", "sample.created samples/b"]);
     let parked = blog.thorn.parked_changes().unwrap();
@@ -114,8 +147,12 @@ async fn missing_triggers_are_noticed(kind: Kind) {
     let blog = blog(kind);
     assert_eq!(blog.thorn.check_triggers().unwrap(), [""; 0]);
     blog.db.run("DROP TABLE items; CREATE TABLE items (id INTEGER PRIMARY KEY, code INTEGER NOT NULL, n INTEGER NOT NULL)");
-    assert!(fails(&mut blog.db.command(&["doctor"]), 1).contains("the triggers of items are missing"));
-    let error = on!(blog, |conn| thorn_diesel::delete(items::table).execute(&mut blog.thorn.on(conn))).unwrap_err();
+    assert!(
+        fails(&mut blog.db.command(&["doctor"]), 1).contains("the triggers of items are missing")
+    );
+    let error = on!(blog, |conn| thorn_diesel::delete(items::table)
+        .execute(&mut blog.thorn.on(conn)))
+    .unwrap_err();
     assert!(error.to_string().contains("install_triggers"), "{error}");
 
     let migration = blog.thorn.trigger_migration().unwrap();
@@ -168,11 +205,22 @@ mod postgres_types {
         );
         let conn = &mut PgConnection::establish(&blog.db.url).unwrap();
         let copy = diesel::copy_from(readings::table).from_raw_data(readings::all_columns, |out| {
-            out.write_all(b"2\t2030-01-01Z\t{}\t\\N\t0.10\n").map_err(|_| diesel::result::Error::NotFound)
+            out.write_all(b"2\t2030-01-01Z\t{}\t\\N\t0.10\n")
+                .map_err(|_| diesel::result::Error::NotFound)
         });
         diesel::prelude::ExecuteCopyFromDsl::execute(copy, conn).unwrap();
-        let stored = Vec::from_iter(readings::table.order(readings::id).load::<Reading>(conn).unwrap().iter().map(Reading::webhook_payload));
+        let stored = Vec::from_iter(
+            readings::table
+                .order(readings::id)
+                .load::<Reading>(conn)
+                .unwrap()
+                .iter()
+                .map(Reading::webhook_payload),
+        );
         blog.db.run("TRUNCATE readings; ALTER TABLE readings DROP COLUMN gone");
-        assert_eq!(Vec::from_iter(blog.events().await.into_iter().map(|event| event.data)), [stored.clone(), stored].concat());
+        assert_eq!(
+            Vec::from_iter(blog.events().await.into_iter().map(|event| event.data)),
+            [stored.clone(), stored].concat()
+        );
     }
 }

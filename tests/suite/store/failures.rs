@@ -21,7 +21,10 @@ on_every_database!(
 
 async fn d5_a_delivery_runs_out_of_attempts_and_can_be_replayed(kind: Kind) {
     let service = Service::with(kind, settings().retry_max(2).retry_jitter(0.0));
-    let receiver = Receiver::new(|_, n| if n < 3 { Answer::Full(403, String::new(), "no\0pe".into()) } else { Answer::Status(204) }).await;
+    let receiver = Receiver::new(|_, n| {
+        if n < 3 { Answer::Full(403, String::new(), "no\0pe".into()) } else { Answer::Status(204) }
+    })
+    .await;
     let (subscription, operator) = (service.subscribe("*", &receiver), Receiver::accepting().await);
     service.subscribe("thorn.delivery.*", &operator);
     service.send(Event::new("a"), 1);
@@ -31,25 +34,41 @@ async fn d5_a_delivery_runs_out_of_attempts_and_can_be_replayed(kind: Kind) {
         assert_eq!(receiver.count(), attempts, "after {seconds} s more");
     }
     let failed = service.deliveries().remove(0);
-    assert_eq!((failed.state, failed.attempts, failed.last_status), (DeliveryState::Failed, 3, Some(403)));
+    assert_eq!(
+        (failed.state, failed.attempts, failed.last_status),
+        (DeliveryState::Failed, 3, Some(403))
+    );
     assert_eq!(operator.requests()[0].json()["delivery"], failed.id.to_string());
 
-    assert_eq!(service.thorn.replay_failed(subscription.id, SystemTime::now() + 2 * DAY).unwrap(), 0);
+    assert_eq!(
+        service.thorn.replay_failed(subscription.id, SystemTime::now() + 2 * DAY).unwrap(),
+        0
+    );
     assert_eq!(service.thorn.replay_failed(subscription.id, SystemTime::UNIX_EPOCH).unwrap(), 1);
     assert!(service.thorn.replay(failed.id).unwrap_err().to_string().contains("still pending"));
     service.work().await;
     service.thorn.replay(failed.id).unwrap();
     service.work().await;
     let attempts = service.thorn.attempts(failed.id).unwrap();
-    assert_eq!(Vec::from_iter(attempts.iter().map(|attempt| attempt.status.unwrap())), [403, 403, 403, 204, 204]);
+    assert_eq!(
+        Vec::from_iter(attempts.iter().map(|attempt| attempt.status.unwrap())),
+        [403, 403, 403, 204, 204]
+    );
     assert_eq!(attempts[0].response.as_deref(), Some("no\u{fffd}pe"));
-    assert!(receiver.requests().iter().all(|request| request.headers["hook-delivery"] == failed.id.to_string() && request.headers["webhook-id"] == failed.event_id.to_string()));
+    assert!(
+        receiver
+            .requests()
+            .iter()
+            .all(|request| request.headers["hook-delivery"] == failed.id.to_string()
+                && request.headers["webhook-id"] == failed.event_id.to_string())
+    );
 }
 
 async fn an_event_has_its_own_schedule_and_retry_after_is_honoured(kind: Kind) {
     let service = Service::with(kind, settings().retry_after_max(30 * MINUTE));
     let asks = ["Retry-After: 600", "Retry-After: Fri, 31 Dec 2100 23:59:59 GMT", "", ""];
-    let receiver = Receiver::new(move |_, n| Answer::Full(503, asks[n].into(), String::new())).await;
+    let receiver =
+        Receiver::new(move |_, n| Answer::Full(503, asks[n].into(), String::new())).await;
     service.subscribe("*", &receiver);
     service.send(Event::new("a").retry(Retry::schedule([MINUTE, MINUTE, 5 * MINUTE])), ());
     for (minutes, attempts) in [(0, 1), (9, 1), (1, 2), (29, 2), (1, 3), (4, 3), (1, 4), (999, 4)] {
@@ -61,7 +80,11 @@ async fn an_event_has_its_own_schedule_and_retry_after_is_honoured(kind: Kind) {
 
 async fn gone_disables_the_subscription_and_notices_cannot_loop(kind: Kind) {
     let service = Service::with(kind, settings().retry(false));
-    let (gone, failing, bystander) = (Receiver::new(|_, _| Answer::Status(410)).await, Receiver::new(|_, _| Answer::Status(500)).await, Receiver::accepting().await);
+    let (gone, failing, bystander) = (
+        Receiver::new(|_, _| Answer::Status(410)).await,
+        Receiver::new(|_, _| Answer::Status(500)).await,
+        Receiver::accepting().await,
+    );
     let id = service.subscribe("a", &gone).id;
     service.subscribe("thorn.*", &failing);
     service.subscribe("*", &bystander);
@@ -79,7 +102,10 @@ async fn gone_disables_the_subscription_and_notices_cannot_loop(kind: Kind) {
 
 async fn a_target_that_keeps_failing_is_disabled(kind: Kind) {
     let service = Service::with(kind, settings().retry_max(99));
-    let (receiver, operator) = (Receiver::new(|_, n| Answer::Status(if n < 3 { 500 } else { 200 })).await, Receiver::accepting().await);
+    let (receiver, operator) = (
+        Receiver::new(|_, n| Answer::Status(if n < 3 { 500 } else { 200 })).await,
+        Receiver::accepting().await,
+    );
     let id = service.subscribe("*", &receiver).id;
     service.subscribe("thorn.target.disabled", &operator);
     service.send(Event::new("a"), ());
@@ -87,7 +113,14 @@ async fn a_target_that_keeps_failing_is_disabled(kind: Kind) {
         service.work_after(days * DAY).await;
         assert_eq!(operator.count(), notices);
     }
-    assert!(service.thorn.replay_failed(id, SystemTime::UNIX_EPOCH).unwrap_err().to_string().contains("enable"));
+    assert!(
+        service
+            .thorn
+            .replay_failed(id, SystemTime::UNIX_EPOCH)
+            .unwrap_err()
+            .to_string()
+            .contains("enable")
+    );
     service.thorn.update_subscription(id, Subscription::changes().enabled(true)).unwrap();
     assert_eq!(service.thorn.replay_failed(id, SystemTime::UNIX_EPOCH).unwrap(), 1);
     service.work().await;
@@ -98,7 +131,8 @@ async fn a_dead_target_gets_probes_and_not_its_backlog(kind: Kind) {
     let service = Service::with(kind, settings().retry_delay(DAY).probe_interval(10 * MINUTE));
     let is_up = Arc::new(AtomicBool::new(false));
     let state = is_up.clone();
-    let receiver = Receiver::new(move |_, _| Answer::Status(if state.load(SeqCst) { 200 } else { 500 })).await;
+    let receiver =
+        Receiver::new(move |_, _| Answer::Status(if state.load(SeqCst) { 200 } else { 500 })).await;
     service.subscribe("*", &receiver);
     service.send_many(600, |_| Event::new("a"));
     service.work().await;
@@ -113,7 +147,8 @@ async fn a_dead_target_gets_probes_and_not_its_backlog(kind: Kind) {
 
 async fn d1_a_target_that_hangs_holds_no_other_back(kind: Kind) {
     let service = Service::with(kind, settings().shutdown_timeout(Duration::ZERO));
-    let (hanging, healthy) = (Receiver::new(|_, _| Answer::Held(200)).await, Receiver::accepting().await);
+    let (hanging, healthy) =
+        (Receiver::new(|_, _| Answer::Held(200)).await, Receiver::accepting().await);
     service.subscribe("slow", &hanging);
     service.subscribe("fast", &healthy);
     service.send_many(10_000, |_| Event::new("slow"));
@@ -126,19 +161,38 @@ async fn d1_a_target_that_hangs_holds_no_other_back(kind: Kind) {
 }
 
 async fn an_unreadable_row_or_a_panic_fails_one_delivery(kind: Kind) {
-    let codec = |json: &str| if json == "2" { panic!("the codec is broken") } else { Ok(json.into()) };
-    let service = Service::built(kind, Thorn::builder().settings(settings().retry(false)).codec("text/plain", codec));
+    let codec =
+        |json: &str| if json == "2" { panic!("the codec is broken") } else { Ok(json.into()) };
+    let service = Service::built(
+        kind,
+        Thorn::builder().settings(settings().retry(false)).codec("text/plain", codec),
+    );
     let receiver = Receiver::accepting().await;
-    service.thorn.subscribe(Subscription::webhook("*", &receiver.url).content_type("text/plain")).unwrap();
+    service
+        .thorn
+        .subscribe(Subscription::webhook("*", &receiver.url).content_type("text/plain"))
+        .unwrap();
     service.send_many(4, |_| Event::new("a").series("s"));
     service.db.run("UPDATE thorn_events SET payload = '{' WHERE payload = '0'; UPDATE thorn_events SET extra = '[' WHERE payload = '1'");
     let reports = Arc::new(Mutex::new(Vec::new()));
     let failures = reports.clone();
     let worker = service.thorn.worker().on_success(|_| panic!("so is this callback"));
-    let worker = worker.on_failure(move |report| failures.lock().unwrap().push(report.attempt.error.clone().unwrap())).spawn();
-    until("the last is delivered", || (service.count(DeliveryState::Delivered) == 1).then_some(())).await;
+    let worker = worker
+        .on_failure(move |report| {
+            failures.lock().unwrap().push(report.attempt.error.clone().unwrap())
+        })
+        .spawn();
+    until("the last is delivered", || (service.count(DeliveryState::Delivered) == 1).then_some(()))
+        .await;
     worker.shutdown().await.unwrap();
     assert_eq!(receiver.bodies(), ["3"]);
     let reports = reports.lock().unwrap();
-    assert!(reports.len() == 3 && reports.iter().zip(["not JSON", "unreadable", "the codec is broken"]).all(|(error, words)| error.contains(words)), "{reports:?}");
+    assert!(
+        reports.len() == 3
+            && reports
+                .iter()
+                .zip(["not JSON", "unreadable", "the codec is broken"])
+                .all(|(error, words)| error.contains(words)),
+        "{reports:?}"
+    );
 }

@@ -3,6 +3,7 @@
 mod bus;
 mod capture;
 mod failures;
+mod formats;
 mod order;
 mod outages;
 mod routing;
@@ -10,7 +11,10 @@ mod upkeep;
 
 use std::time::Duration;
 
-use thorn_diesel::{Builder, Clock, Delivery, DeliveryQuery, DeliveryState, Event, Settings, Subscription, SubscriptionInfo, Thorn};
+use thorn_diesel::{
+    Builder, Clock, Delivery, DeliveryQuery, DeliveryState, Event, Settings, Subscription,
+    SubscriptionInfo, Thorn,
+};
 
 use crate::support::{Db, Kind, Receiver, settings};
 
@@ -49,7 +53,9 @@ impl Service {
     /// Sends `count` events in one transaction, each with its number as the payload.
     pub fn send_many(&self, count: usize, event: impl Fn(usize) -> Event) {
         crate::support::database::connected!(self.db.kind, &self.db.url, |conn| {
-            self.thorn.transaction(conn, |tx| (0..count).try_for_each(|n| event(n).send(n, tx).map(drop))).unwrap()
+            self.thorn
+                .transaction(conn, |tx| (0..count).try_for_each(|n| event(n).send(n, tx).map(drop)))
+                .unwrap()
         });
     }
 
@@ -64,7 +70,12 @@ impl Service {
 
     /// Oldest first.
     pub fn deliveries(&self) -> Vec<Delivery> {
-        self.thorn.deliveries(DeliveryQuery::new().limit(100_000)).unwrap().into_iter().rev().collect()
+        self.thorn
+            .deliveries(DeliveryQuery::new().limit(100_000))
+            .unwrap()
+            .into_iter()
+            .rev()
+            .collect()
     }
 
     pub fn count(&self, state: DeliveryState) -> usize {

@@ -18,25 +18,36 @@ on_every_database!(
 
 async fn a_failing_series_holds_back_only_itself(kind: Kind) {
     let service = Service::with(kind, settings().retry_max(1));
-    let refuse_first = |request: &crate::support::receiver::Request, _| Answer::Status(if request.body == "0" { 400 } else { 200 });
-    let (ordered, unordered) = (Receiver::new(refuse_first).await, Receiver::new(refuse_first).await);
+    let refuse_first = |request: &crate::support::receiver::Request, _| {
+        Answer::Status(if request.body == "0" { 400 } else { 200 })
+    };
+    let (ordered, unordered) =
+        (Receiver::new(refuse_first).await, Receiver::new(refuse_first).await);
     service.subscribe("*", &ordered);
     service.thorn.subscribe(Subscription::webhook("*", &unordered.url).ordered(false)).unwrap();
     // The third is in a series of the same name from another source.
     service.send_many(3, |n| Event::new("a").series("s").source(n / 2));
     service.work().await;
-    assert_eq!((ordered.count(), ordered.bodies().contains(&"1".into()), unordered.count()), (2, false, 3));
+    assert_eq!(
+        (ordered.count(), ordered.bodies().contains(&"1".into()), unordered.count()),
+        (2, false, 3)
+    );
     service.work_after(2 * MINUTE).await;
     assert_eq!(ordered.bodies()[2..], ["0", "1"]);
 }
 
 async fn several_workers_keep_each_series_in_order(kind: Kind) {
-    let quick = || settings().retry_delay(Duration::from_millis(5)).retry_backoff(1.0).retry_max(99);
-    let (service, receiver) = (Service::with(kind, quick()), Receiver::new(|_, n| Answer::Status(if n % 7 == 0 { 400 } else { 200 })).await);
+    let quick =
+        || settings().retry_delay(Duration::from_millis(5)).retry_backoff(1.0).retry_max(99);
+    let (service, receiver) = (
+        Service::with(kind, quick()),
+        Receiver::new(|_, n| Answer::Status(if n % 7 == 0 { 400 } else { 200 })).await,
+    );
     service.subscribe("*", &receiver);
     let workers = [(); 3].map(|()| service.db.thorn(quick()).worker().spawn());
     service.send_many(400, |n| Event::new("a").series(n % 20));
-    until("all are delivered", || (service.count(DeliveryState::Delivered) == 400).then_some(())).await;
+    until("all are delivered", || (service.count(DeliveryState::Delivered) == 400).then_some(()))
+        .await;
     for worker in workers {
         worker.shutdown().await.unwrap();
     }
@@ -51,21 +62,45 @@ async fn several_workers_keep_each_series_in_order(kind: Kind) {
 
 async fn a_named_series_is_numbered_until_it_ends(kind: Kind) {
     let (service, receiver) = (Service::new(kind), Receiver::accepting().await);
-    service.thorn.subscribe(Subscription::webhook("seen", &receiver.url).format(Format::Notification)).unwrap();
+    service
+        .thorn
+        .subscribe(Subscription::webhook("seen", &receiver.url).format(Format::Notification))
+        .unwrap();
     let seen = || Event::new("seen").series("s");
-    for batch in [vec![seen(), Event::new("unseen").series("s")], vec![seen().end_series(), seen()], vec![seen().end_series()], vec![Event::new("seen")]] {
+    for batch in [
+        vec![seen(), Event::new("unseen").series("s")],
+        vec![seen().end_series(), seen()],
+        vec![seen().end_series()],
+        vec![Event::new("seen")],
+    ] {
         service.send_many(batch.len(), |n| batch[n].clone());
         service.work().await;
     }
-    assert_eq!(Vec::from_iter(receiver.requests().iter().map(|request| request.json()["event"]["seriesSeqCount"].clone())), [1, 3, 1, 2, -1]);
+    assert_eq!(
+        Vec::from_iter(
+            receiver
+                .requests()
+                .iter()
+                .map(|request| request.json()["event"]["seriesSeqCount"].clone())
+        ),
+        [1, 3, 1, 2, -1]
+    );
     assert_eq!(service.db.count("thorn_series"), 0);
 }
 
 async fn requests_in_flight_are_capped(kind: Kind) {
     for (overall, each, targets, most) in [(100, 3, 1, 3), (4, 100, 9, 4)] {
-        let service = Service::with(kind, settings().max_in_flight(overall).max_in_flight_per_target(each));
+        let service =
+            Service::with(kind, settings().max_in_flight(overall).max_in_flight_per_target(each));
         let receiver = Receiver::new(|_, _| Answer::Held(200)).await;
-        (0..targets).for_each(|n| drop(service.thorn.subscribe(Subscription::webhook("*", format!("{}/{n}", receiver.url))).unwrap()));
+        (0..targets).for_each(|n| {
+            drop(
+                service
+                    .thorn
+                    .subscribe(Subscription::webhook("*", format!("{}/{n}", receiver.url)))
+                    .unwrap(),
+            )
+        });
         service.send_many(20, |_| Event::new("a"));
         tokio::join!(service.work(), async {
             receiver.has(most).await;
@@ -76,7 +111,11 @@ async fn requests_in_flight_are_capped(kind: Kind) {
 }
 
 async fn a_rate_limit_spaces_attempts_out(kind: Kind) {
-    let (service, limited, free) = (Service::with(kind, settings().poll_interval(Duration::from_millis(20))), Receiver::accepting().await, Receiver::accepting().await);
+    let (service, limited, free) = (
+        Service::with(kind, settings().poll_interval(Duration::from_millis(20))),
+        Receiver::accepting().await,
+        Receiver::accepting().await,
+    );
     service.thorn.subscribe(Subscription::webhook("a", &limited.url).rate_limit(0.001)).unwrap();
     service.subscribe("b", &free);
     service.send_many(5, |_| Event::new("a"));

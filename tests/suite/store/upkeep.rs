@@ -17,8 +17,12 @@ on_every_database!(
 async fn many_processes_can_migrate_at_once(kind: Kind) {
     let db = Db::new(kind);
     let all = [(); 6].map(|()| Thorn::builder().connect(&db.url).unwrap());
-    assert!(all[0].worker().run_until_idle().await.unwrap_err().to_string().contains("thorn migrate"));
-    std::thread::scope(|scope| all.iter().for_each(|thorn| drop(scope.spawn(|| thorn.migrate().unwrap()))));
+    assert!(
+        all[0].worker().run_until_idle().await.unwrap_err().to_string().contains("thorn migrate")
+    );
+    std::thread::scope(|scope| {
+        all.iter().for_each(|thorn| drop(scope.spawn(|| thorn.migrate().unwrap())))
+    });
     assert_eq!(db.count("thorn_meta"), 1);
 }
 
@@ -43,14 +47,19 @@ async fn the_exported_migration_makes_and_drops_the_same_tables(kind: Kind) {
 async fn a_newer_format_is_refused(kind: Kind) {
     let service = Service::new(kind);
     service.db.run("UPDATE thorn_meta SET format = format + 1");
-    let errors = [Thorn::builder().connect(&service.db.url).unwrap_err(), service.thorn.migrate().unwrap_err(), service.thorn.worker().run().await.unwrap_err().into()];
+    let errors = [
+        Thorn::builder().connect(&service.db.url).unwrap_err(),
+        service.thorn.migrate().unwrap_err(),
+        service.thorn.worker().run().await.unwrap_err().into(),
+    ];
     assert!(errors.iter().all(|error| error.to_string().contains("upgrade Thorn")), "{errors:?}");
 }
 
 async fn q5_tables_stop_growing_and_pending_work_stays(kind: Kind) {
     let service = Service::with(kind, settings().retry(false));
     let receiver = Receiver::new(|_, n| Answer::Status(if n % 50 == 0 { 400 } else { 200 })).await;
-    let paused = service.thorn.subscribe(Subscription::webhook("kept", &receiver.url).paused(true)).unwrap();
+    let paused =
+        service.thorn.subscribe(Subscription::webhook("kept", &receiver.url).paused(true)).unwrap();
     service.send(Event::new("kept"), "kept");
     let tables = ["events", "deliveries", "attempts", "series", "subscriptions", "targets"];
     for period in 0..3 {
@@ -61,7 +70,10 @@ async fn q5_tables_stop_growing_and_pending_work_stays(kind: Kind) {
         service.work_after(29 * DAY).await;
         assert_eq!(service.db.count("thorn_attempts"), 600);
         service.work_after(2 * DAY).await;
-        assert_eq!(tables.map(|table| service.db.count(&format!("thorn_{table}"))), [1, 1, 0, 0, 1, 1]);
+        assert_eq!(
+            tables.map(|table| service.db.count(&format!("thorn_{table}"))),
+            [1, 1, 0, 0, 1, 1]
+        );
     }
     service.thorn.update_subscription(paused.id, Subscription::changes().paused(false)).unwrap();
     service.work().await;
@@ -70,7 +82,8 @@ async fn q5_tables_stop_growing_and_pending_work_stays(kind: Kind) {
 
 async fn q6_a_deleted_subscription_takes_its_backlog_along(kind: Kind) {
     let (service, receiver) = (Service::new(kind), Receiver::accepting().await);
-    let doomed = service.thorn.subscribe(Subscription::webhook("a", &receiver.url).paused(true)).unwrap();
+    let doomed =
+        service.thorn.subscribe(Subscription::webhook("a", &receiver.url).paused(true)).unwrap();
     service.subscribe("b", &receiver);
     service.send_many(3000, |n| Event::new("a").series(n % 10));
     service.work().await;
@@ -78,25 +91,60 @@ async fn q6_a_deleted_subscription_takes_its_backlog_along(kind: Kind) {
     assert_eq!(service.count(DeliveryState::Pending), 0);
     service.send(Event::new("b"), ());
     service.work().await;
-    assert_eq!((receiver.events(), service.db.count("thorn_deliveries")), (vec!["b".to_owned()], 1));
+    assert_eq!(
+        (receiver.events(), service.db.count("thorn_deliveries")),
+        (vec!["b".to_owned()], 1)
+    );
 }
 
 async fn secrets_are_encrypted_at_rest_and_keys_can_change(kind: Kind) {
-    let keys = |keys: &[&str]| settings().encryption_key(keys.iter().map(|key| key.repeat(32).into()));
+    let keys =
+        |keys: &[&str]| settings().encryption_key(keys.iter().map(|key| key.repeat(32).into()));
     let (service, receiver) = (Service::with(kind, keys(&["a"])), Receiver::accepting().await);
     let url = format!("{}?token=hush", receiver.url.replace("//", "//user:hush@"));
-    let info = service.thorn.subscribe(Subscription::webhook("*", url).secret("hush").header("X-Key", "hush")).unwrap();
-    assert_eq!(service.db.count("thorn_subscriptions WHERE secrets LIKE '%hush%' OR options LIKE '%hush%'"), 0);
-    assert_eq!(service.db.count("thorn_targets WHERE address LIKE '%hush%' OR label LIKE '%hush%'"), 0);
+    let info = service
+        .thorn
+        .subscribe(Subscription::webhook("*", url).secret("hush").header("X-Key", "hush"))
+        .unwrap();
+    assert_eq!(
+        service
+            .db
+            .count("thorn_subscriptions WHERE secrets LIKE '%hush%' OR options LIKE '%hush%'"),
+        0
+    );
+    assert_eq!(
+        service.db.count("thorn_targets WHERE address LIKE '%hush%' OR label LIKE '%hush%'"),
+        0
+    );
 
     service.send(Event::new("a"), ());
     service.db.thorn(keys(&["b"])).worker().run_until_idle().await.unwrap();
     assert!(service.only_delivery().last_error.unwrap().contains("THORN_ENCRYPTION_KEY"));
-    service.db.thorn(keys(&["b", "a"])).update_subscription(info.id, Subscription::changes()).unwrap();
+    service
+        .db
+        .thorn(keys(&["b", "a"]))
+        .update_subscription(info.id, Subscription::changes())
+        .unwrap();
     service.clock.advance(2 * MINUTE);
-    service.db.connect(Thorn::builder().settings(keys(&["b"])).clock(service.clock.clone())).worker().run_until_idle().await.unwrap();
+    service
+        .db
+        .connect(Thorn::builder().settings(keys(&["b"])).clock(service.clock.clone()))
+        .worker()
+        .run_until_idle()
+        .await
+        .unwrap();
     let request = &receiver.requests()[0];
-    assert_eq!([&request.path, &request.headers["x-key"], &request.headers["authorization"]], ["/hook?token=hush", "hush", "Basic dXNlcjpodXNo"]);
+    assert_eq!(
+        [&request.path, &request.headers["x-key"], &request.headers["authorization"]],
+        ["/hook?token=hush", "hush", "Basic dXNlcjpodXNo"]
+    );
     let delivery = service.only_delivery();
-    assert!(!format!("{info:?} {delivery:?} {:?} {:?}", service.thorn.attempts(delivery.id), service.thorn).contains("hush"));
+    assert!(
+        !format!(
+            "{info:?} {delivery:?} {:?} {:?}",
+            service.thorn.attempts(delivery.id),
+            service.thorn
+        )
+        .contains("hush")
+    );
 }

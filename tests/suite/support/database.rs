@@ -33,17 +33,24 @@ macro_rules! connected {
         match $kind {
             #[cfg(feature = "postgres")]
             $crate::support::Kind::Postgres => {
-                let $conn = &mut <diesel::PgConnection as diesel::Connection>::establish($url).expect("PostgreSQL answers; see scripts/test");
+                let $conn = &mut <diesel::PgConnection as diesel::Connection>::establish($url)
+                    .expect("PostgreSQL answers; see scripts/test");
                 $body
             }
             #[cfg(feature = "mysql")]
             $crate::support::Kind::Mysql => {
-                let $conn = &mut <diesel::MysqlConnection as diesel::Connection>::establish($url).expect("MariaDB answers; see scripts/test");
+                let $conn = &mut <diesel::MysqlConnection as diesel::Connection>::establish($url)
+                    .expect("MariaDB answers; see scripts/test");
                 $body
             }
             _ => {
-                let $conn = &mut <diesel::SqliteConnection as diesel::Connection>::establish($url).unwrap();
-                diesel::connection::SimpleConnection::batch_execute($conn, "PRAGMA busy_timeout = 60000; PRAGMA foreign_keys = ON").unwrap();
+                let $conn =
+                    &mut <diesel::SqliteConnection as diesel::Connection>::establish($url).unwrap();
+                diesel::connection::SimpleConnection::batch_execute(
+                    $conn,
+                    "PRAGMA busy_timeout = 60000; PRAGMA foreign_keys = ON",
+                )
+                .unwrap();
                 $body
             }
         }
@@ -56,16 +63,28 @@ impl Db {
         let folder = tempfile::tempdir().unwrap();
         let server: Option<(url::Url, &str)> = match kind {
             #[cfg(feature = "postgres")]
-            Kind::Postgres => Some((super::names::server("TEST_POSTGRES_URL", "postgres://postgres@127.0.0.1/postgres"), " WITH (FORCE)")),
+            Kind::Postgres => Some((
+                super::names::server("TEST_POSTGRES_URL", "postgres://postgres@127.0.0.1/postgres"),
+                " WITH (FORCE)",
+            )),
             #[cfg(feature = "mysql")]
-            Kind::Mysql => Some((super::names::server("TEST_MYSQL_URL", "mysql://root@127.0.0.1/mysql"), "")),
+            Kind::Mysql => {
+                Some((super::names::server("TEST_MYSQL_URL", "mysql://root@127.0.0.1/mysql"), ""))
+            }
             _ => None,
         };
         let Some((mut url, force)) = server else {
-            return Self { kind, url: folder.path().join("test.db").display().to_string(), folder, removal: None };
+            return Self {
+                kind,
+                url: folder.path().join("test.db").display().to_string(),
+                folder,
+                removal: None,
+            };
         };
         let name = super::names::unique_name();
-        connected!(kind, url.as_str(), |conn| conn.batch_execute(&format!("CREATE DATABASE {name}")).unwrap());
+        connected!(kind, url.as_str(), |conn| conn
+            .batch_execute(&format!("CREATE DATABASE {name}"))
+            .unwrap());
         let removal = Some((url.to_string(), format!("DROP DATABASE {name}{force}")));
         url.set_path(&name);
         Self { kind, url: url.into(), folder, removal }
@@ -76,14 +95,23 @@ impl Db {
         let sql = match self.kind {
             Kind::Sqlite => sql.replace("SERIAL KEY", "INTEGER PRIMARY KEY AUTOINCREMENT"),
             Kind::Postgres => sql.replace("SERIAL KEY", "SERIAL PRIMARY KEY"),
-            Kind::Mysql => sql.replace("SERIAL KEY", "INTEGER PRIMARY KEY AUTO_INCREMENT").replace('"', "`"),
+            Kind::Mysql => {
+                sql.replace("SERIAL KEY", "INTEGER PRIMARY KEY AUTO_INCREMENT").replace('"', "`")
+            }
         };
-        connected!(self.kind, &self.url, |conn| conn.batch_execute(&sql).unwrap());
+        self.run_verbatim(&sql);
+    }
+
+    pub fn run_verbatim(&self, sql: &str) {
+        connected!(self.kind, &self.url, |conn| conn.batch_execute(sql).unwrap());
     }
 
     /// The `n` of a query's first row.
     pub fn number(&self, query: &str) -> i64 {
-        connected!(self.kind, &self.url, |conn| diesel::sql_query(query).get_result::<Number>(conn).unwrap().n)
+        connected!(self.kind, &self.url, |conn| diesel::sql_query(query)
+            .get_result::<Number>(conn)
+            .unwrap()
+            .n)
     }
 
     /// Counts the rows of a table, which may be followed by a `WHERE`.
@@ -106,8 +134,10 @@ impl Drop for Db {
     fn drop(&mut self) {
         if let Some((server, statement)) = &self.removal {
             // A test that has failed may hold locks, and its own panic is the one to report.
-            let patience = if self.kind == Kind::Mysql { "SET lock_wait_timeout = 5; " } else { "" };
-            let _ = connected!(self.kind, server, |conn| conn.batch_execute(&format!("{patience}{statement}")));
+            let patience =
+                if self.kind == Kind::Mysql { "SET lock_wait_timeout = 5; " } else { "" };
+            let _ = connected!(self.kind, server, |conn| conn
+                .batch_execute(&format!("{patience}{statement}")));
         }
     }
 }

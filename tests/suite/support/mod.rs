@@ -32,7 +32,10 @@ pub async fn until<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
 /// Settings that reach loopback receivers, and that a busy machine does not time out.
 pub fn settings() -> Settings {
     let loopback = || ["127.0.0.0/8".parse().unwrap()];
-    Settings::default().allow_networks(loopback()).owner_allow_networks(loopback()).event_timeout(PATIENCE)
+    Settings::default()
+        .allow_networks(loopback())
+        .owner_allow_networks(loopback())
+        .event_timeout(PATIENCE)
 }
 
 /// Runs each named `async fn(Kind)` as a test on each database.

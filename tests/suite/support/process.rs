@@ -12,23 +12,39 @@ use super::{Db, until};
 /// Built with its default features, as `cargo install` would, and so with no C client library.
 static THORN: LazyLock<PathBuf> = LazyLock::new(|| {
     let mut build = Command::new(env!("CARGO"));
-    build.args(["build", "--package", "thorn-server", "--message-format", "json"]).args((!cfg!(debug_assertions)).then_some("--release"));
+    build
+        .args(["build", "--package", "thorn-server", "--message-format", "json"])
+        .args((!cfg!(debug_assertions)).then_some("--release"));
     // Build scripts watch these, and would run again because Cargo sets them for a test.
-    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_") || name == "OUT_DIR") {
+    for (name, _) in std::env::vars().filter(|(name, _)| {
+        name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_") || name == "OUT_DIR"
+    }) {
         build.env_remove(name);
     }
     let built = build.current_dir(env!("CARGO_MANIFEST_DIR")).output().unwrap();
     assert!(built.status.success(), "{}", String::from_utf8_lossy(&built.stderr));
     let messages = String::from_utf8(built.stdout).unwrap();
-    messages.lines().find_map(|line| Some(serde_json::from_str::<Value>(line).ok()?["executable"].as_str()?.into())).unwrap()
+    messages
+        .lines()
+        .find_map(|line| {
+            Some(serde_json::from_str::<Value>(line).ok()?["executable"].as_str()?.into())
+        })
+        .unwrap()
 });
 
 impl Db {
     /// `thorn` on this database, in its folder, allowed to reach loopback receivers.
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(&*THORN);
-        command.args(arguments).current_dir(&self.folder).stdin(Stdio::null()).env("DATABASE_URL", &self.url);
-        command.env("THORN_ALLOW_NETWORKS", "127.0.0.0/8").env("THORN_EVENT_TIMEOUT", "90s").env_remove("RUST_LOG");
+        command
+            .args(arguments)
+            .current_dir(&self.folder)
+            .stdin(Stdio::null())
+            .env("DATABASE_URL", &self.url);
+        command
+            .env("THORN_ALLOW_NETWORKS", "127.0.0.0/8")
+            .env("THORN_EVENT_TIMEOUT", "90s")
+            .env_remove("RUST_LOG");
         command
     }
 
@@ -43,13 +59,22 @@ impl Db {
 }
 
 fn run(command: &mut Command) -> Output {
-    tokio::task::block_in_place(|| command.output().unwrap_or_else(|error| panic!("{:?}: {error}; see scripts/setup", command.get_program())))
+    tokio::task::block_in_place(|| {
+        command.output().unwrap_or_else(|error| {
+            panic!("{:?}: {error}; see scripts/setup", command.get_program())
+        })
+    })
 }
 
 #[track_caller]
 pub fn succeeds(command: &mut Command) -> String {
     let Output { status, stdout, stderr } = run(command);
-    assert!(status.success(), "{status}\n{}{}", String::from_utf8_lossy(&stdout), String::from_utf8_lossy(&stderr));
+    assert!(
+        status.success(),
+        "{status}\n{}{}",
+        String::from_utf8_lossy(&stdout),
+        String::from_utf8_lossy(&stderr)
+    );
     String::from_utf8(stdout).unwrap()
 }
 
@@ -93,12 +118,21 @@ impl Process {
 
     /// Waits for a whole line with `words`, and gives the word that follows them.
     pub async fn says(&self, words: &str) -> String {
-        let word = |log: String| Some(log.split_once(words)?.1.split_once('\n')?.0.split(' ').next()?.to_owned());
+        let word = |log: String| {
+            Some(log.split_once(words)?.1.split_once('\n')?.0.split(' ').next()?.to_owned())
+        };
         until(&format!("the process says {words:?}"), || word(self.log())).await
     }
 
     pub fn signal(&self, name: &str) {
-        assert!(Command::new("sh").arg("-c").arg(format!("kill -{name} {}", self.child.id())).status().unwrap().success());
+        assert!(
+            Command::new("sh")
+                .arg("-c")
+                .arg(format!("kill -{name} {}", self.child.id()))
+                .status()
+                .unwrap()
+                .success()
+        );
     }
 
     pub async fn exit_code(&mut self) -> Option<i32> {
@@ -110,7 +144,10 @@ impl Drop for Process {
     fn drop(&mut self) {
         let _ = (self.child.kill(), self.child.wait());
         if std::thread::panicking() {
-            eprintln!("the process said:\n{}", Vec::from_iter(self.log().lines().rev().take(20)).join("\n"));
+            eprintln!(
+                "the process said:\n{}",
+                Vec::from_iter(self.log().lines().rev().take(20)).join("\n")
+            );
         }
     }
 }

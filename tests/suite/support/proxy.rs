@@ -21,8 +21,11 @@ impl Proxy {
     /// With `tls`, clients speak TLS to the proxy, and the URL's scheme gains an `s`.
     pub async fn through(server: &str, tls: Option<tokio_rustls::TlsAcceptor>) -> Self {
         let mut url: Url = server.parse().unwrap();
-        let usual = [("postgres", 5432), ("mysql", 3306), ("redis", 6379), ("amqp", 5672)].into_iter().find(|(scheme, _)| url.scheme().starts_with(scheme));
-        let target = format!("{}:{}", url.host_str().unwrap(), url.port().unwrap_or(usual.unwrap().1));
+        let usual = [("postgres", 5432), ("mysql", 3306), ("redis", 6379), ("amqp", 5672)]
+            .into_iter()
+            .find(|(scheme, _)| url.scheme().starts_with(scheme));
+        let target =
+            format!("{}:{}", url.host_str().unwrap(), url.port().unwrap_or(usual.unwrap().1));
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         url.set_host(Some("127.0.0.1")).unwrap();
         url.set_port(Some(listener.local_addr().unwrap().port())).unwrap();
@@ -39,8 +42,16 @@ impl Proxy {
                         let _ = (client.set_nodelay(true), upstream.set_nodelay(true));
                         let copy = async {
                             match tls {
-                                Some(tls) => tokio::io::copy_bidirectional(&mut tls.accept(client).await?, &mut upstream).await,
-                                None => tokio::io::copy_bidirectional(&mut client, &mut upstream).await,
+                                Some(tls) => {
+                                    tokio::io::copy_bidirectional(
+                                        &mut tls.accept(client).await?,
+                                        &mut upstream,
+                                    )
+                                    .await
+                                }
+                                None => {
+                                    tokio::io::copy_bidirectional(&mut client, &mut upstream).await
+                                }
                             }
                         };
                         tokio::select! {

@@ -31,8 +31,15 @@ impl Request {
 
     /// By the `standardwebhooks` crate.
     pub fn is_signed_by(&self, secret: &str) -> bool {
-        let headers = self.headers.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
-        standardwebhooks::Webhook::new(secret).unwrap().verify(self.body.as_bytes(), &headers).is_ok()
+        let headers = self
+            .headers
+            .iter()
+            .map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()))
+            .collect();
+        standardwebhooks::Webhook::new(secret)
+            .unwrap()
+            .verify(self.body.as_bytes(), &headers)
+            .is_ok()
     }
 }
 
@@ -76,12 +83,22 @@ impl Receiver {
         Self::serve(None, script).await
     }
 
-    pub async fn serve(tls: Option<tokio_rustls::TlsAcceptor>, script: impl Fn(&Request, usize) -> Answer + Send + Sync + 'static) -> Self {
+    pub async fn serve(
+        tls: Option<tokio_rustls::TlsAcceptor>,
+        script: impl Fn(&Request, usize) -> Answer + Send + Sync + 'static,
+    ) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let port = listener.local_addr().unwrap().port();
         let [connections, in_flight, most_in_flight] = Default::default();
         let (script, released) = (Box::new(script), watch::Sender::new(false));
-        let shared = Arc::new(Shared { script, requests: Mutex::default(), connections, in_flight, most_in_flight, released });
+        let shared = Arc::new(Shared {
+            script,
+            requests: Mutex::default(),
+            connections,
+            in_flight,
+            most_in_flight,
+            released,
+        });
         let (mut server, state) = (JoinSet::new(), shared.clone());
         server.spawn(async move {
             let mut clients = JoinSet::new();
@@ -128,11 +145,17 @@ impl Receiver {
     }
 
     pub async fn has(&self, count: usize) -> Vec<Request> {
-        until(&format!("{count} requests have come"), || (self.count() >= count).then(|| self.requests())).await
+        until(&format!("{count} requests have come"), || {
+            (self.count() >= count).then(|| self.requests())
+        })
+        .await
     }
 }
 
-async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, shared: &Shared) -> std::io::Result<()> {
+async fn converse(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    shared: &Shared,
+) -> std::io::Result<()> {
     let mut stream = BufReader::new(stream);
     while let Some(request) = read(&mut stream).await? {
         let answer = {
@@ -144,7 +167,13 @@ async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, shared: &Shared) 
         let (status, headers, body) = match &answer {
             Answer::Status(status) => (*status, "", ""),
             Answer::Full(status, headers, body) => (*status, headers.as_str(), body.as_str()),
-            Answer::Held(status) => shared.released.subscribe().wait_for(|released| *released).await.map(|_| (*status, "", "")).unwrap(),
+            Answer::Held(status) => shared
+                .released
+                .subscribe()
+                .wait_for(|released| *released)
+                .await
+                .map(|_| (*status, "", ""))
+                .unwrap(),
             Answer::After(wait) => (tokio::time::sleep(*wait).await, (200, "", "")).1,
             Answer::ThenClose => (200, "", ""),
             Answer::Endless(size, pause) => {
@@ -157,7 +186,15 @@ async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, shared: &Shared) 
         };
         shared.in_flight.fetch_sub(1, SeqCst);
         let end = if headers.is_empty() { "" } else { "\r\n" };
-        stream.write_all(format!("HTTP/1.1 {status} X\r\n{headers}{end}content-length: {}\r\n\r\n{body}", body.len()).as_bytes()).await?;
+        stream
+            .write_all(
+                format!(
+                    "HTTP/1.1 {status} X\r\n{headers}{end}content-length: {}\r\n\r\n{body}",
+                    body.len()
+                )
+                .as_bytes(),
+            )
+            .await?;
         stream.flush().await?;
         if matches!(answer, Answer::ThenClose) {
             // The client learns of it only when it has sent its next request.
@@ -175,8 +212,14 @@ async fn read(stream: &mut (impl AsyncBufReadExt + Unpin)) -> std::io::Result<Op
         }
     }
     let pairs = head.lines().filter_map(|line| line.split_once(": "));
-    let headers: HashMap<_, _> = pairs.map(|(name, value)| (name.to_lowercase(), value.to_owned())).collect();
-    let mut body = vec![0; headers.get("content-length").map_or(0, |length| length.parse().unwrap())];
+    let headers: HashMap<_, _> =
+        pairs.map(|(name, value)| (name.to_lowercase(), value.to_owned())).collect();
+    let mut body =
+        vec![0; headers.get("content-length").map_or(0, |length| length.parse().unwrap())];
     stream.read_exact(&mut body).await?;
-    Ok(Some(Request { path: head.split(' ').nth(1).unwrap().to_owned(), headers, body: String::from_utf8(body).unwrap() }))
+    Ok(Some(Request {
+        path: head.split(' ').nth(1).unwrap().to_owned(),
+        headers,
+        body: String::from_utf8(body).unwrap(),
+    }))
 }

@@ -18,8 +18,14 @@ impl Authority {
         let mut root = CertificateParams::default();
         root.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         root.distinguished_name.push(DnType::CommonName, "Test root");
-        let (root, key) = (CertifiedIssuer::self_signed(root, KeyPair::generate().unwrap()).unwrap(), KeyPair::generate().unwrap());
-        let certificate = CertificateParams::new(["127.0.0.1".to_owned()]).unwrap().signed_by(&key, &root).unwrap();
+        let (root, key) = (
+            CertifiedIssuer::self_signed(root, KeyPair::generate().unwrap()).unwrap(),
+            KeyPair::generate().unwrap(),
+        );
+        let certificate = CertificateParams::new(["127.0.0.1".to_owned()])
+            .unwrap()
+            .signed_by(&key, &root)
+            .unwrap();
         let [root, identity] = [root.pem(), certificate.pem() + &key.serialize_pem()].map(|pem| {
             let file = NamedTempFile::new().unwrap();
             std::fs::write(&file, pem).unwrap();
@@ -29,9 +35,20 @@ impl Authority {
     }
 
     pub fn acceptor(&self) -> TlsAcceptor {
-        let (certificate, key) = (PemObject::from_pem_file(&self.identity).unwrap(), PemObject::from_pem_file(&self.identity).unwrap());
-        let builder = rustls::ServerConfig::builder_with_provider(provider().into()).with_safe_default_protocol_versions();
- Arc::new(builder.unwrap().with_no_client_auth().with_single_cert(vec![certificate], key).unwrap()).into()
+        let (certificate, key) = (
+            PemObject::from_pem_file(&self.identity).unwrap(),
+            PemObject::from_pem_file(&self.identity).unwrap(),
+        );
+        let builder = rustls::ServerConfig::builder_with_provider(provider().into())
+            .with_safe_default_protocol_versions();
+        Arc::new(
+            builder
+                .unwrap()
+                .with_no_client_auth()
+                .with_single_cert(vec![certificate], key)
+                .unwrap(),
+        )
+        .into()
     }
 }
 

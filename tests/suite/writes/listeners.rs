@@ -16,12 +16,29 @@ impl Calls {
         Ok(())
     }
 
-    fn listener(&self, tag: &'static str) -> impl Fn(&Impact<AnyRecord>) -> Result<(), String> + use<> {
+    fn listener(
+        &self,
+        tag: &'static str,
+    ) -> impl Fn(&Impact<AnyRecord>) -> Result<(), String> + use<> {
         let calls = self.clone();
         move |impact| {
-            let title = |row: &Option<Arc<AnyRecord>>| row.as_ref().map_or("-".to_owned(), |row| row.fields()["title"].as_str().unwrap().to_owned());
-            let records = Vec::from_iter(impact.impacted_records.iter().map(|record| format!("{}>{}", title(&record.old), title(&record.new))));
-            calls.note(format!("{tag} {} {} {}", impact.action, impact.resource_name, records.join(" ")))
+            let title = |row: &Option<Arc<AnyRecord>>| {
+                row.as_ref().map_or("-".to_owned(), |row| {
+                    row.fields()["title"].as_str().unwrap().to_owned()
+                })
+            };
+            let records = Vec::from_iter(
+                impact
+                    .impacted_records
+                    .iter()
+                    .map(|record| format!("{}>{}", title(&record.old), title(&record.new))),
+            );
+            calls.note(format!(
+                "{tag} {} {} {}",
+                impact.action,
+                impact.resource_name,
+                records.join(" ")
+            ))
         }
     }
 
@@ -36,12 +53,28 @@ fn heard() -> (Blog, Calls) {
     let eager = calls.clone();
     let blog = Blog::with(KIND, |builder| {
         builder
-            .listen(AfterResourceChanged::any().call(|_| -> Result<(), String> { panic!("a listener's panic changes nothing") }))
+            .listen(
+                AfterResourceChanged::any().call(|_| -> Result<(), String> {
+                    panic!("a listener's panic changes nothing")
+                }),
+            )
             .listen(AfterResourceChanged::any().call(|_| Err("nor does its error")))
-            .listen(AfterResourceChanged::any().for_resources(["articles"]).call(calls.listener("after")))
-            .listen(ResourceChanged::any().for_resources(["articles"]).call(calls.listener("before")))
+            .listen(
+                AfterResourceChanged::any()
+                    .for_resources(["articles"])
+                    .call(calls.listener("after")),
+            )
+            .listen(
+                ResourceChanged::any().for_resources(["articles"]).call(calls.listener("before")),
+            )
             .listen(ResourceRead::any().call(calls.listener("read")))
-            .handler(Handler::blocking("eager", move |event: Received| eager.note(format!("eager {}", event.name))).on("user").eager())
+            .handler(
+                Handler::blocking("eager", move |event: Received| {
+                    eager.note(format!("eager {}", event.name))
+                })
+                .on("user")
+                .eager(),
+            )
     });
     (blog, calls)
 }
@@ -66,10 +99,15 @@ async fn there_is_one_call_for_each_transaction_resource_and_action() {
     })
     .unwrap();
     let groups = ["create articles ->a ->b", "update articles a>A", "delete articles A>-"];
-    let expected = ["before", "after"].into_iter().flat_map(|tag| groups.map(|group| format!("{tag} {group}")));
+    let expected = ["before", "after"]
+        .into_iter()
+        .flat_map(|tag| groups.map(|group| format!("{tag} {group}")));
     assert_eq!(calls.take(), Vec::from_iter(expected.chain(["eager user.created".to_owned()])));
 
-    let read: Vec<Article> = done!(thorn_diesel::read(articles::table.order(articles::id)).load(&mut blog.thorn.on(conn))).unwrap();
+    let read: Vec<Article> = done!(
+        thorn_diesel::read(articles::table.order(articles::id)).load(&mut blog.thorn.on(conn))
+    )
+    .unwrap();
     assert_eq!((read.len(), calls.take()), (1, vec!["read read articles ->b".to_owned()]));
 }
 
@@ -78,7 +116,9 @@ async fn w1_w4_w12_nothing_runs_after_a_commit_that_did_not_happen() {
     let (blog, calls) = heard();
     let conn = &mut connect(&blog).await;
     let after = || calls.take().into_iter().filter(|call| !call.starts_with("before")).count();
-    transaction!(blog.thorn.on(conn), |tx| draft!("w1", tx).and(Err::<(), _>(DieselError::NotFound.into()))).unwrap_err();
+    transaction!(blog.thorn.on(conn), |tx| draft!("w1", tx)
+        .and(Err::<(), _>(DieselError::NotFound.into())))
+    .unwrap_err();
     assert_eq!(after(), 0);
 
     // MySQL has no deferred constraints.
@@ -91,7 +131,10 @@ async fn w1_w4_w12_nothing_runs_after_a_commit_that_did_not_happen() {
             });
             assert_eq!((result.is_ok(), after()), (commits, usize::from(commits)));
         }
-        assert_eq!(Vec::from_iter(blog.events().await.iter().map(|event| event.data["title"].clone())), ["try 1"]);
+        assert_eq!(
+            Vec::from_iter(blog.events().await.iter().map(|event| event.data["title"].clone())),
+            ["try 1"]
+        );
     }
 
     let swallowed = transaction!(blog.thorn.on(conn), |tx| {
@@ -101,7 +144,10 @@ async fn w1_w4_w12_nothing_runs_after_a_commit_that_did_not_happen() {
     });
     // Only PostgreSQL gives a transaction up after an error.
     let commits = KIND != Kind::Postgres;
-    assert_eq!((swallowed.is_ok(), after(), blog.events().await.len()), (commits, usize::from(commits), usize::from(commits)));
+    assert_eq!(
+        (swallowed.is_ok(), after(), blog.events().await.len()),
+        (commits, usize::from(commits), usize::from(commits))
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -110,16 +156,30 @@ async fn in_diesel_s_transaction_what_waits_for_the_commit_is_an_error() {
     let conn = &mut connect(&blog).await;
     diesel_transaction!(conn, {
         let hooked = &mut blog.thorn.on(conn);
-        for error in [draft!("a", hooked).unwrap_err(), done!(Event::new("user.created").send((), hooked)).unwrap_err()] {
+        for error in [
+            draft!("a", hooked).unwrap_err(),
+            done!(Event::new("user.created").send((), hooked)).unwrap_err(),
+        ] {
             assert!(error.to_string().contains("`thorn.transaction`"), "{error}");
         }
         Ok::<_, Error>(())
     })
     .unwrap();
-    assert_eq!((blog.db.count("articles"), blog.events().await.len(), calls.take().len()), (0, 0, 0));
+    assert_eq!(
+        (blog.db.count("articles"), blog.events().await.len(), calls.take().len()),
+        (0, 0, 0)
+    );
 
-    let before = blog.db.connect(Thorn::builder().reverser(|_: &thorn_diesel::Route<'_>| Ok(String::new())).listen(ResourceChanged::any().call(calls.listener("before"))));
-    diesel_transaction!(conn, draft!("a", &mut before.on(conn)).and(draft!("b", &mut before.on(conn)))).unwrap();
+    let before = blog.db.connect(
+        Thorn::builder()
+            .reverser(|_: &thorn_diesel::Route<'_>| Ok(String::new()))
+            .listen(ResourceChanged::any().call(calls.listener("before"))),
+    );
+    diesel_transaction!(
+        conn,
+        draft!("a", &mut before.on(conn)).and(draft!("b", &mut before.on(conn)))
+    )
+    .unwrap();
     assert_eq!(calls.take(), ["before create articles ->a", "before create articles ->b"]);
 }
 
@@ -144,15 +204,22 @@ impl From<Error> for AppError {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_veto_rolls_back_and_keeps_its_type() {
     let veto = ResourceChanged::of::<Article>().for_actions([Action::Create]).call(|impact| {
-        assert_eq!((impact.record_id.is_some(), impact.uri.as_deref(), impact.params["blog"].as_str()), (true, Some("/b/7"), "7"));
+        assert_eq!(
+            (impact.record_id.is_some(), impact.uri.as_deref(), impact.params["blog"].as_str()),
+            (true, Some("/b/7"), "7")
+        );
         assert_eq!(impact.impacted_records[0].new.as_ref().unwrap().title, "a");
         Err(AppError::Quota(impact.user_id.clone()))
     });
     let blog = Blog::with(KIND, |builder| builder.listen(veto));
     let conn = &mut connect(&blog).await;
-    let hooked = &mut blog.thorn.on(conn).context(Context::new().user("ada").uri("/b/7").param("blog", 7));
+    let hooked =
+        &mut blog.thorn.on(conn).context(Context::new().user("ada").uri("/b/7").param("blog", 7));
     let quota = AppError::Quota(Some("ada".into()));
-    assert_eq!(transaction!(hooked, |tx| draft!("a", tx).map_err(AppError::from)).unwrap_err(), quota);
+    assert_eq!(
+        transaction!(hooked, |tx| draft!("a", tx).map_err(AppError::from)).unwrap_err(),
+        quota
+    );
     assert_eq!(draft!("a", hooked).unwrap_err().listener_error(), Some(&quota));
     assert_eq!((blog.db.count("articles"), blog.events().await.len()), (0, 0));
 }
@@ -170,17 +237,26 @@ async fn a_listener_s_writes_are_captured_up_to_a_depth() {
     let conn = &mut connect(&blog).await;
     let hooked = &mut blog.thorn.on(conn);
     done!(insert_into(items::table).values(Item { id: 1, code: 3, n: 0 }).execute(hooked)).unwrap();
-    assert_eq!(Vec::from_iter(blog.events().await.iter().map(|event| event.data[1][2].clone())), [0, 1, 2, 3]);
-    let error = done!(insert_into(items::table).values(Item { id: 2, code: 99, n: 0 }).execute(hooked)).unwrap_err();
+    assert_eq!(
+        Vec::from_iter(blog.events().await.iter().map(|event| event.data[1][2].clone())),
+        [0, 1, 2, 3]
+    );
+    let error =
+        done!(insert_into(items::table).values(Item { id: 2, code: 99, n: 0 }).execute(hooked))
+            .unwrap_err();
     assert!(error.to_string().contains("after 8 rounds"), "{error}");
     assert_eq!(blog.db.count("items"), 1);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_listener_for_another_connection_is_an_error_and_not_a_skipped_check() {
-    let listener = ResourceChanged::of::<Article>().call_with::<diesel::SqliteConnection, String>(|_, _| Ok(()));
+    let listener = ResourceChanged::of::<Article>()
+        .call_with::<diesel::SqliteConnection, String>(|_, _| Ok(()));
     let blog = Blog::with(KIND, |builder| builder.listen(listener));
     let result = draft!("a", &mut blog.thorn.on(&mut connect(&blog).await));
     let fits = std::any::TypeId::of::<Conn>() == std::any::TypeId::of::<diesel::SqliteConnection>();
-    assert_eq!((matches!(result, Err(Error::WrongConnection { .. })), blog.db.count("articles")), (!fits, fits.into()));
+    assert_eq!(
+        (matches!(result, Err(Error::WrongConnection { .. })), blog.db.count("articles")),
+        (!fits, fits.into())
+    );
 }

@@ -21,7 +21,11 @@ mod prelude {
     pub(super) type Conn = super::super::Conn;
 
     pub(super) async fn connect(blog: &Blog) -> Conn {
-        let scheme = if std::any::type_name::<Conn>().to_lowercase().contains("mariadb") { "mariadb://" } else { "mysql://" };
+        let scheme = if std::any::type_name::<Conn>().to_lowercase().contains("mariadb") {
+            "mariadb://"
+        } else {
+            "mysql://"
+        };
         let mut conn = done!(Conn::establish(&blog.db.url.replace("mysql://", scheme))).unwrap();
         if KIND == Kind::Sqlite {
             done!(conn.batch_execute("PRAGMA foreign_keys = ON")).unwrap();
@@ -32,7 +36,11 @@ mod prelude {
     /// Inserts a draft by Ada.
     macro_rules! draft {
         ($title:expr, $tx:expr) => {
-            done!(insert_into(articles::table).values((articles::title.eq($title), articles::author_id.eq(100))).get_result::<Article>($tx))
+            done!(
+                insert_into(articles::table)
+                    .values((articles::title.eq($title), articles::author_id.eq(100)))
+                    .get_result::<Article>($tx)
+            )
         };
     }
     pub(super) use draft;

@@ -90,7 +90,10 @@ async fn random_writes_give_the_same_events_through_triggers() {
     for seed in 3..6 {
         let blog = Blog::with(KIND, |builder| builder.model::<CapturedItem>());
         if KIND == Kind::Mysql {
-            let written = done!(delete(captured::items::table).execute(&mut blog.thorn.on(&mut connect(&blog).await)));
+            let written = done!(
+                delete(captured::items::table)
+                    .execute(&mut blog.thorn.on(&mut connect(&blog).await))
+            );
             for error in [blog.thorn.install_triggers().unwrap_err(), written.unwrap_err()] {
                 assert!(error.to_string().contains("PostgreSQL and SQLite only"), "{error}");
             }
@@ -110,11 +113,41 @@ async fn hooked_statements_write_the_rows_that_diesel_writes() {
             let [a, b, c, d] = [(); 4].map(|()| random.i32(0..12));
             let target = items::table.filter(items::n.ge(a / 2).or(items::code.eq(b)));
             match random.u8(0..9) {
-                0..=3 => done!($api::insert_into(items::table).values(Item { id: a, code: b, n: c }).execute($on)).ok(),
-                4 => done!($api::update(target).filter(items::id.lt(c)).set(items::n.eq(items::n + items::code - d)).execute($on)).ok(),
-                5 => done!($api::update(items::table.find(a)).set((items::id.eq(b), items::code.eq(c))).execute($on)).ok(),
-                6 => done!($api::update(items::table.filter(items::id.eq_any(users::table.select(users::id + a)))).set(items::n.eq(b)).execute($on)).ok(),
-                7 => done!($api::delete(target).filter(items::id.lt(c / 2)).or_filter(items::code.eq(d)).filter(items::n.ne(c)).execute($on)).ok(),
+                0..=3 => done!(
+                    $api::insert_into(items::table)
+                        .values(Item { id: a, code: b, n: c })
+                        .execute($on)
+                )
+                .ok(),
+                4 => done!(
+                    $api::update(target)
+                        .filter(items::id.lt(c))
+                        .set(items::n.eq(items::n + items::code - d))
+                        .execute($on)
+                )
+                .ok(),
+                5 => done!(
+                    $api::update(items::table.find(a))
+                        .set((items::id.eq(b), items::code.eq(c)))
+                        .execute($on)
+                )
+                .ok(),
+                6 => done!(
+                    $api::update(
+                        items::table.filter(items::id.eq_any(users::table.select(users::id + a)))
+                    )
+                    .set(items::n.eq(b))
+                    .execute($on)
+                )
+                .ok(),
+                7 => done!(
+                    $api::delete(target)
+                        .filter(items::id.lt(c / 2))
+                        .or_filter(items::code.eq(d))
+                        .filter(items::n.ne(c))
+                        .execute($on)
+                )
+                .ok(),
                 _ => done!($api::delete(items::table.find(a)).execute($on)).ok(),
             }
         }};
@@ -122,7 +155,11 @@ async fn hooked_statements_write_the_rows_that_diesel_writes() {
     let (ours, theirs) = (Blog::new(KIND), Blog::new(KIND));
     let (hooked, plain) = (&mut connect(&ours).await, &mut connect(&theirs).await);
     for seed in 0..200 {
-        assert_eq!(statement!(thorn_diesel, &mut ours.thorn.on(hooked), seed), statement!(diesel, plain, seed), "seed {seed}");
+        assert_eq!(
+            statement!(thorn_diesel, &mut ours.thorn.on(hooked), seed),
+            statement!(diesel, plain, seed),
+            "seed {seed}"
+        );
         let all = items::table.order(items::id);
         assert_eq!(done!(all.load::<Item>(hooked)), done!(all.load::<Item>(plain)), "seed {seed}");
     }

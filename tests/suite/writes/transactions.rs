@@ -14,7 +14,9 @@ async fn w1_w2_w3_a_rollback_at_any_level_drops_its_events() {
     let blog = Blog::new(KIND);
     let conn = &mut connect(&blog).await;
     transaction!(blog.thorn.on(conn), |tx| draft!("w1", tx).and(undo::<()>())).unwrap_err();
-    transaction!(blog.thorn.on(conn), |tx| transaction!(tx, |inner| draft!("w3", inner)).and(undo::<()>())).unwrap_err();
+    transaction!(blog.thorn.on(conn), |tx| transaction!(tx, |inner| draft!("w3", inner))
+        .and(undo::<()>()))
+    .unwrap_err();
     assert_eq!((blog.events().await.len(), blog.db.count("articles")), (0, 0));
 
     transaction!(blog.thorn.on(conn), |tx| {
@@ -25,20 +27,27 @@ async fn w1_w2_w3_a_rollback_at_any_level_drops_its_events() {
         transaction!(tx, |inner| draft!("C", inner))
     })
     .unwrap();
-    assert_eq!(Vec::from_iter(blog.events().await.iter().map(|event| event.data["title"].clone())), ["A", "C"]);
+    assert_eq!(
+        Vec::from_iter(blog.events().await.iter().map(|event| event.data["title"].clone())),
+        ["A", "C"]
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_hooked_connection_joins_diesel_s_transaction() {
     let blog = Blog::new(KIND);
     let conn = &mut connect(&blog).await;
-    diesel_transaction!(conn, draft!("lost", &mut blog.thorn.on(conn)).and(undo::<()>())).unwrap_err();
+    diesel_transaction!(conn, draft!("lost", &mut blog.thorn.on(conn)).and(undo::<()>()))
+        .unwrap_err();
     diesel_transaction!(conn, {
         draft!("unfit", &mut blog.thorn.on(conn)).unwrap_err();
         transaction!(blog.thorn.on(conn), |tx| draft!("kept", tx))
     })
     .unwrap();
-    assert_eq!(Vec::from_iter(blog.events().await.iter().map(|event| event.data["title"].clone())), ["kept"]);
+    assert_eq!(
+        Vec::from_iter(blog.events().await.iter().map(|event| event.data["title"].clone())),
+        ["kept"]
+    );
     assert_eq!(blog.db.count("articles"), 1);
 }
 
@@ -50,7 +59,10 @@ async fn w14_an_event_that_cannot_be_built_fails_its_write() {
         let error = draft!(title, &mut blog.thorn.on(conn)).unwrap_err().to_string();
         assert!(error.contains("article.created") && error.contains(cause), "{error}");
     }
-    let no_route = Thorn::builder().reverser(Routes::new("https://example.com").unwrap()).connect(&blog.db.url).unwrap();
+    let no_route = Thorn::builder()
+        .reverser(Routes::new("https://example.com").unwrap())
+        .connect(&blog.db.url)
+        .unwrap();
     let error = draft!("fine", &mut no_route.on(conn)).unwrap_err().to_string();
     assert!(error.contains("article.created") && error.contains("no route"), "{error}");
 
@@ -82,7 +94,11 @@ async fn an_isolation_level_holds_for_its_transaction() {
     let blog = Blog::new(KIND);
     let conn = &mut connect(&blog).await;
     // No other connection can write meanwhile on SQLite.
-    let levels = if KIND == Kind::Sqlite { &[(Isolation::Serializable, 0)][..] } else { &[(Isolation::RepeatableRead, 0), (Isolation::ReadCommitted, 1)] };
+    let levels = if KIND == Kind::Sqlite {
+        &[(Isolation::Serializable, 0)][..]
+    } else {
+        &[(Isolation::RepeatableRead, 0), (Isolation::ReadCommitted, 1)]
+    };
     for (number, (level, appear)) in levels.iter().enumerate() {
         let appeared = transaction!(blog.thorn.on(conn).isolation(*level), |tx| {
             let before: i64 = done!(users::table.count().get_result(tx.conn()))?;

@@ -35,7 +35,10 @@ impl Hub {
     }
 
     /// The second half.
-    pub async fn store_admitted(&self, Admitted { mut wanted, targets }: Admitted) -> Result<SubscriptionInfo> {
+    pub async fn store_admitted(
+        &self,
+        Admitted { mut wanted, targets }: Admitted,
+    ) -> Result<SubscriptionInfo> {
         let (Some(pattern), Some(first)) = (&wanted.pattern, targets.first()) else {
             return Err(Error::invalid(
                 "subscription",

@@ -230,17 +230,24 @@ macro_rules! async_driver {
             use diesel_async::{AsyncConnection, AsyncConnectionCore, TransactionManager};
             use futures_util::TryStreamExt;
             use $crate::backend::{Backend, Dialect};
-            use $crate::connection::{AnyRow, Connection, Driver, Fields, Reader, Session, Step, shared_methods, view};
+            use $crate::connection::{
+                AnyRow, Connection, Driver, Fields, Reader, Session, Step, shared_methods, view,
+            };
             use $crate::sql::Sql;
             use $crate::write::{Found, Query};
 
             type Manager = <$connection as AsyncConnection>::TransactionManager;
 
-            fn step<'c, T: 'c>(future: impl Future<Output = QueryResult<T>> + Send + 'c) -> Step<'c, T> {
+            fn step<'c, T: 'c>(
+                future: impl Future<Output = QueryResult<T>> + Send + 'c,
+            ) -> Step<'c, T> {
                 $wrap(Box::pin(future) as Step<'c, T>)
             }
 
-            fn execute<'c>(connection: &'c mut $connection, query: &Query<'_, $backend>) -> Step<'c, usize> {
+            fn execute<'c>(
+                connection: &'c mut $connection,
+                query: &Query<'_, $backend>,
+            ) -> Step<'c, usize> {
                 step(AsyncConnectionCore::execute_returning_count(connection, query))
             }
 

@@ -68,9 +68,15 @@ impl Dialect for MysqlDialect {
 
     fn table_of<'a>(&self, rows: Rows<'a>) -> Sql<'a> {
         // mysql_async sends bytes as text, which a derived table would then check as UTF-8.
-        let place = |value: &Param<'_>| if matches!(value, Param::Bytes(_)) { "CAST(? AS BINARY)" } else { "?" };
+        let place = |value: &Param<'_>| {
+            if matches!(value, Param::Bytes(_)) { "CAST(? AS BINARY)" } else { "?" }
+        };
         let places: Vec<_> = rows.values.iter().take(rows.columns.len()).map(place).collect();
-        let first: Vec<_> = places.iter().zip(rows.columns).map(|(place, name)| format!("{place} AS {name}")).collect();
+        let first: Vec<_> = places
+            .iter()
+            .zip(rows.columns)
+            .map(|(place, name)| format!("{place} AS {name}"))
+            .collect();
         let others = format!(" UNION ALL SELECT {}", places.join(", ")).repeat(rows.len() - 1);
         // A prepared statement could keep the types and lengths of its first values.
         rows.into_sql(format!("(SELECT {}{others}) v", first.join(", "))).uncached()

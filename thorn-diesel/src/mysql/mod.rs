@@ -32,7 +32,8 @@ impl Raw {
             Short | UnsignedShort => 2,
             Long | UnsignedLong => 4,
             Bit => {
-                let number = bytes.iter().fold(0_u64, |number, byte| number << 8 | u64::from(*byte));
+                let number =
+                    bytes.iter().fold(0_u64, |number, byte| number << 8 | u64::from(*byte));
                 return Self(UnsignedLongLong, Some(number.to_ne_bytes().into()));
             }
             _ => bytes.len(),

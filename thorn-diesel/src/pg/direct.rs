@@ -35,8 +35,11 @@ impl Direct {
     /// With `sslmode=require` or stricter, the server's certificate and name are checked against the
     /// system's roots. Otherwise the connection is plain.
     pub async fn open(url: &str) -> Result<Self, BoxError> {
-        let url = url.replace("sslmode=verify-full", "sslmode=require").replace("sslmode=verify-ca", "sslmode=require");
-        let (mut config, mut roots) = (url.parse::<Config>().map_err(failure)?, rustls::RootCertStore::empty());
+        let url = url
+            .replace("sslmode=verify-full", "sslmode=require")
+            .replace("sslmode=verify-ca", "sslmode=require");
+        let (mut config, mut roots) =
+            (url.parse::<Config>().map_err(failure)?, rustls::RootCertStore::empty());
         if config.get_ssl_mode() == SslMode::Require {
             roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         } else {
@@ -46,11 +49,19 @@ impl Direct {
             config.connect_timeout(Duration::from_secs(10));
         }
         #[allow(deprecated)]
-        let tls = rustls::ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into()).with_safe_default_protocol_versions()?;
-        let tls = tokio_postgres_rustls::MakeRustlsConnect::new(tls.with_root_certificates(roots).with_no_client_auth());
-        let ((client, mut connection), (notify, notifications)) = (config.connect(tls).await.map_err(failure)?, mpsc::channel(1));
+        let tls = rustls::ClientConfig::builder_with_provider(
+            rustls::crypto::ring::default_provider().into(),
+        )
+        .with_safe_default_protocol_versions()?;
+        let tls = tokio_postgres_rustls::MakeRustlsConnect::new(
+            tls.with_root_certificates(roots).with_no_client_auth(),
+        );
+        let ((client, mut connection), (notify, notifications)) =
+            (config.connect(tls).await.map_err(failure)?, mpsc::channel(1));
         tokio::spawn(async move {
-            while let Some(Ok(message)) = std::future::poll_fn(|context| connection.poll_message(context)).await {
+            while let Some(Ok(message)) =
+                std::future::poll_fn(|context| connection.poll_message(context)).await
+            {
                 if matches!(message, AsyncMessage::Notification(_)) {
                     // One that waits stands for all.
                     let _ = notify.try_send(());
@@ -67,11 +78,18 @@ impl Direct {
         mut read: impl FnMut(AnyRow<'_, Pg>) -> QueryResult<T> + Send + 'c,
     ) -> Step<'c, (usize, Vec<T>)> {
         let mut bound = RawBytesBindCollector::<Pg>::new();
-        let sql = query.collect_binds(&mut bound, &mut Inferring, &Pg).and_then(|()| Ok(render(query)?));
-        let types = bound.metadata.iter().map(|kind| kind.oid().ok().and_then(Type::from_oid).unwrap_or(Type::UNKNOWN));
+        let sql =
+            query.collect_binds(&mut bound, &mut Inferring, &Pg).and_then(|()| Ok(render(query)?));
+        let types = bound
+            .metadata
+            .iter()
+            .map(|kind| kind.oid().ok().and_then(Type::from_oid).unwrap_or(Type::UNKNOWN));
         let values: Vec<_> = bound.binds.into_iter().map(Encoded).zip(types).collect();
         Box::pin(async move {
-            let (mut rows, mut all) = (std::pin::pin!(self.client.query_typed_raw(&sql?, values).await.map_err(failure)?), Vec::new());
+            let (mut rows, mut all) = (
+                std::pin::pin!(self.client.query_typed_raw(&sql?, values).await.map_err(failure)?),
+                Vec::new(),
+            );
             while let Some(row) = rows.try_next().await.map_err(failure)? {
                 all.push(read(AnyRow::over(&row))?);
             }
@@ -79,8 +97,15 @@ impl Direct {
         })
     }
 
-    fn change_level(&mut self, outermost: &str, inner: &str, change: TransactionDepthChange) -> Step<'_, ()> {
-        let others = self.depth().map(|depth| depth.saturating_sub(matches!(change, TransactionDepthChange::DecreaseDepth).into()));
+    fn change_level(
+        &mut self,
+        outermost: &str,
+        inner: &str,
+        change: TransactionDepthChange,
+    ) -> Step<'_, ()> {
+        let others = self.depth().map(|depth| {
+            depth.saturating_sub(matches!(change, TransactionDepthChange::DecreaseDepth).into())
+        });
         let sql = others.map(|others| if others == 0 { outermost } else { inner }.to_owned());
         Box::pin(async move {
             self.client.batch_execute(&sql?).await.map_err(failure)?;
@@ -111,7 +136,11 @@ impl Session for Direct {
         self.execute(Query::new().node(sql))
     }
 
-    fn query_sql<'c>(&'c mut self, sql: &Sql<'_>, each: &'c mut (dyn FnMut(Fields<'_>) + Send)) -> Step<'c, Vec<()>> {
+    fn query_sql<'c>(
+        &'c mut self,
+        sql: &Sql<'_>,
+        each: &'c mut (dyn FnMut(Fields<'_>) + Send),
+    ) -> Step<'c, Vec<()>> {
         let step = self.run(sql, move |row| {
             each(Fields::new(&row));
             Ok(())
@@ -128,7 +157,11 @@ impl Session for Direct {
     }
 
     fn rollback(&mut self) -> Step<'_, ()> {
-        self.change_level("ROLLBACK", "ROLLBACK TO thorn; RELEASE thorn", TransactionDepthChange::DecreaseDepth)
+        self.change_level(
+            "ROLLBACK",
+            "ROLLBACK TO thorn; RELEASE thorn",
+            TransactionDepthChange::DecreaseDepth,
+        )
     }
 
     fn status(&mut self) -> &mut TransactionManagerStatus {
@@ -141,7 +174,11 @@ impl Session for Direct {
 
     fn notified(&mut self, at_most: Duration) -> Step<'_, bool> {
         let next = tokio::time::timeout(at_most, self.notifications.recv());
-        Box::pin(async { next.await.map_or(Ok(false), |next| next.map(|()| true).ok_or(DieselError::BrokenTransactionManager)) })
+        Box::pin(async {
+            next.await.map_or(Ok(false), |next| {
+                next.map(|()| true).ok_or(DieselError::BrokenTransactionManager)
+            })
+        })
     }
 }
 
@@ -151,8 +188,13 @@ impl Driver<Pg> for Direct {
         Box::pin(async { Ok(step.await?.0) })
     }
 
-    fn load<'c>(&'c mut self, query: Query<'_, Pg>, mut read: Reader<'c, Pg>) -> Step<'c, Vec<Found<Pg>>> {
-        let step = self.run(&query, move |row| read(row).map_err(DieselError::DeserializationError));
+    fn load<'c>(
+        &'c mut self,
+        query: Query<'_, Pg>,
+        mut read: Reader<'c, Pg>,
+    ) -> Step<'c, Vec<Found<Pg>>> {
+        let step =
+            self.run(&query, move |row| read(row).map_err(DieselError::DeserializationError));
         Box::pin(async { Ok(step.await?.1) })
     }
 }
@@ -172,7 +214,11 @@ struct Encoded(Option<Vec<u8>>);
 
 impl ToSql for Encoded {
     fn to_sql(&self, _: &Type, out: &mut BytesMut) -> Result<IsNull, BoxError> {
-        Ok(self.0.as_ref().inspect(|bytes| out.extend_from_slice(bytes)).map_or(IsNull::Yes, |_| IsNull::No))
+        Ok(self
+            .0
+            .as_ref()
+            .inspect(|bytes| out.extend_from_slice(bytes))
+            .map_or(IsNull::Yes, |_| IsNull::No))
     }
 
     fn accepts(_: &Type) -> bool {
@@ -205,7 +251,10 @@ impl Cells<Pg> for Row {
     }
 
     fn cell(&self, index: usize) -> Option<Box<dyn Cell<Pg> + '_>> {
-        Some(Box::new((self.columns().get(index)?.name(), self.try_get::<_, Undecoded<'_>>(index).ok()?)))
+        Some(Box::new((
+            self.columns().get(index)?.name(),
+            self.try_get::<_, Undecoded<'_>>(index).ok()?,
+        )))
     }
 }
 

@@ -18,7 +18,11 @@ pub(super) async fn outbox(
     lease: Micros,
     clock: &Clock,
 ) -> Result<Option<Vec<StoredEvent>>> {
-    if registry::list(session, Kind::Consumer, None, clock).await?.iter().any(|worker| worker.age < lease) {
+    if registry::list(session, Kind::Consumer, None, clock)
+        .await?
+        .iter()
+        .any(|worker| worker.age < lease)
+    {
         let reason = "a worker consumes from the broker into this same database, so events would go round in a circle; \
                       give the workers a database of their own, or run them with no broker and no relay";
         return Err(ThornError::Conflict(reason.to_owned()).into());

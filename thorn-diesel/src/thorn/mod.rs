@@ -115,7 +115,9 @@ impl Thorn {
     pub async fn send_prepared(&self, event: NewEvent) -> Result<Uuid> {
         let (id, mut ledger) = (event.uuid, Ledger::default());
         if self.settings().is_sending() {
-            ledger.events.extend((self.is_recording() || self.hub().is_eager(&event.name)).then(|| event.clone()));
+            ledger.events.extend(
+                (self.is_recording() || self.hub().is_eager(&event.name)).then(|| event.clone()),
+            );
             self.send_all([Ok(event)]).await?;
         }
         self.after_commit(&mut ledger, &Context::new()).await;

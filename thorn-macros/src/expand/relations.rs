@@ -82,7 +82,7 @@ pub fn impls(model: &Model, loads: bool) -> TokenStream {
         let (bound, relation) = match key {
             Some(key) => {
                 let key = read_any(model, key, quote!(__row), quote!(__related));
- let key = quote!(|__row, __related| #key);
+                let key = quote!(|__row, __related| #key);
                 (
                     quote!(__p::Parent<__DB>),
                     quote_spanned!(row.span()=> __p::ToOne::<#ident, #row>(#key, #set)),

@@ -24,11 +24,15 @@ pub fn model(item: TokenStream) -> Result<Model> {
             "a webhook model owns its values, so it has no lifetimes or type parameters",
         ));
     }
-    let named_table = diesel_option(&item.attrs, "table_name").and_then(|option| match ungrouped(&option.require_name_value().ok()?.value) {
-        Expr::Path(table) => Some(table.path.clone()),
-        _ => None,
+    let named_table = diesel_option(&item.attrs, "table_name").and_then(|option| {
+        match ungrouped(&option.require_name_value().ok()?.value) {
+            Expr::Path(table) => Some(table.path.clone()),
+            _ => None,
+        }
     });
-    let table = named_table.unwrap_or_else(|| Ident::new(&format!("{}s", snake_case(&item.ident)), item.ident.span()).into());
+    let table = named_table.unwrap_or_else(|| {
+        Ident::new(&format!("{}s", snake_case(&item.ident)), item.ident.span()).into()
+    });
     let always_there = named
         .named
         .iter()

@@ -39,26 +39,54 @@ pub(super) struct Call {
 }
 
 impl Call {
-    pub async fn read(thorn: Thorn, authenticate: &impl Authenticate, creating: Arc<Mutex<()>>, operation: &Operation, request: Request) -> Result<Self, Refusal> {
+    pub async fn read(
+        thorn: Thorn,
+        authenticate: &impl Authenticate,
+        creating: Arc<Mutex<()>>,
+        operation: &Operation,
+        request: Request,
+    ) -> Result<Self, Refusal> {
         let (request, body) = request.into_parts();
         let caller = authenticate.authenticate(&request).await.map_err(Refusal::unavailable)?;
-        let caller = caller.ok_or_else(|| Refusal::new(StatusCode::UNAUTHORIZED, "Valid credentials were not provided."))?;
+        let caller = caller.ok_or_else(|| {
+            Refusal::new(StatusCode::UNAUTHORIZED, "Valid credentials were not provided.")
+        })?;
         if !request.method.is_safe() && is_cross_site(&request) {
             return Err(Refusal::forbidden("A page on another site may not make this request."));
         }
-        let mut query: BTreeMap<_, _> = form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes()).into_owned().collect();
+        let mut query: BTreeMap<_, _> =
+            form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes())
+                .into_owned()
+                .collect();
         // `format=json` is how clients of Django REST framework ask for what they get anyway.
         query.retain(|name, value| !value.is_empty() && name != "format");
         if let Some(name) = query.keys().find(|name| !operation.query.contains(&name.as_str())) {
-            return Err(Refusal::field(name, format!("there is no such parameter; this route has [{}]", operation.query.join(", "))));
+            return Err(Refusal::field(
+                name,
+                format!(
+                    "there is no such parameter; this route has [{}]",
+                    operation.query.join(", ")
+                ),
+            ));
         }
         if let Some((name, _)) = query.iter().find(|(_, value)| value.contains('\0')) {
             return Err(Refusal::field(name, "it contains a NUL character"));
         }
-        let limit = if operation.request == "Event" { thorn.hub().settings().payload_limit().saturating_add(MAX_BODY) } else { MAX_BODY };
+        let limit = if operation.request == "Event" {
+            thorn.hub().settings().payload_limit().saturating_add(MAX_BODY)
+        } else {
+            MAX_BODY
+        };
         let body = tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(body, limit)).await;
-        let body = body.map_err(|_| Refusal::new(StatusCode::REQUEST_TIMEOUT, "The body took too long to arrive."))?;
-        let body = body.map_err(|_| Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, format!("The body may have at most {limit} bytes.")))?;
+        let body = body.map_err(|_| {
+            Refusal::new(StatusCode::REQUEST_TIMEOUT, "The body took too long to arrive.")
+        })?;
+        let body = body.map_err(|_| {
+            Refusal::new(
+                StatusCode::PAYLOAD_TOO_LARGE,
+                format!("The body may have at most {limit} bytes."),
+            )
+        })?;
         Ok(Self { thorn, caller, request, body, creating, query })
     }
 
@@ -68,7 +96,13 @@ impl Call {
 
     /// The `{id}` of the path, which is its second part in every route.
     pub fn id(&self) -> Result<Uuid, Refusal> {
-        self.request.uri.path().split('/').nth(2).and_then(|id| id.parse().ok()).ok_or_else(Refusal::not_found)
+        self.request
+            .uri
+            .path()
+            .split('/')
+            .nth(2)
+            .and_then(|id| id.parse().ok())
+            .ok_or_else(Refusal::not_found)
     }
 
     pub fn text(&self, name: &str) -> Option<String> {
@@ -76,12 +110,18 @@ impl Call {
     }
 
     pub fn parameter<T: FromStr>(&self, name: &str, what: &str) -> Result<Option<T>, Refusal> {
-        self.query.get(name).map(|value| value.parse()).transpose().map_err(|_| Refusal::field(name, format!("give {what}")))
+        self.query
+            .get(name)
+            .map(|value| value.parse())
+            .transpose()
+            .map_err(|_| Refusal::field(name, format!("give {what}")))
     }
 
     pub fn limit(&self) -> Result<usize, Refusal> {
         let what = format!("a number from 1 to {MAX_PAGE}");
-        Some(self.parameter("limit", &what)?.unwrap_or(PAGE)).filter(|limit| (1..=MAX_PAGE).contains(limit)).ok_or_else(|| Refusal::field("limit", format!("give {what}")))
+        Some(self.parameter("limit", &what)?.unwrap_or(PAGE))
+            .filter(|limit| (1..=MAX_PAGE).contains(limit))
+            .ok_or_else(|| Refusal::field("limit", format!("give {what}")))
     }
 
     /// The caller within the tenant and owner of the query. `None` if those are someone else's.
@@ -93,12 +133,20 @@ impl Call {
     pub fn fields(&self) -> Result<Map<String, Value>, Refusal> {
         let content_type = self.header("content-type").unwrap_or_default().to_ascii_lowercase();
         if content_type.starts_with("multipart/") {
-            return Err(Refusal::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "Send JSON, or application/x-www-form-urlencoded."));
+            return Err(Refusal::new(
+                StatusCode::UNSUPPORTED_MEDIA_TYPE,
+                "Send JSON, or application/x-www-form-urlencoded.",
+            ));
         }
         let body = self.body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.body).trim_ascii();
         // curl calls every body a form unless it is told otherwise.
-        if body.is_empty() || (content_type.starts_with("application/x-www-form-urlencoded") && !body.starts_with(b"{")) {
-            return Ok(form_urlencoded::parse(body).map(|(name, value)| (name.into_owned(), value.into())).collect());
+        if body.is_empty()
+            || (content_type.starts_with("application/x-www-form-urlencoded")
+                && !body.starts_with(b"{"))
+        {
+            return Ok(form_urlencoded::parse(body)
+                .map(|(name, value)| (name.into_owned(), value.into()))
+                .collect());
         }
         serde_json::from_slice(body).map_err(|error| match error.is_data() {
             true => Refusal::body("expected a JSON object"),
@@ -109,18 +157,30 @@ impl Call {
     /// The absolute URL of `path` in this router, as the client reaches it.
     pub fn url(&self, path: &str) -> String {
         let own = self.request.uri.path();
-        let mounted = self.request.extensions.get::<OriginalUri>().and_then(|original| original.path().strip_suffix(own)).unwrap_or_default();
-        let scheme = self.header("x-forwarded-proto").filter(|scheme| *scheme == "https").unwrap_or("http");
+        let mounted = self
+            .request
+            .extensions
+            .get::<OriginalUri>()
+            .and_then(|original| original.path().strip_suffix(own))
+            .unwrap_or_default();
+        let scheme =
+            self.header("x-forwarded-proto").filter(|scheme| *scheme == "https").unwrap_or("http");
         let proxied = self.header("x-forwarded-prefix").unwrap_or_default().trim_end_matches('/');
         format!("{scheme}://{}{proxied}{mounted}{path}", host(&self.request).unwrap_or("localhost"))
     }
 
     /// `items` has one more than the page if there is a next page, which `cursor` then starts.
-    pub fn page<T: Serialize>(&self, mut items: Vec<(Uuid, T)>, limit: usize, cursor: &str) -> Response {
+    pub fn page<T: Serialize>(
+        &self,
+        mut items: Vec<(Uuid, T)>,
+        limit: usize,
+        cursor: &str,
+    ) -> Response {
         let next = (items.len() > limit).then(|| {
             let mut query = self.query.clone();
             query.insert(cursor.to_owned(), items[limit - 1].0.to_string());
-            let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(query).finish();
+            let query =
+                form_urlencoded::Serializer::new(String::new()).extend_pairs(query).finish();
             [(LINK, format!("<{}?{query}>; rel=\"next\"", self.url(self.request.uri.path())))]
         });
         items.truncate(limit);
@@ -133,19 +193,27 @@ fn header<'a>(request: &'a Parts, name: &str) -> Option<&'a str> {
 }
 
 fn host(request: &Parts) -> Option<&str> {
-    header(request, "x-forwarded-host").or_else(|| header(request, "host")).or_else(|| request.uri.authority().map(|authority| authority.as_str()))
+    header(request, "x-forwarded-host")
+        .or_else(|| header(request, "host"))
+        .or_else(|| request.uri.authority().map(|authority| authority.as_str()))
 }
 
 /// Whether a browser sent the request for another site, perhaps with the user's cookies.
 ///
 /// Such a page cannot add a bearer token of the user's, and a client that is no browser sends neither header.
 fn is_cross_site(request: &Parts) -> bool {
-    if header(request, "authorization").is_some_and(|value| value.to_ascii_lowercase().starts_with("bearer ")) {
+    if header(request, "authorization")
+        .is_some_and(|value| value.to_ascii_lowercase().starts_with("bearer "))
+    {
         return false;
     }
     match (header(request, "sec-fetch-site"), request.headers.get("origin")) {
         (Some(site), _) => !matches!(site, "same-origin" | "none"),
-        (None, Some(origin)) => origin.to_str().ok().and_then(|origin| origin.split_once("://")).is_none_or(|(_, site)| Some(site) != host(request)),
+        (None, Some(origin)) => origin
+            .to_str()
+            .ok()
+            .and_then(|origin| origin.split_once("://"))
+            .is_none_or(|(_, site)| Some(site) != host(request)),
         (None, None) => false,
     }
 }

@@ -10,22 +10,40 @@ use uuid::Uuid;
 use super::{Answer, Call, Refusal};
 
 async fn find(call: &Call, id: Uuid) -> Result<Delivery, Refusal> {
-    call.thorn.deliveries_async(call.caller.deliveries().id(id)).await?.pop().ok_or_else(Refusal::not_found)
+    call.thorn
+        .deliveries_async(call.caller.deliveries().id(id))
+        .await?
+        .pop()
+        .ok_or_else(Refusal::not_found)
 }
 
 pub(super) async fn list(call: Call) -> Answer {
     let (limit, caller) = (call.limit()?, call.narrowed());
     let mut query = caller.as_ref().unwrap_or(&call.caller).deliveries().limit(limit + 1);
-    query = call.parameter("state", "pending, delivered or failed")?.into_iter().fold(query, DeliveryQuery::state);
-    query = call.parameter("subscription", "a subscription's id")?.into_iter().fold(query, DeliveryQuery::subscription);
-    query = call.parameter("event_id", "an event's id")?.into_iter().fold(query, DeliveryQuery::event_id);
+    query = call
+        .parameter("state", "pending, delivered or failed")?
+        .into_iter()
+        .fold(query, DeliveryQuery::state);
+    query = call
+        .parameter("subscription", "a subscription's id")?
+        .into_iter()
+        .fold(query, DeliveryQuery::subscription);
+    query = call
+        .parameter("event_id", "an event's id")?
+        .into_iter()
+        .fold(query, DeliveryQuery::event_id);
     query = call.text("event").into_iter().fold(query, DeliveryQuery::event);
     query = call.text("subject").into_iter().fold(query, DeliveryQuery::subject);
     if let Some(before) = call.parameter("before", "a delivery's id")? {
         query = query.before(find(&call, before).await?.id);
     }
-    let found = if caller.is_some() { call.thorn.deliveries_async(query).await? } else { Vec::new() };
-    Ok(call.page(found.into_iter().map(|delivery| (delivery.id, delivery)).collect(), limit, "before"))
+    let found =
+        if caller.is_some() { call.thorn.deliveries_async(query).await? } else { Vec::new() };
+    Ok(call.page(
+        found.into_iter().map(|delivery| (delivery.id, delivery)).collect(),
+        limit,
+        "before",
+    ))
 }
 
 pub(super) async fn show(call: Call) -> Answer {

@@ -21,10 +21,20 @@ pub(super) async fn publish(call: Call) -> Answer {
     if call.caller.role == Role::Owner {
         return Err(Refusal::forbidden("Only the operator and services may publish events."));
     }
-    let input = if call.header("ce-specversion").is_some() { binary_cloud_event(&call)? } else { EventInput::parse(&call.body)? };
-    let within = call.caller.narrowed(input.text("tenant")?, None).ok_or_else(|| Refusal::forbidden("An event can be published only in your own tenant."))?;
+    let input = if call.header("ce-specversion").is_some() {
+        binary_cloud_event(&call)?
+    } else {
+        EventInput::parse(&call.body)?
+    };
+    let within = call
+        .caller
+        .narrowed(input.text("tenant")?, None)
+        .ok_or_else(|| Refusal::forbidden("An event can be published only in your own tenant."))?;
     let context = within.tenant.iter().fold(Context::new(), Context::tenant);
-    let event = input.prepare(&call.thorn, call.header("traceparent").into_iter().fold(context, Context::trace_id))?;
+    let event = input.prepare(
+        &call.thorn,
+        call.header("traceparent").into_iter().fold(context, Context::trace_id),
+    )?;
     let id = call.thorn.send_prepared(event).await?;
     Ok((StatusCode::ACCEPTED, Json(json!({ "id": id }))).into_response())
 }
@@ -34,7 +44,10 @@ fn binary_cloud_event(call: &Call) -> Result<EventInput, Refusal> {
     let mut input = EventInput::default();
     for (name, value) in &call.request.headers {
         if let Some(attribute) = name.as_str().strip_prefix("ce-") {
-            input.set(attribute, &percent_encoding::percent_decode(value.as_bytes()).decode_utf8_lossy());
+            input.set(
+                attribute,
+                &percent_encoding::percent_decode(value.as_bytes()).decode_utf8_lossy(),
+            );
         }
     }
     if !call.body.is_empty() {

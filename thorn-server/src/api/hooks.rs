@@ -13,7 +13,16 @@ use thorn_core::{Secret, Subscription, SubscriptionInfo, SubscriptionQuery};
 use super::{Answer, Call, Refusal};
 
 /// A client may send back what it has read. These fields are then ignored.
-const READ_ONLY: [&str; 8] = ["id", "user", "subscription", "created_at", "updated_at", "expiry", "header_names", "public_key"];
+const READ_ONLY: [&str; 8] = [
+    "id",
+    "user",
+    "subscription",
+    "created_at",
+    "updated_at",
+    "expiry",
+    "header_names",
+    "public_key",
+];
 
 const DEFAULT_OVERLAP: Duration = Duration::from_secs(86_400);
 
@@ -21,15 +30,22 @@ const DEFAULT_OVERLAP: Duration = Duration::from_secs(86_400);
 fn represent(call: &Call, info: &SubscriptionInfo, secrets: bool) -> Value {
     let mut shown = json!(info);
     if let Some(fields) = shown.as_object_mut() {
-        for (ours, theirs) in [("pattern", "event"), ("digest", "hmac_digest"), ("headers", "header_names")] {
+        for (ours, theirs) in
+            [("pattern", "event"), ("digest", "hmac_digest"), ("headers", "header_names")]
+        {
             fields.remove(ours).map(|value| fields.insert(theirs.to_owned(), value));
         }
     }
     if secrets {
         shown["hmac_secret"] = info.secret.expose().into();
-        info.targets.iter().enumerate().for_each(|(index, target)| shown["targets"][index]["url"] = target.address.expose().into());
+        info.targets.iter().enumerate().for_each(|(index, target)| {
+            shown["targets"][index]["url"] = target.address.expose().into()
+        });
     }
-    let number = info.owner.as_ref().and_then(|owner| owner.parse::<u32>().ok().filter(|number| number.to_string() == *owner));
+    let number = info
+        .owner
+        .as_ref()
+        .and_then(|owner| owner.parse::<u32>().ok().filter(|number| number.to_string() == *owner));
     shown["user"] = number.map_or_else(|| json!(info.owner), Value::from);
     shown["url"] = shown["targets"][0]["url"].clone();
     shown["public_key"] = json!(info.secret.public_key());
@@ -38,7 +54,11 @@ fn represent(call: &Call, info: &SubscriptionInfo, secrets: bool) -> Value {
 }
 
 async fn find(call: &Call) -> Result<SubscriptionInfo, Refusal> {
-    call.thorn.subscriptions_async(call.caller.subscriptions().id(call.id()?)).await?.pop().ok_or_else(Refusal::not_found)
+    call.thorn
+        .subscriptions_async(call.caller.subscriptions().id(call.id()?))
+        .await?
+        .pop()
+        .ok_or_else(Refusal::not_found)
 }
 
 fn one(call: &Call, info: &SubscriptionInfo) -> Answer {
@@ -52,42 +72,81 @@ fn writable(call: &Call) -> Result<Map<String, Value>, Refusal> {
 }
 
 fn label(fields: &Map<String, Value>, name: &str) -> Option<String> {
-    fields.get(name).filter(|value| !value.is_null()).map(|value| value.as_str().map_or_else(|| value.to_string(), str::to_owned))
+    fields
+        .get(name)
+        .filter(|value| !value.is_null())
+        .map(|value| value.as_str().map_or_else(|| value.to_string(), str::to_owned))
 }
 
 pub(super) async fn list(call: Call) -> Answer {
     let (limit, after) = (call.limit()?, call.parameter("after", "a subscription's id")?);
     let mut found = Vec::new();
     if let Some(caller) = call.narrowed() {
-        let query = call.text("name").into_iter().fold(caller.subscriptions().limit(limit + 1), SubscriptionQuery::name);
-        found = call.thorn.subscriptions_async(after.into_iter().fold(query, SubscriptionQuery::after)).await?;
+        let query = call
+            .text("name")
+            .into_iter()
+            .fold(caller.subscriptions().limit(limit + 1), SubscriptionQuery::name);
+        found = call
+            .thorn
+            .subscriptions_async(after.into_iter().fold(query, SubscriptionQuery::after))
+            .await?;
     }
-    Ok(call.page(found.iter().map(|info| (info.id, represent(&call, info, false))).collect(), limit, "after"))
+    Ok(call.page(
+        found.iter().map(|info| (info.id, represent(&call, info, false))).collect(),
+        limit,
+        "after",
+    ))
 }
 
 pub(super) async fn create(call: Call) -> Answer {
     let fields = writable(&call)?;
-    let (name, whose) = (label(&fields, "name"), call.caller.narrowed(label(&fields, "tenant"), label(&fields, "owner")));
+    let (name, whose) = (
+        label(&fields, "name"),
+        call.caller.narrowed(label(&fields, "tenant"), label(&fields, "owner")),
+    );
     let subscription = Subscription::from_fields(fields, true)?;
-    let whose = whose.ok_or_else(|| Refusal::forbidden("A subscription can be made only for your own tenant and owner."))?;
+    let whose = whose.ok_or_else(|| {
+        Refusal::forbidden("A subscription can be made only for your own tenant and owner.")
+    })?;
     let tenant = whose.tenant.as_deref().unwrap_or("default");
-    let subscription = whose.owner.iter().fold(subscription.tenant(tenant), Subscription::owner).creator(call.caller.owner.as_deref().unwrap_or("operator"));
+    let subscription = whose
+        .owner
+        .iter()
+        .fold(subscription.tenant(tenant), Subscription::owner)
+        .creator(call.caller.owner.as_deref().unwrap_or("operator"));
 
     // Resolving its name can take long, so that is done before the lock.
     let admitted = call.thorn.hub().admit_new(subscription).await?;
     let _creating = call.creating.lock().await;
     let siblings = whose.clone().tenant(tenant).subscriptions();
     if let Some(name) = name
-        && call.thorn.subscriptions_async(siblings.clone().name(&name)).await?.iter().any(|other| other.owner == whose.owner)
+        && call
+            .thorn
+            .subscriptions_async(siblings.clone().name(&name))
+            .await?
+            .iter()
+            .any(|other| other.owner == whose.owner)
     {
-        return Err(Refusal::field("name", format!("another subscription is called {name:?}; choose another")));
+        return Err(Refusal::field(
+            "name",
+            format!("another subscription is called {name:?}; choose another"),
+        ));
     }
     let limit = call.thorn.hub().settings().subscription_limit();
-    if whose.owner.is_some() && call.thorn.subscriptions_async(siblings.limit(limit)).await?.len() >= limit {
-        return Err(Refusal::body(format!("an owner can have at most {limit} subscriptions; delete one first")));
+    if whose.owner.is_some()
+        && call.thorn.subscriptions_async(siblings.limit(limit)).await?.len() >= limit
+    {
+        return Err(Refusal::body(format!(
+            "an owner can have at most {limit} subscriptions; delete one first"
+        )));
     }
     let info = call.thorn.hub().store_admitted(admitted).await?;
-    Ok((StatusCode::CREATED, [(LOCATION, call.url(&format!("/hooks/{}/", info.id)))], Json(represent(&call, &info, true))).into_response())
+    Ok((
+        StatusCode::CREATED,
+        [(LOCATION, call.url(&format!("/hooks/{}/", info.id)))],
+        Json(represent(&call, &info, true)),
+    )
+        .into_response())
 }
 
 pub(super) async fn show(call: Call) -> Answer {
@@ -137,7 +196,10 @@ pub(super) async fn test(call: Call) -> Answer {
 fn options<const N: usize>(call: &Call, names: [&str; N]) -> Result<[Option<String>; N], Refusal> {
     let fields = call.fields()?;
     match fields.keys().find(|name| !names.contains(&name.as_str())) {
-        Some(unknown) => Err(Refusal::field(unknown, format!("there is no such field; use {}", names.join(" or ")))),
+        Some(unknown) => Err(Refusal::field(
+            unknown,
+            format!("there is no such field; use {}", names.join(" or ")),
+        )),
         None => Ok(names.map(|name| label(&fields, name))),
     }
 }
@@ -145,16 +207,35 @@ fn options<const N: usize>(call: &Call, names: [&str; N]) -> Result<[Option<Stri
 pub(super) async fn rotate(call: Call) -> Answer {
     let stored = find(&call).await?;
     let [secret, overlap] = options(&call, ["hmac_secret", "overlap"])?;
-    let overlap = overlap.as_deref().map(parse_duration).transpose().map_err(|reason| Refusal::field("overlap", reason))?;
-    let generate = if stored.secret.public_key().is_some() { Secret::generate_ed25519 } else { Secret::generate };
+    let overlap = overlap
+        .as_deref()
+        .map(parse_duration)
+        .transpose()
+        .map_err(|reason| Refusal::field("overlap", reason))?;
+    let generate = if stored.secret.public_key().is_some() {
+        Secret::generate_ed25519
+    } else {
+        Secret::generate
+    };
     let secret = secret.map_or_else(generate, Secret::from);
-    one(&call, &call.thorn.rotate_secret_async(stored.id, secret, overlap.unwrap_or(DEFAULT_OVERLAP)).await?)
+    one(
+        &call,
+        &call
+            .thorn
+            .rotate_secret_async(stored.id, secret, overlap.unwrap_or(DEFAULT_OVERLAP))
+            .await?,
+    )
 }
 
 pub(super) async fn replay(call: Call) -> Answer {
     let id = find(&call).await?.id;
     let [since] = options(&call, ["since"])?;
-    let since = since.as_deref().map(parse_time).transpose().map_err(|reason| Refusal::field("since", reason))?;
-    let replayed = call.thorn.replay_failed_async(id, since.unwrap_or(SystemTime::UNIX_EPOCH)).await?;
+    let since = since
+        .as_deref()
+        .map(parse_time)
+        .transpose()
+        .map_err(|reason| Refusal::field("since", reason))?;
+    let replayed =
+        call.thorn.replay_failed_async(id, since.unwrap_or(SystemTime::UNIX_EPOCH)).await?;
     Ok((StatusCode::ACCEPTED, Json(json!({ "replayed": replayed }))).into_response())
 }

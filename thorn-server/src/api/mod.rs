@@ -89,20 +89,29 @@ pub fn router(thorn: Thorn, authenticate: impl Authenticate) -> Router {
         .route("/openapi.json", get(openapi::document))
         .route("/healthz", get(async move || status::health(&health).await));
     for operation in OPERATIONS {
-        let (thorn, authenticate, creating) = (thorn.clone(), authenticate.clone(), creating.clone());
+        let (thorn, authenticate, creating) =
+            (thorn.clone(), authenticate.clone(), creating.clone());
         let handler = move |request: Request| {
-            let span = tracing::info_span!("request", method = %operation.method, route = operation.path);
+            let span =
+                tracing::info_span!("request", method = %operation.method, route = operation.path);
             async move {
-                let answer = match Call::read(thorn, &*authenticate, creating, operation, request).await {
-                    Ok(call) => (operation.run)(call).await,
-                    Err(refusal) => Err(refusal),
-                };
-                let headers = [(CACHE_CONTROL, HeaderValue::from_static("no-store")), (X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"))];
+                let answer =
+                    match Call::read(thorn, &*authenticate, creating, operation, request).await {
+                        Ok(call) => (operation.run)(call).await,
+                        Err(refusal) => Err(refusal),
+                    };
+                let headers = [
+                    (CACHE_CONTROL, HeaderValue::from_static("no-store")),
+                    (X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")),
+                ];
                 (headers, answer).into_response()
             }
             .instrument(span)
         };
-        let route = on(operation.method.clone().try_into().expect("the table has only usual methods"), handler);
+        let route = on(
+            operation.method.clone().try_into().expect("the table has only usual methods"),
+            handler,
+        );
         let path = operation.path.trim_end_matches('/');
         router = router.route(path, route.clone()).route(&format!("{path}/"), route);
     }

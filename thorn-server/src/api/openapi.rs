@@ -18,10 +18,12 @@ pub(super) async fn document() -> Json<Value> {
     for operation in OPERATIONS {
         paths[operation.path][operation.method.as_str().to_lowercase()] = describe(operation);
     }
-    let mut schemas: Value = serde_json::from_str(include_str!("schemas.json")).expect("the schemas are JSON");
+    let mut schemas: Value =
+        serde_json::from_str(include_str!("schemas.json")).expect("the schemas are JSON");
     schemas["NewSubscription"] = schemas["SubscriptionChanges"].clone();
     schemas["NewSubscription"]["required"] = json!(["event"]);
-    schemas["NewSubscription"]["anyOf"] = json!([{ "required": ["url"] }, { "required": ["targets"] }]);
+    schemas["NewSubscription"]["anyOf"] =
+        json!([{ "required": ["url"] }, { "required": ["targets"] }]);
     Json(json!({
         "openapi": "3.1.0",
         "info": { "title": "Thorn", "version": env!("CARGO_PKG_VERSION"), "description": "In every path the final slash is optional." },
@@ -42,14 +44,20 @@ fn schema(name: &str) -> Value {
 fn response(description: &str, name: &str) -> Value {
     match name {
         "" => json!({ "description": description }),
-        "text" => json!({ "description": description, "content": { "text/plain": { "schema": { "type": "string" } } } }),
-        _ => json!({ "description": description, "content": { "application/json": { "schema": schema(name) } } }),
+        "text" => {
+            json!({ "description": description, "content": { "text/plain": { "schema": { "type": "string" } } } })
+        }
+        _ => {
+            json!({ "description": description, "content": { "application/json": { "schema": schema(name) } } })
+        }
     }
 }
 
 fn parameter(name: &str) -> Value {
     let schema = match name {
-        "id" | "after" | "before" | "subscription" | "event_id" => json!({ "type": "string", "format": "uuid" }),
+        "id" | "after" | "before" | "subscription" | "event_id" => {
+            json!({ "type": "string", "format": "uuid" })
+        }
         "limit" => json!({ "type": "integer", "minimum": 1, "maximum": MAX_PAGE, "default": PAGE }),
         "state" => json!({ "type": "string", "enum": ["pending", "delivered", "failed"] }),
         "period" => json!({ "type": "string", "enum": ["hour", "day", "week"], "default": "day" }),
@@ -59,9 +67,15 @@ fn parameter(name: &str) -> Value {
 }
 
 fn describe(operation: &Operation) -> Value {
-    let Operation { method, path, summary, query, request, answer: (status, answer), .. } = operation;
+    let Operation { method, path, summary, query, request, answer: (status, answer), .. } =
+        operation;
     let words = path.split(['/', '{', '}', '-']).filter(|word| !word.is_empty());
-    let parameters = path.contains("{id}").then_some("id").into_iter().chain(query.iter().copied()).map(parameter);
+    let parameters = path
+        .contains("{id}")
+        .then_some("id")
+        .into_iter()
+        .chain(query.iter().copied())
+        .map(parameter);
     let mut described = json!({
         "summary": summary,
         "operationId": words.fold(method.as_str().to_lowercase(), |name, word| format!("{name}_{word}")),
@@ -80,8 +94,12 @@ fn describe(operation: &Operation) -> Value {
     if !request.is_empty() {
         let mut content = json!({ "application/json": { "schema": schema(request) } });
         match *request {
-            "Event" => content["application/cloudevents+json"] = json!({ "schema": schema("CloudEvent") }),
-            _ => content["application/x-www-form-urlencoded"] = json!({ "schema": schema(request) }),
+            "Event" => {
+                content["application/cloudevents+json"] = json!({ "schema": schema("CloudEvent") })
+            }
+            _ => {
+                content["application/x-www-form-urlencoded"] = json!({ "schema": schema(request) })
+            }
         }
         described["requestBody"] = json!({ "required": matches!(*request, "Event" | "NewSubscription"), "content": content });
     }

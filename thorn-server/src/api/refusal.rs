@@ -40,13 +40,19 @@ impl Refusal {
     /// The cause goes to the log, since the caller may be a stranger.
     pub fn unavailable(cause: impl ToString) -> Self {
         tracing::error!(error = cause.to_string(), "a request failed");
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, "The request could not be carried out. Try again; the operator's log has the cause.")
+        Self::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "The request could not be carried out. Try again; the operator's log has the cause.",
+        )
     }
 }
 
 impl From<BTreeMap<String, String>> for Refusal {
     fn from(faults: BTreeMap<String, String>) -> Self {
-        Self(StatusCode::BAD_REQUEST, faults.into_iter().map(|(field, reason)| (field, json!([reason]))).collect())
+        Self(
+            StatusCode::BAD_REQUEST,
+            faults.into_iter().map(|(field, reason)| (field, json!([reason]))).collect(),
+        )
     }
 }
 
@@ -62,7 +68,9 @@ impl From<Fault> for Refusal {
 impl From<ThornError> for Refusal {
     fn from(error: ThornError) -> Self {
         match error {
-            ThornError::Invalid { field: "secret", reason, .. } => Self::field("hmac_secret", reason),
+            ThornError::Invalid { field: "secret", reason, .. } => {
+                Self::field("hmac_secret", reason)
+            }
             ThornError::Invalid { field, reason, .. } => Self::field(field, reason),
             ThornError::Refused { reason, .. } => Self::field("url", reason),
             ThornError::NotFound(_) => Self::not_found(),
@@ -83,7 +91,8 @@ impl From<Error> for Refusal {
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        let challenge = (self.0 == StatusCode::UNAUTHORIZED).then_some([(WWW_AUTHENTICATE, "Bearer")]);
+        let challenge =
+            (self.0 == StatusCode::UNAUTHORIZED).then_some([(WWW_AUTHENTICATE, "Bearer")]);
         (self.0, challenge, Json(self.1)).into_response()
     }
 }

@@ -43,7 +43,10 @@ pub(super) async fn stats(call: Call) -> Answer {
         Some(_) => return Err(Refusal::field("period", "give hour, day or week")),
     };
     let store = call.thorn.hub().store();
-    let (backlog, periods) = (store.backlog(call.caller.audience()).await?, store.timeline(call.caller.audience(), step, count).await?);
+    let (backlog, periods) = (
+        store.backlog(call.caller.audience()).await?,
+        store.timeline(call.caller.audience(), step, count).await?,
+    );
     let timeline = periods.iter().map(|period| json!({ "start": rfc3339(period.start), "delivered": period.delivered, "failed": period.failed }));
     Ok(Json(json!({ "backlog": backlog.deliveries, "oldest_due_seconds": seconds(backlog.oldest_due), "timeline": Vec::from_iter(timeline) })).into_response())
 }
@@ -68,7 +71,8 @@ impl Exposition {
 
     fn histogram(&mut self, name: &str, help: &str, histogram: &Histogram) {
         self.family(name, "histogram", help);
-        let (bounds, mut total) = (Histogram::BOUNDS.iter().map(f64::to_string).chain(["+Inf".to_owned()]), 0);
+        let (bounds, mut total) =
+            (Histogram::BOUNDS.iter().map(f64::to_string).chain(["+Inf".to_owned()]), 0);
         for (bound, count) in bounds.zip(&histogram.counts) {
             total += count.get();
             self.sample(&format!("{name}_bucket{{le=\"{bound}\"}}"), total);
@@ -80,33 +84,71 @@ impl Exposition {
 
 pub(super) async fn metrics(call: Call) -> Answer {
     if call.caller != Caller::operator() {
-        return Err(Refusal::forbidden("Metrics cover every tenant, so only the operator of all may read them."));
+        return Err(Refusal::forbidden(
+            "Metrics cover every tenant, so only the operator of all may read them.",
+        ));
     }
     let hub = call.thorn.hub();
-    let (backlog, meter, mut out) = (hub.store().backlog(call.caller.audience()).await?, hub.meter(), Exposition::default());
+    let (backlog, meter, mut out) =
+        (hub.store().backlog(call.caller.audience()).await?, hub.meter(), Exposition::default());
     out.single("backlog", "Deliveries that are pending.", backlog.deliveries);
-    out.single("oldest_due_seconds", "How long the first delivery that could be claimed has been due.", seconds(backlog.oldest_due));
+    out.single(
+        "oldest_due_seconds",
+        "How long the first delivery that could be claimed has been due.",
+        seconds(backlog.oldest_due),
+    );
     out.single("outbox_events", "Events that are not yet fanned out or relayed.", backlog.events);
-    out.single("outbox_lag_seconds", "The age of the first of them: the lag of the worker or relay.", seconds(backlog.oldest_event));
+    out.single(
+        "outbox_lag_seconds",
+        "The age of the first of them: the lag of the worker or relay.",
+        seconds(backlog.oldest_event),
+    );
     out.single("saved_changes", "Changes from triggers that wait for a worker.", backlog.changes);
     out.single("parked_changes", "Changes from triggers that gave an error.", backlog.parked);
     out.family("attempts_total", "counter", "Attempts of this process, by outcome.");
-    for (outcome, count) in [("success", &meter.succeeded), ("failure", &meter.failed), ("timeout", &meter.timed_out)] {
+    for (outcome, count) in
+        [("success", &meter.succeeded), ("failure", &meter.failed), ("timeout", &meter.timed_out)]
+    {
         out.sample(&format!("attempts_total{{outcome=\"{outcome}\"}}"), count.get());
     }
-    out.histogram("attempt_duration_seconds", "How long this process's attempts took.", &meter.attempt_duration);
-    out.histogram("delivery_latency_seconds", "From the sending of an event to its delivery by this process.", &meter.latency);
+    out.histogram(
+        "attempt_duration_seconds",
+        "How long this process's attempts took.",
+        &meter.attempt_duration,
+    );
+    out.histogram(
+        "delivery_latency_seconds",
+        "From the sending of an event to its delivery by this process.",
+        &meter.latency,
+    );
     if let Some(queue) = hub.queue() {
-        let depth = tokio::time::timeout(PROBE_TIMEOUT, queue.depth()).await.ok().and_then(Result::ok);
+        let depth =
+            tokio::time::timeout(PROBE_TIMEOUT, queue.depth()).await.ok().and_then(Result::ok);
         out.single("broker_up", "Whether the broker answers.", u8::from(depth.is_some()));
         if let Some(depth) = depth {
             out.single("broker_waiting", "Messages that wait for a worker.", depth.waiting);
             out.single("broker_dead_letters", "Messages in the dead-letter queue.", depth.dead);
         }
-        out.single("relayed_total", "Events that this process has moved to the broker.", meter.relayed.get());
-        out.single("consumed_total", "Messages that this process has taken from it.", meter.consumed.get());
-        out.single("dead_letters_total", "Messages that this process could not read.", meter.dead_letters.get());
-        out.single("broker_errors_total", "Failures of the broker that this process has seen.", meter.broker_errors.get());
+        out.single(
+            "relayed_total",
+            "Events that this process has moved to the broker.",
+            meter.relayed.get(),
+        );
+        out.single(
+            "consumed_total",
+            "Messages that this process has taken from it.",
+            meter.consumed.get(),
+        );
+        out.single(
+            "dead_letters_total",
+            "Messages that this process could not read.",
+            meter.dead_letters.get(),
+        );
+        out.single(
+            "broker_errors_total",
+            "Failures of the broker that this process has seen.",
+            meter.broker_errors.get(),
+        );
     }
     Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], out.0).into_response())
 }

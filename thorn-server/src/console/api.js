@@ -47,7 +47,7 @@ const request = async (method, path, body) => {
 /** @type {<T>(method: string, path: string, body?: object) => Promise<T>} */
 const api = async (method, path, body) => {
   const response = await request(method, path, body);
-  return response.status === 204 ? null : response.json();
+  return JSON.parse((await response.text()) || "null");
 };
 
 /** @type {<T>(path: string, query?: string) => Promise<Page<T>>} */

@@ -10,10 +10,21 @@ use uuid::Uuid;
 
 /// Webhooks from your own database: subscribe, send, deliver and replay.
 #[derive(Parser)]
-#[command(name = "thorn", version, after_help = "Settings come from THORN_* variables and thorn.toml. `thorn doctor` checks them.")]
+#[command(
+    name = "thorn",
+    version,
+    after_help = "Settings come from THORN_* variables and thorn.toml. `thorn doctor` checks them."
+)]
 pub struct Cli {
     /// A postgres:// or mysql:// URL, or the path of an SQLite file
-    #[arg(long, global = true, env = "DATABASE_URL", hide_env_values = true, default_value = "thorn.db", value_name = "URL")]
+    #[arg(
+        long,
+        global = true,
+        env = "DATABASE_URL",
+        hide_env_values = true,
+        default_value = "thorn.db",
+        value_name = "URL"
+    )]
     pub database_url: String,
     /// Print JSON, for scripts
     #[arg(long, global = true)]
@@ -277,7 +288,9 @@ pub struct Replay {
 }
 
 fn since(text: &str) -> Result<SystemTime, String> {
-    parse_duration(text).map(|ago| SystemTime::now().checked_sub(ago).unwrap_or(SystemTime::UNIX_EPOCH)).or_else(|_| parse_time(text))
+    parse_duration(text)
+        .map(|ago| SystemTime::now().checked_sub(ago).unwrap_or(SystemTime::UNIX_EPOCH))
+        .or_else(|_| parse_time(text))
 }
 
 #[derive(Subcommand)]

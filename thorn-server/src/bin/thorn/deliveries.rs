@@ -32,7 +32,11 @@ pub async fn list(thorn: &Thorn, search: Search, as_json: bool) -> Result {
     let limit = search.limit.unwrap_or(TABLE_ROWS);
     let found = thorn.deliveries_async(query.limit(limit.saturating_add(1))).await?;
     let fields = ["id", "state", "event", "target", "attempts", "created_at", "last_error"];
-    output::table(found.iter().take(limit), &fields, "No deliveries. A worker makes them from the events that were sent.")?;
+    output::table(
+        found.iter().take(limit),
+        &fields,
+        "No deliveries. A worker makes them from the events that were sent.",
+    )?;
     if found.len() > limit {
         eprintln!("These are the newest {limit}. For more, use --limit or --json.");
     }
@@ -59,7 +63,11 @@ async fn stream(thorn: &Thorn, mut query: DeliveryQuery, mut left: usize) -> Res
 }
 
 async fn show(thorn: &Thorn, id: Uuid, as_json: bool) -> Result {
-    let delivery = thorn.deliveries_async(DeliveryQuery::new().id(id)).await?.pop().ok_or_else(|| format!("there is no delivery {id}"))?;
+    let delivery = thorn
+        .deliveries_async(DeliveryQuery::new().id(id))
+        .await?
+        .pop()
+        .ok_or_else(|| format!("there is no delivery {id}"))?;
     let (mut shown, attempts) = (json!(delivery), thorn.attempts_async(id).await?);
     let request = thorn.hub().preview(&delivery).await?;
     if as_json {
@@ -67,19 +75,51 @@ async fn show(thorn: &Thorn, id: Uuid, as_json: bool) -> Result {
         return say(shown);
     }
     shown["body"] = request.body.into();
-    let fields = ["id", "state", "event", "event_id", "subject", "subscription", "target", "created_at", "next_attempt_at", "finished_at", "body"];
+    let fields = [
+        "id",
+        "state",
+        "event",
+        "event_id",
+        "subject",
+        "subscription",
+        "target",
+        "created_at",
+        "next_attempt_at",
+        "finished_at",
+        "body",
+    ];
     output::record(&shown, &fields)?;
     say("")?;
-    output::table(attempts, &["number", "started_at", "duration_ms", "status", "error", "response"], "No attempts yet.")
+    output::table(
+        attempts,
+        &["number", "started_at", "duration_ms", "status", "error", "response"],
+        "No attempts yet.",
+    )
 }
 
-pub async fn replay(thorn: &Thorn, Replay { delivery, subscription, since }: Replay, as_json: bool) -> Result {
+pub async fn replay(
+    thorn: &Thorn,
+    Replay { delivery, subscription, since }: Replay,
+    as_json: bool,
+) -> Result {
     let mut count = delivery.len() as u64;
     for id in delivery {
         thorn.replay_async(id).await?;
     }
     if let Some(key) = subscription {
-        count += thorn.replay_failed_async(subscriptions::find(thorn, &key).await?.id, since.unwrap_or(SystemTime::UNIX_EPOCH)).await?;
+        count += thorn
+            .replay_failed_async(
+                subscriptions::find(thorn, &key).await?.id,
+                since.unwrap_or(SystemTime::UNIX_EPOCH),
+            )
+            .await?;
     }
-    if as_json { say(json!({ "replayed": count })) } else { say(format!("{count} {} pending again.", if count == 1 { "delivery is" } else { "deliveries are" })) }
+    if as_json {
+        say(json!({ "replayed": count }))
+    } else {
+        say(format!(
+            "{count} {} pending again.",
+            if count == 1 { "delivery is" } else { "deliveries are" }
+        ))
+    }
 }

@@ -36,7 +36,11 @@ impl Report {
 
     /// A check without which the later ones cannot run.
     fn require<T>(&mut self, check: &'static str, result: Result<T>, otherwise: &str) -> Option<T> {
-        self.add(check, Ok(result.as_ref().err().map(ToString::to_string).into_iter().collect()), otherwise);
+        self.add(
+            check,
+            Ok(result.as_ref().err().map(ToString::to_string).into_iter().collect()),
+            otherwise,
+        );
         result.ok()
     }
 }
@@ -48,7 +52,11 @@ pub async fn examine(url: &str, as_json: bool) -> Result {
         say(json!(report.0))?;
     } else {
         for Finding { check, ok, detail } in &report.0 {
-            say(format!("{:<6}{check:<15}{}", if *ok { "ok" } else { "FAULT" }, printable(detail)))?;
+            say(format!(
+                "{:<6}{check:<15}{}",
+                if *ok { "ok" } else { "FAULT" },
+                printable(detail)
+            ))?;
         }
     }
     match report.0.iter().filter(|finding| !finding.ok).count() {
@@ -59,36 +67,92 @@ pub async fn examine(url: &str, as_json: bool) -> Result {
 }
 
 async fn check_all(url: &str, report: &mut Report) -> Option<()> {
-    let settings = report.require("settings", Settings::from_env().map_err(Into::into), "all are known and valid")?;
+    let settings = report.require(
+        "settings",
+        Settings::from_env().map_err(Into::into),
+        "all are known and valid",
+    )?;
     if !settings.is_sending() {
-        report.add("settings", Err("THORN_DISPATCHER is disabled, so nothing is sent; remove it".into()), "");
+        report.add(
+            "settings",
+            Err("THORN_DISPATCHER is disabled, so nothing is sent; remove it".into()),
+            "",
+        );
     }
-    let thorn = report.require("connection", connect(url, settings).await, "the database answers")?;
+    let thorn =
+        report.require("connection", connect(url, settings).await, "the database answers")?;
     let store = thorn.hub().store();
-    report.require("migrations", store.check().await.map_err(Into::into), "the tables are up to date")?;
+    report.require(
+        "migrations",
+        store.check().await.map_err(Into::into),
+        "the tables are up to date",
+    )?;
     report.add("subscriptions", subscriptions(&thorn).await, "none is disabled by failures");
-    let backlog = report.require("backlog", store.backlog(Audience::default()).await.map_err(Into::into), "")?;
+    let backlog = report.require(
+        "backlog",
+        store.backlog(Audience::default()).await.map_err(Into::into),
+        "",
+    )?;
     report.0.pop();
     let waits = [
-        (backlog.oldest_event, "an event has been in the outbox", "start `thorn worker`, or `thorn relay` if there is a broker"),
-        (backlog.oldest_change, "a change from a trigger has waited", "run a worker that has the model, with `.model::<..>()` on its builder"),
-        (backlog.oldest_due, "a delivery has been due", "start a worker or add one, and see `thorn deliveries --state pending` for a target that is down"),
+        (
+            backlog.oldest_event,
+            "an event has been in the outbox",
+            "start `thorn worker`, or `thorn relay` if there is a broker",
+        ),
+        (
+            backlog.oldest_change,
+            "a change from a trigger has waited",
+            "run a worker that has the model, with `.model::<..>()` on its builder",
+        ),
+        (
+            backlog.oldest_due,
+            "a delivery has been due",
+            "start a worker or add one, and see `thorn deliveries --state pending` for a target that is down",
+        ),
     ];
-    let late = waits.into_iter().filter_map(|(age, what, fix)| age.filter(|age| *age > PATIENCE).map(|age| format!("{what} for {} s; {fix}", age / SECOND)));
-    report.add("backlog", Ok(late.collect()), format!("{} deliveries are pending, and {} events are in the outbox", backlog.deliveries, backlog.events));
+    let late = waits.into_iter().filter_map(|(age, what, fix)| {
+        age.filter(|age| *age > PATIENCE).map(|age| format!("{what} for {} s; {fix}", age / SECOND))
+    });
+    report.add(
+        "backlog",
+        Ok(late.collect()),
+        format!(
+            "{} deliveries are pending, and {} events are in the outbox",
+            backlog.deliveries, backlog.events
+        ),
+    );
     report.add("handlers", unserved(&thorn).await, "each stored one has a worker");
-    report.add("triggers", thorn.check_triggers_async().await.map_err(Into::into), "no table has drifted, and no change is parked");
-    let depth = tokio::time::timeout(Duration::from_secs(20), thorn.hub().queue()?.depth()).await.unwrap_or_else(|late| Err(late.into()));
-    let depth = report.require("broker", depth.map_err(|error| format!("{error}; check THORN_BROKER_URL, and that the broker runs").into()), "it answers")?;
+    report.add(
+        "triggers",
+        thorn.check_triggers_async().await.map_err(Into::into),
+        "no table has drifted, and no change is parked",
+    );
+    let depth = tokio::time::timeout(Duration::from_secs(20), thorn.hub().queue()?.depth())
+        .await
+        .unwrap_or_else(|late| Err(late.into()));
+    let depth = report.require(
+        "broker",
+        depth.map_err(|error| {
+            format!("{error}; check THORN_BROKER_URL, and that the broker runs").into()
+        }),
+        "it answers",
+    )?;
     let dead = (depth.dead > 0).then(|| format!("{} unreadable messages are in the dead-letter queue; look at them, then move or purge them", depth.dead));
-    report.add("queues", Ok(dead.into_iter().collect()), format!("{} messages wait for a worker", depth.waiting));
+    report.add(
+        "queues",
+        Ok(dead.into_iter().collect()),
+        format!("{} messages wait for a worker", depth.waiting),
+    );
     Some(())
 }
 
 async fn subscriptions(thorn: &Thorn) -> Result<Vec<String>> {
     let mut faults = Vec::new();
     for info in thorn.subscriptions_async(SubscriptionQuery::new()).await? {
-        for (target, why) in info.targets.iter().filter_map(|target| Some((&target.url, target.disabled.as_ref()?))) {
+        for (target, why) in
+            info.targets.iter().filter_map(|target| Some((&target.url, target.disabled.as_ref()?)))
+        {
             faults.push(format!("{target} was disabled ({why}); mend it and run `thorn subscriptions edit {} --enabled true`, or delete it", info.id));
         }
     }
@@ -110,8 +174,19 @@ async fn handlers(thorn: &Thorn) -> Result<Vec<StoredHandler>> {
     for row in store.handlers().await? {
         all.push(StoredHandler {
             keys: row.pattern.split(' ').step_by(2).map(str::to_owned).collect(),
-            has_backlog: !thorn.deliveries_async(DeliveryQuery::new().subscription(row.uuid).state(DeliveryState::Pending).limit(1)).await?.is_empty(),
-            seconds_since_served: served.iter().find(|entry| entry.name == row.name).map(|entry| entry.age / SECOND),
+            has_backlog: !thorn
+                .deliveries_async(
+                    DeliveryQuery::new()
+                        .subscription(row.uuid)
+                        .state(DeliveryState::Pending)
+                        .limit(1),
+                )
+                .await?
+                .is_empty(),
+            seconds_since_served: served
+                .iter()
+                .find(|entry| entry.name == row.name)
+                .map(|entry| entry.age / SECOND),
             name: row.name,
         });
     }
@@ -121,12 +196,28 @@ async fn handlers(thorn: &Thorn) -> Result<Vec<StoredHandler>> {
 /// A worker that a scheduler starts is away between its runs, so a handler with no work is given a day.
 async fn unserved(thorn: &Thorn) -> Result<Vec<String>> {
     let mut all = handlers(thorn).await?;
-    all.retain(|handler| handler.seconds_since_served.is_none_or(|away| away > if handler.has_backlog { PATIENCE / SECOND } else { 86_400 }));
-    let fault = |StoredHandler { name, .. }| format!("no worker serves {name}; run one that has it, or drop it and its backlog with `thorn handlers retire {name}`");
+    all.retain(|handler| {
+        handler
+            .seconds_since_served
+            .is_none_or(|away| away > if handler.has_backlog { PATIENCE / SECOND } else { 86_400 })
+    });
+    let fault = |StoredHandler { name, .. }| {
+        format!(
+            "no worker serves {name}; run one that has it, or drop it and its backlog with `thorn handlers retire {name}`"
+        )
+    };
     Ok(all.into_iter().map(fault).collect())
 }
 
 pub async fn list_handlers(thorn: &Thorn, as_json: bool) -> Result {
     let all = handlers(thorn).await?;
-    if as_json { say(json!(all)) } else { output::table(all, &["name", "keys", "has_backlog", "seconds_since_served"], "No handlers are stored.") }
+    if as_json {
+        say(json!(all))
+    } else {
+        output::table(
+            all,
+            &["name", "keys", "has_backlog", "seconds_since_served"],
+            "No handlers are stored.",
+        )
+    }
 }

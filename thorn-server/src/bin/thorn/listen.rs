@@ -15,9 +15,15 @@ use crate::output::{printable, say};
 use crate::run::{bind, stop_signal};
 
 pub async fn listen(Receiver { listen, secret, status, count }: Receiver, as_json: bool) -> Result {
-    let (verifier, status) = (Arc::new(secret.as_deref().map(Verifier::new).transpose()?), StatusCode::from_u16(status)?);
+    let (verifier, status) = (
+        Arc::new(secret.as_deref().map(Verifier::new).transpose()?),
+        StatusCode::from_u16(status)?,
+    );
     let (stop, listener) = (stop_signal()?, bind(&listen).await?);
-    eprintln!("Listening at http://{}/. To send here, set THORN_ALLOW_NETWORKS=127.0.0.0/8.", listener.local_addr()?);
+    eprintln!(
+        "Listening at http://{}/. To send here, set THORN_ALLOW_NETWORKS=127.0.0.0/8.",
+        listener.local_addr()?
+    );
     let (left, mut counted) = watch::channel(count.unwrap_or(u64::MAX));
     let receive = async move |headers: HeaderMap, body: Bytes| {
         let verdict = verifier.as_ref().as_ref().map(|verifier| verifier.verify(&headers, &body));
@@ -26,11 +32,21 @@ pub async fn listen(Receiver { listen, secret, status, count }: Receiver, as_jso
             Some(Ok(())) => "valid".to_owned(),
             Some(Err(error)) => format!("INVALID: {error}"),
         };
-        let header = |name| headers.get(name).map_or("-".into(), |value| String::from_utf8_lossy(value.as_bytes()));
-        let (event, id, body) = (header("hook-event"), header("webhook-id"), String::from_utf8_lossy(&body));
+        let header = |name| {
+            headers.get(name).map_or("-".into(), |value| String::from_utf8_lossy(value.as_bytes()))
+        };
+        let (event, id, body) =
+            (header("hook-event"), header("webhook-id"), String::from_utf8_lossy(&body));
         let printed = match as_json {
-            true => say(json!({ "event": event, "id": id, "verified": verdict.as_ref().map(Result::is_ok), "body": body })),
-            false => say(format!("{}  {}  signature {signature}\n{}", printable(&event), printable(&id), printable(&body))),
+            true => say(
+                json!({ "event": event, "id": id, "verified": verdict.as_ref().map(Result::is_ok), "body": body }),
+            ),
+            false => say(format!(
+                "{}  {}  signature {signature}\n{}",
+                printable(&event),
+                printable(&id),
+                printable(&body)
+            )),
         };
         left.send_modify(|left| *left = if printed.is_ok() { left.saturating_sub(1) } else { 0 });
         if matches!(verdict, Some(Err(_))) { StatusCode::UNAUTHORIZED } else { status }

@@ -26,7 +26,10 @@ fn main() -> ExitCode {
     let cli = Cli::parse();
     let shown = std::env::var("RUST_LOG").ok().and_then(|targets| targets.parse().ok());
     let shown = shown.unwrap_or_else(|| Targets::new().with_target("thorn", tracing::Level::INFO));
-    tracing_subscriber::registry().with(tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr)).with(shown).init();
+    tracing_subscriber::registry()
+        .with(tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr))
+        .with(shown)
+        .init();
     let ran = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
         let result = runtime.block_on(execute(cli));
         // A name lookup that hangs must not keep the process.
@@ -35,7 +38,13 @@ fn main() -> ExitCode {
     });
     match ran {
         Ok(()) => ExitCode::SUCCESS,
-        Err(error) if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe) => ExitCode::SUCCESS,
+        Err(error)
+            if error
+                .downcast_ref::<std::io::Error>()
+                .is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
         Err(error) => {
             eprintln!("error: {}", output::printable(&error.to_string()));
             ExitCode::FAILURE
@@ -56,12 +65,16 @@ async fn execute(Cli { database_url, json, command }: Cli) -> Result {
             output::done(json, "The tables are up to date.")
         }
         Command::Subscribe(new) => subscriptions::subscribe(&thorn().await?, *new, json).await,
-        Command::Subscriptions { command } => subscriptions::manage(&thorn().await?, command, json).await,
+        Command::Subscriptions { command } => {
+            subscriptions::manage(&thorn().await?, command, json).await
+        }
         Command::Send(event) => send::send(&thorn().await?, *event, json).await,
         Command::Deliveries(search) => deliveries::list(&thorn().await?, search, json).await,
         Command::Replay(which) => deliveries::replay(&thorn().await?, which, json).await,
         Command::Worker(bounds) => run::worker(&thorn().await?, bounds).await,
-        Command::Relay { until_idle, listen } => run::relay(&thorn().await?, until_idle, listen).await,
+        Command::Relay { until_idle, listen } => {
+            run::relay(&thorn().await?, until_idle, listen).await
+        }
         Command::Serve { listen } => run::serve(&thorn().await?, &listen).await,
         Command::Token(command) => tokens::manage(thorn().await?, command, json).await,
         Command::Handlers(Handlers::List) => doctor::list_handlers(&thorn().await?, json).await,

@@ -15,7 +15,9 @@ pub fn say(line: impl Display) -> Result {
 }
 
 pub fn printable(text: &str) -> String {
-    text.chars().map(|c| if c.is_control() { c.escape_debug().to_string() } else { c.to_string() }).collect()
+    text.chars()
+        .map(|c| if c.is_control() { c.escape_debug().to_string() } else { c.to_string() })
+        .collect()
 }
 
 pub fn done(as_json: bool, message: &str) -> Result {
@@ -41,7 +43,11 @@ fn print(rows: impl IntoIterator<Item = Vec<String>>) -> Result {
 }
 
 /// The given fields of each item, under their names.
-pub fn table(items: impl IntoIterator<Item = impl Serialize>, fields: &[&str], if_empty: &str) -> Result {
+pub fn table(
+    items: impl IntoIterator<Item = impl Serialize>,
+    fields: &[&str],
+    if_empty: &str,
+) -> Result {
     let row = |item| {
         let item = json!(item);
         fields.iter().map(|field| cell(&item[field])).collect()
@@ -50,11 +56,17 @@ pub fn table(items: impl IntoIterator<Item = impl Serialize>, fields: &[&str], i
     if rows.is_empty() {
         return say(if_empty);
     }
-    print(std::iter::once(fields.iter().map(|field| field.replace('_', " ").to_uppercase()).collect()).chain(rows))
+    print(
+        std::iter::once(
+            fields.iter().map(|field| field.replace('_', " ").to_uppercase()).collect(),
+        )
+        .chain(rows),
+    )
 }
 
 /// Those of the given fields that have a value, one on each line.
 pub fn record(item: &Value, fields: &[&str]) -> Result {
-    let given = fields.iter().filter(|field| !["-", "", "{}"].contains(&cell(&item[field]).as_str()));
+    let given =
+        fields.iter().filter(|field| !["-", "", "{}"].contains(&cell(&item[field]).as_str()));
     print(given.map(|field| vec![field.replace('_', " "), cell(&item[field])]))
 }

@@ -17,7 +17,8 @@ pub fn stop_signal() -> Result<impl Future<Output = ()> + Send> {
     #[cfg(unix)]
     let signalled = {
         use tokio::signal::unix::{SignalKind, signal};
-        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let (mut terminate, mut interrupt) =
+            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
         async move {
             tokio::select! {
                 _ = terminate.recv() => {}
@@ -31,21 +32,29 @@ pub fn stop_signal() -> Result<impl Future<Output = ()> + Send> {
 }
 
 pub async fn bind(address: &str) -> Result<TcpListener> {
-    Ok(TcpListener::bind(address).await.map_err(|error| format!("cannot listen on {address}: {error}; choose another with --listen HOST:PORT"))?)
+    Ok(TcpListener::bind(address).await.map_err(|error| {
+        format!("cannot listen on {address}: {error}; choose another with --listen HOST:PORT")
+    })?)
 }
 
 /// Serves `/healthz` and `/metrics`, with no token, for as long as the process runs.
 async fn expose(thorn: &Thorn, address: Option<String>) -> Result {
     if let Some(address) = address {
-        let only_metrics = |request: &Parts| (request.uri.path() == "/metrics").then(Caller::operator);
+        let only_metrics =
+            |request: &Parts| (request.uri.path() == "/metrics").then(Caller::operator);
         let listener = bind(&address).await?;
         say(format!("Metrics are at http://{}/metrics", listener.local_addr()?))?;
-        tokio::spawn(axum::serve(listener, thorn_server::router(thorn.clone(), only_metrics)).into_future());
+        tokio::spawn(
+            axum::serve(listener, thorn_server::router(thorn.clone(), only_metrics)).into_future(),
+        );
     }
     Ok(())
 }
 
-pub async fn worker(thorn: &Thorn, Bounds { until_idle, max_events, ttl, listen }: Bounds) -> Result {
+pub async fn worker(
+    thorn: &Thorn,
+    Bounds { until_idle, max_events, ttl, listen }: Bounds,
+) -> Result {
     let stop = stop_signal()?;
     expose(thorn, listen).await?;
     let worker = if until_idle { thorn.worker().until_idle() } else { thorn.worker() };
@@ -53,7 +62,11 @@ pub async fn worker(thorn: &Thorn, Bounds { until_idle, max_events, ttl, listen 
     tracing::info!("the worker has started");
     ttl.into_iter().fold(worker, thorn_diesel::Worker::ttl).run_until(stop).await?;
     let meter = thorn.hub().meter();
-    tracing::info!(delivered = meter.succeeded.get(), failed_attempts = meter.failed.get() + meter.timed_out.get(), "the worker has stopped");
+    tracing::info!(
+        delivered = meter.succeeded.get(),
+        failed_attempts = meter.failed.get() + meter.timed_out.get(),
+        "the worker has stopped"
+    );
     Ok(())
 }
 
@@ -71,11 +84,18 @@ pub async fn serve(thorn: &Thorn, address: &str) -> Result {
     let mut tokens = Tokens::new(thorn.clone());
     if thorn.hub().settings().operator_token().is_none() {
         let token = Tokens::generate();
-        say(format!("The operator's token, until this process stops (set THORN_ADMIN_TOKEN to keep one):\n{}", token.expose()))?;
+        say(format!(
+            "The operator's token, until this process stops (set THORN_ADMIN_TOKEN to keep one):\n{}",
+            token.expose()
+        ))?;
         tokens = tokens.operator_token(token);
     }
     say(format!("The console and the API are at http://{}/", listener.local_addr()?))?;
-    let server = tokio::spawn(axum::serve(listener, thorn_server::router(thorn.clone(), tokens)).with_graceful_shutdown(stop.clone()).into_future());
+    let server = tokio::spawn(
+        axum::serve(listener, thorn_server::router(thorn.clone(), tokens))
+            .with_graceful_shutdown(stop.clone())
+            .into_future(),
+    );
     thorn.worker().run_until(stop).await?;
     // A client that never finishes its request must not keep the process.
     let _ = tokio::time::timeout(Duration::from_secs(5), server).await;

@@ -17,16 +17,30 @@ use crate::output::say;
 /// What a line may hold besides its payload.
 const LINE_ROOM: usize = 128 << 10;
 
-pub async fn send(thorn: &Thorn, NewEvent { event, data, subject, series, sender, tenant, file }: NewEvent, as_json: bool) -> Result {
+pub async fn send(
+    thorn: &Thorn,
+    NewEvent { event, data, subject, series, sender, tenant, file }: NewEvent,
+    as_json: bool,
+) -> Result {
     if !thorn.hub().settings().is_sending() {
         tracing::warn!("THORN_DISPATCHER is disabled, so events are checked but not stored");
     }
     if let Some(path) = file {
         let count = thorn.send_all(Lines::open(thorn.clone(), &path)?).await?;
-        return if as_json { say(json!({ "sent": count })) } else { say(format!("Sent {count} event{}.", if count == 1 { "" } else { "s" })) };
+        return if as_json {
+            say(json!({ "sent": count }))
+        } else {
+            say(format!("Sent {count} event{}.", if count == 1 { "" } else { "s" }))
+        };
     }
     let mut input = EventInput::default();
-    for (field, text) in [("event", event), ("subject", subject), ("series", series), ("sender", sender), ("tenant", tenant)] {
+    for (field, text) in [
+        ("event", event),
+        ("subject", subject),
+        ("series", series),
+        ("sender", sender),
+        ("tenant", tenant),
+    ] {
         text.inspect(|text| input.set(field, text));
     }
     data.map_or(Ok(()), |data| input.set_data(data.as_bytes()))?;
@@ -49,14 +63,28 @@ impl Lines {
         let open = || -> std::io::Result<Box<dyn BufRead + Send>> {
             let (source, size): (Box<dyn Read + Send>, _) = match is_stdin {
                 true => (Box::new(std::io::stdin()), 0),
-                false => File::open(path).and_then(|file| Ok((file.metadata()?.len(), file))).map(|(size, file)| (Box::new(file) as _, size))?,
+                false => File::open(path)
+                    .and_then(|file| Ok((file.metadata()?.len(), file)))
+                    .map(|(size, file)| (Box::new(file) as _, size))?,
             };
             // The bar draws itself only on a terminal.
-            let template = if size > 0 { "{wide_bar} {bytes}/{total_bytes}, {eta} left" } else { "{spinner} {bytes} read" };
-            let bar = ProgressBar::new(size).with_style(ProgressStyle::with_template(template).map_err(std::io::Error::other)?);
-            Ok(Box::new(BufReader::new(decode(BufReader::new(bar.with_finish(ProgressFinish::AndClear).wrap_read(source)))?)))
+            let template = if size > 0 {
+                "{wide_bar} {bytes}/{total_bytes}, {eta} left"
+            } else {
+                "{spinner} {bytes} read"
+            };
+            let bar = ProgressBar::new(size)
+                .with_style(ProgressStyle::with_template(template).map_err(std::io::Error::other)?);
+            Ok(Box::new(BufReader::new(decode(BufReader::new(
+                bar.with_finish(ProgressFinish::AndClear).wrap_read(source),
+            ))?)))
         };
-        Ok(Self { reader: open().map_err(|error| format!("cannot read {name}: {error}"))?, thorn, name, number: 0 })
+        Ok(Self {
+            reader: open().map_err(|error| format!("cannot read {name}: {error}"))?,
+            thorn,
+            name,
+            number: 0,
+        })
     }
 
     fn read(&mut self) -> Result<Option<Row>> {
@@ -65,12 +93,22 @@ impl Lines {
             self.number += 1;
             let line = next_line(&mut self.reader, limit)?;
             if line.len() > limit {
-                return Err(format!("it has more than {limit} bytes; send less data, or raise THORN_MAX_PAYLOAD").into());
+                return Err(format!(
+                    "it has more than {limit} bytes; send less data, or raise THORN_MAX_PAYLOAD"
+                )
+                .into());
             }
-            match str::from_utf8(&line).map(|text| text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}')) {
+            match str::from_utf8(&line)
+                .map(|text| text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}'))
+            {
                 _ if line.is_empty() => return Ok(None),
                 Ok("") => {}
-                text => return Ok(Some(EventInput::parse(text.map_or(&line, str::as_bytes))?.prepare(&self.thorn, Context::new())?)),
+                text => {
+                    return Ok(Some(
+                        EventInput::parse(text.map_or(&line, str::as_bytes))?
+                            .prepare(&self.thorn, Context::new())?,
+                    ));
+                }
             }
         }
     }
@@ -83,7 +121,10 @@ fn next_line(reader: &mut impl BufRead, limit: usize) -> std::io::Result<Vec<u8>
         let buffer = reader.fill_buf()?;
         let taken = match line.ends_with(b"\r") {
             true => usize::from(buffer.starts_with(b"\n")),
-            false => buffer.iter().position(|byte| b"\r\n".contains(byte)).map_or(buffer.len(), |end| end + 1),
+            false => buffer
+                .iter()
+                .position(|byte| b"\r\n".contains(byte))
+                .map_or(buffer.len(), |end| end + 1),
         };
         if taken == 0 {
             break;
@@ -98,6 +139,13 @@ impl Iterator for Lines {
     type Item = Result<Row, ThornError>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        self.read().map_err(|fault| ThornError::setting(format!("{}, line {}", self.name, self.number), format!("{fault} (nothing was sent)"))).transpose()
+        self.read()
+            .map_err(|fault| {
+                ThornError::setting(
+                    format!("{}, line {}", self.name, self.number),
+                    format!("{fault} (nothing was sent)"),
+                )
+            })
+            .transpose()
     }
 }

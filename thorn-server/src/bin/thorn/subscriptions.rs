@@ -9,24 +9,45 @@ use crate::output::{self, say};
 
 /// By id or name.
 pub async fn find(thorn: &Thorn, key: &str) -> Result<SubscriptionInfo> {
-    let query = key.parse().map_or_else(|_| SubscriptionQuery::new().name(key), |id| SubscriptionQuery::new().id(id));
+    let query = key
+        .parse()
+        .map_or_else(|_| SubscriptionQuery::new().name(key), |id| SubscriptionQuery::new().id(id));
     match <[_; 1]>::try_from(thorn.subscriptions_async(query.limit(2)).await?) {
         Ok([only]) => Ok(only),
-        Err(found) if found.is_empty() => Err(format!("there is no subscription {key:?}; see `thorn subscriptions list`").into()),
-        Err(_) => Err(format!("several owners or tenants have a subscription called {key:?}; give its id").into()),
+        Err(found) if found.is_empty() => {
+            Err(format!("there is no subscription {key:?}; see `thorn subscriptions list`").into())
+        }
+        Err(_) => Err(format!(
+            "several owners or tenants have a subscription called {key:?}; give its id"
+        )
+        .into()),
     }
 }
 
-fn changes(options: &Options, pattern: Option<String>, targets: Vec<String>) -> Result<Subscription> {
+fn changes(
+    options: &Options,
+    pattern: Option<String>,
+    targets: Vec<String>,
+) -> Result<Subscription> {
     let mut fields: Map<String, Value> = serde_json::from_value(json!(options))?;
     fields.retain(|_, value| !value.is_null());
-    let mut changes = Subscription::from_fields(fields, false)
-        .map_err(|faults| Vec::from_iter(faults.iter().map(|(field, fault)| format!("invalid --{}: {fault}", field.replace('_', "-")))).join("; "))?;
+    let mut changes = Subscription::from_fields(fields, false).map_err(|faults| {
+        Vec::from_iter(
+            faults
+                .iter()
+                .map(|(field, fault)| format!("invalid --{}: {fault}", field.replace('_', "-"))),
+        )
+        .join("; ")
+    })?;
     for header in &options.header {
-        let (name, value) = header.split_once(':').ok_or("invalid --header: write it as in 'Authorization: Bearer x'")?;
+        let (name, value) = header
+            .split_once(':')
+            .ok_or("invalid --header: write it as in 'Authorization: Bearer x'")?;
         changes = changes.header(name.trim(), value.trim());
     }
-    Ok(targets.into_iter().fold(pattern.into_iter().fold(changes, Subscription::pattern), Subscription::target))
+    Ok(targets
+        .into_iter()
+        .fold(pattern.into_iter().fold(changes, Subscription::pattern), Subscription::target))
 }
 
 fn for_people(info: &SubscriptionInfo) -> Value {
@@ -45,8 +66,28 @@ fn for_people(info: &SubscriptionInfo) -> Value {
 
 const BRIEF: [&str; 6] = ["id", "name", "pattern", "targets", "secret", "public_key"];
 const FULL: [&str; 22] = [
-    "id", "name", "description", "tenant", "owner", "state", "pattern", "subject", "filter", "targets", "format", "content_type", "digest",
-    "signer", "headers", "ordered", "rate_limit", "expiry", "created_at", "updated_at", "secret", "public_key",
+    "id",
+    "name",
+    "description",
+    "tenant",
+    "owner",
+    "state",
+    "pattern",
+    "subject",
+    "filter",
+    "targets",
+    "format",
+    "content_type",
+    "digest",
+    "signer",
+    "headers",
+    "ordered",
+    "rate_limit",
+    "expiry",
+    "created_at",
+    "updated_at",
+    "secret",
+    "public_key",
 ];
 
 fn show(info: &SubscriptionInfo, fields: &[&str], reveal: bool, as_json: bool) -> Result {
@@ -58,9 +99,18 @@ fn show(info: &SubscriptionInfo, fields: &[&str], reveal: bool, as_json: bool) -
     if as_json { say(shown) } else { output::record(&shown, fields) }
 }
 
-pub async fn subscribe(thorn: &Thorn, NewSubscription { pattern, target, whose, options }: NewSubscription, as_json: bool) -> Result {
-    let subscription = whose.tenant.into_iter().fold(changes(&options, Some(pattern), target)?, Subscription::tenant);
-    let info = thorn.subscribe_async(whose.owner.into_iter().fold(subscription, Subscription::owner)).await?;
+pub async fn subscribe(
+    thorn: &Thorn,
+    NewSubscription { pattern, target, whose, options }: NewSubscription,
+    as_json: bool,
+) -> Result {
+    let subscription = whose
+        .tenant
+        .into_iter()
+        .fold(changes(&options, Some(pattern), target)?, Subscription::tenant);
+    let info = thorn
+        .subscribe_async(whose.owner.into_iter().fold(subscription, Subscription::owner))
+        .await?;
     // A secret that the caller gave is not printed back.
     let is_webhook = info.targets.iter().any(|target| !target.url.starts_with("mailto:"));
     show(&info, &BRIEF, is_webhook && json!(options)["secret"].is_null(), as_json)
@@ -69,23 +119,48 @@ pub async fn subscribe(thorn: &Thorn, NewSubscription { pattern, target, whose, 
 pub async fn manage(thorn: &Thorn, command: Option<Subscriptions>, as_json: bool) -> Result {
     match command.unwrap_or(Subscriptions::List(Whose { owner: None, tenant: None })) {
         Subscriptions::List(Whose { owner, tenant }) => {
-            let query = owner.into_iter().fold(tenant.into_iter().fold(SubscriptionQuery::new(), SubscriptionQuery::tenant), SubscriptionQuery::owner);
+            let query = owner.into_iter().fold(
+                tenant.into_iter().fold(SubscriptionQuery::new(), SubscriptionQuery::tenant),
+                SubscriptionQuery::owner,
+            );
             let all = thorn.subscriptions_async(query).await?;
             match as_json {
                 true => say(json!(all)),
-                false => output::table(all.iter().map(for_people), &["id", "name", "pattern", "targets", "state"], "No subscriptions. Make one with `thorn subscribe`."),
+                false => output::table(
+                    all.iter().map(for_people),
+                    &["id", "name", "pattern", "targets", "state"],
+                    "No subscriptions. Make one with `thorn subscribe`.",
+                ),
             }
         }
-        Subscriptions::Show { subscription, reveal } => show(&find(thorn, &subscription).await?, &FULL, reveal, as_json),
+        Subscriptions::Show { subscription, reveal } => {
+            show(&find(thorn, &subscription).await?, &FULL, reveal, as_json)
+        }
         Subscriptions::Edit { subscription, pattern, target, options } => {
-            let (changes, id) = (changes(&options, pattern, target)?, find(thorn, &subscription).await?.id);
+            let (changes, id) =
+                (changes(&options, pattern, target)?, find(thorn, &subscription).await?.id);
             show(&thorn.update_subscription_async(id, changes).await?, &FULL, false, as_json)
         }
         Subscriptions::Rotate { subscription, secret, ed25519, overlap } => {
             let stored = find(thorn, &subscription).await?;
-            let generate = if ed25519 || stored.secret.public_key().is_some() { Secret::generate_ed25519 } else { Secret::generate };
+            let generate = if ed25519 || stored.secret.public_key().is_some() {
+                Secret::generate_ed25519
+            } else {
+                Secret::generate
+            };
             let is_made = secret.is_none();
-            show(&thorn.rotate_secret_async(stored.id, secret.map_or_else(generate, Secret::from), overlap).await?, &BRIEF, is_made, as_json)
+            show(
+                &thorn
+                    .rotate_secret_async(
+                        stored.id,
+                        secret.map_or_else(generate, Secret::from),
+                        overlap,
+                    )
+                    .await?,
+                &BRIEF,
+                is_made,
+                as_json,
+            )
         }
         Subscriptions::Test { subscription } => {
             let id = thorn.send_test_async(find(thorn, &subscription).await?.id).await?;

@@ -12,11 +12,20 @@ pub async fn manage(thorn: Thorn, command: Token, as_json: bool) -> Result {
     let tokens = Tokens::new(thorn);
     match command {
         Token::Create { owner, tenant, service } => {
-            let token = tokens.create(if service { Caller::service(owner) } else { Caller::owner(owner) }.tenant(tenant)).await?;
+            let token = tokens
+                .create(
+                    if service { Caller::service(owner) } else { Caller::owner(owner) }
+                        .tenant(tenant),
+                )
+                .await?;
             if as_json { say(json!({ "token": token.expose() })) } else { say(token.expose()) }
         }
         Token::List if as_json => say(json!(tokens.list().await?)),
-        Token::List => output::table(tokens.list().await?, &["id", "role", "owner", "tenant", "created_at"], "No tokens. Make one with `thorn token create`."),
+        Token::List => output::table(
+            tokens.list().await?,
+            &["id", "role", "owner", "tenant", "created_at"],
+            "No tokens. Make one with `thorn token create`.",
+        ),
         Token::Revoke { token } => {
             tokens.revoke(&token).await?;
             output::done(as_json, "Revoked.")

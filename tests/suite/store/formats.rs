@@ -1,0 +1,127 @@
+//! Each released storage format still opens, and its pending work is finished.
+//!
+//! A fixture in `tests/formats/` is never made again. For a new format, run this with
+//! `TEST_WRITE_FORMAT` set to its number; that needs `pg_dump`, `mariadb-dump` and `python3`.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use thorn_diesel::{Context, Format, Handler, Received, Retry, SubscriptionQuery};
+use thorn_server::{Caller, Tokens};
+
+use super::*;
+use crate::blog::CapturedItem;
+use crate::support::process::{repository, succeeds};
+use crate::support::{Answer, on_every_database};
+
+on_every_database!(format_1_opens_and_its_pending_work_is_finished);
+
+const OLD_SECRET: &str = "whsec_b2xkIGZpeHR1cmUgc2VjcmV0";
+const NEW_SECRET: &str = "whsec_bmV3IGZpeHR1cmUgc2VjcmV0";
+const CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
+
+fn fixture(format: &str, kind: Kind) -> PathBuf {
+    repository().join(format!("tests/formats/{format}-{kind:?}.sql").to_lowercase())
+}
+
+/// The stored URLs have no port of today's receiver, so it stands in as their proxy.
+fn application(kind: Kind, receiver: &Receiver) -> Builder {
+    let lasting = settings()
+        .retention(CENTURY)
+        .disable_after(CENTURY)
+        .encryption_key(["a key for fixtures, and for nothing else".into()]);
+    let handler = Handler::blocking("audit", |event: Received| {
+        (event.context.uri.as_deref() == Some("/jobs")).then_some(()).ok_or("no context")
+    });
+    let builder =
+        Thorn::builder().settings(lasting.proxy(&receiver.url)).handler(handler.on("job.queued"));
+    if kind == Kind::Mysql { builder } else { builder.model::<CapturedItem>() }
+}
+
+/// Leaves one of each: delivered, failed, due for a retry, waiting in its series, not fanned out, and saved by a trigger.
+async fn write_fixture(kind: Kind, format: &str) {
+    let receiver = Receiver::new(|request, _| {
+        Answer::Status(if request.event() == "job.done" { 200 } else { 400 })
+    })
+    .await;
+    let service = Service::built(kind, application(kind, &receiver));
+    let subscription = Subscription::webhook("*", "http://127.0.0.1/hook?key=k")
+        .format(Format::Notification)
+        .header("X-Key", "k");
+    let id = service.thorn.subscribe(subscription.name("jobs").secret(OLD_SECRET)).unwrap().id;
+    service.thorn.rotate_secret(id, NEW_SECRET.into(), CENTURY).unwrap();
+    Tokens::new(service.thorn.clone()).create(Caller::service("jobs")).await.unwrap();
+    service.send(Event::new("job.done").series("s"), 1);
+    service.send(Event::new("job.lost").retry(Retry::never()), 2);
+    service.send(Event::new("job.late").series("s").retry(Retry::schedule([MINUTE])), 3);
+    service.send(Event::new("job.next").series("s"), 4);
+    service.work().await;
+    service.send(Event::new("job.queued").series("s").context(Context::new().uri("/jobs")), "é");
+    if kind != Kind::Mysql {
+        service.db.run("CREATE TABLE items (id INTEGER PRIMARY KEY, code INTEGER NOT NULL, n INTEGER NOT NULL)");
+        service.thorn.install_triggers().unwrap();
+        service.db.run("INSERT INTO items VALUES (1, 2, 3)");
+    }
+    let url = &service.db.url;
+    let dump = match kind {
+        Kind::Sqlite => succeeds(Command::new("python3").args([
+            "-c",
+            "import sqlite3, sys; print(*sqlite3.connect(sys.argv[1]).iterdump(), sep='\\n')",
+            url,
+        ])),
+        Kind::Postgres => succeeds(Command::new("pg_dump").args(["--inserts", "--no-owner", url])),
+        Kind::Mysql => succeeds(Command::new("mariadb-dump").args([
+            "--compact",
+            "--hex-blob",
+            url.rsplit('/').next().unwrap(),
+        ])),
+    };
+    let statements = dump.lines().filter(|line| {
+        !line.is_empty() && !["--", "\\", "/*"].iter().any(|start| line.starts_with(start))
+    });
+    std::fs::write(
+        fixture(format, kind),
+        String::from_iter(statements.map(|line| format!("{line}\n"))),
+    )
+    .unwrap();
+}
+
+async fn format_1_opens_and_its_pending_work_is_finished(kind: Kind) {
+    if let Ok(format) = std::env::var("TEST_WRITE_FORMAT") {
+        write_fixture(kind, &format).await;
+    }
+    let (db, clock, receiver) = (Db::new(kind), Clock::new(), Receiver::accepting().await);
+    db.run_verbatim(&std::fs::read_to_string(fixture("1", kind)).unwrap());
+    // Past the fixture's time, whatever this machine's clock says.
+    clock.advance(CENTURY / 4);
+    let service =
+        Service { thorn: db.connect(application(kind, &receiver).clock(clock.clone())), clock, db };
+    service.work().await;
+    let id = service.thorn.subscriptions(SubscriptionQuery::new().name("jobs")).unwrap()[0].id;
+    assert_eq!(service.thorn.replay_failed(id, std::time::UNIX_EPOCH).unwrap(), 1);
+    service.work().await;
+
+    let (jobs, items): (Vec<_>, Vec<_>) =
+        receiver.requests().into_iter().partition(|request| request.event().starts_with("job"));
+    let seen = Vec::from_iter(jobs.iter().map(|request| {
+        format!(
+            "{} {}",
+            request.json()["event"]["data"].as_str().unwrap(),
+            request.json()["event"]["seriesSeqCount"]
+        )
+    }));
+    assert_eq!(seen, ["3 2", "4 3", "\"é\" 4", "2 -1"]);
+    assert!(jobs.iter().all(|job| job.is_signed_by(OLD_SECRET)
+        && job.is_signed_by(NEW_SECRET)
+        && job.headers["x-key"] == "k"
+        && job.path.ends_with("?key=k")));
+    assert_eq!(
+        items.iter().filter(|item| item.body.contains("[null,[1,2,3]]")).count(),
+        usize::from(kind != Kind::Mysql)
+    );
+    assert_eq!(service.count(DeliveryState::Delivered), 6 + items.len());
+    assert_eq!(
+        Tokens::new(service.thorn.clone()).list().await.unwrap()[0].caller,
+        Caller::service("jobs")
+    );
+}
