@@ -7,7 +7,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use thorn_diesel::{Settings, Thorn};
+use diesel::{Connection, ExpressionMethods, PgConnection};
+use thorn_diesel::prelude::*;
+
+use crate::model::posts;
 
 /// No process outlives the benchmark by longer, even if that is killed.
 const LIFETIME: Duration = Duration::from_secs(900);
@@ -38,8 +41,24 @@ pub fn play(arguments: &[String]) -> bool {
                     _ => thorn.relay().until_idle().run().await,
                 }
             };
-            tokio::runtime::Runtime::new().unwrap().block_on(run).unwrap();
+            // One thread, as in `thorn worker`.
+            tokio::runtime::Builder::new_current_thread()
+                .enable_all()
+                .build()
+                .unwrap()
+                .block_on(run)
+                .unwrap();
             println!("{} {}", peak_memory(), cpu_seconds("self"));
+        }
+        ["as-bulk-writer", url] => {
+            let (thorn, mut conn) =
+                (Thorn::builder().connect(url).unwrap(), PgConnection::establish(url).unwrap());
+            let before = peak_memory();
+            thorn_diesel::update(posts::table)
+                .set(posts::state.eq("PUBLISHED"))
+                .execute(&mut thorn.on(&mut conn))
+                .unwrap();
+            println!("{}", peak_memory() - before);
         }
         _ => return false,
     }

@@ -304,6 +304,15 @@ pub fn bulk(report: &mut Report) {
         });
         report.ratio(&format!("Update 10,000 rows, {name}"), &ours, "by hand", &theirs, Some(0.9));
     }
+
+    let (db, _) = database(Kind::Postgres, 100_000);
+    let mebibytes: f64 =
+        crate::roles::Role::start(["as-bulk-writer", &db.url], &[]).line().parse().unwrap();
+    report.figure(
+        "Memory to update 100,000 rows, PostgreSQL",
+        &format!("{mebibytes:.0} MiB"),
+        None,
+    );
 }
 
 pub fn variants(report: &mut Report) {

@@ -137,6 +137,10 @@ async fn settings_come_from_the_file_and_a_mistake_is_named() {
         ("variable", &json!("file"))
     );
 
+    db.cli(&["subscriptions", "edit", &request.headers["hook-subscription"], "--enabled", "false"]);
+    succeeds(db.command(&["migrate"]).env("THORN_API_PORT", "tcp://127.0.0.1:80"));
+    assert_eq!(db.cli_json(&["subscriptions", "list"])[0]["enabled"], false);
+
     assert!(
         fails(db.command(&["worker"]).env("THORN_RETRY_MAXX", "1"), 1)
             .contains("did you mean THORN_RETRY_MAX?")

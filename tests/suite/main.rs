@@ -15,6 +15,7 @@ mod oracle;
 mod pools;
 #[cfg(feature = "services")]
 mod services;
+mod sqlite_only;
 mod store;
 mod support;
 mod wire;

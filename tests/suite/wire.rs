@@ -57,7 +57,10 @@ async fn a_request_has_both_sets_of_headers_and_python_thorn_s_signature() {
 async fn both_secrets_sign_until_a_rotation_s_overlap_ends() {
     let (service, receiver) = (Service::new(Sqlite), Receiver::accepting().await);
     let (old, new) = (service.subscribe("*", &receiver), Secret::generate_ed25519());
-    service.thorn.rotate_secret(old.id, new.clone(), DAY).unwrap();
+    // As when a client repeats a request whose answer it lost.
+    for secret in [Secret::generate(), new.clone()] {
+        service.thorn.rotate_secret(old.id, secret, DAY).unwrap();
+    }
     for _ in 0..2 {
         service.send(Event::new("a"), ());
         service.work().await;

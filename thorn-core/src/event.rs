@@ -369,8 +369,16 @@ impl Extra {
         if self.timeout == Some(0) {
             return Err(Error::invalid("timeout", "it must be longer than zero"));
         }
-        let json = serde_json::to_string(self).map_err(|error| Error::invalid("event", error))?;
-        Ok((json != "{}").then_some(json))
+        let Self { user, timestamp, timeout, retry, headers, context } = self;
+        if user.is_none()
+            && timestamp.or(*timeout).is_none()
+            && retry.is_none()
+            && headers.is_empty()
+            && context.is_empty()
+        {
+            return Ok(None);
+        }
+        serde_json::to_string(self).map(Some).map_err(|error| Error::invalid("event", error))
     }
 
     pub fn load(stored: Option<&str>) -> Result<Self, String> {

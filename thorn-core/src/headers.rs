@@ -55,6 +55,9 @@ impl Headers {
     }
 
     pub(crate) fn check(&self) -> Result<()> {
+        if self.0.is_empty() {
+            return Ok(());
+        }
         if self.0.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>() > MAX_BYTES {
             return Err(Error::invalid(
                 "headers",

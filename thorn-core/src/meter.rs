@@ -56,6 +56,7 @@ pub struct Meter {
     pub dead_letters: Counter,
     pub broker_errors: Counter,
     last_beat: Mutex<Option<Instant>>,
+    outage_began: Mutex<Option<Instant>>,
 }
 
 impl Meter {
@@ -64,7 +65,17 @@ impl Meter {
         *self.last_beat.lock().unwrap_or_else(PoisonError::into_inner) = Some(Instant::now());
     }
 
-    /// How long ago that was. `None` if this process runs neither.
+    /// Notes whether a worker is consuming from its broker.
+    pub(crate) fn consuming(&self, is_consuming: bool) {
+        let mut began = self.outage_began.lock().unwrap_or_else(PoisonError::into_inner);
+        *began = (!is_consuming).then(|| began.unwrap_or_else(Instant::now));
+    }
+
+    pub(crate) fn broker_outage(&self) -> Option<Duration> {
+        self.outage_began.lock().unwrap_or_else(PoisonError::into_inner).map(|at| at.elapsed())
+    }
+
+    /// How long ago the last beat was. `None` if this process runs neither.
     pub(crate) fn silence(&self) -> Option<Duration> {
         self.last_beat.lock().unwrap_or_else(PoisonError::into_inner).map(|at| at.elapsed())
     }

@@ -37,6 +37,14 @@ fn check(field: &'static str, text: &str, wildcards: bool) -> Result<()> {
     if text.len() > MAX_LEN {
         return refuse(&format!("is longer than {MAX_LEN} characters"));
     }
+    // This runs for every event, so the usual case takes one pass.
+    if text
+        .as_bytes()
+        .split(|byte| *byte == b'.')
+        .all(|part| !part.is_empty() && part.iter().all(|byte| is_allowed(char::from(*byte))))
+    {
+        return Ok(());
+    }
     for part in text.split('.').filter(|part| !(wildcards && *part == "*")) {
         match part.chars().find(|c| !is_allowed(*c)) {
             Some('*') if wildcards => {

@@ -54,7 +54,7 @@ impl Router {
     /// Takes in a subscription that is new, changed or deleted.
     pub fn update(&mut self, row: &SubscriptionRow) {
         self.remove(row.id);
-        if row.deleted || !row.enabled {
+        if row.deleted {
             return;
         }
         // With unreadable options its deliveries are made, and fail with that reason.
@@ -69,7 +69,8 @@ impl Router {
             fields: options.filter,
             lifetime: since..row.expires_at.unwrap_or(Micros::MAX),
             ordered: !options.unordered,
-            targets: row.targets.iter().map(|target| target.id).collect(),
+            // A disabled one gets nothing, but can still be ended with its subject.
+            targets: row.targets.iter().filter(|_| row.enabled).map(|target| target.id).collect(),
         };
         self.edit_lists(&entry, |ids| ids.push(row.id));
         self.filtering += usize::from(!entry.fields.is_empty());

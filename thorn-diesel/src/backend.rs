@@ -186,14 +186,17 @@ pub trait Backend:
     /// Binds a parameter of one of Thorn's own statements.
     fn bind<'b>(param: &'b Param<'_>, out: AstPass<'_, 'b, Self>) -> QueryResult<()>;
 
-    /// Whether `RETURNING` takes columns only without their table's name.
+    /// Whether `RETURNING` takes columns only without a schema.
     const BARE_RETURNING: bool = false;
 
     /// What goes around a list of composite keys after `IN`.
     const KEY_LIST: [&'static str; 2] = ["(", ")"];
 
-    /// The most key values in such a list.
+    /// The most values in a list of simple keys.
     const MAX_KEYS: usize = 900;
+
+    /// The same for composite keys.
+    const MAX_COMPOSITE_KEYS: usize = 900;
 
     /// Makes a `SELECT` lock the rows that are about to be written.
     const LOCK: &'static str = " FOR UPDATE";

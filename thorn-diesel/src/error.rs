@@ -99,13 +99,31 @@ impl Error {
     }
 }
 
+pub trait Sealed {}
+
+impl<T> Sealed for Result<T> {}
+
 /// Diesel's `optional`, for the results of hooked statements.
-pub trait OptionalResult<T> {
+pub trait OptionalResult<T>: Sealed {
     /// Turns "no row" into `None`.
     fn optional(self) -> Result<Option<T>>;
+
+    /// Turns "nothing to set" into `None`.
+    fn optional_empty_changeset(self) -> Result<Option<T>>;
 }
 
 impl<T> OptionalResult<T> for Result<T> {
+    fn optional_empty_changeset(self) -> Result<Option<T>> {
+        match self {
+            Err(Error::Diesel(DieselError::QueryBuilderError(cause)))
+                if cause.is::<diesel::result::EmptyChangeset>() =>
+            {
+                Ok(None)
+            }
+            other => other.map(Some),
+        }
+    }
+
     fn optional(self) -> Result<Option<T>> {
         match self {
             Err(Error::Diesel(DieselError::NotFound)) => Ok(None),

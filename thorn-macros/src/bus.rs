@@ -75,7 +75,7 @@ fn parts(input: &DeriveInput) -> Result<Vec<TokenStream>> {
             attribute.parse_nested_meta(|option| {
                 let part = option.path.get_ident().filter(|part| ["subject", "series", "sender", "tenant"].iter().any(|known| part == known));
                 let part = part.ok_or_else(|| option.error("expected `subject`, `series`, `sender` or `tenant`"))?;
-                
+
                 parts.push(quote!(if let ::core::option::Option::Some(__value) = __Field(&self.#member).present() { __event = __event.#part(__value); }));
                 Ok(())
             })?;

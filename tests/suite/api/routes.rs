@@ -112,6 +112,25 @@ async fn bad_input_is_answered_by_field() {
     assert_eq!((service.db.count("thorn_subscriptions"), service.db.count("thorn_events")), (1, 0));
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn an_edit_of_what_was_read_changes_only_what_the_client_changed() {
+    let (service, receiver) = (Service::new(Kind::Sqlite), Receiver::accepting().await);
+    let (api, second) = (Api::mount(&service).await, format!("{}/2", receiver.url));
+    let targets = [receiver.url.clone(), second.replace("//", "//user:hush@")];
+    let mut hook = api
+        .send(ADA, "POST /hooks/", json!({ "event": "*", "targets": targets, "ttl_minutes": 60 }))
+        .await
+        .json;
+    hook["targets"].as_array_mut().unwrap().remove(0);
+    let path = format!("/hooks/{}", hook["id"].as_str().unwrap());
+    let edited = api.send(ADA, &format!("PUT {path}"), &hook).await.json;
+    assert_eq!((&edited["targets"], &edited["expiry"]), (&hook["targets"], &hook["expiry"]));
+    assert_eq!(
+        api.send(ADA, &format!("PATCH {path}"), json!({ "url": second })).await.json["url"],
+        second
+    );
+}
+
 async fn a_failed_delivery_is_found_mended_and_replayed(kind: Kind) {
     let (service, mended) =
         (Service::with(kind, settings().retry(false)), Receiver::accepting().await);

@@ -15,6 +15,7 @@ on_databases!([sqlite: Sqlite, "postgres" postgres: Postgres] {
     a_manual_send_keeps_its_place_and_the_context_is_kept,
     a_change_that_gives_an_error_is_parked_and_blocks_nothing,
     missing_triggers_are_noticed,
+    a_change_is_saved_before_one_that_the_user_s_trigger_makes,
 });
 
 diesel::table! {
@@ -141,6 +142,23 @@ async fn a_change_that_gives_an_error_is_parked_and_blocks_nothing(kind: Kind) {
     blog.thorn.discard_parked_change(parked[0].id).unwrap();
     assert_eq!(blog.thorn.retry_parked_changes().unwrap(), 1);
     assert_eq!(blog.summary().await, ["item.written items/1"]);
+}
+
+async fn a_change_is_saved_before_one_that_the_user_s_trigger_makes(kind: Kind) {
+    let (blog, update) = (blog(kind), "UPDATE items SET n = 2 WHERE id = new.id;");
+    blog.db.run(&match kind {
+        Kind::Sqlite => format!("CREATE TRIGGER adjust AFTER INSERT ON items BEGIN {update} END"),
+        _ => format!(
+            "CREATE FUNCTION adjust() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN {update} RETURN NULL; END';
+            CREATE TRIGGER adjust AFTER INSERT ON items FOR EACH ROW EXECUTE FUNCTION adjust()"
+        ),
+    });
+    blog.thorn.install_triggers().unwrap();
+    blog.db.run("INSERT INTO items VALUES (1, 1, 1)");
+    assert_eq!(
+        Vec::from_iter(blog.events().await.iter().map(|event| event.data[1][2].clone())),
+        [1, 2]
+    );
 }
 
 async fn missing_triggers_are_noticed(kind: Kind) {

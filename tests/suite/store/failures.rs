@@ -16,6 +16,8 @@ on_every_database!(
     a_target_that_keeps_failing_is_disabled,
     a_dead_target_gets_probes_and_not_its_backlog,
     d1_a_target_that_hangs_holds_no_other_back,
+    a_slow_target_with_large_payloads_holds_no_other_back,
+    a_replay_makes_a_waiting_retry_due_now,
     an_unreadable_row_or_a_panic_fails_one_delivery,
 );
 
@@ -158,6 +160,40 @@ async fn d1_a_target_that_hangs_holds_no_other_back(kind: Kind) {
     healthy.has(200).await;
     assert_eq!(hanging.count(), 32);
     worker.shutdown().await.unwrap();
+}
+
+async fn a_slow_target_with_large_payloads_holds_no_other_back(kind: Kind) {
+    let service = Service::with(kind, settings().shutdown_timeout(Duration::ZERO));
+    let (hanging, healthy) =
+        (Receiver::new(|_, _| Answer::Held(200)).await, Receiver::accepting().await);
+    service.subscribe("slow", &hanging);
+    service.subscribe("fast", &healthy);
+    let large = || "x".repeat(1_000_000);
+    (0..20).for_each(|_| service.send(Event::new("slow"), large()));
+    let worker = service.thorn.worker().spawn();
+    hanging.has(4).await;
+    service.send(Event::new("fast"), large());
+    healthy.has(1).await;
+    assert!(hanging.count() <= 8);
+    worker.shutdown().await.unwrap();
+}
+
+async fn a_replay_makes_a_waiting_retry_due_now(kind: Kind) {
+    let (service, receiver) = (
+        Service::new(kind),
+        Receiver::new(|_, n| Answer::Status(if n < 2 { 404 } else { 200 })).await,
+    );
+    let subscription = service.subscribe("*", &receiver);
+    service.send(Event::new("a"), ());
+    service.work().await;
+    service.thorn.replay(service.only_delivery().id).unwrap();
+    service.work().await;
+    assert_eq!(service.thorn.replay_failed(subscription.id, SystemTime::now()).unwrap(), 1);
+    service.work().await;
+    assert_eq!(
+        (service.only_delivery().state, service.only_delivery().attempts),
+        (DeliveryState::Delivered, 3)
+    );
 }
 
 async fn an_unreadable_row_or_a_panic_fails_one_delivery(kind: Kind) {

@@ -14,6 +14,7 @@ on_every_database!(
     subscribing_again_updates,
     a_subscription_gets_nothing_from_before_it_or_while_disabled,
     a_subscription_ends_by_its_ttl_or_with_its_subject,
+    an_ending_subscription_keeps_what_it_has_collected,
     an_idempotency_key_stores_one_event,
     q1_a_late_commit_is_not_skipped,
     text_arrives_as_it_was_sent,
@@ -111,7 +112,9 @@ async fn subscribing_again_updates(kind: Kind) {
         subscribe(at(&receiver, "a", "y").name("n")).id,
         subscribe(at(&receiver, "b", "z").name("n")).id
     );
-    assert_eq!(service.thorn.subscriptions(SubscriptionQuery::new()).unwrap().len(), 3);
+    let jobs = ["1", "2", "1"].map(|job| subscribe(at(&receiver, "a", "job.*").subject(job)).id);
+    assert_eq!((jobs[0] == jobs[1], jobs[0] == jobs[2]), (false, true));
+    assert_eq!(service.thorn.subscriptions(SubscriptionQuery::new()).unwrap().len(), 5);
 }
 
 async fn a_subscription_gets_nothing_from_before_it_or_while_disabled(kind: Kind) {
@@ -161,6 +164,21 @@ async fn a_subscription_ends_by_its_ttl_or_with_its_subject(kind: Kind) {
         ),
         ["acme"]
     );
+}
+
+async fn an_ending_subscription_keeps_what_it_has_collected(kind: Kind) {
+    let (service, receiver) = (Service::new(kind), Receiver::accepting().await);
+    let job = |path| at(&receiver, path, "*").subject("j");
+    service.thorn.subscribe(job("paused").paused(true)).unwrap();
+    service.thorn.subscribe(job("disabled").enabled(false)).unwrap();
+    service.send(Event::new("a").subject("j").delete_subscriptions_matching_subject(), 1);
+    service.work().await;
+    assert_eq!(service.thorn.subscriptions(SubscriptionQuery::new()).unwrap().len(), 1);
+    // Subscribing again gives it a new life.
+    assert_eq!(service.thorn.subscribe(job("paused").paused(false)).unwrap().expiry, None);
+    service.send(Event::new("a").subject("j"), 2);
+    service.work().await;
+    assert_eq!(arrivals(&receiver), ["paused 1", "paused 2"]);
 }
 
 async fn an_idempotency_key_stores_one_event(kind: Kind) {

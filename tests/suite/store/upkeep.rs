@@ -68,7 +68,7 @@ async fn q5_tables_stop_growing_and_pending_work_stays(kind: Kind) {
         service.work().await;
         service.thorn.unsubscribe(passing.id).unwrap();
         service.work_after(29 * DAY).await;
-        assert_eq!(service.db.count("thorn_attempts"), 600);
+        assert_eq!(service.db.count("thorn_deliveries"), 601);
         service.work_after(2 * DAY).await;
         assert_eq!(
             tables.map(|table| service.db.count(&format!("thorn_{table}"))),
@@ -120,6 +120,8 @@ async fn secrets_are_encrypted_at_rest_and_keys_can_change(kind: Kind) {
     service.send(Event::new("a"), ());
     service.db.thorn(keys(&["b"])).worker().run_until_idle().await.unwrap();
     assert!(service.only_delivery().last_error.unwrap().contains("THORN_ENCRYPTION_KEY"));
+    let listed = service.db.thorn(keys(&["b"])).subscriptions(Default::default()).unwrap();
+    assert!(listed[0].targets[0].disabled.as_ref().unwrap().contains("THORN_ENCRYPTION_KEY"));
     service
         .db
         .thorn(keys(&["b", "a"]))

@@ -110,3 +110,16 @@ async fn w13_an_update_that_waits_follows_a_changed_key() {
         [json!([[2, 1, 0], [2, 1, 1]])]
     );
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn links_of_different_rows_can_be_added_at_once() {
+    let blog = Blog::new(KIND);
+    at_once!(blog, 4, |hooked, index| for round in 0..10 {
+        transaction!(hooked, |tx| {
+            let article = draft!(format!("{index} {round}"), tx)?;
+            done!(Article::webhook_relations().tags.set(&article, [1, 2], tx))
+        })
+        .unwrap();
+    });
+    assert_eq!(blog.db.count("article_tags"), 80);
+}

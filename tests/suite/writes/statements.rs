@@ -268,3 +268,38 @@ async fn a_statement_may_have_more_values_than_the_database_can_bind() {
         (count.into(), i64::from(2 * count))
     );
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_row_that_another_s_cascade_deletes_first_still_has_its_event() {
+    let blog = Blog::new(KIND);
+    let conn = &mut connect(&blog).await;
+    blog.db.run(
+        "DROP TABLE comments; CREATE TABLE comments (id INTEGER, article_id INTEGER, body TEXT); DROP TABLE articles;
+        CREATE TABLE articles (id INTEGER PRIMARY KEY, title TEXT NOT NULL DEFAULT '', state TEXT NOT NULL DEFAULT '', author_id INTEGER,
+            parent INTEGER, FOREIGN KEY (parent) REFERENCES articles (id) ON DELETE CASCADE);
+        INSERT INTO articles (id) VALUES (1)",
+    );
+    blog.db.run(&format!(
+        "INSERT INTO articles (id, parent) VALUES {}",
+        Vec::from_iter((2..=1000).map(|id| format!("({id}, 1)"))).join(", ")
+    ));
+    done!(delete(articles::table).execute(&mut blog.thorn.on(conn))).unwrap();
+    assert_eq!((blog.db.count("articles"), blog.db.count("thorn_events")), (0, 1000));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_key_that_is_not_unique_never_reaches_other_rows() {
+    let blog = Blog::new(KIND);
+    let conn = &mut connect(&blog).await;
+    blog.db.run("DROP TABLE items; CREATE TABLE items (id INTEGER, code INTEGER, n INTEGER); INSERT INTO items VALUES (1, 1, 0), (1, 2, 0)");
+    let result = done!(
+        update(items::table.filter(items::code.eq(1)))
+            .set(items::n.eq(1))
+            .execute(&mut blog.thorn.on(conn))
+    );
+    // SQLite need not go by the key.
+    assert_eq!(
+        (matches!(result, Err(Error::Unhookable { .. })), blog.db.count("items WHERE n = 1")),
+        (KIND != Kind::Sqlite, (KIND == Kind::Sqlite).into())
+    );
+}

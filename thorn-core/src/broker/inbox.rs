@@ -40,6 +40,7 @@ impl Inbox {
         self.begun.fetch_add(1, SeqCst);
         let _ending = Ending(&self.ended);
         self.hub.meter.consumed.add(self.hub.store.append(Box::new(events.into_iter())).await?);
+        self.hub.meter.consuming(true);
         self.hub.meter.dead_letters.add(unreadable.len() as u64);
         self.hub.wake();
         Ok(unreadable)
@@ -49,6 +50,7 @@ impl Inbox {
     ///
     /// Ask about every second: the call also tells the other workers that this one lives.
     pub async fn share(&self) -> Result<impl Fn(usize) -> bool + Send + use<>> {
+        self.hub.meter.consuming(true);
         let store = &self.hub.store;
         store.register(Kind::Consumer, vec![(self.id.clone(), String::new())]).await?;
         let limit =
@@ -126,6 +128,7 @@ pub(crate) async fn feed(
             },
         };
         inbox.hub.meter.broker_errors.add(1);
+        inbox.hub.meter.consuming(false);
         failures = if began.elapsed() > Duration::from_secs(60) { 1 } else { failures + 1 };
         if until_idle && failures > PATIENCE {
             return Err(error);

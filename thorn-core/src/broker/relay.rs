@@ -91,6 +91,7 @@ impl Relay {
             return Ok(None);
         };
         let began = tokio::time::Instant::now();
+        let numbers: HashMap<_, _> = events.iter().map(|event| (event.uuid, event.id)).collect();
         let mut moved = Vec::new();
         let mut result = Ok(());
         for wave in waves(events.into_iter().map(QueueMessage::new)) {
@@ -99,7 +100,11 @@ impl Relay {
                 .await
                 .inspect_err(|_| self.hub.meter.broker_errors.add(1))
                 .map_err(Error::Broker);
-            moved.extend(wave.iter().filter(|_| result.is_ok()).map(|message| message.id));
+            moved.extend(
+                wave.iter()
+                    .filter(|_| result.is_ok())
+                    .map(|message| (numbers[&message.id], message.id)),
+            );
             if result.is_err() || began.elapsed() > self.hub.settings.lease / 3 {
                 break;
             }

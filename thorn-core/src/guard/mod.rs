@@ -162,7 +162,9 @@ impl Guard {
 pub(crate) fn redact(url: &Url) -> String {
     let mut shown = url.clone();
     // These fail only for URLs that cannot have credentials.
-    let _ = (shown.set_username(""), shown.set_password(None));
+    let has_credentials = !url.username().is_empty() || url.password().is_some();
+    let _ =
+        (shown.set_username(if has_credentials { "***" } else { "" }), shown.set_password(None));
     shown.set_fragment(None);
     shown.set_query(url.query().map(|_| "***"));
     shown.into()

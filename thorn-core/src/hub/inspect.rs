@@ -74,6 +74,7 @@ impl Hub {
     /// For how long this process's worker or relay has been without an answer, if that is too long.
     pub fn stalled(&self) -> Option<Duration> {
         let patience = self.settings.lease.max(self.settings.poll_interval.saturating_mul(3));
-        self.meter.silence().filter(|silence| *silence > patience)
+        let away = self.meter.broker_outage();
+        self.meter.silence().max(away).filter(|silence| *silence > patience)
     }
 }

@@ -10,9 +10,14 @@ use crate::clock::{Micros, micros};
 use crate::error::{Error, Result};
 use crate::signing::{Secret, SigningKey};
 use crate::store::{Change, Lookup, SubscriptionRow};
-use crate::subscription::{Secrets, Subscription, SubscriptionInfo, SubscriptionQuery, Target};
+use crate::subscription::{
+    Options, Secrets, Subscription, SubscriptionInfo, SubscriptionQuery, Target, expiry,
+};
 use crate::transport::WEBHOOK;
 use crate::vault::Vault;
+
+/// The most old secrets that sign at once.
+const MAX_PREVIOUS: usize = 4;
 
 /// A new subscription that has passed its checks.
 pub struct Admitted {
@@ -24,7 +29,7 @@ impl Hub {
     /// Stores a subscription, or updates the one that it repeats.
     ///
     /// A repeat has the same tenant and owner, and either the same name or, with no name, the same
-    /// pattern and first target.
+    /// pattern and first target and no other subject.
     pub async fn subscribe(&self, wanted: Subscription) -> Result<SubscriptionInfo> {
         self.store_admitted(self.admit_new(wanted).await?).await
     }
@@ -52,16 +57,33 @@ impl Hub {
                 Lookup::Fingerprint(Lookup::fingerprint(tenant, owner, pattern, &first.label()))
             }
         };
-        wanted.enabled.get_or_insert(true);
+        if !wanted.is_declared {
+            wanted.enabled.get_or_insert(true);
+        }
         let (settings, vault) = (self.settings.clone(), self.vault.clone());
         let change = move |found: Vec<SubscriptionRow>, now| {
-            let mut repeated = None;
+            let mut repeats = Vec::new();
             for row in found {
                 if wanted.name.is_some() || starts_with(&row, &targets[0], &vault)? {
-                    repeated = Some(row);
+                    repeats.push((Options::load(&row)?.subject, row));
                 }
             }
+            // One URL often has a subscription for each of many subjects.
+            let subject =
+                wanted.subject.as_ref().filter(|subject| *subject != "*" && wanted.name.is_none());
+            repeats.retain(|(own, _)| {
+                own.as_ref().zip(subject).is_none_or(|(own, subject)| own == subject)
+            });
+            let repeated = repeats
+                .into_iter()
+                .max_by_key(|(own, _)| own.as_ref() == subject)
+                .map(|(_, row)| row);
             let mut row = repeated.unwrap_or_else(|| wanted.blank_row(&settings, &vault, now));
+            if !wanted.is_declared
+                && (wanted.ttl_minutes.is_some() || row.expires_at.is_some_and(|end| end <= now))
+            {
+                row.expires_at = expiry(Options::load(&row)?.ttl_minutes, now);
+            }
             wanted.apply(&targets, &mut row, &vault, now).map(|()| row)
         };
         SubscriptionInfo::new(self.save(lookup, Box::new(change)).await?, &self.vault)
@@ -91,9 +113,13 @@ impl Hub {
         let rotate = move |row: &mut SubscriptionRow, vault: &Vault, now: Micros| {
             let mut secrets = Secrets::load(row, vault)?;
             let old = std::mem::replace(&mut secrets.secret, secret.expose().to_owned());
-            // Repeating a rotation must not cut the first one's overlap short.
-            if old != secrets.secret {
-                secrets.previous = (!overlap.is_zero()).then(|| (old, now + micros(overlap)));
+            // A second rotation must not cut the first one's overlap short, unless it has none itself.
+            secrets.previous.extend((old != secrets.secret).then(|| (old, now + micros(overlap))));
+            secrets.previous.retain(|(_, until)| *until > now && !overlap.is_zero());
+            if secrets.previous.len() > MAX_PREVIOUS {
+                return Err(Error::Conflict(format!(
+                    "{MAX_PREVIOUS} old secrets still sign; wait, or rotate with an overlap of 0"
+                )));
             }
             secrets.store(row, vault);
             Ok(())
@@ -113,7 +139,7 @@ impl Hub {
     /// The subscriptions that match, oldest first.
     pub async fn subscriptions(&self, query: SubscriptionQuery) -> Result<Vec<SubscriptionInfo>> {
         let rows = self.store.subscriptions(query).await?;
-        rows.into_iter().map(|row| SubscriptionInfo::new(row, &self.vault)).collect()
+        rows.into_iter().map(|row| SubscriptionInfo::listed(row, &self.vault)).collect()
     }
 
     async fn edit(

@@ -33,8 +33,16 @@ impl Payload {
 
     /// The body of a model event, around its `data`.
     pub fn envelope(event: &str, reference: Option<&str>, sender: &Value, data: &Self) -> Self {
-        let (event, reference, data) = (Value::from(event), Value::from(reference), &data.0);
-        Self(format!(r#"{{"event":{event},"ref":{reference},"sender":{sender},"data":{data}}}"#))
+        let mut text =
+            Vec::with_capacity(64 + event.len() + reference.map_or(0, str::len) + data.0.len());
+        // Writing JSON values to memory cannot fail.
+        text.extend(br#"{"event":"#);
+        let _ = serde_json::to_writer(&mut text, event);
+        text.extend(br#","ref":"#);
+        let _ = serde_json::to_writer(&mut text, &reference);
+        text.extend(br#","sender":"#);
+        let _ = serde_json::to_writer(&mut text, sender);
+        Self(String::from_utf8(text).unwrap_or_default() + r#","data":"# + &data.0 + "}")
     }
 
     /// `{}`.
@@ -52,7 +60,7 @@ impl Payload {
             format!(
                 "it has {bytes} bytes and the limit is {max_bytes}; send less, or raise THORN_MAX_PAYLOAD"
             )
-        } else if depth(&self.0) > MAX_DEPTH {
+        } else if self.0.len() > 2 * MAX_DEPTH && depth(&self.0) > MAX_DEPTH {
             format!("it is nested more than {MAX_DEPTH} levels deep; flatten it")
         } else {
             return Ok(());

@@ -79,7 +79,8 @@ fn subscription(fields: Map<String, Value>) -> Result<Subscription, String> {
     let faults = |faults: BTreeMap<String, String>| {
         Vec::from_iter(faults.iter().map(|(field, fault)| format!("{field}: {fault}"))).join("; ")
     };
-    let subscription = Subscription::from_fields(fields, true).map_err(faults)?;
+    let mut subscription = Subscription::from_fields(fields, true).map_err(faults)?;
     subscription.check().map_err(|error| error.to_string())?;
+    subscription.is_declared = true;
     Ok(subscription)
 }

@@ -80,7 +80,9 @@ impl Settings {
     ) -> Result<Self> {
         for (variable, value) in variables {
             let variable = variable.to_string_lossy();
-            let Some(name) = variable.strip_prefix("THORN_").filter(|name| !is_foreign(name))
+            let Some(name) = variable
+                .strip_prefix("THORN_")
+                .filter(|name| !is_foreign(name, &value.to_string_lossy()))
             else {
                 continue;
             };
@@ -114,12 +116,13 @@ impl Settings {
     }
 }
 
-/// Variables that are not settings. Kubernetes sets the last two kinds for a service called `thorn`.
-fn is_foreign(name: &str) -> bool {
+/// Variables that are not settings. Kubernetes sets all but the first for services called `thorn…`.
+fn is_foreign(name: &str, value: &str) -> bool {
     name == "CONFIG"
         || name.split('_').any(|word| word == "SERVICE")
-        || name == "PORT"
+        || (name.ends_with("PORT") && value.contains("://"))
         || name.contains("_TCP")
+        || name.contains("_UDP")
 }
 
 /// A TOML value as the text that a variable would hold.

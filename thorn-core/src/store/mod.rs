@@ -44,7 +44,7 @@ pub trait Store: Send + Sync + 'static {
     fn watch(&self, wake: Wake);
 
     /// Turns the oldest committed events into deliveries. One worker does this at a time.
-    fn fan_out(&self, router: Arc<Mutex<Router>>, limit: usize, hint: Hint) -> Pending<FanOut>;
+    fn fan_out(&self, router: Arc<Mutex<Router>>, intake: Intake) -> Pending<FanOut>;
 
     /// Leases due deliveries.
     fn claim(&self, demand: Demand) -> Pending<Claimed>;
@@ -82,8 +82,8 @@ pub trait Store: Send + Sync + 'static {
     /// The oldest events of the outbox, unless another relay has asked within `lease`.
     fn outbox(&self, relay: Uuid, lease: Micros) -> Pending<Option<Vec<StoredEvent>>>;
 
-    /// Deletes events that a broker has taken.
-    fn forget(&self, events: Vec<Uuid>) -> Pending<()>;
+    /// Deletes events that a broker has taken, each given by its number and its id.
+    fn forget(&self, events: Vec<(i64, Uuid)>) -> Pending<()>;
 
     /// Adds or renews entries of the registry, each a name and its detail.
     fn register(&self, kind: Kind, entries: Vec<(String, String)>) -> Pending<()>;

@@ -57,12 +57,28 @@ pub fn event_id_range(delivery: Uuid) -> (Uuid, Uuid) {
     (Uuid::from_u128(id & !tail), Uuid::from_u128(id | tail))
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+/// What a worker asks of a fan-out.
+pub struct Intake {
+    pub hint: Hint,
+    /// The most events.
+    pub limit: usize,
+    /// Which of the new deliveries to lease at once.
+    pub demand: Demand,
+    /// Whether to stop at the event for which the worker has no more room.
+    pub keeps_pace: bool,
+}
+
+#[derive(Default)]
 pub struct FanOut {
     /// Whether events may remain.
     pub more: bool,
     /// Whether an event ended subscriptions, which clean-up should now delete.
     pub closed: bool,
+    /// The number of events, if it stopped for lack of room.
+    pub stopped_at: Option<usize>,
+    /// The deliveries that were leased as they were made, and the database's time.
+    pub batches: Vec<Batch>,
+    pub now: Micros,
 }
 
 /// What a worker asks for.
@@ -83,13 +99,13 @@ pub struct Capacity {
     /// For any other target.
     pub new_lane: usize,
     pub total: usize,
-    /// Of payloads. The last claim may exceed it.
+    /// Of payloads. A lane that holds none may exceed it by one.
     pub bytes: usize,
 }
 
 impl Capacity {
     pub fn room(&self, target: i64) -> Room {
-        self.lanes.get(&target).copied().unwrap_or(Room { free: self.new_lane, held: 0 })
+        self.lanes.get(&target).copied().unwrap_or(Room { free: self.new_lane, held: 0, bytes: 0 })
     }
 }
 
@@ -97,6 +113,8 @@ impl Capacity {
 pub struct Room {
     pub free: usize,
     pub held: usize,
+    /// Of the payloads that it holds.
+    pub bytes: usize,
 }
 
 #[derive(Default)]
@@ -106,6 +124,8 @@ pub struct Claimed {
     pub now: Micros,
     /// Whether due deliveries were left for want of room in this one call.
     pub more: bool,
+    /// Whether due deliveries were left for want of room in their lanes.
+    pub behind: bool,
     /// How long until a delivery that is not due yet will be.
     pub next_due: Option<Micros>,
     /// Whether due deliveries wait only for a rate limit.

@@ -204,15 +204,16 @@ impl Subscription {
         set(&mut options.signer, self.signer.map(Some));
         set(&mut options.unordered, self.ordered.map(|ordered| !ordered));
         set(&mut options.rate_limit, self.rate_limit);
-        set(&mut options.ttl_minutes, self.ttl_minutes);
-        set(&mut row.expires_at, self.ttl_minutes.map(|minutes| expiry(minutes, now)));
+        if let Some(minutes) = self.ttl_minutes.filter(|minutes| *minutes != options.ttl_minutes) {
+            (options.ttl_minutes, row.expires_at) = (minutes, expiry(minutes, now));
+        }
         row.spacing =
             if options.rate_limit > 0.0 { (1e6 / options.rate_limit).ceil() as Micros } else { 0 };
         options.store(row);
 
         let mut secrets = Secrets::load(row, vault)?;
         if let Some(secret) = self.secret.filter(|secret| secret.expose() != secrets.secret) {
-            (secrets.secret, secrets.previous) = (secret.expose().to_owned(), None);
+            (secrets.secret, secrets.previous) = (secret.expose().to_owned(), Vec::new());
         }
         set(&mut secrets.headers, self.headers);
         secrets.store(row, vault);
@@ -236,7 +237,7 @@ impl Subscription {
     }
 }
 
-fn expiry(ttl_minutes: i64, now: Micros) -> Option<Micros> {
+pub(crate) fn expiry(ttl_minutes: i64, now: Micros) -> Option<Micros> {
     (ttl_minutes > 0).then(|| now + ttl_minutes.min(MAX_TTL_MINUTES) * 60_000_000)
 }
 

@@ -76,7 +76,7 @@ pub struct SubscriptionInfo {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct TargetInfo {
-    /// The URL without its credentials, and with `***` for its query.
+    /// The URL with `***` for its credentials and its query.
     pub url: String,
     /// The whole URL.
     #[serde(skip)]
@@ -89,6 +89,21 @@ pub struct TargetInfo {
 }
 
 impl SubscriptionInfo {
+    /// One that cannot be read is shown with the reason and no secrets, so that it can be found and deleted.
+    pub(crate) fn listed(mut row: SubscriptionRow, vault: &Vault) -> Result<Self> {
+        Self::new(row.clone(), vault).or_else(|unreadable| {
+            (row.options, row.secrets) = (
+                Options::load(&row).map_or("{}".to_owned(), |_| row.options.clone()),
+                "{}".to_owned(),
+            );
+            row.targets.iter_mut().for_each(|target| {
+                (target.address, target.disabled) =
+                    (target.label.clone(), Some(unreadable.to_string()))
+            });
+            Self::new(row, vault)
+        })
+    }
+
     pub(crate) fn new(row: SubscriptionRow, vault: &Vault) -> Result<Self> {
         let (options, secrets) = (Options::load(&row)?, Secrets::load(&row, vault)?);
         let targets = row.targets.into_iter().map(|target| {

@@ -10,7 +10,7 @@ use std::fmt::{self, Display};
 
 use serde_json::Value;
 
-pub(crate) use self::apply::Target;
+pub(crate) use self::apply::{Target, expiry};
 pub use self::info::{SubscriptionInfo, SubscriptionQuery, TargetInfo};
 pub(crate) use self::stored::{Options, Secrets};
 use crate::format::Format;
@@ -37,7 +37,7 @@ pub struct Subscription {
     pub(crate) name: Option<String>,
     creator: Option<String>,
     description: Option<String>,
-    subject: Option<String>,
+    pub(crate) subject: Option<String>,
     filter: Option<BTreeMap<String, Value>>,
     format: Option<Format>,
     pub(crate) content_type: Option<String>,
@@ -47,9 +47,11 @@ pub struct Subscription {
     headers: Option<Headers>,
     ordered: Option<bool>,
     rate_limit: Option<f64>,
-    ttl_minutes: Option<i64>,
+    pub(crate) ttl_minutes: Option<i64>,
     pub(crate) enabled: Option<bool>,
     paused: Option<bool>,
+    /// It is from `thorn.toml` and applied at each start, which must neither enable nor prolong it.
+    pub(crate) is_declared: bool,
 }
 
 impl Subscription {

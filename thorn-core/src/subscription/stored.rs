@@ -42,8 +42,8 @@ impl Options {
 #[serde(default)]
 pub(crate) struct Secrets {
     pub secret: String,
-    /// The secret before a rotation, and until when it also signs.
-    pub previous: Option<(String, Micros)>,
+    /// The secrets before rotations, oldest first, and until when each also signs.
+    pub previous: Vec<(String, Micros)>,
     pub headers: Headers,
 }
 

@@ -79,12 +79,12 @@ impl Endpoint {
         headers.insert("hook-subscription", subscription.uuid.to_string().parse()?);
 
         let current = Secret::from(&secrets.secret);
-        let previous = secrets.previous.as_ref().filter(|(_, until)| recipient.now < *until);
-        let previous = previous.map(|(secret, _)| Secret::from(secret));
+        let previous = secrets.previous.iter().filter(|(_, until)| recipient.now < *until);
+        let previous: Vec<_> = previous.map(|(secret, _)| Secret::from(secret)).collect();
         let signer = options.signer.unwrap_or(webhooks.settings.hmac_signer);
         Ok(Self {
             // `Hook-HMAC` has room for one signature, so it changes over when the overlap ends.
-            hook_key: HookKey::new(previous.as_ref().unwrap_or(&current), signer, options.digest),
+            hook_key: HookKey::new(previous.first().unwrap_or(&current), signer, options.digest),
             keys: [current]
                 .into_iter()
                 .chain(previous)

@@ -31,6 +31,7 @@ struct Lane {
     queue: VecDeque<Job>,
     in_flight: usize,
     unrecorded: usize,
+    bytes: usize,
     /// A moving average of its attempts' durations, in microseconds.
     latency: Option<f64>,
     strikes: i64,
@@ -108,7 +109,11 @@ impl Lanes {
             // Topping up a lane that is half full would make for small batches.
             let full = lane.halted || lane.queue.len() * 2 > window;
             let held = lane.queue.len() + lane.in_flight;
-            Room { free: if full { 0 } else { window.saturating_sub(held) }, held }
+            Room {
+                free: if full { 0 } else { window.saturating_sub(held) },
+                held,
+                bytes: lane.bytes,
+            }
         };
         Capacity {
             lanes: self.lanes.iter().map(|(target, lane)| (*target, room_in(lane))).collect(),
@@ -127,6 +132,7 @@ impl Lanes {
         for claim in claims {
             let bytes = claim.event.as_ref().map_or(0, |event| event.payload.len());
             self.bytes += bytes;
+            lane.bytes += bytes;
             to.link().into_iter().for_each(|depth| self.chains.add(claim.lease, depth));
             self.held.insert(
                 claim.lease,
@@ -260,8 +266,10 @@ impl Lanes {
     }
 
     fn conclude(&mut self, outcome: Outcome) {
-        self.bytes -= self.held.remove(&outcome.lease).map_or(0, |held| held.bytes);
-        self.lanes.entry(outcome.lease.target).or_default().unrecorded += 1;
+        let bytes = self.held.remove(&outcome.lease).map_or(0, |held| held.bytes);
+        let lane = self.lanes.entry(outcome.lease.target).or_default();
+        (self.bytes, lane.bytes, lane.unrecorded) =
+            (self.bytes - bytes, lane.bytes - bytes, lane.unrecorded + 1);
         self.outcomes.push(outcome);
     }
 }

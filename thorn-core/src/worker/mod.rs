@@ -3,6 +3,7 @@
 mod attempt;
 mod chains;
 mod lanes;
+mod pace;
 mod run;
 mod stage;
 

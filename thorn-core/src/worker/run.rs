@@ -11,6 +11,7 @@ use tokio::time::{Instant, sleep_until};
 use super::Worker;
 use super::attempt::Courier;
 use super::lanes::Lanes;
+use super::pace::Pace;
 use super::stage::Stage;
 use crate::broker;
 use crate::clock::micros;
@@ -18,9 +19,7 @@ use crate::error::{Error, Result};
 use crate::health::Rules;
 use crate::hub::Hub;
 use crate::router::Router;
-use crate::store::{Claimed, Demand, FanOut, Hint, Outcome, TidyCursor};
-
-const FAN_OUT_BATCH: usize = 1000;
+use crate::store::{Batch, Claimed, Demand, FanOut, Hint, Intake, Outcome, TidyCursor};
 
 /// While claims are queued, outcomes are gathered up to this many, or for this long.
 const RECORD_BATCH: usize = 512;
@@ -69,7 +68,12 @@ pub(super) struct Run {
     /// Whether a broker may have more events.
     feeding: bool,
 
+    pace: Pace,
+    /// When the last claim and the last fan-out began.
     claimed_at: Instant,
+    fanned_out_at: Instant,
+    /// Whether the last claim left due deliveries behind.
+    behind: bool,
     recording: Arc<Vec<Outcome>>,
     tidy_from: TidyCursor,
     /// Whether the last claim left deliveries to a rate limit, or a fan-out ended subscriptions.
@@ -107,7 +111,10 @@ impl Run {
             tidy: Stage::new("clean-up"),
             upkeep: Stage::new("upkeep"),
             feeding: hub.queue.is_some(),
+            pace: Pace::new(),
             claimed_at: now,
+            fanned_out_at: now,
+            behind: false,
             recording: Arc::default(),
             tidy_from: TidyCursor::default(),
             paced: false,
@@ -151,8 +158,11 @@ impl Run {
             }
             let result = tokio::select! {
                 Some(done) = self.attempts.join_next() => {
-                    let others = std::iter::from_fn(|| self.attempts.try_join_next());
-                    [done].into_iter().chain(others).flatten().for_each(|outcome| self.lanes.finish(outcome));
+                    let (now, others) = (Instant::now(), std::iter::from_fn(|| self.attempts.try_join_next()));
+                    [done].into_iter().chain(others).flatten().for_each(|outcome| {
+                        self.pace.attempt_ended(now);
+                        self.lanes.finish(outcome);
+                    });
                     Ok(())
                 }
                 result = self.check.finish() => result.map(|()| ready.send_modify(|ready| *ready = true)),
@@ -190,7 +200,7 @@ impl Run {
 
     /// A claim follows every fan-out, so this looks for due deliveries as well.
     fn look(&mut self, hint: Hint) {
-        if self.fan_out.is_running() {
+        if !self.fan_out.is_settled() {
             self.claim.want(Hint::Poll);
         }
         self.fan_out.want(hint);
@@ -282,16 +292,30 @@ impl Run {
         if self.phase != Phase::Running || self.attempts_left == 0 {
             return;
         }
-        self.fan_out.start(|hint| store.fan_out(self.router.clone(), FAN_OUT_BATCH, hint));
-        if self.lanes.outcomes.len() < MAX_UNRECORDED {
-            self.claim.start(|_| {
-                let mut capacity = self.lanes.capacity();
-                capacity.total =
-                    capacity.total.min(usize::try_from(self.attempts_left).unwrap_or(usize::MAX));
-                let (lease, probe_interval) =
-                    (micros(settings.lease), Rules::new(settings).probe_interval);
-                self.claimed_at = Instant::now();
-                store.claim(Demand { kinds: self.kinds.clone(), capacity, lease, probe_interval })
+        let demand = |lanes: &Lanes| {
+            let mut capacity = lanes.capacity();
+            let room = if lanes.outcomes.len() < MAX_UNRECORDED { self.attempts_left } else { 0 };
+            capacity.total = capacity.total.min(usize::try_from(room).unwrap_or(usize::MAX));
+            let (lease, probe_interval) =
+                (micros(settings.lease), Rules::new(settings).probe_interval);
+            Demand { kinds: self.kinds.clone(), capacity, lease, probe_interval }
+        };
+        self.claim.start(|_| {
+            self.claimed_at = Instant::now();
+            store.claim(demand(&self.lanes))
+        });
+        if self.pace.allows(
+            self.lanes.queued(),
+            !self.behind && self.claim.is_settled(),
+            Instant::now(),
+        ) {
+            self.fan_out.start(|hint| {
+                self.fanned_out_at = Instant::now();
+                let (limit, keeps_pace) = (self.pace.limit, self.pace.is_kept());
+                store.fan_out(
+                    self.router.clone(),
+                    Intake { hint, limit, demand: demand(&self.lanes), keeps_pace },
+                )
             });
         }
         self.tidy.start(|_| store.tidy(micros(settings.retention), self.tidy_from));
@@ -324,19 +348,28 @@ impl Run {
         // Even with no deliveries of its own: another worker may have made them.
         self.claim.want(Hint::Poll);
         self.closing |= done.closed;
+        self.pace.fanned_out(&done, Instant::now());
+        self.take(done.batches, done.now, self.fanned_out_at);
     }
 
     fn claimed(&mut self, claimed: Claimed) {
-        self.hub.meter.beat();
+        if self.fan_out.failures == 0 && self.record.failures == 0 {
+            self.hub.meter.beat();
+        }
         if claimed.more {
             self.claim.want(Hint::Woken);
         }
         self.paced = claimed.paced;
         self.next_due =
             claimed.next_due.map(|wait| after(Duration::from_micros(wait.unsigned_abs())));
-        for batch in claimed.batches {
-            let to = self.courier.open(batch.subscription, &batch.target, claimed.now);
-            self.lanes.add(batch.target.id, to, batch.claims, self.claimed_at);
+        self.behind = claimed.behind;
+        self.take(claimed.batches, claimed.now, self.claimed_at);
+    }
+
+    fn take(&mut self, batches: Vec<Batch>, now: i64, asked_at: Instant) {
+        for batch in batches {
+            let to = self.courier.open(batch.subscription, &batch.target, now);
+            self.lanes.add(batch.target.id, to, batch.claims, asked_at);
         }
     }
 
@@ -367,7 +400,9 @@ impl Run {
                 );
                 true
             }
-            Phase::Recording(_) => drained && !self.claim.is_running(),
+            Phase::Recording(_) => {
+                drained && !self.claim.is_running() && !self.fan_out.is_running()
+            }
             Phase::Stopping(_) => false,
             Phase::Running => {
                 let idle =
@@ -408,7 +443,7 @@ impl Run {
             resumptions.into_iter().chain(while_running.map(|at| at.filter(|at| *at > now)));
         let timers = [self.next_poll, self.next_renewal, self.next_tidy];
         waits
-            .chain([self.next_due, self.next_record])
+            .chain([self.next_due, self.next_record, self.pace.deadline().filter(|at| *at > now)])
             .flatten()
             .chain(timers)
             .fold(phase, Instant::min)

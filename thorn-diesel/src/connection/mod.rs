@@ -18,10 +18,10 @@ pub(crate) use self::driver::mark_broken;
 pub use self::driver::{Driver, Reader, Session, Step};
 #[allow(unused_imports)]
 pub(crate) use self::driver::{blocking_driver, shared_methods};
+#[cfg(feature = "async-postgres")]
+pub(crate) use self::row::Cell;
 pub(crate) use self::row::view;
 pub use self::row::{AnyRow, Fields};
-#[cfg(feature = "async-postgres")]
-pub(crate) use self::row::{Cell, Cells};
 use crate::backend::Backend;
 
 /// A connection of Diesel or diesel-async that Thorn can hook. It cannot be implemented elsewhere.

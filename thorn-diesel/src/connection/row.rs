@@ -8,9 +8,9 @@ use uuid::Uuid;
 use crate::backend::Backend;
 
 /// What any row can do, as an object.
-pub trait Cells<DB> {
+pub trait Cells<DB: Backend> {
     fn count(&self) -> usize;
-    fn cell(&self, index: usize) -> Option<Box<dyn Cell<DB> + '_>>;
+    fn cell(&self, index: usize) -> Option<&dyn Cell<DB>>;
 }
 
 pub trait Cell<DB: Backend> {
@@ -18,15 +18,13 @@ pub trait Cell<DB: Backend> {
     fn raw(&self) -> Option<DB::RawValue<'_>>;
 }
 
-struct Erased<'r, 'a, R>(&'r R, std::marker::PhantomData<&'a ()>);
-
-impl<'a, DB: Backend, R: Row<'a, DB>> Cells<DB> for Erased<'_, 'a, R> {
+impl<DB: Backend, C: Cell<DB>> Cells<DB> for Vec<C> {
     fn count(&self) -> usize {
-        self.0.field_count()
+        self.len()
     }
 
-    fn cell(&self, index: usize) -> Option<Box<dyn Cell<DB> + '_>> {
-        Some(Box::new(ErasedField(self.0.get(index)?, std::marker::PhantomData)))
+    fn cell(&self, index: usize) -> Option<&dyn Cell<DB>> {
+        Some(self.get(index)?)
     }
 }
 
@@ -47,7 +45,12 @@ pub(crate) fn view<'a, DB: Backend, T>(
     row: &impl Row<'a, DB>,
     read: impl FnOnce(AnyRow<'_, DB>) -> T,
 ) -> T {
-    read(AnyRow::over(&Erased(row, std::marker::PhantomData)))
+    let mut cells = Vec::with_capacity(row.field_count());
+    cells.extend(
+        (0..row.field_count())
+            .map_while(|index| Some(ErasedField(row.get(index)?, std::marker::PhantomData))),
+    );
+    read(AnyRow::over(&cells))
 }
 
 /// Some neighbouring columns of a row from any connection. Diesel decodes it like any other row.
@@ -70,7 +73,7 @@ impl<'r, DB: Backend> AnyRow<'r, DB> {
         taken
     }
 
-    fn cell(&self, index: usize) -> Option<Box<dyn Cell<DB> + '_>> {
+    fn cell(&self, index: usize) -> Option<&'r dyn Cell<DB>> {
         self.cells.cell(self.start + self.idx(index)?)
     }
 
@@ -126,7 +129,7 @@ impl<'r, DB: Backend> Row<'r, DB> for AnyRow<'r, DB> {
     }
 }
 
-pub struct AnyField<'f, DB>(Box<dyn Cell<DB> + 'f>);
+pub struct AnyField<'f, DB>(&'f dyn Cell<DB>);
 
 impl<'f, DB: Backend> Field<'f, DB> for AnyField<'f, DB> {
     fn field_name(&self) -> Option<&str> {

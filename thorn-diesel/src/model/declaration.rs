@@ -75,7 +75,12 @@ impl<M: WebhookModel> Declaration<M> {
             })?;
             Ok(text(&field.2(row)?).unwrap_or_default())
         };
-        Ok(self.key.iter().map(part).collect::<Result<Vec<_>, BoxError>>()?.join(","))
+        match &self.key[..] {
+            [only] => part(only),
+            several => {
+                Ok(several.iter().map(part).collect::<Result<Vec<_>, BoxError>>()?.join(","))
+            }
+        }
     }
 
     /// The event with this argument's name, such as `on_create`, or this name on the wire.

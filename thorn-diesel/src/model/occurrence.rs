@@ -92,7 +92,7 @@ fn draft<M: WebhookModel>(
         subject: text(&pick(&own.subject, &shared.subject)?),
         series: text(&pick(&own.series, &shared.series)?),
         headers: headers((model.headers)(change.row, change.related)?)?,
-        row: Some(format!("{}/{}", model.name, model.key_of(change.row)?)),
+        row: Some([model.name, "/", &model.key_of(change.row)?].concat()),
     })
 }
 

@@ -19,14 +19,14 @@ pub(crate) fn text(value: &Value) -> Option<String> {
     }
 }
 
-/// `(&&&Json(value)).json()` serialises it, or else displays it, or else fails.
+/// `(&&&&Json(value)).json()` serialises it, or else displays it, or else falls back.
 pub struct Json<'a, T>(pub Option<&'a T>);
 
 pub trait Serializes {
     fn json(&self) -> Picked;
 }
 
-impl<T: Serialize> Serializes for &&Json<'_, T> {
+impl<T: Serialize> Serializes for &&&Json<'_, T> {
     fn json(&self) -> Picked {
         Ok(thorn_core::to_value(self.0)?)
     }
@@ -36,13 +36,24 @@ pub trait Displays {
     fn json(&self) -> Picked;
 }
 
-impl<T: Display> Displays for &Json<'_, T> {
+impl<T: Display> Displays for &&Json<'_, T> {
     fn json(&self) -> Picked {
         Ok(self.0.map(T::to_string).into())
     }
 }
 
-/// In scope only where a value may be left out. Elsewhere its absence is a compile error.
+/// For a key, whose text need only tell rows apart. Diesel requires `Debug` of every bound value.
+pub trait Debugs {
+    fn json(&self) -> Picked;
+}
+
+impl<T: std::fmt::Debug> Debugs for &Json<'_, T> {
+    fn json(&self) -> Picked {
+        Ok(self.0.map(|value| format!("{value:?}")).into())
+    }
+}
+
+/// In scope only where a value may be left out.
 pub trait Opaque {
     fn json(&self) -> Picked;
 }

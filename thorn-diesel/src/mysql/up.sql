@@ -82,6 +82,7 @@ CREATE TABLE IF NOT EXISTS thorn_deliveries (
     attempts INTEGER NOT NULL DEFAULT 0,
     failures INTEGER NOT NULL DEFAULT 0,
     size INTEGER NOT NULL,
+    success TEXT,
     PRIMARY KEY (event_id, target_id),
     INDEX thorn_deliveries_queue (target_id, state, due_at),
     INDEX thorn_deliveries_series (target_id, series_key, place)

@@ -13,6 +13,9 @@ use crate::error::Result;
 use crate::sql::{Param, Sql};
 use crate::write::{AnyModel, Found, Query, TableSql, Task};
 
+/// Triggers fire in the order of their names. This one must save a change before another makes the next.
+const NAME: &str = "\"!thorn_capture\"";
+
 pub(super) struct PgTriggers;
 
 impl Triggers for PgTriggers {
@@ -24,7 +27,7 @@ impl Triggers for PgTriggers {
     ) -> Task<'c, String> {
         let call = format!("EXECUTE FUNCTION thorn_capture('{resource}')");
         let script = format!(
-            "{}CREATE TRIGGER thorn_capture AFTER INSERT OR UPDATE OR DELETE ON {table} FOR EACH ROW {call};\n\
+            "{}CREATE TRIGGER {NAME} AFTER INSERT OR UPDATE OR DELETE ON {table} FOR EACH ROW {call};\n\
              CREATE TRIGGER thorn_capture_truncate BEFORE TRUNCATE ON {table} {call};\n",
             self.removal(resource, table)
         );
@@ -48,7 +51,7 @@ impl Triggers for PgTriggers {
 
     fn removal(&self, _: &str, table: &str) -> String {
         format!(
-            "DROP TRIGGER IF EXISTS thorn_capture ON {table};\nDROP TRIGGER IF EXISTS thorn_capture_truncate ON {table};\n"
+            "DROP TRIGGER IF EXISTS {NAME} ON {table};\nDROP TRIGGER IF EXISTS thorn_capture_truncate ON {table};\n"
         )
     }
 
@@ -85,8 +88,12 @@ async fn revive(
         .text("SELECT was.* FROM ")
         .node(&saved)
         .text(" WITH ORDINALITY s(thorn_row, thorn_place), LATERAL (SELECT ");
-    let rest = format!(" FROM CAST(thorn_row AS {}) saved) was ORDER BY thorn_place", table.name);
-    let query = query.append(table.selection().bare()).text(rest).uncached_if(true);
+    let rest = format!(
+        " FROM CAST(thorn_row AS {}) {}) was ORDER BY thorn_place",
+        table.name,
+        table.alias()
+    );
+    let query = query.append(table.unqualified(table.selection())).text(rest).uncached_if(true);
     let found = driver
         .load(query, Box::new(|row| Ok(Found::new(Vec::new(), Some((table.decode)(&row)?)))))
         .await?;

@@ -10,16 +10,17 @@ use crate::store::{Database, Opening};
 crate::connection::blocking_driver!(
     diesel::PgConnection,
     Pg,
-    /// Diesel gives no way to block on the socket, so this looks at it every few milliseconds.
+    /// Diesel gives no way to block on the socket, so this looks at it: often just after a
+    /// notification, which is when it is called, and then ever less often.
     fn notified(&mut self, at_most: std::time::Duration) -> Step<'_, bool> {
-        let began = std::time::Instant::now();
+        let (began, millisecond) = (std::time::Instant::now(), std::time::Duration::from_millis(1));
         loop {
             match self
                 .notifications_iter()
                 .try_fold(false, |_, notification| notification.map(|_| true))
             {
                 Ok(false) if began.elapsed() < at_most => {
-                    std::thread::sleep(std::time::Duration::from_millis(5))
+                    std::thread::sleep((began.elapsed() / 10).clamp(millisecond, 20 * millisecond))
                 }
                 result => return step(result),
             }

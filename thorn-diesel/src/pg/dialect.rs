@@ -102,7 +102,7 @@ impl Dialect for PgDialect {
     }
 
     fn skip_repeated_events(&self) -> &'static str {
-        " ON CONFLICT (uuid) DO NOTHING"
+        " ON CONFLICT DO NOTHING"
     }
 
     fn triggers(&self) -> Option<&'static dyn Triggers> {

@@ -18,10 +18,10 @@ use tokio::sync::mpsc;
 use tokio_postgres::config::SslMode;
 use tokio_postgres::types::private::BytesMut;
 use tokio_postgres::types::{FromSql, IsNull, ToSql, Type, to_sql_checked};
-use tokio_postgres::{AsyncMessage, Client, Config, Row};
+use tokio_postgres::{AsyncMessage, Client, Config};
 
 use crate::backend::{Backend, Dialect, render};
-use crate::connection::{AnyRow, Cell, Cells, Driver, Fields, Reader, Session, Step};
+use crate::connection::{AnyRow, Cell, Driver, Fields, Reader, Session, Step};
 use crate::sql::Sql;
 use crate::write::{Found, Query};
 
@@ -91,7 +91,12 @@ impl Direct {
                 Vec::new(),
             );
             while let Some(row) = rows.try_next().await.map_err(failure)? {
-                all.push(read(AnyRow::over(&row))?);
+                let cells = row.columns().iter().enumerate().map(|(index, column)| {
+                    Ok((column.name(), row.try_get::<_, Undecoded<'_>>(index)?))
+                });
+                all.push(read(AnyRow::over(
+                    &cells.collect::<Result<Vec<_>, _>>().map_err(failure)?,
+                ))?);
             }
             Ok((rows.rows_affected().unwrap_or(0) as usize, all))
         })
@@ -242,19 +247,6 @@ impl<'a> FromSql<'a> for Undecoded<'a> {
 
     fn accepts(_: &Type) -> bool {
         true
-    }
-}
-
-impl Cells<Pg> for Row {
-    fn count(&self) -> usize {
-        self.len()
-    }
-
-    fn cell(&self, index: usize) -> Option<Box<dyn Cell<Pg> + '_>> {
-        Some(Box::new((
-            self.columns().get(index)?.name(),
-            self.try_get::<_, Undecoded<'_>>(index).ok()?,
-        )))
     }
 }
 

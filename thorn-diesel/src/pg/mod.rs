@@ -28,7 +28,7 @@ use crate::write::{Filter, Insertion, Node, Task, Write};
 pub enum Array<'a> {
     Int(Vec<Option<i64>>),
     Text(Vec<Option<Cow<'a, str>>>),
-    Bytes(Vec<Option<Vec<u8>>>),
+    Bytes(Vec<Option<[u8; 16]>>),
 }
 
 /// A value in its type's binary form.
@@ -61,6 +61,7 @@ impl Backend for Pg {
     const DIALECT: &'static dyn Dialect = &PgDialect;
     /// The protocol allows 65,535, but tokio-postgres counts them in a signed number.
     const MAX_BINDS: usize = 32_767;
+    const MAX_KEYS: usize = 30_000;
     const MAX_AMONG: usize = usize::MAX;
     const INDEX: usize = 1;
 

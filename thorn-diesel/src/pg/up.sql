@@ -13,7 +13,7 @@ CREATE TABLE IF NOT EXISTS thorn_events (
     flags BIGINT NOT NULL,
     fanned_out INTEGER NOT NULL DEFAULT 0,
     sequence BIGINT,
-    uuid BYTEA NOT NULL UNIQUE,
+    uuid BYTEA NOT NULL,
     name TEXT NOT NULL,
     tenant TEXT NOT NULL,
     sender TEXT,
@@ -24,6 +24,9 @@ CREATE TABLE IF NOT EXISTS thorn_events (
     payload TEXT NOT NULL
 );
 CREATE INDEX IF NOT EXISTS thorn_events_new ON thorn_events (id) WHERE fanned_out = 0;
+-- The writer pays for an index on the id only if the event has an idempotency key.
+CREATE INDEX IF NOT EXISTS thorn_events_uuid ON thorn_events (uuid) WHERE fanned_out = 1;
+CREATE UNIQUE INDEX IF NOT EXISTS thorn_events_once ON thorn_events (uuid) WHERE flags & 32 <> 0;
 
 CREATE TABLE IF NOT EXISTS thorn_subscriptions (
     id BIGINT NOT NULL PRIMARY KEY,
@@ -81,6 +84,7 @@ CREATE TABLE IF NOT EXISTS thorn_deliveries (
     attempts INTEGER NOT NULL DEFAULT 0,
     failures INTEGER NOT NULL DEFAULT 0,
     size INTEGER NOT NULL,
+    success TEXT,
     PRIMARY KEY (event_id, target_id)
 );
 CREATE INDEX IF NOT EXISTS thorn_deliveries_queue ON thorn_deliveries (target_id, state, due_at);

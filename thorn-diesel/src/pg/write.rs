@@ -6,7 +6,9 @@ use diesel::query_builder::QueryFragment;
 use crate::connection::Step;
 use crate::error::Result;
 use crate::model::Action;
-use crate::write::{Conflict, Filter, Found, Insertion, Key, Node, Query, Spelling, Write};
+use crate::write::{
+    Conflict, Filter, Found, Insertion, Key, NOT_UNIQUE, Node, Query, Spelling, Write,
+};
 
 const SPELLING: Spelling<Pg> =
     Spelling { ignore: "INSERT", conflict: |c, t| Conflict::standard(c, t), has_default: true };
@@ -21,6 +23,13 @@ pub(super) async fn update(
         return write.apply(Action::Update, table.update(&*set).node(&filter)).await;
     }
     let rows = lock_and_update(write, Query::new().node(&filter), &*set).await?;
+    let mut seen = std::collections::HashSet::new();
+    if rows.len() > 1
+        && !rows.iter().filter_map(|row| row.before.as_ref()).all(|old| seen.insert(&old.key))
+    {
+        write.safety.wrote = true;
+        return Err(write.unhookable(NOT_UNIQUE));
+    }
     // If another transaction changed a row's key while this one waited for the lock, the update's
     // snapshot had no row with that key. The row is locked now, and the next snapshot has it.
     for keys in note_updates(write, rows).chunks(table.keys_at_once()) {
@@ -124,9 +133,10 @@ fn upsert<'c>(
     ));
     let tail = Query::new()
         .text(") SELECT was.*, thorn_new.* FROM thorn_new LEFT JOIN LATERAL (SELECT ")
-        .append(table.columns(true).bare())
+        .append(table.unqualified(table.columns(true)))
         .text(format!(
-            " FROM CAST(thorn_old AS {name}) saved WHERE thorn_old IS NOT NULL) was ON true"
+            " FROM CAST(thorn_old AS {name}) {} WHERE thorn_old IS NOT NULL) was ON true",
+            table.alias()
         ));
     write.load_pairs(head, tail, 1)
 }

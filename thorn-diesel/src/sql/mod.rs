@@ -21,7 +21,7 @@ use crate::connection::{Fields, Session};
 pub enum Param<'a> {
     Int(Option<i64>),
     Text(Option<Cow<'a, str>>),
-    Bytes(Option<Vec<u8>>),
+    Bytes(Option<[u8; 16]>),
     #[cfg(feature = "_postgres")]
     Array(crate::pg::Array<'a>),
 }
@@ -50,8 +50,8 @@ params! {
     &'a str => Text(Cow::Borrowed),
     &'a String => Text(Cow::from),
     String => Text(Cow::Owned),
-    [u8; 16] => Bytes(Vec::from),
-    Uuid => Bytes(Vec::from),
+    [u8; 16] => Bytes(Into::into),
+    Uuid => Bytes(Uuid::into_bytes),
 }
 
 /// A statement, or a part of one.

@@ -24,7 +24,7 @@ impl<'a> Rows<'a> {
         columns: &'static [&'static str; N],
         rows: impl IntoIterator<Item = [Param<'a>; N]>,
     ) -> Self {
-        Self { columns, values: rows.into_iter().flatten().collect(), usual_size: false }
+        Self { columns, values: Vec::from_iter(rows).into_flattened(), usual_size: false }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -43,7 +43,9 @@ impl<'a> Rows<'a> {
             std::iter::repeat_n("?", width).chain(last.map(|last| last.text.as_str())).collect();
         let text = vec![format!("({})", tuple.join(", ")); self.len()].join(", ");
         if let Some(last) = last {
-            for (index, value) in std::mem::take(&mut self.values).into_iter().enumerate() {
+            let room = Vec::with_capacity(self.values.len() + self.len() * last.params.len());
+            for (index, value) in std::mem::replace(&mut self.values, room).into_iter().enumerate()
+            {
                 self.values.push(value);
                 if (index + 1) % width == 0 {
                     self.values.extend(last.params.iter().cloned());
@@ -54,6 +56,9 @@ impl<'a> Rows<'a> {
     }
 
     fn batches(self, max_rows: usize) -> Vec<Self> {
+        if self.len() == 1 {
+            return vec![Self { usual_size: true, ..self }];
+        }
         let (columns, mut values) = (self.columns, self.values.into_iter());
         let mut batches = Vec::new();
         while values.len() > 0 {

@@ -19,6 +19,9 @@ const OPERATIONS: [(&str, i64); 3] = [("insert", CREATE), ("update", UPDATE), ("
 /// SQLite's clock stops at milliseconds. Rounding up keeps a change after a subscription just made.
 const NOW: &str = "CAST((julianday('now') - 2440587.5) * 86400000 + 1.5 AS INTEGER) * 1000";
 
+/// The newest trigger fires first. Ours must save a change before another makes the next.
+const NEWEST: &str = "SELECT sql FROM sqlite_master WHERE type = 'trigger' AND tbl_name = ? COLLATE NOCASE ORDER BY rowid DESC LIMIT 3";
+
 pub(super) struct SqliteTriggers;
 
 fn identifier(name: &str) -> String {
@@ -83,7 +86,8 @@ impl Triggers for SqliteTriggers {
     ) -> Task<'c, bool> {
         Box::pin(async move {
             let wanted = statements(session, resource, table).await?;
-            let stored = Sql::new("SELECT sql FROM sqlite_master WHERE type = 'trigger'")
+            let stored = Sql::new(NEWEST)
+                .bind(table.trim_matches(['`', '"']))
                 .uncached()
                 .load(session, |row| row.text())
                 .await?;

@@ -87,6 +87,7 @@ impl Backend for Sqlite {
     const INDEX: usize = 0;
     const MAX_BINDS: usize = 32_766;
     const MAX_KEYS: usize = 16_000;
+    const MAX_COMPOSITE_KEYS: usize = 16_000;
     const BARE_RETURNING: bool = true;
     // Only in this form does a list of composite keys use the index.
     const KEY_LIST: [&'static str; 2] = ["(SELECT * FROM (VALUES ", "))"];

@@ -14,7 +14,7 @@ CREATE TABLE IF NOT EXISTS thorn_events (
     flags BIGINT NOT NULL,
     fanned_out INTEGER NOT NULL DEFAULT 0,
     sequence BIGINT,
-    uuid BLOB NOT NULL UNIQUE,
+    uuid BLOB NOT NULL,
     name TEXT NOT NULL,
     tenant TEXT NOT NULL,
     sender TEXT,
@@ -25,6 +25,9 @@ CREATE TABLE IF NOT EXISTS thorn_events (
     payload TEXT NOT NULL
 );
 CREATE INDEX IF NOT EXISTS thorn_events_new ON thorn_events (id) WHERE fanned_out = 0;
+-- The writer pays for an index on the id only if the event has an idempotency key.
+CREATE INDEX IF NOT EXISTS thorn_events_uuid ON thorn_events (uuid) WHERE fanned_out = 1;
+CREATE UNIQUE INDEX IF NOT EXISTS thorn_events_once ON thorn_events (uuid) WHERE flags & 32 <> 0;
 
 -- Events are inserted through a trigger, which leaves the writer's last_insert_rowid() as it was.
 CREATE VIEW IF NOT EXISTS thorn_outbox AS
@@ -34,7 +37,7 @@ CREATE TRIGGER IF NOT EXISTS thorn_outbox_insert INSTEAD OF INSERT ON thorn_outb
     INSERT INTO thorn_events (created_at, flags, uuid, name, tenant, sender, source, subject, series, extra, payload)
     VALUES (new.created_at, new.flags, new.uuid, new.name, new.tenant, new.sender, new.source, new.subject,
         new.series, new.extra, new.payload)
-    ON CONFLICT (uuid) DO NOTHING;
+    ON CONFLICT DO NOTHING;
 END;
 
 CREATE TABLE IF NOT EXISTS thorn_subscriptions (
@@ -93,6 +96,7 @@ CREATE TABLE IF NOT EXISTS thorn_deliveries (
     attempts INTEGER NOT NULL DEFAULT 0,
     failures INTEGER NOT NULL DEFAULT 0,
     size INTEGER NOT NULL,
+    success TEXT,
     PRIMARY KEY (event_id, target_id)
 ) WITHOUT ROWID;
 CREATE INDEX IF NOT EXISTS thorn_deliveries_queue ON thorn_deliveries (target_id, state, due_at);

@@ -1,10 +1,11 @@
 //! Capturing changes on SQLite, whose `RETURNING` sees only the new row.
 
+use diesel::result::{DatabaseErrorKind, Error as DieselError};
 use diesel::sqlite::Sqlite;
 
-use crate::error::Result;
+use crate::backend::render;
+use crate::error::{Error, Result};
 use crate::model::Action;
-use crate::sql::Sql;
 use crate::write::{
     Conflict, Filter, Found, Insertion, Node, Query, Spelling, TableSql, Verb, Write,
 };
@@ -25,9 +26,15 @@ pub(super) async fn update(
         return write.apply(Action::Update, table.update(&*set).node(&filter)).await;
     }
     let olds = write.lock(&filter, true).await?;
+    let keeps_keys = olds.len() <= 1 || !table.is_key_set_by(&*set)?;
+    if keeps_keys && is_repeatable(&render(&filter)?) {
+        // Nobody else can write, so the filter finds the same rows again.
+        let news = write.returning(table.update(&*set).node(&filter)).await?;
+        write.count += news.len();
+        return write.pair(&olds, news);
+    }
     // Rows whose keys change cannot be told apart afterwards, unless each has a statement.
-    let at_once =
-        if olds.len() > 1 && table.is_key_set_by(&*set)? { 1 } else { table.keys_at_once() };
+    let at_once = if keeps_keys { table.keys_at_once() } else { 1 };
     write.in_steps(olds.len().div_ceil(at_once)).await?;
     for batch in olds.chunks(at_once) {
         let news = write
@@ -37,6 +44,13 @@ pub(super) async fn update(
         write.pair(batch, news)?;
     }
     Ok(())
+}
+
+/// Whether a filter calls no function and reads no clock, either of which could answer otherwise next time.
+fn is_repeatable(sql: &str) -> bool {
+    let is_call =
+        |(at, _): (usize, &str)| sql[..at].ends_with(|c: char| c.is_alphanumeric() || c == '_');
+    !sql.match_indices('(').any(is_call) && !sql.to_ascii_uppercase().contains("CURRENT_")
 }
 
 pub(super) async fn insert(
@@ -59,7 +73,10 @@ pub(super) async fn insert(
         else {
             continue;
         };
-        write.count += 1;
+        (write.count, write.safety.wrote) = (write.count + 1, true);
+        if olds.iter().any(|old| old.row.is_none()) {
+            return Err(write.unhookable("a trigger hides the row that it conflicts with; use an update and an insert, or trigger capture"));
+        }
         match olds.pop_if(|_| insertion.verb != Verb::Replace) {
             Some(old) => write.note(Action::Update, old.row, new.row),
             None => write.replaced(olds, new),
@@ -76,20 +93,23 @@ async fn in_the_way(
     insertion: &mut Insertion<'_, Sqlite>,
     index: usize,
 ) -> Result<Vec<Found<Sqlite>>> {
-    // The trial of a `REPLACE` deletes rows that others may refer to.
-    let defers = insertion.verb == Verb::Replace
-        && Sql::new("PRAGMA defer_foreign_keys").uncached().int(write.driver).await? == Some(0);
-    write
-        .driver
-        .batch(if defers {
-            "SAVEPOINT thorn_trial; PRAGMA defer_foreign_keys = ON"
-        } else {
-            "SAVEPOINT thorn_trial"
-        })
-        .await?;
-    let found = trial(write, insertion, index).await;
+    write.driver.batch("SAVEPOINT thorn_trial").await?;
+    let mut found = trial(write, insertion, index).await;
+    if insertion.verb == Verb::Replace
+        && matches!(
+            found,
+            Err(Error::Diesel(DieselError::DatabaseError(
+                DatabaseErrorKind::ForeignKeyViolation,
+                _
+            )))
+        )
+    {
+        // The trial deleted a row that others refer to. The pragma lasts until the commit, since
+        // turning it off would make SQLite forget the violations that it has deferred.
+        write.driver.batch("ROLLBACK TO thorn_trial; PRAGMA defer_foreign_keys = ON").await?;
+        found = trial(write, insertion, index).await;
+    }
     let undone = write.driver.batch("ROLLBACK TO thorn_trial; RELEASE thorn_trial").await;
-    write.driver.batch_if(defers.then_some("PRAGMA defer_foreign_keys = OFF")).await?;
     found.and_then(|found| Ok(undone.map(|()| found)?))
 }
 
@@ -99,13 +119,25 @@ async fn trial(
     index: usize,
 ) -> Result<Vec<Found<Sqlite>>> {
     let (table, mut found) = (write.table, Vec::<Found<Sqlite>>::new());
-    let leave_alone = format!(" DO UPDATE SET {0} = {0}", table.key[0]);
+    // A column that the upsert sets anyway, since a trigger may guard the others.
+    let set = insertion
+        .conflict
+        .as_ref()
+        .and_then(|conflict| conflict.set.as_deref())
+        .map(|set| render(set))
+        .transpose()?;
+    let column = set
+        .as_deref()
+        .and_then(|set| set.split_once(" = "))
+        .map_or(table.key[0].as_str(), |(column, _)| column);
+    let leave_alone = format!(" DO UPDATE SET {column} = {column}");
     let replaces = insertion.verb == Verb::Replace;
     while write.driver.execute(attempt(insertion, table, index).text(" DO NOTHING")).await? == 0 {
         // No row comes back if a trigger or `OR IGNORE` dropped the insert for a reason of its own.
         let Some(old) =
             write.peek(attempt(insertion, table, index).text(&leave_alone)).await?.pop()
         else {
+            found.push(Found::new(Vec::new(), None));
             break;
         };
         let removed = replaces

@@ -91,6 +91,18 @@ pub trait RunHooked<H: HookedConnection>: Sized {
         H::Mode::run(load(self, conn))
     }
 
+    /// The same as [`get_results`](Self::get_results).
+    fn load<'a, U: Send + 'a>(self, conn: &'a mut H) -> Reply<'a, H, Vec<U>>
+    where
+        Self: Complete<
+                'a,
+                H::Backend,
+                Columns: QueryFragment<H::Backend> + ReadAs<U, H::Backend> + Send + 'a,
+            >,
+    {
+        self.get_results(conn)
+    }
+
     /// Runs the statement, and returns the first row that it wrote, or Diesel's `NotFound`.
     fn get_result<'a, U: Send + 'a>(self, conn: &'a mut H) -> Reply<'a, H, U>
     where

@@ -12,7 +12,7 @@ use thorn_core::internal::{
 };
 
 use super::targets::{self, ACTIVE, Target, Targets};
-use super::{READY, atomically, events, how_many_fit, now, read_now, subscriptions};
+use super::{READY, atomically, events, now, read_now, subscriptions};
 use crate::connection::Session;
 use crate::error::Result;
 use crate::sql::{Rows, Sql, row};
@@ -33,9 +33,11 @@ pub(super) async fn claim(
             waiting.push(target);
         } else if share(demand, &target, 0, now) > 0 {
             chosen.push(target.row.id);
+        } else {
+            claimed.behind = true;
         }
     }
-    if !chosen.is_empty() && demand.capacity.total > 0 && demand.capacity.bytes > 0 {
+    if !chosen.is_empty() && demand.capacity.total > 0 {
         claimed.more = chosen.len() > MAX_TARGETS.min(demand.capacity.total);
         chosen.truncate(MAX_TARGETS.min(demand.capacity.total));
         let served =
@@ -44,6 +46,8 @@ pub(super) async fn claim(
         waiting.extend(served.into_values());
     }
     let now = claimed.now;
+    claimed.behind |=
+        claimed.more || waiting.iter().any(|target| target.open_at.is_some_and(|at| at <= now));
     claimed.next_due = waiting
         .iter()
         .filter_map(|target| target.open_at)
@@ -82,7 +86,7 @@ async fn candidates(
 }
 
 /// How many of a target's deliveries the worker has room for, and the target can bear.
-fn share(demand: &Demand, target: &Target, spacing: Micros, now: Micros) -> usize {
+pub(super) fn share(demand: &Demand, target: &Target, spacing: Micros, now: Micros) -> usize {
     let room = demand.capacity.room(target.row.id);
     target.row.health.admit(room.free, room.held, spacing, now)
 }
@@ -100,9 +104,16 @@ async fn lease(
         subscriptions::by_id(session, targets.values().map(|target| target.subscription)).await?;
     let mut due = select_due(session, &targets, &subscriptions, demand, now).await?;
 
-    // The oldest first, as far as there is room for their payloads.
+    // The oldest first. No lane takes more bytes than it leaves, so a slow target cannot take them all.
     due.sort_by_key(|(claim, _)| (claim.due_at, claim.lease.event));
-    due.truncate(how_many_fit(due.iter().map(|(_, size)| *size), demand.capacity.bytes as i64));
+    let (mut free, mut held) = (demand.capacity.bytes as i64, HashMap::new());
+    due.retain(|(Claim { lease, .. }, size)| {
+        let held =
+            held.entry(lease.target).or_insert(demand.capacity.room(lease.target).bytes as i64);
+        let fits = *held == 0 || *held + size < free;
+        (*held, free) = if fits { (*held + size, free - size) } else { (i64::MAX / 2, free) };
+        fits
+    });
 
     let leases = due.iter().map(|(Claim { lease, .. }, _)| {
         row![lease.event, lease.target, lease.token, now + demand.lease]
@@ -158,7 +169,7 @@ async fn select_due(
     else {
         return Ok(Vec::new());
     };
-    let token = uuid::Uuid::now_v7().as_u64_pair().1 as i64;
+    let token = token();
     let read = |row: &mut crate::connection::Fields<'_>| {
         let lease = Lease { event: row.int(), target: row.int(), series: row.maybe_int(), token };
         (
@@ -173,6 +184,10 @@ async fn select_due(
         )
     };
     Ok(select.load(session, read).await?)
+}
+
+pub(super) fn token() -> i64 {
+    uuid::Uuid::now_v7().as_u64_pair().1 as i64
 }
 
 async fn load_events(

@@ -129,10 +129,13 @@ pub(super) fn read(row: &mut Fields<'_>) -> StoredEvent {
     }
 }
 
+/// An event that has been fanned out. Only those are indexed by their id.
 pub(super) async fn find(session: &mut dyn Session, id: uuid::Uuid) -> Result<Option<StoredEvent>> {
-    Ok(Sql::new(format!("SELECT {HEAD}, extra, payload FROM thorn_events WHERE uuid = ?"))
-        .bind(id)
-        .load(session, read)
-        .await?
-        .pop())
+    Ok(Sql::new(format!(
+        "SELECT {HEAD}, extra, payload FROM thorn_events WHERE fanned_out = 1 AND uuid = ?"
+    ))
+    .bind(id)
+    .load(session, read)
+    .await?
+    .pop())
 }

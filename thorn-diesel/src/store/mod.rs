@@ -12,6 +12,7 @@ mod figures;
 mod log;
 mod migrate;
 mod pool;
+mod prelease;
 mod record;
 pub(crate) mod registry;
 mod relay;
@@ -155,10 +156,10 @@ impl Store for SqlStore {
         wake::watch(self.database.clone(), wake);
     }
 
-    fn fan_out(&self, router: Arc<Mutex<Router>>, limit: usize, hint: Hint) -> Pending<FanOut> {
+    fn fan_out(&self, router: Arc<Mutex<Router>>, intake: Intake) -> Pending<FanOut> {
         self.work(async move |session, setup| {
             let captured = capture::process(session, setup).await?;
-            let done = fan_out::fan_out(session, &router, limit, hint, &setup.clock).await?;
+            let done = fan_out::fan_out(session, &router, &intake, &setup.clock).await?;
             Ok(FanOut { more: done.more || captured, ..done })
         })
     }
@@ -230,7 +231,7 @@ impl Store for SqlStore {
         })
     }
 
-    fn forget(&self, events: Vec<Uuid>) -> Pending<()> {
+    fn forget(&self, events: Vec<(i64, Uuid)>) -> Pending<()> {
         self.work(async move |session, _| relay::forget(session, &events).await)
     }
 

@@ -1,6 +1,6 @@
 //! Recording outcomes: only the holder of a lease may, and doing so lets its series go on.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use diesel::result::Error as DieselError;
 use thorn_core::Clock;
@@ -8,7 +8,7 @@ use thorn_core::internal::{Micros, NewEvent, Next, Outcome, Rules, Signal, disab
 
 use super::subscriptions::{self, Meta};
 use super::targets::{self, DISABLED, Targets};
-use super::{DELIVERED, FAILED, READY, atomically, events, read_now};
+use super::{DELIVERED, FAILED, READY, WAITING, atomically, events, read_now};
 use crate::connection::Session;
 use crate::error::{Error, Result};
 use crate::sql::{Rows, row};
@@ -111,31 +111,34 @@ async fn update_deliveries(
     targets: &mut Targets,
     now: Micros,
 ) -> Result<usize> {
-    let rows = outcomes.iter().map(|Outcome { lease, next, attempts, failures, .. }| {
-        // A finished delivery keeps the time of its end in `due_at`.
-        let (state, due_at) = match *next {
-            Next::Delivered => (DELIVERED, now),
-            Next::Failed => (FAILED, now),
-            Next::RetryIn(wait) => (READY, now + wait),
-            Next::Released(due_at) => (READY, due_at),
-        };
-        if let Some(target) = targets.get_mut(&lease.target).filter(|_| state == READY) {
-            target.expect(due_at);
-        }
-        // One that stays is the first of its series, and any place before the others' will do.
-        let place = lease.series.filter(|_| state == READY).map(|_| 0_i64);
-        row![
-            lease.event,
-            lease.target,
-            lease.token,
-            None::<i64>,
-            state,
-            due_at,
-            place,
-            *attempts,
-            *failures
-        ]
-    });
+    let rows =
+        outcomes.iter().map(|Outcome { lease, next, attempts, failures, attempt, .. }| {
+            // A finished delivery keeps the time of its end in `due_at`.
+            let (state, due_at) = match *next {
+                Next::Delivered => (DELIVERED, now),
+                Next::Failed => (FAILED, now),
+                Next::RetryIn(wait) => (READY, now + wait),
+                Next::Released(due_at) => (READY, due_at),
+            };
+            if let Some(target) = targets.get_mut(&lease.target).filter(|_| state == READY) {
+                target.expect(due_at);
+            }
+            // One that stays is the first of its series, and any place before the others' will do.
+            let place = lease.series.filter(|_| state == READY).map(|_| 0_i64);
+            let success = attempt.as_ref().filter(|_| state == DELIVERED).map(super::log::pack);
+            row![
+                lease.event,
+                lease.target,
+                lease.token,
+                None::<i64>,
+                state,
+                due_at,
+                place,
+                *attempts,
+                *failures,
+                success
+            ]
+        });
     let columns = &[
         "event_id",
         "target_id",
@@ -146,39 +149,21 @@ async fn update_deliveries(
         "place",
         "attempts",
         "failures",
+        "success",
     ];
     Ok(Rows::new(columns, rows).update("thorn_deliveries", 3, session).await?)
 }
 
+/// A successful attempt is in its delivery's row, which saves a write.
 async fn insert_attempts(session: &mut dyn Session, outcomes: &[&Outcome]) -> Result<()> {
-    let rows = Rows::new(
-        &[
-            "event_id",
-            "target_id",
-            "number",
-            "started_at",
-            "duration",
-            "target",
-            "status",
-            "error",
-            "response",
-        ],
-        outcomes.iter().filter_map(|Outcome { lease, attempt, .. }| {
-            let a = attempt.as_ref()?;
-            Some(row![
-                lease.event,
-                lease.target,
-                a.number,
-                a.started_at,
-                a.duration,
-                &*a.target,
-                a.status,
-                a.error.as_ref(),
-                a.response.as_ref()
-            ])
+    let failed = outcomes.iter().filter(|outcome| outcome.next != Next::Delivered);
+    super::log::insert(
+        session,
+        failed.filter_map(|Outcome { lease, attempt, .. }| {
+            Some((lease.event, lease.target, attempt.as_ref()?))
         }),
-    );
-    Ok(rows.insert("thorn_attempts", session).await?)
+    )
+    .await
 }
 
 /// Makes the next delivery ready in each series whose first has finished.
@@ -191,7 +176,21 @@ async fn promote(
     let finished =
         outcomes.iter().filter(|outcome| matches!(outcome.next, Next::Delivered | Next::Failed));
     let series = finished.filter_map(|Outcome { lease, .. }| Some((lease.target, lease.series?)));
-    let next = targets::end_of_series(session, series.collect(), "event_id", "ASC").await?;
+    let mut series: BTreeSet<_> = series.collect();
+    if series.len() > 2 * targets.len() {
+        // Most series have one delivery at a time, so it pays to ask each target whether any waits.
+        let head = format!(
+            "SELECT v.id, (SELECT 1 FROM thorn_deliveries d WHERE d.target_id = v.id AND d.state = {WAITING} LIMIT 1) FROM "
+        );
+        let asked = Rows::new(&["id"], targets.keys().map(|id| row![*id]));
+        let waits: HashMap<_, _> = asked
+            .select([&head, ""], session, |row| (row.int(), row.flag()))
+            .await?
+            .into_iter()
+            .collect();
+        series.retain(|(target, _)| waits.get(target) == Some(&true));
+    }
+    let next = targets::end_of_series(session, series, "event_id", "ASC").await?;
     let rows = next.into_iter().map(|((target, _), event)| {
         targets.entry(target).and_modify(|target| target.expect(now));
         row![event, target, READY, now]

@@ -64,12 +64,16 @@ async fn take_turn(
     registry::put(session, Kind::Relay, &[(relay, String::new())], clock).await.map(|()| true)
 }
 
-/// By uuid, because SQLite gives the number of a deleted row to a later one.
-pub(super) async fn forget(session: &mut dyn Session, events: &[Uuid]) -> Result<()> {
-    let delete = format!(
-        "DELETE FROM thorn_events WHERE fanned_out = 0 AND uuid IN ({})",
-        vec!["?"; events.len()].join(", ")
-    );
-    let delete = events.iter().fold(Sql::new(delete).uncached(), |delete, id| delete.bind(*id));
+/// The ids are checked too, because SQLite gives the number of a deleted row to a later one.
+pub(super) async fn forget(session: &mut dyn Session, events: &[(i64, Uuid)]) -> Result<()> {
+    let (numbers, ids): (Vec<_>, Vec<_>) = events.iter().copied().unzip();
+    let delete = Sql::new(format!(
+        "DELETE FROM thorn_events WHERE uuid IN ({}) AND id",
+        vec!["?"; ids.len()].join(", ")
+    ));
+    let delete = ids
+        .into_iter()
+        .fold(delete.uncached(), Sql::bind)
+        .append(session.dialect().among(&numbers));
     atomically(session, async |session| Ok(delete.execute(session).await.map(drop)?)).await
 }

@@ -1,11 +1,12 @@
 //! Replay: finished deliveries join the end of their series again, with a fresh set of retries.
+//! One that only waits for its next retry is made due now.
 
 use thorn_core::internal::{Health, Micros, Replay};
 use thorn_core::{Clock, Error as ThornError};
 use uuid::Uuid;
 
-use super::targets::{self, DELETED, DISABLED, Entry};
-use super::{FAILED, WAITING, atomically, log, read_now, subscriptions};
+use super::targets::{self, DELETED, DISABLED, Entry, Target};
+use super::{FAILED, READY, WAITING, atomically, log, read_now, subscriptions};
 use crate::connection::Session;
 use crate::error::Result;
 use crate::sql::{Rows, Sql, row};
@@ -24,9 +25,9 @@ pub(super) async fn replay(session: &mut dyn Session, which: Replay, clock: &Clo
 async fn one(session: &mut dyn Session, id: Uuid, clock: &Clock) -> Result<u64> {
     let (event, target) = log::locate(session, id).await?.ok_or_else(|| log::not_found(id))?;
     let finished = Sql::new(format!("state > {WAITING} AND event_id = ?")).bind(event);
-    match requeue(session, target, finished, clock).await?.len() {
+    match hasten(session, target, Some(event), clock).await? + requeue(session, target, finished, clock).await?.len() {
         0 => Err(ThornError::Conflict(format!(
-            "delivery {id} is still pending; only a finished one can be replayed"
+            "delivery {id} is still pending: it is due, in flight, or behind an earlier event of its series"
         ))
         .into()),
         count => Ok(count as u64),
@@ -44,6 +45,7 @@ async fn all_failed(
         found.first().ok_or_else(|| ThornError::NotFound(format!("subscription {id}")))?;
     let mut count = 0;
     for target in &subscription.targets {
+        count += hasten(session, target.id, None, clock).await? as u64;
         // The cursor keeps a delivery that fails again at once from being replayed twice.
         let mut after = Some(0);
         while let Some(event) = after {
@@ -83,6 +85,7 @@ async fn requeue(
                 series: row.maybe_int(),
                 due_at: now,
                 place: None,
+                lease: None,
             })
             .await?;
         let Some(target) = targets.get_mut(&id).filter(|_| !entries.is_empty()) else {
@@ -99,19 +102,52 @@ async fn requeue(
                     "the target is disabled; enable its subscription first, or subscribe again",
                 );
             }
-            // Whoever replays expects the target to be back, so it need not wait for a probe.
-            _ => {
-                target.row.health =
-                    Health { strikes: 0, held_until: 0, allowance: None, ..target.row.health }
-            }
+            _ => forgive(target),
         }
-        targets::line_up(session, &mut entries, &mut targets).await?;
-        let rows =
-            entries.iter().map(|e| row![e.event, e.target, e.state(), e.due_at, e.place, 0_i64]);
-        Rows::new(&["event_id", "target_id", "state", "due_at", "place", "failures"], rows)
-            .update("thorn_deliveries", 2, session)
-            .await?;
+        if let [only] = &entries[..] {
+            let earlier = log::success(session, only.event, id).await?;
+            log::insert(session, earlier.iter().map(|attempt| (only.event, id, attempt))).await?;
+        }
+        targets::line_up(session, &mut entries, &targets).await?;
+        targets::expect(&entries, &mut targets);
+        let rows = entries
+            .iter()
+            .map(|e| row![e.event, e.target, e.state(), e.due_at, e.place, 0_i64, None::<String>]);
+        Rows::new(
+            &["event_id", "target_id", "state", "due_at", "place", "failures", "success"],
+            rows,
+        )
+        .update("thorn_deliveries", 2, session)
+        .await?;
         targets::store(session, &mut targets, now).await.map(|()| entries)
     })
     .await
+}
+
+/// Makes the target's retries due now, or that of one event, and counts them.
+async fn hasten(
+    session: &mut dyn Session,
+    id: i64,
+    event: Option<i64>,
+    clock: &Clock,
+) -> Result<usize> {
+    atomically(session, async |session| {
+        let (mut targets, now) = (targets::lock(session, [id]).await?, read_now(session, clock).await?);
+        let Some(target) = targets.get_mut(&id).filter(|target| target.takes_deliveries()) else {
+            return Ok(0);
+        };
+        let update = format!("UPDATE thorn_deliveries SET due_at = ? WHERE target_id = ? AND state = {READY} AND lease IS NULL AND due_at > ?");
+        let count = Sql::new(update).bind(now).bind(id).bind(now).and("event_id = ?", event).execute(session).await?;
+        if count > 0 {
+            forgive(target);
+            target.expect(now);
+        }
+        targets::store(session, &mut targets, now).await.map(|()| count)
+    })
+    .await
+}
+
+/// Whoever replays expects the target to be back, so it need not wait for a probe.
+fn forgive(target: &mut Target) {
+    target.row.health = Health { strikes: 0, held_until: 0, allowance: None, ..target.row.health };
 }

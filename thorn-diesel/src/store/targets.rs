@@ -159,6 +159,7 @@ pub(super) struct Entry {
     pub due_at: Micros,
     /// Its place among the unfinished deliveries of its series, once it is lined up.
     pub place: Option<i64>,
+    pub lease: Option<i64>,
 }
 
 impl Entry {
@@ -171,7 +172,7 @@ impl Entry {
 pub(super) async fn line_up(
     session: &mut dyn Session,
     entries: &mut [Entry],
-    targets: &mut Targets,
+    targets: &Targets,
 ) -> Result<()> {
     let has_backlog =
         |entry: &&Entry| targets.get(&entry.target).is_some_and(|target| target.due_at.is_some());
@@ -182,11 +183,15 @@ pub(super) async fn line_up(
         entry.place = entry.series.map(|series| {
             *last.entry((entry.target, series)).and_modify(|place| *place += 1).or_insert(0)
         });
-        if let Some(target) = targets.get_mut(&entry.target).filter(|_| entry.state() == READY) {
-            target.expect(entry.due_at);
-        }
     }
     Ok(())
+}
+
+/// Notes when the entries that are ready fall due.
+pub(super) fn expect(entries: &[Entry], targets: &mut Targets) {
+    for entry in entries.iter().filter(|entry| entry.state() == READY) {
+        targets.entry(entry.target).and_modify(|target| target.expect(entry.due_at));
+    }
 }
 
 /// A `column` of the first (`ASC`) or last (`DESC`) unfinished delivery, by target and series.

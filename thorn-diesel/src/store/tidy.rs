@@ -4,7 +4,7 @@ use thorn_core::Clock;
 use thorn_core::internal::{Micros, TidyCursor};
 
 use super::subscriptions::{self, Meta};
-use super::targets::{self, DELETED, DISABLED};
+use super::targets::{self, ACTIVE, DELETED, DISABLED, PAUSED};
 use super::{FAILED, READY, WAITING, atomically, read_now};
 use crate::connection::Session;
 use crate::error::Result;
@@ -39,8 +39,7 @@ async fn delete_expired(session: &mut dyn Session, now: Micros, clock: &Clock) -
             "deleted = 0 AND expires_at <= ? \
              AND NOT EXISTS (SELECT 1 FROM thorn_events e WHERE e.fanned_out = 0 AND e.created_at < thorn_subscriptions.expires_at) \
              AND NOT EXISTS (SELECT 1 FROM thorn_targets t \
-                 WHERE t.subscription_id = thorn_subscriptions.id AND t.state = {} AND t.due_at IS NOT NULL)",
-            targets::ACTIVE
+                 WHERE t.subscription_id = thorn_subscriptions.id AND t.state IN ({ACTIVE}, {PAUSED}) AND t.due_at IS NOT NULL)"
         );
         Sql::new(condition).bind(now).limit(50)
     };

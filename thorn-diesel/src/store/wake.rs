@@ -12,7 +12,7 @@ use thorn_core::internal::Wake;
 use super::Database;
 use super::pool::{Line, Pool};
 
-const LEAST_GAP: Duration = Duration::from_millis(10);
+const LEAST_GAP: Duration = Duration::from_millis(5);
 
 pub(super) struct Announcer {
     pool: Pool,
@@ -62,7 +62,7 @@ pub(super) fn watch(database: Arc<Database>, wake: Wake) {
         let mut line = Line::new(database);
         while let Err(error) = line.run(false, async |session| {
             session.batch(listen).await?;
-            while wake(session.notified(Duration::from_millis(500)).await?) {}
+            while wake(session.notified(Duration::from_secs(3)).await?) {}
             Ok(())
         }) && wake(false)
         {

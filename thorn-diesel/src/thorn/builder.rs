@@ -138,9 +138,10 @@ impl Builder {
 
     /// The async twin of [`connect`](Self::connect).
     pub async fn connect_async(self, url: impl AsRef<str>) -> Result<Thorn> {
-        let thorn = self.build(Database::at(url.as_ref())?, None)?;
-        // With no tables yet, `migrate` stores what this process declares.
-        if thorn.0.store.is_migrated().await? {
+        let (is_command, thorn) =
+            (self.parts.standalone, self.build(Database::at(url.as_ref())?, None)?);
+        // With no tables yet, `migrate` stores what this process declares. Most commands only look.
+        if thorn.0.store.is_migrated().await? && !is_command {
             thorn.hub().enrol().await?;
         }
         Ok(thorn)
@@ -157,6 +158,17 @@ impl Builder {
             self;
         listeners.extend(configure(&factories, &mut parts)?);
         captured.retain(|model| model.captors().is_some());
+        if let Some((_, twin)) = captured
+            .iter()
+            .enumerate()
+            .find(|(at, model)| captured[..*at].iter().any(|other| other.name() == model.name()))
+        {
+            let reason = format!(
+                "two captured tables are called {}; give one another name in `table!`, with `#[sql_name]`",
+                twin.name()
+            );
+            return Err(ThornError::invalid("model", reason).into());
+        }
         let setup = Arc::new(Setup { settings: parts.settings.clone(), reverser, clock, captured });
         let store = Arc::new(SqlStore::new(database, setup.clone()));
         let hub = Arc::new(Hub::new(parts, store.clone())?);

@@ -40,7 +40,8 @@ twins! {
 
     /// Stores a subscription, or updates the one that it repeats.
     ///
-    /// A repeat has the same tenant and owner, and the same name or, with no name, the same pattern and URL.
+    /// A repeat has the same tenant and owner, and the same name or, with no name, the same pattern and URL
+    /// and no other subject.
     fn subscribe / subscribe_async(&self, subscription: Subscription) -> SubscriptionInfo {
         self.hub().subscribe(subscription).await
     }
@@ -80,12 +81,12 @@ twins! {
         self.hub().store().attempts(delivery).await
     }
 
-    /// Makes a finished delivery pending again, with a fresh set of retries.
+    /// Makes a finished delivery pending again, with a fresh set of retries, or makes its next retry due now.
     fn replay / replay_async(&self, delivery: Uuid) -> () {
         self.hub().replay(Replay::Delivery(delivery)).await.map(drop)
     }
 
-    /// Replays a subscription's deliveries that failed at or after `since`, and counts them.
+    /// Replays a subscription's deliveries that failed at or after `since`, makes its retries due now, and counts both.
     fn replay_failed / replay_failed_async(&self, subscription: Uuid, since: SystemTime) -> u64 {
         self.hub().replay(Replay::Failed { subscription, since: to_micros(since) }).await
     }

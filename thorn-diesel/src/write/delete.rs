@@ -35,9 +35,29 @@ impl<DB: Backend> Write<'_, DB> {
                 self.count += self.driver.execute(table.delete().append(keys())).await?;
                 doomed
             };
+            if deleted.len() > batch.len() {
+                self.safety.wrote = true;
+                return Err(self.unhookable(super::NOT_UNIQUE));
+            }
+            let is_short = deleted.len() < batch.len();
             for found in deleted {
                 self.note(Action::Delete, found.row, None);
                 gone.insert(found.key);
+            }
+            if is_short {
+                // The cascade of an earlier row may have taken some.
+                let kept: HashSet<_> = self
+                    .lock_where(keys(), false)
+                    .await?
+                    .into_iter()
+                    .map(|found| found.key)
+                    .collect();
+                for found in batch
+                    .iter()
+                    .filter(|found| !kept.contains(&found.key) && gone.insert(found.key.clone()))
+                {
+                    self.note(Action::Delete, found.row.clone(), None);
+                }
             }
         }
         Ok(rows.iter().map(|found| gone.contains(&found.key)).collect())

@@ -3,13 +3,11 @@
 //! Going by the keys, and not by the filter again, leaves no room for a row that appeared between
 //! the two statements, or for a filter that is not deterministic.
 
-use std::collections::HashMap;
-
 use super::{Filter, Found, Query, Write, reader};
 use crate::backend::Backend;
 use crate::connection::Step;
-use crate::error::Result;
-use crate::model::Action;
+#[cfg(any(feature = "sqlite", feature = "_mysql"))]
+use crate::{error::Result, model::Action};
 
 impl<DB: Backend> Write<'_, DB> {
     /// Locks the rows that match, and reads their keys and, if `model`, their state.
@@ -26,19 +24,29 @@ impl<DB: Backend> Write<'_, DB> {
         condition: Query<'_, DB>,
         model: bool,
     ) -> Step<'c, Vec<Found<DB>>> {
+        self.select(condition, model, DB::LOCK)
+    }
+
+    pub(super) fn select<'c>(
+        &'c mut self,
+        condition: Query<'_, DB>,
+        model: bool,
+        lock: &'static str,
+    ) -> Step<'c, Vec<Found<DB>>> {
         let table = self.table;
         let select = Query::new()
             .text("SELECT ")
             .append(table.columns(model))
             .text(" FROM ")
             .text(&table.name);
-        self.driver.load(select.append(condition).text(DB::LOCK), reader(table, model, None))
+        self.driver.load(select.append(condition).text(lock), reader(table, model, None))
     }
 
     /// Runs a statement that returns the key and state of rows which it does not really change.
     #[cfg(feature = "sqlite")]
     pub(crate) fn peek<'c>(&'c mut self, statement: Query<'_, DB>) -> Step<'c, Vec<Found<DB>>> {
-        let query = statement.text(" RETURNING ").append(self.table.columns(true).bare());
+        let query =
+            statement.text(" RETURNING ").append(self.table.unqualified(self.table.columns(true)));
         self.driver.load(query, reader(self.table, true, None))
     }
 
@@ -46,9 +54,19 @@ impl<DB: Backend> Write<'_, DB> {
     #[cfg(any(feature = "sqlite", feature = "_mysql"))]
     pub(crate) fn pair(&mut self, olds: &[Found<DB>], news: Vec<Found<DB>>) -> Result<()> {
         self.safety.wrote = true;
-        let by_key: HashMap<_, _> = olds.iter().map(|old| (&old.key, old)).collect();
-        for new in news {
-            let old = if let [only] = olds { Some(only) } else { by_key.get(&new.key).copied() };
+        if news.len() > olds.len() {
+            return Err(self.unhookable(super::NOT_UNIQUE));
+        }
+        // Both lists are nearly always in the same order.
+        let by_key = std::cell::LazyCell::new(|| {
+            olds.iter().map(|old| (&old.key, old)).collect::<std::collections::HashMap<_, _>>()
+        });
+        for (new, old) in news.into_iter().zip(olds) {
+            let old = if olds.len() == 1 || old.key == new.key {
+                Some(old)
+            } else {
+                by_key.get(&new.key).copied()
+            };
             let old = old.ok_or_else(|| self.unhookable("the database changed a row's primary key on its own; update such rows one at a time"))?;
             self.note(Action::Update, old.row.clone(), new.row);
         }

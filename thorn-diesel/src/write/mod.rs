@@ -27,6 +27,10 @@ use crate::connection::{AnyRow, Driver, Reader, Step};
 use crate::error::{Error, Result};
 use crate::model::Action;
 
+/// Why a write that goes by key was undone.
+pub(crate) const NOT_UNIQUE: &str =
+    "its primary key in `table!` does not tell its rows apart; declare a key that is unique";
+
 /// Several steps on a connection.
 pub type Task<'c, T> = BoxFuture<'c, Result<T>>;
 
@@ -187,7 +191,8 @@ impl<'w, DB: Backend> Write<'w, DB> {
                 Ok(())
             }),
             Statement::Planned(filter, plan) => Box::pin(async move {
-                let rows = self.lock(&filter, true).await?;
+                // With no lock: on MySQL, one on no rows would deadlock with the inserts of others.
+                let rows = self.select(Query::new().node(&filter), true, "").await?;
                 self.run(plan(rows.into_iter().filter_map(|found| found.row).collect())).await
             }),
         }
@@ -342,7 +347,7 @@ fn load<'c, DB: Backend>(
     let (returned, push) = returning.as_mut().map(|r| (&*r.columns, &mut r.push)).unzip();
     let columns = table.columns(model).maybe(", ", returned);
     driver.load(
-        head.append(if bare { columns.bare() } else { columns }).append(tail),
+        head.append(if bare { table.unqualified(columns) } else { columns }).append(tail),
         reader(table, model, push),
     )
 }

@@ -119,6 +119,19 @@ impl<DB: Backend> TableSql<DB> {
 
     /// How many keys go in one statement.
     pub(crate) fn keys_at_once(&self) -> usize {
-        DB::MAX_KEYS / self.key.len()
+        if self.key.len() == 1 { DB::MAX_KEYS } else { DB::MAX_COMPOSITE_KEYS / self.key.len() }
+    }
+
+    /// The same columns, for a place where the table can have no schema before its name.
+    ///
+    /// They lose the table's name only if it has one, since a subquery among them may need it.
+    pub(crate) fn unqualified<'a>(&self, columns: Query<'a, DB>) -> Query<'a, DB> {
+        if self.alias().len() == self.name.len() { columns } else { columns.bare() }
+    }
+
+    /// The table's name without its schema.
+    pub(crate) fn alias(&self) -> &str {
+        let dot = self.name.rfind("\".\"").or_else(|| self.name.rfind("`.`"));
+        dot.map_or(&self.name, |dot| &self.name[dot + 2..])
     }
 }

@@ -66,7 +66,7 @@ fn source(model: &Model, source: &Source) -> TokenStream {
         }
         Source::Path(path) => {
             let value = read_any(model, path, quote!(__change.row), quote!(__change.related));
-            let json = quote_spanned!(path.rest.last().map_or(path.first.span(), Spanned::span)=> (&&&__p::Json(#value)).json());
+            let json = quote_spanned!(path.rest.last().map_or(path.first.span(), Spanned::span)=> (&&&&__p::Json(#value)).json());
             quote!(__p::Pick::<#ident>::path(|__change| {
                 use __p::Needed as _;
                 #json

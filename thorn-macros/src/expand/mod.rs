@@ -104,7 +104,7 @@ fn declaration(model: &Model) -> TokenStream {
     let fields = model.fields.iter().map(|field| {
         let (member, name) = (&field.ident, field.ident.unraw().to_string());
         let column = option(field.column.as_ref().map(|column| quote!(<#table::#column as __p::diesel::Column>::NAME)));
-        quote!(__p::ModelField::<#ident>(#name, #column, |__row| (&&&__p::Json(__p::filter::Field(&__row.#member).present())).json()))
+        quote!(__p::ModelField::<#ident>(#name, #column, |__row| (&&&&__p::Json(__p::filter::Field(&__row.#member).present())).json()))
     });
     let picks = model.picks.iter().map(|pick| event::pick(model, pick));
     let needs_old = model.picks.iter().any(is_function);
@@ -127,7 +127,7 @@ fn declaration(model: &Model) -> TokenStream {
             name: #name,
             key: __p::KeyColumns::names(__p::diesel::Table::primary_key(&#table::table)),
             fields: {
-                use __p::Opaque as _;
+                use __p::{Debugs as _, Opaque as _};
                 ::std::vec![#(#fields),*]
             },
             events: #ident::webhook_events().iter().collect(),

@@ -152,7 +152,7 @@ fn owns(model: &Model) -> TokenStream {
         let links = relations.iter().map(|ManyToMany { name, own, other, .. }| {
             let name = name.to_string();
             let [own, other] = [own, other].map(|key| quote!(__p::filter::Field(&__link.#key).present()));
-            quote!(__p::Link::<#ident, #join> { name: #name, owner: |__link| #own, other: |__link| (&&&__p::Json(#other)).json() })
+            quote!(__p::Link::<#ident, #join> { name: #name, owner: |__link| #own, other: |__link| (&&&&__p::Json(#other)).json() })
         });
         let check = quote_spanned!(join.span()=> __p::must_link::<#ident, #join>());
         quote! {

@@ -153,33 +153,54 @@ pub(super) async fn show(call: Call) -> Answer {
     one(&call, &find(&call).await?)
 }
 
-async fn change(call: &Call, changes: impl FnOnce() -> Result<Subscription, Refusal>) -> Answer {
+async fn change(call: &Call, changes: Subscription) -> Answer {
     let id = find(call).await?.id;
-    one(call, &call.thorn.update_subscription_async(id, changes()?).await?)
+    one(call, &call.thorn.update_subscription_async(id, changes).await?)
+}
+
+async fn edit(call: &Call, whole: bool) -> Answer {
+    let (stored, mut fields) = (find(call).await?, writable(call)?);
+    // A client that sends back what it read has both `url` and `targets`, and means the one that it changed.
+    let is_unchanged = |url: &String| {
+        stored
+            .targets
+            .first()
+            .is_some_and(|first| *url == first.url || url == first.address.expose())
+    };
+    if fields.contains_key("targets") && label(&fields, "url").as_ref().is_some_and(is_unchanged) {
+        fields.remove("url");
+    }
+    one(
+        call,
+        &call
+            .thorn
+            .update_subscription_async(stored.id, Subscription::from_fields(fields, whole)?)
+            .await?,
+    )
 }
 
 pub(super) async fn put(call: Call) -> Answer {
-    change(&call, || Ok(Subscription::from_fields(writable(&call)?, true)?)).await
+    edit(&call, true).await
 }
 
 pub(super) async fn patch(call: Call) -> Answer {
-    change(&call, || Ok(Subscription::from_fields(writable(&call)?, false)?)).await
+    edit(&call, false).await
 }
 
 pub(super) async fn enable(call: Call) -> Answer {
-    change(&call, || Ok(Subscription::changes().enabled(true))).await
+    change(&call, Subscription::changes().enabled(true)).await
 }
 
 pub(super) async fn disable(call: Call) -> Answer {
-    change(&call, || Ok(Subscription::changes().enabled(false))).await
+    change(&call, Subscription::changes().enabled(false)).await
 }
 
 pub(super) async fn pause(call: Call) -> Answer {
-    change(&call, || Ok(Subscription::changes().paused(true))).await
+    change(&call, Subscription::changes().paused(true)).await
 }
 
 pub(super) async fn resume(call: Call) -> Answer {
-    change(&call, || Ok(Subscription::changes().paused(false))).await
+    change(&call, Subscription::changes().paused(false)).await
 }
 
 pub(super) async fn delete(call: Call) -> Answer {

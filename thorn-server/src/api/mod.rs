@@ -66,10 +66,10 @@ operations! {
     POST "/hooks/{id}/resume" ("") -> 200 "Subscription", hooks::resume, "Attempt what a paused subscription has collected";
     POST "/hooks/{id}/test" ("") -> 202 "Stored", hooks::test, "Send the event thorn.test to this subscription alone";
     POST "/hooks/{id}/rotate-secret" ("Rotation") -> 200 "Subscription", hooks::rotate, "Replace the secret; the old one also signs during the overlap";
-    POST "/hooks/{id}/replay" ("Replay") -> 202 "Replayed", hooks::replay, "Replay a subscription's failed deliveries";
+    POST "/hooks/{id}/replay" ("Replay") -> 202 "Replayed", hooks::replay, "Replay a subscription's failed deliveries, and make its retries due now";
     GET "/deliveries" [state, subscription, event, event_id, subject, tenant, owner, before, limit] ("") -> 200 "Delivery[]", deliveries::list, "List deliveries, newest first";
     GET "/deliveries/{id}" ("") -> 200 "Delivery", deliveries::show, "Show a delivery, with its request and attempts";
-    POST "/deliveries/{id}/replay" ("") -> 202 "Replayed", deliveries::replay, "Make a finished delivery pending again";
+    POST "/deliveries/{id}/replay" ("") -> 202 "Replayed", deliveries::replay, "Make a finished delivery pending again, or its next retry due now";
     GET "/event-types" ("") -> 200 "EventType[]", events::types, "List the events that the application declares";
     POST "/events" ("Event") -> 202 "Stored", events::publish, "Publish an event or a CloudEvent; for the operator and services";
     GET "/me" ("") -> 200 "Caller", status::me, "Say who the caller is";

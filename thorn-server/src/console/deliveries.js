@@ -41,7 +41,7 @@ const delivery = async ({ id }) => {
   return [
     h("div", { class: "row" }, h("h1", {}, one.event),
       act("Refresh", () => go(location.hash)),
-      one.state !== "pending" && act("Replay", () => api("POST", `deliveries/${id}/replay`).then(() => go(location.hash, "Replaying.")), { class: "primary" })),
+      (one.state !== "pending" || one.last_error) && act(one.state === "pending" ? "Retry now" : "Replay", () => api("POST", `deliveries/${id}/replay`).then(() => go(location.hash, "Replaying.")), { class: "primary" })),
     h("section", {}, facts({
       State: state(one.state), Error: one.last_error, Target: one.target,
       Subscription: one.target.startsWith("handler:") ? null : h("a", { href: `#/subscriptions/${one.subscription}` }, one.subscription),

@@ -103,8 +103,21 @@ impl Link {
                 properties,
             ));
         }
-        for confirmation in futures_util::future::try_join_all(sends).await? {
-            confirmed(confirmation).await?;
+        let mut refused = 0;
+        for (index, confirmation) in
+            futures_util::future::try_join_all(sends).await?.into_iter().enumerate()
+        {
+            // Another program's full queue must not stop the webhooks.
+            match index % 2 {
+                0 => confirmed(confirmation).await?,
+                _ => refused += usize::from(!confirmation.await?.is_ack()),
+            }
+        }
+        if refused > 0 {
+            tracing::warn!(
+                refused,
+                "a queue that another program has bound to the exchange refused events"
+            );
         }
         Ok(())
     }

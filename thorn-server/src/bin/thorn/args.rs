@@ -54,7 +54,7 @@ pub enum Command {
     Worker(Bounds),
     /// List deliveries, newest first, or show one with its attempts
     Deliveries(Search),
-    /// Attempt finished deliveries again
+    /// Attempt finished deliveries again, and waiting retries at once
     Replay(Replay),
     /// Run the REST API, the console and a worker
     Serve {
@@ -276,7 +276,7 @@ pub struct Search {
 
 #[derive(Args)]
 pub struct Replay {
-    /// The ids of finished deliveries
+    /// The ids of deliveries
     #[arg(required_unless_present = "subscription")]
     pub delivery: Vec<Uuid>,
     /// Replay the failed deliveries of the subscription with this id or name

@@ -30,12 +30,17 @@ fn main() -> ExitCode {
         .with(tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr))
         .with(shown)
         .init();
-    let ran = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
-        let result = runtime.block_on(execute(cli));
-        // A name lookup that hangs must not keep the process.
-        runtime.shutdown_background();
-        result
-    });
+    // Handing requests from thread to thread costs more than it gains. For more cores, run more workers.
+    let ran = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .map_err(Into::into)
+        .and_then(|runtime| {
+            let result = runtime.block_on(execute(cli));
+            // A name lookup that hangs must not keep the process.
+            runtime.shutdown_background();
+            result
+        });
     match ran {
         Ok(()) => ExitCode::SUCCESS,
         Err(error)

@@ -25,6 +25,7 @@ pub async fn send(
     if !thorn.hub().settings().is_sending() {
         tracing::warn!("THORN_DISPATCHER is disabled, so events are checked but not stored");
     }
+    thorn.hub().enrol().await?;
     if let Some(path) = file {
         let count = thorn.send_all(Lines::open(thorn.clone(), &path)?).await?;
         return if as_json {

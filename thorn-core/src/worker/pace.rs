@@ -1,0 +1,117 @@
+//! Keeps fan-out in step with sending while the outbox has a backlog.
+//!
+//! A delivery that is leased as it is made saves a row write. That needs room in its lane, so
+//! fan-out waits for fast targets to make some. It gives that up for the rest of the backlog when
+//! they are slow, or stay behind, since other targets' events wait in the outbox too.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::store::FanOut;
+
+const BATCH: usize = 1000;
+
+/// Fan-out waits only while this many attempts end in each such span, and never for longer than the last.
+const BRISK: usize = 500;
+const SPAN: Duration = Duration::from_millis(400);
+const LONGEST: Duration = Duration::from_secs(2);
+
+/// With no more claims queued than this, the lanes will soon run dry.
+const LOW: usize = 512;
+
+#[derive(Clone, Copy)]
+enum State {
+    Free,
+    Waiting { since: Instant, until: Instant, ended: usize },
+    GivenUp,
+}
+
+pub(super) struct Pace {
+    state: State,
+    /// How many events to read next.
+    pub limit: usize,
+}
+
+impl Pace {
+    pub fn new() -> Self {
+        Self { state: State::Free, limit: BATCH }
+    }
+
+    pub fn fanned_out(&mut self, done: &FanOut, now: Instant) {
+        self.limit = done.stopped_at.map_or(BATCH, |events| (events * 3 / 2).clamp(16, BATCH));
+        self.state = match self.state {
+            _ if !done.more => State::Free,
+            State::GivenUp => State::GivenUp,
+            _ => State::Waiting { since: now, until: now + SPAN, ended: 0 },
+        };
+    }
+
+    pub fn attempt_ended(&mut self, now: Instant) {
+        if let State::Waiting { since, until, ended } = &mut self.state {
+            *ended += 1;
+            if *ended % BRISK == 0 {
+                *until = (now + SPAN).min(*since + LONGEST);
+            }
+        }
+    }
+
+    /// `caught_up` says that nothing due is left to claim.
+    pub fn allows(&mut self, queued: usize, caught_up: bool, now: Instant) -> bool {
+        match self.state {
+            State::Waiting { .. } if caught_up && queued <= LOW => self.state = State::Free,
+            State::Waiting { until, .. } if now >= until => self.state = State::GivenUp,
+            _ => {}
+        }
+        self.deadline().is_none()
+    }
+
+    /// Whether batches may be cut to the room in the lanes.
+    pub fn is_kept(&self) -> bool {
+        !matches!(self.state, State::GivenUp)
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        if let State::Waiting { until, .. } = self.state { Some(until) } else { None }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn behind(now: Instant) -> Pace {
+        let mut pace = Pace::new();
+        pace.fanned_out(&FanOut { more: true, ..FanOut::default() }, now);
+        pace
+    }
+
+    #[test]
+    fn fan_out_waits_for_room_only_while_the_outbox_has_more() {
+        let now = Instant::now();
+        let mut pace = behind(now);
+        assert!(
+            !pace.allows(LOW + 1, true, now)
+                && !pace.allows(0, false, now)
+                && pace.allows(LOW, true, now)
+        );
+        pace.fanned_out(&FanOut::default(), now);
+        assert!(pace.allows(usize::MAX, false, now));
+    }
+
+    #[test]
+    fn a_slow_target_is_waited_for_once_and_a_fast_one_not_for_ever() {
+        let start = Instant::now();
+        let mut slow = behind(start);
+        assert!(slow.allows(0, false, start + SPAN));
+        slow.fanned_out(&FanOut { more: true, ..FanOut::default() }, start + SPAN);
+        assert!(slow.allows(0, false, start + SPAN) && !slow.is_kept());
+
+        let mut fast = behind(start);
+        let waited = (1..).map(|step| SPAN / 2 * step).find(|waited| {
+            (0..BRISK).for_each(|_| fast.attempt_ended(start + *waited));
+            fast.allows(0, false, start + *waited)
+        });
+        assert!((LONGEST..LONGEST + SPAN).contains(&waited.unwrap()));
+    }
+}
