@@ -23,7 +23,10 @@ diesel::table! {
     tasks { id -> Integer, owner -> Text, title -> Text }
 }
 
-#[webhook_model(on_create = ModelEvent::new("task.created").payload(|change| change.row.title.clone()), sender_field = owner)]
+#[webhook_model(
+    on_create = ModelEvent::new("task.created").payload(|change| change.row.title.clone()),
+    sender_field = owner
+)]
 #[derive(Queryable, Selectable)]
 struct Task {
     id: i32,
@@ -63,7 +66,13 @@ async fn main() -> Result<(), BoxError> {
     thorn.migrate_async().await?;
     let pool =
         Pool::builder(AsyncDieselConnectionManager::<Connection>::new("tasks.db")).build()?;
-    pool.get().await?.batch_execute("CREATE TABLE IF NOT EXISTS tasks (id INTEGER PRIMARY KEY, owner TEXT NOT NULL, title TEXT NOT NULL)").await?;
+    pool.get()
+        .await?
+        .batch_execute(
+            "CREATE TABLE IF NOT EXISTS tasks (
+            id INTEGER PRIMARY KEY, owner TEXT NOT NULL, title TEXT NOT NULL)",
+        )
+        .await?;
 
     let webhooks = thorn_server::router(thorn.clone(), |request: &Parts| {
         user(&request.headers).map(Caller::owner)

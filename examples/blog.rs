@@ -43,7 +43,10 @@ impl Article {
 macro_rules! write_articles {
     ($thorn:ident, $conn:expr) => {{
         let conn = &mut $conn;
-        conn.batch_execute("CREATE TEMPORARY TABLE blog_articles (id INTEGER PRIMARY KEY, title TEXT NOT NULL, state TEXT NOT NULL, author TEXT NOT NULL)")?;
+        conn.batch_execute(
+            "CREATE TEMPORARY TABLE blog_articles (id INTEGER PRIMARY KEY, title TEXT NOT NULL, \
+             state TEXT NOT NULL, author TEXT NOT NULL)",
+        )?;
 
         let bear = Article::draft(1, "The Mighty Bear");
         $thorn.transaction(conn, |tx| {
@@ -52,7 +55,9 @@ macro_rules! write_articles {
         })?;
 
         let undone: QueryResult<()> = $thorn.transaction(conn, |tx| {
-            thorn_diesel::insert_into(articles::table).values(Article::draft(2, "A Mistake")).execute(tx)?;
+            thorn_diesel::insert_into(articles::table)
+                .values(Article::draft(2, "A Mistake"))
+                .execute(tx)?;
             Err(diesel::result::Error::RollbackTransaction)
         });
         assert!(undone.is_err());

@@ -14,7 +14,10 @@ diesel::table! {
 }
 
 #[webhook_model(
-    on_save = ModelEvent::new("note.saved").filter(text.changed()).dispatches_on_create().dispatches_on_change(),
+    on_save = ModelEvent::new("note.saved")
+        .filter(text.changed())
+        .dispatches_on_create()
+        .dispatches_on_change(),
     on_delete = ModelEvent::new("note.removed"),
 )]
 #[derive(Queryable, Selectable, Insertable, serde::Serialize, serde::Deserialize)]

@@ -20,8 +20,12 @@ diesel::table! { lines { id -> Integer, order_id -> Integer, product -> Text, qu
 
 const TABLES: &str = "
     CREATE TABLE IF NOT EXISTS customers (id INTEGER PRIMARY KEY, email TEXT NOT NULL);
-    CREATE TABLE IF NOT EXISTS orders (id INTEGER PRIMARY KEY, customer_id INTEGER NOT NULL REFERENCES customers, status TEXT NOT NULL);
-    CREATE TABLE IF NOT EXISTS lines (id INTEGER PRIMARY KEY, order_id INTEGER NOT NULL REFERENCES orders, product TEXT NOT NULL, quantity INTEGER NOT NULL);
+    CREATE TABLE IF NOT EXISTS orders (
+        id INTEGER PRIMARY KEY, customer_id INTEGER NOT NULL REFERENCES customers,
+        status TEXT NOT NULL);
+    CREATE TABLE IF NOT EXISTS lines (
+        id INTEGER PRIMARY KEY, order_id INTEGER NOT NULL REFERENCES orders,
+        product TEXT NOT NULL, quantity INTEGER NOT NULL);
     INSERT OR IGNORE INTO customers VALUES (1, 'ada@example.com');
 ";
 

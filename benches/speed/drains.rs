@@ -138,8 +138,14 @@ pub fn million(report: &mut Report) {
         let backlog = large.work(receiver, 1_000_000, &[]);
         let cpu = machine_cpu_seconds() - cpu_before;
         if kind == Kind::Postgres {
-            let bytes = large.db.number("SELECT sum(pg_total_relation_size(oid))::bigint AS n FROM pg_class WHERE relkind = 'r' AND relname LIKE 'thorn%'");
-            let rows = large.db.number("SELECT sum(n_tup_ins + n_tup_upd + n_tup_del)::bigint AS n FROM pg_stat_user_tables WHERE relname LIKE 'thorn%'");
+            let bytes = large.db.number(
+                "SELECT sum(pg_total_relation_size(oid))::bigint AS n FROM pg_class WHERE relkind \
+                 = 'r' AND relname LIKE 'thorn%'",
+            );
+            let rows = large.db.number(
+                "SELECT sum(n_tup_ins + n_tup_upd + n_tup_del)::bigint AS n FROM \
+                 pg_stat_user_tables WHERE relname LIKE 'thorn%'",
+            );
             let cost = format!(
                 "{:.1} row writes, {} bytes, {cpu:.0} µs of CPU ({:.0} in the worker)",
                 rows as f64 / 1e6,

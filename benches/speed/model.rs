@@ -9,7 +9,16 @@ use crate::database::{Db, Kind, connected};
 diesel::table! { posts { id -> Integer, title -> Text, state -> Text } }
 diesel::table! { captured_posts { id -> Integer, title -> Text, state -> Text } }
 diesel::table! { notes { id -> Integer, series -> Integer } }
-diesel::table! { outbox { id -> Integer, uuid -> Binary, name -> Text, subject -> Text, payload -> Text, created_at -> BigInt } }
+diesel::table! {
+    outbox {
+        id -> Integer,
+        uuid -> Binary,
+        name -> Text,
+        subject -> Text,
+        payload -> Text,
+        created_at -> BigInt,
+    }
+}
 
 /// Each update flips `state`, and so fires one of the two events.
 macro_rules! post_model {
@@ -64,7 +73,9 @@ pub fn database(kind: Kind, posts: i32) -> (Db, Thorn) {
     let thorn = db.thorn(settings());
     db.run("CREATE TABLE notes (id INTEGER PRIMARY KEY, series INTEGER NOT NULL)");
     for table in ["posts", "captured_posts"] {
-        db.run(&format!("CREATE TABLE {table} (id INTEGER PRIMARY KEY, title TEXT NOT NULL, state TEXT NOT NULL)"));
+        db.run(&format!(
+            "CREATE TABLE {table} (id INTEGER PRIMARY KEY, title TEXT NOT NULL, state TEXT NOT NULL)"
+        ));
         db.run(&format!(
             "INSERT INTO {table} VALUES {}",
             Vec::from_iter(
@@ -75,9 +86,13 @@ pub fn database(kind: Kind, posts: i32) -> (Db, Thorn) {
     }
     // The least that an outbox needs: an id to deduplicate on, and a way to find what is unsent.
     if kind != Kind::Mysql {
-        db.run("CREATE TABLE outbox (id SERIAL KEY, uuid BYTEA NOT NULL, name TEXT NOT NULL, subject TEXT NOT NULL, payload TEXT NOT NULL,
-                created_at BIGINT NOT NULL, sent INTEGER NOT NULL DEFAULT 0);
-            CREATE INDEX outbox_unsent ON outbox (id) WHERE sent = 0; ANALYZE".replace("SERIAL KEY", if kind == Kind::Sqlite { "INTEGER PRIMARY KEY" } else { "SERIAL KEY" }).as_str());
+        let key = if kind == Kind::Sqlite { "INTEGER PRIMARY KEY" } else { "SERIAL KEY" };
+        db.run(&format!(
+            "CREATE TABLE outbox (id {key}, uuid BYTEA NOT NULL, name TEXT NOT NULL,
+                subject TEXT NOT NULL, payload TEXT NOT NULL, created_at BIGINT NOT NULL,
+                sent INTEGER NOT NULL DEFAULT 0);
+            CREATE INDEX outbox_unsent ON outbox (id) WHERE sent = 0; ANALYZE"
+        ));
     }
     (db, thorn)
 }

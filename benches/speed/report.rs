@@ -45,7 +45,8 @@ impl Report {
         Self(Vec::new())
     }
 
-    /// `ours` and `theirs` have a rate for each round. The spread is from the lowest ratio to the highest.
+    /// `ours` and `theirs` have a rate for each round. The spread is from the lowest ratio to the
+    /// highest.
     pub fn ratio(
         &mut self,
         work: &str,
@@ -85,7 +86,8 @@ impl Report {
         let height = 24 * self.0.len() + 44;
         let mut svg = format!(
             "<svg xmlns=\"http://www.w3.org/2000/svg\" viewBox=\"0 0 800 {height}\" font-family=\"sans-serif\" font-size=\"13\">\n\
-             <rect width=\"800\" height=\"{height}\" fill=\"#fff\"/>\n<text x=\"{left}\" y=\"20\">Ratio to the baseline. The black mark is the target.</text>\n"
+             <rect width=\"800\" height=\"{height}\" fill=\"#fff\"/>\n<text x=\"{left}\" \
+             y=\"20\">Ratio to the baseline. The black mark is the target.</text>\n"
         );
         for ((work, ratio, target), y) in self.0.iter().zip((34..).step_by(24)) {
             let (bar, mark, colour) = (
@@ -95,7 +97,8 @@ impl Report {
             );
             svg += &format!(
                 "<text x=\"390\" y=\"{0}\" text-anchor=\"end\">{work}</text><rect x=\"{left}\" y=\"{y}\" width=\"{bar:.0}\" height=\"16\" fill=\"{colour}\"/>\
-                 <path d=\"M{mark:.0} {1}v22\" stroke=\"#000\" stroke-width=\"2\"/><text x=\"{2:.0}\" y=\"{0}\">{ratio:.2}</text>\n",
+                 <path d=\"M{mark:.0} {1}v22\" stroke=\"#000\" stroke-width=\"2\"/><text \
+                 x=\"{2:.0}\" y=\"{0}\">{ratio:.2}</text>\n",
                 y + 13,
                 y - 3,
                 mark.max(left + bar) + 8.0,

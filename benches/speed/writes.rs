@@ -125,7 +125,8 @@ fn update_on_postgres(
     ids: std::ops::RangeInclusive<i32>,
     state: &str,
 ) -> QueryResult<Vec<Message>> {
-    let sql = "UPDATE posts SET state = $1 FROM (SELECT id, state FROM posts WHERE id BETWEEN $2 AND $3 FOR NO KEY UPDATE) old \
+    let sql = "UPDATE posts SET state = $1 FROM (SELECT id, state FROM posts WHERE id BETWEEN \
+               $2 AND $3 FOR NO KEY UPDATE) old \
                WHERE posts.id = old.id RETURNING old.state AS was, posts.*";
     let rows = diesel::sql_query(sql)
         .bind::<Text, _>(state)
@@ -256,13 +257,16 @@ fn flipping(mut work: impl FnMut(&'static str) -> usize) -> impl FnMut() -> f64 
 
 fn bulk_on_postgres(conn: &mut PgConnection, state: &str) -> QueryResult<usize> {
     let all = update_on_postgres(conn, 0..=BULK, state)?;
-    diesel::sql_query("INSERT INTO outbox (uuid, name, subject, payload, created_at) SELECT * FROM unnest($1, $2, $3, $4, $5)")
-        .bind::<Array<Binary>, _>(Vec::from_iter(all.iter().map(|message| &message.uuid)))
-        .bind::<Array<Text>, _>(Vec::from_iter(all.iter().map(|message| message.name)))
-        .bind::<Array<Text>, _>(Vec::from_iter(all.iter().map(|message| &message.subject)))
-        .bind::<Array<Text>, _>(Vec::from_iter(all.iter().map(|message| &message.payload)))
-        .bind::<Array<BigInt>, _>(Vec::from_iter(all.iter().map(|message| message.created_at)))
-        .execute(conn)
+    diesel::sql_query(
+        "INSERT INTO outbox (uuid, name, subject, payload, created_at) SELECT * FROM unnest($1, \
+         $2, $3, $4, $5)",
+    )
+    .bind::<Array<Binary>, _>(Vec::from_iter(all.iter().map(|message| &message.uuid)))
+    .bind::<Array<Text>, _>(Vec::from_iter(all.iter().map(|message| message.name)))
+    .bind::<Array<Text>, _>(Vec::from_iter(all.iter().map(|message| &message.subject)))
+    .bind::<Array<Text>, _>(Vec::from_iter(all.iter().map(|message| &message.payload)))
+    .bind::<Array<BigInt>, _>(Vec::from_iter(all.iter().map(|message| message.created_at)))
+    .execute(conn)
 }
 
 fn bulk_on_sqlite(conn: &mut SqliteConnection, state: &str) -> QueryResult<usize> {

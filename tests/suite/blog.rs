@@ -69,15 +69,20 @@ impl Article {
             "unfit" => Err("the title is unfit"),
             "explosive" => panic!("the title exploded"),
             "huge" => Ok("x".repeat(2 << 20).into()),
-            title => Ok(
-                json!({ "title": title, "comments": Vec::from_iter(related.comments.iter().map(|comment| &comment.body)) }),
-            ),
+            title => Ok(json!({
+                "title": title,
+                "comments": Vec::from_iter(related.comments.iter().map(|comment| &comment.body)),
+            })),
         }
     }
 }
 
 /// Only its deletes have an event.
-#[webhook_model(on_delete = ModelEvent::new("comment.removed").series(|change| format!("articles/{}", change.row.article_id)))]
+#[webhook_model(
+    on_delete = ModelEvent::new("comment.removed").series(|change| format!(
+        "articles/{}", change.row.article_id
+    ))
+)]
 #[derive(Debug, Queryable, Selectable, Identifiable, Associations)]
 #[diesel(belongs_to(Article))]
 pub struct Comment {

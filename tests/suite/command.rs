@@ -120,7 +120,8 @@ async fn an_event_file_is_read_as_people_save_it_and_sent_whole_or_not_at_all() 
 async fn settings_come_from_the_file_and_a_mistake_is_named() {
     let (db, receiver) = (Db::new(Kind::Sqlite), Receiver::accepting().await);
     let file = format!(
-        "user_agent = 'file'\nsource = 'file'\n[[subscriptions]]\nevent = '*'\nurl = '{}'\nformat = 'cloudevents'\n",
+        "user_agent = 'file'\nsource = 'file'\n[[subscriptions]]\nevent = '*'\nurl = '{}'\nformat \
+         = 'cloudevents'\n",
         receiver.url
     );
     write(

@@ -66,17 +66,17 @@ macro_rules! dialect {
             pub(crate) const KIND: crate::support::Kind = crate::support::Kind::$kind;
 
             macro_rules! conflict {
-                                ($d given:expr) => {
-                                    (|$column| $target)($d given)
-                                };
-                            }
+                                                                ($d given:expr) => {
+                                                                    (|$column| $target)($d given)
+                                                                };
+                                                            }
 
             macro_rules! with_replace {
-                                ($d($d code:tt)*) => {
-                                    #[cfg($keeps)]
-                                    { $d($d code)* }
-                                };
-                            }
+                                                                ($d($d code:tt)*) => {
+                                                                    #[cfg($keeps)]
+                                                                    { $d($d code)* }
+                                                                };
+                                                            }
 
             pub(crate) use {conflict, with_replace};
         }

@@ -103,7 +103,8 @@ fn write(apps: &[&Db], index: usize, size: &Size) {
     });
 }
 
-/// Runs `commands`, and at even steps of progress kills one and calls `also`. Subscriptions live in `home`.
+/// Runs `commands`, and at even steps of progress kills one and calls `also`. Subscriptions live in
+/// `home`.
 pub async fn run(apps: &[&Db], home: &Db, mut commands: Vec<Command>, also: impl Fn(usize)) {
     let (size, began, kills) = (Size::from_env(), Instant::now(), AtomicUsize::new(0));
     let (receiver, tally) = receiver(&size).await;
@@ -145,7 +146,8 @@ pub async fn run(apps: &[&Db], home: &Db, mut commands: Vec<Command>, also: impl
     let Tally { accepted, out_of_order, rolled_back, .. } = &*tally.lock().unwrap();
     let (lost, requests) = (size.events - accepted.len(), receiver.count());
     println!(
-        "{:?}: {} events, {kills:?} kills, {requests} requests, {:.0?}: {lost} lost, {rolled_back} rolled back but sent, {out_of_order} out of order",
+        "{:?}: {} events, {kills:?} kills, {requests} requests, {:.0?}: {lost} lost, {rolled_back} \
+         rolled back but sent, {out_of_order} out of order",
         home.kind,
         size.events,
         began.elapsed()

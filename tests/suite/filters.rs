@@ -14,7 +14,8 @@ diesel::table! {
     samples { id -> Integer, number -> Nullable<BigInt>, text -> Nullable<Text>, flag -> Nullable<Bool>, document -> Nullable<Json> }
 }
 
-/// Declares the model with an event for each test, plain and `now_`, named after its field, operator and operand.
+/// Declares the model with an event for each test, plain and `now_`, named after its field,
+/// operator and operand.
 macro_rules! sample_model {
     ($($argument:ident $now_argument:ident $field:ident $operator:ident $now:ident [$($operand:tt)*] $key:literal;)*) => {
         const DECLARED: &[&str] = &[$(concat!(stringify!($field), " ", stringify!($operator), " ", $key)),*];

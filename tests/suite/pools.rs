@@ -34,7 +34,9 @@ macro_rules! blocking {
             let in_closure = || blog.thorn.transaction(&mut pool.get().unwrap(), |tx| draft!("lost", tx).map(|_| panic!("half way")));
             assert!(catch_unwind(AssertUnwindSafe(in_closure)).is_err());
             let conn = &mut pool.get().unwrap();
-            assert!(catch_unwind(AssertUnwindSafe(|| draft!("explosive", &mut blog.thorn.on(conn)))).is_err());
+            assert!(
+                catch_unwind(AssertUnwindSafe(|| draft!("explosive", &mut blog.thorn.on(conn)))).is_err()
+            );
             let caught_inside = blog.thorn.transaction(conn, |tx| Ok(catch_unwind(AssertUnwindSafe(|| draft!("explosive", tx))).is_err()));
             assert!(matches!(caught_inside, Err(Error::Aborted(_))));
             blog.thorn.transaction(conn, |tx| draft!("kept", tx)).unwrap();

@@ -49,7 +49,9 @@ async fn an_upsert_leaves_guarded_columns_alone_and_fails_if_a_trigger_hides_the
             .execute(&mut blog.thorn.on(conn))
     };
     upsert(&mut conn).unwrap();
-    conn.batch_execute("CREATE TRIGGER skip BEFORE UPDATE ON items WHEN old.n = new.n BEGIN SELECT RAISE(IGNORE); END").unwrap();
+    conn.batch_execute(
+        "CREATE TRIGGER skip BEFORE UPDATE ON items WHEN old.n = new.n BEGIN SELECT RAISE(IGNORE); END"
+    ).unwrap();
     assert!(matches!(upsert(&mut conn), Err(thorn_diesel::Error::Unhookable { .. })));
     assert_eq!(
         Vec::from_iter(blog.events().await.iter().map(|event| event.data.to_string())),

@@ -124,7 +124,10 @@ async fn each_format_has_its_shape() {
     let tapis = request("tapis").json();
     let expected = json!({
         "uuid": request("tapis").headers["hook-delivery"], "tenant": "default", "subscriptionName": "tapis", "eventUuid": id, "created": tapis["created"],
-        "deliveryTarget": { "deliveryMethod": "WEBHOOK", "deliveryAddress": format!("{}/tapis", receiver.url) },
+        "deliveryTarget": {
+            "deliveryMethod": "WEBHOOK",
+            "deliveryAddress": format!("{}/tapis", receiver.url)
+        },
         "event": {
             "source": "Jobs service", "type": "jobs.done", "subject": "jobs/1", "data": data, "seriesId": "s", "timestamp": "1970-01-02T00:00:00Z",
             "deleteSubscriptionsMatchingSubject": false, "tenant": "default", "user": "ada", "received": tapis["created"], "uuid": id, "seriesSeqCount": 1,

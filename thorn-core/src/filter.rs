@@ -125,7 +125,10 @@ pub trait Within<T, Case> {
 }
 
 macro_rules! within {
-    ($(<$($param:ident),*> $type:ty as $case:ty where ($($bound:tt)*) |$field:ident, $operand:ident| $test:expr;)*) => {$(
+    ($(
+        <$($param:ident),*> $type:ty as $case:ty where ($($bound:tt)*)
+        |$field:ident, $operand:ident| $test:expr;
+    )*) => {$(
         #[diagnostic::do_not_recommend]
         impl<O, $($param),*> Within<$type, $case> for O where $($bound)* {
             fn is_within(&self, $field: &$type) -> bool {
@@ -140,12 +143,14 @@ within! {
     <> String as () where (O: AsRef<str>) |text, part| text.contains(part.as_ref());
     <T> Vec<T> as () where (T: PartialEq<O>) |items, item| items.iter().any(|i| i == item);
     // Diesel reads a PostgreSQL array as a vector of options.
-    <T> Vec<Option<T>> as Option<()> where (T: PartialEq<O>) |items, item| items.iter().flatten().any(|i| i == item);
+    <T> Vec<Option<T>> as Option<()> where (T: PartialEq<O>)
+        |items, item| items.iter().flatten().any(|i| i == item);
     <T> BTreeSet<T> as () where (T: PartialEq<O>) |items, item| items.iter().any(|i| i == item);
     <T, S> HashSet<T, S> as () where (T: PartialEq<O>) |items, item| items.iter().any(|i| i == item);
     <K, V> BTreeMap<K, V> as () where (K: PartialEq<O>) |map, key| map.keys().any(|k| k == key);
     <K, V, S> HashMap<K, V, S> as () where (K: PartialEq<O>) |map, key| map.keys().any(|k| k == key);
-    <> Value as () where (O: Serialize) |json, part| serde_json::to_value(part).is_ok_and(|part| json_contains(json, &part));
+    <> Value as () where (O: Serialize)
+        |json, part| serde_json::to_value(part).is_ok_and(|part| json_contains(json, &part));
 }
 
 fn json_contains(json: &Value, part: &Value) -> bool {

@@ -24,7 +24,8 @@ impl Counter {
 /// Spans of time, counted by length.
 #[derive(Default)]
 pub struct Histogram {
-    /// For each of [`BOUNDS`](Self::BOUNDS) the spans between it and the one before, then all longer ones.
+    /// For each of [`BOUNDS`](Self::BOUNDS) the spans between it and the one before, then all
+    /// longer ones.
     pub counts: [Counter; 13],
     /// The sum of all, in microseconds.
     pub sum: Counter,

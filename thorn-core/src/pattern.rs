@@ -54,7 +54,8 @@ fn check(field: &'static str, text: &str, wildcards: bool) -> Result<()> {
             }
             Some(c) => {
                 return refuse(&format!(
-                    "contains {c:?}; use ASCII letters, digits, `_`, `-` and `:`, with dots between parts"
+                    "contains {c:?}; use ASCII letters, digits, `_`, `-` and `:`, with dots \
+                     between parts"
                 ));
             }
             None if part.is_empty() => {

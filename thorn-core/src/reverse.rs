@@ -96,7 +96,8 @@ impl Routes {
                 && url.fragment().is_none()
                 && url.password().is_none()
         });
-        let reason = "it must be absolute, with no password, query or fragment, as in https://example.com/api";
+        let reason = "it must be absolute, with no password, query or \
+                      fragment, as in https://example.com/api";
         let url = url.ok_or_else(|| Error::invalid("base URL", reason))?;
         Ok(Self { base: url.as_str().trim_end_matches('/').to_owned(), templates: HashMap::new() })
     }

@@ -53,7 +53,9 @@ impl Vault {
             String::from_utf8(text.to_vec()).ok()
         };
         self.0.iter().find_map(open_with).ok_or_else(|| {
-            let reason = format!("subscription {subscription} is encrypted with a key that is not set here; add that key");
+            let reason = format!(
+                "subscription {subscription} is encrypted with a key that is not set here; add that key"
+            );
             Error::setting("THORN_ENCRYPTION_KEY", reason)
         })
     }

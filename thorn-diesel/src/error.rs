@@ -45,13 +45,15 @@ pub enum Error {
 
     /// Something waits for a commit that Thorn would not see, so the write was undone.
     #[error(
-        "{0}, but Thorn cannot see this transaction commit; open it with `thorn.transaction`, not with Diesel"
+        "{0}, but Thorn cannot see this transaction commit; open it with `thorn.transaction`, not \
+         with Diesel"
     )]
     UnknownCommit(String),
 
     /// A listener wants the write but cannot use its connection, so the write was undone.
     #[error(
-        "a listener of {table} needs a `{wanted}`; write through such a connection, or give the listener this one's type"
+        "a listener of {table} needs a `{wanted}`; write through such a connection, or give the \
+         listener this one's type"
     )]
     #[non_exhaustive]
     WrongConnection {

@@ -23,7 +23,8 @@
 //! thorn.migrate()?;
 //!
 //! let conn = &mut SqliteConnection::establish(&url)?;
-//! # diesel::sql_query("CREATE TABLE articles (id INTEGER PRIMARY KEY, state TEXT NOT NULL)").execute(conn)?;
+//! # diesel::sql_query("CREATE TABLE articles (id INTEGER PRIMARY KEY, state TEXT NOT
+//! NULL)").execute(conn)?;
 //! thorn.transaction(conn, |tx| {
 //!     thorn_diesel::insert_into(articles::table).values(articles::state.eq("DRAFT")).execute(tx)?;
 //!     thorn_diesel::update(articles::table).set(articles::state.eq("PUBLISHED")).execute(tx)

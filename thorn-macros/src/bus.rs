@@ -73,10 +73,18 @@ fn parts(input: &DeriveInput) -> Result<Vec<TokenStream>> {
         let member = field.ident.clone().map_or_else(|| Member::from(index), Member::from);
         for attribute in field.attrs.iter().filter(|attribute| attribute.path().is_ident("event")) {
             attribute.parse_nested_meta(|option| {
-                let part = option.path.get_ident().filter(|part| ["subject", "series", "sender", "tenant"].iter().any(|known| part == known));
-                let part = part.ok_or_else(|| option.error("expected `subject`, `series`, `sender` or `tenant`"))?;
+                let known = ["subject", "series", "sender", "tenant"];
+                let part = option.path.get_ident().filter(|part| known.iter().any(|k| part == k));
+                let expected = "expected `subject`, `series`, `sender` or `tenant`";
+                let part = part.ok_or_else(|| option.error(expected))?;
 
-                parts.push(quote!(if let ::core::option::Option::Some(__value) = __Field(&self.#member).present() { __event = __event.#part(__value); }));
+                parts.push(quote! {
+                    if let ::core::option::Option::Some(__value) =
+                        __Field(&self.#member).present()
+                    {
+                        __event = __event.#part(__value);
+                    }
+                });
                 Ok(())
             })?;
         }

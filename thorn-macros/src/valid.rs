@@ -31,7 +31,8 @@ pub fn check(model: &Model) -> Result<()> {
     if let Some(capture) = model.capture.filter(|_| !model.links.is_empty()) {
         return Err(Error::new(
             capture,
-            "a trigger sees rows, not statements, so a join model with `links` cannot be captured by triggers",
+            "a trigger sees rows, not statements, so a join model with `links` cannot be captured \
+             by triggers",
         ));
     }
     model.picks.iter().try_for_each(|own| pick(model, own))?;
@@ -40,7 +41,10 @@ pub fn check(model: &Model) -> Result<()> {
 
 fn event(model: &Model, event: &Event) -> Result<()> {
     if let Some(Expr::Call(call)) = &event.head
-        && matches!(&*call.func, Expr::Path(function) if function.path.segments.last().is_some_and(|last| last.ident == "new"))
+        && matches!(
+            &*call.func,
+            Expr::Path(function) if function.path.segments.last().is_some_and(|last| last.ident == "new")
+        )
         && let Some(Expr::Lit(syn::ExprLit { lit: Lit::Str(name), .. })) = call.args.first()
     {
         event_name(name)?;
@@ -70,7 +74,8 @@ fn event(model: &Model, event: &Event) -> Result<()> {
             return Err(Error::new(
                 test.method.span(),
                 format!(
-                    "`{}` holds only when a row is created or changed, and this event fires on neither; {fix}",
+                    "`{}` holds only when a row is created or changed, and this event fires on \
+                     neither; {fix}",
                     test.method
                 ),
             ));
@@ -131,7 +136,8 @@ pub fn event_name(name: &LitStr) -> Result<()> {
     let fault = if text.starts_with("thorn.") {
         "names that start with `thorn.` are Thorn's own; choose another first part"
     } else if text.len() > 255 || !text.split('.').all(is_part) {
-        "an event's name is parts joined by dots, as in `article.created`: at most 255 ASCII letters, digits, `_`, `-` and `:`"
+        "an event's name is parts joined by dots, as in `article.created`: at most 255 ASCII \
+         letters, digits, `_`, `-` and `:`"
     } else {
         return Ok(());
     };

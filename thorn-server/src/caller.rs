@@ -46,7 +46,8 @@ impl Caller {
         Self { role: Role::Operator, owner: None, tenant: None }
     }
 
-    /// A customer, who has only their own subscriptions and deliveries. The tenant is `default` unless set.
+    /// A customer, who has only their own subscriptions and deliveries. The tenant is `default`
+    /// unless set.
     pub fn owner(owner: impl Display) -> Self {
         Self {
             role: Role::Owner,
@@ -81,7 +82,8 @@ impl Caller {
         Audience { tenant: self.tenant.clone(), owner: self.owner.clone() }
     }
 
-    /// The caller, narrowed to a tenant and an owner that the request names. `None` if they are someone else's.
+    /// The caller, narrowed to a tenant and an owner that the request names. `None` if they are
+    /// someone else's.
     pub(crate) fn narrowed(&self, tenant: Option<String>, owner: Option<String>) -> Option<Self> {
         let join = |own: &Option<String>, asked: Option<String>| match (own, asked) {
             (Some(own), Some(asked)) if *own != asked => None,

@@ -72,7 +72,8 @@ impl From<Error> for Fault {
     }
 }
 
-/// The fields of an event. Each stays JSON text, so that the payload's digits reach receivers unchanged.
+/// The fields of an event. Each stays JSON text, so that the payload's digits reach receivers
+/// unchanged.
 #[derive(Default)]
 pub struct EventInput(BTreeMap<String, Box<RawValue>>);
 

@@ -23,7 +23,9 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let url = std::env::var("DATABASE_URL")?;
     let thorn = Thorn::builder().settings(Settings::from_env()?).connect(&url)?;
     let conn = &mut SqliteConnection::establish(&url)?;
-    conn.batch_execute("CREATE TEMPORARY TABLE articles (id INTEGER PRIMARY KEY, state TEXT NOT NULL)")?;
+    conn.batch_execute(
+        "CREATE TEMPORARY TABLE articles (id INTEGER PRIMARY KEY, state TEXT NOT NULL)"
+    )?;
     thorn.transaction(conn, |tx| {
         thorn_diesel::insert_into(articles::table).values(articles::state.eq("DRAFT")).execute(tx)?;
         thorn_diesel::update(articles::table).set(articles::state.eq("PUBLISHED")).execute(tx)

@@ -1,4 +1,5 @@
-//! Nobody sees or touches what is another's. The routes come from the OpenAPI document, so none is left out.
+//! Nobody sees or touches what is another's. The routes come from the OpenAPI document, so none is
+//! left out.
 
 use serde_json::json;
 use thorn_diesel::Event;

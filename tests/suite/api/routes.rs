@@ -271,7 +271,14 @@ async fn a_cloud_event_is_published_once_in_either_mode() {
             request.header(format!("ce-{name}"), *value)
         });
     let first = reply(binary.body("[1]")).await;
-    let structured = json!({ "specversion": "1.0", "id": "1", "source": "/jobs", "type": "job.done", "data": [2], "unknown": 1 });
+    let structured = json!({
+        "specversion": "1.0",
+        "id": "1",
+        "source": "/jobs",
+        "type": "job.done",
+        "data": [2],
+        "unknown": 1,
+    });
     assert_eq!(
         (first.status, api.send("service:jobs", "POST /events", structured).await.json),
         (202, first.json)

@@ -29,7 +29,8 @@ async fn q7_everything_works_through_pgbouncer() {
         if succeeds(Command::new("id").arg("-u")).trim() == "0" { "user = nobody" } else { "" };
     let file = blog.db.folder.path().join("pgbouncer.ini");
     let options = format!(
-        "listen_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = any\npool_mode = transaction\ndefault_pool_size = 3\nserver_round_robin = 1\n{user}"
+        "listen_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = \
+         any\npool_mode = transaction\ndefault_pool_size = 3\nserver_round_robin = 1\n{user}"
     );
     std::fs::write(&file, format!("[databases]\napp = {target}\n[pgbouncer]\n{options}\n"))
         .unwrap();

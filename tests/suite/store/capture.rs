@@ -22,7 +22,11 @@ diesel::table! {
     samples (key) { key -> Text, user_id -> Integer, big -> BigInt, real -> Double, bytes -> Binary, text -> Nullable<Text> }
 }
 
-#[webhook_model(on_create = ModelEvent::new("sample.created"), on_delete = ModelEvent::new("sample.removed"), capture = triggers)]
+#[webhook_model(
+    on_create = ModelEvent::new("sample.created"),
+    on_delete = ModelEvent::new("sample.removed"),
+    capture = triggers
+)]
 #[derive(Debug, PartialEq, Queryable, Selectable, Insertable, serde::Serialize)]
 struct Sample {
     key: String,
@@ -149,7 +153,8 @@ async fn a_change_is_saved_before_one_that_the_user_s_trigger_makes(kind: Kind) 
     blog.db.run(&match kind {
         Kind::Sqlite => format!("CREATE TRIGGER adjust AFTER INSERT ON items BEGIN {update} END"),
         _ => format!(
-            "CREATE FUNCTION adjust() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN {update} RETURN NULL; END';
+            "CREATE FUNCTION adjust() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN {update} RETURN \
+             NULL; END';
             CREATE TRIGGER adjust AFTER INSERT ON items FOR EACH ROW EXECUTE FUNCTION adjust()"
         ),
     });
@@ -164,7 +169,9 @@ async fn a_change_is_saved_before_one_that_the_user_s_trigger_makes(kind: Kind) 
 async fn missing_triggers_are_noticed(kind: Kind) {
     let blog = blog(kind);
     assert_eq!(blog.thorn.check_triggers().unwrap(), [""; 0]);
-    blog.db.run("DROP TABLE items; CREATE TABLE items (id INTEGER PRIMARY KEY, code INTEGER NOT NULL, n INTEGER NOT NULL)");
+    blog.db.run(
+        "DROP TABLE items; CREATE TABLE items (id INTEGER PRIMARY KEY, code INTEGER NOT NULL, n INTEGER NOT NULL)"
+    );
     assert!(
         fails(&mut blog.db.command(&["doctor"]), 1).contains("the triggers of items are missing")
     );
@@ -191,7 +198,11 @@ mod postgres_types {
         readings { id -> Integer, at -> Timestamptz, list -> Array<Nullable<Text>>, document -> Nullable<Jsonb>, exact -> Numeric }
     }
 
-    #[webhook_model(on_create = ModelEvent::new("reading.taken"), on_delete = ModelEvent::new("reading.dropped"), capture = triggers)]
+    #[webhook_model(
+        on_create = ModelEvent::new("reading.taken"),
+        on_delete = ModelEvent::new("reading.dropped"),
+        capture = triggers
+    )]
     #[derive(Debug, Queryable, Selectable)]
     struct Reading {
         id: i32,
@@ -219,7 +230,8 @@ mod postgres_types {
         blog.db.run(
             "SET datestyle = 'SQL, DMY'; SET timezone = 'Asia/Kolkata'; SET search_path = '';
             INSERT INTO public.readings (id, at, list, document, exact)
-            VALUES (1, '2030-01-02T03:04:05.678901Z', ARRAY['a,b', NULL, '\"'], 'null', 1234567890123456789012345678.901234567890)",
+            VALUES (1, '2030-01-02T03:04:05.678901Z', ARRAY['a,b', NULL, '\"'], 'null', \
+            1234567890123456789012345678.901234567890)",
         );
         let conn = &mut PgConnection::establish(&blog.db.url).unwrap();
         let copy = diesel::copy_from(readings::table).from_raw_data(readings::all_columns, |out| {

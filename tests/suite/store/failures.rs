@@ -209,7 +209,10 @@ async fn an_unreadable_row_or_a_panic_fails_one_delivery(kind: Kind) {
         .subscribe(Subscription::webhook("*", &receiver.url).content_type("text/plain"))
         .unwrap();
     service.send_many(4, |_| Event::new("a").series("s"));
-    service.db.run("UPDATE thorn_events SET payload = '{' WHERE payload = '0'; UPDATE thorn_events SET extra = '[' WHERE payload = '1'");
+    service.db.run(
+        "UPDATE thorn_events SET payload = '{' WHERE payload = '0'; UPDATE thorn_events SET extra \
+         = '[' WHERE payload = '1'",
+    );
     let reports = Arc::new(Mutex::new(Vec::new()));
     let failures = reports.clone();
     let worker = service.thorn.worker().on_success(|_| panic!("so is this callback"));

@@ -38,7 +38,8 @@ fn application(kind: Kind, receiver: &Receiver) -> Builder {
     if kind == Kind::Mysql { builder } else { builder.model::<CapturedItem>() }
 }
 
-/// Leaves one of each: delivered, failed, due for a retry, waiting in its series, not fanned out, and saved by a trigger.
+/// Leaves one of each: delivered, failed, due for a retry, waiting in its series, not fanned out,
+/// and saved by a trigger.
 async fn write_fixture(kind: Kind, format: &str) {
     let receiver = Receiver::new(|request, _| {
         Answer::Status(if request.event() == "job.done" { 200 } else { 400 })
@@ -58,7 +59,9 @@ async fn write_fixture(kind: Kind, format: &str) {
     service.work().await;
     service.send(Event::new("job.queued").series("s").context(Context::new().uri("/jobs")), "é");
     if kind != Kind::Mysql {
-        service.db.run("CREATE TABLE items (id INTEGER PRIMARY KEY, code INTEGER NOT NULL, n INTEGER NOT NULL)");
+        service.db.run(
+            "CREATE TABLE items (id INTEGER PRIMARY KEY, code INTEGER NOT NULL, n INTEGER NOT NULL)"
+        );
         service.thorn.install_triggers().unwrap();
         service.db.run("INSERT INTO items VALUES (1, 2, 3)");
     }

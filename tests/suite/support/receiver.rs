@@ -57,8 +57,10 @@ pub enum Answer {
     Endless(usize, Duration),
 }
 
+type Script = dyn Fn(&Request, usize) -> Answer + Send + Sync;
+
 struct Shared {
-    script: Box<dyn Fn(&Request, usize) -> Answer + Send + Sync>,
+    script: Box<Script>,
     requests: Mutex<Vec<Request>>,
     connections: AtomicUsize,
     in_flight: AtomicUsize,

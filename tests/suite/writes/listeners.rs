@@ -123,7 +123,9 @@ async fn w1_w4_w12_nothing_runs_after_a_commit_that_did_not_happen() {
 
     // MySQL has no deferred constraints.
     if KIND != Kind::Mysql {
-        blog.db.run("CREATE TABLE pins (user_id INTEGER REFERENCES users (id) DEFERRABLE INITIALLY DEFERRED)");
+        blog.db.run(
+            "CREATE TABLE pins (user_id INTEGER REFERENCES users (id) DEFERRABLE INITIALLY DEFERRED)"
+        );
         for (user, commits) in [(9, false), (1, true)] {
             let result = transaction!(blog.thorn.on(conn), |tx| {
                 done!(tx.conn().batch_execute(&format!("INSERT INTO pins VALUES ({user})")))?;

@@ -117,7 +117,10 @@ async fn w6_a_bulk_update_has_an_event_for_each_row_and_one_query_for_each_relat
 async fn w7_a_delete_has_the_related_rows_as_they_were() {
     let blog = Blog::new(KIND);
     let conn = &mut connect(&blog).await;
-    blog.db.run("INSERT INTO articles (title, author_id) VALUES ('a', 200), ('b', NULL); INSERT INTO comments (article_id, body) VALUES (1, 'x'), (1, 'y')");
+    blog.db.run(
+        "INSERT INTO articles (title, author_id) VALUES ('a', 200), ('b', NULL); INSERT INTO \
+         comments (article_id, body) VALUES (1, 'x'), (1, 'y')",
+    );
     assert_eq!(done!(delete(articles::table).execute(&mut blog.thorn.on(conn))).unwrap(), 2);
     let mut events = blog.events().await;
     events.sort_by_key(|event| event.subject.clone());
@@ -291,7 +294,9 @@ async fn a_row_that_another_s_cascade_deletes_first_still_has_its_event() {
 async fn a_key_that_is_not_unique_never_reaches_other_rows() {
     let blog = Blog::new(KIND);
     let conn = &mut connect(&blog).await;
-    blog.db.run("DROP TABLE items; CREATE TABLE items (id INTEGER, code INTEGER, n INTEGER); INSERT INTO items VALUES (1, 1, 0), (1, 2, 0)");
+    blog.db.run(
+        "DROP TABLE items; CREATE TABLE items (id INTEGER, code INTEGER, n INTEGER); INSERT INTO items VALUES (1, 1, 0), (1, 2, 0)"
+    );
     let result = done!(
         update(items::table.filter(items::code.eq(1)))
             .set(items::n.eq(1))

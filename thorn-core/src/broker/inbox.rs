@@ -46,7 +46,8 @@ impl Inbox {
         Ok(unreadable)
     }
 
-    /// Whether this worker should consume partition `index`, so that the live workers share them evenly.
+    /// Whether this worker should consume partition `index`, so that the live workers share them
+    /// evenly.
     ///
     /// Ask about every second: the call also tells the other workers that this one lives.
     pub async fn share(&self) -> Result<impl Fn(usize) -> bool + Send + use<>> {
@@ -121,7 +122,9 @@ pub(crate) async fn feed(
     loop {
         let began = tokio::time::Instant::now();
         let error = tokio::select! {
-            ended = queue.consume(&inbox) => Error::Broker(ended.err().unwrap_or_else(|| "it stopped delivering".into())),
+            ended = queue.consume(&inbox) => {
+                Error::Broker(ended.err().unwrap_or_else(|| "it stopped delivering".into()))
+            }
             drained = inbox.drained(&*queue), if until_idle => match drained {
                 Ok(()) => return Ok(()),
                 Err(error) => error,

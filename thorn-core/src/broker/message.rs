@@ -72,7 +72,8 @@ impl QueueMessage {
                 extra: event.extra,
             })
         });
-        // A damaged row goes as it is, and so ends in the dead-letter queue instead of blocking the outbox.
+        // A damaged row goes as it is, and so ends in the dead-letter queue instead of blocking the
+        // outbox.
         let body = body.unwrap_or_else(|_| event.payload.clone());
         Self { id: event.uuid, name: event.name, partition: u128::from_be_bytes(key) as u64, body }
     }

@@ -121,7 +121,8 @@ impl Relay {
 /// The first message of each series, then the second of each, and so on.
 ///
 /// A message so leaves only when the one before it is confirmed. A broker that refuses one and takes
-/// the next, or a second relay that works at the same time, can then repeat messages but not reorder them.
+/// the next, or a second relay that works at the same time, can then repeat messages but not
+/// reorder them.
 fn waves(messages: impl Iterator<Item = QueueMessage>) -> Vec<Vec<QueueMessage>> {
     let (mut waves, mut counts) = (Vec::<Vec<_>>::new(), HashMap::new());
     for message in messages {

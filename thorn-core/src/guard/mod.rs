@@ -118,7 +118,8 @@ impl Guard {
             // Customers are not told what an internal name resolves to.
             Err(_) if addresses.is_empty() && access.owned && special_use(lowest).is_some() => {
                 Err(Unreachable::Refused(format!(
-                    "{host} has no public address; the operator can allow it with THORN_OWNER_ALLOW_NETWORKS"
+                    "{host} has no public address; the operator can allow it with \
+                     THORN_OWNER_ALLOW_NETWORKS"
                 )))
             }
             Err(reason) if addresses.is_empty() => Err(Unreachable::Refused(reason)),
@@ -192,7 +193,8 @@ mod tests {
         let hosts = "127.0.0.1 127.1 2130706433 0x7f.0.0.1 0177.0.0.1 0 0.0.0.0 10.0.0.1 172.31.255.255 \
             192.168.0.1 169.254.169.254 100.100.100.200 168.63.129.16 192.0.0.192 198.18.0.1 224.0.0.1 \
             255.255.255.255 [::] [::1] [::127.0.0.1] [::ffff:127.0.0.1] [::ffff:a00:1] [64:ff9b::a00:1] \
-            [64:ff9b:1::1] [2002:7f00:1::] [2001::1] [fc00::1] [fd00:ec2::254] [fe80::1] [fec0::1] [ff02::1] \
+            [64:ff9b:1::1] [2002:7f00:1::] [2001::1] [fc00::1] \
+            [fd00:ec2::254] [fe80::1] [fec0::1] [ff02::1] \
             localhost internal.test public.test@127.0.0.1";
         for host in hosts.split_whitespace() {
             assert!(check(&[], &format!("http://{host}/"), None).is_err(), "{host}");

@@ -169,7 +169,9 @@ impl Hub {
             && owner.is_some()
             && !self.settings.owner_email
         {
-            return Err(refuse(mailbox, "owners may not add email targets; the operator can allow it with THORN_OWNER_EMAIL=true".to_owned()));
+            let reason = "owners may not add email targets; the operator can allow it with \
+                          THORN_OWNER_EMAIL=true";
+            return Err(refuse(mailbox, reason.to_owned()));
         }
         let guard = self.guard.clone();
         let check = move || {

@@ -58,7 +58,8 @@ impl Payload {
         let reason = if self.0.len() > max_bytes {
             let bytes = self.0.len();
             format!(
-                "it has {bytes} bytes and the limit is {max_bytes}; send less, or raise THORN_MAX_PAYLOAD"
+                "it has {bytes} bytes and the limit is {max_bytes}; send less, or raise \
+                 THORN_MAX_PAYLOAD"
             )
         } else if self.0.len() > 2 * MAX_DEPTH && depth(&self.0) > MAX_DEPTH {
             format!("it is nested more than {MAX_DEPTH} levels deep; flatten it")

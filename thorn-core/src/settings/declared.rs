@@ -54,7 +54,8 @@ impl Declared {
                 }
             }
             "listeners" => {
-                let shape = "write each under a heading [listeners.NAME], with lists for `resources` and `actions`";
+                let shape = "write each under a heading [listeners.NAME], with \
+                             lists for `resources` and `actions`";
                 let all: toml::Table = table.try_into().map_err(|_| shape)?;
                 for (name, entry) in all {
                     self.listeners

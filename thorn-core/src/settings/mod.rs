@@ -136,7 +136,8 @@ settings! {
     /// The signer of `Hook-HMAC`, for subscriptions that name none. Default: plain.
     hmac_signer(Signer) = Signer::Plain;
     /// The `User-Agent` header. Default: `thorn-rs/VERSION`.
-    user_agent(impl Into<String>) as String, by Into::into = concat!("thorn-rs/", env!("CARGO_PKG_VERSION")).to_owned();
+    user_agent(impl Into<String>) as String, by Into::into =
+        concat!("thorn-rs/", env!("CARGO_PKG_VERSION")).to_owned();
     /// The source of events that name none. Default: `thorn`.
     source(impl Into<String>) as String, by Into::into = "thorn".to_owned();
     /// Whether an event with no sender goes to every owner, as in Python Thorn. Default: false.

@@ -142,7 +142,10 @@ mod tests {
         #[test]
         fn units_scale_the_number(count in 0u64..30_000, space in " ?") {
             for (unit, millis) in [("ms", 1), ("", 1000), ("s", 1000), ("m", 60_000), ("h", 3_600_000), ("d", 86_400_000)] {
-                prop_assert_eq!(parse_duration(&format!(" {count}{space}{unit}")), Ok(Duration::from_millis(count * millis)));
+                prop_assert_eq!(
+                    parse_duration(&format!(" {count}{space}{unit}")),
+                    Ok(Duration::from_millis(count * millis))
+                );
             }
             let decimal = format!("{}.{:03}", count / 1000, count % 1000);
             prop_assert_eq!(parse_duration(&decimal), Ok(Duration::from_millis(count)));

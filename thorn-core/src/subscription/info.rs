@@ -89,7 +89,8 @@ pub struct TargetInfo {
 }
 
 impl SubscriptionInfo {
-    /// One that cannot be read is shown with the reason and no secrets, so that it can be found and deleted.
+    /// One that cannot be read is shown with the reason and no secrets, so that it can be found and
+    /// deleted.
     pub(crate) fn listed(mut row: SubscriptionRow, vault: &Vault) -> Result<Self> {
         Self::new(row.clone(), vault).or_else(|unreadable| {
             (row.options, row.secrets) = (

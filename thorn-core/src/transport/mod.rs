@@ -33,13 +33,16 @@ pub(crate) trait Transport: Send + Sync {
     fn open(self: Arc<Self>, recipient: Recipient) -> Result<Arc<dyn Channel>, String>;
 }
 
+/// The headers and the body of a request.
+pub(crate) type Preview = (Vec<(String, String)>, Vec<u8>);
+
 /// A transport that is ready for one target.
 pub(crate) trait Channel: Send + Sync {
     /// Makes one attempt, and ends it in time.
     fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, Reply>;
 
     /// The headers and body that an attempt sends, without anything secret.
-    fn preview(&self, message: &Message) -> Result<(Vec<(String, String)>, Vec<u8>), String> {
+    fn preview(&self, message: &Message) -> Result<Preview, String> {
         Ok((Vec::new(), message.event.payload.clone()))
     }
 

@@ -106,7 +106,11 @@ impl Courier {
             (Err(unreadable), _) => Reply::failure(Verdict::Hopeless, unreadable),
             (_, Err(closed)) => Reply::failure(Verdict::Local, closed),
             (Ok(message), Ok(channel)) => {
-                let span = tracing::info_span!("attempt", delivery = %message.delivery, event = message.event.name);
+                let span = tracing::info_span!(
+                    "attempt",
+                    delivery = %message.delivery,
+                    event = message.event.name,
+                );
                 let attempt =
                     AssertUnwindSafe(async { channel.attempt(message).await }).catch_unwind();
                 attempt
@@ -164,7 +168,10 @@ impl Courier {
         }
         match &attempt.error {
             Some(error) => {
-                tracing::warn!(%delivery, event = event.name, to = &*to.label, error, will_retry, "an attempt failed")
+                tracing::warn!(
+                    %delivery, event = event.name, to = &*to.label, error, will_retry,
+                    "an attempt failed",
+                )
             }
             None => tracing::debug!(%delivery, event = event.name, to = &*to.label, "delivered"),
         }

@@ -12,7 +12,8 @@ use crate::store::FanOut;
 
 const BATCH: usize = 1000;
 
-/// Fan-out waits only while this many attempts end in each such span, and never for longer than the last.
+/// Fan-out waits only while this many attempts end in each such span, and never for longer than the
+/// last.
 const BRISK: usize = 500;
 const SPAN: Duration = Duration::from_millis(400);
 const LONGEST: Duration = Duration::from_secs(2);

@@ -158,7 +158,8 @@ impl Run {
             }
             let result = tokio::select! {
                 Some(done) = self.attempts.join_next() => {
-                    let (now, others) = (Instant::now(), std::iter::from_fn(|| self.attempts.try_join_next()));
+                    let now = Instant::now();
+                    let others = std::iter::from_fn(|| self.attempts.try_join_next());
                     [done].into_iter().chain(others).flatten().for_each(|outcome| {
                         self.pace.attempt_ended(now);
                         self.lanes.finish(outcome);

@@ -94,7 +94,10 @@ pub(crate) async fn faults(
     let mut faults = Vec::new();
     for (name, table) in &tables {
         if !triggers(session, name)?.are_current(session, name, table).await? {
-            faults.push(format!("the triggers of {name} are missing or no longer fit the table; call `thorn.install_triggers()`"));
+            faults.push(format!(
+                "the triggers of {name} are missing or no longer fit the table; call \
+                 `thorn.install_triggers()`"
+            ));
         }
     }
     if let Some(first) = super::parked(session, 1).await?.pop() {

@@ -110,7 +110,8 @@ pub trait Captor: Sync {
 }
 
 fn triggers(session: &dyn Session, resource: &str) -> Result<&'static dyn Triggers> {
-    let reason = "`capture = triggers` works on PostgreSQL and SQLite only; remove it, and write through hooked statements";
+    let reason = "`capture = triggers` works on PostgreSQL and SQLite only; remove it, and \
+                  write through hooked statements";
     session
         .dialect()
         .triggers()
@@ -132,13 +133,15 @@ pub(crate) fn admit<'c, DB: Backend>(
         let triggers = triggers(driver, name)?;
         if replaces {
             return refuse(
-                "SQLite runs no trigger for the rows that REPLACE deletes; use `on_conflict(..).do_update()`",
+                "SQLite runs no trigger for the rows that REPLACE deletes; use \
+                 `on_conflict(..).do_update()`",
             );
         }
         if !thorn.verified().contains(name) {
             if !triggers.are_current(driver, name, &hooks.table()?.name).await? {
                 return refuse(
-                    "its triggers are missing or out of date; register it with `.model::<..>()`, and call `thorn.install_triggers()`",
+                    "its triggers are missing or out of date; register it with `.model::<..>()`, \
+                     and call `thorn.install_triggers()`",
                 );
             }
             thorn.verified().insert(name);

@@ -146,7 +146,9 @@ async fn park(session: &mut dyn Session, change: &Saved, error: &str) -> Result<
 }
 
 pub(crate) async fn parked(session: &mut dyn Session, limit: usize) -> Result<Vec<ParkedChange>> {
-    let select = Sql::new("SELECT id, resource, error, created_at FROM thorn_changes WHERE error IS NOT NULL ORDER BY id").limit(limit);
+    let select = Sql::new(
+        "SELECT id, resource, error, created_at FROM thorn_changes WHERE error IS NOT NULL ORDER BY id"
+    ).limit(limit);
     let read = |row: &mut Fields<'_>| ParkedChange {
         id: row.int(),
         resource: row.text(),

@@ -104,8 +104,14 @@ macro_rules! shared_methods {
                 execute(self, &query)
             }
 
-            fn load<'c>(&'c mut self, query: Query<'_, $backend>, mut read: Reader<'c, $backend>) -> Step<'c, Vec<Found<$backend>>> {
-                load(self, &query, move |row| read(row).map_err(diesel::result::Error::DeserializationError))
+            fn load<'c>(
+                &'c mut self,
+                query: Query<'_, $backend>,
+                mut read: Reader<'c, $backend>,
+            ) -> Step<'c, Vec<Found<$backend>>> {
+                load(self, &query, move |row| {
+                    read(row).map_err(diesel::result::Error::DeserializationError)
+                })
             }
         }
 
@@ -118,7 +124,11 @@ macro_rules! shared_methods {
                 execute(self, &Query::new().node(sql))
             }
 
-            fn query_sql<'c>(&'c mut self, sql: &Sql<'_>, each: &'c mut (dyn FnMut(Fields<'_>) + Send)) -> Step<'c, Vec<()>> {
+            fn query_sql<'c>(
+                &'c mut self,
+                sql: &Sql<'_>,
+                each: &'c mut (dyn FnMut(Fields<'_>) + Send),
+            ) -> Step<'c, Vec<()>> {
                 load(self, &Query::new().node(sql), move |row| {
                     each(Fields::new(&row));
                     Ok(())
@@ -149,9 +159,13 @@ macro_rules! blocking_driver {
     ($connection:ty, $backend:ty $(, $own:item)*) => {
         const _: () = {
             use diesel::QueryResult;
-            use diesel::connection::{AnsiTransactionManager, DefaultLoadingMode, LoadConnection, TransactionManager};
+            use diesel::connection::{
+                AnsiTransactionManager, DefaultLoadingMode, LoadConnection, TransactionManager,
+            };
             use $crate::backend::{Backend, Dialect};
-            use $crate::connection::{AnyRow, Connection, Driver, Fields, Reader, Session, Step, shared_methods, view};
+            use $crate::connection::{
+                AnyRow, Connection, Driver, Fields, Reader, Session, Step, shared_methods, view,
+            };
             use $crate::sql::Sql;
             use $crate::write::{Found, Query};
 
@@ -160,16 +174,26 @@ macro_rules! blocking_driver {
             }
 
             /// A write that has no transaction around it readies the connection only when it has to.
-            fn patiently<T>(connection: &mut $connection, mut run: impl FnMut(&mut $connection) -> QueryResult<T>) -> QueryResult<T> {
+            fn patiently<T>(
+                connection: &mut $connection,
+                mut run: impl FnMut(&mut $connection) -> QueryResult<T>,
+            ) -> QueryResult<T> {
                 let dialect = <$backend as Backend>::DIALECT;
                 match run(connection) {
-                    Err(error) if dialect.is_busy(&error) && $crate::connection::wait(dialect.prepare(connection))? => run(connection),
+                    Err(error)
+                        if dialect.is_busy(&error)
+                            && $crate::connection::wait(dialect.prepare(connection))? =>
+                    {
+                        run(connection)
+                    }
                     result => result,
                 }
             }
 
             fn execute<'c>(connection: &mut $connection, query: &Query<'_, $backend>) -> Step<'c, usize> {
-                step(patiently(connection, |connection| diesel::Connection::execute_returning_count(connection, query)))
+                step(patiently(connection, |connection| {
+                    diesel::Connection::execute_returning_count(connection, query)
+                }))
             }
 
             fn load<'c, T: Send + 'c>(
@@ -178,7 +202,9 @@ macro_rules! blocking_driver {
                 mut read: impl FnMut(AnyRow<'_, $backend>) -> QueryResult<T>,
             ) -> Step<'c, Vec<T>> {
                 step(patiently(connection, |connection| {
-                    LoadConnection::<DefaultLoadingMode>::load(connection, query)?.map(|row| view(&row?, &mut read)).collect()
+                    LoadConnection::<DefaultLoadingMode>::load(connection, query)?
+                        .map(|row| view(&row?, &mut read))
+                        .collect()
                 }))
             }
 
@@ -189,7 +215,9 @@ macro_rules! blocking_driver {
 
                 fn begin<'c>(&'c mut self, sql: &'c str) -> Step<'c, ()> {
                     step(match AnsiTransactionManager::begin_transaction_sql(self, sql) {
-                        Err(diesel::result::Error::AlreadyInTransaction) => AnsiTransactionManager::begin_transaction(self),
+                        Err(diesel::result::Error::AlreadyInTransaction) => {
+                            AnsiTransactionManager::begin_transaction(self)
+                        }
                         result => result,
                     })
                 }

@@ -27,7 +27,8 @@ use crate::backend::Backend;
 /// A connection of Diesel or diesel-async that Thorn can hook. It cannot be implemented elsewhere.
 #[diagnostic::on_unimplemented(
     message = "Thorn cannot hook a `{Self}`",
-    note = "turn on the feature of `thorn-diesel` for this kind of connection, such as `postgres` or `async-postgres`"
+    note = "turn on the feature of `thorn-diesel` for this kind of connection, such \
+            as `postgres` or `async-postgres`"
 )]
 pub trait Connection: Send + 'static {
     /// Diesel's back end for the connection.
@@ -44,7 +45,8 @@ pub trait Connection: Send + 'static {
 #[diagnostic::on_unimplemented(
     message = "Thorn cannot hook a `{Self}`",
     note = "pass `&mut` a connection of Diesel or diesel-async, or of their pools",
-    note = "each kind of connection needs its feature of `thorn-diesel`, such as `postgres` or `async-postgres`"
+    note = "each kind of connection needs its feature of `thorn-diesel`, such \
+            as `postgres` or `async-postgres`"
 )]
 pub trait AsConnection<Via> {
     /// The connection itself.

@@ -144,7 +144,10 @@ impl Listeners {
                     Ok(Err(error)) => error.to_string(),
                     Err(panic) => panic_message(&*panic),
                 };
-                tracing::error!(resource = heard.resource.name(), action = %heard.action, error, "a listener failed after commit");
+                tracing::error!(
+                    resource = heard.resource.name(), action = %heard.action, error,
+                    "a listener failed after commit",
+                );
             }
         }
     }

@@ -57,7 +57,8 @@ impl AnyRecord {
         self.resource.record_id(&*self.row)
     }
 
-    /// Its fields by name: as JSON if they are `Serialize`, else as `Display` or `Debug` text, else left out.
+    /// Its fields by name: as JSON if they are `Serialize`, else as `Display` or `Debug` text, else
+    /// left out.
     pub fn fields(&self) -> Map<String, Value> {
         self.resource.fields(&*self.row)
     }

@@ -107,7 +107,8 @@ impl<M, R> Change<'_, M, R> {
             && !self.old.is_some_and(test)
     }
 
-    /// Whether `differ` tells the old row from the new one, as in `changed()`. A created row has changed.
+    /// Whether `differ` tells the old row from the new one, as in `changed()`. A created row has
+    /// changed.
     pub fn differs(&self, differ: impl Fn(&M, &M) -> bool) -> bool {
         matches!(self.action, Action::Create | Action::Update)
             && self.old.is_none_or(|old| differ(old, self.row))

@@ -170,12 +170,14 @@ impl<M: WebhookModel> ModelEvent<M> {
         Self { event: self.event.end_series(), ..self }
     }
 
-    /// Deletes the tenant's subscriptions to exactly this event's subject, once their deliveries finish.
+    /// Deletes the tenant's subscriptions to exactly this event's subject, once their deliveries
+    /// finish.
     pub fn delete_subscriptions_matching_subject(self) -> Self {
         Self { event: self.event.delete_subscriptions_matching_subject(), ..self }
     }
 
-    /// Sends the event about `instance` with the given `data`, whatever its filters say, and gives its id.
+    /// Sends the event about `instance` with the given `data`, whatever its filters say, and gives
+    /// its id.
     pub fn send<'a, H: HookedConnection>(
         &'a self,
         instance: &'a M,
@@ -188,7 +190,8 @@ impl<M: WebhookModel> ModelEvent<M> {
         H::Mode::run(self.send_by_hand(instance, Some(Payload::new(&data)), conn.scope()))
     }
 
-    /// Sends the event as if `instance` had just been created. Gives its id, or `None` if a filter fails.
+    /// Sends the event as if `instance` had just been created. Gives its id, or `None` if a filter
+    /// fails.
     pub fn send_from_instance<'a, H: HookedConnection>(
         &'a self,
         instance: &'a M,

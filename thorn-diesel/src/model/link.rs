@@ -26,7 +26,8 @@ pub struct Link<M: Keyed, J> {
 /// A model that has many-to-many relations through `J`.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` has no many-to-many relation through `{J}`",
-    note = "declare one with `many_to_many(name = {J}(own_key, other_key))`, or take `{Self}` out of `links(..)`"
+    note = "declare one with `many_to_many(name = {J}(own_key, other_key))`, or \
+            take `{Self}` out of `links(..)`"
 )]
 pub trait Owns<J>: WebhookModel + Keyed {
     fn links() -> Vec<Link<Self, J>>;

@@ -34,7 +34,8 @@ pub mod generated {
     pub use super::value::*;
 }
 
-/// A Diesel model that has the [`webhook_model`](crate::webhook_model) attribute, which alone can implement it.
+/// A Diesel model that has the [`webhook_model`](crate::webhook_model) attribute, which alone can
+/// implement it.
 #[diagnostic::on_unimplemented(message = "`{Self}` has no `#[webhook_model]` attribute")]
 pub trait WebhookModel: Send + Sync + Sized + 'static {
     /// Its table.

@@ -93,7 +93,8 @@ where
 /// A row that refers to a `P`.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be loaded by its `{P}` from a `{DB}` database",
-    note = "it must derive `Queryable`, `Selectable`, `Identifiable` and `Associations`, with `#[diesel(belongs_to({P}))]`"
+    note = "it must derive `Queryable`, `Selectable`, `Identifiable` and `Associations`, \
+            with `#[diesel(belongs_to({P}))]`"
 )]
 pub trait Child<P: Keyed, DB: Backend>: Row<DB> {
     fn having(keys: Vec<P::Key>) -> Node<'static, DB>;

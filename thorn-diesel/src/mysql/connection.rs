@@ -34,11 +34,14 @@ fn open(url: &str) -> Opening<'_> {
             &format!("mariadb://{rest}"),
         )?;
         #[cfg(not(any(feature = "mysql", feature = "mariadb")))]
-        let connection =
-            <diesel_async::AsyncMysqlConnection as diesel_async::AsyncConnection>::establish(
-                &format!("mysql://{rest}"),
-            )
-            .await?;
+        let connection = {
+            // By default this client moves to a local socket with the path that the server names.
+            // Behind a tunnel or a proxy, that is another server or none.
+            let (place, options) = rest.split_once('?').unwrap_or((rest, ""));
+            let url = format!("mysql://{place}?prefer_socket=false&{options}");
+            <diesel_async::AsyncMysqlConnection as diesel_async::AsyncConnection>::establish(&url)
+                .await?
+        };
 
         let mut session: Box<dyn Session> = Box::new(connection);
         // This level takes no gap locks, which would make writers wait for the worker.

@@ -17,7 +17,8 @@ impl Dialect for MysqlDialect {
     }
 
     fn count_meta_tables(&self) -> &'static str {
-        "SELECT count(*) FROM information_schema.tables WHERE table_schema = database() AND table_name = 'thorn_meta'"
+        "SELECT count(*) FROM information_schema.tables WHERE table_schema = database() AND \
+         table_name = 'thorn_meta'"
     }
 
     /// DDL commits by itself here, so a migration writes its format last and can be run again.

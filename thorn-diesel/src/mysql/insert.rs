@@ -74,7 +74,8 @@ async fn read_inserted<DB: Family>(write: &mut Write<'_, DB>, row: &Row) -> Resu
 }
 
 fn only<DB: Family>(write: &Write<'_, DB>, found: Vec<Found<DB>>) -> Result<Found<DB>> {
-    let reason = "the row is not under the key that it was given; make the key AUTO_INCREMENT, or set it in the statement";
+    let reason = "the row is not under the key that it was given; make the key \
+                  AUTO_INCREMENT, or set it in the statement";
     <[_; 1]>::try_from(found).map(|[found]| found).map_err(|_| write.unhookable(reason))
 }
 

@@ -24,7 +24,8 @@ use crate::write::{Filter, Insertion, Node, Task, Write};
 pub struct Raw(MysqlType, Option<Vec<u8>>);
 
 impl Raw {
-    /// diesel-async reads every integer as eight bytes but binds it in its type's width, and binds no bits.
+    /// diesel-async reads every integer as eight bytes but binds it in its type's width, and binds
+    /// no bits.
     fn new(kind: MysqlType, bytes: &[u8]) -> Self {
         use MysqlType::*;
         let width = match kind {

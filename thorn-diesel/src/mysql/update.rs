@@ -28,7 +28,9 @@ pub(super) async fn update<DB: Family>(
         write.safety.wrote = true;
         let news = write.read_back(if moves { remembered_key(table) } else { keys() }).await?;
         if news.len() != batch.len() {
-            return Err(write.unhookable("a row is no longer under its primary key; let the statement set the key, not a trigger"));
+            return Err(write.unhookable(
+                "a row is no longer under its primary key; let the statement set the key, not a trigger"
+            ));
         }
         write.pair(batch, news)?;
     }

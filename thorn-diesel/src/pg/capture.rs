@@ -13,7 +13,8 @@ use crate::error::Result;
 use crate::sql::{Param, Sql};
 use crate::write::{AnyModel, Found, Query, TableSql, Task};
 
-/// Triggers fire in the order of their names. This one must save a change before another makes the next.
+/// Triggers fire in the order of their names. This one must save a change before another makes the
+/// next.
 const NAME: &str = "\"!thorn_capture\"";
 
 pub(super) struct PgTriggers;
@@ -41,7 +42,8 @@ impl Triggers for PgTriggers {
         table: &'c str,
     ) -> Task<'c, bool> {
         let count = Sql::new(
-            "SELECT count(*) FROM pg_trigger WHERE tgrelid = to_regclass(?) AND tgfoid = to_regproc('thorn_capture') \
+            "SELECT count(*) FROM pg_trigger WHERE tgrelid = to_regclass(?) AND \
+             tgfoid = to_regproc('thorn_capture') \
              AND tgenabled IN ('O', 'A') AND tgargs = convert_to(?, 'UTF8') || decode('00', 'hex')",
         );
         Box::pin(async move {
@@ -51,7 +53,8 @@ impl Triggers for PgTriggers {
 
     fn removal(&self, _: &str, table: &str) -> String {
         format!(
-            "DROP TRIGGER IF EXISTS {NAME} ON {table};\nDROP TRIGGER IF EXISTS thorn_capture_truncate ON {table};\n"
+            "DROP TRIGGER IF EXISTS {NAME} ON {table};\nDROP TRIGGER IF EXISTS \
+             thorn_capture_truncate ON {table};\n"
         )
     }
 
@@ -79,7 +82,8 @@ async fn revive(
     table: &TableSql<Pg>,
     rows: &[(&str, &str)],
 ) -> Result<Vec<AnyModel>> {
-    let names = "SELECT attname::text FROM pg_attribute WHERE attrelid = to_regclass(?) AND attnum > 0 AND NOT attisdropped ORDER BY attnum";
+    let names = "SELECT attname::text FROM pg_attribute WHERE attrelid = to_regclass(?) AND \
+                 attnum > 0 AND NOT attisdropped ORDER BY attnum";
     let columns = Sql::new(names).bind(&table.name).load(driver, |row| row.text()).await?;
     let texts =
         rows.iter().map(|(names, row)| Some(rearrange(row, names, &columns).into())).collect();

@@ -33,7 +33,8 @@ impl Dialect for PgDialect {
     /// A queue grows and drains faster than its statistics follow, and each of these statements has
     /// an index made for it. The timeout frees the locks of a worker that was frozen.
     fn begin_store(&self) -> &'static str {
-        "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; \
+        "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL enable_seqscan = off; SET \
+         LOCAL enable_bitmapscan = off; \
          SET LOCAL enable_hashjoin = off; SET LOCAL enable_mergejoin = off; SET LOCAL jit = off; \
          SET LOCAL idle_in_transaction_session_timeout = '15s'"
     }

@@ -128,7 +128,8 @@ fn upsert<'c>(
     }
     let head = head.uncached_if(true).text(format!(
         " THEN set_config('thorn.old', ROW({name}.*)::text, true) IS NOT NULL END \
-         RETURNING NULLIF(current_setting('thorn.old', true), '') || set_config('thorn.old', '', true), {}, ",
+         RETURNING NULLIF(current_setting('thorn.old', true), '') || set_config('thorn.old', '', \
+         true), {}, ",
         table.key.join(", ")
     ));
     let tail = Query::new()

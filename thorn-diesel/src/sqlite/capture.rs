@@ -20,7 +20,8 @@ const OPERATIONS: [(&str, i64); 3] = [("insert", CREATE), ("update", UPDATE), ("
 const NOW: &str = "CAST((julianday('now') - 2440587.5) * 86400000 + 1.5 AS INTEGER) * 1000";
 
 /// The newest trigger fires first. Ours must save a change before another makes the next.
-const NEWEST: &str = "SELECT sql FROM sqlite_master WHERE type = 'trigger' AND tbl_name = ? COLLATE NOCASE ORDER BY rowid DESC LIMIT 3";
+const NEWEST: &str = "SELECT sql FROM sqlite_master WHERE type = 'trigger' AND tbl_name = ? \
+    COLLATE NOCASE ORDER BY rowid DESC LIMIT 3";
 
 pub(super) struct SqliteTriggers;
 
@@ -41,7 +42,8 @@ async fn statements(session: &mut dyn Session, resource: &str, table: &str) -> R
             let value = format!("{row}.{}", identifier(column));
             format!(
                 "CASE typeof({value}) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || {value} \
-                 WHEN 'real' THEN 'r' || printf('%!.20e', {value}) WHEN 'text' THEN 't' || hex({value}) ELSE 'b' || hex({value}) END"
+                 WHEN 'real' THEN 'r' || printf('%!.20e', {value}) WHEN 'text' THEN 't' || \
+                 hex({value}) ELSE 'b' || hex({value}) END"
             )
         };
         columns.iter().map(value).collect::<Vec<_>>().join("\n        || ',' || ")
@@ -53,7 +55,8 @@ async fn statements(session: &mut dyn Session, resource: &str, table: &str) -> R
         format!(
             "CREATE TRIGGER thorn_capture_{resource}_{operation} AFTER {operation} ON {table} BEGIN\n    \
              INSERT INTO thorn_changes (resource, action, created_at, context, columns, old_row, new_row)\n    \
-             VALUES ('{resource}', {action}, {NOW}, (SELECT context FROM thorn_meta), '{names}',\n        {old},\n        {new});\nEND"
+             VALUES ('{resource}', {action}, {NOW}, (SELECT context FROM thorn_meta), \
+             '{names}',\n        {old},\n        {new});\nEND"
         )
     };
     Ok(if columns.is_empty() { Vec::new() } else { OPERATIONS.map(statement).into() })

@@ -25,7 +25,8 @@ blocking_driver!(SqliteConnection, Sqlite);
 
 pub(crate) fn database(url: &str) -> Result<Database> {
     if url.contains(":memory:") || url.contains("mode=memory") {
-        let reason = "a worker cannot share an in-memory database; use a file, or `thorn_diesel::testing` in tests";
+        let reason = "a worker cannot share an in-memory database; use a file, or \
+                      `thorn_diesel::testing` in tests";
         return Err(ThornError::invalid("database URL", reason).into());
     }
     Ok(Database { url: url.into(), dialect: Some(Sqlite::DIALECT), open, writers: 1 })

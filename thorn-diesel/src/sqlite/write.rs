@@ -46,7 +46,8 @@ pub(super) async fn update(
     Ok(())
 }
 
-/// Whether a filter calls no function and reads no clock, either of which could answer otherwise next time.
+/// Whether a filter calls no function and reads no clock, either of which could answer otherwise
+/// next time.
 fn is_repeatable(sql: &str) -> bool {
     let is_call =
         |(at, _): (usize, &str)| sql[..at].ends_with(|c: char| c.is_alphanumeric() || c == '_');
@@ -75,7 +76,10 @@ pub(super) async fn insert(
         };
         (write.count, write.safety.wrote) = (write.count + 1, true);
         if olds.iter().any(|old| old.row.is_none()) {
-            return Err(write.unhookable("a trigger hides the row that it conflicts with; use an update and an insert, or trigger capture"));
+            return Err(write.unhookable(
+                "a trigger hides the row that it conflicts with; use an update and an insert, or \
+                 trigger capture",
+            ));
         }
         match olds.pop_if(|_| insertion.verb != Verb::Replace) {
             Some(old) => write.note(Action::Update, old.row, new.row),
@@ -87,7 +91,8 @@ pub(super) async fn insert(
 
 /// The rows that one row of the insert conflicts with, found by a trial that is rolled back.
 ///
-/// SQLite itself so decides what conflicts, with its collations, and its partial and expression indexes.
+/// SQLite itself so decides what conflicts, with its collations, and its partial and expression
+/// indexes.
 async fn in_the_way(
     write: &mut Write<'_, Sqlite>,
     insertion: &mut Insertion<'_, Sqlite>,

@@ -91,7 +91,10 @@ macro_rules! filter_methods {
     ($statement:ident<$($param:ident),*> { $($field:ident),* }) => {
         impl<W, M: $crate::model::WebhookModel, $($param),*> $statement<M, W, $($param),*> {
             /// Narrows the statement to the rows for which `predicate` also holds.
-            pub fn filter<P: Predicate<M::Table>>(self, predicate: P) -> $statement<M, W::Output, $($param),*>
+            pub fn filter<P: Predicate<M::Table>>(
+                self,
+                predicate: P,
+            ) -> $statement<M, W::Output, $($param),*>
             where
                 W: Add<P>,
             {
@@ -99,7 +102,10 @@ macro_rules! filter_methods {
             }
 
             /// Widens the statement to the rows for which `predicate` holds.
-            pub fn or_filter<P: Predicate<M::Table>>(self, predicate: P) -> $statement<M, W::Output, $($param),*>
+            pub fn or_filter<P: Predicate<M::Table>>(
+                self,
+                predicate: P,
+            ) -> $statement<M, W::Output, $($param),*>
             where
                 W: Add<P>,
             {

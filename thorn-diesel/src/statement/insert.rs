@@ -31,7 +31,8 @@ pub fn insert_or_ignore_into<T: HookedBy<M>, M>(_table: T) -> IncompleteInsert<M
 
 /// Like [`diesel::replace_into`].
 ///
-/// A row that replaces one with the same primary key has changed. Any other that it displaces is deleted.
+/// A row that replaces one with the same primary key has changed. Any other that it displaces is
+/// deleted.
 pub fn replace_into<T: HookedBy<M>, M>(_table: T) -> IncompleteInsert<M, Replace> {
     IncompleteInsert(PhantomData)
 }
@@ -155,6 +156,7 @@ pub struct IncompleteDoUpdate<M, Op, S, T>(Insert<M, Op, S, T>);
 
 impl<M: WebhookModel, Op, S, T> IncompleteDoUpdate<M, Op, S, T> {
     /// Gives the new values, which may use [`diesel::upsert::excluded`].
+    #[expect(clippy::type_complexity, reason = "a statement's type records its clauses")]
     pub fn set<V: AsChangeset<Target = M::Table>>(
         self,
         changes: V,

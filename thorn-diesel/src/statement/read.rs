@@ -25,41 +25,34 @@ pub struct Read<Q>(Q);
 
 impl<Q: diesel::query_builder::Query> Read<Q> {
     /// Runs the query, and returns its rows.
-    pub fn load<'a, M: WebhookModel, H: HookedConnection>(
-        self,
-        conn: &'a mut H,
-    ) -> Reply<'a, H, Vec<M>>
+    pub fn load<'a, M, H: HookedConnection>(self, conn: &'a mut H) -> Reply<'a, H, Vec<M>>
     where
         Q: QueryFragment<H::Backend> + Send + 'a,
         Q::SqlType: CompatibleType<M, H::Backend>,
-        M: FromSqlRow<<Q::SqlType as CompatibleType<M, H::Backend>>::SqlType, H::Backend>,
+        M: WebhookModel
+            + FromSqlRow<<Q::SqlType as CompatibleType<M, H::Backend>>::SqlType, H::Backend>,
     {
         H::Mode::run(self.rows(conn, usize::MAX))
     }
 
     /// Runs the query, and returns its first row, or Diesel's `NotFound`.
-    pub fn get_result<'a, M: WebhookModel, H: HookedConnection>(
-        self,
-        conn: &'a mut H,
-    ) -> Reply<'a, H, M>
+    pub fn get_result<'a, M, H: HookedConnection>(self, conn: &'a mut H) -> Reply<'a, H, M>
     where
         Q: QueryFragment<H::Backend> + Send + 'a,
         Q::SqlType: CompatibleType<M, H::Backend>,
-        M: FromSqlRow<<Q::SqlType as CompatibleType<M, H::Backend>>::SqlType, H::Backend>,
+        M: WebhookModel
+            + FromSqlRow<<Q::SqlType as CompatibleType<M, H::Backend>>::SqlType, H::Backend>,
     {
         let rows = self.rows(conn, 1);
         H::Mode::run(async move { Ok(rows.await?.pop().ok_or(DieselError::NotFound)?) })
     }
 
-    fn rows<'a, M: WebhookModel, H: HookedConnection>(
-        self,
-        conn: &'a mut H,
-        limit: usize,
-    ) -> Task<'a, Vec<M>>
+    fn rows<'a, M, H: HookedConnection>(self, conn: &'a mut H, limit: usize) -> Task<'a, Vec<M>>
     where
         Q: QueryFragment<H::Backend> + Send + 'a,
         Q::SqlType: CompatibleType<M, H::Backend>,
-        M: FromSqlRow<<Q::SqlType as CompatibleType<M, H::Backend>>::SqlType, H::Backend>,
+        M: WebhookModel
+            + FromSqlRow<<Q::SqlType as CompatibleType<M, H::Backend>>::SqlType, H::Backend>,
     {
         let (scope, query) = (conn.scope(), Box::new(self.0));
         let decode: fn(&AnyRow<'_, H::Backend>) -> diesel::deserialize::Result<M> =

@@ -156,12 +156,18 @@ macro_rules! runnable {
     ($statement:ident<$($param:ident),*>) => {
         impl<M: WebhookModel, $($param),*> $statement<M, $($param),*> {
             /// Chooses the columns for `get_result` and `get_results`, on every database.
-            pub fn returning<E: diesel::SelectableExpression<M::Table>>(self, columns: E) -> Returning<Self, E> {
+            pub fn returning<E: diesel::SelectableExpression<M::Table>>(
+                self,
+                columns: E,
+            ) -> Returning<Self, E> {
                 Returning(self, columns)
             }
         }
 
-        impl<M, $($param,)* H: $crate::transaction::HookedConnection> $crate::statement::RunHooked<H> for $statement<M, $($param),*> {}
+        impl<M, $($param,)* H: $crate::transaction::HookedConnection>
+            $crate::statement::RunHooked<H> for $statement<M, $($param),*>
+        {
+        }
     };
 }
 pub(super) use runnable;

@@ -123,7 +123,8 @@ where
 macro_rules! batches {
     ($(<$(const $size:ident)?> $rows:ty;)*) => {$(
         #[diagnostic::do_not_recommend]
-        impl<'a, 'r: 'a, DB: Backend, U, T, $(const $size: usize)?> Changes<'a, DB, Target<<T as IntoUpdateTarget>::WhereClause>, (Batch, T)> for &'r $rows
+        impl<'a, 'r: 'a, DB: Backend, U, T, $(const $size: usize)?>
+            Changes<'a, DB, Target<<T as IntoUpdateTarget>::WhereClause>, (Batch, T)> for &'r $rows
         where
             T: IntoUpdateTarget + QuerySource,
             &'r U: IntoUpdateTarget<Table = T, WhereClause: QueryFragment<DB> + Send + 'a>,
@@ -133,7 +134,10 @@ macro_rules! batches {
                 if self.is_empty() {
                     return Err(empty_changeset());
                 }
-                let each = |row: &'r U| Ok(Statement::Update(clause::of(row).into_filter(), assignments(row.as_changeset())?));
+                let each = |row: &'r U| {
+                    let filter = clause::of(row).into_filter();
+                    Ok(Statement::Update(filter, assignments(row.as_changeset())?))
+                };
                 Ok(Statement::Each(self.iter().map(each).collect::<Result<_>>()?))
             }
         }

@@ -70,7 +70,8 @@ async fn candidates(
 ) -> Result<Vec<(Micros, Target)>> {
     let kinds = vec!["?"; demand.kinds.len()].join(", ");
     let rest = format!(
-        ", {} FROM thorn_targets WHERE state = {ACTIVE} AND open_at IS NOT NULL AND kind IN ({kinds}) ORDER BY open_at",
+        ", {} FROM thorn_targets WHERE state = {ACTIVE} AND open_at IS NOT NULL AND kind IN \
+         ({kinds}) ORDER BY open_at",
         targets::COLUMNS
     );
     let select = demand
@@ -160,7 +161,8 @@ async fn select_due(
     let selects = targets.iter().filter_map(|(id, target)| {
         let count = share(demand, target, subscriptions.get(&target.subscription)?.spacing, now).min(fair);
         let select = format!(
-            "SELECT * FROM (SELECT event_id, target_id, series_key, due_at, attempts, failures, size FROM thorn_deliveries \
+            "SELECT * FROM (SELECT event_id, target_id, series_key, due_at, attempts, \
+             failures, size FROM thorn_deliveries \
              WHERE target_id = ? AND state = {READY} AND due_at >= ? AND due_at <= ? ORDER BY due_at"
         );
         (count > 0).then(|| Sql::new(select).bind(*id).bind(target.due_at).bind(now).limit(count).push(") due"))

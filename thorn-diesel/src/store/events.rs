@@ -77,7 +77,11 @@ fn values(e: &NewEvent) -> [Param<'_>; 10] {
 
 /// The user's transaction has failed by now, so the database's words are all there is to go by.
 pub(crate) fn explain(error: DieselError) -> Error {
-    let says = |words| matches!(&error, DieselError::DatabaseError(_, info) if info.message().contains(words));
+    let says = |words| {
+        matches!(
+            &error, DieselError::DatabaseError(_, info) if info.message().contains(words)
+        )
+    };
     if says("thorn_") && (says("no such table") || says("not exist") || says("n't exist")) {
         return migrate::outdated().into();
     }

@@ -52,7 +52,8 @@ async fn read(session: &mut dyn Session, limit: usize) -> Result<Vec<Read>> {
     let [size, extra] = ["payload", "extra"].map(|column| session.dialect().byte_length(column));
     let is_small = format!("CASE WHEN {size} + coalesce({extra}, 0) <= {SMALL} THEN");
     let select = format!(
-        "SELECT {size}, {is_small} 1 END, {}, {is_small} extra END, {is_small} payload END FROM thorn_events WHERE fanned_out = 0 ORDER BY id",
+        "SELECT {size}, {is_small} 1 END, {}, {is_small} extra END, {is_small} payload END FROM \
+         thorn_events WHERE fanned_out = 0 ORDER BY id",
         events::HEAD
     );
     Ok(Sql::new(select)

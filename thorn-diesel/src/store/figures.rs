@@ -12,7 +12,8 @@ use crate::sql::Sql;
 /// `columns` of the audience's targets `t`, and of whatever `join` adds.
 fn of_targets<'a>(columns: Sql<'a>, join: &str, audience: &'a Audience) -> Sql<'a> {
     let from = format!(
-        " FROM thorn_subscriptions s JOIN thorn_targets t ON t.subscription_id = s.id {join} WHERE t.state <> {DELETED}"
+        " FROM thorn_subscriptions s JOIN thorn_targets t ON t.subscription_id = s.id {join} WHERE \
+         t.state <> {DELETED}"
     );
     Sql::new("SELECT ")
         .append(columns)

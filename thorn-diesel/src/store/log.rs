@@ -14,7 +14,8 @@ use crate::sql::{Rows, Sql, row};
 pub(super) async fn locate(session: &mut dyn Session, id: Uuid) -> Result<Option<(i64, i64)>> {
     let (lowest, highest) = event_id_range(id);
     let select = Sql::new(
-        "SELECT e.uuid, d.event_id, d.target_id FROM thorn_events e JOIN thorn_deliveries d ON d.event_id = e.id \
+        "SELECT e.uuid, d.event_id, d.target_id FROM thorn_events e JOIN \
+         thorn_deliveries d ON d.event_id = e.id \
          WHERE e.fanned_out = 1 AND e.uuid >= ? AND e.uuid <= ?",
     );
     let near = select
@@ -38,11 +39,14 @@ pub(super) async fn deliveries(
 ) -> Result<Vec<Delivery>> {
     // The backlog of a deleted target is as good as gone, though workers may still be removing it.
     let mut select = Sql::new(format!(
-        "SELECT e.uuid, d.target_id, d.state, t.state, d.due_at, t.held_until, e.name, e.subject, e.tenant, e.created_at, \
+        "SELECT e.uuid, d.target_id, d.state, t.state, d.due_at, t.held_until, e.name, \
+         e.subject, e.tenant, e.created_at, \
          s.uuid, s.owner, t.label, d.attempts, a.status, a.error, t.disabled, d.success \
-         FROM thorn_deliveries d JOIN thorn_events e ON e.id = d.event_id JOIN thorn_targets t ON t.id = d.target_id \
+         FROM thorn_deliveries d JOIN thorn_events e ON e.id = d.event_id JOIN \
+         thorn_targets t ON t.id = d.target_id \
          JOIN thorn_subscriptions s ON s.id = t.subscription_id \
-         LEFT JOIN thorn_attempts a ON a.event_id = d.event_id AND a.target_id = d.target_id AND a.number = d.attempts \
+         LEFT JOIN thorn_attempts a ON a.event_id = d.event_id AND a.target_id = \
+         d.target_id AND a.number = d.attempts \
          WHERE (t.state <> {DELETED} OR d.state > {WAITING})"
     ))
     .uncached()

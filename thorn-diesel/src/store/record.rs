@@ -88,7 +88,8 @@ async fn still_held<'o>(
     );
     let query = [
         "SELECT d.event_id, d.target_id, d.lease FROM ",
-        " JOIN thorn_deliveries d ON d.event_id = v.event_id AND d.target_id = v.target_id AND d.lease = v.lease",
+        " JOIN thorn_deliveries d ON d.event_id = v.event_id AND d.target_id = v.target_id AND \
+         d.lease = v.lease",
     ];
     let held: HashSet<_> = rows
         .select(query, session, |row| [row.int(), row.int(), row.int()])
@@ -180,7 +181,8 @@ async fn promote(
     if series.len() > 2 * targets.len() {
         // Most series have one delivery at a time, so it pays to ask each target whether any waits.
         let head = format!(
-            "SELECT v.id, (SELECT 1 FROM thorn_deliveries d WHERE d.target_id = v.id AND d.state = {WAITING} LIMIT 1) FROM "
+            "SELECT v.id, (SELECT 1 FROM thorn_deliveries d WHERE d.target_id = v.id AND d.state = \
+             {WAITING} LIMIT 1) FROM "
         );
         let asked = Rows::new(&["id"], targets.keys().map(|id| row![*id]));
         let waits: HashMap<_, _> = asked

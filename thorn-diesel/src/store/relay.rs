@@ -23,8 +23,10 @@ pub(super) async fn outbox(
         .iter()
         .any(|worker| worker.age < lease)
     {
-        let reason = "a worker consumes from the broker into this same database, so events would go round in a circle; \
-                      give the workers a database of their own, or run them with no broker and no relay";
+        let reason = "a worker consumes from the broker into this same database, so \
+                      events would go round in a circle; \
+                      give the workers a database of their own, or run them with no broker and no \
+                      relay";
         return Err(ThornError::Conflict(reason.to_owned()).into());
     }
     let waiting = |columns: &str| {

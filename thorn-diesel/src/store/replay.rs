@@ -25,9 +25,12 @@ pub(super) async fn replay(session: &mut dyn Session, which: Replay, clock: &Clo
 async fn one(session: &mut dyn Session, id: Uuid, clock: &Clock) -> Result<u64> {
     let (event, target) = log::locate(session, id).await?.ok_or_else(|| log::not_found(id))?;
     let finished = Sql::new(format!("state > {WAITING} AND event_id = ?")).bind(event);
-    match hasten(session, target, Some(event), clock).await? + requeue(session, target, finished, clock).await?.len() {
+    match hasten(session, target, Some(event), clock).await?
+        + requeue(session, target, finished, clock).await?.len()
+    {
         0 => Err(ThornError::Conflict(format!(
-            "delivery {id} is still pending: it is due, in flight, or behind an earlier event of its series"
+            "delivery {id} is still pending: it is due, in flight, or behind an earlier event of \
+             its series"
         ))
         .into()),
         count => Ok(count as u64),
@@ -132,12 +135,22 @@ async fn hasten(
     clock: &Clock,
 ) -> Result<usize> {
     atomically(session, async |session| {
-        let (mut targets, now) = (targets::lock(session, [id]).await?, read_now(session, clock).await?);
+        let (mut targets, now) =
+            (targets::lock(session, [id]).await?, read_now(session, clock).await?);
         let Some(target) = targets.get_mut(&id).filter(|target| target.takes_deliveries()) else {
             return Ok(0);
         };
-        let update = format!("UPDATE thorn_deliveries SET due_at = ? WHERE target_id = ? AND state = {READY} AND lease IS NULL AND due_at > ?");
-        let count = Sql::new(update).bind(now).bind(id).bind(now).and("event_id = ?", event).execute(session).await?;
+        let update = format!(
+            "UPDATE thorn_deliveries SET due_at = ? WHERE target_id = ? AND state = {READY} AND \
+             lease IS NULL AND due_at > ?"
+        );
+        let count = Sql::new(update)
+            .bind(now)
+            .bind(id)
+            .bind(now)
+            .and("event_id = ?", event)
+            .execute(session)
+            .await?;
         if count > 0 {
             forgive(target);
             target.expect(now);

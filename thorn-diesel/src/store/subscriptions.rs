@@ -11,7 +11,8 @@ use crate::connection::{Fields, Session};
 use crate::error::Result;
 use crate::sql::{Rows, Sql, row};
 
-const SELECT: &str = "SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted, expires_at, \
+const SELECT: &str = "SELECT id, uuid, tenant, owner, name, pattern, fingerprint, \
+    enabled, paused, deleted, expires_at, \
     spacing, options, secrets, created_at, updated_at FROM thorn_subscriptions WHERE ";
 
 /// The locked row of `thorn_meta`.

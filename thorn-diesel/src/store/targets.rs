@@ -15,7 +15,8 @@ pub(super) const PAUSED: i64 = 1;
 pub(super) const DISABLED: i64 = 2;
 pub(super) const DELETED: i64 = 3;
 
-pub(super) const COLUMNS: &str = "id, kind, label, address, disabled, strikes, failing_since, held_until, paced_until, allowance, subscription_id, state, due_at, open_at";
+pub(super) const COLUMNS: &str = "id, kind, label, address, disabled, strikes, failing_since, \
+    held_until, paced_until, allowance, subscription_id, state, due_at, open_at";
 
 pub(super) struct Target {
     pub row: TargetRow,
@@ -94,7 +95,8 @@ pub(super) async fn advance(session: &mut dyn Session, targets: &mut Targets) ->
     let bounds = targets.values().filter_map(|target| Some(row![target.row.id, target.due_at?]));
     let head = format!(
         "SELECT v.id, (SELECT d.due_at FROM thorn_deliveries d \
-         WHERE d.target_id = v.id AND d.state = {READY} AND d.due_at >= v.due_at ORDER BY d.due_at LIMIT 1) FROM "
+         WHERE d.target_id = v.id AND d.state = {READY} AND d.due_at >= v.due_at ORDER BY d.due_at \
+         LIMIT 1) FROM "
     );
     for (id, due_at) in Rows::new(&["id", "due_at"], bounds)
         .select([&head, ""], session, |row| (row.int(), row.maybe_int()))

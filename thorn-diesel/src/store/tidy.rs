@@ -37,9 +37,11 @@ async fn delete_expired(session: &mut dyn Session, now: Micros, clock: &Clock) -
     let expired = || {
         let condition = format!(
             "deleted = 0 AND expires_at <= ? \
-             AND NOT EXISTS (SELECT 1 FROM thorn_events e WHERE e.fanned_out = 0 AND e.created_at < thorn_subscriptions.expires_at) \
+             AND NOT EXISTS (SELECT 1 FROM thorn_events e WHERE e.fanned_out = 0 AND e.created_at \
+             < thorn_subscriptions.expires_at) \
              AND NOT EXISTS (SELECT 1 FROM thorn_targets t \
-                 WHERE t.subscription_id = thorn_subscriptions.id AND t.state IN ({ACTIVE}, {PAUSED}) AND t.due_at IS NOT NULL)"
+                 WHERE t.subscription_id = thorn_subscriptions.id AND t.state IN ({ACTIVE}, \
+                 {PAUSED}) AND t.due_at IS NOT NULL)"
         );
         Sql::new(condition).bind(now).limit(50)
     };
@@ -65,7 +67,8 @@ async fn delete_expired(session: &mut dyn Session, now: Micros, clock: &Clock) -
     .await
 }
 
-/// Removes the backlog of a deleted target, and fails that of a disabled one so that it can be replayed.
+/// Removes the backlog of a deleted target, and fails that of a disabled one so that it can be
+/// replayed.
 async fn clear_backlog(session: &mut dyn Session, now: Micros) -> Result<bool> {
     let select = format!(
         "SELECT id FROM thorn_targets WHERE state IN ({DISABLED}, {DELETED}) AND open_at IS NOT NULL"
@@ -140,7 +143,8 @@ async fn purge_events(session: &mut dyn Session, cutoff: Micros, cursor: &mut i6
             "thorn_attempts",
             "event_id",
             &format!(
-                "NOT {has_delivery} = thorn_attempts.event_id AND d.target_id = thorn_attempts.target_id)"
+                "NOT {has_delivery} = thorn_attempts.event_id AND d.target_id = \
+                 thorn_attempts.target_id)"
             ),
         ),
         delete(
@@ -179,11 +183,13 @@ async fn purge_counters(session: &mut dyn Session, cutoff: Micros, clock: &Clock
 async fn purge_tombstones(session: &mut dyn Session, cutoff: Micros) -> Result<bool> {
     let targets = Sql::new(format!(
         "SELECT t.id FROM thorn_targets t JOIN thorn_subscriptions s ON s.id = t.subscription_id \
-         WHERE t.state = {DELETED} AND s.updated_at < ? AND NOT EXISTS (SELECT 1 FROM thorn_deliveries d WHERE d.target_id = t.id)"
+         WHERE t.state = {DELETED} AND s.updated_at < ? AND NOT EXISTS (SELECT 1 FROM \
+         thorn_deliveries d WHERE d.target_id = t.id)"
     ));
     let subscriptions = Sql::new(
         "SELECT s.id FROM thorn_subscriptions s \
-         WHERE s.deleted = 1 AND s.updated_at < ? AND NOT EXISTS (SELECT 1 FROM thorn_targets t WHERE t.subscription_id = s.id)",
+         WHERE s.deleted = 1 AND s.updated_at < ? AND NOT EXISTS (SELECT 1 FROM thorn_targets t \
+         WHERE t.subscription_id = s.id)",
     );
     let mut more = false;
     for (table, select) in [("thorn_targets", targets), ("thorn_subscriptions", subscriptions)] {

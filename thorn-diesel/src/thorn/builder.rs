@@ -42,7 +42,8 @@ impl Builder {
         self
     }
 
-    /// Registers a model, for trigger capture and the list of event types. Hooked statements do not need it.
+    /// Registers a model, for trigger capture and the list of event types. Hooked statements do not
+    /// need it.
     pub fn model<M: WebhookModel>(mut self) -> Self {
         let model = resource::<M>();
         if self.models.iter().all(|known| known.model() != model.model()) {
@@ -90,7 +91,8 @@ impl Builder {
         self
     }
 
-    /// Adds a check of each webhook URL, given with its owner. It can only refuse more than the address guard.
+    /// Adds a check of each webhook URL, given with its owner. It can only refuse more than the
+    /// address guard.
     pub fn validator(
         mut self,
         check: impl Fn(&str, Option<&str>) -> Result<(), BoxError> + Send + Sync + 'static,
@@ -164,7 +166,8 @@ impl Builder {
             .find(|(at, model)| captured[..*at].iter().any(|other| other.name() == model.name()))
         {
             let reason = format!(
-                "two captured tables are called {}; give one another name in `table!`, with `#[sql_name]`",
+                "two captured tables are called {}; give one another name in `table!`, with \
+                 `#[sql_name]`",
                 twin.name()
             );
             return Err(ThornError::invalid("model", reason).into());
@@ -179,7 +182,8 @@ impl Builder {
             .find(|event| hub.is_eager(event))
         {
             let reason = format!(
-                "an eager one takes {event:?}, which comes from triggers and so only exists in a worker; make it deferred"
+                "an eager one takes {event:?}, which comes from triggers and so only exists in a \
+                 worker; make it deferred"
             );
             return Err(ThornError::invalid("handler", reason).into());
         }

@@ -16,7 +16,11 @@ use crate::store::Migration;
 
 /// Writes each method once, and gives it in both forms.
 macro_rules! twins {
-    ($($(#[$doc:meta])* fn $name:ident / $twin:ident(&$this:ident $(, $argument:ident: $type:ty)*) -> $output:ty $body:block)*) => {
+    ($(
+        $(#[$doc:meta])*
+        fn $name:ident / $twin:ident(&$this:ident $(, $argument:ident: $type:ty)*) -> $output:ty
+        $body:block
+    )*) => {
         impl Thorn {$(
             $(#[$doc])*
             pub fn $name(&self $(, $argument: $type)*) -> Result<$output> {
@@ -40,19 +44,24 @@ twins! {
 
     /// Stores a subscription, or updates the one that it repeats.
     ///
-    /// A repeat has the same tenant and owner, and the same name or, with no name, the same pattern and URL
+    /// A repeat has the same tenant and owner, and the same name or, with no name, the same pattern
+    /// and URL
     /// and no other subject.
     fn subscribe / subscribe_async(&self, subscription: Subscription) -> SubscriptionInfo {
         self.hub().subscribe(subscription).await
     }
 
     /// Changes what is set in `changes`, which start from [`Subscription::changes`].
-    fn update_subscription / update_subscription_async(&self, id: Uuid, changes: Subscription) -> SubscriptionInfo {
+    fn update_subscription / update_subscription_async(&self, id: Uuid, changes: Subscription)
+        -> SubscriptionInfo
+    {
         self.hub().update_subscription(id, changes).await
     }
 
     /// Replaces a subscription's secret. For `overlap`, requests are signed with the old one too.
-    fn rotate_secret / rotate_secret_async(&self, id: Uuid, secret: Secret, overlap: Duration) -> SubscriptionInfo {
+    fn rotate_secret / rotate_secret_async(&self, id: Uuid, secret: Secret, overlap: Duration)
+        -> SubscriptionInfo
+    {
         self.hub().rotate_secret(id, secret, overlap).await
     }
 
@@ -81,24 +90,29 @@ twins! {
         self.hub().store().attempts(delivery).await
     }
 
-    /// Makes a finished delivery pending again, with a fresh set of retries, or makes its next retry due now.
+    /// Makes a finished delivery pending again, with a fresh set of retries, or makes its next
+    /// retry due now.
     fn replay / replay_async(&self, delivery: Uuid) -> () {
         self.hub().replay(Replay::Delivery(delivery)).await.map(drop)
     }
 
-    /// Replays a subscription's deliveries that failed at or after `since`, makes its retries due now, and counts both.
+    /// Replays a subscription's deliveries that failed at or after `since`, makes its retries due
+    /// now, and counts both.
     fn replay_failed / replay_failed_async(&self, subscription: Uuid, since: SystemTime) -> u64 {
         self.hub().replay(Replay::Failed { subscription, since: to_micros(since) }).await
     }
 
-    /// Deletes a stored handler, with its backlog. A process that still has it stores it again when it starts.
+    /// Deletes a stored handler, with its backlog. A process that still has it stores it again when
+    /// it starts.
     fn retire_handler / retire_handler_async(&self, name: &str) -> () {
         self.hub().retire_handler(name).await
     }
 
     /// Installs or renews the triggers of the registered models that have `capture = triggers`.
     fn install_triggers / install_triggers_async(&self) -> () {
-        self.0.store.call(async |session, setup| capture::install(session, &setup.captured, &setup.clock).await).await
+        self.0.store.call(async |session, setup| {
+            capture::install(session, &setup.captured, &setup.clock).await
+        }).await
     }
 
     /// The SQL of those triggers, for a migration of your own that runs after Thorn's.

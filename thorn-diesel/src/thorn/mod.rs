@@ -78,7 +78,8 @@ impl Thorn {
         self.on(conn).transaction(body)
     }
 
-    /// [`transaction`](Self::transaction) for diesel-async: `thorn.transaction_async(conn, async |tx| ..).await`.
+    /// [`transaction`](Self::transaction) for diesel-async: `thorn.transaction_async(conn, async
+    /// |tx| ..).await`.
     ///
     /// If the future is dropped half way, nothing commits, and a pool discards the connection.
     pub async fn transaction_async<P, Via, T, E>(

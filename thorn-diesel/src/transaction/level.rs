@@ -132,7 +132,8 @@ async fn close<DB: Backend>(
     let result = if commit { try_commit(&mut inside, outermost).await } else { Ok(()) };
     let committed = commit && result.is_ok();
     if !committed {
-        // A failed commit may have rolled back by itself. The caller's own error says more than one from here.
+        // A failed commit may have rolled back by itself. The caller's own error says more than one
+        // from here.
         while inside.driver.depth().is_ok_and(|now| now > depth)
             && inside.driver.rollback().await.is_ok()
         {}

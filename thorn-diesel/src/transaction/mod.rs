@@ -43,7 +43,8 @@ impl Isolation {
     }
 }
 
-/// What a hooked statement runs on: a [`Transaction`] or a [`Hooked`] connection. It cannot be implemented elsewhere.
+/// What a hooked statement runs on: a [`Transaction`] or a [`Hooked`] connection. It cannot be
+/// implemented elsewhere.
 #[diagnostic::on_unimplemented(
     message = "a hooked statement cannot run on a `{Self}`",
     label = "pass the `tx` of `thorn.transaction(conn, |tx| ..)`, or `&mut thorn.on(conn)`"
@@ -93,7 +94,8 @@ impl<C: Connection> Transaction<'_, C> {
         }
     }
 
-    /// Runs `body` in a savepoint. If it fails, its writes and events are undone and the transaction goes on.
+    /// Runs `body` in a savepoint. If it fails, its writes and events are undone and the
+    /// transaction goes on.
     pub fn transaction<T, E>(
         &mut self,
         body: impl FnOnce(&mut Transaction<'_, C>) -> Result<T, E>,
@@ -234,7 +236,10 @@ macro_rules! outboxes {
         impl<C: Connection> Outbox for $type<'_, C> {
             type Sent<'a> = <C::Mode as Mode>::Output<'a, Result<Uuid>> where Self: 'a;
 
-            fn put(&mut self, build: impl FnOnce(Origin<'_>) -> Result<NewEvent, thorn_core::Error>) -> Self::Sent<'_> {
+            fn put(
+                &mut self,
+                build: impl FnOnce(Origin<'_>) -> Result<NewEvent, thorn_core::Error>,
+            ) -> Self::Sent<'_> {
                 let scope = self.scope();
                 let event = build(scope.surroundings().origin);
                 C::Mode::run(async move {

@@ -66,7 +66,8 @@ impl<DB: Backend> Conflict<'_, DB> {
 pub(crate) struct Spelling<DB: Backend> {
     pub ignore: &'static str,
     pub conflict: for<'q> fn(&'q Conflict<'q, DB>, &'q TableSql<DB>) -> Query<'q, DB>,
-    /// Whether a value can be `DEFAULT`. If not, rows that leave out different columns cannot share a statement.
+    /// Whether a value can be `DEFAULT`. If not, rows that leave out different columns cannot share
+    /// a statement.
     pub has_default: bool,
 }
 

@@ -67,7 +67,9 @@ impl<DB: Backend> Write<'_, DB> {
             } else {
                 by_key.get(&new.key).copied()
             };
-            let old = old.ok_or_else(|| self.unhookable("the database changed a row's primary key on its own; update such rows one at a time"))?;
+            let old = old.ok_or_else(|| self.unhookable(
+                "the database changed a row's primary key on its own; update such rows one at a time"
+            ))?;
             self.note(Action::Update, old.row.clone(), new.row);
         }
         Ok(())

@@ -53,7 +53,11 @@ pub fn pick(model: &Model, pick: &Pick) -> TokenStream {
                 let (name, own) = (option(name.map(|name| quote!(#name))), source(model, own));
                 quote!((#name, #own))
             });
-            quote!(__picks.reverse = ::core::option::Option::Some(__p::Reversal(#route, ::std::vec![#(#arguments),*]));)
+            quote! {
+                __picks.reverse = ::core::option::Option::Some(
+                    __p::Reversal(#route, ::std::vec![#(#arguments),*]),
+                );
+            }
         }
     }
 }
@@ -66,7 +70,9 @@ fn source(model: &Model, source: &Source) -> TokenStream {
         }
         Source::Path(path) => {
             let value = read_any(model, path, quote!(__change.row), quote!(__change.related));
-            let json = quote_spanned!(path.rest.last().map_or(path.first.span(), Spanned::span)=> (&&&&__p::Json(#value)).json());
+            let json = quote_spanned! {path.rest.last().map_or(path.first.span(), Spanned::span)=>
+                (&&&&__p::Json(#value)).json()
+            };
             quote!(__p::Pick::<#ident>::path(|__change| {
                 use __p::Needed as _;
                 #json

@@ -51,14 +51,19 @@ fn items(model: &Model, loads: bool) -> TokenStream {
             impl #ident {
                 /// The model's events, by field, by name or by iteration.
                 pub fn webhook_events() -> &'static #events {
-                    static __EVENTS: ::std::sync::LazyLock<#events> = ::std::sync::LazyLock::new(|| #events { #(#arguments: #built,)* });
+                    static __EVENTS: ::std::sync::LazyLock<#events> =
+                        ::std::sync::LazyLock::new(|| #events { #(#arguments: #built,)* });
                     &__EVENTS
                 }
             }
 
             impl #events {
-                /// The event with this name, such as `article.created`, or this argument's, such as `on_create`.
-                pub fn get(&self, __name: &str) -> ::core::option::Option<&'static ::thorn_diesel::ModelEvent<#ident>> {
+                /// The event with this name, such as `article.created`, or this argument's, such as
+                /// `on_create`.
+                pub fn get(
+                    &self,
+                    __name: &str,
+                ) -> ::core::option::Option<&'static ::thorn_diesel::ModelEvent<#ident>> {
                     <#ident as ::thorn_diesel::WebhookModel>::declaration().event(__name)
                 }
 
@@ -82,7 +87,8 @@ fn items(model: &Model, loads: bool) -> TokenStream {
                 type Related = #related;
 
                 fn declaration() -> &'static __p::Declaration<Self> {
-                    static __MODEL: ::std::sync::LazyLock<__p::Declaration<#ident>> = ::std::sync::LazyLock::new(|| #declaration);
+                    static __MODEL: ::std::sync::LazyLock<__p::Declaration<#ident>> =
+                        ::std::sync::LazyLock::new(|| #declaration);
                     &__MODEL
                 }
             }
@@ -103,19 +109,31 @@ fn declaration(model: &Model) -> TokenStream {
     let name = table.segments.last().map(|last| last.ident.unraw().to_string());
     let fields = model.fields.iter().map(|field| {
         let (member, name) = (&field.ident, field.ident.unraw().to_string());
-        let column = option(field.column.as_ref().map(|column| quote!(<#table::#column as __p::diesel::Column>::NAME)));
-        quote!(__p::ModelField::<#ident>(#name, #column, |__row| (&&&&__p::Json(__p::filter::Field(&__row.#member).present())).json()))
+        let column = option(field.column.as_ref().map(|column| {
+            quote! {
+                <#table::#column as __p::diesel::Column>::NAME
+            }
+        }));
+        quote! {
+            __p::ModelField::<#ident>(#name, #column, |__row| {
+                (&&&&__p::Json(__p::filter::Field(&__row.#member).present())).json()
+            })
+        }
     });
     let picks = model.picks.iter().map(|pick| event::pick(model, pick));
     let needs_old = model.picks.iter().any(is_function);
     let captors = option(model.capture.map(|_| {
         quote!({
             use __p::{Readable as _, Unreadable as _};
-            let __all = [(&__p::Probe::<#ident, __p::Postgres>::NEW).captor(), (&__p::Probe::<#ident, __p::Sqlite>::NEW).captor()];
+            let __all = [
+                (&__p::Probe::<#ident, __p::Postgres>::NEW).captor(),
+                (&__p::Probe::<#ident, __p::Sqlite>::NEW).captor(),
+            ];
             __all.into_iter().flatten().collect()
         })
     }));
-    let [payload, headers] = [("webhook_payload", "payload_of"), ("webhook_headers", "value_of")].map(|(method, finish)| {
+    let methods = [("webhook_payload", "payload_of"), ("webhook_headers", "value_of")];
+    let [payload, headers] = methods.map(|(method, finish)| {
         let (method, finish) = (format_ident!("{method}"), format_ident!("{finish}"));
         quote!(|__row, __related| {
             use __p::{DefaultMethods as _, Infallible as _};
@@ -160,7 +178,11 @@ fn option(value: Option<TokenStream>) -> TokenStream {
 fn read(path: &FieldPath, base: TokenStream) -> TokenStream {
     let first = &path.first;
     let start = quote_spanned!(first.span()=> __p::filter::Field(&#base.#first).present());
-    path.rest.iter().fold(start, |value, member| quote_spanned!(member.span()=> #value.and_then(|__inner| __p::filter::Field(&__inner.#member).present())))
+    path.rest.iter().fold(start, |value, member| {
+        quote_spanned! {member.span()=>
+            #value.and_then(|__inner| __p::filter::Field(&__inner.#member).present())
+        }
+    })
 }
 
 /// The same for a path that may start at a related row.

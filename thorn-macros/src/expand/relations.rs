@@ -35,8 +35,13 @@ pub fn types(model: &Model) -> TokenStream {
         let (name, doc) =
             (related_type(model), format!("The rows that are related to a [`{ident}`]."));
         let fields = model.related.iter().map(|Related { name, row, key }| match key {
-            Some(_) => quote!(#[doc = "`None` if its key is NULL or leads nowhere."] pub #name: ::core::option::Option<::std::sync::Arc<#row>>),
-            None => quote!(#[doc = "In the order of their keys."] pub #name: ::std::vec::Vec<::std::sync::Arc<#row>>),
+            Some(_) => quote! {
+                /// `None` if its key is NULL or leads nowhere.
+                pub #name: ::core::option::Option<::std::sync::Arc<#row>>
+            },
+            None => quote! {
+                #[doc = "In the order of their keys."] pub #name: ::std::vec::Vec<::std::sync::Arc<#row>>
+            },
         });
         types.extend(quote! {
             #[doc = #doc]
@@ -90,7 +95,9 @@ pub fn impls(model: &Model, loads: bool) -> TokenStream {
             }
             None => (
                 quote!(__p::Child<#ident, __DB>),
-                quote_spanned!(row.span()=> __p::ToMany::<#ident, #row>(#set, ::core::marker::PhantomData)),
+                quote_spanned! {row.span()=>
+                    __p::ToMany::<#ident, #row>(#set, ::core::marker::PhantomData)
+                },
             ),
         };
         bounds.push(quote!(#row: #bound));
@@ -151,8 +158,18 @@ fn owns(model: &Model) -> TokenStream {
         let join = &relations[0].join;
         let links = relations.iter().map(|ManyToMany { name, own, other, .. }| {
             let name = name.to_string();
-            let [own, other] = [own, other].map(|key| quote!(__p::filter::Field(&__link.#key).present()));
-            quote!(__p::Link::<#ident, #join> { name: #name, owner: |__link| #own, other: |__link| (&&&&__p::Json(#other)).json() })
+            let [own, other] = [own, other].map(|key| {
+                quote! {
+                    __p::filter::Field(&__link.#key).present()
+                }
+            });
+            quote! {
+                __p::Link::<#ident, #join> {
+                    name: #name,
+                    owner: |__link| #own,
+                    other: |__link| (&&&&__p::Json(#other)).json(),
+                }
+            }
         });
         let check = quote_spanned!(join.span()=> __p::must_link::<#ident, #join>());
         quote! {

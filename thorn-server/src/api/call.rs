@@ -200,7 +200,8 @@ fn host(request: &Parts) -> Option<&str> {
 
 /// Whether a browser sent the request for another site, perhaps with the user's cookies.
 ///
-/// Such a page cannot add a bearer token of the user's, and a client that is no browser sends neither header.
+/// Such a page cannot add a bearer token of the user's, and a client that is no browser sends
+/// neither header.
 fn is_cross_site(request: &Parts) -> bool {
     if header(request, "authorization")
         .is_some_and(|value| value.to_ascii_lowercase().starts_with("bearer "))

@@ -13,7 +13,12 @@ use crate::event_input::EventInput;
 
 pub(super) async fn types(call: Call) -> Answer {
     let declared = call.thorn.hub().store().registered(Kind::EventType, None).await?;
-    let shown = declared.iter().map(|entry| json!({ "name": entry.name, "resource": Some(&entry.detail).filter(|name| !name.is_empty()) }));
+    let shown = declared.iter().map(|entry| {
+        json!({
+            "name": entry.name,
+            "resource": Some(&entry.detail).filter(|name| !name.is_empty()),
+        })
+    });
     Ok(Json(Vec::from_iter(shown)).into_response())
 }
 

@@ -160,7 +160,8 @@ async fn change(call: &Call, changes: Subscription) -> Answer {
 
 async fn edit(call: &Call, whole: bool) -> Answer {
     let (stored, mut fields) = (find(call).await?, writable(call)?);
-    // A client that sends back what it read has both `url` and `targets`, and means the one that it changed.
+    // A client that sends back what it read has both `url` and `targets`, and means the one that it
+    // changed.
     let is_unchanged = |url: &String| {
         stored
             .targets

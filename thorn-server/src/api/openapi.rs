@@ -12,7 +12,10 @@ pub(super) async fn document() -> Json<Value> {
             "summary": "Say whether the database answers and the worker makes progress",
             "operationId": "get_healthz",
             "security": [],
-            "responses": { "200": response("Healthy.", "Health"), "503": response("Not healthy.", "Health") },
+            "responses": {
+                "200": response("Healthy.", "Health"),
+                "503": response("Not healthy.", "Health")
+            },
         } },
     });
     for operation in OPERATIONS {
@@ -26,11 +29,18 @@ pub(super) async fn document() -> Json<Value> {
         json!([{ "required": ["url"] }, { "required": ["targets"] }]);
     Json(json!({
         "openapi": "3.1.0",
-        "info": { "title": "Thorn", "version": env!("CARGO_PKG_VERSION"), "description": "In every path the final slash is optional." },
+        "info": {
+            "title": "Thorn",
+            "version": env!("CARGO_PKG_VERSION"),
+            "description": "In every path the final slash is optional."
+        },
         "servers": [{ "url": "." }],
         "security": [{ "bearer": [] }],
         "paths": paths,
-        "components": { "schemas": schemas, "securitySchemes": { "bearer": { "type": "http", "scheme": "bearer" } } },
+        "components": {
+            "schemas": schemas,
+            "securitySchemes": { "bearer": { "type": "http", "scheme": "bearer" } }
+        },
     }))
 }
 
@@ -45,10 +55,16 @@ fn response(description: &str, name: &str) -> Value {
     match name {
         "" => json!({ "description": description }),
         "text" => {
-            json!({ "description": description, "content": { "text/plain": { "schema": { "type": "string" } } } })
+            json!({
+                "description": description,
+                "content": { "text/plain": { "schema": { "type": "string" } } },
+            })
         }
         _ => {
-            json!({ "description": description, "content": { "application/json": { "schema": schema(name) } } })
+            json!({
+                "description": description,
+                "content": { "application/json": { "schema": schema(name) } },
+            })
         }
     }
 }
@@ -63,7 +79,12 @@ fn parameter(name: &str) -> Value {
         "period" => json!({ "type": "string", "enum": ["hour", "day", "week"], "default": "day" }),
         _ => json!({ "type": "string" }),
     };
-    json!({ "name": name, "in": if name == "id" { "path" } else { "query" }, "required": name == "id", "schema": schema })
+    json!({
+        "name": name,
+        "in": if name == "id" { "path" } else { "query" },
+        "required": name == "id",
+        "schema": schema,
+    })
 }
 
 fn describe(operation: &Operation) -> Value {
@@ -84,12 +105,21 @@ fn describe(operation: &Operation) -> Value {
             status.to_string(): response("Done.", answer),
             "400": response("What is wrong with each field.", "FieldErrors"),
             "401": response("No valid credentials.", "Detail"),
-            "4XX": response("Not allowed (403), not found or someone else's (404), in the wrong state (409), or too large (413).", "Detail"),
+            "4XX": response(
+                "Not allowed (403), not found or someone else's (404), in the wrong state (409), \
+                 or too large (413).",
+                "Detail"
+            ),
             "503": response("The database failed.", "Detail"),
         },
     });
     if query.contains(&"limit") {
-        described["responses"]["200"]["headers"] = json!({ "Link": { "description": "The next page, if there is one.", "schema": { "type": "string" } } });
+        described["responses"]["200"]["headers"] = json!({
+            "Link": {
+                "description": "The next page, if there is one.",
+                "schema": { "type": "string" }
+            },
+        });
     }
     if !request.is_empty() {
         let mut content = json!({ "application/json": { "schema": schema(request) } });
@@ -101,7 +131,10 @@ fn describe(operation: &Operation) -> Value {
                 content["application/x-www-form-urlencoded"] = json!({ "schema": schema(request) })
             }
         }
-        described["requestBody"] = json!({ "required": matches!(*request, "Event" | "NewSubscription"), "content": content });
+        described["requestBody"] = json!({
+            "required": matches!(*request, "Event" | "NewSubscription"),
+            "content": content,
+        });
     }
     described
 }

@@ -47,8 +47,19 @@ pub(super) async fn stats(call: Call) -> Answer {
         store.backlog(call.caller.audience()).await?,
         store.timeline(call.caller.audience(), step, count).await?,
     );
-    let timeline = periods.iter().map(|period| json!({ "start": rfc3339(period.start), "delivered": period.delivered, "failed": period.failed }));
-    Ok(Json(json!({ "backlog": backlog.deliveries, "oldest_due_seconds": seconds(backlog.oldest_due), "timeline": Vec::from_iter(timeline) })).into_response())
+    let timeline = periods.iter().map(|period| {
+        json!({
+            "start": rfc3339(period.start),
+            "delivered": period.delivered,
+            "failed": period.failed,
+        })
+    });
+    Ok(Json(json!({
+        "backlog": backlog.deliveries,
+        "oldest_due_seconds": seconds(backlog.oldest_due),
+        "timeline": Vec::from_iter(timeline),
+    }))
+    .into_response())
 }
 
 /// Prometheus's text format.

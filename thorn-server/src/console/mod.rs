@@ -28,7 +28,8 @@ static PAGE: LazyLock<(String, String)> = LazyLock::new(|| {
     let hash =
         |text: &str| STANDARD.encode(ring::digest::digest(&ring::digest::SHA256, text.as_bytes()));
     let policy = format!(
-        "default-src 'none'; style-src 'sha256-{}'; script-src 'sha256-{}'; connect-src 'self'; img-src data:; \
+        "default-src 'none'; style-src 'sha256-{}'; script-src 'sha256-{}'; \
+         connect-src 'self'; img-src data:; \
          form-action 'none'; base-uri 'none'; frame-ancestors 'self'",
         hash(&style),
         hash(&script)

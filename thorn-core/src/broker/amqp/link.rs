@@ -51,7 +51,8 @@ impl Link {
             )
             .await?;
         arguments.insert("x-single-active-consumer".into(), true.into());
-        // With no limit a returned message would go to the back, and with RabbitMQ 4's default it would be dropped.
+        // With no limit a returned message would go to the back, and with RabbitMQ 4's default it
+        // would be dropped.
         arguments.insert("x-delivery-limit".into(), AMQPValue::LongInt(i32::MAX));
         for index in 0..broker.queues {
             channel

@@ -27,7 +27,8 @@ pub(super) struct RabbitMq {
     root_ca: Option<String>,
     exchange: String,
     queues: usize,
-    /// A broker that is short of memory stops reading from connections that publish, so each use has its own.
+    /// A broker that is short of memory stops reading from connections that publish, so each use
+    /// has its own.
     publisher: Mutex<Option<Arc<Link>>>,
     counter: Mutex<Option<Arc<Link>>>,
 }
@@ -105,7 +106,10 @@ impl Queue for RabbitMq {
             loop {
                 match tokio::time::timeout(TIMEOUT, &mut published).await {
                     Ok(result) => return result,
-                    Err(_) if link.is_blocked() => tracing::warn!("the broker blocks publishers, for lack of memory or disk; events wait in the outbox"),
+                    Err(_) if link.is_blocked() => tracing::warn!(
+                        "the broker blocks publishers, for lack of memory or disk; events wait in \
+                         the outbox"
+                    ),
                     Err(_) => return Err(format!("no confirmation within {TIMEOUT:?}").into()),
                 }
             }

@@ -108,7 +108,8 @@ async fn check_all(url: &str, report: &mut Report) -> Option<()> {
         (
             backlog.oldest_due,
             "a delivery has been due",
-            "start a worker or add one, and see `thorn deliveries --state pending` for a target that is down",
+            "start a worker or add one, and see `thorn deliveries --state pending` for a target \
+             that is down",
         ),
     ];
     let late = waits.into_iter().filter_map(|(age, what, fix)| {
@@ -138,7 +139,10 @@ async fn check_all(url: &str, report: &mut Report) -> Option<()> {
         }),
         "it answers",
     )?;
-    let dead = (depth.dead > 0).then(|| format!("{} unreadable messages are in the dead-letter queue; look at them, then move or purge them", depth.dead));
+    let dead = (depth.dead > 0).then(|| format!(
+        "{} unreadable messages are in the dead-letter queue; look at them, then move or purge them",
+        depth.dead
+    ));
     report.add(
         "queues",
         Ok(dead.into_iter().collect()),
@@ -153,7 +157,11 @@ async fn subscriptions(thorn: &Thorn) -> Result<Vec<String>> {
         for (target, why) in
             info.targets.iter().filter_map(|target| Some((&target.url, target.disabled.as_ref()?)))
         {
-            faults.push(format!("{target} was disabled ({why}); mend it and run `thorn subscriptions edit {} --enabled true`, or delete it", info.id));
+            faults.push(format!(
+                "{target} was disabled ({why}); mend it and run `thorn subscriptions edit {} \
+                 --enabled true`, or delete it",
+                info.id
+            ));
         }
     }
     Ok(faults)
@@ -203,7 +211,8 @@ async fn unserved(thorn: &Thorn) -> Result<Vec<String>> {
     });
     let fault = |StoredHandler { name, .. }| {
         format!(
-            "no worker serves {name}; run one that has it, or drop it and its backlog with `thorn handlers retire {name}`"
+            "no worker serves {name}; run one that has it, or drop it and its backlog with `thorn \
+             handlers retire {name}`"
         )
     };
     Ok(all.into_iter().map(fault).collect())

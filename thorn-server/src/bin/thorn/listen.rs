@@ -38,9 +38,12 @@ pub async fn listen(Receiver { listen, secret, status, count }: Receiver, as_jso
         let (event, id, body) =
             (header("hook-event"), header("webhook-id"), String::from_utf8_lossy(&body));
         let printed = match as_json {
-            true => say(
-                json!({ "event": event, "id": id, "verified": verdict.as_ref().map(Result::is_ok), "body": body }),
-            ),
+            true => say(json!({
+                "event": event,
+                "id": id,
+                "verified": verdict.as_ref().map(Result::is_ok),
+                "body": body,
+            })),
             false => say(format!(
                 "{}  {}  signature {signature}\n{}",
                 printable(&event),

@@ -30,7 +30,8 @@ fn main() -> ExitCode {
         .with(tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr))
         .with(shown)
         .init();
-    // Handing requests from thread to thread costs more than it gains. For more cores, run more workers.
+    // Handing requests from thread to thread costs more than it gains. For more cores, run more
+    // workers.
     let ran = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()
