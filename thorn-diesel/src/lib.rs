@@ -23,8 +23,8 @@
 //! thorn.migrate()?;
 //!
 //! let conn = &mut SqliteConnection::establish(&url)?;
-//! # diesel::sql_query("CREATE TABLE articles (id INTEGER PRIMARY KEY, state TEXT NOT
-//! NULL)").execute(conn)?;
+//! # let table = "CREATE TABLE articles (id INTEGER PRIMARY KEY, state TEXT NOT NULL)";
+//! # diesel::sql_query(table).execute(conn)?;
 //! thorn.transaction(conn, |tx| {
 //!     thorn_diesel::insert_into(articles::table).values(articles::state.eq("DRAFT")).execute(tx)?;
 //!     thorn_diesel::update(articles::table).set(articles::state.eq("PUBLISHED")).execute(tx)
@@ -84,7 +84,31 @@ pub use thorn_core::{
     SubscriptionQuery, TargetInfo, Truthy, Verifier, VerifyError, Worker, WorkerHandle, to_value,
     verify,
 };
-pub use thorn_macros::{BusEvent, model_reverser, webhook_model};
+/// Declares the events of a Diesel model.
+///
+/// ```
+/// use diesel::prelude::*;
+/// use thorn_diesel::prelude::*;
+///
+/// diesel::table! {
+///     orders { id -> Integer, customer -> Text, total -> Integer }
+/// }
+///
+/// #[webhook_model(
+///     on_create = ModelEvent::new("order.placed"),
+///     on_large = ModelEvent::new("order.grew").filter(total.now_gte(1000)),
+///     sender_field = customer,
+/// )]
+/// #[derive(Queryable, Selectable)]
+/// struct Order { id: i32, customer: String, total: i32 }
+///
+/// fn main() {
+///     assert!(Order::webhook_events().get("order.grew").is_some());
+/// }
+/// ```
+///
+pub use thorn_macros::webhook_model;
+pub use thorn_macros::{BusEvent, model_reverser};
 
 pub use self::capture::ParkedChange;
 pub use self::connection::{AsConnection, Async, Blocking, Connection, Mode};

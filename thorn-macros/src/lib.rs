@@ -33,9 +33,9 @@ pub fn webhook_model(arguments: TokenStream, item: TokenStream) -> TokenStream {
 
 /// Names the route of a model's `ref`, and the fields that fill it.
 ///
-/// It is written inside [`macro@webhook_model`], as in `reverse = model_reverser!("article:detail",
-/// id = id)`.
-/// An argument is a field or a path into one, with or without a name.
+/// It is written inside [`macro@webhook_model`], as in
+/// `reverse = model_reverser!("article:detail", id = id)`. An argument is a field or a path into
+/// one, with or without a name.
 #[proc_macro]
 pub fn model_reverser(_: TokenStream) -> TokenStream {
     quote::quote!(::core::compile_error!(

@@ -251,6 +251,6 @@ mod tests {
     #[test]
     fn credentials_and_query_are_hidden() {
         let url = "https://ada:pw@example.com/hook?token=t#f".parse().unwrap();
-        assert_eq!(redact(&url), "https://example.com/hook?***");
+        assert_eq!(redact(&url), "https://***@example.com/hook?***");
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
-use super::{Channel, Message, Recipient, Reply, Transport, Verdict};
+use super::{Channel, Message, Preview, Recipient, Reply, Transport, Verdict};
 use crate::error::{Error, Result};
 use crate::format::Format;
 use crate::settings::Settings;
@@ -148,7 +148,7 @@ impl Channel for Mailbox {
         })
     }
 
-    fn preview(&self, message: &Message) -> Result<(Vec<(String, String)>, Vec<u8>), String> {
+    fn preview(&self, message: &Message) -> Result<Preview, String> {
         let Mail { to, subject, body } = self.write(message)?;
         Ok((vec![("to".to_owned(), to.to_owned()), ("subject".to_owned(), subject)], body.into()))
     }

@@ -12,7 +12,7 @@ use tokio::time::{Instant, timeout_at};
 use url::Url;
 
 use super::client::{Clients, Connections, Guarded};
-use super::{Channel, Message, Recipient, Reply, Transport, Verdict};
+use super::{Channel, Message, Preview, Recipient, Reply, Transport, Verdict};
 use crate::error::{BoxError, Result};
 use crate::format::{Codec, Codecs, Format, JSON};
 use crate::guard::{Access, Guard};
@@ -163,7 +163,7 @@ enum Failure {
 }
 
 impl Channel for Endpoint {
-    fn preview(&self, message: &Message) -> Result<(Vec<(String, String)>, Vec<u8>), String> {
+    fn preview(&self, message: &Message) -> Result<Preview, String> {
         let body = self.body(message).map_err(|error| error.to_string())?;
         let headers = self.sign(message, &body).map_err(|error| error.to_string())?;
         let shown = headers.iter().map(|(name, value)| {

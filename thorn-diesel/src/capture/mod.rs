@@ -24,6 +24,7 @@ use crate::write::{AnyModel, Statement, TableSql, Task, Verb};
 
 // The `action` of a saved change. The last is an event that waits behind its model's changes.
 pub(crate) const CREATE: i64 = 0;
+#[cfg(feature = "sqlite")]
 pub(crate) const UPDATE: i64 = 1;
 pub(crate) const DELETE: i64 = 2;
 const EVENT: i64 = 3;

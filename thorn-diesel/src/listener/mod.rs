@@ -31,10 +31,10 @@ use crate::transaction::{Ledger, Transaction};
 ///
 /// ```
 /// # use thorn_diesel::{Impact, prelude::*};
-/// let builder =
-/// Thorn::builder().listen(ResourceChanged::any().for_actions([Action::Delete]).call(|impact| {
+/// let limit = ResourceChanged::any().for_actions([Action::Delete]).call(|impact| {
 ///     if impact.impacted_records.len() > 100 { Err("too many rows at once") } else { Ok(()) }
-/// }));
+/// });
+/// let builder = Thorn::builder().listen(limit);
 /// ```
 #[derive(Debug)]
 pub enum ResourceChanged {}
@@ -209,8 +209,8 @@ impl<M: Record> Listening<ResourceChanged, M> {
         )
     }
 
-    /// [`call_with`](Self::call_with) for an async connection: `|impact, tx| Box::pin(async move {
-    /// .. })`.
+    /// [`call_with`](Self::call_with) for an async connection:
+    /// `|impact, tx| Box::pin(async move { .. })`.
     pub fn call_with_async<C, E>(
         self,
         listener: impl for<'a> Fn(

@@ -12,6 +12,14 @@ use crate::model::{HookedBy, Stored, WebhookModel};
 use crate::write::{Filter, Joint, Statement};
 
 /// Deletes rows as [`diesel::delete`] does, with the events of each.
+///
+/// ```
+/// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+/// # fn main() { example!(|thorn, conn, events| {
+/// thorn_diesel::delete(articles::table).filter(articles::id.gt(1)).execute(&mut thorn.on(conn))?;
+/// assert_eq!(events.names(), ["article.removed"]);
+/// # }); }
+/// ```
 pub fn delete<T, M>(target: T) -> Delete<M, Target<T::WhereClause>>
 where
     T: IntoUpdateTarget<Table: HookedBy<M>>,

@@ -20,6 +20,15 @@ use crate::write::{Conflict, Insertion, Joint, Node, Statement, Verb};
 /// Inserts rows as [`diesel::insert_into`] does, with the events of each.
 ///
 /// A batch that has more values than one statement can bind is split, and still fails as a whole.
+///
+/// ```
+/// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+/// # fn main() { example!(|thorn, conn, events| {
+/// let rows = vec![articles::state.eq("DRAFT"); 2];
+/// thorn_diesel::insert_into(articles::table).values(rows).execute(&mut thorn.on(conn))?;
+/// assert_eq!(events.names(), ["article.created", "article.created"]);
+/// # }); }
+/// ```
 pub fn insert_into<T: HookedBy<M>, M>(_table: T) -> IncompleteInsert<M, Plain> {
     IncompleteInsert(PhantomData)
 }

@@ -14,6 +14,15 @@ use crate::write::{AnyModel, Found, Task};
 
 /// Hooks a Diesel query for rows of a model, so that [`ResourceRead`](crate::ResourceRead)
 /// listeners hear of them.
+///
+/// ```
+/// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+/// # fn main() { example!(|thorn, conn, events| {
+/// let drafts = articles::table.filter(articles::state.eq("DRAFT"));
+/// let drafts: Vec<Article> = thorn_diesel::read(drafts).load(&mut thorn.on(conn))?;
+/// assert_eq!(drafts.len(), 2);
+/// # }); }
+/// ```
 pub fn read<Q: AsQuery>(query: Q) -> Read<Q::Query> {
     Read(query.as_query())
 }

@@ -19,6 +19,19 @@ use crate::model::{HookedBy, Stored, WebhookModel};
 use crate::write::{Filter, Joint, Node, Statement};
 
 /// Updates rows as [`diesel::update`] does, with the events of each.
+///
+/// ```
+/// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+/// # fn main() { example!(|thorn, conn, events| {
+/// let publish = || thorn_diesel::update(articles::table.find(1)).set(articles::state.eq("PUBLISHED"));
+/// let article: Article = publish().get_result(&mut thorn.on(conn))?;
+/// assert_eq!(article.state, "PUBLISHED");
+///
+/// // `now_eq` does not hold the second time.
+/// publish().execute(&mut thorn.on(conn))?;
+/// assert_eq!(events.names(), ["article.published"]);
+/// # }); }
+/// ```
 pub fn update<T, M>(target: T) -> IncompleteUpdate<M, Target<T::WhereClause>>
 where
     T: IntoUpdateTarget<Table: HookedBy<M>>,

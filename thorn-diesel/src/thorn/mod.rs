@@ -66,6 +66,20 @@ impl Thorn {
     ///
     /// `conn` is one of Diesel's connections, or a pooled one. An error or a panic rolls back. For a
     /// context or an isolation level, use `thorn.on(conn).context(..).transaction(..)`.
+    ///
+    /// ```
+    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+    /// # fn main() { example!(|thorn, conn, events| {
+    /// let outcome: Result<(), thorn_diesel::Error> = thorn.transaction(conn, |tx| {
+    ///     thorn_diesel::delete(articles::table).execute(tx)?;
+    ///     Err(diesel::result::Error::RollbackTransaction.into())
+    /// });
+    /// assert!(outcome.is_err() && events.names().is_empty());
+    ///
+    /// thorn.transaction(conn, |tx| Event::new("site.rebuilt").send(&[1, 2], tx))?;
+    /// assert_eq!(events.names(), ["site.rebuilt"]);
+    /// # }); }
+    /// ```
     pub fn transaction<P, Via, T, E>(
         &self,
         conn: &mut P,
@@ -78,8 +92,8 @@ impl Thorn {
         self.on(conn).transaction(body)
     }
 
-    /// [`transaction`](Self::transaction) for diesel-async: `thorn.transaction_async(conn, async
-    /// |tx| ..).await`.
+    /// [`transaction`](Self::transaction) for diesel-async:
+    /// `thorn.transaction_async(conn, async |tx| ..).await`.
     ///
     /// If the future is dropped half way, nothing commits, and a pool discards the connection.
     pub async fn transaction_async<P, Via, T, E>(
@@ -103,6 +117,14 @@ impl Thorn {
     }
 
     /// Sends an event in a transaction of Thorn's own, and gives its id.
+    ///
+    /// ```
+    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+    /// # fn main() { example!(|thorn, conn, events| {
+    /// thorn.send(&Event::new("backup.finished").subject("backups/7"), ["articles"])?;
+    /// assert_eq!(events.assert_sent("backup.finished").data[0], "articles");
+    /// # }); }
+    /// ```
     pub fn send(&self, event: &Event, payload: impl Serialize) -> Result<Uuid> {
         wait(self.send_async(event, payload))
     }
@@ -136,6 +158,22 @@ impl Thorn {
     }
 
     /// A worker that delivers this database's events, and runs this `Thorn`'s handlers.
+    ///
+    /// ```
+    /// # #[cfg(not(feature = "sqlite"))] fn main() {}
+    /// # #[cfg(feature = "sqlite")]
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let folder = tempfile::tempdir()?;
+    /// # let url = folder.path().join("blog.db").display().to_string();
+    /// let thorn = thorn_diesel::Thorn::builder().connect(&url)?;
+    /// thorn.migrate_async().await?;
+    ///
+    /// let worker = thorn.worker().spawn();
+    /// // Serve requests, until it is time to stop.
+    /// worker.shutdown().await?;
+    /// # Ok(()) }
+    /// ```
     pub fn worker(&self) -> Worker {
         Worker::new(self.0.hub.clone())
     }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use diesel::QueryResult;
 use diesel::query_builder::{AstPass, QueryFragment};
 
-use super::{Found, Node, Query, TableSql, Write};
+use super::{Node, Query, TableSql, Write};
 use crate::backend::{Backend, render};
 use crate::error::Result;
 use crate::model::Action;
@@ -191,7 +191,7 @@ impl<DB: Backend> Write<'_, DB> {
                 std::sync::Arc::<str>::from(render(&Query::new().node(&**columns).bare())?),
                 self.driver.load(
                     Query::new().node(&**query),
-                    Box::new(|row| Ok(Found::new(row.keep(), None))),
+                    Box::new(|row| Ok(super::Found::new(row.keep(), None))),
                 ),
             ),
         };
