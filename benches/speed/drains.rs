@@ -24,6 +24,7 @@ struct Drain {
     rate: f64,
     mebibytes: f64,
     cpu_seconds: f64,
+    machine_cpu_seconds: f64,
 }
 
 impl Site {
@@ -45,8 +46,9 @@ impl Site {
     }
 
     fn work(&self, receiver: &mut Receiver, deliveries: i32, settings: &[(&str, &str)]) -> Drain {
-        let (before, began) = (receiver.count(), Instant::now());
-        let usage = Role::start(["as-drainer", &self.db.url], settings).line();
+        let (before, cpu_before, began) = (receiver.count(), machine_cpu_seconds(), Instant::now());
+        let usage =
+            Role::start(["as-drainer", &self.db.url, &deliveries.to_string()], settings).line();
         let rate = f64::from(deliveries) / began.elapsed().as_secs_f64();
         assert_eq!(receiver.count() - before, deliveries as u64);
         let (mebibytes, cpu_seconds) = usage.split_once(' ').unwrap();
@@ -54,6 +56,7 @@ impl Site {
             rate,
             mebibytes: mebibytes.parse().unwrap(),
             cpu_seconds: cpu_seconds.parse().unwrap(),
+            machine_cpu_seconds: machine_cpu_seconds() - cpu_before,
         }
     }
 }
@@ -128,55 +131,72 @@ fn machine_cpu_seconds() -> f64 {
         .sum()
 }
 
+/// Runs `work` on either site in turn, and gives the drains of each.
+fn in_turns(
+    rounds: usize,
+    sites: [&Site; 2],
+    mut work: impl FnMut(usize, &Site) -> Drain,
+) -> [Vec<Drain>; 2] {
+    let mut drains = [Vec::new(), Vec::new()];
+    for index in (0..rounds).flat_map(|round| [round % 2, 1 - round % 2]) {
+        drains[index].push(work(index, sites[index]));
+    }
+    drains
+}
+
+/// Each backlog is drained in fifths, so that the two sizes take turns.
 pub fn million(report: &mut Report) {
+    const SIZES: [i32; 2] = [1_000_000, 100_000];
     for (kind, name) in [(Kind::Postgres, "PostgreSQL"), (Kind::Sqlite, "SQLite")] {
         let receiver = &mut Receiver::start(0);
-        let (small, large) = (Site::new(kind, receiver, 1), Site::new(kind, receiver, 1));
-        let baseline = small.drain(receiver, 100_000);
-        add_backlog(&large.db, &large.thorn, 1_000_000, 0);
-        let cpu_before = machine_cpu_seconds();
-        let backlog = large.work(receiver, 1_000_000, &[]);
-        let cpu = machine_cpu_seconds() - cpu_before;
+        let sites = SIZES.map(|size| {
+            let site = Site::new(kind, receiver, 1);
+            add_backlog(&site.db, &site.thorn, size, 0);
+            site
+        });
+        let backlogs =
+            in_turns(5, sites.each_ref(), |index, site| site.work(receiver, SIZES[index] / 5, &[]));
         if kind == Kind::Postgres {
-            let bytes = large.db.number(
-                "SELECT sum(pg_total_relation_size(oid))::bigint AS n FROM pg_class WHERE relkind \
-                 = 'r' AND relname LIKE 'thorn%'",
-            );
-            let rows = large.db.number(
-                "SELECT sum(n_tup_ins + n_tup_upd + n_tup_del)::bigint AS n FROM \
-                 pg_stat_user_tables WHERE relname LIKE 'thorn%'",
-            );
-            let cost = format!(
-                "{:.1} row writes, {} bytes, {cpu:.0} µs of CPU ({:.0} in the worker)",
-                rows as f64 / 1e6,
-                bytes / 1_000_000,
-                backlog.cpu_seconds
-            );
-            report.figure("One event and its delivery, PostgreSQL", &cost, None);
+            report_cost_of_a_million(report, &sites[0].db, &backlogs[0]);
         }
-        let log = large.drain(receiver, 100_000);
-        report.ratio(
-            &format!("A backlog of 1,000,000, {name}"),
-            &[backlog.rate],
-            "100,000",
-            &[baseline.rate],
-            Some(0.8),
-        );
-        report.ratio(
-            &format!("A log of 1,000,000, {name}"),
-            &[log.rate],
-            "none",
-            &[baseline.rate],
-            Some(0.8),
-        );
-        let most = backlog.mebibytes.max(log.mebibytes);
-        let is_met = most < 64.0 && most <= 1.2 * baseline.mebibytes;
+        let logs = in_turns(ROUNDS, sites.each_ref(), |_, site| site.drain(receiver, 20_000));
+        for (what, drains) in [("backlog", &backlogs), ("log", &logs)] {
+            let [large, small] = drains
+                .each_ref()
+                .map(|drains| Vec::from_iter(drains.iter().map(|drain| drain.rate)));
+            let work = format!("A {what} of 1,000,000, {name}");
+            report.ratio(&work, &large, "100,000", &small, Some(0.8));
+        }
+        let [large, small] = [0, 1].map(|index| {
+            let drains = backlogs[index].iter().chain(&logs[index]);
+            drains.map(|drain| drain.mebibytes).fold(0.0, f64::max)
+        });
         report.figure(
             &format!("Peak memory with either, {name}"),
-            &format!("{most:.0} MiB, against {:.0}", baseline.mebibytes),
-            Some(("1.2 times, and 64 MiB", is_met)),
+            &format!("{large:.0} MiB, against {small:.0}"),
+            Some(("1.2 times, and 64 MiB", large < 64.0 && large <= 1.2 * small)),
         );
     }
+}
+
+/// Seconds for a million are microseconds for one.
+fn report_cost_of_a_million(report: &mut Report, db: &Db, drains: &[Drain]) {
+    let bytes = db.number(
+        "SELECT sum(pg_total_relation_size(oid))::bigint AS n FROM pg_class \
+         WHERE relkind = 'r' AND relname LIKE 'thorn%'",
+    );
+    let rows = db.number(
+        "SELECT sum(n_tup_ins + n_tup_upd + n_tup_del)::bigint AS n FROM pg_stat_user_tables \
+         WHERE relname LIKE 'thorn%'",
+    );
+    let cost = format!(
+        "{:.1} row writes, {} bytes, {:.0} µs of CPU ({:.0} in the worker)",
+        rows as f64 / 1e6,
+        bytes / 1_000_000,
+        drains.iter().map(|drain| drain.machine_cpu_seconds).sum::<f64>(),
+        drains.iter().map(|drain| drain.cpu_seconds).sum::<f64>(),
+    );
+    report.figure("One event and its delivery, PostgreSQL", &cost, None);
 }
 
 pub fn slow_series(report: &mut Report) {

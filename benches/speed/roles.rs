@@ -31,12 +31,13 @@ pub fn play(arguments: &[String]) -> bool {
             });
             std::io::stdin().lines().for_each(|_| println!("{}", count.load(Relaxed)));
         }
-        [role @ ("as-drainer" | "as-worker" | "as-relay"), url] => {
+        [role @ ("as-drainer" | "as-worker" | "as-relay"), url, ref count @ ..] => {
+            let count = count.first().map_or(u64::MAX, |count| count.parse().unwrap());
             let thorn =
                 Thorn::builder().settings(Settings::from_env().unwrap()).connect(url).unwrap();
             let run = async {
                 match role {
-                    "as-drainer" => thorn.worker().run_until_idle().await,
+                    "as-drainer" => thorn.worker().max_events(count).run_until_idle().await,
                     "as-worker" => thorn.worker().ttl(LIFETIME).run().await,
                     _ => thorn.relay().until_idle().run().await,
                 }
@@ -128,7 +129,7 @@ pub fn cpu_seconds(process: impl std::fmt::Display) -> f64 {
 pub struct Role(pub Child);
 
 impl Role {
-    pub fn start(arguments: [&str; 2], settings: &[(&str, &str)]) -> Self {
+    pub fn start<const N: usize>(arguments: [&str; N], settings: &[(&str, &str)]) -> Self {
         let mut command = Command::new(std::env::current_exe().unwrap());
         command
             .args(arguments)

@@ -197,6 +197,8 @@ mod tests {
     fn an_unknown_variable_is_refused() {
         let error = with(Settings::default(), &[("THORN_ALLOW_NETWORK", "::1")]).unwrap_err();
         assert!(error.to_string().ends_with("did you mean THORN_ALLOW_NETWORKS?"));
+        let error = with(Settings::default(), &[("THORN_TIMEOUT", "1")]).unwrap_err();
+        assert!(error.to_string().ends_with("_TIMEOUT?"), "{error}");
         let injected = [
             ("THORN_PORT", "tcp://10.0.0.1:80"),
             ("THORN_PORT_80_TCP_ADDR", "x"),
