@@ -7,6 +7,7 @@ use futures_util::future::{AbortHandle, abortable};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use lapin::options::{BasicAckOptions, BasicConsumeOptions, BasicQosOptions};
 use lapin::types::FieldTable;
+use lapin::{Channel, Consumer};
 
 use super::link::Link;
 use super::{RabbitMq, in_time};
@@ -25,7 +26,6 @@ pub(super) async fn run(broker: &RabbitMq, inbox: &Inbox) -> Result<(), BoxError
             Some(Ok(ended)) = consumers.next() => return ended,
             _ = ticks.tick() => {
                 let is_mine = inbox.share().await?;
-                // A channel that closes gives its unacknowledged messages back, in order.
                 handles.extract_if(|index, _| !is_mine(*index)).for_each(|(_, handle)| handle.abort());
                 for index in (0..link.queues).filter(|index| is_mine(*index)) {
                     handles.entry(index).or_insert_with(|| {
@@ -58,6 +58,7 @@ async fn queue(
             FieldTable::default(),
         )
         .await?;
+    let _handover = Handover { channel: channel.clone(), consumer: consumer.clone() };
     let mut batches = consumer.ready_chunks(BATCH.into());
     while let Some(batch) = batches.next().await {
         let batch = batch.into_iter().collect::<Result<Vec<_>, _>>()?;
@@ -75,4 +76,25 @@ async fn queue(
         }
     }
     Err("it cancelled a consumer, perhaps because its queue was deleted".into())
+}
+
+/// Leaves a queue by closing its channel, which gives the unacknowledged messages back in order.
+///
+/// lapin would first cancel the consumer. RabbitMQ then starts the next one at once, on the
+/// messages behind those, and a series is reordered.
+struct Handover {
+    channel: Channel,
+    consumer: Consumer,
+}
+
+impl Drop for Handover {
+    fn drop(&mut self) {
+        // A consumer that has a delegate is not cancelled when it is dropped.
+        self.consumer.set_delegate(|_| async {});
+        let channel = self.channel.clone();
+        // With no runtime left, the connection is about to close, and the channel with it.
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            runtime.spawn(async move { channel.close(200, "handed over".into()).await });
+        }
+    }
 }
