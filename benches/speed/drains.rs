@@ -145,38 +145,35 @@ fn in_turns(
 }
 
 /// Each backlog is drained in fifths, so that the two sizes take turns.
-pub fn million(report: &mut Report) {
+pub fn million(report: &mut Report, kind: Kind, name: &str) {
     const SIZES: [i32; 2] = [1_000_000, 100_000];
-    for (kind, name) in [(Kind::Postgres, "PostgreSQL"), (Kind::Sqlite, "SQLite")] {
-        let receiver = &mut Receiver::start(0);
-        let sites = SIZES.map(|size| {
-            let site = Site::new(kind, receiver, 1);
-            add_backlog(&site.db, &site.thorn, size, 0);
-            site
-        });
-        let backlogs =
-            in_turns(5, sites.each_ref(), |index, site| site.work(receiver, SIZES[index] / 5, &[]));
-        if kind == Kind::Postgres {
-            report_cost_of_a_million(report, &sites[0].db, &backlogs[0]);
-        }
-        let logs = in_turns(ROUNDS, sites.each_ref(), |_, site| site.drain(receiver, 20_000));
-        for (what, drains) in [("backlog", &backlogs), ("log", &logs)] {
-            let [large, small] = drains
-                .each_ref()
-                .map(|drains| Vec::from_iter(drains.iter().map(|drain| drain.rate)));
-            let work = format!("A {what} of 1,000,000, {name}");
-            report.ratio(&work, &large, "100,000", &small, Some(0.8));
-        }
-        let [large, small] = [0, 1].map(|index| {
-            let drains = backlogs[index].iter().chain(&logs[index]);
-            drains.map(|drain| drain.mebibytes).fold(0.0, f64::max)
-        });
-        report.figure(
-            &format!("Peak memory with either, {name}"),
-            &format!("{large:.0} MiB, against {small:.0}"),
-            Some(("1.2 times, and 64 MiB", large < 64.0 && large <= 1.2 * small)),
-        );
+    let receiver = &mut Receiver::start(0);
+    let sites = SIZES.map(|size| {
+        let site = Site::new(kind, receiver, 1);
+        add_backlog(&site.db, &site.thorn, size, 0);
+        site
+    });
+    let backlogs =
+        in_turns(5, sites.each_ref(), |index, site| site.work(receiver, SIZES[index] / 5, &[]));
+    if kind == Kind::Postgres {
+        report_cost_of_a_million(report, &sites[0].db, &backlogs[0]);
     }
+    let logs = in_turns(ROUNDS, sites.each_ref(), |_, site| site.drain(receiver, 20_000));
+    for (what, drains) in [("backlog", &backlogs), ("log", &logs)] {
+        let [large, small] =
+            drains.each_ref().map(|drains| Vec::from_iter(drains.iter().map(|drain| drain.rate)));
+        let work = format!("A {what} of 1,000,000, {name}");
+        report.ratio(&work, &large, "100,000", &small, Some(0.8));
+    }
+    let [large, small] = [0, 1].map(|index| {
+        let drains = backlogs[index].iter().chain(&logs[index]);
+        drains.map(|drain| drain.mebibytes).fold(0.0, f64::max)
+    });
+    report.figure(
+        &format!("Peak memory with either, {name}"),
+        &format!("{large:.0} MiB, against {small:.0}"),
+        Some(("1.2 times, and 64 MiB", large < 64.0 && large <= 1.2 * small)),
+    );
 }
 
 /// Seconds for a million are microseconds for one.

@@ -21,18 +21,23 @@ mod support {
     pub use crate::database::Kind;
 }
 
+use self::database::Kind;
 use self::report::Report;
 
 type Section = (&'static str, fn(&mut Report));
 
-const SECTIONS: [Section; 11] = [
+/// It runs only when it is named, which keeps a whole run under 10 minutes.
+const ON_REQUEST: &str = "million-sqlite";
+
+const SECTIONS: [Section; 12] = [
     ("single", writes::single),
     ("writers", writes::writers),
     ("bulk", writes::bulk),
     ("variants", writes::variants),
     ("drain", drains::against_wrk),
     ("subscriptions", drains::many_subscriptions),
-    ("million", drains::million),
+    ("million", |report| drains::million(report, Kind::Postgres, "PostgreSQL")),
+    (ON_REQUEST, |report| drains::million(report, Kind::Sqlite, "SQLite")),
     ("series", drains::slow_series),
     ("others", drains::mariadb_and_broker),
     ("latency", latency::latency_and_idleness),
@@ -51,11 +56,12 @@ fn main() {
         "the sections are {names:?}"
     );
     let (mut report, began) = (Report::new(), std::time::Instant::now());
-    for (_, run) in SECTIONS
-        .into_iter()
-        .filter(|(name, _)| arguments.is_empty() || arguments.iter().any(|wanted| wanted == name))
-    {
-        run(&mut report);
+    for (name, run) in SECTIONS {
+        if arguments.iter().any(|wanted| wanted == name)
+            || arguments.is_empty() && name != ON_REQUEST
+        {
+            run(&mut report);
+        }
     }
     let chart = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join("performance.svg");
     std::fs::write(&chart, report.chart()).unwrap();
