@@ -131,34 +131,21 @@ fn machine_cpu_seconds() -> f64 {
         .sum()
 }
 
-/// Runs `work` on either site in turn, and gives the drains of each.
-fn in_turns(
-    rounds: usize,
-    sites: [&Site; 2],
-    mut work: impl FnMut(usize, &Site) -> Drain,
-) -> [Vec<Drain>; 2] {
-    let mut drains = [Vec::new(), Vec::new()];
-    for index in (0..rounds).flat_map(|round| [round % 2, 1 - round % 2]) {
-        drains[index].push(work(index, sites[index]));
-    }
-    drains
-}
-
 /// Each backlog is drained in fifths, so that the two sizes take turns.
 pub fn million(report: &mut Report, kind: Kind, name: &str) {
-    const SIZES: [i32; 2] = [1_000_000, 100_000];
-    let receiver = &mut Receiver::start(0);
-    let sites = SIZES.map(|size| {
-        let site = Site::new(kind, receiver, 1);
+    let receiver = RefCell::new(Receiver::start(0));
+    let [large, small] = [1_000_000, 100_000].map(|size| {
+        let site = Site::new(kind, &receiver.borrow(), 1);
         add_backlog(&site.db, &site.thorn, size, 0);
         site
     });
-    let backlogs =
-        in_turns(5, sites.each_ref(), |index, site| site.work(receiver, SIZES[index] / 5, &[]));
+    let work = |site: &Site, count| site.work(&mut receiver.borrow_mut(), count, &[]);
+    let backlogs = interleave(5, [&mut || work(&large, 200_000), &mut || work(&small, 20_000)]);
     if kind == Kind::Postgres {
-        report_cost_of_a_million(report, &sites[0].db, &backlogs[0]);
+        report_cost_of_a_million(report, &large.db, &backlogs[0]);
     }
-    let logs = in_turns(ROUNDS, sites.each_ref(), |_, site| site.drain(receiver, 20_000));
+    let drain = |site: &Site| site.drain(&mut receiver.borrow_mut(), 20_000);
+    let logs = interleave(ROUNDS, [&mut || drain(&large), &mut || drain(&small)]);
     for (what, drains) in [("backlog", &backlogs), ("log", &logs)] {
         let [large, small] =
             drains.each_ref().map(|drains| Vec::from_iter(drains.iter().map(|drain| drain.rate)));

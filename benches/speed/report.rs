@@ -13,17 +13,17 @@ pub fn median(values: &[f64]) -> f64 {
     quantile(values, 0.5)
 }
 
-/// Runs each contender once in each round, starting with another each time, and gives their rates.
-pub fn interleave<const N: usize>(
+/// Runs each contender once in each round, starting with another each time, and gives the results.
+pub fn interleave<T, const N: usize>(
     rounds: usize,
-    contenders: [&mut dyn FnMut() -> f64; N],
-) -> [Vec<f64>; N] {
-    let mut rates = [const { Vec::new() }; N];
+    contenders: [&mut dyn FnMut() -> T; N],
+) -> [Vec<T>; N] {
+    let mut results = [const { Vec::new() }; N];
     for (round, place) in (0..rounds).flat_map(|round| (0..N).map(move |place| (round, place))) {
         let index = (round + place) % N;
-        rates[index].push(contenders[index]());
+        results[index].push(contenders[index]());
     }
-    rates
+    results
 }
 
 /// How many times a second `work` runs, over `span`.
