@@ -8,6 +8,7 @@ mod bus;
 mod clock;
 mod context;
 mod delivery;
+mod engine;
 mod error;
 mod event;
 mod filter;
@@ -15,7 +16,6 @@ mod format;
 mod guard;
 mod headers;
 mod health;
-mod hub;
 mod meter;
 mod notice;
 mod pattern;
@@ -57,12 +57,12 @@ pub mod internal {
     pub use crate::clock::{
         Micros, as_rfc3339, from_micros, micros, parse_time, rfc3339, to_micros,
     };
+    pub use crate::engine::{Engine, EngineConfig, Preview};
     pub use crate::error::panic_message;
     pub use crate::event::{Draft, Flags, NewEvent, Origin};
     pub use crate::guard::Validator;
     pub use crate::headers::Headers;
     pub use crate::health::{Health, Rules, Signal};
-    pub use crate::hub::{Hub, Parts, Preview};
     pub use crate::meter::{Counter, Histogram, Meter};
     pub use crate::notice::disabled as disabled_notice;
     pub use crate::payload::Payload;

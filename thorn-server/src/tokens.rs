@@ -48,7 +48,7 @@ fn digest(token: &str) -> String {
 impl Tokens {
     /// The operator's token is that of the `admin_token` setting, if it is set.
     pub fn new(thorn: Thorn) -> Self {
-        Self { operator: thorn.hub().settings().operator_token().cloned(), thorn }
+        Self { operator: thorn.engine().settings().operator_token().cloned(), thorn }
     }
 
     /// Accepts `token` as the operator's, in place of the setting's.
@@ -77,7 +77,7 @@ impl Tokens {
         }
         let token = Self::generate();
         self.thorn
-            .hub()
+            .engine()
             .store()
             .register(
                 Kind::Token,
@@ -89,24 +89,28 @@ impl Tokens {
 
     /// The stored tokens.
     pub async fn list(&self) -> Result<Vec<TokenInfo>, Error> {
-        let stored =
-            self.thorn.hub().store().registered(Kind::Token, None).await?.into_iter().filter_map(
-                |entry| {
-                    let created_at = SystemTime::now()
-                        - std::time::Duration::from_micros(entry.age.max(0).unsigned_abs());
-                    Some(TokenInfo {
-                        id: entry.name.get(..ID_LENGTH)?.to_owned(),
-                        caller: serde_json::from_str(&entry.detail).ok()?,
-                        created_at,
-                    })
-                },
-            );
+        let stored = self
+            .thorn
+            .engine()
+            .store()
+            .registered(Kind::Token, None)
+            .await?
+            .into_iter()
+            .filter_map(|entry| {
+                let created_at = SystemTime::now()
+                    - std::time::Duration::from_micros(entry.age.max(0).unsigned_abs());
+                Some(TokenInfo {
+                    id: entry.name.get(..ID_LENGTH)?.to_owned(),
+                    caller: serde_json::from_str(&entry.detail).ok()?,
+                    created_at,
+                })
+            });
         Ok(stored.collect())
     }
 
     /// Revokes a token, given itself or its id.
     pub async fn revoke(&self, token_or_id: &str) -> Result<(), Error> {
-        let (store, hashed) = (self.thorn.hub().store(), digest(token_or_id));
+        let (store, hashed) = (self.thorn.engine().store(), digest(token_or_id));
         let mut names =
             store.registered(Kind::Token, None).await?.into_iter().map(|entry| entry.name);
         let name = names.find(|name| *name == hashed || name.get(..ID_LENGTH) == Some(token_or_id));
@@ -141,7 +145,7 @@ impl Authenticate for Tokens {
         }) {
             return Ok(Some(Caller::operator()));
         }
-        let stored = self.thorn.hub().store().registered(Kind::Token, Some(hashed)).await?;
+        let stored = self.thorn.engine().store().registered(Kind::Token, Some(hashed)).await?;
         Ok(stored.first().map(|entry| serde_json::from_str(&entry.detail)).transpose()?)
     }
 }

@@ -9,13 +9,13 @@ use uuid::Uuid;
 
 use super::{PATIENCE, Queue, backoff, message};
 use crate::clock::micros;
+use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::hub::Hub;
 use crate::store::Kind;
 
 /// Where a [`Queue`] puts the messages that it consumes.
 pub struct Inbox {
-    hub: Arc<Hub>,
+    engine: Arc<Engine>,
     id: String,
     /// Calls of `store` that have begun, and that have ended.
     begun: AtomicU64,
@@ -39,10 +39,13 @@ impl Inbox {
         }
         self.begun.fetch_add(1, SeqCst);
         let _ending = Ending(&self.ended);
-        self.hub.meter.consumed.add(self.hub.store.append(Box::new(events.into_iter())).await?);
-        self.hub.meter.consuming(true);
-        self.hub.meter.dead_letters.add(unreadable.len() as u64);
-        self.hub.wake();
+        self.engine
+            .meter
+            .consumed
+            .add(self.engine.store.append(Box::new(events.into_iter())).await?);
+        self.engine.meter.consuming(true);
+        self.engine.meter.dead_letters.add(unreadable.len() as u64);
+        self.engine.wake();
         Ok(unreadable)
     }
 
@@ -51,11 +54,12 @@ impl Inbox {
     ///
     /// Ask about every second: the call also tells the other workers that this one lives.
     pub async fn share(&self) -> Result<impl Fn(usize) -> bool + Send + use<>> {
-        self.hub.meter.consuming(true);
-        let store = &self.hub.store;
+        self.engine.meter.consuming(true);
+        let store = &self.engine.store;
         store.register(Kind::Consumer, vec![(self.id.clone(), String::new())]).await?;
-        let limit =
-            micros(self.hub.settings.lease.clamp(Duration::from_secs(3), Duration::from_secs(10)));
+        let limit = micros(
+            self.engine.settings.lease.clamp(Duration::from_secs(3), Duration::from_secs(10)),
+        );
         let mut live = Vec::new();
         for peer in store.registered(Kind::Consumer, None).await? {
             if peer.age < limit || peer.name == self.id {
@@ -94,7 +98,7 @@ impl Drop for Ending<'_> {
 impl Drop for Inbox {
     fn drop(&mut self) {
         // The store carries a call out whether or not anyone waits for it.
-        drop(self.hub.store.unregister(Kind::Consumer, std::mem::take(&mut self.id)));
+        drop(self.engine.store.unregister(Kind::Consumer, std::mem::take(&mut self.id)));
     }
 }
 
@@ -106,14 +110,14 @@ impl std::fmt::Debug for Inbox {
 
 /// Consumes once `ready` is true: for ever, or with `until_idle` until the broker is empty.
 pub(crate) async fn feed(
-    hub: Arc<Hub>,
+    engine: Arc<Engine>,
     queue: Arc<dyn Queue>,
     mut ready: watch::Receiver<bool>,
     until_idle: bool,
 ) -> Result<()> {
     let _ = ready.wait_for(|ready| *ready).await;
     let inbox = Inbox {
-        hub,
+        engine,
         id: Uuid::now_v7().to_string(),
         begun: AtomicU64::new(0),
         ended: AtomicU64::new(0),
@@ -130,8 +134,8 @@ pub(crate) async fn feed(
                 Err(error) => error,
             },
         };
-        inbox.hub.meter.broker_errors.add(1);
-        inbox.hub.meter.consuming(false);
+        inbox.engine.meter.broker_errors.add(1);
+        inbox.engine.meter.consuming(false);
         failures = if began.elapsed() > Duration::from_secs(60) { 1 } else { failures + 1 };
         if until_idle && failures > PATIENCE {
             return Err(error);

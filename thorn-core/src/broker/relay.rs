@@ -8,8 +8,8 @@ use uuid::Uuid;
 
 use super::{PATIENCE, Queue, QueueMessage, backoff};
 use crate::clock::micros;
+use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::hub::Hub;
 use crate::store::Kind;
 
 /// Moves committed events from this database to the broker, in order within each series.
@@ -17,15 +17,15 @@ use crate::store::Kind;
 /// Several can run on one database. One works, and another takes over when its lease ends.
 #[must_use = "a relay does nothing until it is run"]
 pub struct Relay {
-    hub: Arc<Hub>,
+    engine: Arc<Engine>,
     id: Uuid,
     until_idle: bool,
 }
 
 impl Relay {
     #[doc(hidden)]
-    pub fn new(hub: Arc<Hub>) -> Self {
-        Self { hub, id: Uuid::now_v7(), until_idle: false }
+    pub fn new(engine: Arc<Engine>) -> Self {
+        Self { engine, id: Uuid::now_v7(), until_idle: false }
     }
 
     /// Stops when the outbox is empty, or when the broker or the database stays away.
@@ -47,30 +47,32 @@ impl Relay {
                 "a relay needs a broker; set it, as in amqp://localhost",
             )
         };
-        let queue = self.hub.queue.clone().ok_or_else(unset)?;
+        let queue = self.engine.queue.clone().ok_or_else(unset)?;
         // What is cut short stays in the outbox, and is published again.
         let result = tokio::select! {
             result = self.keep_moving(&*queue) => result,
             () = pin!(stop) => Ok(()),
         };
-        let handover = self.hub.store.unregister(Kind::Relay, self.id.to_string());
-        let _ = tokio::time::timeout(self.hub.settings.shutdown_timeout, handover).await;
+        let handover = self.engine.store.unregister(Kind::Relay, self.id.to_string());
+        let _ = tokio::time::timeout(self.engine.settings.shutdown_timeout, handover).await;
         result
     }
 
     async fn keep_moving(&self, queue: &dyn Queue) -> Result<()> {
-        let (mut wakeups, mut failures) = (self.hub.wakeups(!self.until_idle), 0);
-        self.hub.meter.beat();
+        let (mut wakeups, mut failures) = (self.engine.wakeups(!self.until_idle), 0);
+        self.engine.meter.beat();
         loop {
             match self.move_batch(queue).await {
                 Ok(Some(0)) if self.until_idle => return Ok(()),
                 Ok(moved) => {
-                    self.hub.meter.beat();
+                    self.engine.meter.beat();
                     failures = 0;
                     if moved.unwrap_or(0) == 0 {
-                        let _ =
-                            tokio::time::timeout(self.hub.settings.poll_interval, wakeups.next())
-                                .await;
+                        let _ = tokio::time::timeout(
+                            self.engine.settings.poll_interval,
+                            wakeups.next(),
+                        )
+                        .await;
                     }
                 }
                 Err(error @ (Error::Schema(_) | Error::Conflict(_))) => return Err(error),
@@ -86,7 +88,8 @@ impl Relay {
 
     /// Counts what it moved. `None` if it is another relay's turn.
     async fn move_batch(&self, queue: &dyn Queue) -> Result<Option<usize>> {
-        let Some(events) = self.hub.store.outbox(self.id, micros(self.hub.settings.lease)).await?
+        let Some(events) =
+            self.engine.store.outbox(self.id, micros(self.engine.settings.lease)).await?
         else {
             return Ok(None);
         };
@@ -98,21 +101,21 @@ impl Relay {
             result = queue
                 .publish(&wave)
                 .await
-                .inspect_err(|_| self.hub.meter.broker_errors.add(1))
+                .inspect_err(|_| self.engine.meter.broker_errors.add(1))
                 .map_err(Error::Broker);
             moved.extend(
                 wave.iter()
                     .filter(|_| result.is_ok())
                     .map(|message| (numbers[&message.id], message.id)),
             );
-            if result.is_err() || began.elapsed() > self.hub.settings.lease / 3 {
+            if result.is_err() || began.elapsed() > self.engine.settings.lease / 3 {
                 break;
             }
         }
         let count = moved.len();
         if count > 0 {
-            self.hub.store.forget(moved).await?;
-            self.hub.meter.relayed.add(count as u64);
+            self.engine.store.forget(moved).await?;
+            self.engine.meter.relayed.add(count as u64);
         }
         result.map(|()| Some(count))
     }

@@ -10,10 +10,10 @@ use uuid::Uuid;
 
 use crate::clock::{Micros, micros, to_micros};
 use crate::delivery::Attempt;
+use crate::engine::{Engine, Transports};
 use crate::error::panic_message;
 use crate::event::Extra;
 use crate::health::Signal;
-use crate::hub::{Hub, Transports};
 use crate::settings::Settings;
 use crate::store::{AttemptRow, Claim, Next, Outcome, SubscriptionRow, TargetRow, delivery_id};
 use crate::text::cut;
@@ -72,7 +72,7 @@ impl Destination {
 
 /// What every attempt of one worker needs.
 pub(super) struct Courier {
-    pub hub: Arc<Hub>,
+    pub engine: Arc<Engine>,
     pub transports: Transports,
     pub callbacks: Callbacks,
 }
@@ -91,7 +91,7 @@ impl Courier {
                 .transports
                 .get(&target.kind)
                 .ok_or("this worker has no transport for the target")?;
-            let recipient = Recipient::new(subscription.clone(), target, &self.hub.vault, now);
+            let recipient = Recipient::new(subscription.clone(), target, &self.engine.vault, now);
             transport.clone().open(recipient.map_err(|error| error.to_string())?)
         };
         let channel = catch_unwind(AssertUnwindSafe(open))
@@ -121,7 +121,7 @@ impl Courier {
         };
         let policy = to.channel.as_ref().ok().and_then(|channel| channel.policy());
         let policy = policy.or_else(|| message.as_ref().ok()?.extra.retry.as_ref());
-        let (next, signal) = judge(&reply, policy, claim.failures, &self.hub.settings);
+        let (next, signal) = judge(&reply, policy, claim.failures, &self.engine.settings);
         let attempt = AttemptRow {
             number: claim.attempts + 1,
             started_at,
@@ -156,7 +156,7 @@ impl Courier {
         let event = claim.event.as_ref()?;
         let delivery = delivery_id(event.uuid, claim.lease.target);
         let will_retry = matches!(next, Next::RetryIn(_));
-        let meter = &self.hub.meter;
+        let meter = &self.engine.meter;
         meter.attempt_duration.observe(attempt.duration);
         match verdict {
             Verdict::Accepted => {

@@ -16,15 +16,15 @@ use tokio::task::JoinHandle;
 use self::attempt::Callbacks;
 pub use self::attempt::Report;
 use self::run::Run;
+use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::hub::Hub;
 
 /// Delivers committed events. Any number can run on one database, in any number of processes.
 ///
 /// It needs a tokio runtime with time and I/O enabled.
 #[must_use = "a worker does nothing until it is run or spawned"]
 pub struct Worker {
-    hub: Arc<Hub>,
+    engine: Arc<Engine>,
     callbacks: Callbacks,
     until_idle: bool,
     max_events: Option<u64>,
@@ -33,9 +33,9 @@ pub struct Worker {
 
 impl Worker {
     #[doc(hidden)]
-    pub fn new(hub: Arc<Hub>) -> Self {
+    pub fn new(engine: Arc<Engine>) -> Self {
         Self {
-            hub,
+            engine,
             callbacks: Callbacks::default(),
             until_idle: false,
             max_events: None,
@@ -94,7 +94,7 @@ impl Worker {
     /// A database that fails is logged and tried again. The error is for tables that are missing
     /// or of a newer release.
     pub async fn run_until(self, stop: impl Future<Output = ()>) -> Result<()> {
-        if !self.hub.settings.is_sending() {
+        if !self.engine.settings.is_sending() {
             tracing::warn!("THORN_DISPATCHER is disabled, so this worker delivers nothing");
             if !self.until_idle && self.max_events.is_none() {
                 let _ = tokio::time::timeout(self.ttl.unwrap_or(Duration::MAX), stop).await;

@@ -15,9 +15,9 @@ use super::pace::Pace;
 use super::stage::Stage;
 use crate::broker;
 use crate::clock::micros;
+use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::health::Rules;
-use crate::hub::Hub;
 use crate::router::Router;
 use crate::store::{Batch, Claimed, Demand, FanOut, Hint, Intake, Outcome, TidyCursor};
 
@@ -51,7 +51,7 @@ enum Phase {
 }
 
 pub(super) struct Run {
-    hub: Arc<Hub>,
+    engine: Arc<Engine>,
     courier: Arc<Courier>,
     kinds: Arc<[String]>,
     router: Arc<Mutex<Router>>,
@@ -94,14 +94,14 @@ pub(super) struct Run {
 
 impl Run {
     pub fn new(worker: Worker) -> Result<Self> {
-        let Worker { hub, callbacks, until_idle, max_events, ttl } = worker;
-        let transports = hub.transports()?;
+        let Worker { engine, callbacks, until_idle, max_events, ttl } = worker;
+        let transports = engine.transports()?;
         let now = Instant::now();
         Ok(Self {
             kinds: transports.keys().cloned().collect(),
-            courier: Arc::new(Courier { hub: hub.clone(), transports, callbacks }),
+            courier: Arc::new(Courier { engine: engine.clone(), transports, callbacks }),
             router: Arc::default(),
-            lanes: Lanes::new(&hub.settings),
+            lanes: Lanes::new(&engine.settings),
             attempts: JoinSet::new(),
             check: Stage::new("start"),
             fan_out: Stage::new("fan-out"),
@@ -110,7 +110,7 @@ impl Run {
             renew: Stage::new("renew"),
             tidy: Stage::new("clean-up"),
             upkeep: Stage::new("upkeep"),
-            feeding: hub.queue.is_some(),
+            feeding: engine.queue.is_some(),
             pace: Pace::new(),
             claimed_at: now,
             fanned_out_at: now,
@@ -128,21 +128,21 @@ impl Run {
             until_idle,
             attempts_left: max_events.unwrap_or(u64::MAX),
             stop_at: after(ttl.unwrap_or(Duration::MAX)),
-            hub,
+            engine,
         })
     }
 
     pub async fn run(mut self, stop: impl Future<Output = ()>) -> Result<()> {
-        let mut wakeups = self.hub.wakeups(!self.until_idle);
+        let mut wakeups = self.engine.wakeups(!self.until_idle);
         let (ready, is_ready) = watch::channel(false);
-        let (hub, until_idle) = (self.hub.clone(), self.until_idle);
+        let (engine, until_idle) = (self.engine.clone(), self.until_idle);
         let mut feed = pin!(async move {
-            match hub.queue.clone() {
-                Some(queue) => broker::feed(hub, queue, is_ready, until_idle).await,
+            match engine.queue.clone() {
+                Some(queue) => broker::feed(engine, queue, is_ready, until_idle).await,
                 None => Ok(()),
             }
         });
-        self.hub.meter.beat();
+        self.engine.meter.beat();
         let (mut stop, mut timer) = (pin!(stop), pin!(sleep_until(Instant::now())));
         self.check.want(Hint::Woken);
         loop {
@@ -208,12 +208,12 @@ impl Run {
     }
 
     fn begin_stop(&mut self) {
-        self.phase = Phase::Stopping(after(self.hub.settings.shutdown_timeout));
+        self.phase = Phase::Stopping(after(self.engine.settings.shutdown_timeout));
     }
 
     /// Acts on the deadlines that have passed.
     fn keep_time(&mut self) {
-        let (now, settings) = (Instant::now(), self.hub.settings.clone());
+        let (now, settings) = (Instant::now(), self.engine.settings.clone());
         if now >= self.next_poll {
             // A worker that stops when idle could otherwise be kept busy by its own polls.
             let first = !self.check.is_settled();
@@ -269,14 +269,15 @@ impl Run {
     }
 
     fn start_calls(&mut self) {
-        let hub = self.hub.clone();
-        let (store, settings) = (&hub.store, &hub.settings);
+        let engine = self.engine.clone();
+        let (store, settings) = (&engine.store, &engine.settings);
         self.check.start(|_| {
-            let hub = hub.clone();
+            let engine = engine.clone();
             Box::pin(async move {
-                hub.store.check().await?;
-                hub.enrol().await?;
-                hub.store
+                engine.store.check().await?;
+                engine.store_declarations().await?;
+                engine
+                    .store
                     .capture_faults()
                     .await?
                     .iter()
@@ -321,8 +322,8 @@ impl Run {
         }
         self.tidy.start(|_| store.tidy(micros(settings.retention), self.tidy_from));
         self.upkeep.start(|_| {
-            let hub = hub.clone();
-            Box::pin(async move { hub.serve_handlers().await })
+            let engine = engine.clone();
+            Box::pin(async move { engine.serve_handlers().await })
         });
     }
 
@@ -355,7 +356,7 @@ impl Run {
 
     fn claimed(&mut self, claimed: Claimed) {
         if self.fan_out.failures == 0 && self.record.failures == 0 {
-            self.hub.meter.beat();
+            self.engine.meter.beat();
         }
         if claimed.more {
             self.claim.want(Hint::Woken);

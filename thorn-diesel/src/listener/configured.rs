@@ -1,7 +1,7 @@
 //! Listeners that `thorn.toml` switches on by name.
 
 use serde_json::{Map, Value};
-use thorn_core::internal::{ListenerEntry, Parts, nearest};
+use thorn_core::internal::{EngineConfig, ListenerEntry, nearest};
 use thorn_core::{BoxError, Error as ThornError};
 
 use super::Listener;
@@ -22,15 +22,15 @@ impl<F: Fn(&Map<String, Value>) -> Result<Listener, BoxError> + Send + Sync + 's
 
 type Factories = [(String, Box<dyn ListenerFactory>)];
 
-/// Builds the listeners that the settings name, and adds the handlers that they need to `parts`.
+/// Builds the listeners that the settings name, and adds the handlers that they need to `config`.
 pub(crate) fn configure(
     factories: &Factories,
-    parts: &mut Parts,
+    config: &mut EngineConfig,
 ) -> Result<Vec<Listener>, ThornError> {
     let mut listeners = Vec::new();
-    for entry in parts.settings.listeners().to_vec() {
+    for entry in config.settings.listeners().to_vec() {
         listeners.extend(
-            build(&entry, factories, parts).map_err(|reason| {
+            build(&entry, factories, config).map_err(|reason| {
                 ThornError::setting(format!("listeners.{}", entry.name), reason)
             })?,
         );
@@ -41,14 +41,14 @@ pub(crate) fn configure(
 fn build(
     entry: &ListenerEntry,
     factories: &Factories,
-    parts: &mut Parts,
+    config: &mut EngineConfig,
 ) -> Result<Option<Listener>, BoxError> {
     let name = entry.r#use.as_ref().unwrap_or(&entry.name);
     let mut listener = match factories.iter().find(|(known, _)| known == name) {
         Some((_, factory)) => factory.build(&entry.options)?,
         #[cfg(feature = "redis")]
-        None if name == "redis" => super::redis::listener(entry, &mut parts.handlers)?,
-        None if parts.standalone => return Ok(None),
+        None if name == "redis" => super::redis::listener(entry, &mut config.handlers)?,
+        None if config.standalone => return Ok(None),
         None if name == "redis" => {
             return Err("this build has no Redis client; turn on the `redis` feature".into());
         }

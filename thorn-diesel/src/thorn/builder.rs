@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use thorn_core::internal::{Hub, Parts};
+use thorn_core::internal::{Engine, EngineConfig};
 use thorn_core::{
     BoxError, BusEvent, Clock, Codec, Error as ThornError, Handler, Queue, Resolver, Reverser,
     Settings,
@@ -21,7 +21,7 @@ use crate::testing::Recorder;
 #[derive(Default)]
 #[must_use]
 pub struct Builder {
-    parts: Parts,
+    config: EngineConfig,
     reverser: Option<Arc<dyn Reverser>>,
     clock: Clock,
     models: Vec<&'static dyn Resource>,
@@ -32,7 +32,7 @@ pub struct Builder {
 impl Builder {
     /// Replaces the default settings. Only [`Settings::from_env`] reads variables and `thorn.toml`.
     pub fn settings(mut self, settings: Settings) -> Self {
-        self.parts.settings = settings;
+        self.config.settings = settings;
         self
     }
 
@@ -47,7 +47,7 @@ impl Builder {
     pub fn model<M: WebhookModel>(mut self) -> Self {
         let model = resource::<M>();
         if self.models.iter().all(|known| known.model() != model.model()) {
-            self.parts.event_types.extend(
+            self.config.event_types.extend(
                 model
                     .event_names()
                     .into_iter()
@@ -65,7 +65,7 @@ impl Builder {
 
     /// Adds a plain event's name to the list of event types.
     pub fn event_type(mut self, name: impl Into<String>) -> Self {
-        self.parts.event_types.push((name.into(), String::new()));
+        self.config.event_types.push((name.into(), String::new()));
         self
     }
 
@@ -87,7 +87,7 @@ impl Builder {
 
     /// Adds a handler.
     pub fn handler(mut self, handler: Handler) -> Self {
-        self.parts.handlers.push(handler);
+        self.config.handlers.push(handler);
         self
     }
 
@@ -97,25 +97,25 @@ impl Builder {
         mut self,
         check: impl Fn(&str, Option<&str>) -> Result<(), BoxError> + Send + Sync + 'static,
     ) -> Self {
-        self.parts.validators.push(Box::new(move |url, owner| check(url.as_str(), owner)));
+        self.config.validators.push(Box::new(move |url, owner| check(url.as_str(), owner)));
         self
     }
 
     /// Looks names up with `resolver`, in place of the system's.
     pub fn resolver(mut self, resolver: impl Resolver) -> Self {
-        self.parts.resolver = Some(Box::new(resolver));
+        self.config.resolver = Some(Box::new(resolver));
         self
     }
 
     /// Lets subscriptions choose one more content type.
     pub fn codec(mut self, content_type: impl Into<String>, codec: impl Codec) -> Self {
-        self.parts.codecs.push((content_type.into(), Arc::new(codec)));
+        self.config.codecs.push((content_type.into(), Arc::new(codec)));
         self
     }
 
     /// Uses a broker of your own, in place of the one in the `broker_url` setting.
     pub fn queue(mut self, queue: impl Queue) -> Self {
-        self.parts.queue = Some(Arc::new(queue));
+        self.config.queue = Some(Arc::new(queue));
         self
     }
 
@@ -127,7 +127,7 @@ impl Builder {
 
     #[doc(hidden)]
     pub fn standalone(mut self) -> Self {
-        self.parts.standalone = true;
+        self.config.standalone = true;
         self
     }
 
@@ -141,10 +141,10 @@ impl Builder {
     /// The async twin of [`connect`](Self::connect).
     pub async fn connect_async(self, url: impl AsRef<str>) -> Result<Thorn> {
         let (is_command, thorn) =
-            (self.parts.standalone, self.build(Database::at(url.as_ref())?, None)?);
+            (self.config.standalone, self.build(Database::at(url.as_ref())?, None)?);
         // With no tables yet, `migrate` stores what this process declares. Most commands only look.
         if thorn.0.store.is_migrated().await? && !is_command {
-            thorn.hub().enrol().await?;
+            thorn.engine().store_declarations().await?;
         }
         Ok(thorn)
     }
@@ -156,9 +156,9 @@ impl Builder {
     }
 
     fn build(self, database: Database, recorder: Option<Recorder>) -> Result<Thorn> {
-        let Self { mut parts, reverser, clock, models: mut captured, mut listeners, factories } =
+        let Self { mut config, reverser, clock, models: mut captured, mut listeners, factories } =
             self;
-        listeners.extend(configure(&factories, &mut parts)?);
+        listeners.extend(configure(&factories, &mut config)?);
         captured.retain(|model| model.captors().is_some());
         if let Some((_, twin)) = captured
             .iter()
@@ -172,14 +172,15 @@ impl Builder {
             );
             return Err(ThornError::invalid("model", reason).into());
         }
-        let setup = Arc::new(Setup { settings: parts.settings.clone(), reverser, clock, captured });
+        let setup =
+            Arc::new(Setup { settings: config.settings.clone(), reverser, clock, captured });
         let store = Arc::new(SqlStore::new(database, setup.clone()));
-        let hub = Arc::new(Hub::new(parts, store.clone())?);
+        let engine = Arc::new(Engine::new(config, store.clone())?);
         if let Some(event) = setup
             .captured
             .iter()
             .flat_map(|model| model.event_names())
-            .find(|event| hub.is_eager(event))
+            .find(|event| engine.is_eager(event))
         {
             let reason = format!(
                 "an eager one takes {event:?}, which comes from triggers and so only exists in a \
@@ -188,7 +189,7 @@ impl Builder {
             return Err(ThornError::invalid("handler", reason).into());
         }
         Ok(Thorn(Arc::new(Shared {
-            hub,
+            engine,
             store,
             setup,
             listeners: Listeners(listeners),
@@ -200,6 +201,6 @@ impl Builder {
 
 impl fmt::Debug for Builder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Builder").field("settings", &self.parts.settings).finish_non_exhaustive()
+        f.debug_struct("Builder").field("settings", &self.config.settings).finish_non_exhaustive()
     }
 }

@@ -38,8 +38,8 @@ macro_rules! twins {
 twins! {
     /// Creates or upgrades Thorn's tables. Any number of processes may call it at once.
     fn migrate / migrate_async(&self) -> () {
-        self.hub().store().migrate().await?;
-        self.hub().enrol().await
+        self.engine().store().migrate().await?;
+        self.engine().store_declarations().await
     }
 
     /// Stores a subscription, or updates the one that it repeats.
@@ -47,64 +47,64 @@ twins! {
     /// A repeat has the same tenant and owner, and the same name or, with no name, the same pattern
     /// and URL and no other subject.
     fn subscribe / subscribe_async(&self, subscription: Subscription) -> SubscriptionInfo {
-        self.hub().subscribe(subscription).await
+        self.engine().subscribe(subscription).await
     }
 
     /// Changes what is set in `changes`, which start from [`Subscription::changes`].
     fn update_subscription / update_subscription_async(&self, id: Uuid, changes: Subscription)
         -> SubscriptionInfo
     {
-        self.hub().update_subscription(id, changes).await
+        self.engine().update_subscription(id, changes).await
     }
 
     /// Replaces a subscription's secret. For `overlap`, requests are signed with the old one too.
     fn rotate_secret / rotate_secret_async(&self, id: Uuid, secret: Secret, overlap: Duration)
         -> SubscriptionInfo
     {
-        self.hub().rotate_secret(id, secret, overlap).await
+        self.engine().rotate_secret(id, secret, overlap).await
     }
 
     /// Deletes a subscription, with its backlog.
     fn unsubscribe / unsubscribe_async(&self, id: Uuid) -> () {
-        self.hub().unsubscribe(id).await
+        self.engine().unsubscribe(id).await
     }
 
     /// Sends the event `thorn.test` to one subscription alone, and gives its id.
     fn send_test / send_test_async(&self, subscription: Uuid) -> Uuid {
-        self.hub().send_test(subscription).await
+        self.engine().send_test(subscription).await
     }
 
     /// Lists subscriptions, oldest first.
     fn subscriptions / subscriptions_async(&self, query: SubscriptionQuery) -> Vec<SubscriptionInfo> {
-        self.hub().subscriptions(query).await
+        self.engine().subscriptions(query).await
     }
 
     /// Lists deliveries, newest first.
     fn deliveries / deliveries_async(&self, query: DeliveryQuery) -> Vec<Delivery> {
-        self.hub().store().deliveries(query).await
+        self.engine().store().deliveries(query).await
     }
 
     /// Lists a delivery's attempts, oldest first.
     fn attempts / attempts_async(&self, delivery: Uuid) -> Vec<Attempt> {
-        self.hub().store().attempts(delivery).await
+        self.engine().store().attempts(delivery).await
     }
 
     /// Makes a finished delivery pending again, with a fresh set of retries, or makes its next
     /// retry due now.
     fn replay / replay_async(&self, delivery: Uuid) -> () {
-        self.hub().replay(Replay::Delivery(delivery)).await.map(drop)
+        self.engine().replay(Replay::Delivery(delivery)).await.map(drop)
     }
 
     /// Replays a subscription's deliveries that failed at or after `since`, makes its retries due
     /// now, and counts both.
     fn replay_failed / replay_failed_async(&self, subscription: Uuid, since: SystemTime) -> u64 {
-        self.hub().replay(Replay::Failed { subscription, since: to_micros(since) }).await
+        self.engine().replay(Replay::Failed { subscription, since: to_micros(since) }).await
     }
 
     /// Deletes a stored handler, with its backlog. A process that still has it stores it again when
     /// it starts.
     fn retire_handler / retire_handler_async(&self, name: &str) -> () {
-        self.hub().retire_handler(name).await
+        self.engine().retire_handler(name).await
     }
 
     /// Installs or renews the triggers of the registered models that have `capture = triggers`.
@@ -121,7 +121,7 @@ twins! {
 
     /// What is wrong with trigger capture, such as a table that has drifted, each fault with its fix.
     fn check_triggers / check_triggers_async(&self) -> Vec<String> {
-        self.hub().store().capture_faults().await
+        self.engine().store().capture_faults().await
     }
 
     /// Lists the first 1,000 saved changes that gave an error instead of events.
@@ -131,7 +131,7 @@ twins! {
 
     /// Lets workers try all parked changes again, and counts them.
     fn retry_parked_changes / retry_parked_changes_async(&self) -> usize {
-        self.0.store.call(async |session, _| capture::retry(session).await).await.inspect(|_| self.hub().wake())
+        self.0.store.call(async |session, _| capture::retry(session).await).await.inspect(|_| self.engine().wake())
     }
 
     /// Deletes a parked change, whose events are then never sent.

@@ -8,7 +8,7 @@ use std::fmt;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use serde::Serialize;
-use thorn_core::internal::{Hub, NewEvent, Origin};
+use thorn_core::internal::{Engine, NewEvent, Origin};
 use thorn_core::{BusEvent, Clock, Context, Event, Relay, Reverser, Settings, Worker};
 use uuid::Uuid;
 
@@ -29,7 +29,7 @@ use crate::transaction::{Hooked, Ledger, Transaction};
 pub struct Thorn(Arc<Shared>);
 
 struct Shared {
-    hub: Arc<Hub>,
+    engine: Arc<Engine>,
     store: Arc<SqlStore>,
     setup: Arc<Setup>,
     listeners: Listeners,
@@ -139,7 +139,7 @@ impl Thorn {
         let (id, mut ledger) = (event.uuid, Ledger::default());
         if self.settings().is_sending() {
             ledger.events.extend(
-                (self.is_recording() || self.hub().is_eager(&event.name)).then(|| event.clone()),
+                (self.is_recording() || self.engine().is_eager(&event.name)).then(|| event.clone()),
             );
             self.send_all([Ok(event)]).await?;
         }
@@ -175,17 +175,17 @@ impl Thorn {
     /// # Ok(()) }
     /// ```
     pub fn worker(&self) -> Worker {
-        Worker::new(self.0.hub.clone())
+        Worker::new(self.0.engine.clone())
     }
 
     /// A relay that moves this database's events to the broker, in place of a worker.
     pub fn relay(&self) -> Relay {
-        Relay::new(self.0.hub.clone())
+        Relay::new(self.0.engine.clone())
     }
 
     #[doc(hidden)]
-    pub fn hub(&self) -> &Hub {
-        &self.0.hub
+    pub fn engine(&self) -> &Engine {
+        &self.0.engine
     }
 
     #[doc(hidden)]
@@ -206,8 +206,8 @@ impl Thorn {
         if !self.is_storing() {
             return Ok(events.into_iter().try_fold(0, |count, event| event.map(|_| count + 1))?);
         }
-        let stored = self.hub().store().append(Box::new(events.into_iter()));
-        Ok(stored.await.inspect(|_| self.hub().wake())?)
+        let stored = self.engine().store().append(Box::new(events.into_iter()));
+        Ok(stored.await.inspect(|_| self.engine().wake())?)
     }
 
     pub(crate) fn settings(&self) -> &Settings {
@@ -247,7 +247,7 @@ impl Thorn {
     /// Does what waits for the commit of the transaction that `ledger` belongs to.
     pub(crate) async fn after_commit(&self, ledger: &mut Ledger, context: &Context) {
         if ledger.stored || (self.captures() && self.is_storing()) {
-            self.hub().wake();
+            self.engine().wake();
         }
         if let Some(recorder) = &self.0.recorder {
             recorder.add(&ledger.events);
@@ -256,7 +256,7 @@ impl Thorn {
             self.listeners().after_commit(&ledger.notes, context).await;
         }
         for event in std::mem::take(&mut ledger.events) {
-            self.hub().run_eager(event).await;
+            self.engine().run_eager(event).await;
         }
     }
 }

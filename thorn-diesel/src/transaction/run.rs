@@ -148,9 +148,9 @@ impl<DB: Backend> Inside<'_, DB> {
         if events.is_empty() || !self.thorn.settings().is_sending() {
             return Ok(());
         }
-        let (hub, recording) = (self.thorn.hub(), self.thorn.is_recording());
+        let (engine, recording) = (self.thorn.engine(), self.thorn.is_recording());
         if self.ledger.foreign
-            && let Some(event) = events.iter().find(|event| hub.is_eager(&event.name))
+            && let Some(event) = events.iter().find(|event| engine.is_eager(&event.name))
         {
             return Err(Error::UnknownCommit(format!("an eager handler takes {:?}", event.name)));
         }
@@ -164,7 +164,7 @@ impl<DB: Backend> Inside<'_, DB> {
         self.ledger.stored |= !recording;
         self.ledger
             .events
-            .extend(events.into_iter().filter(|event| recording || hub.is_eager(&event.name)));
+            .extend(events.into_iter().filter(|event| recording || engine.is_eager(&event.name)));
         Ok(())
     }
 

@@ -19,8 +19,8 @@ const MINUTE: Micros = 60_000_000;
 
 /// It is open, so it names no cause in detail.
 pub(super) async fn health(thorn: &Thorn) -> Response {
-    let fault = match tokio::time::timeout(PROBE_TIMEOUT, thorn.hub().store().check()).await {
-        Ok(Ok(())) => thorn.hub().stalled().map(|_| "the worker has stalled"),
+    let fault = match tokio::time::timeout(PROBE_TIMEOUT, thorn.engine().store().check()).await {
+        Ok(Ok(())) => thorn.engine().stalled().map(|_| "the worker has stalled"),
         _ => Some("the database does not answer"),
     };
     let status = if fault.is_some() { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::OK };
@@ -42,7 +42,7 @@ pub(super) async fn stats(call: Call) -> Answer {
         Some("week") => (180 * MINUTE, 56),
         Some(_) => return Err(Refusal::field("period", "give hour, day or week")),
     };
-    let store = call.thorn.hub().store();
+    let store = call.thorn.engine().store();
     let (backlog, periods) = (
         store.backlog(call.caller.audience()).await?,
         store.timeline(call.caller.audience(), step, count).await?,
@@ -99,9 +99,12 @@ pub(super) async fn metrics(call: Call) -> Answer {
             "Metrics cover every tenant, so only the operator of all may read them.",
         ));
     }
-    let hub = call.thorn.hub();
-    let (backlog, meter, mut out) =
-        (hub.store().backlog(call.caller.audience()).await?, hub.meter(), Exposition::default());
+    let engine = call.thorn.engine();
+    let (backlog, meter, mut out) = (
+        engine.store().backlog(call.caller.audience()).await?,
+        engine.meter(),
+        Exposition::default(),
+    );
     out.single("backlog", "Deliveries that are pending.", backlog.deliveries);
     out.single(
         "oldest_due_seconds",
@@ -132,7 +135,7 @@ pub(super) async fn metrics(call: Call) -> Answer {
         "From the sending of an event to its delivery by this process.",
         &meter.latency,
     );
-    if let Some(queue) = hub.queue() {
+    if let Some(queue) = engine.queue() {
         let depth =
             tokio::time::timeout(PROBE_TIMEOUT, queue.depth()).await.ok().and_then(Result::ok);
         out.single("broker_up", "Whether the broker answers.", u8::from(depth.is_some()));

@@ -81,7 +81,7 @@ async fn check_all(url: &str, report: &mut Report) -> Option<()> {
     }
     let thorn =
         report.require("connection", connect(url, settings).await, "the database answers")?;
-    let store = thorn.hub().store();
+    let store = thorn.engine().store();
     report.require(
         "migrations",
         store.check().await.map_err(Into::into),
@@ -129,7 +129,7 @@ async fn check_all(url: &str, report: &mut Report) -> Option<()> {
         thorn.check_triggers_async().await.map_err(Into::into),
         "no table has drifted, and no change is parked",
     );
-    let depth = tokio::time::timeout(Duration::from_secs(20), thorn.hub().queue()?.depth())
+    let depth = tokio::time::timeout(Duration::from_secs(20), thorn.engine().queue()?.depth())
         .await
         .unwrap_or_else(|late| Err(late.into()));
     let depth = report.require(
@@ -177,7 +177,7 @@ struct StoredHandler {
 }
 
 async fn handlers(thorn: &Thorn) -> Result<Vec<StoredHandler>> {
-    let store = thorn.hub().store();
+    let store = thorn.engine().store();
     let (served, mut all) = (store.registered(Kind::Handler, None).await?, Vec::new());
     for row in store.handlers().await? {
         all.push(StoredHandler {

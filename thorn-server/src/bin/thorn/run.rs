@@ -61,7 +61,7 @@ pub async fn worker(
     let worker = max_events.into_iter().fold(worker, thorn_diesel::Worker::max_events);
     tracing::info!("the worker has started");
     ttl.into_iter().fold(worker, thorn_diesel::Worker::ttl).run_until(stop).await?;
-    let meter = thorn.hub().meter();
+    let meter = thorn.engine().meter();
     tracing::info!(
         delivered = meter.succeeded.get(),
         failed_attempts = meter.failed.get() + meter.timed_out.get(),
@@ -74,7 +74,7 @@ pub async fn relay(thorn: &Thorn, until_idle: bool, listen: Option<String>) -> R
     let stop = stop_signal()?;
     expose(thorn, listen).await?;
     if until_idle { thorn.relay().until_idle() } else { thorn.relay() }.run_until(stop).await?;
-    tracing::info!(relayed = thorn.hub().meter().relayed.get(), "the relay has stopped");
+    tracing::info!(relayed = thorn.engine().meter().relayed.get(), "the relay has stopped");
     Ok(())
 }
 
@@ -82,7 +82,7 @@ pub async fn serve(thorn: &Thorn, address: &str) -> Result {
     let (stop, listener) = (stop_signal()?.shared(), bind(address).await?);
     thorn.migrate_async().await?;
     let mut tokens = Tokens::new(thorn.clone());
-    if thorn.hub().settings().operator_token().is_none() {
+    if thorn.engine().settings().operator_token().is_none() {
         let token = Tokens::generate();
         say(format!(
             "The operator's token, until this process stops (set THORN_ADMIN_TOKEN to keep one):\n{}",

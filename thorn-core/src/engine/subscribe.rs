@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 use uuid::Uuid;
 
-use super::Hub;
+use super::Engine;
 use crate::clock::{Micros, micros};
 use crate::error::{Error, Result};
 use crate::signing::{Secret, SigningKey};
@@ -25,7 +25,7 @@ pub struct Admitted {
     targets: Vec<Target>,
 }
 
-impl Hub {
+impl Engine {
     /// Stores a subscription, or updates the one that it repeats.
     ///
     /// A repeat has the same tenant and owner, and either the same name or, with no name, the same

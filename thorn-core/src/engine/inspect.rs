@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use serde::Serialize;
 use uuid::Uuid;
 
-use super::Hub;
+use super::Engine;
 use crate::clock::to_micros;
 use crate::delivery::Delivery;
 use crate::error::{Error, Result};
@@ -24,7 +24,7 @@ pub struct Preview {
     pub body: String,
 }
 
-impl Hub {
+impl Engine {
     /// Sends `thorn.test` to one subscription alone, whatever its filters, and gives the event's id.
     pub async fn send_test(&self, id: Uuid) -> Result<Uuid> {
         let found = self.store.subscriptions(SubscriptionQuery::new().id(id)).await?;

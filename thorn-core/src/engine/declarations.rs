@@ -2,15 +2,15 @@
 
 use std::sync::atomic::Ordering;
 
-use super::Hub;
+use super::Engine;
 use crate::bus::Handlers;
 use crate::error::{Error, Result};
 use crate::store::{Kind, SubscriptionRow};
 
-impl Hub {
+impl Engine {
     /// Does nothing once it has succeeded.
-    pub async fn enrol(&self) -> Result<()> {
-        if self.enrolled.load(Ordering::SeqCst) {
+    pub async fn store_declarations(&self) -> Result<()> {
+        if self.declarations_stored.load(Ordering::SeqCst) {
             return Ok(());
         }
         self.store.check().await?;
@@ -23,7 +23,7 @@ impl Hub {
         if !self.event_types.is_empty() {
             self.store.register(Kind::EventType, self.event_types.clone()).await?;
         }
-        self.enrolled.store(true, Ordering::SeqCst);
+        self.declarations_stored.store(true, Ordering::SeqCst);
         Ok(())
     }
 

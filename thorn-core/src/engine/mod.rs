@@ -1,6 +1,6 @@
 //! What one `Thorn` and its workers share, and the operations on it that need no SQL.
 
-mod enrol;
+mod declarations;
 mod inspect;
 mod subscribe;
 mod wakeups;
@@ -27,7 +27,7 @@ use crate::vault::Vault;
 /// What the builder of a `Thorn` collects for this crate.
 #[derive(Default)]
 #[allow(missing_docs)]
-pub struct Parts {
+pub struct EngineConfig {
     pub settings: Settings,
     pub resolver: Option<Box<dyn Resolver>>,
     pub validators: Vec<Validator>,
@@ -43,7 +43,7 @@ pub struct Parts {
 pub(crate) type Transports = BTreeMap<String, Arc<dyn Transport>>;
 
 /// The settings, the store, and everything built from them.
-pub struct Hub {
+pub struct Engine {
     pub(crate) settings: Arc<Settings>,
     pub(crate) store: Arc<dyn Store>,
     pub(crate) vault: Arc<Vault>,
@@ -52,7 +52,7 @@ pub struct Hub {
     pub(crate) meter: Meter,
     handlers: Handlers,
     event_types: Vec<(String, String)>,
-    enrolled: AtomicBool,
+    declarations_stored: AtomicBool,
     mailer: Arc<Mailer>,
     guard: Arc<Guard>,
     codecs: Arc<Codecs>,
@@ -60,32 +60,32 @@ pub struct Hub {
     webhooks: OnceLock<Arc<Webhooks>>,
 }
 
-impl Hub {
+impl Engine {
     /// Fails if a setting cannot work.
-    pub fn new(parts: Parts, store: Arc<dyn Store>) -> Result<Self> {
-        parts.settings.check()?;
-        let settings = Arc::new(parts.settings);
-        let hub = Self {
-            queue: parts
+    pub fn new(config: EngineConfig, store: Arc<dyn Store>) -> Result<Self> {
+        config.settings.check()?;
+        let settings = Arc::new(config.settings);
+        let engine = Self {
+            queue: config
                 .queue
                 .map_or_else(|| broker::from_settings(&settings), |queue| Ok(Some(queue)))?,
             meter: Meter::default(),
-            handlers: Handlers::new(parts.handlers, &settings, parts.standalone)?,
-            event_types: parts.event_types,
-            enrolled: AtomicBool::new(false),
+            handlers: Handlers::new(config.handlers, &settings, config.standalone)?,
+            event_types: config.event_types,
+            declarations_stored: AtomicBool::new(false),
             mailer: Arc::new(Mailer::new(settings.clone())?),
-            guard: Arc::new(Guard::new(settings.clone(), parts.resolver, parts.validators)),
+            guard: Arc::new(Guard::new(settings.clone(), config.resolver, config.validators)),
             vault: Arc::new(Vault::new(&settings.encryption_key)),
-            codecs: Arc::new(Codecs::new(parts.codecs)),
+            codecs: Arc::new(Codecs::new(config.codecs)),
             wake: watch::Sender::new(()),
             webhooks: OnceLock::new(),
             settings,
             store,
         };
-        if hub.settings.root_ca.is_some() {
-            hub.transports()?;
+        if engine.settings.root_ca.is_some() {
+            engine.transports()?;
         }
-        Ok(hub)
+        Ok(engine)
     }
 
     /// The settings.

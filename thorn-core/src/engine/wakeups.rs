@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use tokio::sync::{Notify, watch};
 
-use super::Hub;
+use super::Engine;
 
 pub(crate) struct Wakeups {
     local: watch::Receiver<()>,
     announced: Arc<Notify>,
 }
 
-impl Hub {
+impl Engine {
     /// With `remote`, also of other processes, for as long as the result lives.
     pub(crate) fn wakeups(&self, remote: bool) -> Wakeups {
         let announced = Arc::new(Notify::new());
