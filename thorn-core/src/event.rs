@@ -38,7 +38,7 @@ pub struct Event {
     subject: Option<String>,
     series: Option<String>,
     idempotency_key: Option<String>,
-    flags: Flags,
+    flags: EventFlags,
     extra: Extra,
 }
 
@@ -50,7 +50,10 @@ pub trait Outbox {
         Self: 'a;
 
     #[doc(hidden)]
-    fn put(&mut self, build: impl FnOnce(Origin<'_>) -> Result<NewEvent>) -> Self::Sent<'_>;
+    fn put(
+        &mut self,
+        build: impl FnOnce(EventEnvironment<'_>) -> Result<NewEvent>,
+    ) -> Self::Sent<'_>;
 }
 
 impl Event {
@@ -64,7 +67,7 @@ impl Event {
             subject: None,
             series: None,
             idempotency_key: None,
-            flags: Flags::default(),
+            flags: EventFlags::default(),
             extra: Extra::default(),
         }
     }
@@ -87,7 +90,7 @@ impl Event {
 
     /// Lets every owner in the tenant receive the event.
     pub fn public(mut self) -> Self {
-        self.flags.set(Flags::PUBLIC);
+        self.flags.set(EventFlags::PUBLIC);
         self
     }
 
@@ -117,13 +120,13 @@ impl Event {
 
     /// Makes this the last event of its series, whose numbers then start again from 1.
     pub fn end_series(mut self) -> Self {
-        self.flags.set(Flags::END_SERIES);
+        self.flags.set(EventFlags::END_SERIES);
         self
     }
 
     /// Deletes the tenant's subscriptions to exactly this subject, once their deliveries finish.
     pub fn delete_subscriptions_matching_subject(mut self) -> Self {
-        self.flags.set(Flags::CLOSE_SUBJECT);
+        self.flags.set(EventFlags::CLOSE_SUBJECT);
         self
     }
 
@@ -170,14 +173,18 @@ impl Event {
     }
 
     #[doc(hidden)]
-    pub fn prepare(&self, payload: &impl Serialize, origin: Origin<'_>) -> Result<NewEvent> {
+    pub fn prepare(
+        &self,
+        payload: &impl Serialize,
+        origin: EventEnvironment<'_>,
+    ) -> Result<NewEvent> {
         let payload = Payload::new(payload).map_err(|reason| Error::event(&self.name, reason))?;
         self.complete(Draft::new(payload), origin)
     }
 
     /// Joins what the event declares with what one send adds to it.
     #[doc(hidden)]
-    pub fn complete(&self, draft: Draft, origin: Origin<'_>) -> Result<NewEvent> {
+    pub fn complete(&self, draft: Draft, origin: EventEnvironment<'_>) -> Result<NewEvent> {
         check_name(&self.name)?;
         self.assemble(draft, origin).map_err(|reason| Error::event(&self.name, reason))
     }
@@ -187,7 +194,7 @@ impl Event {
     pub fn prepare_reserved(
         &self,
         payload: &impl Serialize,
-        origin: Origin<'_>,
+        origin: EventEnvironment<'_>,
     ) -> Result<NewEvent> {
         let draft =
             Draft::new(Payload::new(payload).map_err(|reason| Error::event(&self.name, reason))?);
@@ -195,21 +202,21 @@ impl Event {
         self.assemble(draft, origin)
     }
 
-    fn assemble(&self, draft: Draft, origin: Origin<'_>) -> Result<NewEvent> {
-        let Origin { settings, context } = origin;
+    fn assemble(&self, draft: Draft, origin: EventEnvironment<'_>) -> Result<NewEvent> {
+        let EventEnvironment { settings, context } = origin;
         let context = if self.extra.context.is_empty() { context } else { &self.extra.context };
         draft.payload.check(settings.max_payload)?;
         let mut flags = self.flags;
         let sender = draft.sender.or_else(|| self.sender.clone());
         if sender.is_none() && settings.public_without_sender && !is_reserved(&self.name) {
-            flags.set(Flags::PUBLIC);
+            flags.set(EventFlags::PUBLIC);
         }
         let series = draft.series.or_else(|| self.series.clone());
         if series.is_some() {
-            flags.set(Flags::NUMBERED);
+            flags.set(EventFlags::NUMBERED);
         }
         if draft.row.is_some() {
-            flags.set(Flags::MODEL);
+            flags.set(EventFlags::MODEL);
         }
         let tenant = draft.tenant.or_else(|| self.tenant.clone().or(context.tenant.clone()));
         let mut extra = self.extra.clone();
@@ -233,7 +240,7 @@ impl Event {
             event.uuid =
                 uuid::Builder::from_custom_bytes(digest(&[&event.tenant, &event.source, key]))
                     .into_uuid();
-            event.flags.set(Flags::IDEMPOTENT);
+            event.flags.set(EventFlags::IDEMPOTENT);
         }
         Ok(event)
     }
@@ -242,7 +249,7 @@ impl Event {
 /// The surroundings of a send.
 #[derive(Clone, Copy)]
 #[allow(missing_docs)]
-pub struct Origin<'a> {
+pub struct EventEnvironment<'a> {
     pub settings: &'a Settings,
     pub context: &'a Context,
 }
@@ -287,7 +294,7 @@ pub struct NewEvent {
     pub source: String,
     pub subject: Option<String>,
     pub series: Option<String>,
-    pub flags: Flags,
+    pub flags: EventFlags,
     pub payload: String,
     /// What only a delivery reads, as JSON.
     pub extra: Option<String>,
@@ -302,10 +309,10 @@ impl NewEvent {
         {
             label.as_deref().map_or(Ok(()), |label| check_label(field, label, MAX_LABEL))?;
         }
-        if self.flags.has(Flags::END_SERIES) && self.series.is_none() {
+        if self.flags.has(EventFlags::END_SERIES) && self.series.is_none() {
             return Err(Error::invalid("end_series", "the event is in no series; give it one"));
         }
-        if self.flags.has(Flags::CLOSE_SUBJECT) && self.subject.is_none() {
+        if self.flags.has(EventFlags::CLOSE_SUBJECT) && self.subject.is_none() {
             let field = "delete_subscriptions_matching_subject";
             return Err(Error::invalid(field, "the event has no subject; give it one"));
         }
@@ -315,9 +322,9 @@ impl NewEvent {
 
 /// The yes-or-no facts about an event, stored in one column.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Flags(pub i64);
+pub struct EventFlags(pub i64);
 
-impl Flags {
+impl EventFlags {
     /// Every owner may receive it.
     pub const PUBLIC: Self = Self(1);
     /// Its payload is a model event's envelope.

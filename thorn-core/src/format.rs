@@ -11,7 +11,7 @@ use uuid::Uuid;
 
 use crate::clock::rfc3339;
 use crate::error::{BoxError, Error};
-use crate::event::Flags;
+use crate::event::EventFlags;
 use crate::payload::raw;
 use crate::transport::{EMAIL, Message, Recipient};
 
@@ -117,7 +117,7 @@ fn notification(message: &Message, recipient: &Recipient, payload: &str) -> Valu
             "data": (payload != "null").then_some(payload),
             "seriesId": event.series,
             "timestamp": rfc3339(message.timestamp()),
-            "deleteSubscriptionsMatchingSubject": event.flags.has(Flags::CLOSE_SUBJECT),
+            "deleteSubscriptionsMatchingSubject": event.flags.has(EventFlags::CLOSE_SUBJECT),
             "tenant": event.tenant,
             "user": message.extra.user.as_ref().or(message.extra.context.user.as_ref()),
             "received": rfc3339(event.created_at),

@@ -3,6 +3,7 @@
 //!
 //! Applications depend on `thorn-diesel`, which re-exports everything here that is meant for them.
 
+mod breaker;
 mod broker;
 mod bus;
 mod clock;
@@ -15,8 +16,7 @@ mod filter;
 mod format;
 mod guard;
 mod headers;
-mod health;
-mod meter;
+mod metrics;
 mod notice;
 mod pattern;
 mod payload;
@@ -54,19 +54,19 @@ pub use worker::{Report, Worker, WorkerHandle};
 /// What Thorn's own crates share. It is not part of the public interface and changes without notice.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::breaker::{BreakerOptions, CircuitBreaker, TargetSignal};
     pub use crate::clock::{
         Micros, as_rfc3339, from_micros, micros, parse_time, rfc3339, to_micros,
     };
     pub use crate::engine::{Engine, EngineConfig, Preview};
     pub use crate::error::panic_message;
-    pub use crate::event::{Draft, Flags, NewEvent, Origin};
+    pub use crate::event::{Draft, EventEnvironment, EventFlags, NewEvent};
     pub use crate::guard::Validator;
     pub use crate::headers::Headers;
-    pub use crate::health::{Health, Rules, Signal};
-    pub use crate::meter::{Counter, Histogram, Meter};
-    pub use crate::notice::disabled as disabled_notice;
+    pub use crate::metrics::{Counter, Histogram, Metrics};
+    pub use crate::notice::disabled as disabled_event;
     pub use crate::payload::Payload;
-    pub use crate::router::{Router, Routing};
+    pub use crate::router::{RouteMatch, Router};
     pub use crate::settings::{ListenerEntry, parse_duration};
     pub use crate::store::*;
     pub use crate::text::{decode, nearest};

@@ -5,7 +5,7 @@
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use crate::event::{Flags, NewEvent};
+use crate::event::{EventFlags, NewEvent};
 use crate::pattern::is_reserved;
 use crate::store::{AttemptRow, StoredEvent, SubscriptionRow, TargetRow};
 
@@ -39,7 +39,7 @@ pub fn disabled(subscription: &SubscriptionRow, target: &TargetRow, whole: bool)
 /// `thorn.test`, for `subscription` alone.
 pub(crate) fn test(subscription: &SubscriptionRow) -> NewEvent {
     let event = notice("thorn.test", &subscription.tenant, subscription, json!({ "test": true }));
-    NewEvent { flags: Flags::DIRECT, ..event }
+    NewEvent { flags: EventFlags::DIRECT, ..event }
 }
 
 /// The subscription that a notice is about.
@@ -64,7 +64,7 @@ fn notice(
         source: "thorn".to_owned(),
         subject: Some(format!("subscriptions/{}", subscription.uuid)),
         series: None,
-        flags: Flags::default(),
+        flags: EventFlags::default(),
         payload: payload.to_string(),
         extra: None,
     }

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, HashMap};
 use serde_json::Value;
 
 use crate::clock::Micros;
-use crate::event::Flags;
+use crate::event::EventFlags;
 use crate::pattern::PatternMap;
 use crate::store::{EVERY_TENANT, StoredEvent, SubscriptionRow};
 use crate::subscription::Options;
@@ -35,7 +35,7 @@ struct Entry {
 /// One delivery to make.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[allow(missing_docs)]
-pub struct Routing {
+pub struct RouteMatch {
     pub target: i64,
     pub ordered: bool,
 }
@@ -102,8 +102,8 @@ impl Router {
     }
 
     /// The deliveries that `event` calls for.
-    pub fn route(&self, event: &StoredEvent) -> Vec<Routing> {
-        if event.flags.has(Flags::DIRECT) {
+    pub fn route(&self, event: &StoredEvent) -> Vec<RouteMatch> {
+        if event.flags.has(EventFlags::DIRECT) {
             let addressee = crate::notice::addressee(event);
             let named = self
                 .entries
@@ -111,7 +111,7 @@ impl Router {
                 .filter(|entry| Some(entry.uuid) == addressee && entry.tenant == event.tenant);
             return named
                 .flat_map(|entry| &entry.targets)
-                .map(|&target| Routing { target, ordered: false })
+                .map(|&target| RouteMatch { target, ordered: false })
                 .collect();
         }
         let payload =
@@ -127,7 +127,7 @@ impl Router {
                 if entry.lifetime.contains(&event.created_at) && entry.fields.iter().all(has) {
                     let ordered = entry.ordered;
                     routings
-                        .extend(entry.targets.iter().map(|&target| Routing { target, ordered }));
+                        .extend(entry.targets.iter().map(|&target| RouteMatch { target, ordered }));
                 }
             }
         };
@@ -135,7 +135,7 @@ impl Router {
             [&event.tenant, EVERY_TENANT].into_iter().filter_map(|t| self.tenants.get(t))
         {
             patterns.matching(&event.name, &mut |owners: &Audience| {
-                if event.flags.has(Flags::PUBLIC) {
+                if event.flags.has(EventFlags::PUBLIC) {
                     owners.values().for_each(&mut take);
                 } else {
                     let entitled = [Some(NONE), event.sender.as_deref()].into_iter().flatten();

@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use axum::http::request::Parts;
 use serde::{Deserialize, Serialize};
-use thorn_core::internal::Audience;
+use thorn_core::internal::StatisticsScope;
 use thorn_core::{BoxError, DeliveryQuery, SubscriptionQuery};
 
 /// Tells the router who made a request. A closure from `&Parts` to `Option<Caller>` is one.
@@ -78,8 +78,8 @@ impl Caller {
         )
     }
 
-    pub(crate) fn audience(&self) -> Audience {
-        Audience { tenant: self.tenant.clone(), owner: self.owner.clone() }
+    pub(crate) fn audience(&self) -> StatisticsScope {
+        StatisticsScope { tenant: self.tenant.clone(), owner: self.owner.clone() }
     }
 
     /// The caller, narrowed to a tenant and an owner that the request names. `None` if they are

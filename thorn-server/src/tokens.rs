@@ -7,7 +7,7 @@ use axum::http::request::Parts;
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 use serde::Serialize;
-use thorn_core::internal::{Kind, as_rfc3339};
+use thorn_core::internal::{RegistryKind, as_rfc3339};
 use thorn_core::{BoxError, Secret};
 use thorn_diesel::{Error, Thorn, ThornError};
 
@@ -80,7 +80,7 @@ impl Tokens {
             .engine()
             .store()
             .register(
-                Kind::Token,
+                RegistryKind::Token,
                 vec![(digest(token.expose()), serde_json::json!(caller).to_string())],
             )
             .await?;
@@ -93,7 +93,7 @@ impl Tokens {
             .thorn
             .engine()
             .store()
-            .registered(Kind::Token, None)
+            .registered(RegistryKind::Token, None)
             .await?
             .into_iter()
             .filter_map(|entry| {
@@ -112,11 +112,11 @@ impl Tokens {
     pub async fn revoke(&self, token_or_id: &str) -> Result<(), Error> {
         let (store, hashed) = (self.thorn.engine().store(), digest(token_or_id));
         let mut names =
-            store.registered(Kind::Token, None).await?.into_iter().map(|entry| entry.name);
+            store.registered(RegistryKind::Token, None).await?.into_iter().map(|entry| entry.name);
         let name = names.find(|name| *name == hashed || name.get(..ID_LENGTH) == Some(token_or_id));
         store
             .unregister(
-                Kind::Token,
+                RegistryKind::Token,
                 name.ok_or_else(|| {
                     ThornError::NotFound("such token; see `thorn token list`".to_owned())
                 })?,
@@ -145,7 +145,8 @@ impl Authenticate for Tokens {
         }) {
             return Ok(Some(Caller::operator()));
         }
-        let stored = self.thorn.engine().store().registered(Kind::Token, Some(hashed)).await?;
+        let stored =
+            self.thorn.engine().store().registered(RegistryKind::Token, Some(hashed)).await?;
         Ok(stored.first().map(|entry| serde_json::from_str(&entry.detail)).transpose()?)
     }
 }

@@ -11,7 +11,7 @@ use super::{PATIENCE, Queue, backoff, message};
 use crate::clock::micros;
 use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::store::Kind;
+use crate::store::RegistryKind;
 
 /// Where a [`Queue`] puts the messages that it consumes.
 pub struct Inbox {
@@ -40,11 +40,11 @@ impl Inbox {
         self.begun.fetch_add(1, SeqCst);
         let _ending = Ending(&self.ended);
         self.engine
-            .meter
+            .metrics
             .consumed
             .add(self.engine.store.append(Box::new(events.into_iter())).await?);
-        self.engine.meter.consuming(true);
-        self.engine.meter.dead_letters.add(unreadable.len() as u64);
+        self.engine.metrics.consuming(true);
+        self.engine.metrics.dead_letters.add(unreadable.len() as u64);
         self.engine.wake();
         Ok(unreadable)
     }
@@ -54,18 +54,18 @@ impl Inbox {
     ///
     /// Ask about every second: the call also tells the other workers that this one lives.
     pub async fn share(&self) -> Result<impl Fn(usize) -> bool + Send + use<>> {
-        self.engine.meter.consuming(true);
+        self.engine.metrics.consuming(true);
         let store = &self.engine.store;
-        store.register(Kind::Consumer, vec![(self.id.clone(), String::new())]).await?;
+        store.register(RegistryKind::Consumer, vec![(self.id.clone(), String::new())]).await?;
         let limit = micros(
             self.engine.settings.lease.clamp(Duration::from_secs(3), Duration::from_secs(10)),
         );
         let mut live = Vec::new();
-        for peer in store.registered(Kind::Consumer, None).await? {
+        for peer in store.registered(RegistryKind::Consumer, None).await? {
             if peer.age < limit || peer.name == self.id {
                 live.push(peer.name);
             } else {
-                store.unregister(Kind::Consumer, peer.name).await?;
+                store.unregister(RegistryKind::Consumer, peer.name).await?;
             }
         }
         let (rank, count) =
@@ -98,7 +98,7 @@ impl Drop for Ending<'_> {
 impl Drop for Inbox {
     fn drop(&mut self) {
         // The store carries a call out whether or not anyone waits for it.
-        drop(self.engine.store.unregister(Kind::Consumer, std::mem::take(&mut self.id)));
+        drop(self.engine.store.unregister(RegistryKind::Consumer, std::mem::take(&mut self.id)));
     }
 }
 
@@ -134,8 +134,8 @@ pub(crate) async fn feed(
                 Err(error) => error,
             },
         };
-        inbox.engine.meter.broker_errors.add(1);
-        inbox.engine.meter.consuming(false);
+        inbox.engine.metrics.broker_errors.add(1);
+        inbox.engine.metrics.consuming(false);
         failures = if began.elapsed() > Duration::from_secs(60) { 1 } else { failures + 1 };
         if until_idle && failures > PATIENCE {
             return Err(error);

@@ -5,7 +5,7 @@ use serde_json::value::RawValue;
 use uuid::Uuid;
 
 use crate::clock::{parse_time, rfc3339, to_micros};
-use crate::event::{Extra, Flags, NewEvent};
+use crate::event::{EventFlags, Extra, NewEvent};
 use crate::store::StoredEvent;
 
 /// One event on its way to a broker.
@@ -47,7 +47,7 @@ struct Body<'a> {
     #[serde(borrow)]
     payload: &'a RawValue,
     #[serde(default)]
-    flags: Flags,
+    flags: EventFlags,
     extra: Option<String>,
 }
 
@@ -100,7 +100,7 @@ pub(super) fn read(body: &[u8]) -> Result<NewEvent, String> {
         source: body.source,
         subject: body.subject,
         series: body.series,
-        flags: Flags(body.flags.0 | Flags::IDEMPOTENT.0),
+        flags: EventFlags(body.flags.0 | EventFlags::IDEMPOTENT.0),
         payload: body.payload.get().to_owned(),
         extra: extra.store().map_err(|error| error.to_string())?,
     };

@@ -10,7 +10,7 @@ use super::{PATIENCE, Queue, QueueMessage, backoff};
 use crate::clock::micros;
 use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::store::Kind;
+use crate::store::RegistryKind;
 
 /// Moves committed events from this database to the broker, in order within each series.
 ///
@@ -53,19 +53,19 @@ impl Relay {
             result = self.keep_moving(&*queue) => result,
             () = pin!(stop) => Ok(()),
         };
-        let handover = self.engine.store.unregister(Kind::Relay, self.id.to_string());
+        let handover = self.engine.store.unregister(RegistryKind::Relay, self.id.to_string());
         let _ = tokio::time::timeout(self.engine.settings.shutdown_timeout, handover).await;
         result
     }
 
     async fn keep_moving(&self, queue: &dyn Queue) -> Result<()> {
         let (mut wakeups, mut failures) = (self.engine.wakeups(!self.until_idle), 0);
-        self.engine.meter.beat();
+        self.engine.metrics.beat();
         loop {
             match self.move_batch(queue).await {
                 Ok(Some(0)) if self.until_idle => return Ok(()),
                 Ok(moved) => {
-                    self.engine.meter.beat();
+                    self.engine.metrics.beat();
                     failures = 0;
                     if moved.unwrap_or(0) == 0 {
                         let _ = tokio::time::timeout(
@@ -101,7 +101,7 @@ impl Relay {
             result = queue
                 .publish(&wave)
                 .await
-                .inspect_err(|_| self.engine.meter.broker_errors.add(1))
+                .inspect_err(|_| self.engine.metrics.broker_errors.add(1))
                 .map_err(Error::Broker);
             moved.extend(
                 wave.iter()
@@ -115,7 +115,7 @@ impl Relay {
         let count = moved.len();
         if count > 0 {
             self.engine.store.forget(moved).await?;
-            self.engine.meter.relayed.add(count as u64);
+            self.engine.metrics.relayed.add(count as u64);
         }
         result.map(|()| Some(count))
     }

@@ -15,7 +15,7 @@ use uuid::Uuid;
 use crate::clock::from_micros;
 use crate::context::Context;
 use crate::error::{BoxError, panic_message};
-use crate::event::Flags;
+use crate::event::EventFlags;
 use crate::retry::Retry;
 use crate::transport::{Message, Reply, Verdict};
 
@@ -56,7 +56,7 @@ impl<T: DeserializeOwned> Received<T> {
         let event = &message.event;
         let unfit = |error| format!("the payload is not a {}: {error}", std::any::type_name::<T>());
         let (mut reference, mut data) = (None, Cow::from(&event.payload));
-        if event.flags.has(Flags::MODEL) {
+        if event.flags.has(EventFlags::MODEL) {
             let envelope: Envelope<'_> = serde_json::from_slice(&event.payload).map_err(unfit)?;
             (reference, data) = (envelope.r#ref, envelope.data.get().as_bytes().into());
         }

@@ -14,7 +14,9 @@ use crate::event::NewEvent;
 use crate::pattern::{PatternMap, check_pattern};
 use crate::retry::Retry;
 use crate::settings::Settings;
-use crate::store::{Change, EVERY_TENANT, Lookup, SubscriptionRow, TargetRow};
+use crate::store::{
+    EVERY_TENANT, SubscriptionEdit, SubscriptionLookup, SubscriptionRow, TargetRow,
+};
 use crate::subscription::{Options, Secrets};
 use crate::text::nearest;
 use crate::transport::{Channel, Message, Recipient, Reply, Transport};
@@ -130,12 +132,12 @@ impl Handlers {
         })
     }
 
-    pub fn lookup(name: &str) -> Lookup {
-        Lookup::Identity(Lookup::identity(EVERY_TENANT, None, name))
+    pub fn lookup(name: &str) -> SubscriptionLookup {
+        SubscriptionLookup::Identity(SubscriptionLookup::identity(EVERY_TENANT, None, name))
     }
 
     /// For each deferred handler, the change that stores it.
-    pub fn subscriptions(&self, vault: &Arc<Vault>) -> Vec<(Lookup, Change)> {
+    pub fn subscriptions(&self, vault: &Arc<Vault>) -> Vec<(SubscriptionLookup, SubscriptionEdit)> {
         let store = |deferred: &Arc<Deferred>| {
             let (own, vault) = (deferred.clone(), vault.clone());
             let change = move |mut found: Vec<SubscriptionRow>, now| {
@@ -160,7 +162,7 @@ impl Handlers {
                 Secrets::default().store(&mut row, &vault);
                 Ok(row)
             };
-            (Self::lookup(&deferred.handler.name), Box::new(change) as Change)
+            (Self::lookup(&deferred.handler.name), Box::new(change) as SubscriptionEdit)
         };
         self.deferred.iter().map(store).collect()
     }

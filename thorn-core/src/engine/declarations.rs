@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use super::Engine;
 use crate::bus::Handlers;
 use crate::error::{Error, Result};
-use crate::store::{Kind, SubscriptionRow};
+use crate::store::{RegistryKind, SubscriptionRow};
 
 impl Engine {
     /// Does nothing once it has succeeded.
@@ -21,7 +21,7 @@ impl Engine {
             self.subscribe(subscription.clone()).await?;
         }
         if !self.event_types.is_empty() {
-            self.store.register(Kind::EventType, self.event_types.clone()).await?;
+            self.store.register(RegistryKind::EventType, self.event_types.clone()).await?;
         }
         self.declarations_stored.store(true, Ordering::SeqCst);
         Ok(())
@@ -31,7 +31,11 @@ impl Engine {
     pub(crate) async fn serve_handlers(&self) -> Result<()> {
         let names: Vec<_> =
             self.handlers.names().map(|name| (name.to_owned(), String::new())).collect();
-        if names.is_empty() { Ok(()) } else { self.store.register(Kind::Handler, names).await }
+        if names.is_empty() {
+            Ok(())
+        } else {
+            self.store.register(RegistryKind::Handler, names).await
+        }
     }
 
     /// Deletes a stored handler. Workers remove its backlog in small batches.
@@ -43,6 +47,6 @@ impl Engine {
             Ok(row)
         };
         self.store.save_subscription(Handlers::lookup(name), Box::new(delete)).await?;
-        self.store.unregister(Kind::Handler, name.to_owned()).await.map(drop)
+        self.store.unregister(RegistryKind::Handler, name.to_owned()).await.map(drop)
     }
 }

@@ -74,7 +74,7 @@ impl Engine {
     /// For how long this process's worker or relay has been without an answer, if that is too long.
     pub fn stalled(&self) -> Option<Duration> {
         let patience = self.settings.lease.max(self.settings.poll_interval.saturating_mul(3));
-        let away = self.meter.broker_outage();
-        self.meter.silence().max(away).filter(|silence| *silence > patience)
+        let away = self.metrics.broker_outage();
+        self.metrics.silence().max(away).filter(|silence| *silence > patience)
     }
 }

@@ -18,9 +18,9 @@ use crate::error::Result;
 use crate::event::NewEvent;
 use crate::format::{Codec, Codecs};
 use crate::guard::{Guard, Resolver, Validator};
-use crate::meter::Meter;
+use crate::metrics::Metrics;
 use crate::settings::Settings;
-use crate::store::{Replay, Store};
+use crate::store::{ReplayRequest, Store};
 use crate::transport::{EMAIL, Mailer, Transport, WEBHOOK, Webhooks};
 use crate::vault::Vault;
 
@@ -49,7 +49,7 @@ pub struct Engine {
     pub(crate) vault: Arc<Vault>,
     pub(crate) wake: watch::Sender<()>,
     pub(crate) queue: Option<Arc<dyn Queue>>,
-    pub(crate) meter: Meter,
+    pub(crate) metrics: Metrics,
     handlers: Handlers,
     event_types: Vec<(String, String)>,
     declarations_stored: AtomicBool,
@@ -69,7 +69,7 @@ impl Engine {
             queue: config
                 .queue
                 .map_or_else(|| broker::from_settings(&settings), |queue| Ok(Some(queue)))?,
-            meter: Meter::default(),
+            metrics: Metrics::default(),
             handlers: Handlers::new(config.handlers, &settings, config.standalone)?,
             event_types: config.event_types,
             declarations_stored: AtomicBool::new(false),
@@ -104,8 +104,8 @@ impl Engine {
     }
 
     /// What this process has done.
-    pub fn meter(&self) -> &Meter {
-        &self.meter
+    pub fn metrics(&self) -> &Metrics {
+        &self.metrics
     }
 
     /// Whether an eager handler takes events with this name.
@@ -126,7 +126,7 @@ impl Engine {
     }
 
     /// Makes finished deliveries pending again, and counts them.
-    pub async fn replay(&self, which: Replay) -> Result<u64> {
+    pub async fn replay(&self, which: ReplayRequest) -> Result<u64> {
         self.store.replay(which).await.inspect(|_| self.wake())
     }
 

@@ -9,7 +9,7 @@ use super::Engine;
 use crate::clock::{Micros, micros};
 use crate::error::{Error, Result};
 use crate::signing::{Secret, SigningKey};
-use crate::store::{Change, Lookup, SubscriptionRow};
+use crate::store::{SubscriptionEdit, SubscriptionLookup, SubscriptionRow};
 use crate::subscription::{
     Options, Secrets, Subscription, SubscriptionInfo, SubscriptionQuery, Target, expiry,
 };
@@ -52,10 +52,15 @@ impl Engine {
         };
         let (tenant, owner) = (wanted.tenant_or_default(), wanted.owner.as_deref());
         let lookup = match &wanted.name {
-            Some(name) => Lookup::Identity(Lookup::identity(tenant, owner, name)),
-            None => {
-                Lookup::Fingerprint(Lookup::fingerprint(tenant, owner, pattern, &first.label()))
+            Some(name) => {
+                SubscriptionLookup::Identity(SubscriptionLookup::identity(tenant, owner, name))
             }
+            None => SubscriptionLookup::Fingerprint(SubscriptionLookup::fingerprint(
+                tenant,
+                owner,
+                pattern,
+                &first.label(),
+            )),
         };
         if !wanted.is_declared {
             wanted.enabled.get_or_insert(true);
@@ -152,10 +157,14 @@ impl Engine {
             let mut row = only(found, id)?;
             edit(&mut row, &vault, now).map(|()| row)
         };
-        self.save(Lookup::Id(id), Box::new(change)).await
+        self.save(SubscriptionLookup::Id(id), Box::new(change)).await
     }
 
-    async fn save(&self, lookup: Lookup, change: Change) -> Result<SubscriptionRow> {
+    async fn save(
+        &self,
+        lookup: SubscriptionLookup,
+        change: SubscriptionEdit,
+    ) -> Result<SubscriptionRow> {
         // Resuming a subscription makes its deliveries due.
         self.store.save_subscription(lookup, change).await.inspect(|_| self.wake())
     }

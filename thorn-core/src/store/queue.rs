@@ -7,15 +7,15 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use super::{SubscriptionRow, TargetRow, digest};
+use crate::breaker::TargetSignal;
 use crate::clock::Micros;
-use crate::event::{Flags, NewEvent};
-use crate::health::Signal;
+use crate::event::{EventFlags, NewEvent};
 
 /// Whether the caller expects work. A poll looks first, so that an idle worker takes no lock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Hint {
+pub enum WakeReason {
     Poll,
-    Woken,
+    Notified,
 }
 
 /// An event as the outbox holds it.
@@ -30,7 +30,7 @@ pub struct StoredEvent {
     pub series: Option<String>,
     /// Its number in a numbered series, once it has been fanned out.
     pub sequence: Option<i64>,
-    pub flags: Flags,
+    pub flags: EventFlags,
     pub created_at: Micros,
     /// Empty when it was not asked for.
     pub payload: Vec<u8>,
@@ -58,18 +58,18 @@ pub fn event_id_range(delivery: Uuid) -> (Uuid, Uuid) {
 }
 
 /// What a worker asks of a fan-out.
-pub struct Intake {
-    pub hint: Hint,
+pub struct FanOutRequest {
+    pub reason: WakeReason,
     /// The most events.
     pub limit: usize,
     /// Which of the new deliveries to lease at once.
-    pub demand: Demand,
+    pub claim: ClaimRequest,
     /// Whether to stop at the event for which the worker has no more room.
     pub keeps_pace: bool,
 }
 
 #[derive(Default)]
-pub struct FanOut {
+pub struct FanOutResult {
     /// Whether events may remain.
     pub more: bool,
     /// Whether an event ended subscriptions, which clean-up should now delete.
@@ -77,25 +77,25 @@ pub struct FanOut {
     /// The number of events, if it stopped for lack of room.
     pub stopped_at: Option<usize>,
     /// The deliveries that were leased as they were made, and the database's time.
-    pub batches: Vec<Batch>,
+    pub batches: Vec<ClaimBatch>,
     pub now: Micros,
 }
 
 /// What a worker asks for.
 #[derive(Clone, Debug)]
-pub struct Demand {
+pub struct ClaimRequest {
     /// The kinds of target that the worker has a transport for.
     pub kinds: Arc<[String]>,
-    pub capacity: Capacity,
+    pub capacity: WorkerCapacity,
     pub lease: Micros,
     pub probe_interval: Micros,
 }
 
 /// How many more deliveries a worker can take.
 #[derive(Clone, Debug)]
-pub struct Capacity {
+pub struct WorkerCapacity {
     /// For the targets that it has had deliveries of lately.
-    pub lanes: HashMap<i64, Room>,
+    pub lanes: HashMap<i64, TargetCapacity>,
     /// For any other target.
     pub new_lane: usize,
     pub total: usize,
@@ -103,14 +103,18 @@ pub struct Capacity {
     pub bytes: usize,
 }
 
-impl Capacity {
-    pub fn room(&self, target: i64) -> Room {
-        self.lanes.get(&target).copied().unwrap_or(Room { free: self.new_lane, held: 0, bytes: 0 })
+impl WorkerCapacity {
+    pub fn room(&self, target: i64) -> TargetCapacity {
+        self.lanes.get(&target).copied().unwrap_or(TargetCapacity {
+            free: self.new_lane,
+            held: 0,
+            bytes: 0,
+        })
     }
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Room {
+pub struct TargetCapacity {
     pub free: usize,
     pub held: usize,
     /// Of the payloads that it holds.
@@ -118,8 +122,8 @@ pub struct Room {
 }
 
 #[derive(Default)]
-pub struct Claimed {
-    pub batches: Vec<Batch>,
+pub struct ClaimResult {
+    pub batches: Vec<ClaimBatch>,
     /// The database's time.
     pub now: Micros,
     /// Whether due deliveries were left for want of room in this one call.
@@ -133,7 +137,7 @@ pub struct Claimed {
 }
 
 /// Claimed deliveries of one target, with the subscription as it is now.
-pub struct Batch {
+pub struct ClaimBatch {
     pub subscription: SubscriptionRow,
     pub target: TargetRow,
     pub claims: Vec<Claim>,
@@ -162,7 +166,7 @@ pub struct Claim {
 
 /// What becomes of a claimed delivery.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Next {
+pub enum Disposition {
     Delivered,
     RetryIn(Micros),
     Failed,
@@ -172,12 +176,12 @@ pub enum Next {
 
 pub struct Outcome {
     pub lease: Lease,
-    pub next: Next,
+    pub next: Disposition,
     /// The delivery's counts from now on, as in [`Claim`].
     pub attempts: u32,
     pub failures: u32,
     pub attempt: Option<AttemptRow>,
-    pub signal: Option<Signal>,
+    pub signal: Option<TargetSignal>,
     /// The event that reports a final failure.
     pub notice: Option<Box<NewEvent>>,
 }
@@ -195,7 +199,7 @@ pub struct AttemptRow {
 
 /// How far a round of clean-up has come.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct TidyCursor {
+pub struct MaintenanceCursor {
     /// The last event that the purge has looked at.
     pub event: i64,
     /// When the purge starts over, for the events that it had to leave.
@@ -205,7 +209,7 @@ pub struct TidyCursor {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub enum Replay {
+pub enum ReplayRequest {
     /// One delivery, delivered or failed.
     Delivery(Uuid),
     /// A subscription's deliveries that failed at or after a time.

@@ -7,7 +7,7 @@ use crate::clock::Micros;
 
 /// What an entry of the registry is about.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum RegistryKind {
     /// An event that an application declares.
     EventType,
     /// A handler that a worker has. It is renewed while that worker runs.
@@ -22,7 +22,7 @@ pub enum Kind {
     Token,
 }
 
-impl Kind {
+impl RegistryKind {
     pub fn as_str(self) -> &'static str {
         match self {
             Self::EventType => "event_type",
@@ -36,7 +36,7 @@ impl Kind {
 }
 
 #[derive(Clone, Debug)]
-pub struct Registered {
+pub struct RegistryEntry {
     pub name: String,
     pub detail: String,
     /// How long ago it was last written.
@@ -45,7 +45,7 @@ pub struct Registered {
 
 /// Whose deliveries to count. What is not set does not narrow it.
 #[derive(Clone, Debug, Default)]
-pub struct Audience {
+pub struct StatisticsScope {
     pub tenant: Option<String>,
     pub owner: Option<String>,
 }

@@ -4,9 +4,9 @@
 use uuid::Uuid;
 
 use super::digest;
+use crate::breaker::CircuitBreaker;
 use crate::clock::Micros;
 use crate::error::Result;
-use crate::health::Health;
 
 /// The tenant of a handler's subscription, which stands for all of them. No real tenant is empty.
 pub const EVERY_TENANT: &str = "";
@@ -21,7 +21,7 @@ pub struct SubscriptionRow {
     pub name: String,
     /// A handler may have several, with spaces between them.
     pub pattern: String,
-    /// See [`Lookup::fingerprint`].
+    /// See [`SubscriptionLookup::fingerprint`].
     pub fingerprint: i64,
     pub enabled: bool,
     pub paused: bool,
@@ -43,7 +43,8 @@ pub struct SubscriptionRow {
 impl SubscriptionRow {
     /// What makes a subscription unique. A deleted one gives its name up.
     pub fn identity(&self) -> Option<[u8; 16]> {
-        (!self.deleted).then(|| Lookup::identity(&self.tenant, self.owner.as_deref(), &self.name))
+        (!self.deleted)
+            .then(|| SubscriptionLookup::identity(&self.tenant, self.owner.as_deref(), &self.name))
     }
 
     /// Turns the row into the tombstone of a deleted subscription.
@@ -66,18 +67,18 @@ pub struct TargetRow {
     pub address: String,
     /// Why Thorn disabled it.
     pub disabled: Option<String>,
-    pub health: Health,
+    pub breaker: CircuitBreaker,
 }
 
 /// How to find the subscriptions that a change may apply to. Deleted ones are never found.
 #[derive(Clone, Copy, Debug)]
-pub enum Lookup {
+pub enum SubscriptionLookup {
     Id(Uuid),
     Identity([u8; 16]),
     Fingerprint(i64),
 }
 
-impl Lookup {
+impl SubscriptionLookup {
     pub fn identity(tenant: &str, owner: Option<&str>, name: &str) -> [u8; 16] {
         digest(&[tenant, owner.unwrap_or_default(), name])
     }
@@ -89,4 +90,5 @@ impl Lookup {
 }
 
 /// Given what was found and the time, makes the row to store.
-pub type Change = Box<dyn FnOnce(Vec<SubscriptionRow>, Micros) -> Result<SubscriptionRow> + Send>;
+pub type SubscriptionEdit =
+    Box<dyn FnOnce(Vec<SubscriptionRow>, Micros) -> Result<SubscriptionRow> + Send>;

@@ -4,15 +4,15 @@ use url::Url;
 use uuid::Uuid;
 
 use super::{Options, Secrets, Subscription};
+use crate::breaker::CircuitBreaker;
 use crate::clock::Micros;
 use crate::error::{Error, Result};
 use crate::event::{DEFAULT_TENANT, MAX_LABEL, MAX_NAME};
 use crate::guard::redact;
-use crate::health::Health;
 use crate::pattern::check_pattern;
 use crate::settings::Settings;
 use crate::signing::{Secret, SigningKey};
-use crate::store::{Lookup, SubscriptionRow, TargetRow};
+use crate::store::{SubscriptionLookup, SubscriptionRow, TargetRow};
 use crate::text::{check_label, cut};
 use crate::transport::{EMAIL, WEBHOOK};
 use crate::vault::Vault;
@@ -221,7 +221,7 @@ impl Subscription {
         for target in &mut row.targets {
             target.address = vault.open(&target.address, row.uuid)?;
             if self.enabled == Some(true) && target.disabled.take().is_some() {
-                target.health = Health::default();
+                target.breaker = CircuitBreaker::default();
             }
         }
         if !targets.is_empty() {
@@ -232,7 +232,7 @@ impl Subscription {
         }
         let label = row.targets.first().map_or("", |target| &target.label);
         row.fingerprint =
-            Lookup::fingerprint(&row.tenant, row.owner.as_deref(), &row.pattern, label);
+            SubscriptionLookup::fingerprint(&row.tenant, row.owner.as_deref(), &row.pattern, label);
         Ok(())
     }
 }

@@ -112,7 +112,7 @@ impl SubscriptionInfo {
                 address: vault.open(&target.address, row.uuid)?.into(),
                 url: target.label,
                 disabled: target.disabled,
-                failing_since: target.health.failing_since.map(from_micros),
+                failing_since: target.breaker.failing_since.map(from_micros),
             })
         });
         Ok(Self {

@@ -8,14 +8,16 @@ use futures_util::FutureExt;
 use tracing::Instrument;
 use uuid::Uuid;
 
+use crate::breaker::TargetSignal;
 use crate::clock::{Micros, micros, to_micros};
 use crate::delivery::Attempt;
 use crate::engine::{Engine, Transports};
 use crate::error::panic_message;
 use crate::event::Extra;
-use crate::health::Signal;
 use crate::settings::Settings;
-use crate::store::{AttemptRow, Claim, Next, Outcome, SubscriptionRow, TargetRow, delivery_id};
+use crate::store::{
+    AttemptRow, Claim, Disposition, Outcome, SubscriptionRow, TargetRow, delivery_id,
+};
 use crate::text::cut;
 use crate::transport::{Channel, Message, Recipient, Reply, Verdict};
 use crate::{notice, retry};
@@ -71,13 +73,13 @@ impl Destination {
 }
 
 /// What every attempt of one worker needs.
-pub(super) struct Courier {
+pub(super) struct Executor {
     pub engine: Arc<Engine>,
     pub transports: Transports,
     pub callbacks: Callbacks,
 }
 
-impl Courier {
+impl Executor {
     /// A target that cannot be opened still gives a destination, whose attempts fail with the reason.
     pub fn open(
         &self,
@@ -132,7 +134,7 @@ impl Courier {
             response: reply.response.as_deref().map(storable),
         };
         let notice = self.report(to, &claim, &attempt, reply.verdict, next);
-        let failures = claim.failures + u32::from(next != Next::Delivered);
+        let failures = claim.failures + u32::from(next != Disposition::Delivered);
         Outcome {
             lease: claim.lease,
             next,
@@ -151,20 +153,20 @@ impl Courier {
         claim: &Claim,
         attempt: &AttemptRow,
         verdict: Verdict,
-        next: Next,
+        next: Disposition,
     ) -> Option<Box<crate::event::NewEvent>> {
         let event = claim.event.as_ref()?;
         let delivery = delivery_id(event.uuid, claim.lease.target);
-        let will_retry = matches!(next, Next::RetryIn(_));
-        let meter = &self.engine.meter;
-        meter.attempt_duration.observe(attempt.duration);
+        let will_retry = matches!(next, Disposition::RetryIn(_));
+        let metrics = &self.engine.metrics;
+        metrics.attempt_duration.observe(attempt.duration);
         match verdict {
             Verdict::Accepted => {
-                meter.succeeded.add(1);
-                meter.latency.observe(attempt.started_at + attempt.duration - event.created_at);
+                metrics.succeeded.add(1);
+                metrics.latency.observe(attempt.started_at + attempt.duration - event.created_at);
             }
-            Verdict::TimedOut => meter.timed_out.add(1),
-            _ => meter.failed.add(1),
+            Verdict::TimedOut => metrics.timed_out.add(1),
+            _ => metrics.failed.add(1),
         }
         match &attempt.error {
             Some(error) => {
@@ -188,7 +190,7 @@ impl Courier {
                 tracing::error!(%delivery, error = panic_message(&*panic), "a callback failed");
             }
         }
-        (next == Next::Failed)
+        (next == Disposition::Failed)
             .then(|| notice::failed(&to.subscription, delivery, event, attempt))?
             .map(Box::new)
     }
@@ -209,23 +211,25 @@ fn judge(
     policy: Option<&retry::Retry>,
     earlier_failures: u32,
     settings: &Settings,
-) -> (Next, Option<Signal>) {
+) -> (Disposition, Option<TargetSignal>) {
     let asked = reply.retry_after.map(|wait| micros(wait.min(settings.retry_after_max)));
     let signal = match reply.verdict {
-        Verdict::Accepted => Some(Signal::Accepted),
-        Verdict::Refused => Some(Signal::Refused),
-        Verdict::Errored if earlier_failures > 0 => Some(Signal::FailedAgain),
-        Verdict::Errored | Verdict::Unreachable | Verdict::TimedOut => Some(Signal::Down),
-        Verdict::Overloaded => Some(Signal::SlowDown(asked)),
-        Verdict::Gone => Some(Signal::Gone),
+        Verdict::Accepted => Some(TargetSignal::Accepted),
+        Verdict::Refused => Some(TargetSignal::Refused),
+        Verdict::Errored if earlier_failures > 0 => Some(TargetSignal::FailedAgain),
+        Verdict::Errored | Verdict::Unreachable | Verdict::TimedOut => Some(TargetSignal::Down),
+        Verdict::Overloaded => Some(TargetSignal::SlowDown(asked)),
+        Verdict::Gone => Some(TargetSignal::Gone),
         Verdict::Local | Verdict::Hopeless => None,
     };
     let next = match reply.verdict {
-        Verdict::Accepted => Next::Delivered,
-        Verdict::Gone | Verdict::Hopeless => Next::Failed,
+        Verdict::Accepted => Disposition::Delivered,
+        Verdict::Gone | Verdict::Hopeless => Disposition::Failed,
         _ => {
             let wait = retry::wait(policy, settings, earlier_failures + 1, fastrand::f64());
-            wait.map_or(Next::Failed, |wait| Next::RetryIn(wait.max(asked.unwrap_or(0))))
+            wait.map_or(Disposition::Failed, |wait| {
+                Disposition::RetryIn(wait.max(asked.unwrap_or(0)))
+            })
         }
     };
     (next, signal)

@@ -11,9 +11,9 @@ use tokio::time::Instant;
 
 use super::attempt::Destination;
 use super::chains::Chains;
-use crate::health::{DEAD_AFTER, Signal};
+use crate::breaker::{DEAD_AFTER, TargetSignal};
 use crate::settings::Settings;
-use crate::store::{Capacity, Claim, Lease, Next, Outcome, Room};
+use crate::store::{Claim, Disposition, Lease, Outcome, TargetCapacity, WorkerCapacity};
 
 const LOOKAHEAD_MICROS: f64 = 100_000.0;
 const MAX_PER_LANE: usize = 1024;
@@ -100,7 +100,7 @@ impl Lanes {
     }
 
     /// How much more the lanes can take.
-    pub fn capacity(&self) -> Capacity {
+    pub fn capacity(&self) -> WorkerCapacity {
         let room_in = |lane: &Lane| {
             let rounds =
                 lane.latency.map_or(1.0, |latency| (LOOKAHEAD_MICROS / latency.max(1.0)).max(1.0));
@@ -109,13 +109,13 @@ impl Lanes {
             // Topping up a lane that is half full would make for small batches.
             let full = lane.halted || lane.queue.len() * 2 > window;
             let held = lane.queue.len() + lane.in_flight;
-            Room {
+            TargetCapacity {
                 free: if full { 0 } else { window.saturating_sub(held) },
                 held,
                 bytes: lane.bytes,
             }
         };
-        Capacity {
+        WorkerCapacity {
             lanes: self.lanes.iter().map(|(target, lane)| (*target, room_in(lane))).collect(),
             new_lane: self.max_per_target,
             total: MAX_QUEUED.saturating_sub(self.queued()),
@@ -197,10 +197,10 @@ impl Lanes {
             lane.latency = Some(lane.latency.map_or(took, |average| 0.9 * average + 0.1 * took));
         }
         match outcome.signal {
-            Some(Signal::Accepted | Signal::Refused) => lane.strikes = 0,
-            Some(Signal::Down) => lane.strikes += 1,
-            Some(Signal::SlowDown(_) | Signal::Gone) => lane.halted = true,
-            Some(Signal::FailedAgain) | None => {}
+            Some(TargetSignal::Accepted | TargetSignal::Refused) => lane.strikes = 0,
+            Some(TargetSignal::Down) => lane.strikes += 1,
+            Some(TargetSignal::SlowDown(_) | TargetSignal::Gone) => lane.halted = true,
+            Some(TargetSignal::FailedAgain) | None => {}
         }
         if lane.strikes >= DEAD_AFTER {
             (lane.halted, lane.strikes) = (true, 0);
@@ -252,7 +252,7 @@ impl Lanes {
 
     fn release(&mut self, lease: Lease) {
         if let Some(&Held { due_at, attempts, failures, .. }) = self.held.get(&lease) {
-            let next = Next::Released(due_at);
+            let next = Disposition::Released(due_at);
             self.conclude(Outcome {
                 lease,
                 next,

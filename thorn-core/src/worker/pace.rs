@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::store::FanOut;
+use crate::store::FanOutResult;
 
 const BATCH: usize = 1000;
 
@@ -39,7 +39,7 @@ impl Pace {
         Self { state: State::Free, limit: BATCH }
     }
 
-    pub fn fanned_out(&mut self, done: &FanOut, now: Instant) {
+    pub fn fanned_out(&mut self, done: &FanOutResult, now: Instant) {
         self.limit = done.stopped_at.map_or(BATCH, |events| (events * 3 / 2).clamp(16, BATCH));
         self.state = match self.state {
             _ if !done.more => State::Free,
@@ -83,7 +83,7 @@ mod tests {
 
     fn behind(now: Instant) -> Pace {
         let mut pace = Pace::new();
-        pace.fanned_out(&FanOut { more: true, ..FanOut::default() }, now);
+        pace.fanned_out(&FanOutResult { more: true, ..FanOutResult::default() }, now);
         pace
     }
 
@@ -96,7 +96,7 @@ mod tests {
                 && !pace.allows(0, false, now)
                 && pace.allows(LOW, true, now)
         );
-        pace.fanned_out(&FanOut::default(), now);
+        pace.fanned_out(&FanOutResult::default(), now);
         assert!(pace.allows(usize::MAX, false, now));
     }
 
@@ -105,7 +105,7 @@ mod tests {
         let start = Instant::now();
         let mut slow = behind(start);
         assert!(slow.allows(0, false, start + SPAN));
-        slow.fanned_out(&FanOut { more: true, ..FanOut::default() }, start + SPAN);
+        slow.fanned_out(&FanOutResult { more: true, ..FanOutResult::default() }, start + SPAN);
         assert!(slow.allows(0, false, start + SPAN) && !slow.is_kept());
 
         let mut fast = behind(start);

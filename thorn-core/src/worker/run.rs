@@ -9,17 +9,20 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
 use super::Worker;
-use super::attempt::Courier;
+use super::attempt::Executor;
 use super::lanes::Lanes;
 use super::pace::Pace;
 use super::stage::Stage;
+use crate::breaker::BreakerOptions;
 use crate::broker;
 use crate::clock::micros;
 use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::health::Rules;
 use crate::router::Router;
-use crate::store::{Batch, Claimed, Demand, FanOut, Hint, Intake, Outcome, TidyCursor};
+use crate::store::{
+    ClaimBatch, ClaimRequest, ClaimResult, FanOutRequest, FanOutResult, MaintenanceCursor, Outcome,
+    WakeReason,
+};
 
 /// While claims are queued, outcomes are gathered up to this many, or for this long.
 const RECORD_BATCH: usize = 512;
@@ -34,7 +37,7 @@ const LAST_RECORD: Duration = Duration::from_secs(5);
 /// A worker that should stop when idle gives up after this many failures in a row: some 15 s.
 const PATIENCE: u32 = 12;
 
-const TIDY_INTERVAL: Duration = Duration::from_secs(10);
+const MAINTENANCE_INTERVAL: Duration = Duration::from_secs(10);
 
 /// A deadline that is never reached, and that can still be added to.
 fn after(wait: Duration) -> Instant {
@@ -52,19 +55,19 @@ enum Phase {
 
 pub(super) struct Run {
     engine: Arc<Engine>,
-    courier: Arc<Courier>,
+    executor: Arc<Executor>,
     kinds: Arc<[String]>,
     router: Arc<Mutex<Router>>,
     lanes: Lanes,
     attempts: JoinSet<Outcome>,
 
     check: Stage<()>,
-    fan_out: Stage<FanOut>,
-    claim: Stage<Claimed>,
+    fan_out: Stage<FanOutResult>,
+    claim: Stage<ClaimResult>,
     record: Stage<usize>,
     renew: Stage<()>,
-    tidy: Stage<TidyCursor>,
-    upkeep: Stage<()>,
+    maintenance: Stage<MaintenanceCursor>,
+    heartbeat: Stage<()>,
     /// Whether a broker may have more events.
     feeding: bool,
 
@@ -75,7 +78,7 @@ pub(super) struct Run {
     /// Whether the last claim left due deliveries behind.
     behind: bool,
     recording: Arc<Vec<Outcome>>,
-    tidy_from: TidyCursor,
+    maintenance_cursor: MaintenanceCursor,
     /// Whether the last claim left deliveries to a rate limit, or a fan-out ended subscriptions.
     paced: bool,
     closing: bool,
@@ -84,7 +87,7 @@ pub(super) struct Run {
     next_due: Option<Instant>,
     next_record: Option<Instant>,
     next_renewal: Instant,
-    next_tidy: Instant,
+    next_maintenance: Instant,
 
     phase: Phase,
     until_idle: bool,
@@ -99,7 +102,7 @@ impl Run {
         let now = Instant::now();
         Ok(Self {
             kinds: transports.keys().cloned().collect(),
-            courier: Arc::new(Courier { engine: engine.clone(), transports, callbacks }),
+            executor: Arc::new(Executor { engine: engine.clone(), transports, callbacks }),
             router: Arc::default(),
             lanes: Lanes::new(&engine.settings),
             attempts: JoinSet::new(),
@@ -108,22 +111,22 @@ impl Run {
             claim: Stage::new("claim"),
             record: Stage::new("record"),
             renew: Stage::new("renew"),
-            tidy: Stage::new("clean-up"),
-            upkeep: Stage::new("upkeep"),
+            maintenance: Stage::new("clean-up"),
+            heartbeat: Stage::new("upkeep"),
             feeding: engine.queue.is_some(),
             pace: Pace::new(),
             claimed_at: now,
             fanned_out_at: now,
             behind: false,
             recording: Arc::default(),
-            tidy_from: TidyCursor::default(),
+            maintenance_cursor: MaintenanceCursor::default(),
             paced: false,
             closing: false,
             next_poll: now,
             next_due: None,
             next_record: None,
             next_renewal: now,
-            next_tidy: now,
+            next_maintenance: now,
             phase: Phase::Running,
             until_idle,
             attempts_left: max_events.unwrap_or(u64::MAX),
@@ -142,9 +145,9 @@ impl Run {
                 None => Ok(()),
             }
         });
-        self.engine.meter.beat();
+        self.engine.metrics.beat();
         let (mut stop, mut timer) = (pin!(stop), pin!(sleep_until(Instant::now())));
-        self.check.want(Hint::Woken);
+        self.check.want(WakeReason::Notified);
         loop {
             self.keep_time();
             self.start_attempts();
@@ -171,16 +174,16 @@ impl Run {
                 result = self.claim.finish() => result.map(|claimed| self.claimed(claimed)),
                 result = self.record.finish() => result.map(|events| self.recorded(events)),
                 result = self.renew.finish() => result,
-                result = self.tidy.finish() => result.map(|rest| self.tidied(rest)),
-                result = self.upkeep.finish() => result,
+                result = self.maintenance.finish() => result.map(|rest| self.maintained(rest)),
+                result = self.heartbeat.finish() => result,
                 () = wakeups.next() => {
-                    self.look(Hint::Woken);
+                    self.look(WakeReason::Notified);
                     Ok(())
                 }
                 result = &mut feed, if self.feeding && self.phase == Phase::Running => {
                     result?;
                     self.feeding = false;
-                    self.look(Hint::Woken);
+                    self.look(WakeReason::Notified);
                     Ok(())
                 }
                 () = &mut stop, if self.phase == Phase::Running => {
@@ -200,11 +203,11 @@ impl Run {
     }
 
     /// A claim follows every fan-out, so this looks for due deliveries as well.
-    fn look(&mut self, hint: Hint) {
+    fn look(&mut self, reason: WakeReason) {
         if !self.fan_out.is_settled() {
-            self.claim.want(Hint::Poll);
+            self.claim.want(WakeReason::Poll);
         }
-        self.fan_out.want(hint);
+        self.fan_out.want(reason);
     }
 
     fn begin_stop(&mut self) {
@@ -218,24 +221,24 @@ impl Run {
             // A worker that stops when idle could otherwise be kept busy by its own polls.
             let first = !self.check.is_settled();
             if first || !self.until_idle || self.lanes.held() > 0 {
-                self.look(Hint::Poll);
+                self.look(WakeReason::Poll);
             }
             self.lanes.prune();
             self.next_poll = after(settings.poll_interval);
         }
         if self.next_due.take_if(|at| now >= *at).is_some() {
-            self.claim.want(Hint::Woken);
+            self.claim.want(WakeReason::Notified);
         }
         if now >= self.next_renewal {
             if self.lanes.held() > 0 {
-                self.renew.want(Hint::Woken);
+                self.renew.want(WakeReason::Notified);
             }
             self.next_renewal = after(settings.lease / 3);
         }
-        if now >= self.next_tidy {
-            self.tidy.want(Hint::Poll);
-            self.upkeep.want(Hint::Poll);
-            self.next_tidy = after(TIDY_INTERVAL);
+        if now >= self.next_maintenance {
+            self.maintenance.want(WakeReason::Poll);
+            self.heartbeat.want(WakeReason::Poll);
+            self.next_maintenance = after(MAINTENANCE_INTERVAL);
         }
         match self.phase {
             Phase::Running if now >= self.stop_at => self.begin_stop(),
@@ -257,8 +260,8 @@ impl Run {
             && let Some(job) = self.lanes.start_next()
         {
             self.attempts_left -= 1;
-            let courier = self.courier.clone();
-            self.attempts.spawn(async move { courier.attempt(&job.to, job.claim).await });
+            let executor = self.executor.clone();
+            self.attempts.spawn(async move { executor.attempt(&job.to, job.claim).await });
         }
         if self.attempts_left == 0 {
             self.lanes.release_queued();
@@ -289,39 +292,40 @@ impl Run {
             return;
         }
         self.gather_outcomes();
-        self.record.start(|_| store.record(self.recording.clone(), Rules::new(settings)));
+        self.record.start(|_| store.record(self.recording.clone(), BreakerOptions::new(settings)));
         self.renew.start(|_| store.renew(self.lanes.leases(), micros(settings.lease)));
         if self.phase != Phase::Running || self.attempts_left == 0 {
             return;
         }
-        let demand = |lanes: &Lanes| {
+        let request = |lanes: &Lanes| {
             let mut capacity = lanes.capacity();
             let room = if lanes.outcomes.len() < MAX_UNRECORDED { self.attempts_left } else { 0 };
             capacity.total = capacity.total.min(usize::try_from(room).unwrap_or(usize::MAX));
             let (lease, probe_interval) =
-                (micros(settings.lease), Rules::new(settings).probe_interval);
-            Demand { kinds: self.kinds.clone(), capacity, lease, probe_interval }
+                (micros(settings.lease), BreakerOptions::new(settings).probe_interval);
+            ClaimRequest { kinds: self.kinds.clone(), capacity, lease, probe_interval }
         };
         self.claim.start(|_| {
             self.claimed_at = Instant::now();
-            store.claim(demand(&self.lanes))
+            store.claim(request(&self.lanes))
         });
         if self.pace.allows(
             self.lanes.queued(),
             !self.behind && self.claim.is_settled(),
             Instant::now(),
         ) {
-            self.fan_out.start(|hint| {
+            self.fan_out.start(|reason| {
                 self.fanned_out_at = Instant::now();
                 let (limit, keeps_pace) = (self.pace.limit, self.pace.is_kept());
                 store.fan_out(
                     self.router.clone(),
-                    Intake { hint, limit, demand: demand(&self.lanes), keeps_pace },
+                    FanOutRequest { reason, limit, claim: request(&self.lanes), keeps_pace },
                 )
             });
         }
-        self.tidy.start(|_| store.tidy(micros(settings.retention), self.tidy_from));
-        self.upkeep.start(|_| {
+        self.maintenance
+            .start(|_| store.maintenance(micros(settings.retention), self.maintenance_cursor));
+        self.heartbeat.start(|_| {
             let engine = engine.clone();
             Box::pin(async move { engine.serve_handlers().await })
         });
@@ -339,27 +343,27 @@ impl Run {
         {
             self.recording = Arc::new(std::mem::take(&mut self.lanes.outcomes));
             self.next_record = None;
-            self.record.want(Hint::Woken);
+            self.record.want(WakeReason::Notified);
         }
     }
 
-    fn fanned_out(&mut self, done: FanOut) {
+    fn fanned_out(&mut self, done: FanOutResult) {
         if done.more {
-            self.fan_out.want(Hint::Woken);
+            self.fan_out.want(WakeReason::Notified);
         }
         // Even with no deliveries of its own: another worker may have made them.
-        self.claim.want(Hint::Poll);
+        self.claim.want(WakeReason::Poll);
         self.closing |= done.closed;
         self.pace.fanned_out(&done, Instant::now());
         self.take(done.batches, done.now, self.fanned_out_at);
     }
 
-    fn claimed(&mut self, claimed: Claimed) {
+    fn claimed(&mut self, claimed: ClaimResult) {
         if self.fan_out.failures == 0 && self.record.failures == 0 {
-            self.engine.meter.beat();
+            self.engine.metrics.beat();
         }
         if claimed.more {
-            self.claim.want(Hint::Woken);
+            self.claim.want(WakeReason::Notified);
         }
         self.paced = claimed.paced;
         self.next_due =
@@ -368,27 +372,27 @@ impl Run {
         self.take(claimed.batches, claimed.now, self.claimed_at);
     }
 
-    fn take(&mut self, batches: Vec<Batch>, now: i64, asked_at: Instant) {
+    fn take(&mut self, batches: Vec<ClaimBatch>, now: i64, asked_at: Instant) {
         for batch in batches {
-            let to = self.courier.open(batch.subscription, &batch.target, now);
+            let to = self.executor.open(batch.subscription, &batch.target, now);
             self.lanes.add(batch.target.id, to, batch.claims, asked_at);
         }
     }
 
     fn recorded(&mut self, events: usize) {
         self.lanes.recorded(&std::mem::take(&mut self.recording));
-        self.claim.want(Hint::Poll);
+        self.claim.want(WakeReason::Poll);
         if events > 0 {
-            self.fan_out.want(Hint::Woken);
+            self.fan_out.want(WakeReason::Notified);
             // A notice may be that of a disabled target, whose backlog must now be failed.
             self.closing = true;
         }
     }
 
-    fn tidied(&mut self, rest: TidyCursor) {
-        self.tidy_from = rest;
+    fn maintained(&mut self, rest: MaintenanceCursor) {
+        self.maintenance_cursor = rest;
         if rest.more {
-            self.tidy.want(Hint::Woken);
+            self.maintenance.want(WakeReason::Notified);
         }
     }
 
@@ -410,13 +414,13 @@ impl Run {
                 let idle =
                     drained && self.fan_out.is_settled() && self.claim.is_settled() && !self.paced;
                 if idle && std::mem::take(&mut self.closing) {
-                    self.next_tidy = Instant::now();
+                    self.next_maintenance = Instant::now();
                     return false;
                 }
                 idle && self.until_idle
                     && !self.feeding
-                    && self.tidy.is_settled()
-                    && !self.upkeep.is_running()
+                    && self.maintenance.is_settled()
+                    && !self.heartbeat.is_running()
             }
         }
     }
@@ -427,7 +431,7 @@ impl Run {
             self.fan_out.failures,
             self.claim.failures,
             self.record.failures,
-            self.tidy.failures,
+            self.maintenance.failures,
         ];
         stages.into_iter().max().unwrap_or(0)
     }
@@ -439,11 +443,12 @@ impl Run {
             Phase::Stopping(deadline) | Phase::Recording(deadline) => deadline,
         };
         let resumptions = [self.check.resume_at, self.record.resume_at, self.renew.resume_at];
-        let while_running = [self.fan_out.resume_at, self.claim.resume_at, self.tidy.resume_at];
+        let while_running =
+            [self.fan_out.resume_at, self.claim.resume_at, self.maintenance.resume_at];
         let now = Instant::now();
         let waits =
             resumptions.into_iter().chain(while_running.map(|at| at.filter(|at| *at > now)));
-        let timers = [self.next_poll, self.next_renewal, self.next_tidy];
+        let timers = [self.next_poll, self.next_renewal, self.next_maintenance];
         waits
             .chain([self.next_due, self.next_record, self.pace.deadline().filter(|at| *at > now)])
             .flatten()

@@ -5,15 +5,15 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use crate::error::Result;
-use crate::store::{Hint, Pending};
+use crate::store::{StoreFuture, WakeReason};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(50);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(2);
 
 pub(super) struct Stage<T> {
     name: &'static str,
-    call: Option<Pending<T>>,
-    wanted: Option<Hint>,
+    call: Option<StoreFuture<T>>,
+    wanted: Option<WakeReason>,
     /// Failures in a row.
     pub failures: u32,
     /// The end of the wait after a failure.
@@ -26,9 +26,9 @@ impl<T> Stage<T> {
     }
 
     /// Asks for a call that begins after this moment.
-    pub fn want(&mut self, hint: Hint) {
-        if self.wanted != Some(Hint::Woken) {
-            self.wanted = Some(hint);
+    pub fn want(&mut self, reason: WakeReason) {
+        if self.wanted != Some(WakeReason::Notified) {
+            self.wanted = Some(reason);
         }
     }
 
@@ -41,7 +41,7 @@ impl<T> Stage<T> {
     }
 
     /// Begins a call, if one is wanted and may begin.
-    pub fn start(&mut self, call: impl FnOnce(Hint) -> Pending<T>) {
+    pub fn start(&mut self, call: impl FnOnce(WakeReason) -> StoreFuture<T>) {
         self.resume_at = self.resume_at.filter(|at| *at > Instant::now());
         if self.call.is_none() && self.resume_at.is_none() {
             self.call = self.wanted.take().map(call);
@@ -71,7 +71,7 @@ impl<T> Stage<T> {
                 );
                 self.failures += 1;
                 self.resume_at = Some(Instant::now() + wait);
-                self.want(Hint::Poll);
+                self.want(WakeReason::Poll);
             }
         }
         result

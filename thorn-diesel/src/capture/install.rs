@@ -1,6 +1,6 @@
 //! Installing triggers, and noticing when a table has drifted from them.
 
-use thorn_core::internal::Kind;
+use thorn_core::internal::RegistryKind;
 use thorn_core::{Clock, Error as ThornError};
 
 use super::{Captor, triggers};
@@ -41,7 +41,7 @@ pub(crate) async fn script(
     let (mut up, mut down) = (String::new(), String::new());
     for model in models {
         let (name, table) = (model.name(), captor(session, *model)?.table()?);
-        let (triggers, kind) = (triggers(session, name)?, Kind::Trigger.as_str());
+        let (triggers, kind) = (triggers(session, name)?, RegistryKind::Trigger.as_str());
         let forget = format!(
             "DELETE FROM thorn_registry WHERE kind = '{kind}' AND name = {};\n",
             quote(name)
@@ -85,7 +85,7 @@ pub(crate) async fn faults(
     models: &[&'static dyn Resource],
     clock: &Clock,
 ) -> Result<Vec<String>> {
-    let installed = registry::list(session, Kind::Trigger, None, clock).await?;
+    let installed = registry::list(session, RegistryKind::Trigger, None, clock).await?;
     let mut tables: std::collections::BTreeMap<_, _> =
         installed.into_iter().map(|entry| (entry.name, entry.detail)).collect();
     for model in models {

@@ -1,7 +1,7 @@
 //! An event that has fired, on its way to being an outbox row.
 
 use serde_json::Value;
-use thorn_core::internal::{Draft, Headers, NewEvent, Origin, Payload};
+use thorn_core::internal::{Draft, EventEnvironment, Headers, NewEvent, Payload};
 use thorn_core::{BoxError, Error as ThornError, Reverser, Route};
 
 use super::event::{Pick, Reversal};
@@ -15,7 +15,7 @@ use crate::error::Result;
 /// What an event takes from the `Thorn` and the request.
 #[derive(Clone, Copy)]
 pub struct Surroundings<'a> {
-    pub(crate) origin: Origin<'a>,
+    pub(crate) origin: EventEnvironment<'a>,
     pub(crate) reverser: Option<&'a dyn Reverser>,
 }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use thorn_core::Clock;
 use thorn_core::internal::{
-    Batch, Claim, Claimed, Demand, Lease, Micros, StoredEvent, SubscriptionRow,
+    Claim, ClaimBatch, ClaimRequest, ClaimResult, Lease, Micros, StoredEvent, SubscriptionRow,
 };
 
 use super::targets::{self, ACTIVE, Target, Targets};
@@ -22,27 +22,28 @@ const MAX_TARGETS: usize = 64;
 
 pub(super) async fn claim(
     session: &mut dyn Session,
-    demand: &Demand,
+    request: &ClaimRequest,
     clock: &Clock,
-) -> Result<Claimed> {
-    let mut claimed = Claimed::default();
+) -> Result<ClaimResult> {
+    let mut claimed = ClaimResult::default();
     let (mut chosen, mut waiting) = (Vec::new(), Vec::new());
-    for (now, target) in candidates(session, demand, clock).await? {
+    for (now, target) in candidates(session, request, clock).await? {
         claimed.now = now;
         if target.open_at.is_some_and(|at| at > now) {
             waiting.push(target);
-        } else if share(demand, &target, 0, now) > 0 {
+        } else if share(request, &target, 0, now) > 0 {
             chosen.push(target.row.id);
         } else {
             claimed.behind = true;
         }
     }
-    if !chosen.is_empty() && demand.capacity.total > 0 {
-        claimed.more = chosen.len() > MAX_TARGETS.min(demand.capacity.total);
-        chosen.truncate(MAX_TARGETS.min(demand.capacity.total));
-        let served =
-            atomically(session, async |session| lease(session, chosen, demand, &mut claimed).await)
-                .await?;
+    if !chosen.is_empty() && request.capacity.total > 0 {
+        claimed.more = chosen.len() > MAX_TARGETS.min(request.capacity.total);
+        chosen.truncate(MAX_TARGETS.min(request.capacity.total));
+        let served = atomically(session, async |session| {
+            lease(session, chosen, request, &mut claimed).await
+        })
+        .await?;
         waiting.extend(served.into_values());
     }
     let now = claimed.now;
@@ -56,8 +57,8 @@ pub(super) async fn claim(
         .min();
     claimed.paced = waiting.iter().any(|Target { due_at, row, .. }| {
         due_at.is_some_and(|due| due <= now)
-            && row.health.held_until <= now
-            && row.health.paced_until > now
+            && row.breaker.held_until <= now
+            && row.breaker.paced_until > now
     });
     Ok(claimed)
 }
@@ -65,21 +66,21 @@ pub(super) async fn claim(
 /// The targets whose turn comes first, each with the time. This takes no lock.
 async fn candidates(
     session: &mut dyn Session,
-    demand: &Demand,
+    request: &ClaimRequest,
     clock: &Clock,
 ) -> Result<Vec<(Micros, Target)>> {
-    let kinds = vec!["?"; demand.kinds.len()].join(", ");
+    let kinds = vec!["?"; request.kinds.len()].join(", ");
     let rest = format!(
         ", {} FROM thorn_targets WHERE state = {ACTIVE} AND open_at IS NOT NULL AND kind IN \
          ({kinds}) ORDER BY open_at",
         targets::COLUMNS
     );
-    let select = demand
+    let select = request
         .kinds
         .iter()
         .fold(Sql::new("SELECT ").append(now(session, clock)).push(&rest), Sql::bind);
     let busy =
-        demand.capacity.lanes.values().filter(|room| room.held > 0 || room.free == 0).count();
+        request.capacity.lanes.values().filter(|room| room.held > 0 || room.free == 0).count();
     Ok(select
         .limit(MAX_TARGETS + busy + 1)
         .load(session, |row| (row.int(), Target::read(row)))
@@ -87,37 +88,42 @@ async fn candidates(
 }
 
 /// How many of a target's deliveries the worker has room for, and the target can bear.
-pub(super) fn share(demand: &Demand, target: &Target, spacing: Micros, now: Micros) -> usize {
-    let room = demand.capacity.room(target.row.id);
-    target.row.health.admit(room.free, room.held, spacing, now)
+pub(super) fn share(
+    request: &ClaimRequest,
+    target: &Target,
+    spacing: Micros,
+    now: Micros,
+) -> usize {
+    let room = request.capacity.room(target.row.id);
+    target.row.breaker.admit(room.free, room.held, spacing, now)
 }
 
 async fn lease(
     session: &mut dyn Session,
     chosen: Vec<i64>,
-    demand: &Demand,
-    claimed: &mut Claimed,
+    request: &ClaimRequest,
+    claimed: &mut ClaimResult,
 ) -> Result<Targets> {
     let now = claimed.now;
     let mut targets = targets::lock(session, chosen).await?;
     targets.retain(|_, target| target.state == ACTIVE && target.due_at.is_some());
     let subscriptions =
         subscriptions::by_id(session, targets.values().map(|target| target.subscription)).await?;
-    let mut due = select_due(session, &targets, &subscriptions, demand, now).await?;
+    let mut due = select_due(session, &targets, &subscriptions, request, now).await?;
 
     // The oldest first. No lane takes more bytes than it leaves, so a slow target cannot take them all.
     due.sort_by_key(|(claim, _)| (claim.due_at, claim.lease.event));
-    let (mut free, mut held) = (demand.capacity.bytes as i64, HashMap::new());
+    let (mut free, mut held) = (request.capacity.bytes as i64, HashMap::new());
     due.retain(|(Claim { lease, .. }, size)| {
         let held =
-            held.entry(lease.target).or_insert(demand.capacity.room(lease.target).bytes as i64);
+            held.entry(lease.target).or_insert(request.capacity.room(lease.target).bytes as i64);
         let fits = *held == 0 || *held + size < free;
         (*held, free) = if fits { (*held + size, free - size) } else { (i64::MAX / 2, free) };
         fits
     });
 
     let leases = due.iter().map(|(Claim { lease, .. }, _)| {
-        row![lease.event, lease.target, lease.token, now + demand.lease]
+        row![lease.event, lease.target, lease.token, now + request.lease]
     });
     Rows::new(&["event_id", "target_id", "lease", "due_at"], leases)
         .update("thorn_deliveries", 2, session)
@@ -136,8 +142,13 @@ async fn lease(
         if let (Some(claims), Some(subscription)) =
             (by_target.remove(id), subscriptions.get(&target.subscription))
         {
-            target.row.health.spend(claims.len(), subscription.spacing, now, demand.probe_interval);
-            claimed.batches.push(Batch {
+            target.row.breaker.spend(
+                claims.len(),
+                subscription.spacing,
+                now,
+                request.probe_interval,
+            );
+            claimed.batches.push(ClaimBatch {
                 subscription: subscription.clone(),
                 target: target.row.clone(),
                 claims,
@@ -154,12 +165,12 @@ async fn select_due(
     session: &mut dyn Session,
     targets: &Targets,
     subscriptions: &HashMap<i64, SubscriptionRow>,
-    demand: &Demand,
+    request: &ClaimRequest,
     now: Micros,
 ) -> Result<Vec<(Claim, i64)>> {
-    let fair = demand.capacity.total / targets.len().max(1);
+    let fair = request.capacity.total / targets.len().max(1);
     let selects = targets.iter().filter_map(|(id, target)| {
-        let count = share(demand, target, subscriptions.get(&target.subscription)?.spacing, now).min(fair);
+        let count = share(request, target, subscriptions.get(&target.subscription)?.spacing, now).min(fair);
         let select = format!(
             "SELECT * FROM (SELECT event_id, target_id, series_key, due_at, attempts, \
              failures, size FROM thorn_deliveries \

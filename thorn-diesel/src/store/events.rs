@@ -2,7 +2,7 @@
 
 use diesel::result::Error as DieselError;
 use thorn_core::Clock;
-use thorn_core::internal::{Flags, Micros, NewEvent, StoredEvent};
+use thorn_core::internal::{EventFlags, Micros, NewEvent, StoredEvent};
 
 use super::{atomically, migrate, now};
 use crate::connection::{Fields, Session};
@@ -20,7 +20,7 @@ pub(crate) async fn append(
     }
     let dialect = session.dialect();
     let rows = Rows::new(UNDATED, events.iter().map(values));
-    let may_repeat = events.iter().any(|event| event.flags.has(Flags::IDEMPOTENT));
+    let may_repeat = events.iter().any(|event| event.flags.has(EventFlags::IDEMPOTENT));
     let tail = if may_repeat { dialect.skip_repeated_events() } else { "" };
     session.batch_if(dialect.keep_last_id().map(|[save, _]| save)).await?;
     rows.insert_with(dialect.outbox(), Some(("created_at", now(session, clock))), tail, session)
@@ -126,7 +126,7 @@ pub(super) fn read(row: &mut Fields<'_>) -> StoredEvent {
         subject: row.maybe_text(),
         series: row.maybe_text(),
         sequence: row.maybe_int(),
-        flags: Flags(row.int()),
+        flags: EventFlags(row.int()),
         created_at: row.int(),
         extra: row.maybe_text(),
         payload: row.bytes(),

@@ -4,7 +4,9 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use thorn_core::Clock;
-use thorn_core::internal::{FanOut, Flags, Hint, Intake, Micros, Router, Routing, StoredEvent};
+use thorn_core::internal::{
+    EventFlags, FanOutRequest, FanOutResult, Micros, RouteMatch, Router, StoredEvent, WakeReason,
+};
 
 use super::subscriptions::{self, Meta};
 use super::targets::{self, Entry};
@@ -23,17 +25,17 @@ const SMALL: i64 = 4096;
 pub(super) async fn fan_out(
     session: &mut dyn Session,
     shared: &Mutex<Router>,
-    intake: &Intake,
+    request: &FanOutRequest,
     clock: &Clock,
-) -> Result<FanOut> {
+) -> Result<FanOutResult> {
     let any_new = Sql::new("SELECT id FROM thorn_events WHERE fanned_out = 0 ORDER BY id LIMIT 1");
-    if intake.hint == Hint::Poll && any_new.int(session).await?.is_none() {
-        return Ok(FanOut::default());
+    if request.reason == WakeReason::Poll && any_new.int(session).await?.is_none() {
+        return Ok(FanOutResult::default());
     }
     // After a failure the index may be ahead of the tables, so only success puts it back.
     let mut router = std::mem::take(&mut *shared.lock().unwrap_or_else(PoisonError::into_inner));
     let done =
-        atomically(session, async |session| batch(session, &mut router, intake, clock).await)
+        atomically(session, async |session| batch(session, &mut router, request, clock).await)
             .await?;
     *shared.lock().unwrap_or_else(PoisonError::into_inner) = router;
     Ok(done)
@@ -69,29 +71,29 @@ async fn read(session: &mut dyn Session, limit: usize) -> Result<Vec<Read>> {
 async fn batch(
     session: &mut dyn Session,
     router: &mut Router,
-    intake: &Intake,
+    request: &FanOutRequest,
     clock: &Clock,
-) -> Result<FanOut> {
+) -> Result<FanOutResult> {
     let mut meta = Meta::lock(session, clock).await?;
     let now = meta.now;
     subscriptions::refresh(session, router, meta.revision).await?;
-    let mut batch = read(session, intake.limit).await?;
+    let mut batch = read(session, request.limit).await?;
     let found = batch.len();
     if router.needs_payloads() {
         load_payloads(session, &mut batch).await?;
     }
     let (mut entries, closed) = route(router, &mut batch, now);
     if batch.is_empty() {
-        return Ok(FanOut::default());
+        return Ok(FanOutResult::default());
     }
 
     let mut targets = targets::lock(session, entries.iter().map(|entry| entry.target)).await?;
     targets.retain(|_, target| target.takes_deliveries());
     entries.retain(|entry| targets.contains_key(&entry.target));
-    let rooms = prelease::rooms(&targets, &intake.demand, now);
+    let rooms = prelease::rooms(&targets, &request.claim, now);
     // The router has already dropped what an event closed, so such a batch is kept whole.
     let cut = prelease::first_without_room(&entries, rooms.clone())
-        .filter(|_| intake.keeps_pace && closed.is_empty());
+        .filter(|_| request.keeps_pace && closed.is_empty());
     if let Some(cut) = cut {
         entries.retain(|entry| entry.event < cut);
         batch.retain(|read| read.event.id < cut);
@@ -110,7 +112,7 @@ async fn batch(
         .collect();
     targets::line_up(session, &mut entries, &targets).await?;
     let batches =
-        prelease::lease(session, &mut entries, &whole, (&mut targets, rooms), &intake.demand, now)
+        prelease::lease(session, &mut entries, &whole, (&mut targets, rooms), &request.claim, now)
             .await?;
     let deliveries = Rows::new(
         &["event_id", "target_id", "state", "due_at", "lease", "series_key", "place", "size"],
@@ -131,8 +133,8 @@ async fn batch(
     targets::expect(&entries, &mut targets);
     targets::store(session, &mut targets, now).await?;
     subscriptions::expire(session, &mut meta, &closed).await?;
-    Ok(FanOut {
-        more: found == intake.limit || count < found,
+    Ok(FanOutResult {
+        more: found == request.limit || count < found,
         closed: !closed.is_empty(),
         stopped_at: cut.map(|_| count),
         batches,
@@ -155,7 +157,7 @@ fn route(
             event.series_key().map(|key| u128::from_be_bytes(key) as i64),
             event.created_at.min(now),
         );
-        let entry = |to: Routing| Entry {
+        let entry = |to: RouteMatch| Entry {
             event: event.id,
             target: to.target,
             series: series.filter(|_| to.ordered),
@@ -164,7 +166,7 @@ fn route(
             lease: None,
         };
         entries.extend(router.route(event).into_iter().map(entry));
-        if event.flags.has(Flags::CLOSE_SUBJECT) {
+        if event.flags.has(EventFlags::CLOSE_SUBJECT) {
             closed.extend(router.close_subject(event).into_iter().map(|id| (id, due_at)));
         }
         true
@@ -211,7 +213,7 @@ async fn load_payloads(session: &mut dyn Session, batch: &mut Vec<Read>) -> Resu
 /// Gives the events of numbered series their numbers.
 async fn number(session: &mut dyn Session, batch: &mut [Read], now: Micros) -> Result<()> {
     let key = |event: &StoredEvent| {
-        event.flags.has(Flags::NUMBERED).then(|| event.series_key()).flatten()
+        event.flags.has(EventFlags::NUMBERED).then(|| event.series_key()).flatten()
     };
     let mut counters: HashMap<[u8; 16], i64> =
         batch.iter().filter_map(|read| key(&read.event)).map(|key| (key, 0)).collect();
@@ -227,7 +229,7 @@ async fn number(session: &mut dyn Session, batch: &mut [Read], now: Micros) -> R
     for Read { event, .. } in batch {
         if let Some(counter) = key(event).and_then(|key| counters.get_mut(&key)) {
             event.sequence = Some(*counter + 1);
-            *counter = if event.flags.has(Flags::END_SERIES) { 0 } else { *counter + 1 };
+            *counter = if event.flags.has(EventFlags::END_SERIES) { 0 } else { *counter + 1 };
         }
     }
 

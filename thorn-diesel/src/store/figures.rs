@@ -1,7 +1,7 @@
 //! Counts for the console, `/metrics` and `doctor`.
 
 use thorn_core::Clock;
-use thorn_core::internal::{Audience, Backlog, Micros, Period};
+use thorn_core::internal::{Backlog, Micros, Period, StatisticsScope};
 
 use super::targets::{ACTIVE, DELETED};
 use super::{DELIVERED, FAILED, READY, WAITING, read_now};
@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::sql::Sql;
 
 /// `columns` of the audience's targets `t`, and of whatever `join` adds.
-fn of_targets<'a>(columns: Sql<'a>, join: &str, audience: &'a Audience) -> Sql<'a> {
+fn of_targets<'a>(columns: Sql<'a>, join: &str, audience: &'a StatisticsScope) -> Sql<'a> {
     let from = format!(
         " FROM thorn_subscriptions s JOIN thorn_targets t ON t.subscription_id = s.id {join} WHERE \
          t.state <> {DELETED}"
@@ -27,7 +27,7 @@ const DELIVERIES: &str = "JOIN thorn_deliveries d ON d.target_id = t.id";
 
 pub(super) async fn backlog(
     session: &mut dyn Session,
-    audience: &Audience,
+    audience: &StatisticsScope,
     clock: &Clock,
 ) -> Result<Backlog> {
     let now = read_now(session, clock).await?;
@@ -65,7 +65,7 @@ pub(super) async fn backlog(
 
 pub(super) async fn timeline(
     session: &mut dyn Session,
-    audience: &Audience,
+    audience: &StatisticsScope,
     step: Micros,
     count: i64,
     clock: &Clock,

@@ -10,6 +10,7 @@ mod events;
 mod fan_out;
 mod figures;
 mod log;
+mod maintenance;
 mod migrate;
 mod pool;
 mod prelease;
@@ -19,7 +20,6 @@ mod relay;
 mod replay;
 mod subscriptions;
 mod targets;
-mod tidy;
 mod wake;
 
 use std::sync::{Arc, Mutex};
@@ -96,7 +96,7 @@ impl SqlStore {
     }
 
     /// Fails if the database cannot be reached, or was written by a newer release.
-    pub fn is_migrated(&self) -> Pending<bool> {
+    pub fn is_migrated(&self) -> StoreFuture<bool> {
         self.writers.call(async |session| {
             Ok(migrate::format(session).await? == session.dialect().migrations().len())
         })
@@ -106,7 +106,7 @@ impl SqlStore {
     pub fn call<T: Send + 'static>(
         &self,
         job: impl AsyncFnOnce(&mut dyn Session, &Setup) -> Result<T> + Send + 'static,
-    ) -> Pending<T> {
+    ) -> StoreFuture<T> {
         let setup = self.setup.clone();
         self.writers.call(async move |session| job(session, &setup).await)
     }
@@ -115,7 +115,7 @@ impl SqlStore {
     fn work<T: Send + 'static>(
         &self,
         job: impl AsyncFnOnce(&mut dyn Session, &Setup) -> Result<T> + Send + 'static,
-    ) -> Pending<T> {
+    ) -> StoreFuture<T> {
         let setup = self.setup.clone();
         self.writers.work(async move |session| job(session, &setup).await)
     }
@@ -124,25 +124,25 @@ impl SqlStore {
     fn read<T: Send + 'static>(
         &self,
         job: impl AsyncFnOnce(&mut dyn Session, &Setup) -> Result<T> + Send + 'static,
-    ) -> Pending<T> {
+    ) -> StoreFuture<T> {
         let setup = self.setup.clone();
         self.readers.call(async move |session| job(session, &setup).await)
     }
 }
 
 impl Store for SqlStore {
-    fn migrate(&self) -> Pending<()> {
+    fn migrate(&self) -> StoreFuture<()> {
         self.writers.call(migrate::migrate)
     }
 
-    fn check(&self) -> Pending<()> {
+    fn check(&self) -> StoreFuture<()> {
         self.writers.call(migrate::check)
     }
 
     fn append(
         &self,
         events: Box<dyn Iterator<Item = Result<NewEvent, thorn_core::Error>> + Send>,
-    ) -> Pending<u64> {
+    ) -> StoreFuture<u64> {
         self.call(async move |session, setup| {
             events::append_all(session, events, &setup.clock).await
         })
@@ -152,74 +152,86 @@ impl Store for SqlStore {
         self.announcer.announce();
     }
 
-    fn watch(&self, wake: Wake) {
+    fn watch(&self, wake: OnNotification) {
         wake::watch(self.database.clone(), wake);
     }
 
-    fn fan_out(&self, router: Arc<Mutex<Router>>, intake: Intake) -> Pending<FanOut> {
+    fn fan_out(
+        &self,
+        router: Arc<Mutex<Router>>,
+        request: FanOutRequest,
+    ) -> StoreFuture<FanOutResult> {
         self.work(async move |session, setup| {
             let captured = capture::process(session, setup).await?;
-            let done = fan_out::fan_out(session, &router, &intake, &setup.clock).await?;
-            Ok(FanOut { more: done.more || captured, ..done })
+            let done = fan_out::fan_out(session, &router, &request, &setup.clock).await?;
+            Ok(FanOutResult { more: done.more || captured, ..done })
         })
     }
 
-    fn claim(&self, demand: Demand) -> Pending<Claimed> {
-        self.work(async move |session, setup| claim::claim(session, &demand, &setup.clock).await)
+    fn claim(&self, request: ClaimRequest) -> StoreFuture<ClaimResult> {
+        self.work(async move |session, setup| claim::claim(session, &request, &setup.clock).await)
     }
 
-    fn renew(&self, leases: Vec<Lease>, length: Micros) -> Pending<()> {
+    fn renew(&self, leases: Vec<Lease>, length: Micros) -> StoreFuture<()> {
         self.work(async move |session, setup| {
             claim::renew(session, &leases, length, &setup.clock).await
         })
     }
 
-    fn record(&self, outcomes: Arc<Vec<Outcome>>, rules: Rules) -> Pending<usize> {
+    fn record(&self, outcomes: Arc<Vec<Outcome>>, rules: BreakerOptions) -> StoreFuture<usize> {
         self.work(async move |session, setup| {
             record::record(session, &outcomes, rules, &setup.clock).await
         })
     }
 
-    fn tidy(&self, retention: Micros, from: TidyCursor) -> Pending<TidyCursor> {
+    fn maintenance(
+        &self,
+        retention: Micros,
+        from: MaintenanceCursor,
+    ) -> StoreFuture<MaintenanceCursor> {
         self.work(async move |session, setup| {
-            tidy::tidy(session, retention, from, &setup.clock).await
+            maintenance::maintenance(session, retention, from, &setup.clock).await
         })
     }
 
-    fn save_subscription(&self, lookup: Lookup, change: Change) -> Pending<SubscriptionRow> {
+    fn save_subscription(
+        &self,
+        lookup: SubscriptionLookup,
+        change: SubscriptionEdit,
+    ) -> StoreFuture<SubscriptionRow> {
         self.call(async move |session, setup| {
             subscriptions::change(session, lookup, change, &setup.clock).await
         })
     }
 
-    fn subscriptions(&self, query: SubscriptionQuery) -> Pending<Vec<SubscriptionRow>> {
+    fn subscriptions(&self, query: SubscriptionQuery) -> StoreFuture<Vec<SubscriptionRow>> {
         self.read(async move |session, _| subscriptions::list(session, &query).await)
     }
 
-    fn handlers(&self) -> Pending<Vec<SubscriptionRow>> {
+    fn handlers(&self) -> StoreFuture<Vec<SubscriptionRow>> {
         self.read(async |session, _| {
             subscriptions::load(session, Sql::new("deleted = 0 AND tenant = ?").bind(EVERY_TENANT))
                 .await
         })
     }
 
-    fn deliveries(&self, query: DeliveryQuery) -> Pending<Vec<Delivery>> {
+    fn deliveries(&self, query: DeliveryQuery) -> StoreFuture<Vec<Delivery>> {
         self.read(async move |session, _| log::deliveries(session, &query).await)
     }
 
-    fn attempts(&self, delivery: Uuid) -> Pending<Vec<Attempt>> {
+    fn attempts(&self, delivery: Uuid) -> StoreFuture<Vec<Attempt>> {
         self.read(async move |session, _| log::attempts(session, delivery).await)
     }
 
-    fn replay(&self, which: Replay) -> Pending<u64> {
+    fn replay(&self, which: ReplayRequest) -> StoreFuture<u64> {
         self.call(async move |session, setup| replay::replay(session, which, &setup.clock).await)
     }
 
-    fn event(&self, id: Uuid) -> Pending<Option<StoredEvent>> {
+    fn event(&self, id: Uuid) -> StoreFuture<Option<StoredEvent>> {
         self.read(async move |session, _| events::find(session, id).await)
     }
 
-    fn outbox(&self, relay: Uuid, lease: Micros) -> Pending<Option<Vec<StoredEvent>>> {
+    fn outbox(&self, relay: Uuid, lease: Micros) -> StoreFuture<Option<Vec<StoredEvent>>> {
         self.work(async move |session, setup| {
             loop {
                 let captured = capture::process(session, setup).await?;
@@ -231,39 +243,48 @@ impl Store for SqlStore {
         })
     }
 
-    fn forget(&self, events: Vec<(i64, Uuid)>) -> Pending<()> {
+    fn forget(&self, events: Vec<(i64, Uuid)>) -> StoreFuture<()> {
         self.work(async move |session, _| relay::forget(session, &events).await)
     }
 
-    fn register(&self, kind: Kind, entries: Vec<(String, String)>) -> Pending<()> {
+    fn register(&self, kind: RegistryKind, entries: Vec<(String, String)>) -> StoreFuture<()> {
         self.call(async move |session, setup| {
             registry::put(session, kind, &entries, &setup.clock).await
         })
     }
 
-    fn registered(&self, kind: Kind, name: Option<String>) -> Pending<Vec<Registered>> {
+    fn registered(
+        &self,
+        kind: RegistryKind,
+        name: Option<String>,
+    ) -> StoreFuture<Vec<RegistryEntry>> {
         self.read(async move |session, setup| {
             registry::list(session, kind, name, &setup.clock).await
         })
     }
 
-    fn unregister(&self, kind: Kind, name: String) -> Pending<bool> {
+    fn unregister(&self, kind: RegistryKind, name: String) -> StoreFuture<bool> {
         self.call(async move |session, _| registry::remove(session, kind, &name).await)
     }
 
-    fn backlog(&self, audience: Audience) -> Pending<Backlog> {
+    fn backlog(&self, audience: StatisticsScope) -> StoreFuture<Backlog> {
         self.read(async move |session, setup| {
             figures::backlog(session, &audience, &setup.clock).await
         })
     }
 
-    fn timeline(&self, audience: Audience, step: Micros, count: i64) -> Pending<Vec<Period>> {
+    fn timeline(
+        &self,
+        audience: StatisticsScope,
+        step: Micros,
+        count: i64,
+    ) -> StoreFuture<Vec<Period>> {
         self.read(async move |session, setup| {
             figures::timeline(session, &audience, step, count, &setup.clock).await
         })
     }
 
-    fn capture_faults(&self) -> Pending<Vec<String>> {
+    fn capture_faults(&self) -> StoreFuture<Vec<String>> {
         self.call(async |session, setup| {
             capture::faults(session, &setup.captured, &setup.clock).await
         })

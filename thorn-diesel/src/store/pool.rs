@@ -7,7 +7,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
 
 use thorn_core::Error as ThornError;
-use thorn_core::internal::Pending;
+use thorn_core::internal::StoreFuture;
 use tokio::sync::oneshot;
 
 use super::{Database, migrate};
@@ -98,7 +98,7 @@ impl Pool {
     pub fn call<T: Send + 'static>(
         &self,
         job: impl AsyncFnOnce(&mut dyn Session) -> Result<T> + Send + 'static,
-    ) -> Pending<T> {
+    ) -> StoreFuture<T> {
         self.submit(true, job)
     }
 
@@ -106,7 +106,7 @@ impl Pool {
     pub fn work<T: Send + 'static>(
         &self,
         job: impl AsyncFnOnce(&mut dyn Session) -> Result<T> + Send + 'static,
-    ) -> Pending<T> {
+    ) -> StoreFuture<T> {
         self.submit(false, job)
     }
 
@@ -114,7 +114,7 @@ impl Pool {
         &self,
         verify: bool,
         job: impl AsyncFnOnce(&mut dyn Session) -> Result<T> + Send + 'static,
-    ) -> Pending<T> {
+    ) -> StoreFuture<T> {
         let (done, result) = oneshot::channel();
         let started = self.dispatch(Box::new(move |line| drop(done.send(line.run(verify, job)))));
         Box::pin(async move {

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use thorn_core::internal::{Batch, Claim, Demand, Lease, Micros, StoredEvent};
+use thorn_core::internal::{Claim, ClaimBatch, ClaimRequest, Lease, Micros, StoredEvent};
 
 use super::targets::{ACTIVE, Entry, Target, Targets};
 use super::{READY, claim, subscriptions};
@@ -16,16 +16,16 @@ const LEAST_BATCH: usize = 256;
 /// For each target that may be served at once, how many of its deliveries the worker can take.
 ///
 /// One with anything due already must go through a claim, which serves the oldest first.
-pub(super) fn rooms(targets: &Targets, demand: &Demand, now: Micros) -> HashMap<i64, usize> {
+pub(super) fn rooms(targets: &Targets, request: &ClaimRequest, now: Micros) -> HashMap<i64, usize> {
     let is_clear = |target: &&Target| {
         target.state == ACTIVE
             && target.due_at.is_none_or(|due| due > now)
-            && demand.kinds.contains(&target.row.kind)
+            && request.kinds.contains(&target.row.kind)
     };
     targets
         .values()
         .filter(is_clear)
-        .map(|target| (target.row.id, claim::share(demand, target, 0, now)))
+        .map(|target| (target.row.id, claim::share(request, target, 0, now)))
         .collect()
 }
 
@@ -51,9 +51,9 @@ pub(super) async fn lease(
     entries: &mut [Entry],
     events: &HashMap<i64, Arc<StoredEvent>>,
     (targets, mut rooms): (&mut Targets, HashMap<i64, usize>),
-    demand: &Demand,
+    request: &ClaimRequest,
     now: Micros,
-) -> Result<Vec<Batch>> {
+) -> Result<Vec<ClaimBatch>> {
     // Handlers are always claimed, all together, so that those of one event keep their order.
     rooms.retain(|id, room| *room > 0 && !targets[id].row.kind.starts_with("handler:"));
     let subscriptions =
@@ -62,7 +62,7 @@ pub(super) async fn lease(
         subscriptions.get(&targets[id].subscription).is_some_and(|row| row.spacing == 0)
     });
     let (token, mut total, mut bytes) =
-        (claim::token(), demand.capacity.total, demand.capacity.bytes);
+        (claim::token(), request.capacity.total, request.capacity.bytes);
     let mut claims = HashMap::<i64, Vec<Claim>>::new();
     for entry in entries.iter_mut().filter(|entry| entry.state() == READY) {
         let room = rooms.get_mut(&entry.target).filter(|room| **room > 0 && total > 0);
@@ -80,12 +80,12 @@ pub(super) async fn lease(
             attempts: 0,
             failures: 0,
         });
-        (entry.lease, entry.due_at) = (Some(token), now + demand.lease);
+        (entry.lease, entry.due_at) = (Some(token), now + request.lease);
     }
     let batch = |(id, claims): (i64, Vec<Claim>)| {
         let target = targets.get_mut(&id)?;
-        target.row.health.spend(claims.len(), 0, now, demand.probe_interval);
-        Some(Batch {
+        target.row.breaker.spend(claims.len(), 0, now, request.probe_interval);
+        Some(ClaimBatch {
             subscription: subscriptions.get(&target.subscription)?.clone(),
             target: target.row.clone(),
             claims,

@@ -4,7 +4,9 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 use diesel::result::Error as DieselError;
 use thorn_core::Clock;
-use thorn_core::internal::{Micros, NewEvent, Next, Outcome, Rules, Signal, disabled_notice};
+use thorn_core::internal::{
+    BreakerOptions, Disposition, Micros, NewEvent, Outcome, TargetSignal, disabled_event,
+};
 
 use super::subscriptions::{self, Meta};
 use super::targets::{self, DISABLED, Targets};
@@ -16,7 +18,7 @@ use crate::sql::{Rows, row};
 pub(super) async fn record(
     session: &mut dyn Session,
     outcomes: &[Outcome],
-    rules: Rules,
+    rules: BreakerOptions,
     clock: &Clock,
 ) -> Result<usize> {
     // Leases are nearly always still held, so the first try does not look.
@@ -35,10 +37,11 @@ async fn batch(
     session: &mut dyn Session,
     outcomes: &[Outcome],
     verify: bool,
-    rules: Rules,
+    rules: BreakerOptions,
     clock: &Clock,
 ) -> Result<usize> {
-    let ends_subscription = outcomes.iter().any(|outcome| outcome.signal == Some(Signal::Gone));
+    let ends_subscription =
+        outcomes.iter().any(|outcome| outcome.signal == Some(TargetSignal::Gone));
     let mut meta = if ends_subscription { Some(Meta::lock(session, clock).await?) } else { None };
     let mut targets =
         targets::lock(session, outcomes.iter().map(|outcome| outcome.lease.target)).await?;
@@ -58,13 +61,13 @@ async fn batch(
         let target =
             targets.get_mut(&outcome.lease.target).filter(|target| target.takes_deliveries());
         if let (Some(target), Some(signal)) = (target, outcome.signal)
-            && let Some(reason) = target.row.health.observe(signal, now, rules)
+            && let Some(reason) = target.row.breaker.observe(signal, now, rules)
         {
             (target.state, target.row.disabled) = (DISABLED, Some(reason.to_owned()));
-            let whole = meta.as_mut().filter(|_| signal == Signal::Gone);
+            let whole = meta.as_mut().filter(|_| signal == TargetSignal::Gone);
             let subscription = subscriptions::by_id(session, [target.subscription]).await?;
             notices.extend(
-                subscription.values().map(|row| disabled_notice(row, &target.row, whole.is_some())),
+                subscription.values().map(|row| disabled_event(row, &target.row, whole.is_some())),
             );
             if let Some(meta) = whole {
                 subscriptions::disable(session, meta, target.subscription).await?;
@@ -116,10 +119,10 @@ async fn update_deliveries(
         outcomes.iter().map(|Outcome { lease, next, attempts, failures, attempt, .. }| {
             // A finished delivery keeps the time of its end in `due_at`.
             let (state, due_at) = match *next {
-                Next::Delivered => (DELIVERED, now),
-                Next::Failed => (FAILED, now),
-                Next::RetryIn(wait) => (READY, now + wait),
-                Next::Released(due_at) => (READY, due_at),
+                Disposition::Delivered => (DELIVERED, now),
+                Disposition::Failed => (FAILED, now),
+                Disposition::RetryIn(wait) => (READY, now + wait),
+                Disposition::Released(due_at) => (READY, due_at),
             };
             if let Some(target) = targets.get_mut(&lease.target).filter(|_| state == READY) {
                 target.expect(due_at);
@@ -157,7 +160,7 @@ async fn update_deliveries(
 
 /// A successful attempt is in its delivery's row, which saves a write.
 async fn insert_attempts(session: &mut dyn Session, outcomes: &[&Outcome]) -> Result<()> {
-    let failed = outcomes.iter().filter(|outcome| outcome.next != Next::Delivered);
+    let failed = outcomes.iter().filter(|outcome| outcome.next != Disposition::Delivered);
     super::log::insert(
         session,
         failed.filter_map(|Outcome { lease, attempt, .. }| {
@@ -174,8 +177,9 @@ async fn promote(
     targets: &mut Targets,
     now: Micros,
 ) -> Result<()> {
-    let finished =
-        outcomes.iter().filter(|outcome| matches!(outcome.next, Next::Delivered | Next::Failed));
+    let finished = outcomes
+        .iter()
+        .filter(|outcome| matches!(outcome.next, Disposition::Delivered | Disposition::Failed));
     let series = finished.filter_map(|Outcome { lease, .. }| Some((lease.target, lease.series?)));
     let mut series: BTreeSet<_> = series.collect();
     if series.len() > 2 * targets.len() {

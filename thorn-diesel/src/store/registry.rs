@@ -1,7 +1,7 @@
 //! The registry: small named facts that processes leave for each other.
 
 use thorn_core::Clock;
-use thorn_core::internal::{Kind, Registered};
+use thorn_core::internal::{RegistryEntry, RegistryKind};
 
 use super::now;
 use crate::connection::Session;
@@ -10,7 +10,7 @@ use crate::sql::{Rows, Sql, row};
 
 pub(super) async fn put(
     session: &mut dyn Session,
-    kind: Kind,
+    kind: RegistryKind,
     entries: &[(String, String)],
     clock: &Clock,
 ) -> Result<()> {
@@ -33,20 +33,24 @@ pub(super) async fn put(
 
 pub(crate) async fn list(
     session: &mut dyn Session,
-    kind: Kind,
+    kind: RegistryKind,
     name: Option<String>,
     clock: &Clock,
-) -> Result<Vec<Registered>> {
+) -> Result<Vec<RegistryEntry>> {
     let select = Sql::new("SELECT name, detail, ")
         .append(now(session, clock))
         .push(" - seen_at FROM thorn_registry WHERE kind = ?");
     let select = select.bind(kind.as_str()).and("name = ?", name).push(" ORDER BY name");
     Ok(select
-        .load(session, |row| Registered { name: row.text(), detail: row.text(), age: row.int() })
+        .load(session, |row| RegistryEntry { name: row.text(), detail: row.text(), age: row.int() })
         .await?)
 }
 
-pub(super) async fn remove(session: &mut dyn Session, kind: Kind, name: &str) -> Result<bool> {
+pub(super) async fn remove(
+    session: &mut dyn Session,
+    kind: RegistryKind,
+    name: &str,
+) -> Result<bool> {
     Ok(Sql::new("DELETE FROM thorn_registry WHERE kind = ? AND name = ?")
         .bind(kind.as_str())
         .bind(name)

@@ -1,6 +1,6 @@
 //! The outbox as a relay sees it. An event that the broker has taken is deleted.
 
-use thorn_core::internal::{Kind, Micros, StoredEvent};
+use thorn_core::internal::{Micros, RegistryKind, StoredEvent};
 use thorn_core::{Clock, Error as ThornError};
 use uuid::Uuid;
 
@@ -18,7 +18,7 @@ pub(super) async fn outbox(
     lease: Micros,
     clock: &Clock,
 ) -> Result<Option<Vec<StoredEvent>>> {
-    if registry::list(session, Kind::Consumer, None, clock)
+    if registry::list(session, RegistryKind::Consumer, None, clock)
         .await?
         .iter()
         .any(|worker| worker.age < lease)
@@ -56,14 +56,16 @@ async fn take_turn(
     clock: &Clock,
 ) -> Result<bool> {
     Meta::lock(session, clock).await?;
-    for holder in registry::list(session, Kind::Relay, None, clock).await? {
+    for holder in registry::list(session, RegistryKind::Relay, None, clock).await? {
         match (holder.name == relay, holder.age) {
             (true, age) if age < lease / 3 => return Ok(true),
             (false, age) if age < lease => return Ok(false),
-            _ => registry::remove(session, Kind::Relay, &holder.name).await?,
+            _ => registry::remove(session, RegistryKind::Relay, &holder.name).await?,
         };
     }
-    registry::put(session, Kind::Relay, &[(relay, String::new())], clock).await.map(|()| true)
+    registry::put(session, RegistryKind::Relay, &[(relay, String::new())], clock)
+        .await
+        .map(|()| true)
 }
 
 /// The ids are checked too, because SQLite gives the number of a deleted row to a later one.

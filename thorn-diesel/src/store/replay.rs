@@ -1,7 +1,7 @@
 //! Replay: finished deliveries join the end of their series again, with a fresh set of retries.
 //! One that only waits for its next retry is made due now.
 
-use thorn_core::internal::{Health, Micros, Replay};
+use thorn_core::internal::{CircuitBreaker, Micros, ReplayRequest};
 use thorn_core::{Clock, Error as ThornError};
 use uuid::Uuid;
 
@@ -13,10 +13,14 @@ use crate::sql::{Rows, Sql, row};
 
 const BATCH: usize = 2000;
 
-pub(super) async fn replay(session: &mut dyn Session, which: Replay, clock: &Clock) -> Result<u64> {
+pub(super) async fn replay(
+    session: &mut dyn Session,
+    which: ReplayRequest,
+    clock: &Clock,
+) -> Result<u64> {
     match which {
-        Replay::Delivery(id) => one(session, id, clock).await,
-        Replay::Failed { subscription, since } => {
+        ReplayRequest::Delivery(id) => one(session, id, clock).await,
+        ReplayRequest::Failed { subscription, since } => {
             all_failed(session, subscription, since, clock).await
         }
     }
@@ -162,5 +166,6 @@ async fn hasten(
 
 /// Whoever replays expects the target to be back, so it need not wait for a probe.
 fn forgive(target: &mut Target) {
-    target.row.health = Health { strikes: 0, held_until: 0, allowance: None, ..target.row.health };
+    target.row.breaker =
+        CircuitBreaker { strikes: 0, held_until: 0, allowance: None, ..target.row.breaker };
 }

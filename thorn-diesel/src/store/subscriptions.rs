@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use thorn_core::internal::{Change, EVERY_TENANT, Lookup, Micros, Router, SubscriptionRow};
+use thorn_core::internal::{
+    EVERY_TENANT, Micros, Router, SubscriptionEdit, SubscriptionLookup, SubscriptionRow,
+};
 use thorn_core::{Clock, Error as ThornError, SubscriptionQuery};
 
 use super::targets::{self, ACTIVE, DELETED, DISABLED, PAUSED, Target, Targets};
@@ -150,11 +152,16 @@ pub(super) async fn list(
     load(session, condition.push(" ORDER BY id").limit(query.limit.unwrap_or(usize::MAX))).await
 }
 
-async fn find(session: &mut dyn Session, lookup: Lookup) -> Result<Vec<SubscriptionRow>> {
+async fn find(
+    session: &mut dyn Session,
+    lookup: SubscriptionLookup,
+) -> Result<Vec<SubscriptionRow>> {
     let condition = match lookup {
-        Lookup::Id(id) => Sql::new("uuid = ?").bind(id),
-        Lookup::Identity(identity) => Sql::new("identity = ?").bind(identity),
-        Lookup::Fingerprint(fingerprint) => Sql::new("fingerprint = ?").bind(fingerprint),
+        SubscriptionLookup::Id(id) => Sql::new("uuid = ?").bind(id),
+        SubscriptionLookup::Identity(identity) => Sql::new("identity = ?").bind(identity),
+        SubscriptionLookup::Fingerprint(fingerprint) => {
+            Sql::new("fingerprint = ?").bind(fingerprint)
+        }
     };
     let mut rows = load(session, condition).await?;
     rows.retain(|row| !row.deleted);
@@ -163,13 +170,13 @@ async fn find(session: &mut dyn Session, lookup: Lookup) -> Result<Vec<Subscript
 
 pub(super) async fn change(
     session: &mut dyn Session,
-    lookup: Lookup,
-    change: Change,
+    lookup: SubscriptionLookup,
+    change: SubscriptionEdit,
     clock: &Clock,
 ) -> Result<SubscriptionRow> {
     atomically(session, async |session| {
         let mut meta = Meta::lock(session, clock).await?;
-        // Workers write a target's health, so it is read again once its row is locked.
+        // Workers write a target's breaker, so it is read again once its row is locked.
         let ids: Vec<i64> = find(session, lookup)
             .await?
             .iter()
@@ -191,7 +198,10 @@ pub(super) async fn save(
     mut locked: Targets,
 ) -> Result<()> {
     if let Some(identity) = row.identity()
-        && find(session, Lookup::Identity(identity)).await?.iter().any(|other| other.id != row.id)
+        && find(session, SubscriptionLookup::Identity(identity))
+            .await?
+            .iter()
+            .any(|other| other.id != row.id)
     {
         return Err(ThornError::invalid(
             "name",
@@ -282,7 +292,7 @@ async fn put_target(
     now: Micros,
 ) -> Result<()> {
     target.reopen(now);
-    let (t, h) = (&target.row, target.row.health);
+    let (t, h) = (&target.row, target.row.breaker);
     let values = Rows::new(
         &[
             "id",

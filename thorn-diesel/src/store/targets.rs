@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use thorn_core::internal::{Health, Micros, TargetRow};
+use thorn_core::internal::{CircuitBreaker, Micros, TargetRow};
 
 use super::{READY, WAITING};
 use crate::connection::{Fields, Session};
@@ -34,7 +34,7 @@ impl Target {
     pub fn read(row: &mut Fields<'_>) -> Self {
         let (id, kind, label, address, disabled) =
             (row.int(), row.text(), row.text(), row.text(), row.maybe_text());
-        let health = Health {
+        let breaker = CircuitBreaker {
             strikes: row.int(),
             failing_since: row.maybe_int(),
             held_until: row.int(),
@@ -42,7 +42,7 @@ impl Target {
             allowance: row.maybe_int(),
         };
         Self {
-            row: TargetRow { id, kind, label, address, disabled, health },
+            row: TargetRow { id, kind, label, address, disabled, breaker },
             subscription: row.int(),
             state: row.int(),
             due_at: row.maybe_int(),
@@ -62,7 +62,7 @@ impl Target {
     /// Recomputes `open_at`. A target that was open keeps its place in the line.
     pub fn reopen(&mut self, now: Micros) {
         let turn = self.open_at.map_or(now, |at| at.min(now));
-        self.open_at = self.due_at.map(|due| due.max(self.row.health.open_at()).max(turn));
+        self.open_at = self.due_at.map(|due| due.max(self.row.breaker.open_at()).max(turn));
     }
 }
 
@@ -129,7 +129,7 @@ pub(super) async fn store(
         ],
         targets.values().map(
             |Target {
-                 row: TargetRow { id, disabled, health: h, .. },
+                 row: TargetRow { id, disabled, breaker: h, .. },
                  state,
                  due_at,
                  open_at,

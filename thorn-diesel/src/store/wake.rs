@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use thorn_core::internal::Wake;
+use thorn_core::internal::OnNotification;
 
 use super::Database;
 use super::pool::{Line, Pool};
@@ -54,7 +54,7 @@ impl Announcer {
 }
 
 /// Listens on a thread of its own until `wake` says that its worker is gone.
-pub(super) fn watch(database: Arc<Database>, wake: Wake) {
+pub(super) fn watch(database: Arc<Database>, wake: OnNotification) {
     let Some([_, listen]) = database.dialect.and_then(|dialect| dialect.notify_and_listen()) else {
         return;
     };

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use thorn_core::internal::{Replay, to_micros};
+use thorn_core::internal::{ReplayRequest, to_micros};
 use thorn_core::{
     Attempt, Delivery, DeliveryQuery, Secret, Subscription, SubscriptionInfo, SubscriptionQuery,
 };
@@ -92,13 +92,13 @@ twins! {
     /// Makes a finished delivery pending again, with a fresh set of retries, or makes its next
     /// retry due now.
     fn replay / replay_async(&self, delivery: Uuid) -> () {
-        self.engine().replay(Replay::Delivery(delivery)).await.map(drop)
+        self.engine().replay(ReplayRequest::Delivery(delivery)).await.map(drop)
     }
 
     /// Replays a subscription's deliveries that failed at or after `since`, makes its retries due
     /// now, and counts both.
     fn replay_failed / replay_failed_async(&self, subscription: Uuid, since: SystemTime) -> u64 {
-        self.engine().replay(Replay::Failed { subscription, since: to_micros(since) }).await
+        self.engine().replay(ReplayRequest::Failed { subscription, since: to_micros(since) }).await
     }
 
     /// Deletes a stored handler, with its backlog. A process that still has it stores it again when

@@ -8,7 +8,7 @@ use std::fmt;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use serde::Serialize;
-use thorn_core::internal::{Engine, NewEvent, Origin};
+use thorn_core::internal::{Engine, EventEnvironment, NewEvent};
 use thorn_core::{BusEvent, Clock, Context, Event, Relay, Reverser, Settings, Worker};
 use uuid::Uuid;
 
@@ -50,7 +50,7 @@ pub(crate) struct Setup {
 impl Setup {
     pub fn surroundings<'a>(&'a self, context: &'a Context) -> Surroundings<'a> {
         Surroundings {
-            origin: Origin { settings: &self.settings, context },
+            origin: EventEnvironment { settings: &self.settings, context },
             reverser: self.reverser.as_deref(),
         }
     }

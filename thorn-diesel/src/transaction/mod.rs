@@ -7,7 +7,7 @@ mod scope;
 
 use std::fmt;
 
-use thorn_core::internal::{NewEvent, Origin};
+use thorn_core::internal::{EventEnvironment, NewEvent};
 use thorn_core::{Context, Outbox};
 use uuid::Uuid;
 
@@ -238,7 +238,7 @@ macro_rules! outboxes {
 
             fn put(
                 &mut self,
-                build: impl FnOnce(Origin<'_>) -> Result<NewEvent, thorn_core::Error>,
+                build: impl FnOnce(EventEnvironment<'_>) -> Result<NewEvent, thorn_core::Error>,
             ) -> Self::Sent<'_> {
                 let scope = self.scope();
                 let event = build(scope.surroundings().origin);

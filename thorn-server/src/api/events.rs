@@ -5,14 +5,14 @@ use axum::http::StatusCode;
 use axum::response::IntoResponse;
 use serde_json::json;
 use thorn_core::Context;
-use thorn_core::internal::Kind;
+use thorn_core::internal::RegistryKind;
 
 use super::{Answer, Call, Refusal};
 use crate::caller::Role;
 use crate::event_input::EventInput;
 
 pub(super) async fn types(call: Call) -> Answer {
-    let declared = call.thorn.engine().store().registered(Kind::EventType, None).await?;
+    let declared = call.thorn.engine().store().registered(RegistryKind::EventType, None).await?;
     let shown = declared.iter().map(|entry| {
         json!({
             "name": entry.name,

@@ -100,9 +100,9 @@ pub(super) async fn metrics(call: Call) -> Answer {
         ));
     }
     let engine = call.thorn.engine();
-    let (backlog, meter, mut out) = (
+    let (backlog, metrics, mut out) = (
         engine.store().backlog(call.caller.audience()).await?,
-        engine.meter(),
+        engine.metrics(),
         Exposition::default(),
     );
     out.single("backlog", "Deliveries that are pending.", backlog.deliveries);
@@ -120,20 +120,22 @@ pub(super) async fn metrics(call: Call) -> Answer {
     out.single("saved_changes", "Changes from triggers that wait for a worker.", backlog.changes);
     out.single("parked_changes", "Changes from triggers that gave an error.", backlog.parked);
     out.family("attempts_total", "counter", "Attempts of this process, by outcome.");
-    for (outcome, count) in
-        [("success", &meter.succeeded), ("failure", &meter.failed), ("timeout", &meter.timed_out)]
-    {
+    for (outcome, count) in [
+        ("success", &metrics.succeeded),
+        ("failure", &metrics.failed),
+        ("timeout", &metrics.timed_out),
+    ] {
         out.sample(&format!("attempts_total{{outcome=\"{outcome}\"}}"), count.get());
     }
     out.histogram(
         "attempt_duration_seconds",
         "How long this process's attempts took.",
-        &meter.attempt_duration,
+        &metrics.attempt_duration,
     );
     out.histogram(
         "delivery_latency_seconds",
         "From the sending of an event to its delivery by this process.",
-        &meter.latency,
+        &metrics.latency,
     );
     if let Some(queue) = engine.queue() {
         let depth =
@@ -146,22 +148,22 @@ pub(super) async fn metrics(call: Call) -> Answer {
         out.single(
             "relayed_total",
             "Events that this process has moved to the broker.",
-            meter.relayed.get(),
+            metrics.relayed.get(),
         );
         out.single(
             "consumed_total",
             "Messages that this process has taken from it.",
-            meter.consumed.get(),
+            metrics.consumed.get(),
         );
         out.single(
             "dead_letters_total",
             "Messages that this process could not read.",
-            meter.dead_letters.get(),
+            metrics.dead_letters.get(),
         );
         out.single(
             "broker_errors_total",
             "Failures of the broker that this process has seen.",
-            meter.broker_errors.get(),
+            metrics.broker_errors.get(),
         );
     }
     Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], out.0).into_response())

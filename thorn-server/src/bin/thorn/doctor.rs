@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 use serde_json::json;
-use thorn_core::internal::{Audience, Kind, Micros};
+use thorn_core::internal::{Micros, RegistryKind, StatisticsScope};
 use thorn_diesel::{DeliveryQuery, DeliveryState, Settings, SubscriptionQuery, Thorn};
 
 use crate::output::{self, printable, say};
@@ -90,7 +90,7 @@ async fn check_all(url: &str, report: &mut Report) -> Option<()> {
     report.add("subscriptions", subscriptions(&thorn).await, "none is disabled by failures");
     let backlog = report.require(
         "backlog",
-        store.backlog(Audience::default()).await.map_err(Into::into),
+        store.backlog(StatisticsScope::default()).await.map_err(Into::into),
         "",
     )?;
     report.0.pop();
@@ -178,7 +178,7 @@ struct StoredHandler {
 
 async fn handlers(thorn: &Thorn) -> Result<Vec<StoredHandler>> {
     let store = thorn.engine().store();
-    let (served, mut all) = (store.registered(Kind::Handler, None).await?, Vec::new());
+    let (served, mut all) = (store.registered(RegistryKind::Handler, None).await?, Vec::new());
     for row in store.handlers().await? {
         all.push(StoredHandler {
             keys: row.pattern.split(' ').step_by(2).map(str::to_owned).collect(),

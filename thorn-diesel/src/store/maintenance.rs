@@ -1,7 +1,7 @@
 //! Clean-up, one small batch at a time, so that it never holds a lock for long.
 
 use thorn_core::Clock;
-use thorn_core::internal::{Micros, TidyCursor};
+use thorn_core::internal::{MaintenanceCursor, Micros};
 
 use super::subscriptions::{self, Meta};
 use super::targets::{self, ACTIVE, DELETED, DISABLED, PAUSED};
@@ -13,16 +13,20 @@ use crate::sql::{Rows, Sql, row};
 const BATCH: usize = 500;
 const HOUR: Micros = 3_600_000_000;
 
-pub(super) async fn tidy(
+pub(super) async fn maintenance(
     session: &mut dyn Session,
     retention: Micros,
-    mut cursor: TidyCursor,
+    mut cursor: MaintenanceCursor,
     clock: &Clock,
-) -> Result<TidyCursor> {
+) -> Result<MaintenanceCursor> {
     let now = read_now(session, clock).await?;
     let cutoff = now - retention;
     if !cursor.more && now >= cursor.restart_at {
-        cursor = TidyCursor { event: 0, restart_at: now + (retention / 10).min(HOUR), more: false };
+        cursor = MaintenanceCursor {
+            event: 0,
+            restart_at: now + (retention / 10).min(HOUR),
+            more: false,
+        };
     }
     cursor.more = delete_expired(session, now, clock).await?
         | clear_backlog(session, now).await?

@@ -15,7 +15,7 @@ const BURST: Micros = 50_000;
 
 /// What an attempt says about its target.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Signal {
+pub enum TargetSignal {
     /// It took the delivery.
     Accepted,
     /// It is up, but refused this delivery.
@@ -30,15 +30,15 @@ pub enum Signal {
     Gone,
 }
 
-/// The settings that [`Health::observe`] needs.
+/// The settings that [`CircuitBreaker::observe`] needs.
 #[derive(Clone, Copy, Debug)]
-pub struct Rules {
+pub struct BreakerOptions {
     pub(crate) probe_interval: Micros,
     pause: Micros,
     disable_after: Micros,
 }
 
-impl Rules {
+impl BreakerOptions {
     pub(crate) fn new(settings: &Settings) -> Self {
         let retry_delay = micros(settings.retry_delay);
         Self {
@@ -51,7 +51,7 @@ impl Rules {
 
 /// A target's recent record.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Health {
+pub struct CircuitBreaker {
     /// Signs in a row that it is down.
     pub strikes: i64,
     /// The first failure since the last success.
@@ -64,33 +64,38 @@ pub struct Health {
     pub allowance: Option<i64>,
 }
 
-impl Health {
+impl CircuitBreaker {
     fn is_dead(&self) -> bool {
         self.strikes >= DEAD_AFTER
     }
 
     /// Takes in one attempt. Returns the reason, if the target must now be disabled.
-    pub fn observe(&mut self, signal: Signal, now: Micros, rules: Rules) -> Option<&'static str> {
+    pub fn observe(
+        &mut self,
+        signal: TargetSignal,
+        now: Micros,
+        rules: BreakerOptions,
+    ) -> Option<&'static str> {
         match signal {
-            Signal::Accepted | Signal::Refused => {
+            TargetSignal::Accepted | TargetSignal::Refused => {
                 if self.is_dead() {
                     self.held_until = 0;
                 }
                 self.strikes = 0;
                 self.allowance = self.allowance.map(|n| n + 1).filter(|n| *n < FULL_ALLOWANCE);
             }
-            Signal::FailedAgain => {}
-            Signal::Down => self.strikes += 1,
-            Signal::SlowDown(asked) => {
+            TargetSignal::FailedAgain => {}
+            TargetSignal::Down => self.strikes += 1,
+            TargetSignal::SlowDown(asked) => {
                 self.strikes += i64::from(asked.is_none());
                 self.hold(now + asked.unwrap_or(rules.pause));
             }
-            Signal::Gone => return Some("it answered 410 Gone"),
+            TargetSignal::Gone => return Some("it answered 410 Gone"),
         }
         if self.is_dead() {
             self.hold(now + rules.probe_interval);
         }
-        if signal == Signal::Accepted {
+        if signal == TargetSignal::Accepted {
             self.failing_since = None;
             return None;
         }
@@ -142,48 +147,49 @@ mod tests {
 
     const SECOND: Micros = 1_000_000;
 
-    fn after(signals: impl IntoIterator<Item = Signal>) -> Health {
-        let mut health = Health::default();
+    fn after(signals: impl IntoIterator<Item = TargetSignal>) -> CircuitBreaker {
+        let mut breaker = CircuitBreaker::default();
         for signal in signals {
-            assert_eq!(health.observe(signal, 0, Rules::new(&Settings::default())), None);
+            assert_eq!(breaker.observe(signal, 0, BreakerOptions::new(&Settings::default())), None);
         }
-        health
+        breaker
     }
 
     #[test]
     fn a_dead_target_gets_one_probe_and_recovers_at_once() {
-        let dead = after([Signal::Down; 16]);
+        let dead = after([TargetSignal::Down; 16]);
         assert_eq!(dead.admit(99, 0, 0, 9 * SECOND), 0);
         assert_eq!(dead.admit(99, 0, 0, 10 * SECOND), 1);
-        let recovered = after([Signal::Down; 16].into_iter().chain([Signal::Accepted]));
+        let recovered = after([TargetSignal::Down; 16].into_iter().chain([TargetSignal::Accepted]));
         assert_eq!(recovered.admit(99, 0, 0, 0), 2);
     }
 
     #[test]
     fn one_bad_delivery_does_not_make_a_target_dead() {
-        let health = after(
-            [Signal::Down]
+        let breaker = after(
+            [TargetSignal::Down]
                 .into_iter()
-                .chain([Signal::FailedAgain; 99])
-                .chain([Signal::Refused; 99]),
+                .chain([TargetSignal::FailedAgain; 99])
+                .chain([TargetSignal::Refused; 99]),
         );
-        assert_eq!(health.admit(99, 9, 0, 0), 99);
+        assert_eq!(breaker.admit(99, 9, 0, 0), 99);
     }
 
     #[test]
     fn a_success_in_flight_does_not_cancel_a_requested_pause() {
-        let health = after([Signal::SlowDown(Some(30 * SECOND)), Signal::Accepted]);
-        assert_eq!(health.open_at(), 30 * SECOND);
+        let breaker = after([TargetSignal::SlowDown(Some(30 * SECOND)), TargetSignal::Accepted]);
+        assert_eq!(breaker.open_at(), 30 * SECOND);
     }
 
     #[test]
     fn a_rate_limit_holds_however_often_workers_ask() {
         for (per_second, step) in [(2, 1000), (100, 1000), (100, 30_000), (5000, 7000)] {
-            let (mut health, spacing, mut sent) = (Health::default(), SECOND / per_second, 0);
+            let (mut breaker, spacing, mut sent) =
+                (CircuitBreaker::default(), SECOND / per_second, 0);
             for now in (SECOND..11 * SECOND).step_by(step) {
-                let count = health.admit(usize::MAX, 0, spacing, now);
+                let count = breaker.admit(usize::MAX, 0, spacing, now);
                 if count > 0 {
-                    health.spend(count, spacing, now, 0);
+                    breaker.spend(count, spacing, now, 0);
                 }
                 sent += count as i64;
             }

@@ -45,7 +45,7 @@ impl Histogram {
 /// The counts of one `Thorn`.
 #[derive(Default)]
 #[allow(missing_docs)]
-pub struct Meter {
+pub struct Metrics {
     pub succeeded: Counter,
     pub failed: Counter,
     pub timed_out: Counter,
@@ -60,7 +60,7 @@ pub struct Meter {
     outage_began: Mutex<Option<Instant>>,
 }
 
-impl Meter {
+impl Metrics {
     /// Notes that a worker or relay has started, or has been answered by the database.
     pub(crate) fn beat(&self) {
         *self.last_beat.lock().unwrap_or_else(PoisonError::into_inner) = Some(Instant::now());
