@@ -78,7 +78,8 @@ impl Tokens {
         let token = Self::generate();
         self.thorn
             .engine()
-            .store()
+            .stores()
+            .registry
             .register(
                 RegistryKind::Token,
                 vec![(digest(token.expose()), serde_json::json!(caller).to_string())],
@@ -92,7 +93,8 @@ impl Tokens {
         let stored = self
             .thorn
             .engine()
-            .store()
+            .stores()
+            .registry
             .registered(RegistryKind::Token, None)
             .await?
             .into_iter()
@@ -110,11 +112,16 @@ impl Tokens {
 
     /// Revokes a token, given itself or its id.
     pub async fn revoke(&self, token_or_id: &str) -> Result<(), Error> {
-        let (store, hashed) = (self.thorn.engine().store(), digest(token_or_id));
-        let mut names =
-            store.registered(RegistryKind::Token, None).await?.into_iter().map(|entry| entry.name);
+        let (stores, hashed) = (self.thorn.engine().stores(), digest(token_or_id));
+        let mut names = stores
+            .registry
+            .registered(RegistryKind::Token, None)
+            .await?
+            .into_iter()
+            .map(|entry| entry.name);
         let name = names.find(|name| *name == hashed || name.get(..ID_LENGTH) == Some(token_or_id));
-        store
+        stores
+            .registry
             .unregister(
                 RegistryKind::Token,
                 name.ok_or_else(|| {
@@ -145,8 +152,13 @@ impl Authenticate for Tokens {
         }) {
             return Ok(Some(Caller::operator()));
         }
-        let stored =
-            self.thorn.engine().store().registered(RegistryKind::Token, Some(hashed)).await?;
+        let stored = self
+            .thorn
+            .engine()
+            .stores()
+            .registry
+            .registered(RegistryKind::Token, Some(hashed))
+            .await?;
         Ok(stored.first().map(|entry| serde_json::from_str(&entry.detail)).transpose()?)
     }
 }

@@ -42,7 +42,7 @@ impl Inbox {
         self.engine
             .metrics
             .consumed
-            .add(self.engine.store.append(Box::new(events.into_iter())).await?);
+            .add(self.engine.stores.outbox.append(Box::new(events.into_iter())).await?);
         self.engine.metrics.consuming(true);
         self.engine.metrics.dead_letters.add(unreadable.len() as u64);
         self.engine.wake();
@@ -55,17 +55,20 @@ impl Inbox {
     /// Ask about every second: the call also tells the other workers that this one lives.
     pub async fn share(&self) -> Result<impl Fn(usize) -> bool + Send + use<>> {
         self.engine.metrics.consuming(true);
-        let store = &self.engine.store;
-        store.register(RegistryKind::Consumer, vec![(self.id.clone(), String::new())]).await?;
+        let stores = &self.engine.stores;
+        stores
+            .registry
+            .register(RegistryKind::Consumer, vec![(self.id.clone(), String::new())])
+            .await?;
         let limit = micros(
             self.engine.settings.lease.clamp(Duration::from_secs(3), Duration::from_secs(10)),
         );
         let mut live = Vec::new();
-        for peer in store.registered(RegistryKind::Consumer, None).await? {
+        for peer in stores.registry.registered(RegistryKind::Consumer, None).await? {
             if peer.age < limit || peer.name == self.id {
                 live.push(peer.name);
             } else {
-                store.unregister(RegistryKind::Consumer, peer.name).await?;
+                stores.registry.unregister(RegistryKind::Consumer, peer.name).await?;
             }
         }
         let (rank, count) =
@@ -98,7 +101,12 @@ impl Drop for Ending<'_> {
 impl Drop for Inbox {
     fn drop(&mut self) {
         // The store carries a call out whether or not anyone waits for it.
-        drop(self.engine.store.unregister(RegistryKind::Consumer, std::mem::take(&mut self.id)));
+        drop(
+            self.engine
+                .stores
+                .registry
+                .unregister(RegistryKind::Consumer, std::mem::take(&mut self.id)),
+        );
     }
 }
 

@@ -53,7 +53,8 @@ impl Relay {
             result = self.keep_moving(&*queue) => result,
             () = pin!(stop) => Ok(()),
         };
-        let handover = self.engine.store.unregister(RegistryKind::Relay, self.id.to_string());
+        let handover =
+            self.engine.stores.registry.unregister(RegistryKind::Relay, self.id.to_string());
         let _ = tokio::time::timeout(self.engine.settings.shutdown_timeout, handover).await;
         result
     }
@@ -88,8 +89,12 @@ impl Relay {
 
     /// Counts what it moved. `None` if it is another relay's turn.
     async fn move_batch(&self, queue: &dyn Queue) -> Result<Option<usize>> {
-        let Some(events) =
-            self.engine.store.outbox(self.id, micros(self.engine.settings.lease)).await?
+        let Some(events) = self
+            .engine
+            .stores
+            .relay
+            .oldest_events(self.id, micros(self.engine.settings.lease))
+            .await?
         else {
             return Ok(None);
         };
@@ -114,7 +119,7 @@ impl Relay {
         }
         let count = moved.len();
         if count > 0 {
-            self.engine.store.forget(moved).await?;
+            self.engine.stores.relay.delete_relayed(moved).await?;
             self.engine.metrics.relayed.add(count as u64);
         }
         result.map(|()| Some(count))

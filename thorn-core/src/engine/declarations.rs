@@ -13,15 +13,18 @@ impl Engine {
         if self.declarations_stored.load(Ordering::SeqCst) {
             return Ok(());
         }
-        self.store.check().await?;
+        self.stores.schema.check().await?;
         for (lookup, change) in self.handlers.subscriptions(&self.vault) {
-            self.store.save_subscription(lookup, change).await?;
+            self.stores.subscriptions.save(lookup, change).await?;
         }
         for subscription in &self.settings.declared.subscriptions {
             self.subscribe(subscription.clone()).await?;
         }
         if !self.event_types.is_empty() {
-            self.store.register(RegistryKind::EventType, self.event_types.clone()).await?;
+            self.stores
+                .registry
+                .register(RegistryKind::EventType, self.event_types.clone())
+                .await?;
         }
         self.declarations_stored.store(true, Ordering::SeqCst);
         Ok(())
@@ -34,7 +37,7 @@ impl Engine {
         if names.is_empty() {
             Ok(())
         } else {
-            self.store.register(RegistryKind::Handler, names).await
+            self.stores.registry.register(RegistryKind::Handler, names).await
         }
     }
 
@@ -46,7 +49,7 @@ impl Engine {
             row.delete();
             Ok(row)
         };
-        self.store.save_subscription(Handlers::lookup(name), Box::new(delete)).await?;
-        self.store.unregister(RegistryKind::Handler, name.to_owned()).await.map(drop)
+        self.stores.subscriptions.save(Handlers::lookup(name), Box::new(delete)).await?;
+        self.stores.registry.unregister(RegistryKind::Handler, name.to_owned()).await.map(drop)
     }
 }

@@ -27,7 +27,7 @@ pub struct Preview {
 impl Engine {
     /// Sends `thorn.test` to one subscription alone, whatever its filters, and gives the event's id.
     pub async fn send_test(&self, id: Uuid) -> Result<Uuid> {
-        let found = self.store.subscriptions(SubscriptionQuery::new().id(id)).await?;
+        let found = self.stores.subscriptions.list(SubscriptionQuery::new().id(id)).await?;
         let row = super::subscribe::only(found, id)?;
         if !row.enabled || row.targets.iter().all(|target| target.disabled.is_some()) {
             return Err(Error::Conflict(
@@ -36,19 +36,20 @@ impl Engine {
         }
         let event = notice::test(&row);
         let id = event.uuid;
-        self.store.append(Box::new(std::iter::once(Ok(event)))).await?;
+        self.stores.outbox.append(Box::new(std::iter::once(Ok(event)))).await?;
         self.wake();
         Ok(id)
     }
 
     /// The request of a delivery. For a handler or a deleted target it is the bare payload.
     pub async fn preview(&self, delivery: &Delivery) -> Result<Preview> {
-        let event = self.store.event(delivery.event_id).await?;
+        let event = self.stores.log.event(delivery.event_id).await?;
         let event =
             Arc::new(event.ok_or_else(|| Error::NotFound(format!("event {}", delivery.event_id)))?);
         let row = self
-            .store
-            .subscriptions(SubscriptionQuery::new().id(delivery.subscription))
+            .stores
+            .subscriptions
+            .list(SubscriptionQuery::new().id(delivery.subscription))
             .await?
             .pop();
         let transports = self.transports()?;

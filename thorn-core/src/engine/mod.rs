@@ -20,7 +20,7 @@ use crate::format::{Codec, Codecs};
 use crate::guard::{Guard, Resolver, Validator};
 use crate::metrics::Metrics;
 use crate::settings::Settings;
-use crate::store::{ReplayRequest, Store};
+use crate::store::{ReplayRequest, Stores};
 use crate::transport::{EMAIL, Mailer, Transport, WEBHOOK, Webhooks};
 use crate::vault::Vault;
 
@@ -45,7 +45,7 @@ pub(crate) type Transports = BTreeMap<String, Arc<dyn Transport>>;
 /// The settings, the store, and everything built from them.
 pub struct Engine {
     pub(crate) settings: Arc<Settings>,
-    pub(crate) store: Arc<dyn Store>,
+    pub(crate) stores: Stores,
     pub(crate) vault: Arc<Vault>,
     pub(crate) wake: watch::Sender<()>,
     pub(crate) queue: Option<Arc<dyn Queue>>,
@@ -62,7 +62,7 @@ pub struct Engine {
 
 impl Engine {
     /// Fails if a setting cannot work.
-    pub fn new(config: EngineConfig, store: Arc<dyn Store>) -> Result<Self> {
+    pub fn new(config: EngineConfig, stores: Stores) -> Result<Self> {
         config.settings.check()?;
         let settings = Arc::new(config.settings);
         let engine = Self {
@@ -80,7 +80,7 @@ impl Engine {
             wake: watch::Sender::new(()),
             webhooks: OnceLock::new(),
             settings,
-            store,
+            stores,
         };
         if engine.settings.root_ca.is_some() {
             engine.transports()?;
@@ -94,8 +94,8 @@ impl Engine {
     }
 
     /// The store.
-    pub fn store(&self) -> &dyn Store {
-        &*self.store
+    pub fn stores(&self) -> &Stores {
+        &self.stores
     }
 
     /// The broker, if there is one.
@@ -121,13 +121,13 @@ impl Engine {
     /// Tells workers that something was committed: those in this process, or else all others.
     pub fn wake(&self) {
         if self.wake.send(()).is_err() && self.settings.notify {
-            self.store.announce();
+            self.stores.outbox.notify();
         }
     }
 
     /// Makes finished deliveries pending again, and counts them.
     pub async fn replay(&self, which: ReplayRequest) -> Result<u64> {
-        self.store.replay(which).await.inspect(|_| self.wake())
+        self.stores.log.replay(which).await.inspect(|_| self.wake())
     }
 
     /// The transports that this process has, by the kind of target that each serves.

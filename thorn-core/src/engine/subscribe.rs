@@ -100,7 +100,7 @@ impl Engine {
         id: Uuid,
         changes: Subscription,
     ) -> Result<SubscriptionInfo> {
-        let stored = self.store.subscriptions(SubscriptionQuery::new().id(id)).await?;
+        let stored = self.stores.subscriptions.list(SubscriptionQuery::new().id(id)).await?;
         let targets = self.admit(&changes, only(stored, id)?.owner).await?;
         let row =
             self.edit(id, move |row, vault, now| changes.apply(&targets, row, vault, now)).await?;
@@ -143,7 +143,7 @@ impl Engine {
 
     /// The subscriptions that match, oldest first.
     pub async fn subscriptions(&self, query: SubscriptionQuery) -> Result<Vec<SubscriptionInfo>> {
-        let rows = self.store.subscriptions(query).await?;
+        let rows = self.stores.subscriptions.list(query).await?;
         rows.into_iter().map(|row| SubscriptionInfo::listed(row, &self.vault)).collect()
     }
 
@@ -166,7 +166,7 @@ impl Engine {
         change: SubscriptionEdit,
     ) -> Result<SubscriptionRow> {
         // Resuming a subscription makes its deliveries due.
-        self.store.save_subscription(lookup, change).await.inspect(|_| self.wake())
+        self.stores.subscriptions.save(lookup, change).await.inspect(|_| self.wake())
     }
 
     /// Checks `wanted`, and passes its targets through the address guard.

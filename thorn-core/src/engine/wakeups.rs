@@ -17,7 +17,7 @@ impl Engine {
         let announced = Arc::new(Notify::new());
         if remote && self.settings.notify {
             let announced = Arc::downgrade(&announced);
-            self.store.watch(Box::new(move |news| {
+            self.stores.outbox.listen(Box::new(move |news| {
                 announced.upgrade().map(|to| news.then(|| to.notify_one())).is_some()
             }));
         }

@@ -1,60 +1,46 @@
-//! What a worker and a store pass each other.
+//! The work queue: what a worker asks of the database, and what it gets back.
 #![allow(missing_docs)]
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
-use uuid::Uuid;
-
-use super::{SubscriptionRow, TargetRow, digest};
-use crate::breaker::TargetSignal;
+use super::{AttemptRow, StoreFuture, StoredEvent, SubscriptionRow, TargetRow};
+use crate::breaker::{BreakerOptions, TargetSignal};
 use crate::clock::Micros;
-use crate::event::{EventFlags, NewEvent};
+use crate::event::NewEvent;
+use crate::router::Router;
+
+/// The calls of a worker, in the order in which an event meets them.
+pub trait WorkQueue: Send + Sync {
+    /// Turns the oldest committed events into deliveries. One worker does this at a time.
+    fn fan_out(
+        &self,
+        router: Arc<Mutex<Router>>,
+        request: FanOutRequest,
+    ) -> StoreFuture<FanOutResult>;
+
+    /// Leases due deliveries.
+    fn claim(&self, request: ClaimRequest) -> StoreFuture<ClaimResult>;
+
+    /// Extends the leases that are still held, to `length` from now.
+    fn renew(&self, leases: Vec<Lease>, length: Micros) -> StoreFuture<()>;
+
+    /// Stores the outcomes whose lease is still held, and counts the `thorn.*` events that this sent.
+    fn record(&self, outcomes: Arc<Vec<Outcome>>, options: BreakerOptions) -> StoreFuture<usize>;
+
+    /// Does one small batch of each kind of maintenance, and says where to go on.
+    fn maintain(
+        &self,
+        retention: Micros,
+        from: MaintenanceCursor,
+    ) -> StoreFuture<MaintenanceCursor>;
+}
 
 /// Whether the caller expects work. A poll looks first, so that an idle worker takes no lock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum WakeReason {
     Poll,
     Notified,
-}
-
-/// An event as the outbox holds it.
-pub struct StoredEvent {
-    pub id: i64,
-    pub uuid: Uuid,
-    pub name: String,
-    pub tenant: String,
-    pub sender: Option<String>,
-    pub source: String,
-    pub subject: Option<String>,
-    pub series: Option<String>,
-    /// Its number in a numbered series, once it has been fanned out.
-    pub sequence: Option<i64>,
-    pub flags: EventFlags,
-    pub created_at: Micros,
-    /// Empty when it was not asked for.
-    pub payload: Vec<u8>,
-    pub extra: Option<String>,
-}
-
-impl StoredEvent {
-    /// What identifies the event's series: its tenant, source and series id.
-    pub fn series_key(&self) -> Option<[u8; 16]> {
-        Some(digest(&[&self.tenant, &self.source, self.series.as_deref()?]))
-    }
-}
-
-/// A delivery's public id: its event's, with the target's number folded into the last 32 bits.
-///
-/// It needs no column and no index of its own, and is the same if a fan-out is ever repeated.
-pub fn delivery_id(event: Uuid, target: i64) -> Uuid {
-    Uuid::from_u128(event.as_u128() ^ u128::from(target as u32))
-}
-
-/// The lowest and highest id that the event of `delivery` can have.
-pub fn event_id_range(delivery: Uuid) -> (Uuid, Uuid) {
-    let (id, tail) = (delivery.as_u128(), u128::from(u32::MAX));
-    (Uuid::from_u128(id & !tail), Uuid::from_u128(id | tail))
 }
 
 /// What a worker asks of a fan-out.
@@ -186,17 +172,6 @@ pub struct Outcome {
     pub notice: Option<Box<NewEvent>>,
 }
 
-pub struct AttemptRow {
-    pub number: u32,
-    /// By the worker's clock.
-    pub started_at: Micros,
-    pub duration: Micros,
-    pub target: Arc<str>,
-    pub status: Option<u16>,
-    pub error: Option<String>,
-    pub response: Option<String>,
-}
-
 /// How far a round of clean-up has come.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct MaintenanceCursor {
@@ -206,12 +181,4 @@ pub struct MaintenanceCursor {
     pub restart_at: Micros,
     /// Whether there is more to do right now.
     pub more: bool,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub enum ReplayRequest {
-    /// One delivery, delivered or failed.
-    Delivery(Uuid),
-    /// A subscription's deliveries that failed at or after a time.
-    Failed { subscription: Uuid, since: Micros },
 }

@@ -3,10 +3,27 @@
 
 use uuid::Uuid;
 
-use super::digest;
+use super::{StoreFuture, digest};
 use crate::breaker::CircuitBreaker;
 use crate::clock::Micros;
 use crate::error::Result;
+use crate::subscription::SubscriptionQuery;
+
+/// Reads and changes subscriptions.
+pub trait SubscriptionStore: Send + Sync {
+    /// Stores what `edit` makes of the subscriptions that `lookup` finds, while no one else can.
+    fn save(
+        &self,
+        lookup: SubscriptionLookup,
+        edit: SubscriptionEdit,
+    ) -> StoreFuture<SubscriptionRow>;
+
+    /// The subscriptions that match, oldest first, without those of handlers.
+    fn list(&self, query: SubscriptionQuery) -> StoreFuture<Vec<SubscriptionRow>>;
+
+    /// The subscriptions of the stored handlers.
+    fn handlers(&self) -> StoreFuture<Vec<SubscriptionRow>>;
+}
 
 /// The tenant of a handler's subscription, which stands for all of them. No real tenant is empty.
 pub const EVERY_TENANT: &str = "";

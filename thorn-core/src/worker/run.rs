@@ -273,14 +273,15 @@ impl Run {
 
     fn start_calls(&mut self) {
         let engine = self.engine.clone();
-        let (store, settings) = (&engine.store, &engine.settings);
+        let (stores, settings) = (&engine.stores, &engine.settings);
         self.check.start(|_| {
             let engine = engine.clone();
             Box::pin(async move {
-                engine.store.check().await?;
+                engine.stores.schema.check().await?;
                 engine.store_declarations().await?;
                 engine
-                    .store
+                    .stores
+                    .schema
                     .capture_faults()
                     .await?
                     .iter()
@@ -292,8 +293,9 @@ impl Run {
             return;
         }
         self.gather_outcomes();
-        self.record.start(|_| store.record(self.recording.clone(), BreakerOptions::new(settings)));
-        self.renew.start(|_| store.renew(self.lanes.leases(), micros(settings.lease)));
+        self.record
+            .start(|_| stores.queue.record(self.recording.clone(), BreakerOptions::new(settings)));
+        self.renew.start(|_| stores.queue.renew(self.lanes.leases(), micros(settings.lease)));
         if self.phase != Phase::Running || self.attempts_left == 0 {
             return;
         }
@@ -307,7 +309,7 @@ impl Run {
         };
         self.claim.start(|_| {
             self.claimed_at = Instant::now();
-            store.claim(request(&self.lanes))
+            stores.queue.claim(request(&self.lanes))
         });
         if self.pace.allows(
             self.lanes.queued(),
@@ -317,14 +319,14 @@ impl Run {
             self.fan_out.start(|reason| {
                 self.fanned_out_at = Instant::now();
                 let (limit, keeps_pace) = (self.pace.limit, self.pace.is_kept());
-                store.fan_out(
+                stores.queue.fan_out(
                     self.router.clone(),
                     FanOutRequest { reason, limit, claim: request(&self.lanes), keeps_pace },
                 )
             });
         }
         self.maintenance
-            .start(|_| store.maintenance(micros(settings.retention), self.maintenance_cursor));
+            .start(|_| stores.queue.maintain(micros(settings.retention), self.maintenance_cursor));
         self.heartbeat.start(|_| {
             let engine = engine.clone();
             Box::pin(async move { engine.serve_handlers().await })

@@ -95,6 +95,19 @@ impl SqlStore {
         }
     }
 
+    /// The store as each of its clients sees it.
+    pub fn clients(self: &Arc<Self>) -> Stores {
+        Stores {
+            schema: self.clone(),
+            outbox: self.clone(),
+            relay: self.clone(),
+            queue: self.clone(),
+            subscriptions: self.clone(),
+            log: self.clone(),
+            registry: self.clone(),
+        }
+    }
+
     /// Fails if the database cannot be reached, or was written by a newer release.
     pub fn is_migrated(&self) -> StoreFuture<bool> {
         self.writers.call(async |session| {
@@ -130,15 +143,23 @@ impl SqlStore {
     }
 }
 
-impl Store for SqlStore {
-    fn migrate(&self) -> StoreFuture<()> {
-        self.writers.call(migrate::migrate)
-    }
-
+impl Schema for SqlStore {
     fn check(&self) -> StoreFuture<()> {
         self.writers.call(migrate::check)
     }
 
+    fn capture_faults(&self) -> StoreFuture<Vec<String>> {
+        self.call(async |session, setup| {
+            capture::faults(session, &setup.captured, &setup.clock).await
+        })
+    }
+
+    fn migrate(&self) -> StoreFuture<()> {
+        self.writers.call(migrate::migrate)
+    }
+}
+
+impl OutboxStore for SqlStore {
     fn append(
         &self,
         events: Box<dyn Iterator<Item = Result<NewEvent, thorn_core::Error>> + Send>,
@@ -148,14 +169,34 @@ impl Store for SqlStore {
         })
     }
 
-    fn announce(&self) {
+    fn notify(&self) {
         self.announcer.announce();
     }
 
-    fn watch(&self, wake: OnNotification) {
+    fn listen(&self, wake: OnNotification) {
         wake::watch(self.database.clone(), wake);
     }
+}
 
+impl RelayStore for SqlStore {
+    fn oldest_events(&self, relay: Uuid, lease: Micros) -> StoreFuture<Option<Vec<StoredEvent>>> {
+        self.work(async move |session, setup| {
+            loop {
+                let captured = capture::process(session, setup).await?;
+                let events = relay::outbox(session, relay, lease, &setup.clock).await?;
+                if !captured || events.as_ref().is_none_or(|events| !events.is_empty()) {
+                    return Ok(events);
+                }
+            }
+        })
+    }
+
+    fn delete_relayed(&self, events: Vec<(i64, Uuid)>) -> StoreFuture<()> {
+        self.work(async move |session, _| relay::forget(session, &events).await)
+    }
+}
+
+impl WorkQueue for SqlStore {
     fn fan_out(
         &self,
         router: Arc<Mutex<Router>>,
@@ -184,7 +225,7 @@ impl Store for SqlStore {
         })
     }
 
-    fn maintenance(
+    fn maintain(
         &self,
         retention: Micros,
         from: MaintenanceCursor,
@@ -193,8 +234,10 @@ impl Store for SqlStore {
             maintenance::maintenance(session, retention, from, &setup.clock).await
         })
     }
+}
 
-    fn save_subscription(
+impl SubscriptionStore for SqlStore {
+    fn save(
         &self,
         lookup: SubscriptionLookup,
         change: SubscriptionEdit,
@@ -204,7 +247,7 @@ impl Store for SqlStore {
         })
     }
 
-    fn subscriptions(&self, query: SubscriptionQuery) -> StoreFuture<Vec<SubscriptionRow>> {
+    fn list(&self, query: SubscriptionQuery) -> StoreFuture<Vec<SubscriptionRow>> {
         self.read(async move |session, _| subscriptions::list(session, &query).await)
     }
 
@@ -214,7 +257,9 @@ impl Store for SqlStore {
                 .await
         })
     }
+}
 
+impl DeliveryLog for SqlStore {
     fn deliveries(&self, query: DeliveryQuery) -> StoreFuture<Vec<Delivery>> {
         self.read(async move |session, _| log::deliveries(session, &query).await)
     }
@@ -223,48 +268,12 @@ impl Store for SqlStore {
         self.read(async move |session, _| log::attempts(session, delivery).await)
     }
 
-    fn replay(&self, which: ReplayRequest) -> StoreFuture<u64> {
-        self.call(async move |session, setup| replay::replay(session, which, &setup.clock).await)
-    }
-
     fn event(&self, id: Uuid) -> StoreFuture<Option<StoredEvent>> {
         self.read(async move |session, _| events::find(session, id).await)
     }
 
-    fn outbox(&self, relay: Uuid, lease: Micros) -> StoreFuture<Option<Vec<StoredEvent>>> {
-        self.work(async move |session, setup| {
-            loop {
-                let captured = capture::process(session, setup).await?;
-                let events = relay::outbox(session, relay, lease, &setup.clock).await?;
-                if !captured || events.as_ref().is_none_or(|events| !events.is_empty()) {
-                    return Ok(events);
-                }
-            }
-        })
-    }
-
-    fn forget(&self, events: Vec<(i64, Uuid)>) -> StoreFuture<()> {
-        self.work(async move |session, _| relay::forget(session, &events).await)
-    }
-
-    fn register(&self, kind: RegistryKind, entries: Vec<(String, String)>) -> StoreFuture<()> {
-        self.call(async move |session, setup| {
-            registry::put(session, kind, &entries, &setup.clock).await
-        })
-    }
-
-    fn registered(
-        &self,
-        kind: RegistryKind,
-        name: Option<String>,
-    ) -> StoreFuture<Vec<RegistryEntry>> {
-        self.read(async move |session, setup| {
-            registry::list(session, kind, name, &setup.clock).await
-        })
-    }
-
-    fn unregister(&self, kind: RegistryKind, name: String) -> StoreFuture<bool> {
-        self.call(async move |session, _| registry::remove(session, kind, &name).await)
+    fn replay(&self, which: ReplayRequest) -> StoreFuture<u64> {
+        self.call(async move |session, setup| replay::replay(session, which, &setup.clock).await)
     }
 
     fn backlog(&self, audience: StatisticsScope) -> StoreFuture<Backlog> {
@@ -283,10 +292,26 @@ impl Store for SqlStore {
             figures::timeline(session, &audience, step, count, &setup.clock).await
         })
     }
+}
 
-    fn capture_faults(&self) -> StoreFuture<Vec<String>> {
-        self.call(async |session, setup| {
-            capture::faults(session, &setup.captured, &setup.clock).await
+impl Registry for SqlStore {
+    fn register(&self, kind: RegistryKind, entries: Vec<(String, String)>) -> StoreFuture<()> {
+        self.call(async move |session, setup| {
+            registry::put(session, kind, &entries, &setup.clock).await
         })
+    }
+
+    fn registered(
+        &self,
+        kind: RegistryKind,
+        name: Option<String>,
+    ) -> StoreFuture<Vec<RegistryEntry>> {
+        self.read(async move |session, setup| {
+            registry::list(session, kind, name, &setup.clock).await
+        })
+    }
+
+    fn unregister(&self, kind: RegistryKind, name: String) -> StoreFuture<bool> {
+        self.call(async move |session, _| registry::remove(session, kind, &name).await)
     }
 }

@@ -175,7 +175,7 @@ impl Builder {
         let setup =
             Arc::new(Setup { settings: config.settings.clone(), reverser, clock, captured });
         let store = Arc::new(SqlStore::new(database, setup.clone()));
-        let engine = Arc::new(Engine::new(config, store.clone())?);
+        let engine = Arc::new(Engine::new(config, store.clients())?);
         if let Some(event) = setup
             .captured
             .iter()

@@ -38,7 +38,7 @@ macro_rules! twins {
 twins! {
     /// Creates or upgrades Thorn's tables. Any number of processes may call it at once.
     fn migrate / migrate_async(&self) -> () {
-        self.engine().store().migrate().await?;
+        self.engine().stores().schema.migrate().await?;
         self.engine().store_declarations().await
     }
 
@@ -81,12 +81,12 @@ twins! {
 
     /// Lists deliveries, newest first.
     fn deliveries / deliveries_async(&self, query: DeliveryQuery) -> Vec<Delivery> {
-        self.engine().store().deliveries(query).await
+        self.engine().stores().log.deliveries(query).await
     }
 
     /// Lists a delivery's attempts, oldest first.
     fn attempts / attempts_async(&self, delivery: Uuid) -> Vec<Attempt> {
-        self.engine().store().attempts(delivery).await
+        self.engine().stores().log.attempts(delivery).await
     }
 
     /// Makes a finished delivery pending again, with a fresh set of retries, or makes its next
@@ -121,7 +121,7 @@ twins! {
 
     /// What is wrong with trigger capture, such as a table that has drifted, each fault with its fix.
     fn check_triggers / check_triggers_async(&self) -> Vec<String> {
-        self.engine().store().capture_faults().await
+        self.engine().stores().schema.capture_faults().await
     }
 
     /// Lists the first 1,000 saved changes that gave an error instead of events.

@@ -206,7 +206,7 @@ impl Thorn {
         if !self.is_storing() {
             return Ok(events.into_iter().try_fold(0, |count, event| event.map(|_| count + 1))?);
         }
-        let stored = self.engine().store().append(Box::new(events.into_iter()));
+        let stored = self.engine().stores().outbox.append(Box::new(events.into_iter()));
         Ok(stored.await.inspect(|_| self.engine().wake())?)
     }
 

@@ -12,7 +12,8 @@ use crate::caller::Role;
 use crate::event_input::EventInput;
 
 pub(super) async fn types(call: Call) -> Answer {
-    let declared = call.thorn.engine().store().registered(RegistryKind::EventType, None).await?;
+    let declared =
+        call.thorn.engine().stores().registry.registered(RegistryKind::EventType, None).await?;
     let shown = declared.iter().map(|entry| {
         json!({
             "name": entry.name,

@@ -19,10 +19,11 @@ const MINUTE: Micros = 60_000_000;
 
 /// It is open, so it names no cause in detail.
 pub(super) async fn health(thorn: &Thorn) -> Response {
-    let fault = match tokio::time::timeout(PROBE_TIMEOUT, thorn.engine().store().check()).await {
-        Ok(Ok(())) => thorn.engine().stalled().map(|_| "the worker has stalled"),
-        _ => Some("the database does not answer"),
-    };
+    let fault =
+        match tokio::time::timeout(PROBE_TIMEOUT, thorn.engine().stores().schema.check()).await {
+            Ok(Ok(())) => thorn.engine().stalled().map(|_| "the worker has stalled"),
+            _ => Some("the database does not answer"),
+        };
     let status = if fault.is_some() { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::OK };
     (status, Json(json!({ "status": fault.unwrap_or("ok") }))).into_response()
 }
@@ -42,10 +43,10 @@ pub(super) async fn stats(call: Call) -> Answer {
         Some("week") => (180 * MINUTE, 56),
         Some(_) => return Err(Refusal::field("period", "give hour, day or week")),
     };
-    let store = call.thorn.engine().store();
+    let stores = call.thorn.engine().stores();
     let (backlog, periods) = (
-        store.backlog(call.caller.audience()).await?,
-        store.timeline(call.caller.audience(), step, count).await?,
+        stores.log.backlog(call.caller.audience()).await?,
+        stores.log.timeline(call.caller.audience(), step, count).await?,
     );
     let timeline = periods.iter().map(|period| {
         json!({
@@ -101,7 +102,7 @@ pub(super) async fn metrics(call: Call) -> Answer {
     }
     let engine = call.thorn.engine();
     let (backlog, metrics, mut out) = (
-        engine.store().backlog(call.caller.audience()).await?,
+        engine.stores().log.backlog(call.caller.audience()).await?,
         engine.metrics(),
         Exposition::default(),
     );

@@ -81,16 +81,16 @@ async fn check_all(url: &str, report: &mut Report) -> Option<()> {
     }
     let thorn =
         report.require("connection", connect(url, settings).await, "the database answers")?;
-    let store = thorn.engine().store();
+    let stores = thorn.engine().stores();
     report.require(
         "migrations",
-        store.check().await.map_err(Into::into),
+        stores.schema.check().await.map_err(Into::into),
         "the tables are up to date",
     )?;
     report.add("subscriptions", subscriptions(&thorn).await, "none is disabled by failures");
     let backlog = report.require(
         "backlog",
-        store.backlog(StatisticsScope::default()).await.map_err(Into::into),
+        stores.log.backlog(StatisticsScope::default()).await.map_err(Into::into),
         "",
     )?;
     report.0.pop();
@@ -177,9 +177,10 @@ struct StoredHandler {
 }
 
 async fn handlers(thorn: &Thorn) -> Result<Vec<StoredHandler>> {
-    let store = thorn.engine().store();
-    let (served, mut all) = (store.registered(RegistryKind::Handler, None).await?, Vec::new());
-    for row in store.handlers().await? {
+    let stores = thorn.engine().stores();
+    let (served, mut all) =
+        (stores.registry.registered(RegistryKind::Handler, None).await?, Vec::new());
+    for row in stores.subscriptions.handlers().await? {
         all.push(StoredHandler {
             keys: row.pattern.split(' ').step_by(2).map(str::to_owned).collect(),
             has_backlog: !thorn

@@ -1,0 +1,101 @@
+//! The delivery log: what was sent, what became of it, and counts of both.
+#![allow(missing_docs)]
+
+use std::sync::Arc;
+
+use serde::Serialize;
+use uuid::Uuid;
+
+use super::{StoreFuture, StoredEvent};
+use crate::clock::Micros;
+use crate::delivery::{Attempt, Delivery, DeliveryQuery};
+
+/// Reads the log, and replays deliveries from it.
+pub trait DeliveryLog: Send + Sync {
+    /// The deliveries that match, newest first.
+    fn deliveries(&self, query: DeliveryQuery) -> StoreFuture<Vec<Delivery>>;
+
+    /// A delivery's attempts, oldest first.
+    fn attempts(&self, delivery: Uuid) -> StoreFuture<Vec<Attempt>>;
+
+    /// One event, if it has been fanned out.
+    fn event(&self, id: Uuid) -> StoreFuture<Option<StoredEvent>>;
+
+    /// Makes finished deliveries pending again, in batches, and counts them.
+    fn replay(&self, request: ReplayRequest) -> StoreFuture<u64>;
+
+    /// Counts what is unfinished.
+    fn backlog(&self, scope: StatisticsScope) -> StoreFuture<Backlog>;
+
+    /// What ended in each of the last `count` periods of length `step`, oldest first.
+    fn timeline(
+        &self,
+        scope: StatisticsScope,
+        step: Micros,
+        count: i64,
+    ) -> StoreFuture<Vec<Period>>;
+}
+
+/// A delivery's public id: its event's, with the target's number folded into the last 32 bits.
+///
+/// It needs no column and no index of its own, and is the same if a fan-out is ever repeated.
+pub fn delivery_id(event: Uuid, target: i64) -> Uuid {
+    Uuid::from_u128(event.as_u128() ^ u128::from(target as u32))
+}
+
+/// The lowest and highest id that the event of `delivery` can have.
+pub fn event_id_range(delivery: Uuid) -> (Uuid, Uuid) {
+    let (id, tail) = (delivery.as_u128(), u128::from(u32::MAX));
+    (Uuid::from_u128(id & !tail), Uuid::from_u128(id | tail))
+}
+
+/// One attempt, as it is stored.
+pub struct AttemptRow {
+    pub number: u32,
+    /// By the worker's clock.
+    pub started_at: Micros,
+    pub duration: Micros,
+    pub target: Arc<str>,
+    pub status: Option<u16>,
+    pub error: Option<String>,
+    pub response: Option<String>,
+}
+
+/// Which deliveries to replay.
+#[derive(Clone, Copy, Debug)]
+pub enum ReplayRequest {
+    /// One delivery, delivered or failed.
+    Delivery(Uuid),
+    /// A subscription's deliveries that failed at or after a time.
+    Failed { subscription: Uuid, since: Micros },
+}
+
+/// Whose deliveries to count. What is not set does not narrow it.
+#[derive(Clone, Debug, Default)]
+pub struct StatisticsScope {
+    pub tenant: Option<String>,
+    pub owner: Option<String>,
+}
+
+/// Unfinished work. Only the first two are narrowed by a [`StatisticsScope`].
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Backlog {
+    pub deliveries: i64,
+    /// For how long the first delivery that could be claimed has been due.
+    pub oldest_due: Option<Micros>,
+    /// Events that are not yet fanned out or relayed, and the age of the first.
+    pub events: i64,
+    pub oldest_event: Option<Micros>,
+    /// Changes that triggers have saved, those of them that are parked, and the age of the first other.
+    pub changes: i64,
+    pub parked: i64,
+    pub oldest_change: Option<Micros>,
+}
+
+/// What ended in one span of time.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Period {
+    pub start: Micros,
+    pub delivered: i64,
+    pub failed: i64,
+}

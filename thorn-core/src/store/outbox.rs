@@ -1,0 +1,60 @@
+//! The outbox: committed events that have not been fanned out or relayed yet.
+#![allow(missing_docs)]
+
+use uuid::Uuid;
+
+use super::{StoreFuture, digest};
+use crate::clock::Micros;
+use crate::error::Result;
+use crate::event::{EventFlags, NewEvent};
+
+/// Called every few seconds with whether a notification came. It returns false to stop listening.
+pub type OnNotification = Box<dyn Fn(bool) -> bool + Send>;
+
+/// The outbox, for events that are sent outside a user's transaction.
+pub trait OutboxStore: Send + Sync {
+    /// Adds events, all or none, and counts them.
+    fn append(&self, events: Box<dyn Iterator<Item = Result<NewEvent>> + Send>)
+    -> StoreFuture<u64>;
+
+    /// Tells workers in other processes that there is work, if the database has a way to.
+    fn notify(&self);
+
+    /// Listens for the notifications of other processes, if the database has a way to.
+    fn listen(&self, on_notification: OnNotification);
+}
+
+/// The outbox, for a relay that moves its events to a broker.
+pub trait RelayStore: Send + Sync {
+    /// The oldest events, or `None` if another relay has asked for them within `lease`.
+    fn oldest_events(&self, relay: Uuid, lease: Micros) -> StoreFuture<Option<Vec<StoredEvent>>>;
+
+    /// Deletes events that the broker has confirmed, each given by its row's id and its UUID.
+    fn delete_relayed(&self, events: Vec<(i64, Uuid)>) -> StoreFuture<()>;
+}
+
+/// An event as the outbox holds it.
+pub struct StoredEvent {
+    pub id: i64,
+    pub uuid: Uuid,
+    pub name: String,
+    pub tenant: String,
+    pub sender: Option<String>,
+    pub source: String,
+    pub subject: Option<String>,
+    pub series: Option<String>,
+    /// Its number in a numbered series, once it has been fanned out.
+    pub sequence: Option<i64>,
+    pub flags: EventFlags,
+    pub created_at: Micros,
+    /// Empty when it was not asked for.
+    pub payload: Vec<u8>,
+    pub extra: Option<String>,
+}
+
+impl StoredEvent {
+    /// What identifies the event's series: its tenant, source and series id.
+    pub fn series_key(&self) -> Option<[u8; 16]> {
+        Some(digest(&[&self.tenant, &self.source, self.series.as_deref()?]))
+    }
+}
