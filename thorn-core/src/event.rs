@@ -90,7 +90,7 @@ impl Event {
 
     /// Lets every owner in the tenant receive the event.
     pub fn public(mut self) -> Self {
-        self.flags.set(EventFlags::PUBLIC);
+        self.flags.insert(EventFlags::PUBLIC);
         self
     }
 
@@ -120,13 +120,13 @@ impl Event {
 
     /// Makes this the last event of its series, whose numbers then start again from 1.
     pub fn end_series(mut self) -> Self {
-        self.flags.set(EventFlags::END_SERIES);
+        self.flags.insert(EventFlags::END_SERIES);
         self
     }
 
     /// Deletes the tenant's subscriptions to exactly this subject, once their deliveries finish.
     pub fn delete_subscriptions_matching_subject(mut self) -> Self {
-        self.flags.set(EventFlags::CLOSE_SUBJECT);
+        self.flags.insert(EventFlags::CLOSE_SUBJECT);
         self
     }
 
@@ -209,14 +209,14 @@ impl Event {
         let mut flags = self.flags;
         let sender = draft.sender.or_else(|| self.sender.clone());
         if sender.is_none() && settings.public_without_sender && !is_reserved(&self.name) {
-            flags.set(EventFlags::PUBLIC);
+            flags.insert(EventFlags::PUBLIC);
         }
         let series = draft.series.or_else(|| self.series.clone());
         if series.is_some() {
-            flags.set(EventFlags::NUMBERED);
+            flags.insert(EventFlags::NUMBERED);
         }
         if draft.row.is_some() {
-            flags.set(EventFlags::MODEL);
+            flags.insert(EventFlags::MODEL);
         }
         let tenant = draft.tenant.or_else(|| self.tenant.clone().or(context.tenant.clone()));
         let mut extra = self.extra.clone();
@@ -240,7 +240,7 @@ impl Event {
             event.uuid =
                 uuid::Builder::from_custom_bytes(digest(&[&event.tenant, &event.source, key]))
                     .into_uuid();
-            event.flags.set(EventFlags::IDEMPOTENT);
+            event.flags.insert(EventFlags::IDEMPOTENT);
         }
         Ok(event)
     }
@@ -309,10 +309,10 @@ impl NewEvent {
         {
             label.as_deref().map_or(Ok(()), |label| check_label(field, label, MAX_LABEL))?;
         }
-        if self.flags.has(EventFlags::END_SERIES) && self.series.is_none() {
+        if self.flags.contains(EventFlags::END_SERIES) && self.series.is_none() {
             return Err(Error::invalid("end_series", "the event is in no series; give it one"));
         }
-        if self.flags.has(EventFlags::CLOSE_SUBJECT) && self.subject.is_none() {
+        if self.flags.contains(EventFlags::CLOSE_SUBJECT) && self.subject.is_none() {
             let field = "delete_subscriptions_matching_subject";
             return Err(Error::invalid(field, "the event has no subject; give it one"));
         }
@@ -320,33 +320,26 @@ impl NewEvent {
     }
 }
 
-/// The yes-or-no facts about an event, stored in one column.
+/// The yes-or-no facts about an event. They are stored, and sent to a broker, as one integer.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct EventFlags(pub i64);
+pub struct EventFlags(i64);
 
-impl EventFlags {
-    /// Every owner may receive it.
-    pub const PUBLIC: Self = Self(1);
-    /// Its payload is a model event's envelope.
-    pub const MODEL: Self = Self(2);
-    /// Its series has a counter.
-    pub const NUMBERED: Self = Self(4);
-    /// It drops its series' counter.
-    pub const END_SERIES: Self = Self(8);
-    /// It ends the subscriptions to its subject.
-    pub const CLOSE_SUBJECT: Self = Self(16);
-    /// Its id comes from an idempotency key, and may be stored already.
-    pub const IDEMPOTENT: Self = Self(32);
-    /// It goes only to the subscription that its subject names.
-    pub const DIRECT: Self = Self(64);
-
-    /// Whether `flag` is set.
-    pub fn has(self, flag: Self) -> bool {
-        self.0 & flag.0 != 0
-    }
-
-    fn set(&mut self, flag: Self) {
-        self.0 |= flag.0;
+bitflags::bitflags! {
+    impl EventFlags: i64 {
+        /// Every owner may receive it.
+        const PUBLIC = 1;
+        /// Its payload is a model event's envelope.
+        const MODEL = 2;
+        /// Its series has a counter.
+        const NUMBERED = 4;
+        /// It drops its series' counter.
+        const END_SERIES = 8;
+        /// It ends the subscriptions to its subject.
+        const CLOSE_SUBJECT = 16;
+        /// Its UUID comes from an idempotency key or a broker, and may be stored already.
+        const IDEMPOTENT = 32;
+        /// It goes only to the subscription that its subject names.
+        const DIRECT = 64;
     }
 }
 

@@ -117,7 +117,7 @@ fn notification(message: &Message, recipient: &Recipient, payload: &str) -> Valu
             "data": (payload != "null").then_some(payload),
             "seriesId": event.series,
             "timestamp": rfc3339(message.timestamp()),
-            "deleteSubscriptionsMatchingSubject": event.flags.has(EventFlags::CLOSE_SUBJECT),
+            "deleteSubscriptionsMatchingSubject": event.flags.contains(EventFlags::CLOSE_SUBJECT),
             "tenant": event.tenant,
             "user": message.extra.user.as_ref().or(message.extra.context.user.as_ref()),
             "received": rfc3339(event.created_at),

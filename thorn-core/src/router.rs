@@ -103,7 +103,7 @@ impl Router {
 
     /// The deliveries that `event` calls for.
     pub fn route(&self, event: &StoredEvent) -> Vec<RouteMatch> {
-        if event.flags.has(EventFlags::DIRECT) {
+        if event.flags.contains(EventFlags::DIRECT) {
             let addressee = crate::notice::addressee(event);
             let named = self
                 .entries
@@ -135,7 +135,7 @@ impl Router {
             [&event.tenant, EVERY_TENANT].into_iter().filter_map(|t| self.tenants.get(t))
         {
             patterns.matching(&event.name, &mut |owners: &Audience| {
-                if event.flags.has(EventFlags::PUBLIC) {
+                if event.flags.contains(EventFlags::PUBLIC) {
                     owners.values().for_each(&mut take);
                 } else {
                     let entitled = [Some(NONE), event.sender.as_deref()].into_iter().flatten();

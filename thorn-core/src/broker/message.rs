@@ -100,7 +100,7 @@ pub(super) fn read(body: &[u8]) -> Result<NewEvent, String> {
         source: body.source,
         subject: body.subject,
         series: body.series,
-        flags: EventFlags(body.flags.0 | EventFlags::IDEMPOTENT.0),
+        flags: body.flags | EventFlags::IDEMPOTENT,
         payload: body.payload.get().to_owned(),
         extra: extra.store().map_err(|error| error.to_string())?,
     };

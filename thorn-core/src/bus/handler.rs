@@ -56,7 +56,7 @@ impl<T: DeserializeOwned> Received<T> {
         let event = &message.event;
         let unfit = |error| format!("the payload is not a {}: {error}", std::any::type_name::<T>());
         let (mut reference, mut data) = (None, Cow::from(&event.payload));
-        if event.flags.has(EventFlags::MODEL) {
+        if event.flags.contains(EventFlags::MODEL) {
             let envelope: Envelope<'_> = serde_json::from_slice(&event.payload).map_err(unfit)?;
             (reference, data) = (envelope.r#ref, envelope.data.get().as_bytes().into());
         }

@@ -20,7 +20,7 @@ pub(crate) async fn append(
     }
     let dialect = session.dialect();
     let rows = Rows::new(UNDATED, events.iter().map(values));
-    let may_repeat = events.iter().any(|event| event.flags.has(EventFlags::IDEMPOTENT));
+    let may_repeat = events.iter().any(|event| event.flags.contains(EventFlags::IDEMPOTENT));
     let tail = if may_repeat { dialect.skip_repeated_events() } else { "" };
     session.batch_if(dialect.keep_last_id().map(|[save, _]| save)).await?;
     rows.insert_with(dialect.outbox(), Some(("created_at", now(session, clock))), tail, session)
@@ -62,7 +62,7 @@ const UNDATED: &[&str; 10] = COLUMNS.first_chunk().unwrap();
 
 fn values(e: &NewEvent) -> [Param<'_>; 10] {
     row![
-        e.flags.0,
+        e.flags.bits(),
         e.uuid,
         &e.name,
         &e.tenant,
@@ -126,7 +126,7 @@ pub(super) fn read(row: &mut Fields<'_>) -> StoredEvent {
         subject: row.maybe_text(),
         series: row.maybe_text(),
         sequence: row.maybe_int(),
-        flags: EventFlags(row.int()),
+        flags: EventFlags::from_bits_retain(row.int()),
         created_at: row.int(),
         extra: row.maybe_text(),
         payload: row.bytes(),

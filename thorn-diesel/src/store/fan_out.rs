@@ -166,7 +166,7 @@ fn route(
             lease: None,
         };
         entries.extend(router.route(event).into_iter().map(entry));
-        if event.flags.has(EventFlags::CLOSE_SUBJECT) {
+        if event.flags.contains(EventFlags::CLOSE_SUBJECT) {
             closed.extend(router.close_subject(event).into_iter().map(|id| (id, due_at)));
         }
         true
@@ -213,7 +213,7 @@ async fn load_payloads(session: &mut dyn Session, batch: &mut Vec<Read>) -> Resu
 /// Gives the events of numbered series their numbers.
 async fn number(session: &mut dyn Session, batch: &mut [Read], now: Micros) -> Result<()> {
     let key = |event: &StoredEvent| {
-        event.flags.has(EventFlags::NUMBERED).then(|| event.series_key()).flatten()
+        event.flags.contains(EventFlags::NUMBERED).then(|| event.series_key()).flatten()
     };
     let mut counters: HashMap<[u8; 16], i64> =
         batch.iter().filter_map(|read| key(&read.event)).map(|key| (key, 0)).collect();
@@ -229,7 +229,7 @@ async fn number(session: &mut dyn Session, batch: &mut [Read], now: Micros) -> R
     for Read { event, .. } in batch {
         if let Some(counter) = key(event).and_then(|key| counters.get_mut(&key)) {
             event.sequence = Some(*counter + 1);
-            *counter = if event.flags.has(EventFlags::END_SERIES) { 0 } else { *counter + 1 };
+            *counter = if event.flags.contains(EventFlags::END_SERIES) { 0 } else { *counter + 1 };
         }
     }
 
