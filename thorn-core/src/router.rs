@@ -11,14 +11,14 @@ use serde_json::Value;
 use crate::clock::Micros;
 use crate::event::EventFlags;
 use crate::pattern::PatternMap;
-use crate::store::{EVERY_TENANT, StoredEvent, SubscriptionRow};
+use crate::store::{EVERY_TENANT, StoredEvent, SubscriptionId, SubscriptionRow, TargetId};
 use crate::subscription::Options;
 
 /// Stands for "no owner" and "any subject". Real ones are never empty.
 const NONE: &str = "";
 
 /// Subscription ids by owner, then by subject.
-type Audience = HashMap<String, HashMap<String, Vec<i64>>>;
+type Audience = HashMap<String, HashMap<String, Vec<SubscriptionId>>>;
 
 struct Entry {
     uuid: uuid::Uuid,
@@ -29,14 +29,14 @@ struct Entry {
     fields: BTreeMap<String, Value>,
     lifetime: std::ops::Range<Micros>,
     ordered: bool,
-    targets: Vec<i64>,
+    targets: Vec<TargetId>,
 }
 
 /// One delivery to make.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[allow(missing_docs)]
 pub struct RouteMatch {
-    pub target: i64,
+    pub target: TargetId,
     pub ordered: bool,
 }
 
@@ -45,7 +45,7 @@ pub struct RouteMatch {
 pub struct Router {
     /// The last change to the subscriptions that it has seen.
     pub revision: i64,
-    entries: HashMap<i64, Entry>,
+    entries: HashMap<SubscriptionId, Entry>,
     tenants: HashMap<String, PatternMap<Audience>>,
     filtering: usize,
 }
@@ -77,14 +77,14 @@ impl Router {
         self.entries.insert(row.id, entry);
     }
 
-    fn remove(&mut self, id: i64) {
+    fn remove(&mut self, id: SubscriptionId) {
         if let Some(entry) = self.entries.remove(&id) {
             self.edit_lists(&entry, |ids| ids.retain(|other| *other != id));
             self.filtering -= usize::from(!entry.fields.is_empty());
         }
     }
 
-    fn edit_lists(&mut self, entry: &Entry, edit: impl Fn(&mut Vec<i64>)) {
+    fn edit_lists(&mut self, entry: &Entry, edit: impl Fn(&mut Vec<SubscriptionId>)) {
         let patterns = self.tenants.entry(entry.tenant.clone()).or_default();
         for pattern in entry.patterns.split(' ') {
             let subjects = patterns.entry(pattern).entry(entry.owner.clone()).or_default();
@@ -117,7 +117,7 @@ impl Router {
         let payload =
             LazyCell::new(|| serde_json::from_slice(&event.payload).unwrap_or(Value::Null));
         let mut routings = Vec::new();
-        let mut take = |subjects: &HashMap<String, Vec<i64>>| {
+        let mut take = |subjects: &HashMap<String, Vec<SubscriptionId>>| {
             let lists = [Some(NONE), event.subject.as_deref()]
                 .into_iter()
                 .flatten()
@@ -149,13 +149,13 @@ impl Router {
     }
 
     /// Drops the subscriptions to exactly the subject of `event`, and returns their ids.
-    pub fn close_subject(&mut self, event: &StoredEvent) -> Vec<i64> {
+    pub fn close_subject(&mut self, event: &StoredEvent) -> Vec<SubscriptionId> {
         let closes = |entry: &Entry| {
             entry.tenant == event.tenant
                 && event.subject.as_ref() == Some(&entry.subject)
                 && entry.lifetime.contains(&event.created_at)
         };
-        let ids: Vec<i64> =
+        let ids: Vec<SubscriptionId> =
             self.entries.iter().filter(|(_, entry)| closes(entry)).map(|(id, _)| *id).collect();
         ids.iter().for_each(|id| self.remove(*id));
         ids

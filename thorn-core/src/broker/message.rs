@@ -53,8 +53,9 @@ struct Body<'a> {
 
 impl QueueMessage {
     pub(super) fn new(event: StoredEvent) -> Self {
-        let key =
-            event.series_key().unwrap_or_else(|| crate::store::digest(&[&event.uuid.to_string()]));
+        let key = event
+            .series_digest()
+            .unwrap_or_else(|| crate::store::digest(&[&event.uuid.to_string()]));
         let happened = Extra::load(event.extra.as_deref()).ok().and_then(|extra| extra.timestamp);
         let body = serde_json::from_slice(&event.payload).and_then(|payload| {
             serde_json::to_vec(&Body {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::Serialize;
 use uuid::Uuid;
 
-use super::{StoreFuture, StoredEvent};
+use super::{StoreFuture, StoredEvent, TargetId};
 use crate::clock::Micros;
 use crate::delivery::{Attempt, Delivery, DeliveryQuery};
 
@@ -39,8 +39,8 @@ pub trait DeliveryLog: Send + Sync {
 /// A delivery's public id: its event's, with the target's number folded into the last 32 bits.
 ///
 /// It needs no column and no index of its own, and is the same if a fan-out is ever repeated.
-pub fn delivery_id(event: Uuid, target: i64) -> Uuid {
-    Uuid::from_u128(event.as_u128() ^ u128::from(target as u32))
+pub fn delivery_id(event: Uuid, target: TargetId) -> Uuid {
+    Uuid::from_u128(event.as_u128() ^ u128::from(target.0 as u32))
 }
 
 /// The lowest and highest id that the event of `delivery` can have.

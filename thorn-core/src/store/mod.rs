@@ -2,6 +2,7 @@
 //!
 //! A call is atomic unless it says that it works in batches.
 
+mod ids;
 mod log;
 mod outbox;
 mod queue;
@@ -12,6 +13,7 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
+pub use self::ids::*;
 pub use self::log::*;
 pub use self::outbox::*;
 pub use self::queue::*;

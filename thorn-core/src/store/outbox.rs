@@ -3,7 +3,7 @@
 
 use uuid::Uuid;
 
-use super::{StoreFuture, digest};
+use super::{EventId, SeriesKey, StoreFuture, digest};
 use crate::clock::Micros;
 use crate::error::Result;
 use crate::event::{EventFlags, NewEvent};
@@ -30,12 +30,12 @@ pub trait RelayStore: Send + Sync {
     fn oldest_events(&self, relay: Uuid, lease: Micros) -> StoreFuture<Option<Vec<StoredEvent>>>;
 
     /// Deletes events that the broker has confirmed, each given by its row's id and its UUID.
-    fn delete_relayed(&self, events: Vec<(i64, Uuid)>) -> StoreFuture<()>;
+    fn delete_relayed(&self, events: Vec<(EventId, Uuid)>) -> StoreFuture<()>;
 }
 
 /// An event as the outbox holds it.
 pub struct StoredEvent {
-    pub id: i64,
+    pub id: EventId,
     pub uuid: Uuid,
     pub name: String,
     pub tenant: String,
@@ -54,7 +54,12 @@ pub struct StoredEvent {
 
 impl StoredEvent {
     /// What identifies the event's series: its tenant, source and series id.
-    pub fn series_key(&self) -> Option<[u8; 16]> {
+    pub fn series_digest(&self) -> Option<[u8; 16]> {
         Some(digest(&[&self.tenant, &self.source, self.series.as_deref()?]))
+    }
+
+    /// The short form of that digest, by which deliveries are kept in order.
+    pub fn series_key(&self) -> Option<SeriesKey> {
+        self.series_digest().map(|digest| SeriesKey(u128::from_be_bytes(digest) as i64))
     }
 }

@@ -4,7 +4,10 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
-use super::{AttemptRow, StoreFuture, StoredEvent, SubscriptionRow, TargetRow};
+use super::{
+    AttemptRow, EventId, LeaseToken, SeriesKey, StoreFuture, StoredEvent, SubscriptionRow,
+    TargetId, TargetRow,
+};
 use crate::breaker::{BreakerOptions, TargetSignal};
 use crate::clock::Micros;
 use crate::event::NewEvent;
@@ -81,7 +84,7 @@ pub struct ClaimRequest {
 #[derive(Clone, Debug)]
 pub struct WorkerCapacity {
     /// For the targets that it has had deliveries of lately.
-    pub lanes: HashMap<i64, TargetCapacity>,
+    pub lanes: HashMap<TargetId, TargetCapacity>,
     /// For any other target.
     pub new_lane: usize,
     pub total: usize,
@@ -90,7 +93,7 @@ pub struct WorkerCapacity {
 }
 
 impl WorkerCapacity {
-    pub fn room(&self, target: i64) -> TargetCapacity {
+    pub fn room(&self, target: TargetId) -> TargetCapacity {
         self.lanes.get(&target).copied().unwrap_or(TargetCapacity {
             free: self.new_lane,
             held: 0,
@@ -131,11 +134,11 @@ pub struct ClaimBatch {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Lease {
-    pub event: i64,
-    pub target: i64,
-    pub token: i64,
+    pub event: EventId,
+    pub target: TargetId,
+    pub token: LeaseToken,
     /// The series in which the delivery holds later ones back.
-    pub series: Option<i64>,
+    pub series: Option<SeriesKey>,
 }
 
 pub struct Claim {
@@ -176,7 +179,7 @@ pub struct Outcome {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct MaintenanceCursor {
     /// The last event that the purge has looked at.
-    pub event: i64,
+    pub event: EventId,
     /// When the purge starts over, for the events that it had to leave.
     pub restart_at: Micros,
     /// Whether there is more to do right now.

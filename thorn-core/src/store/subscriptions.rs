@@ -3,7 +3,7 @@
 
 use uuid::Uuid;
 
-use super::{StoreFuture, digest};
+use super::{StoreFuture, SubscriptionId, TargetId, digest};
 use crate::breaker::CircuitBreaker;
 use crate::clock::Micros;
 use crate::error::Result;
@@ -30,8 +30,7 @@ pub const EVERY_TENANT: &str = "";
 
 #[derive(Clone, Default)]
 pub struct SubscriptionRow {
-    /// 0 until it is stored.
-    pub id: i64,
+    pub id: SubscriptionId,
     pub uuid: Uuid,
     pub tenant: String,
     pub owner: Option<String>,
@@ -74,8 +73,7 @@ impl SubscriptionRow {
 
 #[derive(Clone, Default)]
 pub struct TargetRow {
-    /// 0 until it is stored.
-    pub id: i64,
+    pub id: TargetId,
     /// Which transport serves it: `webhook`, `email`, or `handler:` and a name.
     pub kind: String,
     /// The address without its secret parts.

@@ -12,7 +12,7 @@ use crate::guard::redact;
 use crate::pattern::check_pattern;
 use crate::settings::Settings;
 use crate::signing::{Secret, SigningKey};
-use crate::store::{SubscriptionLookup, SubscriptionRow, TargetRow};
+use crate::store::{SubscriptionLookup, SubscriptionRow, TargetId, TargetRow};
 use crate::text::{check_label, cut};
 use crate::transport::{EMAIL, WEBHOOK};
 use crate::vault::Vault;
@@ -256,7 +256,7 @@ fn replace_targets(stored: Vec<TargetRow>, wanted: &[Target]) -> Vec<TargetRow> 
         }
         let reused = dropped.iter().position(|row| row.kind == target.kind());
         TargetRow {
-            id: reused.map_or(0, |at| dropped.remove(at).id),
+            id: reused.map_or(TargetId::UNSAVED, |at| dropped.remove(at).id),
             kind: target.kind().to_owned(),
             label: target.label(),
             address: target.0.to_string(),

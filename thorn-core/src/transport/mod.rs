@@ -20,7 +20,7 @@ use crate::error::Result;
 use crate::event::{Extra, NewEvent};
 use crate::retry::Retry;
 use crate::signing::Secret;
-use crate::store::{StoredEvent, SubscriptionRow, TargetRow};
+use crate::store::{EventId, StoredEvent, SubscriptionRow, TargetRow};
 use crate::subscription::{Options, Secrets};
 use crate::vault::Vault;
 
@@ -103,7 +103,7 @@ impl Message {
         let (created_at, payload) =
             (crate::clock::to_micros(std::time::SystemTime::now()), payload.into_bytes());
         let event = StoredEvent {
-            id: 0,
+            id: EventId::default(),
             uuid,
             name,
             tenant,

@@ -6,11 +6,11 @@
 
 use std::collections::HashMap;
 
-use crate::store::Lease;
+use crate::store::{EventId, Lease, TargetId};
 
 /// For each event, the targets of its handlers whose outcome is not yet stored, with their depths.
 #[derive(Default)]
-pub(super) struct Chains(HashMap<i64, Vec<(i64, usize)>>);
+pub(super) struct Chains(HashMap<EventId, Vec<(TargetId, usize)>>);
 
 impl Chains {
     pub fn add(&mut self, lease: Lease, depth: usize) {

@@ -13,7 +13,7 @@ use super::attempt::Destination;
 use super::chains::Chains;
 use crate::breaker::{DEAD_AFTER, TargetSignal};
 use crate::settings::Settings;
-use crate::store::{Claim, Disposition, Lease, Outcome, TargetCapacity, WorkerCapacity};
+use crate::store::{Claim, Disposition, Lease, Outcome, TargetCapacity, TargetId, WorkerCapacity};
 
 const LOOKAHEAD_MICROS: f64 = 100_000.0;
 const MAX_PER_LANE: usize = 1024;
@@ -54,9 +54,9 @@ struct Held {
 }
 
 pub(super) struct Lanes {
-    lanes: HashMap<i64, Lane>,
+    lanes: HashMap<TargetId, Lane>,
     /// The lanes with claims to start, in the order in which they get their turn.
-    turns: VecDeque<i64>,
+    turns: VecDeque<TargetId>,
     /// Every claim that has no outcome yet.
     held: HashMap<Lease, Held>,
     /// Outcomes that wait to be recorded.
@@ -124,7 +124,13 @@ impl Lanes {
     }
 
     /// Queues the claims of one target. `asked_at` is before their lease began.
-    pub fn add(&mut self, target: i64, to: Destination, claims: Vec<Claim>, asked_at: Instant) {
+    pub fn add(
+        &mut self,
+        target: TargetId,
+        to: Destination,
+        claims: Vec<Claim>,
+        asked_at: Instant,
+    ) {
         let (to, lane) = (Arc::new(to), self.lanes.entry(target).or_default());
         if lane.queue.is_empty() {
             self.turns.push_back(target);
@@ -243,7 +249,7 @@ impl Lanes {
         }
     }
 
-    fn release_queue(&mut self, target: i64) {
+    fn release_queue(&mut self, target: TargetId) {
         self.turns.retain(|other| *other != target);
         for job in std::mem::take(&mut self.lanes.entry(target).or_default().queue) {
             self.release(job.claim.lease);

@@ -9,6 +9,7 @@ use std::borrow::Cow;
 
 use diesel::QueryResult;
 use diesel::query_builder::{AstPass, QueryFragment};
+use thorn_core::internal::{EventId, LeaseToken, SeriesKey, SubscriptionId, TargetId};
 use uuid::Uuid;
 
 pub use self::rows::Rows;
@@ -44,6 +45,11 @@ macro_rules! params {
 
 params! {
     i64 => Int(Into::into),
+    EventId => Int(|id| id.0),
+    LeaseToken => Int(|id| id.0),
+    SeriesKey => Int(|id| id.0),
+    SubscriptionId => Int(|id| id.0),
+    TargetId => Int(|id| id.0),
     u32 => Int(Into::into),
     u16 => Int(Into::into),
     bool => Int(Into::into),

@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use thorn_core::Clock;
 use thorn_core::internal::{
-    Claim, ClaimBatch, ClaimRequest, ClaimResult, Lease, Micros, StoredEvent, SubscriptionRow,
+    Claim, ClaimBatch, ClaimRequest, ClaimResult, EventId, Lease, LeaseToken, Micros, SeriesKey,
+    StoredEvent, SubscriptionId, SubscriptionRow, TargetId,
 };
 
 use super::targets::{self, ACTIVE, Target, Targets};
@@ -100,7 +101,7 @@ pub(super) fn share(
 
 async fn lease(
     session: &mut dyn Session,
-    chosen: Vec<i64>,
+    chosen: Vec<TargetId>,
     request: &ClaimRequest,
     claimed: &mut ClaimResult,
 ) -> Result<Targets> {
@@ -131,7 +132,7 @@ async fn lease(
     let events =
         load_events(session, due.iter().map(|(claim, _)| claim.lease.event).collect()).await?;
 
-    let mut by_target: HashMap<i64, Vec<Claim>> = HashMap::new();
+    let mut by_target: HashMap<TargetId, Vec<Claim>> = HashMap::new();
     for (claim, _) in due {
         let event = events.get(&claim.lease.event).cloned();
         by_target.entry(claim.lease.target).or_default().push(Claim { event, ..claim });
@@ -164,7 +165,7 @@ async fn lease(
 async fn select_due(
     session: &mut dyn Session,
     targets: &Targets,
-    subscriptions: &HashMap<i64, SubscriptionRow>,
+    subscriptions: &HashMap<SubscriptionId, SubscriptionRow>,
     request: &ClaimRequest,
     now: Micros,
 ) -> Result<Vec<(Claim, i64)>> {
@@ -182,9 +183,14 @@ async fn select_due(
     else {
         return Ok(Vec::new());
     };
-    let token = token();
+    let token = LeaseToken::random();
     let read = |row: &mut crate::connection::Fields<'_>| {
-        let lease = Lease { event: row.int(), target: row.int(), series: row.maybe_int(), token };
+        let lease = Lease {
+            event: EventId(row.int()),
+            target: TargetId(row.int()),
+            series: row.maybe_int().map(SeriesKey),
+            token,
+        };
         (
             Claim {
                 lease,
@@ -199,14 +205,10 @@ async fn select_due(
     Ok(select.load(session, read).await?)
 }
 
-pub(super) fn token() -> i64 {
-    uuid::Uuid::now_v7().as_u64_pair().1 as i64
-}
-
 async fn load_events(
     session: &mut dyn Session,
-    mut ids: Vec<i64>,
-) -> Result<HashMap<i64, Arc<StoredEvent>>> {
+    mut ids: Vec<EventId>,
+) -> Result<HashMap<EventId, Arc<StoredEvent>>> {
     ids.sort_unstable();
     ids.dedup();
     if ids.is_empty() {
@@ -214,7 +216,10 @@ async fn load_events(
     }
     let select =
         Sql::new(format!("SELECT {}, extra, payload FROM thorn_events WHERE id", events::HEAD));
-    let events = select.append(session.dialect().among(&ids)).load(session, events::read).await?;
+    let events = select
+        .append(session.dialect().among(&Vec::from_iter(ids.iter().map(|id| id.0))))
+        .load(session, events::read)
+        .await?;
     Ok(events.into_iter().map(|event| (event.id, Arc::new(event))).collect())
 }
 

@@ -2,7 +2,7 @@
 
 use diesel::result::Error as DieselError;
 use thorn_core::Clock;
-use thorn_core::internal::{EventFlags, Micros, NewEvent, StoredEvent};
+use thorn_core::internal::{EventFlags, EventId, Micros, NewEvent, StoredEvent};
 
 use super::{atomically, migrate, now};
 use crate::connection::{Fields, Session};
@@ -117,7 +117,7 @@ pub(super) const HEAD: &str =
 
 pub(super) fn read(row: &mut Fields<'_>) -> StoredEvent {
     StoredEvent {
-        id: row.int(),
+        id: EventId(row.int()),
         uuid: row.uuid(),
         name: row.text(),
         tenant: row.text(),

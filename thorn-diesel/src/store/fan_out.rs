@@ -5,7 +5,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use thorn_core::Clock;
 use thorn_core::internal::{
-    EventFlags, FanOutRequest, FanOutResult, Micros, RouteMatch, Router, StoredEvent, WakeReason,
+    EventFlags, FanOutRequest, FanOutResult, Micros, RouteMatch, Router, StoredEvent,
+    SubscriptionId, WakeReason,
 };
 
 use super::subscriptions::{self, Meta};
@@ -147,16 +148,13 @@ fn route(
     router: &mut Router,
     batch: &mut Vec<Read>,
     now: Micros,
-) -> (Vec<Entry>, Vec<(i64, Micros)>) {
+) -> (Vec<Entry>, Vec<(SubscriptionId, Micros)>) {
     let (mut entries, mut closed) = (Vec::new(), Vec::new());
     batch.retain(|Read { event, .. }| {
         if entries.len() >= MAX_DELIVERIES {
             return false;
         }
-        let (series, due_at) = (
-            event.series_key().map(|key| u128::from_be_bytes(key) as i64),
-            event.created_at.min(now),
-        );
+        let (series, due_at) = (event.series_key(), event.created_at.min(now));
         let entry = |to: RouteMatch| Entry {
             event: event.id,
             target: to.target,
@@ -183,7 +181,7 @@ async fn mark(session: &mut dyn Session, batch: &[Read]) -> Result<()> {
             .await?;
     } else {
         let among =
-            session.dialect().among(&Vec::from_iter(batch.iter().map(|read| read.event.id)));
+            session.dialect().among(&Vec::from_iter(batch.iter().map(|read| read.event.id.0)));
         Sql::new("UPDATE thorn_events SET fanned_out = 1 WHERE id")
             .append(among)
             .execute(session)
@@ -196,7 +194,7 @@ async fn mark(session: &mut dyn Session, batch: &[Read]) -> Result<()> {
 async fn load_payloads(session: &mut dyn Session, batch: &mut Vec<Read>) -> Result<()> {
     batch.truncate(how_many_fit(batch.iter().map(|read| read.size), MAX_BYTES));
     let ids: Vec<i64> =
-        batch.iter().filter(|read| !read.is_whole).map(|read| read.event.id).collect();
+        batch.iter().filter(|read| !read.is_whole).map(|read| read.event.id.0).collect();
     if ids.is_empty() {
         return Ok(());
     }
@@ -205,7 +203,7 @@ async fn load_payloads(session: &mut dyn Session, batch: &mut Vec<Read>) -> Resu
     let mut payloads: HashMap<_, _> =
         select.load(session, |row| (row.int(), row.bytes())).await?.into_iter().collect();
     for Read { event, .. } in batch.iter_mut().filter(|read| !read.is_whole) {
-        event.payload = payloads.remove(&event.id).unwrap_or_default();
+        event.payload = payloads.remove(&event.id.0).unwrap_or_default();
     }
     Ok(())
 }
@@ -213,7 +211,7 @@ async fn load_payloads(session: &mut dyn Session, batch: &mut Vec<Read>) -> Resu
 /// Gives the events of numbered series their numbers.
 async fn number(session: &mut dyn Session, batch: &mut [Read], now: Micros) -> Result<()> {
     let key = |event: &StoredEvent| {
-        event.flags.contains(EventFlags::NUMBERED).then(|| event.series_key()).flatten()
+        event.flags.contains(EventFlags::NUMBERED).then(|| event.series_digest()).flatten()
     };
     let mut counters: HashMap<[u8; 16], i64> =
         batch.iter().filter_map(|read| key(&read.event)).map(|key| (key, 0)).collect();

@@ -1,6 +1,8 @@
 //! Reading the delivery log.
 
-use thorn_core::internal::{AttemptRow, delivery_id, event_id_range, from_micros};
+use thorn_core::internal::{
+    AttemptRow, EventId, TargetId, delivery_id, event_id_range, from_micros,
+};
 use thorn_core::{Attempt, Delivery, DeliveryQuery, DeliveryState, Error as ThornError};
 use uuid::Uuid;
 
@@ -11,7 +13,10 @@ use crate::error::Result;
 use crate::sql::{Rows, Sql, row};
 
 /// The event's and the target's number behind a delivery's id.
-pub(super) async fn locate(session: &mut dyn Session, id: Uuid) -> Result<Option<(i64, i64)>> {
+pub(super) async fn locate(
+    session: &mut dyn Session,
+    id: Uuid,
+) -> Result<Option<(EventId, TargetId)>> {
     let (lowest, highest) = event_id_range(id);
     let select = Sql::new(
         "SELECT e.uuid, d.event_id, d.target_id FROM thorn_events e JOIN \
@@ -21,7 +26,7 @@ pub(super) async fn locate(session: &mut dyn Session, id: Uuid) -> Result<Option
     let near = select
         .bind(lowest)
         .bind(highest)
-        .load(session, |row| (row.uuid(), row.int(), row.int()))
+        .load(session, |row| (row.uuid(), EventId(row.int()), TargetId(row.int())))
         .await?;
     Ok(near
         .into_iter()
@@ -90,7 +95,7 @@ fn read(row: &mut Fields<'_>) -> Delivery {
         FAILED => DeliveryState::Failed,
         _ => DeliveryState::Pending,
     };
-    let mut delivery = Delivery::new(delivery_id(event_id, target), shown);
+    let mut delivery = Delivery::new(delivery_id(event_id, TargetId(target)), shown);
     delivery.event_id = event_id;
     delivery.next_attempt_at =
         (state == READY && target_state == ACTIVE).then(|| from_micros(at.max(held_until)));
@@ -161,8 +166,8 @@ fn unpack(text: &str, number: u32) -> Option<AttemptRow> {
 /// The attempt that delivered it, unless it has been replayed since.
 pub(super) async fn success(
     session: &mut dyn Session,
-    event: i64,
-    target: i64,
+    event: EventId,
+    target: TargetId,
 ) -> Result<Option<AttemptRow>> {
     let select = Sql::new(
         "SELECT success, attempts FROM thorn_deliveries WHERE event_id = ? AND target_id = ?",
@@ -175,7 +180,7 @@ pub(super) async fn success(
 /// Adds attempts to the log, each with its event and target.
 pub(super) async fn insert(
     session: &mut dyn Session,
-    attempts: impl Iterator<Item = (i64, i64, &AttemptRow)>,
+    attempts: impl Iterator<Item = (EventId, TargetId, &AttemptRow)>,
 ) -> Result<()> {
     let rows = Rows::new(
         &[

@@ -1,7 +1,7 @@
 //! Clean-up, one small batch at a time, so that it never holds a lock for long.
 
 use thorn_core::Clock;
-use thorn_core::internal::{MaintenanceCursor, Micros};
+use thorn_core::internal::{EventId, MaintenanceCursor, Micros, TargetId};
 
 use super::subscriptions::{self, Meta};
 use super::targets::{self, ACTIVE, DELETED, DISABLED, PAUSED};
@@ -23,14 +23,14 @@ pub(super) async fn maintenance(
     let cutoff = now - retention;
     if !cursor.more && now >= cursor.restart_at {
         cursor = MaintenanceCursor {
-            event: 0,
+            event: EventId(0),
             restart_at: now + (retention / 10).min(HOUR),
             more: false,
         };
     }
     cursor.more = delete_expired(session, now, clock).await?
         | clear_backlog(session, now).await?
-        | purge_events(session, cutoff, &mut cursor.event).await?
+        | purge_events(session, cutoff, &mut cursor.event.0).await?
         | purge_counters(session, cutoff, clock).await?
         | purge_tombstones(session, cutoff).await?;
     Ok(cursor)
@@ -79,12 +79,13 @@ async fn clear_backlog(session: &mut dyn Session, now: Micros) -> Result<bool> {
     );
     let mut more = false;
     for id in Sql::new(select).limit(10).ints(session).await? {
-        more |= atomically(session, async |session| clear_target(session, id, now).await).await?;
+        more |= atomically(session, async |session| clear_target(session, TargetId(id), now).await)
+            .await?;
     }
     Ok(more)
 }
 
-async fn clear_target(session: &mut dyn Session, id: i64, now: Micros) -> Result<bool> {
+async fn clear_target(session: &mut dyn Session, id: TargetId, now: Micros) -> Result<bool> {
     let mut targets = targets::lock(session, [id]).await?;
     let Some(state) =
         targets.get(&id).filter(|target| !target.takes_deliveries()).map(|target| target.state)

@@ -191,7 +191,7 @@ impl RelayStore for SqlStore {
         })
     }
 
-    fn delete_relayed(&self, events: Vec<(i64, Uuid)>) -> StoreFuture<()> {
+    fn delete_relayed(&self, events: Vec<(EventId, Uuid)>) -> StoreFuture<()> {
         self.work(async move |session, _| relay::forget(session, &events).await)
     }
 }

@@ -3,7 +3,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use thorn_core::internal::{Claim, ClaimBatch, ClaimRequest, Lease, Micros, StoredEvent};
+use thorn_core::internal::{
+    Claim, ClaimBatch, ClaimRequest, EventId, Lease, LeaseToken, Micros, StoredEvent, TargetId,
+};
 
 use super::targets::{ACTIVE, Entry, Target, Targets};
 use super::{READY, claim, subscriptions};
@@ -16,7 +18,11 @@ const LEAST_BATCH: usize = 256;
 /// For each target that may be served at once, how many of its deliveries the worker can take.
 ///
 /// One with anything due already must go through a claim, which serves the oldest first.
-pub(super) fn rooms(targets: &Targets, request: &ClaimRequest, now: Micros) -> HashMap<i64, usize> {
+pub(super) fn rooms(
+    targets: &Targets,
+    request: &ClaimRequest,
+    now: Micros,
+) -> HashMap<TargetId, usize> {
     let is_clear = |target: &&Target| {
         target.state == ACTIVE
             && target.due_at.is_none_or(|due| due > now)
@@ -30,7 +36,10 @@ pub(super) fn rooms(targets: &Targets, request: &ClaimRequest, now: Micros) -> H
 }
 
 /// The first event at which a target's room runs out, if enough deliveries come before it.
-pub(super) fn first_without_room(entries: &[Entry], mut rooms: HashMap<i64, usize>) -> Option<i64> {
+pub(super) fn first_without_room(
+    entries: &[Entry],
+    mut rooms: HashMap<TargetId, usize>,
+) -> Option<EventId> {
     let mut placed = 0;
     for entry in entries {
         match rooms.get_mut(&entry.target) {
@@ -49,8 +58,8 @@ pub(super) fn first_without_room(entries: &[Entry], mut rooms: HashMap<i64, usiz
 pub(super) async fn lease(
     session: &mut dyn Session,
     entries: &mut [Entry],
-    events: &HashMap<i64, Arc<StoredEvent>>,
-    (targets, mut rooms): (&mut Targets, HashMap<i64, usize>),
+    events: &HashMap<EventId, Arc<StoredEvent>>,
+    (targets, mut rooms): (&mut Targets, HashMap<TargetId, usize>),
     request: &ClaimRequest,
     now: Micros,
 ) -> Result<Vec<ClaimBatch>> {
@@ -62,8 +71,8 @@ pub(super) async fn lease(
         subscriptions.get(&targets[id].subscription).is_some_and(|row| row.spacing == 0)
     });
     let (token, mut total, mut bytes) =
-        (claim::token(), request.capacity.total, request.capacity.bytes);
-    let mut claims = HashMap::<i64, Vec<Claim>>::new();
+        (LeaseToken::random(), request.capacity.total, request.capacity.bytes);
+    let mut claims = HashMap::<TargetId, Vec<Claim>>::new();
     for entry in entries.iter_mut().filter(|entry| entry.state() == READY) {
         let room = rooms.get_mut(&entry.target).filter(|room| **room > 0 && total > 0);
         let (Some(room), Some(event)) =
@@ -82,7 +91,7 @@ pub(super) async fn lease(
         });
         (entry.lease, entry.due_at) = (Some(token), now + request.lease);
     }
-    let batch = |(id, claims): (i64, Vec<Claim>)| {
+    let batch = |(id, claims): (TargetId, Vec<Claim>)| {
         let target = targets.get_mut(&id)?;
         target.row.breaker.spend(claims.len(), 0, now, request.probe_interval);
         Some(ClaimBatch {

@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use diesel::result::Error as DieselError;
 use thorn_core::Clock;
 use thorn_core::internal::{
-    BreakerOptions, Disposition, Micros, NewEvent, Outcome, TargetSignal, disabled_event,
+    BreakerOptions, Disposition, Micros, NewEvent, Outcome, TargetId, TargetSignal, disabled_event,
 };
 
 use super::subscriptions::{self, Meta};
@@ -84,7 +84,7 @@ async fn still_held<'o>(
     session: &mut dyn Session,
     outcomes: &'o [Outcome],
 ) -> Result<Vec<&'o Outcome>> {
-    let key = |Outcome { lease, .. }: &Outcome| [lease.event, lease.target, lease.token];
+    let key = |Outcome { lease, .. }: &Outcome| [lease.event.0, lease.target.0, lease.token.0];
     let rows = Rows::new(
         &["event_id", "target_id", "lease"],
         outcomes.iter().map(|outcome| key(outcome).map(Into::into)),
@@ -190,7 +190,7 @@ async fn promote(
         );
         let asked = Rows::new(&["id"], targets.keys().map(|id| row![*id]));
         let waits: HashMap<_, _> = asked
-            .select([&head, ""], session, |row| (row.int(), row.flag()))
+            .select([&head, ""], session, |row| (TargetId(row.int()), row.flag()))
             .await?
             .into_iter()
             .collect();

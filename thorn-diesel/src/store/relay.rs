@@ -1,6 +1,6 @@
 //! The outbox as a relay sees it. An event that the broker has taken is deleted.
 
-use thorn_core::internal::{Micros, RegistryKind, StoredEvent};
+use thorn_core::internal::{EventId, Micros, RegistryKind, StoredEvent};
 use thorn_core::{Clock, Error as ThornError};
 use uuid::Uuid;
 
@@ -69,8 +69,8 @@ async fn take_turn(
 }
 
 /// The ids are checked too, because SQLite gives the number of a deleted row to a later one.
-pub(super) async fn forget(session: &mut dyn Session, events: &[(i64, Uuid)]) -> Result<()> {
-    let (numbers, ids): (Vec<_>, Vec<_>) = events.iter().copied().unzip();
+pub(super) async fn forget(session: &mut dyn Session, events: &[(EventId, Uuid)]) -> Result<()> {
+    let (numbers, ids): (Vec<_>, Vec<_>) = events.iter().map(|(id, uuid)| (id.0, *uuid)).unzip();
     let delete = Sql::new(format!(
         "DELETE FROM thorn_events WHERE uuid IN ({}) AND id",
         vec!["?"; ids.len()].join(", ")

@@ -1,7 +1,7 @@
 //! Replay: finished deliveries join the end of their series again, with a fresh set of retries.
 //! One that only waits for its next retry is made due now.
 
-use thorn_core::internal::{CircuitBreaker, Micros, ReplayRequest};
+use thorn_core::internal::{CircuitBreaker, EventId, Micros, ReplayRequest, SeriesKey, TargetId};
 use thorn_core::{Clock, Error as ThornError};
 use uuid::Uuid;
 
@@ -54,7 +54,7 @@ async fn all_failed(
     for target in &subscription.targets {
         count += hasten(session, target.id, None, clock).await? as u64;
         // The cursor keeps a delivery that fails again at once from being replayed twice.
-        let mut after = Some(0);
+        let mut after = Some(EventId(0));
         while let Some(event) = after {
             let failed = Sql::new(format!("state = {FAILED} AND due_at >= ? AND event_id > ?"))
                 .bind(since)
@@ -70,7 +70,7 @@ async fn all_failed(
 /// Requeues one batch of the target's deliveries for which `condition` holds.
 async fn requeue(
     session: &mut dyn Session,
-    id: i64,
+    id: TargetId,
     condition: Sql<'_>,
     clock: &Clock,
 ) -> Result<Vec<Entry>> {
@@ -87,9 +87,9 @@ async fn requeue(
             .push(session.dialect().for_update());
         let mut entries = select
             .load(session, |row| Entry {
-                event: row.int(),
+                event: EventId(row.int()),
                 target: id,
-                series: row.maybe_int(),
+                series: row.maybe_int().map(SeriesKey),
                 due_at: now,
                 place: None,
                 lease: None,
@@ -134,8 +134,8 @@ async fn requeue(
 /// Makes the target's retries due now, or that of one event, and counts them.
 async fn hasten(
     session: &mut dyn Session,
-    id: i64,
-    event: Option<i64>,
+    id: TargetId,
+    event: Option<EventId>,
     clock: &Clock,
 ) -> Result<usize> {
     atomically(session, async |session| {

@@ -3,7 +3,8 @@
 use std::collections::{BTreeSet, HashMap};
 
 use thorn_core::internal::{
-    EVERY_TENANT, Micros, Router, SubscriptionEdit, SubscriptionLookup, SubscriptionRow,
+    EVERY_TENANT, Micros, Router, SubscriptionEdit, SubscriptionId, SubscriptionLookup,
+    SubscriptionRow, TargetId,
 };
 use thorn_core::{Clock, Error as ThornError, SubscriptionQuery};
 
@@ -51,7 +52,7 @@ impl Meta {
 
 fn read(row: &mut Fields<'_>) -> SubscriptionRow {
     SubscriptionRow {
-        id: row.int(),
+        id: SubscriptionId(row.int()),
         uuid: row.uuid(),
         tenant: row.text(),
         owner: row.maybe_text(),
@@ -74,9 +75,9 @@ fn read(row: &mut Fields<'_>) -> SubscriptionRow {
 /// Subscriptions without their targets.
 pub(super) async fn by_id(
     session: &mut dyn Session,
-    ids: impl IntoIterator<Item = i64>,
-) -> Result<HashMap<i64, SubscriptionRow>> {
-    let ids = Vec::from_iter(BTreeSet::from_iter(ids));
+    ids: impl IntoIterator<Item = SubscriptionId>,
+) -> Result<HashMap<SubscriptionId, SubscriptionRow>> {
+    let ids = Vec::from_iter(BTreeSet::from_iter(ids.into_iter().map(|id| id.0)));
     if ids.is_empty() {
         return Ok(HashMap::new());
     }
@@ -94,9 +95,9 @@ pub(super) async fn load(
     condition: Sql<'_>,
 ) -> Result<Vec<SubscriptionRow>> {
     let mut rows = Sql::new(SELECT).append(condition).load(session, read).await?;
-    let places: HashMap<i64, usize> =
+    let places: HashMap<SubscriptionId, usize> =
         rows.iter().enumerate().map(|(place, row)| (row.id, place)).collect();
-    for ids in Vec::from_iter(places.keys().copied()).chunks(900) {
+    for ids in Vec::from_iter(places.keys().map(|id| id.0)).chunks(900) {
         let select =
             format!("SELECT {} FROM thorn_targets WHERE subscription_id", targets::COLUMNS);
         let select = Sql::new(select).append(session.dialect().among(ids)).push(" ORDER BY place");
@@ -177,7 +178,7 @@ pub(super) async fn change(
     atomically(session, async |session| {
         let mut meta = Meta::lock(session, clock).await?;
         // Workers write a target's breaker, so it is read again once its row is locked.
-        let ids: Vec<i64> = find(session, lookup)
+        let ids: Vec<TargetId> = find(session, lookup)
             .await?
             .iter()
             .flat_map(|row| &row.targets)
@@ -209,9 +210,9 @@ pub(super) async fn save(
         )
         .into());
     }
-    let is_new = row.id == 0;
-    for id in std::iter::once(&mut row.id)
-        .chain(row.targets.iter_mut().map(|target| &mut target.id))
+    let is_new = row.id == SubscriptionId::UNSAVED;
+    for id in std::iter::once(&mut row.id.0)
+        .chain(row.targets.iter_mut().map(|target| &mut target.id.0))
         .filter(|id| **id == 0)
     {
         *id = meta.next_id();
@@ -332,7 +333,11 @@ async fn put_target(
     Ok(values.put("thorn_targets", is_new, session).await?)
 }
 
-pub(super) async fn disable(session: &mut dyn Session, meta: &mut Meta, id: i64) -> Result<()> {
+pub(super) async fn disable(
+    session: &mut dyn Session,
+    meta: &mut Meta,
+    id: SubscriptionId,
+) -> Result<()> {
     let values = [row![id, false, meta.next_revision(session).await?, meta.now]];
     Rows::new(&["id", "enabled", "revision", "updated_at"], values)
         .update("thorn_subscriptions", 1, session)
@@ -344,7 +349,7 @@ pub(super) async fn disable(session: &mut dyn Session, meta: &mut Meta, id: i64)
 pub(super) async fn expire(
     session: &mut dyn Session,
     meta: &mut Meta,
-    ends: &[(i64, Micros)],
+    ends: &[(SubscriptionId, Micros)],
 ) -> Result<()> {
     if !ends.is_empty() {
         let revision = meta.next_revision(session).await?;

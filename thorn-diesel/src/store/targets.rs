@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use thorn_core::internal::{CircuitBreaker, Micros, TargetRow};
+use thorn_core::internal::{
+    CircuitBreaker, EventId, LeaseToken, Micros, SeriesKey, SubscriptionId, TargetId, TargetRow,
+};
 
 use super::{READY, WAITING};
 use crate::connection::{Fields, Session};
@@ -20,7 +22,7 @@ pub(super) const COLUMNS: &str = "id, kind, label, address, disabled, strikes, f
 
 pub(super) struct Target {
     pub row: TargetRow,
-    pub subscription: i64,
+    pub subscription: SubscriptionId,
     pub state: i64,
     /// No ready delivery is due before this. `None` if there is none.
     pub due_at: Option<Micros>,
@@ -28,12 +30,12 @@ pub(super) struct Target {
     pub open_at: Option<Micros>,
 }
 
-pub(super) type Targets = BTreeMap<i64, Target>;
+pub(super) type Targets = BTreeMap<TargetId, Target>;
 
 impl Target {
     pub fn read(row: &mut Fields<'_>) -> Self {
         let (id, kind, label, address, disabled) =
-            (row.int(), row.text(), row.text(), row.text(), row.maybe_text());
+            (TargetId(row.int()), row.text(), row.text(), row.text(), row.maybe_text());
         let breaker = CircuitBreaker {
             strikes: row.int(),
             failing_since: row.maybe_int(),
@@ -43,7 +45,7 @@ impl Target {
         };
         Self {
             row: TargetRow { id, kind, label, address, disabled, breaker },
-            subscription: row.int(),
+            subscription: SubscriptionId(row.int()),
             state: row.int(),
             due_at: row.maybe_int(),
             open_at: row.maybe_int(),
@@ -69,9 +71,9 @@ impl Target {
 /// Locks and reads the targets that exist among `ids`.
 pub(super) async fn lock(
     session: &mut dyn Session,
-    ids: impl IntoIterator<Item = i64>,
+    ids: impl IntoIterator<Item = TargetId>,
 ) -> Result<Targets> {
-    let ids = Vec::from_iter(BTreeSet::from_iter(ids));
+    let ids = Vec::from_iter(BTreeSet::from_iter(ids.into_iter().map(|id| id.0)));
     if ids.is_empty() {
         return Ok(Targets::new());
     }
@@ -99,7 +101,7 @@ pub(super) async fn advance(session: &mut dyn Session, targets: &mut Targets) ->
          LIMIT 1) FROM "
     );
     for (id, due_at) in Rows::new(&["id", "due_at"], bounds)
-        .select([&head, ""], session, |row| (row.int(), row.maybe_int()))
+        .select([&head, ""], session, |row| (TargetId(row.int()), row.maybe_int()))
         .await?
     {
         targets.entry(id).and_modify(|target| target.due_at = due_at);
@@ -155,13 +157,13 @@ pub(super) async fn store(
 
 /// A delivery that is joining its target's queue.
 pub(super) struct Entry {
-    pub event: i64,
-    pub target: i64,
-    pub series: Option<i64>,
+    pub event: EventId,
+    pub target: TargetId,
+    pub series: Option<SeriesKey>,
     pub due_at: Micros,
     /// Its place among the unfinished deliveries of its series, once it is lined up.
     pub place: Option<i64>,
-    pub lease: Option<i64>,
+    pub lease: Option<LeaseToken>,
 }
 
 impl Entry {
@@ -199,10 +201,10 @@ pub(super) fn expect(entries: &[Entry], targets: &mut Targets) {
 /// A `column` of the first (`ASC`) or last (`DESC`) unfinished delivery, by target and series.
 pub(super) async fn end_of_series(
     session: &mut dyn Session,
-    series: BTreeSet<(i64, i64)>,
+    series: BTreeSet<(TargetId, SeriesKey)>,
     column: &str,
     order: &str,
-) -> Result<HashMap<(i64, i64), i64>> {
+) -> Result<HashMap<(TargetId, SeriesKey), i64>> {
     let head = format!(
         "SELECT v.target_id, v.series_key, (SELECT d.{column} FROM thorn_deliveries d \
          WHERE d.target_id = v.target_id AND d.series_key = v.series_key AND d.place IS NOT NULL \
@@ -213,7 +215,9 @@ pub(super) async fn end_of_series(
         series.into_iter().map(|(target, series)| row![target, series]),
     );
     let ends = rows
-        .select([&head, ""], session, |row| Some(((row.int(), row.int()), row.maybe_int()?)))
+        .select([&head, ""], session, |row| {
+            Some(((TargetId(row.int()), SeriesKey(row.int())), row.maybe_int()?))
+        })
         .await?;
     Ok(ends.into_iter().flatten().collect())
 }
