@@ -1,6 +1,7 @@
 //! Events, from their declaration to the row that goes into the outbox.
 
 use std::fmt::Display;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
@@ -13,7 +14,7 @@ use crate::headers::Headers;
 use crate::pattern::{check_any_name, check_name, is_reserved};
 use crate::payload::Payload;
 use crate::retry::Retry;
-use crate::settings::Settings;
+use crate::reverse::Reverser;
 use crate::store::digest;
 use crate::text::check_label;
 
@@ -79,7 +80,7 @@ impl Event {
 
     /// Stores the event in `outbox`, to be delivered if that commits, and gives its id.
     pub fn send<'a, O: Outbox>(&self, payload: impl Serialize, outbox: &'a mut O) -> O::Sent<'a> {
-        outbox.put(|origin| self.prepare(&payload, origin))
+        outbox.put(|environment| self.prepare(&payload, environment))
     }
 
     /// Names the owner whose subscriptions receive the event.
@@ -176,17 +177,17 @@ impl Event {
     pub fn prepare(
         &self,
         payload: &impl Serialize,
-        origin: EventEnvironment<'_>,
+        environment: EventEnvironment<'_>,
     ) -> Result<NewEvent> {
         let payload = Payload::new(payload).map_err(|reason| Error::event(&self.name, reason))?;
-        self.complete(Draft::new(payload), origin)
+        self.complete(Draft::new(payload), environment)
     }
 
     /// Joins what the event declares with what one send adds to it.
     #[doc(hidden)]
-    pub fn complete(&self, draft: Draft, origin: EventEnvironment<'_>) -> Result<NewEvent> {
+    pub fn complete(&self, draft: Draft, environment: EventEnvironment<'_>) -> Result<NewEvent> {
         check_name(&self.name)?;
-        self.assemble(draft, origin).map_err(|reason| Error::event(&self.name, reason))
+        self.assemble(draft, environment).map_err(|reason| Error::event(&self.name, reason))
     }
 
     /// Prepares one of Thorn's own events, whose names users cannot send.
@@ -194,21 +195,21 @@ impl Event {
     pub fn prepare_reserved(
         &self,
         payload: &impl Serialize,
-        origin: EventEnvironment<'_>,
+        environment: EventEnvironment<'_>,
     ) -> Result<NewEvent> {
         let draft =
             Draft::new(Payload::new(payload).map_err(|reason| Error::event(&self.name, reason))?);
         check_any_name(&self.name)?;
-        self.assemble(draft, origin)
+        self.assemble(draft, environment)
     }
 
-    fn assemble(&self, draft: Draft, origin: EventEnvironment<'_>) -> Result<NewEvent> {
-        let EventEnvironment { settings, context } = origin;
+    fn assemble(&self, draft: Draft, environment: EventEnvironment<'_>) -> Result<NewEvent> {
+        let EventEnvironment { options, context } = environment;
         let context = if self.extra.context.is_empty() { context } else { &self.extra.context };
-        draft.payload.check(settings.max_payload)?;
+        draft.payload.check(options.max_payload)?;
         let mut flags = self.flags;
         let sender = draft.sender.or_else(|| self.sender.clone());
-        if sender.is_none() && settings.public_without_sender && !is_reserved(&self.name) {
+        if sender.is_none() && options.public_without_sender && !is_reserved(&self.name) {
             flags.insert(EventFlags::PUBLIC);
         }
         let series = draft.series.or_else(|| self.series.clone());
@@ -227,7 +228,7 @@ impl Event {
             name: self.name.clone(),
             tenant: tenant.unwrap_or_else(|| DEFAULT_TENANT.to_owned()),
             sender,
-            source: self.source.as_ref().unwrap_or(&settings.source).clone(),
+            source: self.source.as_ref().unwrap_or(&options.source).clone(),
             subject: draft.subject.or_else(|| self.subject.clone().or(draft.row.clone())),
             series: series.or(draft.row),
             flags,
@@ -246,11 +247,21 @@ impl Event {
     }
 }
 
-/// The surroundings of a send.
+/// What every event of one `Thorn` is built with.
+#[allow(missing_docs)]
+pub struct EventOptions {
+    /// The source of events that name none.
+    pub source: String,
+    pub max_payload: usize,
+    pub public_without_sender: bool,
+    pub reverser: Option<Arc<dyn Reverser>>,
+}
+
+/// What an event takes from outside itself: its `Thorn`'s options, and the request's context.
 #[derive(Clone, Copy)]
 #[allow(missing_docs)]
 pub struct EventEnvironment<'a> {
-    pub settings: &'a Settings,
+    pub options: &'a EventOptions,
     pub context: &'a Context,
 }
 

@@ -58,9 +58,9 @@ pub mod internal {
     pub use crate::clock::{
         Micros, as_rfc3339, from_micros, micros, parse_time, rfc3339, to_micros,
     };
-    pub use crate::engine::{Engine, EngineConfig, Preview};
+    pub use crate::engine::{Admin, Engine, EngineConfig, Preview};
     pub use crate::error::panic_message;
-    pub use crate::event::{Draft, EventEnvironment, EventFlags, NewEvent};
+    pub use crate::event::{Draft, EventEnvironment, EventFlags, EventOptions, NewEvent};
     pub use crate::guard::Validator;
     pub use crate::headers::Headers;
     pub use crate::metrics::{Counter, Histogram, Metrics};

@@ -48,7 +48,7 @@ fn digest(token: &str) -> String {
 impl Tokens {
     /// The operator's token is that of the `admin_token` setting, if it is set.
     pub fn new(thorn: Thorn) -> Self {
-        Self { operator: thorn.engine().settings().operator_token().cloned(), thorn }
+        Self { operator: thorn.admin().settings().operator_token().cloned(), thorn }
     }
 
     /// Accepts `token` as the operator's, in place of the setting's.

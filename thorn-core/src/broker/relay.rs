@@ -23,8 +23,7 @@ pub struct Relay {
 }
 
 impl Relay {
-    #[doc(hidden)]
-    pub fn new(engine: Arc<Engine>) -> Self {
+    pub(crate) fn new(engine: Arc<Engine>) -> Self {
         Self { engine, id: Uuid::now_v7(), until_idle: false }
     }
 

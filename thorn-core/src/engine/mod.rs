@@ -1,5 +1,6 @@
 //! What one `Thorn` and its workers share, and the operations on it that need no SQL.
 
+mod admin;
 mod declarations;
 mod inspect;
 mod subscribe;
@@ -11,6 +12,7 @@ use std::sync::{Arc, OnceLock};
 
 use tokio::sync::watch;
 
+pub use self::admin::Admin;
 pub use self::inspect::Preview;
 use crate::broker::{self, Queue};
 use crate::bus::{Handler, Handlers};
@@ -86,6 +88,16 @@ impl Engine {
             engine.transports()?;
         }
         Ok(engine)
+    }
+
+    /// A worker that delivers this engine's events, and runs its handlers.
+    pub fn worker(self: &Arc<Self>) -> crate::Worker {
+        crate::Worker::new(self.clone())
+    }
+
+    /// A relay that moves this engine's events to its broker.
+    pub fn relay(self: &Arc<Self>) -> crate::Relay {
+        crate::Relay::new(self.clone())
     }
 
     /// The settings.

@@ -5,6 +5,7 @@ mod sources;
 mod value;
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use self::declared::Declared;
@@ -12,7 +13,9 @@ pub use self::declared::ListenerEntry;
 use self::value::Value;
 pub use self::value::parse_duration;
 use crate::error::{Error, Result};
+use crate::event::EventOptions;
 use crate::guard::Network;
+use crate::reverse::Reverser;
 use crate::signing::{Secret, Signer};
 use crate::transport::{MailProvider, SmtpTls};
 
@@ -241,6 +244,16 @@ impl Settings {
     #[doc(hidden)]
     pub fn is_sending(&self) -> bool {
         self.dispatcher == Dispatcher::Outbox
+    }
+
+    #[doc(hidden)]
+    pub fn event_options(&self, reverser: Option<Arc<dyn Reverser>>) -> EventOptions {
+        EventOptions {
+            source: self.source.clone(),
+            max_payload: self.max_payload,
+            public_without_sender: self.public_without_sender,
+            reverser,
+        }
     }
 
     #[doc(hidden)]

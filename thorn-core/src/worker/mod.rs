@@ -32,8 +32,7 @@ pub struct Worker {
 }
 
 impl Worker {
-    #[doc(hidden)]
-    pub fn new(engine: Arc<Engine>) -> Self {
+    pub(crate) fn new(engine: Arc<Engine>) -> Self {
         Self {
             engine,
             callbacks: Callbacks::default(),

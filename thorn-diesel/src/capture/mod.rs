@@ -8,7 +8,7 @@ mod process;
 
 use std::time::SystemTime;
 
-use thorn_core::internal::NewEvent;
+use thorn_core::internal::{EventEnvironment, NewEvent};
 use thorn_core::{Clock, Context};
 
 pub(crate) use self::install::{faults, install, script};
@@ -16,7 +16,7 @@ pub(crate) use self::process::{discard, parked, process, retry};
 use crate::backend::Backend;
 use crate::connection::{Driver, Session};
 use crate::error::{Error, Result};
-use crate::model::{Resource, Surroundings};
+use crate::model::Resource;
 use crate::sql::{Rows, row};
 use crate::store;
 use crate::thorn::Thorn;
@@ -106,7 +106,7 @@ pub trait Captor: Sync {
         &self,
         session: &'c mut dyn Session,
         changes: &'c [Saved],
-        around: Surroundings<'c>,
+        environment: EventEnvironment<'c>,
     ) -> Task<'c, Vec<(usize, NewEvent)>>;
 }
 

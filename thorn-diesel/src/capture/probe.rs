@@ -3,12 +3,12 @@
 
 use std::marker::PhantomData;
 
-use thorn_core::internal::NewEvent;
+use thorn_core::internal::{EventEnvironment, NewEvent};
 
 use super::{CREATE, Captor, Captures, DELETE, Saved};
 use crate::connection::Session;
 use crate::error::Result;
-use crate::model::{Action, Stored, Surroundings, hooks};
+use crate::model::{Action, Stored, hooks};
 use crate::write::{AnyChange, Task};
 
 #[cfg(feature = "_postgres")]
@@ -57,9 +57,9 @@ impl<M: Stored<DB>, DB: Captures> Captor for Probe<M, DB> {
         &self,
         session: &'c mut dyn Session,
         saved: &'c [Saved],
-        around: Surroundings<'c>,
+        environment: EventEnvironment<'c>,
     ) -> Task<'c, Vec<(usize, NewEvent)>> {
-        Box::pin(events(hooks::<M, DB>(), session, saved, around))
+        Box::pin(events(hooks::<M, DB>(), session, saved, environment))
     }
 }
 
@@ -67,7 +67,7 @@ async fn events<DB: Captures>(
     hooks: &dyn crate::model::Hooks<DB>,
     session: &mut dyn Session,
     saved: &[Saved],
-    around: Surroundings<'_>,
+    environment: EventEnvironment<'_>,
 ) -> Result<Vec<(usize, NewEvent)>> {
     let driver = DB::driver(session)
         .ok_or_else(|| thorn_core::Error::Store("the captor is for another database".into()))?;
@@ -94,5 +94,5 @@ async fn events<DB: Captures>(
             new: change.new.as_ref().and_then(|_| rows.next()),
         });
     }
-    hooks.events(driver, &changes, around).await
+    hooks.events(driver, &changes, environment).await
 }

@@ -124,7 +124,7 @@ async fn events(
         .unwrap_or_default();
     match setup.captured.iter().find(|model| model.name() == first.resource) {
         Some(model) => {
-            captor(session, *model)?.events(session, changes, setup.surroundings(&context)).await
+            captor(session, *model)?.events(session, changes, setup.environment(&context)).await
         }
         None => Ok(Vec::new()),
     }

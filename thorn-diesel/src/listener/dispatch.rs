@@ -6,13 +6,13 @@ use std::time::SystemTime;
 
 use futures_util::FutureExt;
 use thorn_core::Context;
-use thorn_core::internal::{NewEvent, panic_message};
+use thorn_core::internal::{EventEnvironment, NewEvent, panic_message};
 
 use super::impact::Heard;
 use super::{Access, Call, Effect, Listener, ListenerError, Phase};
 use crate::connection::Session;
 use crate::error::{Error, Result};
-use crate::model::{Action, Resource, Surroundings};
+use crate::model::{Action, Resource};
 use crate::thorn::Thorn;
 use crate::transaction::{Ledger, Note};
 use crate::write::{AnyChange, Wants};
@@ -118,14 +118,18 @@ impl Listeners {
     }
 
     /// The events of the listeners that work through the outbox.
-    pub fn outbox_events(&self, notes: &[Note], around: Surroundings<'_>) -> Result<Vec<NewEvent>> {
+    pub fn outbox_events(
+        &self,
+        notes: &[Note],
+        environment: EventEnvironment<'_>,
+    ) -> Result<Vec<NewEvent>> {
         let mut events = Vec::new();
         let stores = self.0.iter().any(|listener| matches!(listener.effect, Effect::Store(_)));
-        for heard in group(if stores { notes } else { &[] }, around.origin.context) {
+        for heard in group(if stores { notes } else { &[] }, environment.context) {
             for listener in self.covering(heard.resource, heard.action) {
                 if let Effect::Store(event) = &listener.effect {
                     for ids in heard.record_ids().collect::<Vec<_>>().chunks(IDS_AT_ONCE) {
-                        events.push(event.prepare_reserved(&heard.payload(ids), around.origin)?);
+                        events.push(event.prepare_reserved(&heard.payload(ids), environment)?);
                     }
                 }
             }

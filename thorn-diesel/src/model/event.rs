@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
-use thorn_core::internal::Payload;
+use thorn_core::internal::{EventEnvironment, Payload};
 use thorn_core::{BoxError, Event, Retry, Reverser};
 use uuid::Uuid;
 
@@ -280,13 +280,13 @@ impl<'a, DB: crate::backend::Backend, M: Stored<DB>> crate::transaction::Compose
     fn compose<'c>(
         self: Box<Self>,
         driver: &'c mut dyn crate::connection::Driver<DB>,
-        around: super::Surroundings<'c>,
+        environment: EventEnvironment<'c>,
     ) -> Task<'c, Vec<thorn_core::internal::NewEvent>>
     where
         'a: 'c,
     {
         Box::pin(async move {
-            let events = compose(driver, vec![self.occurrence], around).await?;
+            let events = compose(driver, vec![self.occurrence], environment).await?;
             events.iter().for_each(|(_, event)| *self.id = event.uuid);
             Ok(events.into_iter().map(|(_, event)| event).collect())
         })

@@ -5,11 +5,11 @@ use std::marker::PhantomData;
 use diesel::Table;
 use diesel::associations::HasTable;
 use diesel::query_builder::QueryFragment;
-use thorn_core::internal::NewEvent;
+use thorn_core::internal::{EventEnvironment, NewEvent};
 
 use super::occurrence::{compose, fire};
 use super::related::Relations;
-use super::{Action, Change, Cleared, Resource, Surroundings, WebhookModel, resource};
+use super::{Action, Change, Cleared, Resource, WebhookModel, resource};
 use crate::backend::Backend;
 use crate::connection::Driver;
 use crate::error::Result;
@@ -46,7 +46,7 @@ pub trait Hooks<DB: Backend>: Sync {
         &self,
         driver: &'c mut dyn Driver<DB>,
         changes: &'c [AnyChange],
-        around: Surroundings<'c>,
+        environment: EventEnvironment<'c>,
     ) -> Task<'c, Vec<(usize, NewEvent)>>;
 
     /// For a join model, the many-to-many events of the models that it links.
@@ -55,7 +55,7 @@ pub trait Hooks<DB: Backend>: Sync {
         driver: &'c mut dyn Driver<DB>,
         changes: &'c [AnyChange],
         cleared: Option<Cleared>,
-        around: Surroundings<'c>,
+        environment: EventEnvironment<'c>,
     ) -> Task<'c, Vec<(&'static dyn Resource, Vec<NewEvent>)>>;
 }
 
@@ -113,9 +113,9 @@ impl<DB: Backend, M: Stored<DB>> Hooks<DB> for HooksOf<M> {
         &self,
         driver: &'c mut dyn Driver<DB>,
         changes: &'c [AnyChange],
-        around: Surroundings<'c>,
+        environment: EventEnvironment<'c>,
     ) -> Task<'c, Vec<(usize, NewEvent)>> {
-        Box::pin(compose(driver, fire(typed::<M>(changes).map(|change| (change, ""))), around))
+        Box::pin(compose(driver, fire(typed::<M>(changes).map(|change| (change, ""))), environment))
     }
 
     fn link_events<'c>(
@@ -123,14 +123,17 @@ impl<DB: Backend, M: Stored<DB>> Hooks<DB> for HooksOf<M> {
         driver: &'c mut dyn Driver<DB>,
         changes: &'c [AnyChange],
         cleared: Option<Cleared>,
-        around: Surroundings<'c>,
+        environment: EventEnvironment<'c>,
     ) -> Task<'c, Vec<(&'static dyn Resource, Vec<NewEvent>)>> {
         let owners = M::owners();
         let links: Vec<_> = typed::<M>(if owners.is_empty() { &[] } else { changes }).collect();
         Box::pin(async move {
             let mut all = Vec::new();
             for owner in owners {
-                all.push((owner.resource(), owner.events(driver, &links, cleared, around).await?));
+                all.push((
+                    owner.resource(),
+                    owner.events(driver, &links, cleared, environment).await?,
+                ));
             }
             Ok(all)
         })

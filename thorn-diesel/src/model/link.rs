@@ -5,12 +5,12 @@ use std::collections::HashMap;
 use std::marker::PhantomData;
 
 use serde_json::Value;
-use thorn_core::internal::NewEvent;
+use thorn_core::internal::{EventEnvironment, NewEvent};
 
 use super::occurrence::{compose, fire};
 use super::related::{Keyed, Parent, Relations, select};
 use super::value::Picked;
-use super::{Action, Change, Resource, Surroundings, WebhookModel, resource};
+use super::{Action, Change, Resource, WebhookModel, resource};
 use crate::backend::Backend;
 use crate::connection::Driver;
 use crate::error::{Error, Result};
@@ -56,7 +56,7 @@ pub trait Owner<J, DB: Backend>: Sync {
         driver: &'c mut dyn Driver<DB>,
         changes: &'c [Change<'c, J>],
         cleared: Option<Cleared>,
-        around: Surroundings<'c>,
+        environment: EventEnvironment<'c>,
     ) -> Task<'c, Vec<NewEvent>>;
 }
 
@@ -152,7 +152,7 @@ where
         driver: &'c mut dyn Driver<DB>,
         changes: &'c [Change<'c, J>],
         cleared: Option<Cleared>,
-        around: Surroundings<'c>,
+        environment: EventEnvironment<'c>,
     ) -> Task<'c, Vec<NewEvent>> {
         Box::pin(async move {
             let deltas = deltas::<M, J>(changes, cleared)?;
@@ -178,7 +178,7 @@ where
                     None => {}
                 }
             }
-            let events = compose(driver, fire(changes.into_iter()), around).await?;
+            let events = compose(driver, fire(changes.into_iter()), environment).await?;
             Ok(events.into_iter().map(|(_, event)| event).collect())
         })
     }

@@ -21,7 +21,6 @@ pub use self::event::ModelEvent;
 pub use self::hooks::{Hooks, Stored, hooks};
 pub use self::link::Cleared;
 pub use self::many::ManyToMany;
-pub use self::occurrence::Surroundings;
 
 /// What the attribute's expansion names.
 pub mod generated {

@@ -12,13 +12,6 @@ use crate::backend::Backend;
 use crate::connection::Driver;
 use crate::error::Result;
 
-/// What an event takes from the `Thorn` and the request.
-#[derive(Clone, Copy)]
-pub struct Surroundings<'a> {
-    pub(crate) origin: EventEnvironment<'a>,
-    pub(crate) reverser: Option<&'a dyn Reverser>,
-}
-
 pub(super) struct Occurrence<'a, M: WebhookModel> {
     pub event: &'a ModelEvent<M>,
     pub change: Change<'a, M>,
@@ -47,7 +40,7 @@ pub(super) fn fire<'a, M: WebhookModel>(
 pub(super) async fn compose<DB: Backend, M: Relations<DB>>(
     driver: &mut dyn Driver<DB>,
     fired: Vec<Occurrence<'_, M>>,
-    around: Surroundings<'_>,
+    environment: EventEnvironment<'_>,
 ) -> Result<Vec<(usize, NewEvent)>> {
     let rows: Vec<&M> = fired.iter().map(|occurrence| occurrence.change.row).collect();
     let mut related: Vec<M::Related> = rows.iter().map(|_| M::Related::default()).collect();
@@ -56,9 +49,9 @@ pub(super) async fn compose<DB: Backend, M: Relations<DB>>(
     }
     let build =
         |(Occurrence { event, change, data, origin }, related): (Occurrence<'_, M>, M::Related)| {
-            let draft = draft(event, &change.with(&related), data, around)
+            let draft = draft(event, &change.with(&related), data, environment)
                 .map_err(|reason| ThornError::event(event.name(), reason))?;
-            Ok((origin, event.event.complete(draft, around.origin)?))
+            Ok((origin, event.event.complete(draft, environment)?))
         };
     fired.into_iter().zip(related).map(build).collect()
 }
@@ -67,7 +60,7 @@ fn draft<M: WebhookModel>(
     event: &ModelEvent<M>,
     change: &Change<'_, M, M::Related>,
     data: Option<Payload>,
-    around: Surroundings<'_>,
+    environment: EventEnvironment<'_>,
 ) -> Result<Draft, BoxError> {
     let model = M::declaration();
     let (own, shared) = (&event.picks, &model.defaults);
@@ -81,7 +74,13 @@ fn draft<M: WebhookModel>(
     };
     let reversal = own.reverse.as_ref().or(shared.reverse.as_ref());
     let reference = reversal
-        .map(|reversal| reverse(reversal, change, event.reverser.as_deref().or(around.reverser)))
+        .map(|reversal| {
+            reverse(
+                reversal,
+                change,
+                event.reverser.as_deref().or(environment.options.reverser.as_deref()),
+            )
+        })
         .transpose()?
         .flatten();
     let sender = pick(&own.sender, &shared.sender)?;

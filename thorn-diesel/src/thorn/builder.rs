@@ -173,7 +173,7 @@ impl Builder {
             return Err(ThornError::invalid("model", reason).into());
         }
         let setup =
-            Arc::new(Setup { settings: config.settings.clone(), reverser, clock, captured });
+            Arc::new(Setup { options: config.settings.event_options(reverser), clock, captured });
         let store = Arc::new(SqlStore::new(database, setup.clone()));
         let engine = Arc::new(Engine::new(config, store.clients())?);
         if let Some(event) = setup

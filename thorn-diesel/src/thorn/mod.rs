@@ -8,15 +8,15 @@ use std::fmt;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use serde::Serialize;
-use thorn_core::internal::{Engine, EventEnvironment, NewEvent};
-use thorn_core::{BusEvent, Clock, Context, Event, Relay, Reverser, Settings, Worker};
+use thorn_core::internal::{Admin, Engine, EventEnvironment, EventOptions, NewEvent};
+use thorn_core::{BusEvent, Clock, Context, Event, Relay, Settings, Worker};
 use uuid::Uuid;
 
 pub use self::builder::Builder;
 use crate::connection::{AsConnection, Async, Blocking, Connection, wait};
 use crate::error::{Error, Result};
 use crate::listener::Listeners;
-use crate::model::{Resource, Surroundings};
+use crate::model::Resource;
 use crate::store::SqlStore;
 use crate::testing::Recorder;
 use crate::transaction::{Hooked, Ledger, Transaction};
@@ -40,19 +40,15 @@ struct Shared {
 
 /// What it takes to build a model's events, in the writing process or in a worker.
 pub(crate) struct Setup {
-    settings: Settings,
-    reverser: Option<Arc<dyn Reverser>>,
+    options: EventOptions,
     pub clock: Clock,
     /// The registered models that have `capture = triggers`.
     pub captured: Vec<&'static dyn Resource>,
 }
 
 impl Setup {
-    pub fn surroundings<'a>(&'a self, context: &'a Context) -> Surroundings<'a> {
-        Surroundings {
-            origin: EventEnvironment { settings: &self.settings, context },
-            reverser: self.reverser.as_deref(),
-        }
+    pub fn environment<'a>(&'a self, context: &'a Context) -> EventEnvironment<'a> {
+        EventEnvironment { options: &self.options, context }
     }
 }
 
@@ -175,12 +171,17 @@ impl Thorn {
     /// # Ok(()) }
     /// ```
     pub fn worker(&self) -> Worker {
-        Worker::new(self.0.engine.clone())
+        self.0.engine.worker()
     }
 
     /// A relay that moves this database's events to the broker, in place of a worker.
     pub fn relay(&self) -> Relay {
-        Relay::new(self.0.engine.clone())
+        self.0.engine.relay()
+    }
+
+    #[doc(hidden)]
+    pub fn admin(&self) -> Admin<'_> {
+        self.0.engine.admin()
     }
 
     #[doc(hidden)]
@@ -194,7 +195,7 @@ impl Thorn {
         event: &Event,
         payload: &impl Serialize,
     ) -> Result<NewEvent, thorn_core::Error> {
-        event.prepare(payload, self.surroundings(&Context::new()).origin)
+        event.prepare(payload, self.environment(&Context::new()))
     }
 
     /// Stores all of `events` or none, and counts them.
@@ -211,7 +212,7 @@ impl Thorn {
     }
 
     pub(crate) fn settings(&self) -> &Settings {
-        &self.0.setup.settings
+        self.0.engine.settings()
     }
 
     pub(crate) fn clock(&self) -> &Clock {
@@ -222,8 +223,8 @@ impl Thorn {
         &self.0.listeners
     }
 
-    pub(crate) fn surroundings<'a>(&'a self, context: &'a Context) -> Surroundings<'a> {
-        self.0.setup.surroundings(context)
+    pub(crate) fn environment<'a>(&'a self, context: &'a Context) -> EventEnvironment<'a> {
+        self.0.setup.environment(context)
     }
 
     pub(crate) fn is_recording(&self) -> bool {

@@ -160,7 +160,7 @@ async fn try_commit<DB: Backend>(inside: &mut Inside<'_, DB>, outermost: bool) -
         inside.check_alive()?;
         let pushed = thorn
             .listeners()
-            .outbox_events(&inside.ledger.notes, thorn.surroundings(inside.context))?;
+            .outbox_events(&inside.ledger.notes, thorn.environment(inside.context))?;
         inside.store(pushed, None).await?;
         inside.withdraw_context().await?;
     }

@@ -241,7 +241,7 @@ macro_rules! outboxes {
                 build: impl FnOnce(EventEnvironment<'_>) -> Result<NewEvent, thorn_core::Error>,
             ) -> Self::Sent<'_> {
                 let scope = self.scope();
-                let event = build(scope.surroundings().origin);
+                let event = build(scope.environment());
                 C::Mode::run(async move {
                     let event = event?;
                     let id = event.uuid;

@@ -2,7 +2,7 @@
 
 use diesel::result::Error as DieselError;
 use thorn_core::Context;
-use thorn_core::internal::NewEvent;
+use thorn_core::internal::{EventEnvironment, NewEvent};
 
 use super::scope::{Job, Work};
 use super::{Ledger, Note};
@@ -10,7 +10,7 @@ use crate::backend::Backend;
 use crate::capture;
 use crate::connection::Driver;
 use crate::error::{Error, Result};
-use crate::model::{Action, Hooks, Resource, Surroundings};
+use crate::model::{Action, Hooks, Resource};
 use crate::store;
 use crate::thorn::Thorn;
 use crate::write::{AnyChange, Safety, Statement, Wants, Write};
@@ -86,14 +86,16 @@ impl<DB: Backend> Inside<'_, DB> {
     /// With `enclosed`, the caller undoes everything after an error.
     pub async fn run(&mut self, work: Work<'_, DB>, enclosed: bool) -> Result<usize> {
         self.check_alive()?;
-        let around = self.thorn.surroundings(self.context);
+        let environment = self.thorn.environment(self.context);
         let result = match work {
             Work::Write(job) => self.write(job, enclosed).await,
             Work::Put(event) => self.store(vec![*event], None).await.map(|()| 0),
-            Work::Send(composer, resource) => match composer.compose(self.driver, around).await {
-                Ok(events) => self.store(events, Some(resource)).await.map(|()| 0),
-                Err(error) => Err(error),
-            },
+            Work::Send(composer, resource) => {
+                match composer.compose(self.driver, environment).await {
+                    Ok(events) => self.store(events, Some(resource)).await.map(|()| 0),
+                    Err(error) => Err(error),
+                }
+            }
         };
         self.ledger.doubted |= result.is_err();
         result
@@ -200,18 +202,18 @@ impl<DB: Backend> Attempt<'_, '_, DB> {
     ) -> Result<usize> {
         let Job { hooks, statement, returning, cleared } = job;
         let (inside, resource) = (&mut *self.inside, hooks.resource());
-        let (around, has_events) =
-            (inside.thorn.surroundings(inside.context), statement.is_wanted(for_events));
+        let (environment, has_events) =
+            (inside.thorn.environment(inside.context), statement.is_wanted(for_events));
         let mut write =
             Write::new(inside.driver, hooks.table()?, returning, wants, &mut self.safety);
         let events = match statement {
             Statement::Delete(filter) if has_events && hooks.has_relations() => {
-                delete_last(&mut write, filter, hooks, around).await?
+                delete_last(&mut write, filter, hooks, environment).await?
             }
             statement => {
                 write.run(statement).await?;
                 let changes = if has_events { &write.changes[..] } else { &[] };
-                hooks.events(write.driver, changes, around).await?
+                hooks.events(write.driver, changes, environment).await?
             }
         };
         let (mut changes, count) = (std::mem::take(&mut write.changes), write.count);
@@ -222,7 +224,7 @@ impl<DB: Backend> Attempt<'_, '_, DB> {
         inside.store(events.into_iter().map(|(_, event)| event).collect(), None).await?;
         if has_events {
             for (owner, events) in
-                hooks.link_events(inside.driver, &changes, cleared, around).await?
+                hooks.link_events(inside.driver, &changes, cleared, environment).await?
             {
                 inside.store(events, Some(owner)).await?;
             }
@@ -241,14 +243,14 @@ async fn delete_last<DB: Backend>(
     write: &mut Write<'_, DB>,
     filter: crate::write::Filter<'_, DB>,
     hooks: &dyn Hooks<DB>,
-    around: Surroundings<'_>,
+    environment: EventEnvironment<'_>,
 ) -> Result<Vec<(usize, NewEvent)>> {
     let rows = write.lock(&filter, true).await?;
     let doomed: Vec<_> = rows
         .iter()
         .map(|found| AnyChange { action: Action::Delete, old: found.row.clone(), new: None })
         .collect();
-    let mut events = hooks.events(write.driver, &doomed, around).await?;
+    let mut events = hooks.events(write.driver, &doomed, environment).await?;
     let gone = write.delete_locked(&rows).await?;
     events.retain(|(index, _)| gone[*index]);
     Ok(events)

@@ -1,7 +1,7 @@
 //! A hooked call with its types erased, and whether it needs a transaction around it.
 
 use thorn_core::Context;
-use thorn_core::internal::NewEvent;
+use thorn_core::internal::{EventEnvironment, NewEvent};
 
 use super::level::Level;
 use super::run::Inside;
@@ -9,7 +9,7 @@ use super::{Isolation, Ledger};
 use crate::backend::Backend;
 use crate::connection::{Connection, Driver, Mode, Reader};
 use crate::error::Result;
-use crate::model::{Action, Cleared, Hooks, Resource, Surroundings};
+use crate::model::{Action, Cleared, Hooks, Resource};
 use crate::thorn::Thorn;
 use crate::write::{AnyChange, Node, Query, Returning, Statement, Task};
 
@@ -32,7 +32,7 @@ pub trait Composer<'a, DB: Backend>: Send {
     fn compose<'c>(
         self: Box<Self>,
         driver: &'c mut dyn Driver<DB>,
-        around: Surroundings<'c>,
+        environment: EventEnvironment<'c>,
     ) -> Task<'c, Vec<NewEvent>>
     where
         'a: 'c;
@@ -74,8 +74,8 @@ impl<'s, DB: Backend> Scope<'s, DB> {
         }
     }
 
-    pub(super) fn surroundings(&self) -> Surroundings<'s> {
-        self.thorn.surroundings(self.context)
+    pub(super) fn environment(&self) -> EventEnvironment<'s> {
+        self.thorn.environment(self.context)
     }
 
     pub(crate) async fn write(self, job: Job<'_, DB>) -> Result<usize> {

@@ -73,7 +73,7 @@ impl Call {
             return Err(Refusal::field(name, "it contains a NUL character"));
         }
         let limit = if operation.request == "Event" {
-            thorn.engine().settings().payload_limit().saturating_add(MAX_BODY)
+            thorn.admin().settings().payload_limit().saturating_add(MAX_BODY)
         } else {
             MAX_BODY
         };

@@ -132,7 +132,7 @@ pub(super) async fn create(call: Call) -> Answer {
             format!("another subscription is called {name:?}; choose another"),
         ));
     }
-    let limit = call.thorn.engine().settings().subscription_limit();
+    let limit = call.thorn.admin().settings().subscription_limit();
     if whose.owner.is_some()
         && call.thorn.subscriptions_async(siblings.limit(limit)).await?.len() >= limit
     {

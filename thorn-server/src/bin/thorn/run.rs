@@ -82,7 +82,7 @@ pub async fn serve(thorn: &Thorn, address: &str) -> Result {
     let (stop, listener) = (stop_signal()?.shared(), bind(address).await?);
     thorn.migrate_async().await?;
     let mut tokens = Tokens::new(thorn.clone());
-    if thorn.engine().settings().operator_token().is_none() {
+    if thorn.admin().settings().operator_token().is_none() {
         let token = Tokens::generate();
         say(format!(
             "The operator's token, until this process stops (set THORN_ADMIN_TOKEN to keep one):\n{}",

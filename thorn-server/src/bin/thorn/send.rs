@@ -22,7 +22,7 @@ pub async fn send(
     NewEvent { event, data, subject, series, sender, tenant, file }: NewEvent,
     as_json: bool,
 ) -> Result {
-    if !thorn.engine().settings().is_sending() {
+    if !thorn.admin().settings().is_sending() {
         tracing::warn!("THORN_DISPATCHER is disabled, so events are checked but not stored");
     }
     thorn.engine().store_declarations().await?;
@@ -89,7 +89,7 @@ impl Lines {
     }
 
     fn read(&mut self) -> Result<Option<Row>> {
-        let limit = self.thorn.engine().settings().payload_limit().saturating_add(LINE_ROOM);
+        let limit = self.thorn.admin().settings().payload_limit().saturating_add(LINE_ROOM);
         loop {
             self.number += 1;
             let line = next_line(&mut self.reader, limit)?;
