@@ -7,8 +7,9 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize, Serializer};
 use uuid::Uuid;
 
-use crate::clock::as_rfc3339;
+use crate::clock::{as_rfc3339, from_micros};
 use crate::error::Error;
+use crate::store::AttemptRow;
 
 /// Where a delivery stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -130,11 +131,11 @@ pub struct Attempt {
     pub response: Option<String>,
 }
 
-impl From<&crate::store::AttemptRow> for Attempt {
-    fn from(row: &crate::store::AttemptRow) -> Self {
+impl From<&AttemptRow> for Attempt {
+    fn from(row: &AttemptRow) -> Self {
         Self {
             number: row.number,
-            started_at: crate::clock::from_micros(row.started_at),
+            started_at: from_micros(row.started_at),
             duration: Duration::from_micros(row.duration.unsigned_abs()),
             target: row.target.to_string(),
             status: row.status,

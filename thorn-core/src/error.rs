@@ -2,6 +2,8 @@
 
 use std::fmt::Display;
 
+use crate::text::cut;
+
 /// Any error that can cross threads.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
@@ -81,7 +83,7 @@ impl Error {
 
     #[doc(hidden)]
     pub fn event(event: &str, reason: impl Into<BoxError>) -> Self {
-        let (event, reason) = (crate::text::cut(event, 80).to_owned(), reason.into());
+        let (event, reason) = (cut(event, 80).to_owned(), reason.into());
         Self::Event { event, reason }
     }
 

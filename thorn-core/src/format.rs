@@ -12,7 +12,7 @@ use uuid::Uuid;
 use crate::clock::rfc3339;
 use crate::error::{BoxError, Error};
 use crate::event::EventFlags;
-use crate::payload::raw;
+use crate::event::payload::raw;
 use crate::transport::{EMAIL, Message, Recipient};
 
 pub(crate) const JSON: &str = "application/json";

@@ -5,8 +5,8 @@
 use serde_json::{Value, json};
 use uuid::Uuid;
 
+use crate::event::pattern::is_reserved;
 use crate::event::{EventFlags, NewEvent};
-use crate::pattern::is_reserved;
 use crate::store::{AttemptRow, StoredEvent, SubscriptionRow, TargetRow};
 
 /// `thorn.delivery.failed`, unless `event` is itself a notice.

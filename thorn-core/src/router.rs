@@ -10,7 +10,8 @@ use serde_json::Value;
 
 use crate::clock::Micros;
 use crate::event::EventFlags;
-use crate::pattern::PatternMap;
+use crate::event::pattern::PatternMap;
+use crate::notice::addressee;
 use crate::store::{EVERY_TENANT, StoredEvent, SubscriptionId, SubscriptionRow, TargetId};
 use crate::subscription::Options;
 
@@ -104,7 +105,7 @@ impl Router {
     /// The deliveries that `event` calls for.
     pub fn route(&self, event: &StoredEvent) -> Vec<RouteMatch> {
         if event.flags.contains(EventFlags::DIRECT) {
-            let addressee = crate::notice::addressee(event);
+            let addressee = addressee(event);
             let named = self
                 .entries
                 .values()

@@ -5,8 +5,9 @@ use serde_json::value::RawValue;
 use uuid::Uuid;
 
 use crate::clock::{parse_time, rfc3339, to_micros};
+use crate::event::pattern::check_any_name;
 use crate::event::{EventFlags, Extra, NewEvent};
-use crate::store::StoredEvent;
+use crate::store::{StoredEvent, digest};
 
 /// One event on its way to a broker.
 #[derive(Clone)]
@@ -53,9 +54,7 @@ struct Body<'a> {
 
 impl QueueMessage {
     pub(super) fn new(event: StoredEvent) -> Self {
-        let key = event
-            .series_digest()
-            .unwrap_or_else(|| crate::store::digest(&[&event.uuid.to_string()]));
+        let key = event.series_digest().unwrap_or_else(|| digest(&[&event.uuid.to_string()]));
         let happened = Extra::load(event.extra.as_deref()).ok().and_then(|extra| extra.timestamp);
         let body = serde_json::from_slice(&event.payload).and_then(|payload| {
             serde_json::to_vec(&Body {
@@ -105,8 +104,6 @@ pub(super) fn read(body: &[u8]) -> Result<NewEvent, String> {
         payload: body.payload.get().to_owned(),
         extra: extra.store().map_err(|error| error.to_string())?,
     };
-    crate::pattern::check_any_name(&event.name)
-        .and_then(|()| event.check())
-        .map_err(|error| error.to_string())?;
+    check_any_name(&event.name).and_then(|()| event.check()).map_err(|error| error.to_string())?;
     Ok(event)
 }

@@ -13,10 +13,10 @@ use serde_json::value::RawValue;
 use uuid::Uuid;
 
 use crate::clock::from_micros;
-use crate::context::Context;
 use crate::error::{BoxError, panic_message};
-use crate::event::EventFlags;
-use crate::retry::Retry;
+use crate::event::context::Context;
+use crate::event::retry::Retry;
+use crate::event::{EventFlags, NewEvent};
 use crate::transport::{Message, Reply, Verdict};
 
 /// An event, with its payload read as `T`.
@@ -79,7 +79,7 @@ impl<T: DeserializeOwned> Received<T> {
 
 impl Received {
     #[doc(hidden)]
-    pub fn unstored(event: crate::event::NewEvent) -> Option<Self> {
+    pub fn unstored(event: NewEvent) -> Option<Self> {
         Self::read(&Message::unstored(event)).ok()
     }
 }

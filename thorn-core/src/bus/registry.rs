@@ -11,15 +11,15 @@ use uuid::Uuid;
 use super::Handler;
 use crate::error::{Error, Result, panic_message};
 use crate::event::NewEvent;
-use crate::pattern::{PatternMap, check_pattern};
-use crate::retry::Retry;
+use crate::event::pattern::{PatternMap, check_pattern};
+use crate::event::retry::Retry;
 use crate::settings::Settings;
 use crate::store::{
     EVERY_TENANT, SubscriptionEdit, SubscriptionLookup, SubscriptionRow, TargetRow,
 };
 use crate::subscription::{Options, Secrets};
 use crate::text::nearest;
-use crate::transport::{Channel, Message, Recipient, Reply, Transport};
+use crate::transport::{Channel, Message, Recipient, Reply, Transport, Verdict};
 use crate::vault::Vault;
 
 /// What the kind of a handler's target starts with.
@@ -201,7 +201,7 @@ impl Channel for Deferred {
         let run = tokio::time::timeout(self.timeout, self.handler.run(message, false));
         Box::pin(async move {
             run.await.unwrap_or_else(|_| Reply {
-                verdict: crate::transport::Verdict::Local,
+                verdict: Verdict::Local,
                 ..Reply::timed_out(self.timeout)
             })
         })

@@ -14,7 +14,7 @@ use tokio::sync::watch;
 
 pub use self::admin::Admin;
 pub use self::inspect::Preview;
-use crate::broker::{self, Queue};
+use crate::broker::{self, Queue, Relay};
 use crate::bus::{Handler, Handlers};
 use crate::error::Result;
 use crate::event::NewEvent;
@@ -25,6 +25,7 @@ use crate::settings::Settings;
 use crate::store::{ReplayRequest, Stores};
 use crate::transport::{EMAIL, Mailer, Transport, WEBHOOK, Webhooks};
 use crate::vault::Vault;
+use crate::worker::Worker;
 
 /// What the builder of a `Thorn` collects for this crate.
 #[derive(Default)]
@@ -91,13 +92,13 @@ impl Engine {
     }
 
     /// A worker that delivers this engine's events, and runs its handlers.
-    pub fn worker(self: &Arc<Self>) -> crate::Worker {
-        crate::Worker::new(self.clone())
+    pub fn worker(self: &Arc<Self>) -> Worker {
+        Worker::new(self.clone())
     }
 
     /// A relay that moves this engine's events to its broker.
-    pub fn relay(self: &Arc<Self>) -> crate::Relay {
-        crate::Relay::new(self.clone())
+    pub fn relay(self: &Arc<Self>) -> Relay {
+        Relay::new(self.clone())
     }
 
     /// The settings.

@@ -6,7 +6,7 @@ use std::fmt;
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use crate::pattern::check_pattern;
+use crate::event::pattern::check_pattern;
 use crate::subscription::Subscription;
 
 #[derive(Clone, Debug, Default)]

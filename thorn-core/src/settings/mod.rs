@@ -14,8 +14,8 @@ use self::value::Value;
 pub use self::value::parse_duration;
 use crate::error::{Error, Result};
 use crate::event::EventOptions;
+use crate::event::reverse::Reverser;
 use crate::guard::Network;
-use crate::reverse::Reverser;
 use crate::signing::{Secret, Signer};
 use crate::transport::{MailProvider, SmtpTls};
 

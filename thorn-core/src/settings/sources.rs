@@ -8,7 +8,8 @@ use std::path::Path;
 
 use toml::Spanned;
 
-use super::{Declared, Settings};
+use super::Settings;
+use super::declared::Declared;
 use crate::error::{Error, Result};
 use crate::text::{decode, nearest};
 

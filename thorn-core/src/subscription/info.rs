@@ -11,7 +11,7 @@ use uuid::Uuid;
 use super::{Options, Secrets};
 use crate::clock::{as_rfc3339, from_micros};
 use crate::error::Result;
-use crate::format::Format;
+use crate::format::{Format, JSON};
 use crate::signing::{Digest, Secret, Signer};
 use crate::store::SubscriptionRow;
 use crate::vault::Vault;
@@ -126,7 +126,7 @@ impl SubscriptionInfo {
             subject: options.subject.unwrap_or_else(|| "*".to_owned()),
             filter: options.filter,
             format: options.format,
-            content_type: options.content_type.unwrap_or_else(|| crate::format::JSON.to_owned()),
+            content_type: options.content_type.unwrap_or_else(|| JSON.to_owned()),
             secret: secrets.secret.into(),
             digest: options.digest,
             signer: options.signer,

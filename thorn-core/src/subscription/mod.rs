@@ -13,8 +13,8 @@ use serde_json::Value;
 pub(crate) use self::apply::{Target, expiry};
 pub use self::info::{SubscriptionInfo, SubscriptionQuery, TargetInfo};
 pub(crate) use self::stored::{Options, Secrets};
+use crate::event::headers::Headers;
 use crate::format::Format;
-use crate::headers::Headers;
 use crate::signing::{Digest, Secret, Signer};
 
 /// A subscription to store, or changes to one.

@@ -7,8 +7,8 @@ use serde_json::Value;
 
 use crate::clock::Micros;
 use crate::error::{Error, Result};
+use crate::event::headers::Headers;
 use crate::format::Format;
-use crate::headers::Headers;
 use crate::signing::{Digest, Signer};
 use crate::store::SubscriptionRow;
 use crate::vault::Vault;

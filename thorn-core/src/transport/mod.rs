@@ -15,10 +15,10 @@ use uuid::Uuid;
 pub(crate) use self::email::Mailer;
 pub use self::email::{MailProvider, SmtpTls};
 pub(crate) use self::webhook::Webhooks;
-use crate::clock::Micros;
+use crate::clock::{Micros, to_micros};
 use crate::error::Result;
+use crate::event::retry::Retry;
 use crate::event::{Extra, NewEvent};
-use crate::retry::Retry;
 use crate::signing::Secret;
 use crate::store::{EventId, StoredEvent, SubscriptionRow, TargetRow};
 use crate::subscription::{Options, Secrets};
@@ -100,8 +100,7 @@ impl Message {
     pub fn unstored(event: NewEvent) -> Self {
         let NewEvent { uuid, name, tenant, sender, source, subject, series, flags, payload, extra } =
             event;
-        let (created_at, payload) =
-            (crate::clock::to_micros(std::time::SystemTime::now()), payload.into_bytes());
+        let (created_at, payload) = (to_micros(std::time::SystemTime::now()), payload.into_bytes());
         let event = StoredEvent {
             id: EventId::default(),
             uuid,

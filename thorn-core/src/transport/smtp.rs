@@ -7,8 +7,8 @@ use lettre::message::header::ContentType;
 use lettre::transport::smtp::client::{Certificate, Tls, TlsParameters};
 use lettre::{AsyncSmtpTransport, AsyncTransport, Tokio1Executor};
 
-use super::email::{Mail, SmtpTls};
-use super::{Message, Reply, Verdict};
+use super::email::Mail;
+use super::{Message, Reply, SmtpTls, Verdict};
 use crate::error::{BoxError, Error, Result};
 use crate::settings::Settings;
 

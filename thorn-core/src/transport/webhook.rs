@@ -14,9 +14,9 @@ use url::Url;
 use super::client::{Clients, Connections, Guarded};
 use super::{Channel, Message, Preview, Recipient, Reply, Transport, Verdict};
 use crate::error::{BoxError, Result};
+use crate::event::retry::retry_after;
 use crate::format::{Codec, Codecs, Format, JSON};
 use crate::guard::{Access, Guard};
-use crate::retry::retry_after;
 use crate::settings::Settings;
 use crate::signing::{HookKey, Secret, SigningKey, signed_content};
 

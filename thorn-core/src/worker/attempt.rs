@@ -13,14 +13,14 @@ use crate::clock::{Micros, micros, to_micros};
 use crate::delivery::Attempt;
 use crate::engine::{Engine, Transports};
 use crate::error::panic_message;
-use crate::event::Extra;
+use crate::event::{Extra, NewEvent, retry};
+use crate::notice;
 use crate::settings::Settings;
 use crate::store::{
     AttemptRow, Claim, Disposition, Outcome, SubscriptionRow, TargetRow, delivery_id,
 };
 use crate::text::cut;
 use crate::transport::{Channel, Message, Recipient, Reply, Verdict};
-use crate::{notice, retry};
 
 /// What a worker's callback learns of an attempt.
 #[derive(Clone, Debug)]
@@ -154,7 +154,7 @@ impl Executor {
         attempt: &AttemptRow,
         verdict: Verdict,
         next: Disposition,
-    ) -> Option<Box<crate::event::NewEvent>> {
+    ) -> Option<Box<NewEvent>> {
         let event = claim.event.as_ref()?;
         let delivery = delivery_id(event.uuid, claim.lease.target);
         let will_retry = matches!(next, Disposition::RetryIn(_));

@@ -1,5 +1,13 @@
 //! Events, from their declaration to the row that goes into the outbox.
 
+pub(crate) mod context;
+pub(crate) mod filter;
+pub(crate) mod headers;
+pub(crate) mod pattern;
+pub(crate) mod payload;
+pub(crate) mod retry;
+pub(crate) mod reverse;
+
 use std::fmt::Display;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -7,14 +15,14 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use self::context::Context;
+use self::headers::Headers;
+use self::pattern::{check_any_name, check_name, is_reserved};
+use self::payload::Payload;
+use self::retry::Retry;
+use self::reverse::Reverser;
 use crate::clock::{Micros, micros, to_micros};
-use crate::context::Context;
 use crate::error::{Error, Result};
-use crate::headers::Headers;
-use crate::pattern::{check_any_name, check_name, is_reserved};
-use crate::payload::Payload;
-use crate::retry::Retry;
-use crate::reverse::Reverser;
 use crate::store::digest;
 use crate::text::check_label;
 
