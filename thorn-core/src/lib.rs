@@ -3,7 +3,6 @@
 //!
 //! Applications depend on `thorn-diesel`, which re-exports everything here that is meant for them.
 
-mod breaker;
 mod broker;
 mod bus;
 mod clock;
@@ -12,17 +11,13 @@ mod engine;
 mod error;
 mod event;
 mod format;
-mod guard;
 mod metrics;
-mod notice;
-mod router;
 mod settings;
 mod signing;
 mod store;
 mod subscription;
 mod text;
 mod transport;
-mod vault;
 mod worker;
 
 pub use broker::{Inbox, Queue, QueueDepth, QueueFuture, QueueMessage, Relay};
@@ -37,9 +32,10 @@ pub use event::retry::Retry;
 pub use event::reverse::{Reverser, Route, Routes};
 pub use event::{Event, Outbox};
 pub use format::{Codec, Format};
-pub use guard::{Network, Resolver};
 pub use settings::{Dispatcher, Settings};
-pub use signing::{Digest, Secret, Signer, Verifier, VerifyError, verify};
+pub use signing::{Digest, Signer, Verifier, VerifyError, verify};
+pub use subscription::guard::{Network, Resolver};
+pub use subscription::secret::Secret;
 pub use subscription::{Subscription, SubscriptionInfo, SubscriptionQuery, TargetInfo};
 pub use transport::{MailProvider, SmtpTls};
 pub use worker::{Report, Worker, WorkerHandle};
@@ -47,7 +43,6 @@ pub use worker::{Report, Worker, WorkerHandle};
 /// What Thorn's own crates share. It is not part of the public interface and changes without notice.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::breaker::{BreakerOptions, CircuitBreaker, TargetSignal};
     pub use crate::clock::{
         Micros, as_rfc3339, from_micros, micros, parse_time, rfc3339, to_micros,
     };
@@ -56,12 +51,13 @@ pub mod internal {
     pub use crate::event::headers::Headers;
     pub use crate::event::payload::Payload;
     pub use crate::event::{Draft, EventEnvironment, EventFlags, EventOptions, NewEvent};
-    pub use crate::guard::Validator;
     pub use crate::metrics::{Counter, Histogram, Metrics};
-    pub use crate::notice::disabled as disabled_event;
-    pub use crate::router::{RouteMatch, Router};
     pub use crate::settings::{ListenerEntry, parse_duration};
     pub use crate::store::*;
+    pub use crate::subscription::breaker::{BreakerOptions, CircuitBreaker, TargetSignal};
+    pub use crate::subscription::guard::Validator;
+    pub use crate::subscription::notice::disabled as disabled_event;
+    pub use crate::subscription::router::{RouteMatch, Router};
     pub use crate::text::{decode, nearest};
 
     pub mod filter {

@@ -17,10 +17,10 @@ use crate::settings::Settings;
 use crate::store::{
     EVERY_TENANT, SubscriptionEdit, SubscriptionLookup, SubscriptionRow, TargetRow,
 };
+use crate::subscription::vault::Vault;
 use crate::subscription::{Options, Secrets};
 use crate::text::nearest;
 use crate::transport::{Channel, Message, Recipient, Reply, Transport, Verdict};
-use crate::vault::Vault;
 
 /// What the kind of a handler's target starts with.
 const HANDLER: &str = "handler:";

@@ -11,9 +11,8 @@ use crate::clock::to_micros;
 use crate::delivery::Delivery;
 use crate::error::{Error, Result};
 use crate::event::Extra;
-use crate::notice;
 use crate::store::delivery_id;
-use crate::subscription::SubscriptionQuery;
+use crate::subscription::{SubscriptionQuery, notice};
 use crate::transport::{Message, Recipient};
 
 /// What a delivery sends, as its subscription is now. Signatures and secret values are left out.

@@ -19,12 +19,12 @@ use crate::bus::{Handler, Handlers};
 use crate::error::Result;
 use crate::event::NewEvent;
 use crate::format::{Codec, Codecs};
-use crate::guard::{Guard, Resolver, Validator};
 use crate::metrics::Metrics;
 use crate::settings::Settings;
 use crate::store::{ReplayRequest, Stores};
+use crate::subscription::guard::{Guard, Resolver, Validator};
+use crate::subscription::vault::Vault;
 use crate::transport::{EMAIL, Mailer, Transport, WEBHOOK, Webhooks};
-use crate::vault::Vault;
 use crate::worker::Worker;
 
 /// What the builder of a `Thorn` collects for this crate.

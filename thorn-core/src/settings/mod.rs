@@ -15,8 +15,9 @@ pub use self::value::parse_duration;
 use crate::error::{Error, Result};
 use crate::event::EventOptions;
 use crate::event::reverse::Reverser;
-use crate::guard::Network;
-use crate::signing::{Secret, Signer};
+use crate::signing::Signer;
+use crate::subscription::guard::Network;
+use crate::subscription::secret::Secret;
 use crate::transport::{MailProvider, SmtpTls};
 
 const fn seconds(count: u64) -> Duration {

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use super::Dispatcher;
 use crate::error::Error;
-use crate::guard::Network;
-use crate::signing::{Secret, Signer};
+use crate::signing::Signer;
+use crate::subscription::guard::Network;
+use crate::subscription::secret::Secret;
 use crate::transport::{MailProvider, SmtpTls};
 
 pub(super) trait Value: Sized {

@@ -1,6 +1,5 @@
 //! Signatures: Standard Webhooks, and the `Hook-HMAC` header of Python Thorn.
 
-mod secret;
 mod verify;
 
 use std::str::FromStr;
@@ -10,10 +9,9 @@ use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 use ring::{digest, hmac};
 use serde::{Deserialize, Serialize};
 
-pub use self::secret::Secret;
-pub(crate) use self::secret::{SigningKey, random};
 pub use self::verify::{Verifier, VerifyError, verify};
 use crate::error::{Error, Result};
+use crate::subscription::secret::Secret;
 
 /// The hash function behind a subscription's `Hook-HMAC` header.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -7,8 +7,8 @@ use base64::engine::general_purpose::STANDARD;
 use ring::signature::{ED25519, UnparsedPublicKey};
 use subtle::ConstantTimeEq;
 
-use super::secret::KEY_BASE64;
-use super::{Secret, SigningKey, signed_content};
+use super::signed_content;
+use crate::subscription::secret::{KEY_BASE64, Secret, SigningKey};
 
 /// Each Ed25519 entry costs a verification, so a header may not hold any number of them.
 const MAX_SIGNATURES: usize = 16;

@@ -8,10 +8,10 @@ use super::{
     AttemptRow, EventId, LeaseToken, SeriesKey, StoreFuture, StoredEvent, SubscriptionRow,
     TargetId, TargetRow,
 };
-use crate::breaker::{BreakerOptions, TargetSignal};
 use crate::clock::Micros;
 use crate::event::NewEvent;
-use crate::router::Router;
+use crate::subscription::breaker::{BreakerOptions, TargetSignal};
+use crate::subscription::router::Router;
 
 /// The calls of a worker, in the order in which an event meets them.
 pub trait WorkQueue: Send + Sync {

@@ -4,10 +4,10 @@
 use uuid::Uuid;
 
 use super::{StoreFuture, SubscriptionId, TargetId, digest};
-use crate::breaker::CircuitBreaker;
 use crate::clock::Micros;
 use crate::error::Result;
 use crate::subscription::SubscriptionQuery;
+use crate::subscription::breaker::CircuitBreaker;
 
 /// Reads and changes subscriptions.
 pub trait SubscriptionStore: Send + Sync {

@@ -3,19 +3,19 @@
 use url::Url;
 use uuid::Uuid;
 
+use super::breaker::CircuitBreaker;
+use super::guard::redact;
+use super::secret::{Secret, SigningKey};
+use super::vault::Vault;
 use super::{Options, Secrets, Subscription};
-use crate::breaker::CircuitBreaker;
 use crate::clock::Micros;
 use crate::error::{Error, Result};
 use crate::event::pattern::check_pattern;
 use crate::event::{DEFAULT_TENANT, MAX_LABEL, MAX_NAME};
-use crate::guard::redact;
 use crate::settings::Settings;
-use crate::signing::{Secret, SigningKey};
 use crate::store::{SubscriptionLookup, SubscriptionRow, TargetId, TargetRow};
 use crate::text::{check_label, cut};
 use crate::transport::{EMAIL, WEBHOOK};
-use crate::vault::Vault;
 
 const MAX_TARGETS: usize = 16;
 const MAX_URL: usize = 4096;

@@ -8,13 +8,14 @@ use serde::Serialize;
 use serde_json::Value;
 use uuid::Uuid;
 
+use super::secret::Secret;
+use super::vault::Vault;
 use super::{Options, Secrets};
 use crate::clock::{as_rfc3339, from_micros};
 use crate::error::Result;
 use crate::format::{Format, JSON};
-use crate::signing::{Digest, Secret, Signer};
+use crate::signing::{Digest, Signer};
 use crate::store::SubscriptionRow;
-use crate::vault::Vault;
 
 /// A stored subscription. Serialising it leaves the secret out.
 #[derive(Clone, Debug, Serialize)]

@@ -1,9 +1,15 @@
 //! Subscriptions: who wants which events, and where.
 
 mod apply;
+pub(crate) mod breaker;
 mod fields;
+pub(crate) mod guard;
 mod info;
+pub(crate) mod notice;
+pub(crate) mod router;
+pub(crate) mod secret;
 mod stored;
+pub(crate) mod vault;
 
 use std::collections::BTreeMap;
 use std::fmt::{self, Display};
@@ -12,10 +18,11 @@ use serde_json::Value;
 
 pub(crate) use self::apply::{Target, expiry};
 pub use self::info::{SubscriptionInfo, SubscriptionQuery, TargetInfo};
+use self::secret::Secret;
 pub(crate) use self::stored::{Options, Secrets};
 use crate::event::headers::Headers;
 use crate::format::Format;
-use crate::signing::{Digest, Secret, Signer};
+use crate::signing::{Digest, Signer};
 
 /// A subscription to store, or changes to one.
 ///

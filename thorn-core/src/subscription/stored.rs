@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::vault::Vault;
 use crate::clock::Micros;
 use crate::error::{Error, Result};
 use crate::event::headers::Headers;
 use crate::format::Format;
 use crate::signing::{Digest, Signer};
 use crate::store::SubscriptionRow;
-use crate::vault::Vault;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]

@@ -13,8 +13,8 @@ use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 
 use crate::error::{Error, Result};
-use crate::guard::{Access, Guard};
 use crate::settings::Settings;
+use crate::subscription::guard::{Access, Guard};
 
 /// Whether a client keeps its connections.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

@@ -19,10 +19,10 @@ use crate::clock::{Micros, to_micros};
 use crate::error::Result;
 use crate::event::retry::Retry;
 use crate::event::{Extra, NewEvent};
-use crate::signing::Secret;
 use crate::store::{EventId, StoredEvent, SubscriptionRow, TargetRow};
+use crate::subscription::secret::Secret;
+use crate::subscription::vault::Vault;
 use crate::subscription::{Options, Secrets};
-use crate::vault::Vault;
 
 pub(crate) const WEBHOOK: &str = "webhook";
 pub(crate) const EMAIL: &str = "email";

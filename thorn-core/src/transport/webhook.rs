@@ -16,9 +16,10 @@ use super::{Channel, Message, Preview, Recipient, Reply, Transport, Verdict};
 use crate::error::{BoxError, Result};
 use crate::event::retry::retry_after;
 use crate::format::{Codec, Codecs, Format, JSON};
-use crate::guard::{Access, Guard};
 use crate::settings::Settings;
-use crate::signing::{HookKey, Secret, SigningKey, signed_content};
+use crate::signing::{HookKey, signed_content};
+use crate::subscription::guard::{Access, Guard};
+use crate::subscription::secret::{Secret, SigningKey};
 
 /// How much of a response is kept.
 const KEPT_BYTES: usize = 1024;

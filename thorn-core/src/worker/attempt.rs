@@ -8,17 +8,17 @@ use futures_util::FutureExt;
 use tracing::Instrument;
 use uuid::Uuid;
 
-use crate::breaker::TargetSignal;
 use crate::clock::{Micros, micros, to_micros};
 use crate::delivery::Attempt;
 use crate::engine::{Engine, Transports};
 use crate::error::panic_message;
 use crate::event::{Extra, NewEvent, retry};
-use crate::notice;
 use crate::settings::Settings;
 use crate::store::{
     AttemptRow, Claim, Disposition, Outcome, SubscriptionRow, TargetRow, delivery_id,
 };
+use crate::subscription::breaker::TargetSignal;
+use crate::subscription::notice;
 use crate::text::cut;
 use crate::transport::{Channel, Message, Recipient, Reply, Verdict};
 

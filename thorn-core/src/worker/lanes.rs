@@ -11,9 +11,9 @@ use tokio::time::Instant;
 
 use super::attempt::Destination;
 use super::chains::Chains;
-use crate::breaker::{DEAD_AFTER, TargetSignal};
 use crate::settings::Settings;
 use crate::store::{Claim, Disposition, Lease, Outcome, TargetCapacity, TargetId, WorkerCapacity};
+use crate::subscription::breaker::{DEAD_AFTER, TargetSignal};
 
 const LOOKAHEAD_MICROS: f64 = 100_000.0;
 const MAX_PER_LANE: usize = 1024;

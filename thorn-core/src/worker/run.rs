@@ -13,16 +13,16 @@ use super::attempt::Executor;
 use super::lanes::Lanes;
 use super::pace::Pace;
 use super::stage::Stage;
-use crate::breaker::BreakerOptions;
 use crate::broker;
 use crate::clock::micros;
 use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::router::Router;
 use crate::store::{
     ClaimBatch, ClaimRequest, ClaimResult, FanOutRequest, FanOutResult, MaintenanceCursor, Outcome,
     WakeReason,
 };
+use crate::subscription::breaker::BreakerOptions;
+use crate::subscription::router::Router;
 
 /// While claims are queued, outcomes are gathered up to this many, or for this long.
 const RECORD_BATCH: usize = 512;

@@ -12,7 +12,7 @@ use ring::signature::{Ed25519KeyPair, KeyPair};
 use crate::error::{Error, Result};
 
 /// Other systems hand out keys with and without padding.
-pub(super) const KEY_BASE64: GeneralPurpose = GeneralPurpose::new(
+pub(crate) const KEY_BASE64: GeneralPurpose = GeneralPurpose::new(
     &alphabet::STANDARD,
     GeneralPurposeConfig::new()
         .with_decode_padding_mode(DecodePaddingMode::Indifferent)

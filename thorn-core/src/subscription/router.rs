@@ -8,12 +8,12 @@ use std::collections::{BTreeMap, HashMap};
 
 use serde_json::Value;
 
+use super::Options;
+use super::notice::addressee;
 use crate::clock::Micros;
 use crate::event::EventFlags;
 use crate::event::pattern::PatternMap;
-use crate::notice::addressee;
 use crate::store::{EVERY_TENANT, StoredEvent, SubscriptionId, SubscriptionRow, TargetId};
-use crate::subscription::Options;
 
 /// Stands for "no owner" and "any subject". Real ones are never empty.
 const NONE: &str = "";

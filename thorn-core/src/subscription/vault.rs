@@ -9,8 +9,8 @@ use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundK
 use ring::hkdf::{HKDF_SHA256, Salt};
 use uuid::Uuid;
 
+use super::secret::{Secret, random};
 use crate::error::{Error, Result};
-use crate::signing::{Secret, random};
 
 const PREFIX: &str = "enc1:";
 
