@@ -18,12 +18,12 @@ use crate::broker::{self, Queue, Relay};
 use crate::bus::{Handler, Handlers};
 use crate::error::Result;
 use crate::event::NewEvent;
-use crate::format::{Codec, Codecs};
 use crate::metrics::Metrics;
 use crate::settings::Settings;
 use crate::store::{ReplayRequest, Stores};
 use crate::subscription::guard::{Guard, Resolver, Validator};
 use crate::subscription::vault::Vault;
+use crate::transport::body::{Codec, Codecs};
 use crate::transport::{EMAIL, Mailer, Transport, WEBHOOK, Webhooks};
 use crate::worker::Worker;
 

@@ -13,9 +13,9 @@ use super::vault::Vault;
 use super::{Options, Secrets};
 use crate::clock::{as_rfc3339, from_micros};
 use crate::error::Result;
-use crate::format::{Format, JSON};
-use crate::signing::{Digest, Signer};
 use crate::store::SubscriptionRow;
+use crate::transport::body::{Format, JSON};
+use crate::transport::signing::{Digest, Signer};
 
 /// A stored subscription. Serialising it leaves the secret out.
 #[derive(Clone, Debug, Serialize)]

@@ -21,8 +21,8 @@ pub use self::info::{SubscriptionInfo, SubscriptionQuery, TargetInfo};
 use self::secret::Secret;
 pub(crate) use self::stored::{Options, Secrets};
 use crate::event::headers::Headers;
-use crate::format::Format;
-use crate::signing::{Digest, Signer};
+use crate::transport::body::Format;
+use crate::transport::signing::{Digest, Signer};
 
 /// A subscription to store, or changes to one.
 ///

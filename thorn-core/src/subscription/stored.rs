@@ -9,9 +9,9 @@ use super::vault::Vault;
 use crate::clock::Micros;
 use crate::error::{Error, Result};
 use crate::event::headers::Headers;
-use crate::format::Format;
-use crate::signing::{Digest, Signer};
 use crate::store::SubscriptionRow;
+use crate::transport::body::Format;
+use crate::transport::signing::{Digest, Signer};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]

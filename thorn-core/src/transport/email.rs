@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
+use super::body::Format;
 use super::{Channel, Message, Preview, Recipient, Reply, Transport, Verdict};
 use crate::error::{Error, Result};
-use crate::format::Format;
 use crate::settings::Settings;
 use crate::text::cut;
 

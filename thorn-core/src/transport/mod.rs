@@ -1,7 +1,9 @@
 //! Transports: the ways in which a delivery reaches a target.
 
+pub(crate) mod body;
 mod client;
 mod email;
+pub(crate) mod signing;
 #[cfg(feature = "email")]
 mod smtp;
 mod webhook;

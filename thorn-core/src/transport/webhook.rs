@@ -11,13 +11,13 @@ use reqwest::{Client, Response};
 use tokio::time::{Instant, timeout_at};
 use url::Url;
 
+use super::body::{Codec, Codecs, Format, JSON};
 use super::client::{Clients, Connections, Guarded};
+use super::signing::{HookKey, signed_content};
 use super::{Channel, Message, Preview, Recipient, Reply, Transport, Verdict};
 use crate::error::{BoxError, Result};
 use crate::event::retry::retry_after;
-use crate::format::{Codec, Codecs, Format, JSON};
 use crate::settings::Settings;
-use crate::signing::{HookKey, signed_content};
 use crate::subscription::guard::{Access, Guard};
 use crate::subscription::secret::{Secret, SigningKey};
 

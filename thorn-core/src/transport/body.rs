@@ -9,11 +9,11 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
+use super::{EMAIL, Message, Recipient};
 use crate::clock::rfc3339;
 use crate::error::{BoxError, Error};
 use crate::event::EventFlags;
 use crate::event::payload::raw;
-use crate::transport::{EMAIL, Message, Recipient};
 
 pub(crate) const JSON: &str = "application/json";
 const FORM: &str = "application/x-www-form-urlencoded";
