@@ -8,9 +8,9 @@ use uuid::Uuid;
 
 use super::Engine;
 use crate::clock::to_micros;
-use crate::delivery::Delivery;
 use crate::error::{Error, Result};
 use crate::event::Extra;
+use crate::store::delivery::Delivery;
 use crate::store::delivery_id;
 use crate::subscription::{SubscriptionQuery, notice};
 use crate::transport::{Message, Recipient};

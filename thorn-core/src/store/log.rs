@@ -6,9 +6,9 @@ use std::sync::Arc;
 use serde::Serialize;
 use uuid::Uuid;
 
+use super::delivery::{Attempt, Delivery, DeliveryQuery};
 use super::{StoreFuture, StoredEvent, TargetId};
 use crate::clock::Micros;
-use crate::delivery::{Attempt, Delivery, DeliveryQuery};
 
 /// Reads the log, and replays deliveries from it.
 pub trait DeliveryLog: Send + Sync {

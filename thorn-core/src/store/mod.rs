@@ -2,6 +2,7 @@
 //!
 //! A call is atomic unless it says that it works in batches.
 
+pub(crate) mod delivery;
 mod ids;
 mod log;
 mod outbox;

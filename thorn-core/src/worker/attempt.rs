@@ -9,11 +9,11 @@ use tracing::Instrument;
 use uuid::Uuid;
 
 use crate::clock::{Micros, micros, to_micros};
-use crate::delivery::Attempt;
 use crate::engine::{Engine, Transports};
 use crate::error::panic_message;
 use crate::event::{Extra, NewEvent, retry};
 use crate::settings::Settings;
+use crate::store::delivery::Attempt;
 use crate::store::{
     AttemptRow, Claim, Disposition, Outcome, SubscriptionRow, TargetRow, delivery_id,
 };

@@ -7,9 +7,9 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize, Serializer};
 use uuid::Uuid;
 
+use super::AttemptRow;
 use crate::clock::{as_rfc3339, from_micros};
 use crate::error::Error;
-use crate::store::AttemptRow;
 
 /// Where a delivery stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
