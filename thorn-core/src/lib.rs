@@ -47,7 +47,10 @@ pub mod internal {
     pub use crate::error::panic_message;
     pub use crate::event::headers::Headers;
     pub use crate::event::payload::Payload;
-    pub use crate::event::{Draft, EventEnvironment, EventFlags, EventOptions, NewEvent};
+    pub use crate::event::{
+        Draft, EventEnvironment, EventFlags, EventId, EventOptions, NewEvent, SeriesKey,
+        StoredEvent, digest,
+    };
     pub use crate::metrics::{Counter, Histogram, Metrics};
     pub use crate::settings::{ListenerEntry, parse_duration};
     pub use crate::store::*;

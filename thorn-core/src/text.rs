@@ -5,8 +5,6 @@ use std::io::{self, BufRead, Read};
 use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use crate::error::{Error, Result};
-
 /// Turns UTF-8 or UTF-16, with or without a byte-order mark, into UTF-8 without one.
 ///
 /// Other bytes pass unchanged, so that the caller can name the line that is not UTF-8.
@@ -42,20 +40,6 @@ pub fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) ->
 /// The first `chars` characters of `text`.
 pub(crate) fn cut(text: &str, chars: usize) -> &str {
     text.char_indices().nth(chars).map_or(text, |(end, _)| &text[..end])
-}
-
-/// Checks a label that is stored and compared, such as a tenant or a subject.
-pub(crate) fn check_label(field: &'static str, label: &str, max_bytes: usize) -> Result<()> {
-    let reason = if label.is_empty() {
-        "it is empty; give a value or leave it out".to_owned()
-    } else if label.len() > max_bytes {
-        format!("it has {} bytes, and at most {max_bytes} fit", label.len())
-    } else if label.contains('\0') {
-        "it contains a NUL character, which databases cannot store".to_owned()
-    } else {
-        return Ok(());
-    };
-    Err(Error::invalid(field, reason))
 }
 
 #[cfg(test)]

@@ -6,8 +6,7 @@ use uuid::Uuid;
 
 use crate::clock::{parse_time, rfc3339, to_micros};
 use crate::event::pattern::check_any_name;
-use crate::event::{EventFlags, Extra, NewEvent};
-use crate::store::{StoredEvent, digest};
+use crate::event::{EventFlags, Extra, NewEvent, StoredEvent, digest};
 
 /// One event on its way to a broker.
 #[derive(Clone)]

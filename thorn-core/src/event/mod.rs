@@ -1,38 +1,36 @@
 //! Events, from their declaration to the row that goes into the outbox.
 
 pub(crate) mod context;
+mod digest;
+mod extra;
 pub(crate) mod filter;
+mod flags;
 pub(crate) mod headers;
+pub(crate) mod label;
 pub(crate) mod pattern;
 pub(crate) mod payload;
+mod prepare;
 pub(crate) mod retry;
 pub(crate) mod reverse;
+mod row;
 
 use std::fmt::Display;
-use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use serde::{Deserialize, Serialize};
-use uuid::Uuid;
+use serde::Serialize;
 
 use self::context::Context;
-use self::headers::Headers;
-use self::pattern::{check_any_name, check_name, is_reserved};
-use self::payload::Payload;
+pub use self::digest::digest;
+pub(crate) use self::extra::Extra;
+pub use self::flags::EventFlags;
+pub use self::prepare::{Draft, EventEnvironment, EventOptions};
 use self::retry::Retry;
-use self::reverse::Reverser;
-use crate::clock::{Micros, micros, to_micros};
-use crate::error::{Error, Result};
-use crate::store::digest;
-use crate::text::check_label;
+pub use self::row::{EventId, NewEvent, SeriesKey, StoredEvent};
+use crate::clock::{micros, to_micros};
+use crate::error::Result;
 
+/// The tenant of the events and subscriptions that name none.
 pub(crate) const DEFAULT_TENANT: &str = "default";
-
-/// The longest tenant, owner or source, in bytes. These are indexed.
-pub(crate) const MAX_NAME: usize = 255;
-
-/// The longest subject, series, sender or user, in bytes.
-pub(crate) const MAX_LABEL: usize = 8192;
 
 /// A named fact, and how it is to be delivered.
 ///
@@ -179,231 +177,5 @@ impl Event {
     pub fn retry(mut self, policy: Retry) -> Self {
         self.extra.retry = Some(policy);
         self
-    }
-
-    #[doc(hidden)]
-    pub fn prepare(
-        &self,
-        payload: &impl Serialize,
-        environment: EventEnvironment<'_>,
-    ) -> Result<NewEvent> {
-        let payload = Payload::new(payload).map_err(|reason| Error::event(&self.name, reason))?;
-        self.complete(Draft::new(payload), environment)
-    }
-
-    /// Joins what the event declares with what one send adds to it.
-    #[doc(hidden)]
-    pub fn complete(&self, draft: Draft, environment: EventEnvironment<'_>) -> Result<NewEvent> {
-        check_name(&self.name)?;
-        self.assemble(draft, environment).map_err(|reason| Error::event(&self.name, reason))
-    }
-
-    /// Prepares one of Thorn's own events, whose names users cannot send.
-    #[doc(hidden)]
-    pub fn prepare_reserved(
-        &self,
-        payload: &impl Serialize,
-        environment: EventEnvironment<'_>,
-    ) -> Result<NewEvent> {
-        let draft =
-            Draft::new(Payload::new(payload).map_err(|reason| Error::event(&self.name, reason))?);
-        check_any_name(&self.name)?;
-        self.assemble(draft, environment)
-    }
-
-    fn assemble(&self, draft: Draft, environment: EventEnvironment<'_>) -> Result<NewEvent> {
-        let EventEnvironment { options, context } = environment;
-        let context = if self.extra.context.is_empty() { context } else { &self.extra.context };
-        draft.payload.check(options.max_payload)?;
-        let mut flags = self.flags;
-        let sender = draft.sender.or_else(|| self.sender.clone());
-        if sender.is_none() && options.public_without_sender && !is_reserved(&self.name) {
-            flags.insert(EventFlags::PUBLIC);
-        }
-        let series = draft.series.or_else(|| self.series.clone());
-        if series.is_some() {
-            flags.insert(EventFlags::NUMBERED);
-        }
-        if draft.row.is_some() {
-            flags.insert(EventFlags::MODEL);
-        }
-        let tenant = draft.tenant.or_else(|| self.tenant.clone().or(context.tenant.clone()));
-        let mut extra = self.extra.clone();
-        extra.headers.extend(draft.headers);
-        extra.context = context.clone();
-        let mut event = NewEvent {
-            uuid: Uuid::now_v7(),
-            name: self.name.clone(),
-            tenant: tenant.unwrap_or_else(|| DEFAULT_TENANT.to_owned()),
-            sender,
-            source: self.source.as_ref().unwrap_or(&options.source).clone(),
-            subject: draft.subject.or_else(|| self.subject.clone().or(draft.row.clone())),
-            series: series.or(draft.row),
-            flags,
-            payload: draft.payload.into_text(),
-            extra: extra.store()?,
-        };
-        event.check()?;
-        if let Some(key) = &self.idempotency_key {
-            check_label("idempotency_key", key, MAX_LABEL)?;
-            event.uuid =
-                uuid::Builder::from_custom_bytes(digest(&[&event.tenant, &event.source, key]))
-                    .into_uuid();
-            event.flags.insert(EventFlags::IDEMPOTENT);
-        }
-        Ok(event)
-    }
-}
-
-/// What every event of one `Thorn` is built with.
-#[allow(missing_docs)]
-pub struct EventOptions {
-    /// The source of events that name none.
-    pub source: String,
-    pub max_payload: usize,
-    pub public_without_sender: bool,
-    pub reverser: Option<Arc<dyn Reverser>>,
-}
-
-/// What an event takes from outside itself: its `Thorn`'s options, and the request's context.
-#[derive(Clone, Copy)]
-#[allow(missing_docs)]
-pub struct EventEnvironment<'a> {
-    pub options: &'a EventOptions,
-    pub context: &'a Context,
-}
-
-/// What one send adds to an event's declaration.
-#[allow(missing_docs)]
-pub struct Draft {
-    pub payload: Payload,
-    pub tenant: Option<String>,
-    pub sender: Option<String>,
-    pub subject: Option<String>,
-    pub series: Option<String>,
-    pub headers: Headers,
-    /// `table/key` for a model event: its subject and series unless they are named.
-    pub row: Option<String>,
-}
-
-impl Draft {
-    /// A send that adds only its payload.
-    pub fn new(payload: Payload) -> Self {
-        let headers = Headers::default();
-        Self {
-            payload,
-            tenant: None,
-            sender: None,
-            subject: None,
-            series: None,
-            headers,
-            row: None,
-        }
-    }
-}
-
-/// An outbox row, checked and ready to insert.
-#[derive(Clone, Serialize, Deserialize)]
-#[allow(missing_docs)]
-pub struct NewEvent {
-    pub uuid: Uuid,
-    pub name: String,
-    pub tenant: String,
-    pub sender: Option<String>,
-    pub source: String,
-    pub subject: Option<String>,
-    pub series: Option<String>,
-    pub flags: EventFlags,
-    pub payload: String,
-    /// What only a delivery reads, as JSON.
-    pub extra: Option<String>,
-}
-
-impl NewEvent {
-    pub(crate) fn check(&self) -> Result<()> {
-        check_label("tenant", &self.tenant, MAX_NAME)?;
-        check_label("source", &self.source, MAX_NAME)?;
-        for (field, label) in
-            [("sender", &self.sender), ("subject", &self.subject), ("series", &self.series)]
-        {
-            label.as_deref().map_or(Ok(()), |label| check_label(field, label, MAX_LABEL))?;
-        }
-        if self.flags.contains(EventFlags::END_SERIES) && self.series.is_none() {
-            return Err(Error::invalid("end_series", "the event is in no series; give it one"));
-        }
-        if self.flags.contains(EventFlags::CLOSE_SUBJECT) && self.subject.is_none() {
-            let field = "delete_subscriptions_matching_subject";
-            return Err(Error::invalid(field, "the event has no subject; give it one"));
-        }
-        Ok(())
-    }
-}
-
-/// The yes-or-no facts about an event. They are stored, and sent to a broker, as one integer.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct EventFlags(i64);
-
-bitflags::bitflags! {
-    impl EventFlags: i64 {
-        /// Every owner may receive it.
-        const PUBLIC = 1;
-        /// Its payload is a model event's envelope.
-        const MODEL = 2;
-        /// Its series has a counter.
-        const NUMBERED = 4;
-        /// It drops its series' counter.
-        const END_SERIES = 8;
-        /// It ends the subscriptions to its subject.
-        const CLOSE_SUBJECT = 16;
-        /// Its UUID comes from an idempotency key or a broker, and may be stored already.
-        const IDEMPOTENT = 32;
-        /// It goes only to the subscription that its subject names.
-        const DIRECT = 64;
-    }
-}
-
-/// The parts of an event that fan-out never reads. Most events have none, and store NULL.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-pub(crate) struct Extra {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub user: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub timestamp: Option<Micros>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub timeout: Option<Micros>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub retry: Option<Retry>,
-    #[serde(skip_serializing_if = "Headers::is_empty")]
-    pub headers: Headers,
-    #[serde(skip_serializing_if = "Context::is_empty")]
-    pub context: Context,
-}
-
-impl Extra {
-    pub fn store(&self) -> Result<Option<String>> {
-        self.headers.check()?;
-        self.retry.as_ref().map_or(Ok(()), Retry::check)?;
-        self.user.as_deref().map_or(Ok(()), |user| check_label("user", user, MAX_LABEL))?;
-        if self.timeout == Some(0) {
-            return Err(Error::invalid("timeout", "it must be longer than zero"));
-        }
-        let Self { user, timestamp, timeout, retry, headers, context } = self;
-        if user.is_none()
-            && timestamp.or(*timeout).is_none()
-            && retry.is_none()
-            && headers.is_empty()
-            && context.is_empty()
-        {
-            return Ok(None);
-        }
-        serde_json::to_string(self).map(Some).map_err(|error| Error::invalid("event", error))
-    }
-
-    pub fn load(stored: Option<&str>) -> Result<Self, String> {
-        // The parser's own message may quote a header's value.
-        stored.map_or_else(|| Ok(Self::default()), serde_json::from_str).map_err(|error| {
-            format!("the event's `extra` column is unreadable at character {}", error.column())
-        })
     }
 }

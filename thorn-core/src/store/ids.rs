@@ -11,14 +11,10 @@ macro_rules! ids {
 }
 
 ids! {
-    /// `thorn_events.id`. It rises in the order of insertion, which need not be that of commits.
-    EventId;
     /// `thorn_subscriptions.id`.
     SubscriptionId;
     /// `thorn_targets.id`.
     TargetId;
-    /// `thorn_deliveries.series_key`: the last 64 bits of the digest of a series.
-    SeriesKey;
     /// `thorn_deliveries.lease`: a random number that only the holder of a claim knows.
     LeaseToken;
 }

@@ -7,8 +7,9 @@ use serde::Serialize;
 use uuid::Uuid;
 
 use super::delivery::{Attempt, Delivery, DeliveryQuery};
-use super::{StoreFuture, StoredEvent, TargetId};
+use super::{StoreFuture, TargetId};
 use crate::clock::Micros;
+use crate::event::StoredEvent;
 
 /// Reads the log, and replays deliveries from it.
 pub trait DeliveryLog: Send + Sync {

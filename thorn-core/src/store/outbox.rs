@@ -3,10 +3,10 @@
 
 use uuid::Uuid;
 
-use super::{EventId, SeriesKey, StoreFuture, digest};
+use super::StoreFuture;
 use crate::clock::Micros;
 use crate::error::Result;
-use crate::event::{EventFlags, NewEvent};
+use crate::event::{EventId, NewEvent, StoredEvent};
 
 /// Called every few seconds with whether a notification came. It returns false to stop listening.
 pub type OnNotification = Box<dyn Fn(bool) -> bool + Send>;
@@ -31,35 +31,4 @@ pub trait RelayStore: Send + Sync {
 
     /// Deletes events that the broker has confirmed, each given by its row's id and its UUID.
     fn delete_relayed(&self, events: Vec<(EventId, Uuid)>) -> StoreFuture<()>;
-}
-
-/// An event as the outbox holds it.
-pub struct StoredEvent {
-    pub id: EventId,
-    pub uuid: Uuid,
-    pub name: String,
-    pub tenant: String,
-    pub sender: Option<String>,
-    pub source: String,
-    pub subject: Option<String>,
-    pub series: Option<String>,
-    /// Its number in a numbered series, once it has been fanned out.
-    pub sequence: Option<i64>,
-    pub flags: EventFlags,
-    pub created_at: Micros,
-    /// Empty when it was not asked for.
-    pub payload: Vec<u8>,
-    pub extra: Option<String>,
-}
-
-impl StoredEvent {
-    /// What identifies the event's series: its tenant, source and series id.
-    pub fn series_digest(&self) -> Option<[u8; 16]> {
-        Some(digest(&[&self.tenant, &self.source, self.series.as_deref()?]))
-    }
-
-    /// The short form of that digest, by which deliveries are kept in order.
-    pub fn series_key(&self) -> Option<SeriesKey> {
-        self.series_digest().map(|digest| SeriesKey(u128::from_be_bytes(digest) as i64))
-    }
 }

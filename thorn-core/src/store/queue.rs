@@ -4,12 +4,9 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
-use super::{
-    AttemptRow, EventId, LeaseToken, SeriesKey, StoreFuture, StoredEvent, SubscriptionRow,
-    TargetId, TargetRow,
-};
+use super::{AttemptRow, LeaseToken, StoreFuture, SubscriptionRow, TargetId, TargetRow};
 use crate::clock::Micros;
-use crate::event::NewEvent;
+use crate::event::{EventId, NewEvent, SeriesKey, StoredEvent};
 use crate::subscription::breaker::{BreakerOptions, TargetSignal};
 use crate::subscription::router::Router;
 

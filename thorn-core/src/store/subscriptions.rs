@@ -3,9 +3,10 @@
 
 use uuid::Uuid;
 
-use super::{StoreFuture, SubscriptionId, TargetId, digest};
+use super::{StoreFuture, SubscriptionId, TargetId};
 use crate::clock::Micros;
 use crate::error::Result;
+use crate::event::digest;
 use crate::subscription::SubscriptionQuery;
 use crate::subscription::breaker::CircuitBreaker;
 

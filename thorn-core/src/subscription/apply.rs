@@ -10,11 +10,12 @@ use super::vault::Vault;
 use super::{Options, Secrets, Subscription};
 use crate::clock::Micros;
 use crate::error::{Error, Result};
+use crate::event::DEFAULT_TENANT;
+use crate::event::label::{MAX_LABEL, MAX_NAME, check_label};
 use crate::event::pattern::check_pattern;
-use crate::event::{DEFAULT_TENANT, MAX_LABEL, MAX_NAME};
 use crate::settings::Settings;
 use crate::store::{SubscriptionLookup, SubscriptionRow, TargetId, TargetRow};
-use crate::text::{check_label, cut};
+use crate::text::cut;
 use crate::transport::{EMAIL, WEBHOOK};
 
 const MAX_TARGETS: usize = 16;

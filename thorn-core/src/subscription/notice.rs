@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 use uuid::Uuid;
 
 use crate::event::pattern::is_reserved;
-use crate::event::{EventFlags, NewEvent};
-use crate::store::{AttemptRow, StoredEvent, SubscriptionRow, TargetRow};
+use crate::event::{EventFlags, NewEvent, StoredEvent};
+use crate::store::{AttemptRow, SubscriptionRow, TargetRow};
 
 /// `thorn.delivery.failed`, unless `event` is itself a notice.
 pub(crate) fn failed(

@@ -11,9 +11,9 @@ use serde_json::Value;
 use super::Options;
 use super::notice::addressee;
 use crate::clock::Micros;
-use crate::event::EventFlags;
 use crate::event::pattern::PatternMap;
-use crate::store::{EVERY_TENANT, StoredEvent, SubscriptionId, SubscriptionRow, TargetId};
+use crate::event::{EventFlags, StoredEvent};
+use crate::store::{EVERY_TENANT, SubscriptionId, SubscriptionRow, TargetId};
 
 /// Stands for "no owner" and "any subject". Real ones are never empty.
 const NONE: &str = "";

@@ -6,7 +6,8 @@
 
 use std::collections::HashMap;
 
-use crate::store::{EventId, Lease, TargetId};
+use crate::event::EventId;
+use crate::store::{Lease, TargetId};
 
 /// For each event, the targets of its handlers whose outcome is not yet stored, with their depths.
 #[derive(Default)]

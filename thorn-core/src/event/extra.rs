@@ -1,0 +1,56 @@
+//! An event's `extra` column: the JSON that only an attempt reads.
+
+use serde::{Deserialize, Serialize};
+
+use super::context::Context;
+use super::headers::Headers;
+use super::label::{MAX_LABEL, check_label};
+use super::retry::Retry;
+use crate::clock::Micros;
+use crate::error::{Error, Result};
+
+/// The parts of an event that fan-out never reads. Most events have none, and store NULL.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Extra {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub user: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub timestamp: Option<Micros>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub timeout: Option<Micros>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub retry: Option<Retry>,
+    #[serde(skip_serializing_if = "Headers::is_empty")]
+    pub headers: Headers,
+    #[serde(skip_serializing_if = "Context::is_empty")]
+    pub context: Context,
+}
+
+impl Extra {
+    pub fn store(&self) -> Result<Option<String>> {
+        self.headers.check()?;
+        self.retry.as_ref().map_or(Ok(()), Retry::check)?;
+        self.user.as_deref().map_or(Ok(()), |user| check_label("user", user, MAX_LABEL))?;
+        if self.timeout == Some(0) {
+            return Err(Error::invalid("timeout", "it must be longer than zero"));
+        }
+        let Self { user, timestamp, timeout, retry, headers, context } = self;
+        if user.is_none()
+            && timestamp.or(*timeout).is_none()
+            && retry.is_none()
+            && headers.is_empty()
+            && context.is_empty()
+        {
+            return Ok(None);
+        }
+        serde_json::to_string(self).map(Some).map_err(|error| Error::invalid("event", error))
+    }
+
+    pub fn load(stored: Option<&str>) -> Result<Self, String> {
+        // The parser's own message may quote a header's value.
+        stored.map_or_else(|| Ok(Self::default()), serde_json::from_str).map_err(|error| {
+            format!("the event's `extra` column is unreadable at character {}", error.column())
+        })
+    }
+}

@@ -1,0 +1,26 @@
+//! An event's `flags` column.
+
+use serde::{Deserialize, Serialize};
+
+/// The yes-or-no facts about an event. They are stored, and sent to a broker, as one integer.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct EventFlags(i64);
+
+bitflags::bitflags! {
+    impl EventFlags: i64 {
+        /// Every owner may receive it.
+        const PUBLIC = 1;
+        /// Its payload is a model event's envelope.
+        const MODEL = 2;
+        /// Its series has a counter.
+        const NUMBERED = 4;
+        /// It drops its series' counter.
+        const END_SERIES = 8;
+        /// It ends the subscriptions to its subject.
+        const CLOSE_SUBJECT = 16;
+        /// Its UUID comes from an idempotency key or a broker, and may be stored already.
+        const IDEMPOTENT = 32;
+        /// It goes only to the subscription that its subject names.
+        const DIRECT = 64;
+    }
+}

@@ -1,0 +1,137 @@
+//! Turns an [`Event`] and its payload into a checked row for the outbox.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+use uuid::Uuid;
+
+use super::context::Context;
+use super::headers::Headers;
+use super::label::{MAX_LABEL, check_label};
+use super::pattern::{check_any_name, check_name, is_reserved};
+use super::payload::Payload;
+use super::reverse::Reverser;
+use super::{DEFAULT_TENANT, Event, EventFlags, NewEvent, digest};
+use crate::error::{Error, Result};
+
+/// What every event of one `Thorn` is built with.
+#[allow(missing_docs)]
+pub struct EventOptions {
+    /// The source of events that name none.
+    pub source: String,
+    pub max_payload: usize,
+    pub public_without_sender: bool,
+    pub reverser: Option<Arc<dyn Reverser>>,
+}
+
+/// What an event takes from outside itself: its `Thorn`'s options, and the request's context.
+#[derive(Clone, Copy)]
+#[allow(missing_docs)]
+pub struct EventEnvironment<'a> {
+    pub options: &'a EventOptions,
+    pub context: &'a Context,
+}
+
+/// What one send adds to an event's declaration.
+#[allow(missing_docs)]
+pub struct Draft {
+    pub payload: Payload,
+    pub tenant: Option<String>,
+    pub sender: Option<String>,
+    pub subject: Option<String>,
+    pub series: Option<String>,
+    pub headers: Headers,
+    /// `table/key` for a model event: its subject and series unless they are named.
+    pub row: Option<String>,
+}
+
+impl Draft {
+    /// A send that adds only its payload.
+    pub fn new(payload: Payload) -> Self {
+        let headers = Headers::default();
+        Self {
+            payload,
+            tenant: None,
+            sender: None,
+            subject: None,
+            series: None,
+            headers,
+            row: None,
+        }
+    }
+}
+
+impl Event {
+    #[doc(hidden)]
+    pub fn prepare(
+        &self,
+        payload: &impl Serialize,
+        environment: EventEnvironment<'_>,
+    ) -> Result<NewEvent> {
+        let payload = Payload::new(payload).map_err(|reason| Error::event(&self.name, reason))?;
+        self.complete(Draft::new(payload), environment)
+    }
+
+    /// Joins what the event declares with what one send adds to it.
+    #[doc(hidden)]
+    pub fn complete(&self, draft: Draft, environment: EventEnvironment<'_>) -> Result<NewEvent> {
+        check_name(&self.name)?;
+        self.assemble(draft, environment).map_err(|reason| Error::event(&self.name, reason))
+    }
+
+    /// Prepares one of Thorn's own events, whose names users cannot send.
+    #[doc(hidden)]
+    pub fn prepare_reserved(
+        &self,
+        payload: &impl Serialize,
+        environment: EventEnvironment<'_>,
+    ) -> Result<NewEvent> {
+        let draft =
+            Draft::new(Payload::new(payload).map_err(|reason| Error::event(&self.name, reason))?);
+        check_any_name(&self.name)?;
+        self.assemble(draft, environment)
+    }
+
+    fn assemble(&self, draft: Draft, environment: EventEnvironment<'_>) -> Result<NewEvent> {
+        let EventEnvironment { options, context } = environment;
+        let context = if self.extra.context.is_empty() { context } else { &self.extra.context };
+        draft.payload.check(options.max_payload)?;
+        let mut flags = self.flags;
+        let sender = draft.sender.or_else(|| self.sender.clone());
+        if sender.is_none() && options.public_without_sender && !is_reserved(&self.name) {
+            flags.insert(EventFlags::PUBLIC);
+        }
+        let series = draft.series.or_else(|| self.series.clone());
+        if series.is_some() {
+            flags.insert(EventFlags::NUMBERED);
+        }
+        if draft.row.is_some() {
+            flags.insert(EventFlags::MODEL);
+        }
+        let tenant = draft.tenant.or_else(|| self.tenant.clone().or(context.tenant.clone()));
+        let mut extra = self.extra.clone();
+        extra.headers.extend(draft.headers);
+        extra.context = context.clone();
+        let mut event = NewEvent {
+            uuid: Uuid::now_v7(),
+            name: self.name.clone(),
+            tenant: tenant.unwrap_or_else(|| DEFAULT_TENANT.to_owned()),
+            sender,
+            source: self.source.as_ref().unwrap_or(&options.source).clone(),
+            subject: draft.subject.or_else(|| self.subject.clone().or(draft.row.clone())),
+            series: series.or(draft.row),
+            flags,
+            payload: draft.payload.into_text(),
+            extra: extra.store()?,
+        };
+        event.check()?;
+        if let Some(key) = &self.idempotency_key {
+            check_label("idempotency_key", key, MAX_LABEL)?;
+            event.uuid =
+                uuid::Builder::from_custom_bytes(digest(&[&event.tenant, &event.source, key]))
+                    .into_uuid();
+            event.flags.insert(EventFlags::IDEMPOTENT);
+        }
+        Ok(event)
+    }
+}

@@ -1,0 +1,85 @@
+//! An event as a row of the outbox, before and after it is inserted.
+#![allow(missing_docs)]
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::label::{MAX_LABEL, MAX_NAME, check_label};
+use super::{EventFlags, digest};
+use crate::clock::Micros;
+use crate::error::{Error, Result};
+
+/// An outbox row, checked and ready to insert.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct NewEvent {
+    pub uuid: Uuid,
+    pub name: String,
+    pub tenant: String,
+    pub sender: Option<String>,
+    pub source: String,
+    pub subject: Option<String>,
+    pub series: Option<String>,
+    pub flags: EventFlags,
+    pub payload: String,
+    /// What only a delivery reads, as JSON.
+    pub extra: Option<String>,
+}
+
+impl NewEvent {
+    pub(crate) fn check(&self) -> Result<()> {
+        check_label("tenant", &self.tenant, MAX_NAME)?;
+        check_label("source", &self.source, MAX_NAME)?;
+        for (field, label) in
+            [("sender", &self.sender), ("subject", &self.subject), ("series", &self.series)]
+        {
+            label.as_deref().map_or(Ok(()), |label| check_label(field, label, MAX_LABEL))?;
+        }
+        if self.flags.contains(EventFlags::END_SERIES) && self.series.is_none() {
+            return Err(Error::invalid("end_series", "the event is in no series; give it one"));
+        }
+        if self.flags.contains(EventFlags::CLOSE_SUBJECT) && self.subject.is_none() {
+            let field = "delete_subscriptions_matching_subject";
+            return Err(Error::invalid(field, "the event has no subject; give it one"));
+        }
+        Ok(())
+    }
+}
+
+/// An event as the outbox holds it.
+pub struct StoredEvent {
+    pub id: EventId,
+    pub uuid: Uuid,
+    pub name: String,
+    pub tenant: String,
+    pub sender: Option<String>,
+    pub source: String,
+    pub subject: Option<String>,
+    pub series: Option<String>,
+    /// Its number in a numbered series, once it has been fanned out.
+    pub sequence: Option<i64>,
+    pub flags: EventFlags,
+    pub created_at: Micros,
+    /// Empty when it was not asked for.
+    pub payload: Vec<u8>,
+    pub extra: Option<String>,
+}
+
+impl StoredEvent {
+    /// What identifies the event's series: its tenant, source and series id.
+    pub fn series_digest(&self) -> Option<[u8; 16]> {
+        Some(digest(&[&self.tenant, &self.source, self.series.as_deref()?]))
+    }
+
+    /// The short form of that digest, by which deliveries are kept in order.
+    pub fn series_key(&self) -> Option<SeriesKey> {
+        self.series_digest().map(|digest| SeriesKey(u128::from_be_bytes(digest) as i64))
+    }
+}
+
+/// `thorn_events.id`. It rises in the order of insertion, which need not be that of commits.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct EventId(pub i64);
+
+/// `thorn_deliveries.series_key`: the last 64 bits of the digest of a series.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct SeriesKey(pub i64);
