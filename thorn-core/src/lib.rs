@@ -31,9 +31,11 @@ pub use settings::{Dispatcher, Settings};
 pub use store::delivery::{Attempt, Delivery, DeliveryQuery, DeliveryState};
 pub use subscription::guard::{Network, Resolver};
 pub use subscription::secret::Secret;
-pub use subscription::{Subscription, SubscriptionInfo, SubscriptionQuery, TargetInfo};
-pub use transport::body::{Codec, Format};
-pub use transport::signing::{Digest, Signer, Verifier, VerifyError, verify};
+pub use subscription::{
+    Digest, Format, Signer, Subscription, SubscriptionInfo, SubscriptionQuery, TargetInfo,
+};
+pub use transport::body::Codec;
+pub use transport::signing::{Verifier, VerifyError, verify};
 pub use transport::{MailProvider, SmtpTls};
 pub use worker::{Report, Worker, WorkerHandle};
 
@@ -58,6 +60,9 @@ pub mod internal {
     pub use crate::subscription::guard::Validator;
     pub use crate::subscription::notice::disabled as disabled_event;
     pub use crate::subscription::router::{RouteMatch, Router};
+    pub use crate::subscription::{
+        EVERY_TENANT, SubscriptionId, SubscriptionLookup, SubscriptionRow, TargetId, TargetRow,
+    };
     pub use crate::text::{decode, nearest};
 
     pub mod filter {

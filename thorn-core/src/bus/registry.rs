@@ -14,11 +14,11 @@ use crate::event::NewEvent;
 use crate::event::pattern::{PatternMap, check_pattern};
 use crate::event::retry::Retry;
 use crate::settings::Settings;
-use crate::store::{
-    EVERY_TENANT, SubscriptionEdit, SubscriptionLookup, SubscriptionRow, TargetRow,
-};
+use crate::store::SubscriptionEdit;
 use crate::subscription::vault::Vault;
-use crate::subscription::{Options, Secrets};
+use crate::subscription::{
+    EVERY_TENANT, Options, Secrets, SubscriptionLookup, SubscriptionRow, TargetRow,
+};
 use crate::text::nearest;
 use crate::transport::{Channel, Message, Recipient, Reply, Transport, Verdict};
 

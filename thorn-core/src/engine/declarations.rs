@@ -5,7 +5,8 @@ use std::sync::atomic::Ordering;
 use super::Engine;
 use crate::bus::Handlers;
 use crate::error::{Error, Result};
-use crate::store::{RegistryKind, SubscriptionRow};
+use crate::store::RegistryKind;
+use crate::subscription::SubscriptionRow;
 
 impl Engine {
     /// Does nothing once it has succeeded.

@@ -23,8 +23,9 @@ use crate::settings::Settings;
 use crate::store::{ReplayRequest, Stores};
 use crate::subscription::guard::{Guard, Resolver, Validator};
 use crate::subscription::vault::Vault;
+use crate::subscription::{EMAIL, WEBHOOK};
 use crate::transport::body::{Codec, Codecs};
-use crate::transport::{EMAIL, Mailer, Transport, WEBHOOK, Webhooks};
+use crate::transport::{Mailer, Transport, Webhooks};
 use crate::worker::Worker;
 
 /// What the builder of a `Thorn` collects for this crate.

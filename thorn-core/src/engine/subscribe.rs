@@ -8,13 +8,13 @@ use uuid::Uuid;
 use super::Engine;
 use crate::clock::{Micros, micros};
 use crate::error::{Error, Result};
-use crate::store::{SubscriptionEdit, SubscriptionLookup, SubscriptionRow};
+use crate::store::SubscriptionEdit;
 use crate::subscription::secret::{Secret, SigningKey};
 use crate::subscription::vault::Vault;
 use crate::subscription::{
-    Options, Secrets, Subscription, SubscriptionInfo, SubscriptionQuery, Target, expiry,
+    Options, Secrets, Subscription, SubscriptionInfo, SubscriptionLookup, SubscriptionQuery,
+    SubscriptionRow, Target, WEBHOOK, expiry,
 };
-use crate::transport::WEBHOOK;
 
 /// The most old secrets that sign at once.
 const MAX_PREVIOUS: usize = 4;

@@ -15,9 +15,9 @@ pub use self::value::parse_duration;
 use crate::error::{Error, Result};
 use crate::event::EventOptions;
 use crate::event::reverse::Reverser;
+use crate::subscription::Signer;
 use crate::subscription::guard::Network;
 use crate::subscription::secret::Secret;
-use crate::transport::signing::Signer;
 use crate::transport::{MailProvider, SmtpTls};
 
 const fn seconds(count: u64) -> Duration {

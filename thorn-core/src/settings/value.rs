@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use super::Dispatcher;
 use crate::error::Error;
+use crate::subscription::Signer;
 use crate::subscription::guard::Network;
 use crate::subscription::secret::Secret;
-use crate::transport::signing::Signer;
 use crate::transport::{MailProvider, SmtpTls};
 
 pub(super) trait Value: Sized {

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use serde::Serialize;
 use uuid::Uuid;
 
+use super::StoreFuture;
 use super::delivery::{Attempt, Delivery, DeliveryQuery};
-use super::{StoreFuture, TargetId};
 use crate::clock::Micros;
 use crate::event::StoredEvent;
+use crate::subscription::TargetId;
 
 /// Reads the log, and replays deliveries from it.
 pub trait DeliveryLog: Send + Sync {

@@ -3,7 +3,6 @@
 //! A call is atomic unless it says that it works in batches.
 
 pub(crate) mod delivery;
-mod ids;
 mod log;
 mod outbox;
 mod queue;
@@ -14,7 +13,6 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
-pub use self::ids::*;
 pub use self::log::*;
 pub use self::outbox::*;
 pub use self::queue::*;

@@ -4,11 +4,14 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
-use super::{AttemptRow, LeaseToken, StoreFuture, SubscriptionRow, TargetId, TargetRow};
+use uuid::Uuid;
+
+use super::{AttemptRow, StoreFuture};
 use crate::clock::Micros;
 use crate::event::{EventId, NewEvent, SeriesKey, StoredEvent};
 use crate::subscription::breaker::{BreakerOptions, TargetSignal};
 use crate::subscription::router::Router;
+use crate::subscription::{SubscriptionRow, TargetId, TargetRow};
 
 /// The calls of a worker, in the order in which an event meets them.
 pub trait WorkQueue: Send + Sync {
@@ -136,6 +139,18 @@ pub struct Lease {
     pub token: LeaseToken,
     /// The series in which the delivery holds later ones back.
     pub series: Option<SeriesKey>,
+}
+
+/// `thorn_deliveries.lease`: a random number that only the holder of a claim knows.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LeaseToken(pub i64);
+
+impl LeaseToken {
+    /// A new token.
+    pub fn random() -> Self {
+        let (_timestamp, random) = Uuid::now_v7().as_u64_pair();
+        Self(random as i64)
+    }
 }
 
 pub struct Claim {

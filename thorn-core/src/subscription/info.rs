@@ -10,12 +10,9 @@ use uuid::Uuid;
 
 use super::secret::Secret;
 use super::vault::Vault;
-use super::{Options, Secrets};
+use super::{Digest, Format, JSON, Options, Secrets, Signer, SubscriptionRow};
 use crate::clock::{as_rfc3339, from_micros};
 use crate::error::Result;
-use crate::store::SubscriptionRow;
-use crate::transport::body::{Format, JSON};
-use crate::transport::signing::{Digest, Signer};
 
 /// A stored subscription. Serialising it leaves the secret out.
 #[derive(Clone, Debug, Serialize)]

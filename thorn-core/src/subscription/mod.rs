@@ -2,13 +2,18 @@
 
 mod apply;
 pub(crate) mod breaker;
+mod check;
 mod fields;
+mod format;
 pub(crate) mod guard;
 mod info;
 pub(crate) mod notice;
 pub(crate) mod router;
+mod row;
 pub(crate) mod secret;
+mod signer;
 mod stored;
+mod target;
 pub(crate) mod vault;
 
 use std::collections::BTreeMap;
@@ -16,13 +21,18 @@ use std::fmt::{self, Display};
 
 use serde_json::Value;
 
-pub(crate) use self::apply::{Target, expiry};
+pub(crate) use self::apply::expiry;
+pub use self::format::Format;
+pub(crate) use self::format::JSON;
 pub use self::info::{SubscriptionInfo, SubscriptionQuery, TargetInfo};
+pub use self::row::{
+    EVERY_TENANT, SubscriptionId, SubscriptionLookup, SubscriptionRow, TargetId, TargetRow,
+};
 use self::secret::Secret;
+pub use self::signer::{Digest, Signer};
 pub(crate) use self::stored::{Options, Secrets};
+pub(crate) use self::target::{EMAIL, Target, WEBHOOK};
 use crate::event::headers::Headers;
-use crate::transport::body::Format;
-use crate::transport::signing::{Digest, Signer};
 
 /// A subscription to store, or changes to one.
 ///

@@ -5,9 +5,10 @@
 use serde_json::{Value, json};
 use uuid::Uuid;
 
+use super::{SubscriptionRow, TargetRow};
 use crate::event::pattern::is_reserved;
 use crate::event::{EventFlags, NewEvent, StoredEvent};
-use crate::store::{AttemptRow, SubscriptionRow, TargetRow};
+use crate::store::AttemptRow;
 
 /// `thorn.delivery.failed`, unless `event` is itself a notice.
 pub(crate) fn failed(

@@ -8,12 +8,11 @@ use std::collections::{BTreeMap, HashMap};
 
 use serde_json::Value;
 
-use super::Options;
 use super::notice::addressee;
+use super::{EVERY_TENANT, Options, SubscriptionId, SubscriptionRow, TargetId};
 use crate::clock::Micros;
 use crate::event::pattern::PatternMap;
 use crate::event::{EventFlags, StoredEvent};
-use crate::store::{EVERY_TENANT, SubscriptionId, SubscriptionRow, TargetId};
 
 /// Stands for "no owner" and "any subject". Real ones are never empty.
 const NONE: &str = "";

@@ -121,12 +121,4 @@ impl SigningKey {
         }
         Ok(Self::Hmac(hmac::Key::new(hmac::HMAC_SHA256, &bytes)))
     }
-
-    /// One entry of the header, with its version.
-    pub fn sign(&self, content: &[u8]) -> String {
-        match self {
-            Self::Hmac(key) => format!("v1,{}", STANDARD.encode(hmac::sign(key, content))),
-            Self::Ed25519(pair) => format!("v1a,{}", STANDARD.encode(pair.sign(content))),
-        }
-    }
 }

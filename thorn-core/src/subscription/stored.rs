@@ -6,12 +6,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::vault::Vault;
+use super::{Digest, Format, Signer, SubscriptionRow};
 use crate::clock::Micros;
 use crate::error::{Error, Result};
 use crate::event::headers::Headers;
-use crate::store::SubscriptionRow;
-use crate::transport::body::Format;
-use crate::transport::signing::{Digest, Signer};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]

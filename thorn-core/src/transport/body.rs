@@ -1,46 +1,21 @@
 //! A request's body: a format gives its shape, and a codec its encoding.
 
 use std::collections::{BTreeMap, HashMap};
-use std::str::FromStr;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use super::{EMAIL, Message, Recipient};
+use super::{Message, Recipient};
 use crate::clock::rfc3339;
-use crate::error::{BoxError, Error};
+use crate::error::{BoxError, Error, Result};
 use crate::event::EventFlags;
 use crate::event::payload::raw;
+use crate::subscription::{EMAIL, Format, JSON};
 
-pub(crate) const JSON: &str = "application/json";
 const FORM: &str = "application/x-www-form-urlencoded";
-
-/// The shape of a subscription's request bodies.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum Format {
-    /// A plain event's payload, bare, or a model event's `{event, ref, sender, data}`.
-    #[default]
-    Thorn,
-    /// CloudEvents 1.0 in structured mode, whose `data` is the body of the `thorn` format.
-    CloudEvents,
-    /// The notification of the Tapis service.
-    Notification,
-}
-
-impl FromStr for Format {
-    type Err = Error;
-
-    fn from_str(name: &str) -> Result<Self, Error> {
-        serde_json::from_value(name.to_ascii_lowercase().into()).map_err(|_| {
-            Error::invalid("format", format!("{name:?} is not thorn, cloudevents or notification"))
-        })
-    }
-}
 
 impl Format {
     /// The body as JSON. The payload is copied into it, never parsed and written again.

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
-use super::body::Format;
 use super::{Channel, Message, Preview, Recipient, Reply, Transport, Verdict};
 use crate::error::{Error, Result};
 use crate::settings::Settings;
+use crate::subscription::Format;
 use crate::text::cut;
 
 /// What becomes of mail.

@@ -21,13 +21,9 @@ use crate::clock::{Micros, to_micros};
 use crate::error::Result;
 use crate::event::retry::Retry;
 use crate::event::{EventId, Extra, NewEvent, StoredEvent};
-use crate::store::{SubscriptionRow, TargetRow};
 use crate::subscription::secret::Secret;
 use crate::subscription::vault::Vault;
-use crate::subscription::{Options, Secrets};
-
-pub(crate) const WEBHOOK: &str = "webhook";
-pub(crate) const EMAIL: &str = "email";
+use crate::subscription::{Options, Secrets, SubscriptionRow, TargetRow};
 
 /// Serves the targets of one kind.
 pub(crate) trait Transport: Send + Sync {

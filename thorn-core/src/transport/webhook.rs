@@ -11,7 +11,7 @@ use reqwest::{Client, Response};
 use tokio::time::{Instant, timeout_at};
 use url::Url;
 
-use super::body::{Codec, Codecs, Format, JSON};
+use super::body::{Codec, Codecs};
 use super::client::{Clients, Connections, Guarded};
 use super::signing::{HookKey, signed_content};
 use super::{Channel, Message, Preview, Recipient, Reply, Transport, Verdict};
@@ -20,6 +20,7 @@ use crate::event::retry::retry_after;
 use crate::settings::Settings;
 use crate::subscription::guard::{Access, Guard};
 use crate::subscription::secret::{Secret, SigningKey};
+use crate::subscription::{Format, JSON};
 
 /// How much of a response is kept.
 const KEPT_BYTES: usize = 1024;

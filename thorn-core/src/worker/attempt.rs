@@ -14,11 +14,9 @@ use crate::error::panic_message;
 use crate::event::{Extra, NewEvent, retry};
 use crate::settings::Settings;
 use crate::store::delivery::Attempt;
-use crate::store::{
-    AttemptRow, Claim, Disposition, Outcome, SubscriptionRow, TargetRow, delivery_id,
-};
+use crate::store::{AttemptRow, Claim, Disposition, Outcome, delivery_id};
 use crate::subscription::breaker::TargetSignal;
-use crate::subscription::notice;
+use crate::subscription::{SubscriptionRow, TargetRow, notice};
 use crate::text::cut;
 use crate::transport::{Channel, Message, Recipient, Reply, Verdict};
 

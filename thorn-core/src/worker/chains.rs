@@ -7,7 +7,8 @@
 use std::collections::HashMap;
 
 use crate::event::EventId;
-use crate::store::{Lease, TargetId};
+use crate::store::Lease;
+use crate::subscription::TargetId;
 
 /// For each event, the targets of its handlers whose outcome is not yet stored, with their depths.
 #[derive(Default)]

@@ -12,7 +12,8 @@ use tokio::time::Instant;
 use super::attempt::Destination;
 use super::chains::Chains;
 use crate::settings::Settings;
-use crate::store::{Claim, Disposition, Lease, Outcome, TargetCapacity, TargetId, WorkerCapacity};
+use crate::store::{Claim, Disposition, Lease, Outcome, TargetCapacity, WorkerCapacity};
+use crate::subscription::TargetId;
 use crate::subscription::breaker::{DEAD_AFTER, TargetSignal};
 
 const LOOKAHEAD_MICROS: f64 = 100_000.0;

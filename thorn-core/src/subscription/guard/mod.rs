@@ -159,18 +159,6 @@ impl Guard {
     }
 }
 
-/// `url` without the parts that count as secrets.
-pub(crate) fn redact(url: &Url) -> String {
-    let mut shown = url.clone();
-    // These fail only for URLs that cannot have credentials.
-    let has_credentials = !url.username().is_empty() || url.password().is_some();
-    let _ =
-        (shown.set_username(if has_credentials { "***" } else { "" }), shown.set_password(None));
-    shown.set_fragment(None);
-    shown.set_query(url.query().map(|_| "***"));
-    shown.into()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -246,11 +234,5 @@ mod tests {
             let refusal = check(&settings, &format!("http://{host}/"), None).unwrap_err();
             assert!(refusal.contains("THORN_BLOCK_NETWORKS"), "{host}");
         }
-    }
-
-    #[test]
-    fn credentials_and_query_are_hidden() {
-        let url = "https://ada:pw@example.com/hook?token=t#f".parse().unwrap();
-        assert_eq!(redact(&url), "https://***@example.com/hook?***");
     }
 }

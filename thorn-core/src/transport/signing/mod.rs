@@ -2,67 +2,13 @@
 
 mod verify;
 
-use std::str::FromStr;
-
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 use ring::{digest, hmac};
-use serde::{Deserialize, Serialize};
 
 pub use self::verify::{Verifier, VerifyError, verify};
-use crate::error::{Error, Result};
-use crate::subscription::secret::Secret;
-
-/// The hash function behind a subscription's `Hook-HMAC` header.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum Digest {
-    /// SHA-1, for receivers that know no other.
-    Sha1,
-    /// SHA-256.
-    #[default]
-    Sha256,
-    /// SHA-512.
-    Sha512,
-}
-
-impl FromStr for Digest {
-    type Err = Error;
-
-    fn from_str(name: &str) -> Result<Self> {
-        match name.to_ascii_lowercase().as_str() {
-            "sha1" => Ok(Self::Sha1),
-            "sha256" => Ok(Self::Sha256),
-            "sha512" => Ok(Self::Sha512),
-            _ => Err(Error::invalid("digest", format!("{name:?} is not sha256, sha1 or sha512"))),
-        }
-    }
-}
-
-/// How the `Hook-HMAC` header is computed.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum Signer {
-    /// Base64 of the HMAC of the body, keyed with the secret's text.
-    #[default]
-    Plain,
-    /// Python Thorn's default: a key derived as `itsdangerous` does, and URL-safe base64.
-    Legacy,
-}
-
-impl FromStr for Signer {
-    type Err = Error;
-
-    fn from_str(name: &str) -> Result<Self> {
-        match name.to_ascii_lowercase().as_str() {
-            "plain" => Ok(Self::Plain),
-            "legacy" => Ok(Self::Legacy),
-            _ => Err(Error::invalid("signer", format!("{name:?} is not plain or legacy"))),
-        }
-    }
-}
+use crate::subscription::secret::{Secret, SigningKey};
+use crate::subscription::{Digest, Signer};
 
 /// The key of a `Hook-HMAC` header.
 pub(crate) struct HookKey {
@@ -93,6 +39,16 @@ impl HookKey {
         match self.signer {
             Signer::Plain => STANDARD.encode(tag),
             Signer::Legacy => URL_SAFE_NO_PAD.encode(tag),
+        }
+    }
+}
+
+impl SigningKey {
+    /// One entry of the header, with its version.
+    pub fn sign(&self, content: &[u8]) -> String {
+        match self {
+            Self::Hmac(key) => format!("v1,{}", STANDARD.encode(hmac::sign(key, content))),
+            Self::Ed25519(pair) => format!("v1a,{}", STANDARD.encode(pair.sign(content))),
         }
     }
 }

@@ -1,0 +1,105 @@
+//! Subscriptions and targets as the tables hold them.
+#![allow(missing_docs)]
+
+use uuid::Uuid;
+
+use super::breaker::CircuitBreaker;
+use crate::clock::Micros;
+use crate::event::digest;
+
+/// The tenant of a handler's subscription, which stands for all of them. No real tenant is empty.
+pub const EVERY_TENANT: &str = "";
+
+#[derive(Clone, Default)]
+pub struct SubscriptionRow {
+    pub id: SubscriptionId,
+    pub uuid: Uuid,
+    pub tenant: String,
+    pub owner: Option<String>,
+    pub name: String,
+    /// A handler may have several, with spaces between them.
+    pub pattern: String,
+    /// See [`SubscriptionLookup::fingerprint`].
+    pub fingerprint: i64,
+    pub enabled: bool,
+    pub paused: bool,
+    /// The row stays, without its secrets, for as long as the log has deliveries of it.
+    pub deleted: bool,
+    pub expires_at: Option<Micros>,
+    /// The least time between two attempts to one target; 0 for no rate limit.
+    pub spacing: Micros,
+    /// JSON.
+    pub options: String,
+    /// JSON, sealed.
+    pub secrets: String,
+    pub created_at: Micros,
+    pub updated_at: Micros,
+    /// Without the deleted ones. A target that is left out when the row is saved is deleted.
+    pub targets: Vec<TargetRow>,
+}
+
+impl SubscriptionRow {
+    /// What makes a subscription unique. A deleted one gives its name up.
+    pub fn identity(&self) -> Option<[u8; 16]> {
+        (!self.deleted)
+            .then(|| SubscriptionLookup::identity(&self.tenant, self.owner.as_deref(), &self.name))
+    }
+
+    /// Turns the row into the tombstone of a deleted subscription.
+    pub fn delete(&mut self) {
+        self.deleted = true;
+        self.secrets.clear();
+        self.targets.clear();
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct TargetRow {
+    pub id: TargetId,
+    /// Which transport serves it: `webhook`, `email`, or `handler:` and a name.
+    pub kind: String,
+    /// The address without its secret parts.
+    pub label: String,
+    /// Sealed.
+    pub address: String,
+    /// Why Thorn disabled it.
+    pub disabled: Option<String>,
+    pub breaker: CircuitBreaker,
+}
+
+/// How to find the subscriptions that a change may apply to. Deleted ones are never found.
+#[derive(Clone, Copy, Debug)]
+pub enum SubscriptionLookup {
+    Id(Uuid),
+    Identity([u8; 16]),
+    Fingerprint(i64),
+}
+
+impl SubscriptionLookup {
+    pub fn identity(tenant: &str, owner: Option<&str>, name: &str) -> [u8; 16] {
+        digest(&[tenant, owner.unwrap_or_default(), name])
+    }
+
+    /// Narrows the search for a repeated `subscribe`, without giving a URL's secrets away.
+    pub fn fingerprint(tenant: &str, owner: Option<&str>, pattern: &str, label: &str) -> i64 {
+        u128::from_be_bytes(digest(&[tenant, owner.unwrap_or_default(), pattern, label])) as i64
+    }
+}
+
+/// `thorn_subscriptions.id`. Users never see it: their id is the UUID.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct SubscriptionId(pub i64);
+
+impl SubscriptionId {
+    /// The id of a subscription that has not been stored yet.
+    pub const UNSAVED: Self = Self(0);
+}
+
+/// `thorn_targets.id`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TargetId(pub i64);
+
+impl TargetId {
+    /// The id of a target that has not been stored yet.
+    pub const UNSAVED: Self = Self(0);
+}

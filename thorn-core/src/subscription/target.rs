@@ -1,0 +1,77 @@
+//! A target's address: how it is parsed, which transport serves it, and how it is shown.
+
+use url::Url;
+
+use crate::error::{Error, Result};
+
+/// The kinds of target that an address can name. Each has a transport.
+pub(crate) const WEBHOOK: &str = "webhook";
+pub(crate) const EMAIL: &str = "email";
+
+const MAX_URL: usize = 4096;
+
+/// A well-formed address.
+pub(crate) struct Target(pub Url);
+
+impl Target {
+    /// The errors never quote the address, which may hold a password.
+    pub fn parse(address: &str) -> Result<Self> {
+        let refuse = |reason: &str| Error::invalid("url", reason);
+        let url = Url::parse(address.trim()).map_err(|error| {
+            refuse(&format!("{error}; write it as in https://example.com/hook"))
+        })?;
+        match url.scheme() {
+            _ if url.as_str().len() > MAX_URL => Err(refuse("it is longer than 4096 characters")),
+            "http" | "https" => Ok(Self(url)),
+            "mailto"
+                if url.query().is_none() && url.fragment().is_none() && is_mailbox(url.path()) =>
+            {
+                Ok(Self(url))
+            }
+            "mailto" => Err(refuse("write one plain address, as in mailto:ops@example.com")),
+            _ => Err(refuse("it must start with http://, https:// or mailto:")),
+        }
+    }
+
+    pub fn kind(&self) -> &'static str {
+        if self.0.scheme() == "mailto" { EMAIL } else { WEBHOOK }
+    }
+
+    pub fn label(&self) -> String {
+        redact(&self.0)
+    }
+}
+
+fn is_mailbox(address: &str) -> bool {
+    let is_dotted = |text: &str, signs: &str| {
+        text.split('.').all(|part| {
+            !part.is_empty() && part.chars().all(|c| c.is_ascii_alphanumeric() || signs.contains(c))
+        })
+    };
+    let parts =
+        address.split_once('@').filter(|(user, _)| user.len() <= 64 && address.len() <= 254);
+    parts.is_some_and(|(user, domain)| is_dotted(user, "!$&'*+-=_~") && is_dotted(domain, "-"))
+}
+
+/// `url` without the parts that count as secrets.
+fn redact(url: &Url) -> String {
+    let mut shown = url.clone();
+    // These fail only for URLs that cannot have credentials.
+    let has_credentials = !url.username().is_empty() || url.password().is_some();
+    let _ =
+        (shown.set_username(if has_credentials { "***" } else { "" }), shown.set_password(None));
+    shown.set_fragment(None);
+    shown.set_query(url.query().map(|_| "***"));
+    shown.into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn credentials_and_query_are_hidden() {
+        let url = "https://ada:pw@example.com/hook?token=t#f".parse().unwrap();
+        assert_eq!(redact(&url), "https://***@example.com/hook?***");
+    }
+}
