@@ -34,7 +34,7 @@ pub use subscription::secret::Secret;
 pub use subscription::{
     Digest, Format, Signer, Subscription, SubscriptionInfo, SubscriptionQuery, TargetInfo,
 };
-pub use transport::body::Codec;
+pub use transport::codec::Codec;
 pub use transport::signing::{Verifier, VerifyError, verify};
 pub use transport::{MailProvider, SmtpTls};
 pub use worker::{Report, Worker, WorkerHandle};

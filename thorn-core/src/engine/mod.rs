@@ -6,7 +6,6 @@ mod inspect;
 mod subscribe;
 mod wakeups;
 
-use std::collections::BTreeMap;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
@@ -24,8 +23,8 @@ use crate::store::{ReplayRequest, Stores};
 use crate::subscription::guard::{Guard, Resolver, Validator};
 use crate::subscription::vault::Vault;
 use crate::subscription::{EMAIL, WEBHOOK};
-use crate::transport::body::{Codec, Codecs};
-use crate::transport::{Mailer, Transport, Webhooks};
+use crate::transport::codec::{Codec, Codecs};
+use crate::transport::{Mailer, Transport, Transports, Webhooks};
 use crate::worker::Worker;
 
 /// What the builder of a `Thorn` collects for this crate.
@@ -43,8 +42,6 @@ pub struct EngineConfig {
     /// Whether this is the `thorn` command, which has none of the application's code.
     pub standalone: bool,
 }
-
-pub(crate) type Transports = BTreeMap<String, Arc<dyn Transport>>;
 
 /// The settings, the store, and everything built from them.
 pub struct Engine {

@@ -11,12 +11,12 @@ use reqwest::{Client, Response};
 use tokio::time::{Instant, timeout_at};
 use url::Url;
 
-use super::body::{Codec, Codecs};
 use super::client::{Clients, Connections, Guarded};
+use super::codec::{Codec, Codecs};
+use super::retry_after::retry_after;
 use super::signing::{HookKey, signed_content};
 use super::{Channel, Message, Preview, Recipient, Reply, Transport, Verdict};
 use crate::error::{BoxError, Result};
-use crate::event::retry::retry_after;
 use crate::settings::Settings;
 use crate::subscription::guard::{Access, Guard};
 use crate::subscription::secret::{Secret, SigningKey};

@@ -9,7 +9,7 @@ use tracing::Instrument;
 use uuid::Uuid;
 
 use crate::clock::{Micros, micros, to_micros};
-use crate::engine::{Engine, Transports};
+use crate::engine::Engine;
 use crate::error::panic_message;
 use crate::event::{Extra, NewEvent, retry};
 use crate::settings::Settings;
@@ -18,7 +18,7 @@ use crate::store::{AttemptRow, Claim, Disposition, Outcome, delivery_id};
 use crate::subscription::breaker::TargetSignal;
 use crate::subscription::{SubscriptionRow, TargetRow, notice};
 use crate::text::cut;
-use crate::transport::{Channel, Message, Recipient, Reply, Verdict};
+use crate::transport::{Channel, Message, Recipient, Reply, Transports, Verdict};
 
 /// What a worker's callback learns of an attempt.
 #[derive(Clone, Debug)]

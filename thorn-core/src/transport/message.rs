@@ -1,0 +1,90 @@
+//! What a transport is given: the target to send to, and the event to send.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use uuid::Uuid;
+
+use crate::clock::{Micros, to_micros};
+use crate::error::Result;
+use crate::event::{EventId, Extra, NewEvent, StoredEvent};
+use crate::subscription::secret::Secret;
+use crate::subscription::vault::Vault;
+use crate::subscription::{Options, Secrets, SubscriptionRow, TargetRow};
+
+/// A target with its subscription, decrypted.
+pub(crate) struct Recipient {
+    pub subscription: Arc<SubscriptionRow>,
+    pub options: Options,
+    pub secrets: Secrets,
+    pub kind: String,
+    pub label: Arc<str>,
+    pub address: Secret,
+    /// The database's time at the claim.
+    pub now: Micros,
+}
+
+impl Recipient {
+    pub fn new(
+        subscription: Arc<SubscriptionRow>,
+        target: &TargetRow,
+        vault: &Vault,
+        now: Micros,
+    ) -> Result<Self> {
+        Ok(Self {
+            options: Options::load(&subscription)?,
+            secrets: Secrets::load(&subscription, vault)?,
+            kind: target.kind.clone(),
+            label: target.label.as_str().into(),
+            address: vault.open(&target.address, subscription.uuid)?.into(),
+            subscription,
+            now,
+        })
+    }
+}
+
+/// What one delivery carries.
+pub(crate) struct Message {
+    pub delivery: Uuid,
+    pub event: Arc<StoredEvent>,
+    pub extra: Extra,
+}
+
+impl Message {
+    /// An event that has just been committed, for use in the same process.
+    pub fn unstored(event: NewEvent) -> Self {
+        let NewEvent { uuid, name, tenant, sender, source, subject, series, flags, payload, extra } =
+            event;
+        let (created_at, payload) = (to_micros(std::time::SystemTime::now()), payload.into_bytes());
+        let event = StoredEvent {
+            id: EventId::default(),
+            uuid,
+            name,
+            tenant,
+            sender,
+            source,
+            subject,
+            series,
+            sequence: None,
+            flags,
+            created_at,
+            payload,
+            extra,
+        };
+        Self {
+            delivery: uuid,
+            extra: Extra::load(event.extra.as_deref()).unwrap_or_default(),
+            event: Arc::new(event),
+        }
+    }
+
+    /// When the event happened.
+    pub fn timestamp(&self) -> Micros {
+        self.extra.timestamp.unwrap_or(self.event.created_at)
+    }
+
+    /// The event's own timeout, or else `default`.
+    pub fn timeout(&self, default: Duration) -> Duration {
+        self.extra.timeout.map_or(default, |micros| Duration::from_micros(micros.unsigned_abs()))
+    }
+}
