@@ -6,6 +6,7 @@ mod inbox;
 mod message;
 mod relay;
 
+use std::path::PathBuf;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +16,7 @@ pub(crate) use self::inbox::feed;
 pub use self::message::QueueMessage;
 pub use self::relay::Relay;
 use crate::error::{BoxError, Error, Result};
-use crate::settings::Settings;
+use crate::subscription::secret::Secret;
 
 /// What each method of a [`Queue`] returns.
 pub type QueueFuture<'a, T> = Pin<Box<dyn Future<Output = Result<T, BoxError>> + Send + 'a>>;
@@ -46,14 +47,25 @@ pub struct QueueDepth {
     pub dead: u64,
 }
 
-/// The broker that the settings name.
-pub(crate) fn from_settings(settings: &Settings) -> Result<Option<Arc<dyn Queue>>> {
+/// How to reach a built-in broker.
+#[cfg_attr(not(feature = "amqp"), expect(dead_code))]
+pub(crate) struct BrokerOptions {
+    pub url: Option<Secret>,
+    /// The name of the exchange, with which the names of the queues start.
+    pub exchange: String,
+    /// How many queues the series are spread over.
+    pub queues: usize,
+    pub root_ca: Option<PathBuf>,
+}
+
+/// The built-in broker for the scheme of the URL, if a URL is set. It connects when it is first used.
+pub(crate) fn built_in(options: &BrokerOptions) -> Result<Option<Arc<dyn Queue>>> {
     let refuse = |reason| Err(Error::setting("THORN_BROKER_URL", reason));
-    match settings.broker_url.as_ref().map(|url| url.expose()) {
+    match options.url.as_ref().map(|url| url.expose()) {
         None => Ok(None),
         #[cfg(feature = "amqp")]
         Some(url) if url.starts_with("amqp") => {
-            Ok(Some(Arc::new(amqp::RabbitMq::new(url, settings)?)))
+            Ok(Some(Arc::new(amqp::RabbitMq::new(url, options)?)))
         }
         Some(url) if url.starts_with("amqp") => {
             refuse("this build has no RabbitMQ client; turn on the `amqp` feature")

@@ -6,7 +6,7 @@ mod registry;
 use serde::Serialize;
 
 pub use self::handler::{Handler, Received};
-pub(crate) use self::registry::Handlers;
+pub(crate) use self::registry::{HandlerOptions, Handlers};
 use crate::event::{Event, Outbox};
 
 /// A struct that is an event. Derive it with `#[derive(BusEvent)]`.

@@ -13,7 +13,6 @@ use crate::error::{Error, Result, panic_message};
 use crate::event::NewEvent;
 use crate::event::pattern::{PatternMap, check_pattern};
 use crate::event::retry::Retry;
-use crate::settings::Settings;
 use crate::store::SubscriptionEdit;
 use crate::subscription::vault::Vault;
 use crate::subscription::{
@@ -24,6 +23,16 @@ use crate::transport::{Channel, Message, Recipient, Reply, Transport, Verdict};
 
 /// What the kind of a handler's target starts with.
 const HANDLER: &str = "handler:";
+
+/// What the settings add to the handlers that the application registers.
+pub(crate) struct HandlerOptions {
+    /// The `[handlers]` table: each a key, and the name of a handler that takes it.
+    pub keys: Vec<(String, String)>,
+    /// Whether that table may name handlers that this process lacks, as the `thorn` command does.
+    pub allow_unknown: bool,
+    /// The time for one attempt of a deferred handler that has no timeout of its own.
+    pub timeout: Duration,
+}
 
 pub(crate) struct Handlers {
     deferred: Vec<Arc<Deferred>>,
@@ -47,12 +56,11 @@ fn patterns(key: &str) -> [String; 2] {
 }
 
 impl Handlers {
-    /// With `standalone`, the settings may name handlers that only the application has.
-    pub fn new(mut all: Vec<Handler>, settings: &Settings, standalone: bool) -> Result<Self> {
-        for (key, name) in &settings.declared.handlers {
+    pub fn new(mut all: Vec<Handler>, options: &HandlerOptions) -> Result<Self> {
+        for (key, name) in &options.keys {
             if let Some(handler) = all.iter_mut().find(|handler| handler.name == *name) {
                 handler.keys.push(key.clone());
-            } else if !standalone {
+            } else if !options.allow_unknown {
                 let hint = nearest(name, all.iter().map(|handler| handler.name.as_str()));
                 let hint = hint.map_or("add it to the builder".to_owned(), |known| {
                     format!("did you mean {known:?}?")
@@ -77,10 +85,7 @@ impl Handlers {
             }
         }
         let defer = |handler: Handler| {
-            Arc::new(Deferred {
-                timeout: handler.timeout.unwrap_or(settings.handler_timeout),
-                handler,
-            })
+            Arc::new(Deferred { timeout: handler.timeout.unwrap_or(options.timeout), handler })
         };
         Ok(Self { deferred: deferred.into_iter().map(defer).collect(), eager, eager_keys })
     }

@@ -14,7 +14,7 @@ use tokio::sync::watch;
 pub use self::admin::Admin;
 pub use self::inspect::Preview;
 use crate::broker::{self, Queue, Relay};
-use crate::bus::{Handler, Handlers};
+use crate::bus::{Handler, HandlerOptions, Handlers};
 use crate::error::Result;
 use crate::event::NewEvent;
 use crate::metrics::Metrics;
@@ -66,16 +66,23 @@ impl Engine {
     pub fn new(config: EngineConfig, stores: Stores) -> Result<Self> {
         config.settings.check()?;
         let settings = Arc::new(config.settings);
+        let handler_options =
+            HandlerOptions { allow_unknown: config.standalone, ..settings.handler_options() };
         let engine = Self {
-            queue: config
-                .queue
-                .map_or_else(|| broker::from_settings(&settings), |queue| Ok(Some(queue)))?,
+            queue: config.queue.map_or_else(
+                || broker::built_in(&settings.broker_options()),
+                |queue| Ok(Some(queue)),
+            )?,
             metrics: Metrics::default(),
-            handlers: Handlers::new(config.handlers, &settings, config.standalone)?,
+            handlers: Handlers::new(config.handlers, &handler_options)?,
             event_types: config.event_types,
             declarations_stored: AtomicBool::new(false),
-            mailer: Arc::new(Mailer::new(settings.clone())?),
-            guard: Arc::new(Guard::new(settings.clone(), config.resolver, config.validators)),
+            mailer: Arc::new(Mailer::new(settings.mail_options())?),
+            guard: Arc::new(Guard::new(
+                settings.guard_options(),
+                config.resolver,
+                config.validators,
+            )),
             vault: Arc::new(Vault::new(&settings.encryption_key)),
             codecs: Arc::new(Codecs::new(config.codecs)),
             wake: watch::Sender::new(()),
@@ -146,8 +153,11 @@ impl Engine {
         let webhooks = match self.webhooks.get() {
             Some(built) => built,
             None => {
-                let built =
-                    Webhooks::new(self.settings.clone(), self.guard.clone(), self.codecs.clone())?;
+                let built = Webhooks::new(
+                    self.settings.webhook_options(),
+                    self.guard.clone(),
+                    self.codecs.clone(),
+                )?;
                 self.webhooks.get_or_init(|| Arc::new(built))
             }
         };

@@ -65,7 +65,8 @@ impl Engine {
         if !wanted.is_declared {
             wanted.enabled.get_or_insert(true);
         }
-        let (settings, vault) = (self.settings.clone(), self.vault.clone());
+        let default_ttl = self.settings.subscription_ttl_minutes;
+        let vault = self.vault.clone();
         let change = move |found: Vec<SubscriptionRow>, now| {
             let mut repeats = Vec::new();
             for row in found {
@@ -83,7 +84,7 @@ impl Engine {
                 .into_iter()
                 .max_by_key(|(own, _)| own.as_ref() == subject)
                 .map(|(_, row)| row);
-            let mut row = repeated.unwrap_or_else(|| wanted.blank_row(&settings, &vault, now));
+            let mut row = repeated.unwrap_or_else(|| wanted.blank_row(default_ttl, &vault, now));
             if !wanted.is_declared
                 && (wanted.ttl_minutes.is_some() || row.expires_at.is_some_and(|end| end <= now))
             {

@@ -6,7 +6,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::clock::{Micros, micros};
 use crate::error::{Error, Result};
-use crate::settings::Settings;
 
 /// An event's retry policy. What it leaves open comes from the worker's settings.
 ///
@@ -83,17 +82,51 @@ impl Retry {
     }
 }
 
+/// The retry settings. They decide whatever an event's own [`Retry`] leaves open.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct RetryOptions {
+    /// Whether an event with no policy of its own is retried.
+    pub enabled: bool,
+    pub max: u32,
+    pub delay: Micros,
+    pub backoff: f64,
+    pub jitter: f64,
+    pub max_delay: Micros,
+    /// Exact waits, which replace the five fields above unless there are none.
+    pub schedule: Vec<Micros>,
+}
+
+#[cfg(test)]
+impl RetryOptions {
+    /// What the default settings give. A test of the settings checks that it still is.
+    pub fn defaults() -> Self {
+        Self {
+            enabled: true,
+            max: 10,
+            delay: 60_000_000,
+            backoff: 2.0,
+            jitter: 0.1,
+            max_delay: 86_400_000_000,
+            schedule: Vec::new(),
+        }
+    }
+}
+
 /// The wait after a delivery's `failures`-th failure, or `None` when it has failed for good.
 ///
 /// `chance` is a random number from 0 to 1.
 pub(crate) fn wait(
     own: Option<&Retry>,
-    settings: &Settings,
+    options: &RetryOptions,
     failures: u32,
     chance: f64,
 ) -> Option<Micros> {
-    let global = Retry::new();
-    let own = own.or(settings.retry.then_some(&global))?;
+    let unset = Retry::new();
+    let own = match own {
+        Some(own) => own,
+        None if options.enabled => &unset,
+        None => return None,
+    };
     let retries_done = failures.saturating_sub(1);
     if own.max.is_some_and(|max| retries_done >= max) {
         return None;
@@ -101,16 +134,16 @@ pub(crate) fn wait(
     if let Some(schedule) = &own.schedule {
         return schedule.get(retries_done as usize).copied();
     }
-    if *own == global && !settings.retry_schedule.is_empty() {
-        return settings.retry_schedule.get(retries_done as usize).copied().map(micros);
+    if *own == unset && !options.schedule.is_empty() {
+        return options.schedule.get(retries_done as usize).copied();
     }
-    if retries_done >= own.max.unwrap_or(settings.retry_max) {
+    if retries_done >= own.max.unwrap_or(options.max) {
         return None;
     }
-    let first = own.delay.unwrap_or(micros(settings.retry_delay)) as f64;
-    let backoff = own.backoff.unwrap_or(settings.retry_backoff);
-    let jitter = own.jitter.unwrap_or(if backoff > 1.0 { settings.retry_jitter } else { 0.0 });
-    let longest = first.max(micros(settings.retry_max_delay) as f64);
+    let first = own.delay.unwrap_or(options.delay) as f64;
+    let backoff = own.backoff.unwrap_or(options.backoff);
+    let jitter = own.jitter.unwrap_or(if backoff > 1.0 { options.jitter } else { 0.0 });
+    let longest = first.max(options.max_delay as f64);
     let grown = first * backoff.powf(retries_done.into()).min(1e12);
     Some((grown.min(longest) * (1.0 + jitter * (2.0 * chance - 1.0))) as Micros)
 }
@@ -119,9 +152,9 @@ pub(crate) fn wait(
 mod tests {
     use super::*;
 
-    fn waits(own: Option<Retry>, settings: Settings, chance: f64) -> Vec<i64> {
+    fn waits(own: Option<Retry>, options: RetryOptions, chance: f64) -> Vec<i64> {
         (1..)
-            .map_while(|failures| wait(own.as_ref(), &settings, failures, chance))
+            .map_while(|failures| wait(own.as_ref(), &options, failures, chance))
             .map(|wait| (wait as f64 / 1e6).round() as i64)
             .collect()
     }
@@ -129,31 +162,34 @@ mod tests {
     #[test]
     fn the_default_doubles_a_minute_ten_times() {
         let expected: Vec<i64> = (0..10).map(|n| 60 << n).collect();
-        assert_eq!(waits(None, Settings::default(), 0.5), expected);
-        assert_eq!(waits(None, Settings::default(), 0.0)[0], 54);
-        assert_eq!(waits(None, Settings::default(), 1.0)[0], 66);
+        assert_eq!(waits(None, RetryOptions::defaults(), 0.5), expected);
+        assert_eq!(waits(None, RetryOptions::defaults(), 0.0)[0], 54);
+        assert_eq!(waits(None, RetryOptions::defaults(), 1.0)[0], 66);
     }
 
     #[test]
     fn a_backoff_of_one_keeps_the_delay_fixed() {
-        let settings = Settings::default().retry_backoff(1.0).retry_max(3);
-        assert_eq!(waits(None, settings, 1.0), [60, 60, 60]);
+        let options = RetryOptions { backoff: 1.0, max: 3, ..RetryOptions::defaults() };
+        assert_eq!(waits(None, options, 1.0), [60, 60, 60]);
     }
 
     #[test]
     fn waits_stop_growing_at_the_cap() {
-        let waits = waits(Some(Retry::new().max(5000)), Settings::default(), 0.5);
+        let waits = waits(Some(Retry::new().max(5000)), RetryOptions::defaults(), 0.5);
         assert_eq!((waits.len(), waits[4999]), (5000, 86_400));
     }
 
     #[test]
     fn an_event_overrides_the_settings() {
         let seconds = |all: [u64; 2]| all.map(Duration::from_secs);
-        let scheduled = || Settings::default().retry_schedule(seconds([1, 2]));
+        let scheduled = || RetryOptions {
+            schedule: seconds([1, 2]).map(micros).into(),
+            ..RetryOptions::defaults()
+        };
         assert_eq!(waits(None, scheduled(), 0.9), [1, 2]);
         assert_eq!(waits(Some(Retry::schedule(seconds([7, 9]))), scheduled(), 0.9), [7, 9]);
         assert!(waits(Some(Retry::never()), scheduled(), 0.9).is_empty());
-        let off = || Settings::default().retry(false);
+        let off = || RetryOptions { enabled: false, ..RetryOptions::defaults() };
         assert!(waits(None, off(), 0.5).is_empty());
         assert_eq!(waits(Some(Retry::new().max(1)), off(), 0.5), [60]);
     }

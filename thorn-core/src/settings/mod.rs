@@ -1,11 +1,11 @@
 //! Settings. One table gives each its name, type, default and builder method.
 
 mod declared;
+mod options;
 mod sources;
 mod value;
 
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
 use self::declared::Declared;
@@ -13,8 +13,6 @@ pub use self::declared::ListenerEntry;
 use self::value::Value;
 pub use self::value::parse_duration;
 use crate::error::{Error, Result};
-use crate::event::EventOptions;
-use crate::event::reverse::Reverser;
 use crate::subscription::Signer;
 use crate::subscription::guard::Network;
 use crate::subscription::secret::Secret;
@@ -245,16 +243,6 @@ impl Settings {
     #[doc(hidden)]
     pub fn is_sending(&self) -> bool {
         self.dispatcher == Dispatcher::Outbox
-    }
-
-    #[doc(hidden)]
-    pub fn event_options(&self, reverser: Option<Arc<dyn Reverser>>) -> EventOptions {
-        EventOptions {
-            source: self.source.clone(),
-            max_payload: self.max_payload,
-            public_without_sender: self.public_without_sender,
-            reverser,
-        }
     }
 
     #[doc(hidden)]

@@ -13,7 +13,6 @@ use super::{
 use crate::clock::Micros;
 use crate::error::{Error, Result};
 use crate::event::DEFAULT_TENANT;
-use crate::settings::Settings;
 use crate::text::cut;
 
 impl Subscription {
@@ -24,11 +23,10 @@ impl Subscription {
     /// A row with the defaults, for [`apply`](Self::apply) to fill.
     pub(crate) fn blank_row(
         &self,
-        settings: &Settings,
+        ttl_minutes: i64,
         vault: &Vault,
         now: Micros,
     ) -> SubscriptionRow {
-        let ttl_minutes = settings.subscription_ttl_minutes;
         let mut row = SubscriptionRow {
             uuid: Uuid::now_v7(),
             tenant: self.tenant_or_default().to_owned(),

@@ -1,8 +1,7 @@
 //! How a target's answers change the pace at which it is tried. Stored with the target, so that
 //! all workers agree.
 
-use crate::clock::{Micros, micros};
-use crate::settings::Settings;
+use crate::clock::Micros;
 
 /// A target is dead after this many signs of it with no other answer between them.
 pub(crate) const DEAD_AFTER: i64 = 16;
@@ -30,22 +29,22 @@ pub enum TargetSignal {
     Gone,
 }
 
-/// The settings that [`CircuitBreaker::observe`] needs.
-#[derive(Clone, Copy, Debug)]
+/// The times that [`CircuitBreaker::observe`] works with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct BreakerOptions {
+    /// The time between two attempts to a dead target.
     pub(crate) probe_interval: Micros,
-    pause: Micros,
-    disable_after: Micros,
+    /// The pause for a target that asks for less traffic without saying for how long.
+    pub(crate) pause: Micros,
+    /// How long a target may fail, with no success, before it is disabled.
+    pub(crate) disable_after: Micros,
 }
 
+#[cfg(test)]
 impl BreakerOptions {
-    pub(crate) fn new(settings: &Settings) -> Self {
-        let retry_delay = micros(settings.retry_delay);
-        Self {
-            probe_interval: micros(settings.probe_interval).min(retry_delay),
-            pause: retry_delay.min(1_000_000),
-            disable_after: micros(settings.disable_after),
-        }
+    /// What the default settings give. A test of the settings checks that it still is.
+    pub(crate) fn defaults() -> Self {
+        Self { probe_interval: 10_000_000, pause: 1_000_000, disable_after: 5 * 86_400_000_000 }
     }
 }
 
@@ -74,7 +73,7 @@ impl CircuitBreaker {
         &mut self,
         signal: TargetSignal,
         now: Micros,
-        rules: BreakerOptions,
+        options: BreakerOptions,
     ) -> Option<&'static str> {
         match signal {
             TargetSignal::Accepted | TargetSignal::Refused => {
@@ -88,19 +87,19 @@ impl CircuitBreaker {
             TargetSignal::Down => self.strikes += 1,
             TargetSignal::SlowDown(asked) => {
                 self.strikes += i64::from(asked.is_none());
-                self.hold(now + asked.unwrap_or(rules.pause));
+                self.hold(now + asked.unwrap_or(options.pause));
             }
             TargetSignal::Gone => return Some("it answered 410 Gone"),
         }
         if self.is_dead() {
-            self.hold(now + rules.probe_interval);
+            self.hold(now + options.probe_interval);
         }
         if signal == TargetSignal::Accepted {
             self.failing_since = None;
             return None;
         }
         let since = *self.failing_since.get_or_insert(now);
-        (now - since >= rules.disable_after)
+        (now - since >= options.disable_after)
             .then_some("every attempt failed for the time in THORN_DISABLE_AFTER")
     }
 
@@ -150,7 +149,7 @@ mod tests {
     fn after(signals: impl IntoIterator<Item = TargetSignal>) -> CircuitBreaker {
         let mut breaker = CircuitBreaker::default();
         for signal in signals {
-            assert_eq!(breaker.observe(signal, 0, BreakerOptions::new(&Settings::default())), None);
+            assert_eq!(breaker.observe(signal, 0, BreakerOptions::defaults()), None);
         }
         breaker
     }

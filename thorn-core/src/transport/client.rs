@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
@@ -13,8 +14,18 @@ use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 
 use crate::error::{Error, Result};
-use crate::settings::Settings;
 use crate::subscription::guard::{Access, Guard};
+use crate::subscription::secret::Secret;
+
+/// How the HTTP clients connect.
+#[derive(Clone)]
+pub(crate) struct ClientOptions {
+    pub proxy: Option<Secret>,
+    /// A PEM file of root certificates to trust besides the system's.
+    pub root_ca: Option<PathBuf>,
+    /// The most connections to one host that are kept open between requests.
+    pub max_idle_per_host: usize,
+}
 
 /// Whether a client keeps its connections.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -26,15 +37,15 @@ pub(super) enum Connections {
 /// One client for each kind of access, so that an owner's request never rides on a connection
 /// that only the operator could have opened.
 pub(super) struct Clients {
-    settings: Arc<Settings>,
+    options: ClientOptions,
     guard: Arc<Guard>,
     tls: ClientConfig,
     built: Mutex<HashMap<(Access, Connections), Client>>,
 }
 
 impl Clients {
-    pub fn new(settings: Arc<Settings>, guard: Arc<Guard>) -> Result<Self> {
-        Ok(Self { tls: tls_config(&settings)?, settings, guard, built: Mutex::default() })
+    pub fn new(options: ClientOptions, guard: Arc<Guard>) -> Result<Self> {
+        Ok(Self { tls: tls_config(&options)?, options, guard, built: Mutex::default() })
     }
 
     pub fn get(&self, access: Access, connections: Connections) -> reqwest::Result<Client> {
@@ -43,7 +54,7 @@ impl Clients {
             return Ok(client.clone());
         }
         let idle = match connections {
-            Connections::Reused => self.settings.max_in_flight,
+            Connections::Reused => self.options.max_idle_per_host,
             Connections::Fresh => 0,
         };
         let builder = Client::builder()
@@ -54,7 +65,7 @@ impl Clients {
             .pool_idle_timeout(Duration::from_secs(30))
             .no_proxy();
         // With a proxy, the only name that this client resolves is the proxy's own.
-        let builder = match &self.settings.proxy {
+        let builder = match &self.options.proxy {
             Some(proxy) => {
                 builder.proxy(Proxy::all(proxy.expose()).map_err(reqwest::Error::without_url)?)
             }
@@ -66,11 +77,11 @@ impl Clients {
     }
 }
 
-fn tls_config(settings: &Settings) -> Result<ClientConfig> {
+fn tls_config(options: &ClientOptions) -> Result<ClientConfig> {
     let mut roots = RootCertStore::empty();
     // A machine with no certificates can still deliver over http, and to its own CA.
     roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    if let Some(path) = &settings.root_ca {
+    if let Some(path) = &options.root_ca {
         let refuse = |reason: String| {
             Error::setting("THORN_ROOT_CA", format!("{}: {reason}", path.display()))
         };

@@ -7,7 +7,6 @@ use futures_util::future::BoxFuture;
 
 use super::{Channel, Message, Preview, Recipient, Reply, Transport, Verdict};
 use crate::error::{Error, Result};
-use crate::settings::Settings;
 use crate::subscription::Format;
 use crate::text::cut;
 
@@ -69,21 +68,30 @@ impl FromStr for SmtpTls {
     }
 }
 
+/// What becomes of mail, and how its subject starts.
+pub(crate) struct MailOptions {
+    pub provider: MailProvider,
+    pub subject_prefix: String,
+    #[cfg(feature = "email")]
+    pub smtp: super::SmtpOptions,
+}
+
 pub(super) struct Mail<'a> {
     pub to: &'a str,
     pub subject: String,
     pub body: String,
 }
 
+/// The transport for `mailto:` targets.
 pub(crate) struct Mailer {
-    settings: Arc<Settings>,
+    options: MailOptions,
     #[cfg(feature = "email")]
     smtp: Option<super::smtp::Smtp>,
 }
 
 impl Mailer {
-    pub fn new(settings: Arc<Settings>) -> Result<Self> {
-        let wants_smtp = settings.mail_provider == MailProvider::Smtp;
+    pub fn new(options: MailOptions) -> Result<Self> {
+        let wants_smtp = options.provider == MailProvider::Smtp;
         if wants_smtp && !cfg!(feature = "email") {
             return Err(Error::setting(
                 "THORN_MAIL_PROVIDER",
@@ -92,8 +100,8 @@ impl Mailer {
         }
         Ok(Self {
             #[cfg(feature = "email")]
-            smtp: wants_smtp.then(|| super::smtp::Smtp::new(&settings)).transpose()?,
-            settings,
+            smtp: wants_smtp.then(|| super::smtp::Smtp::new(&options.smtp)).transpose()?,
+            options,
         })
     }
 }
@@ -116,7 +124,7 @@ impl Mailbox {
             event.subject.as_deref().map(|subject| format!(" subject: {}", cut(subject, 500)));
         let subject = format!(
             "{} Event type: {}{}",
-            self.mailer.settings.mail_subject_prefix,
+            self.mailer.options.subject_prefix,
             event.name,
             about.unwrap_or_default()
         );
@@ -140,7 +148,7 @@ impl Channel for Mailbox {
                 return smtp.send(mail, message).await;
             }
             let mut response = "not sent: the mail provider is `none`";
-            if self.mailer.settings.mail_provider == MailProvider::Log {
+            if self.mailer.options.provider == MailProvider::Log {
                 tracing::info!(to = mail.to, subject = mail.subject, body = mail.body, "mail");
                 response = "written to the log: the mail provider is `log`";
             }

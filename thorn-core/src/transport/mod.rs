@@ -17,11 +17,14 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
-pub(crate) use self::email::Mailer;
+pub(crate) use self::client::ClientOptions;
+pub(crate) use self::email::{MailOptions, Mailer};
 pub use self::email::{MailProvider, SmtpTls};
 pub(crate) use self::message::{Message, Recipient};
 pub(crate) use self::reply::{Reply, Verdict};
-pub(crate) use self::webhook::Webhooks;
+#[cfg(feature = "email")]
+pub(crate) use self::smtp::SmtpOptions;
+pub(crate) use self::webhook::{WebhookOptions, Webhooks};
 use crate::error::Result;
 use crate::event::retry::Retry;
 

@@ -1,5 +1,6 @@
 //! The SMTP client.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use lettre::message::Mailbox;
@@ -10,7 +11,20 @@ use lettre::{AsyncSmtpTransport, AsyncTransport, Tokio1Executor};
 use super::email::Mail;
 use super::{Message, Reply, SmtpTls, Verdict};
 use crate::error::{BoxError, Error, Result};
-use crate::settings::Settings;
+use crate::subscription::secret::Secret;
+
+/// The mail server, and whom mail comes from.
+pub(crate) struct SmtpOptions {
+    pub host: Option<String>,
+    pub port: u16,
+    pub tls: SmtpTls,
+    pub root_ca: Option<PathBuf>,
+    pub user: Option<String>,
+    pub password: Option<Secret>,
+    pub timeout: Duration,
+    pub from_name: String,
+    pub from_address: String,
+}
 
 pub(super) struct Smtp {
     client: AsyncSmtpTransport<Tokio1Executor>,
@@ -19,33 +33,33 @@ pub(super) struct Smtp {
 }
 
 impl Smtp {
-    pub fn new(settings: &Settings) -> Result<Self> {
-        let host = settings.smtp_host.as_deref();
+    pub fn new(options: &SmtpOptions) -> Result<Self> {
+        let host = options.host.as_deref();
         let host = host.ok_or_else(|| {
             Error::setting("THORN_SMTP_HOST", "the mail provider is smtp, so name the server")
         })?;
-        let from = settings.mail_from_address.parse();
+        let from = options.from_address.parse();
         let from = from.map_err(|_| {
             Error::setting(
                 "THORN_MAIL_FROM_ADDRESS",
                 "write one plain address, as in thorn@example.com",
             )
         })?;
-        let tls = tls(host, settings).map_err(|error| Error::setting("THORN_SMTP_TLS", error))?;
+        let tls = tls(host, options).map_err(|error| Error::setting("THORN_SMTP_TLS", error))?;
         let mut client = AsyncSmtpTransport::<Tokio1Executor>::builder_dangerous(host)
-            .port(settings.smtp_port)
+            .port(options.port)
             .tls(tls);
-        if let Some(user) = &settings.smtp_user {
+        if let Some(user) = &options.user {
             client = client.credentials(
-                (user, settings.smtp_password.as_ref().map_or("", |secret| secret.expose())).into(),
+                (user, options.password.as_ref().map_or("", |secret| secret.expose())).into(),
             );
         }
-        let name = Some(settings.mail_from_name.replace(char::is_control, " "))
-            .filter(|name| !name.is_empty());
+        let name =
+            Some(options.from_name.replace(char::is_control, " ")).filter(|name| !name.is_empty());
         Ok(Self {
             client: client.build(),
             from: Mailbox::new(name, from),
-            timeout: settings.smtp_timeout,
+            timeout: options.timeout,
         })
     }
 
@@ -87,16 +101,14 @@ impl Smtp {
     }
 }
 
-fn tls(host: &str, settings: &Settings) -> Result<Tls, BoxError> {
+fn tls(host: &str, options: &SmtpOptions) -> Result<Tls, BoxError> {
     let mut parameters = TlsParameters::builder(host.to_owned());
-    if let Some(path) = &settings.root_ca {
+    if let Some(path) = &options.root_ca {
         parameters = parameters.add_root_certificate(Certificate::from_pem(&std::fs::read(path)?)?);
     }
-    Ok(match settings.smtp_tls {
+    Ok(match options.tls {
         SmtpTls::None => Tls::None,
-        SmtpTls::Auto if settings.smtp_user.is_none() => {
-            Tls::Opportunistic(parameters.build_rustls()?)
-        }
+        SmtpTls::Auto if options.user.is_none() => Tls::Opportunistic(parameters.build_rustls()?),
         SmtpTls::Auto | SmtpTls::StartTls => Tls::Required(parameters.build_rustls()?),
         SmtpTls::Implicit => Tls::Wrapper(parameters.build_rustls()?),
     })

@@ -2,7 +2,7 @@
 
 use std::error::Error as _;
 use std::sync::Arc;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use futures_util::future::BoxFuture;
 use reqwest::dns::Resolve;
@@ -15,12 +15,11 @@ use super::client::{Clients, Connections, Guarded};
 use super::codec::{Codec, Codecs};
 use super::retry_after::retry_after;
 use super::signing::{HookKey, signed_content};
-use super::{Channel, Message, Preview, Recipient, Reply, Transport, Verdict};
+use super::{Channel, ClientOptions, Message, Preview, Recipient, Reply, Transport, Verdict};
 use crate::error::{BoxError, Result};
-use crate::settings::Settings;
 use crate::subscription::guard::{Access, Guard};
 use crate::subscription::secret::{Secret, SigningKey};
-use crate::subscription::{Format, JSON};
+use crate::subscription::{Format, JSON, Signer};
 
 /// How much of a response is kept.
 const KEPT_BYTES: usize = 1024;
@@ -28,18 +27,29 @@ const KEPT_BYTES: usize = 1024;
 /// How much of it is read. Reading to the end is what lets the connection be used again.
 const READ_BYTES: usize = 64 * 1024;
 
+/// What every webhook request is made with.
+pub(crate) struct WebhookOptions {
+    /// The time for one attempt, unless the event has its own.
+    pub timeout: Duration,
+    pub user_agent: String,
+    /// The signer of subscriptions that name none.
+    pub signer: Signer,
+    pub client: ClientOptions,
+}
+
+/// The transport for `http:` and `https:` targets.
 pub(crate) struct Webhooks {
-    settings: Arc<Settings>,
+    options: WebhookOptions,
     guard: Arc<Guard>,
     codecs: Arc<Codecs>,
     clients: Clients,
 }
 
 impl Webhooks {
-    pub fn new(settings: Arc<Settings>, guard: Arc<Guard>, codecs: Arc<Codecs>) -> Result<Self> {
+    pub fn new(options: WebhookOptions, guard: Arc<Guard>, codecs: Arc<Codecs>) -> Result<Self> {
         Ok(Self {
-            clients: Clients::new(settings.clone(), guard.clone())?,
-            settings,
+            clients: Clients::new(options.client.clone(), guard.clone())?,
+            options,
             guard,
             codecs,
         })
@@ -76,14 +86,14 @@ impl Endpoint {
             _ => content_type,
         };
         let mut headers = HeaderMap::with_capacity(12);
-        headers.insert(USER_AGENT, webhooks.settings.user_agent.parse()?);
+        headers.insert(USER_AGENT, webhooks.options.user_agent.parse()?);
         headers.insert(CONTENT_TYPE, declared.parse()?);
         headers.insert("hook-subscription", subscription.uuid.to_string().parse()?);
 
         let current = Secret::from(&secrets.secret);
         let previous = secrets.previous.iter().filter(|(_, until)| recipient.now < *until);
         let previous: Vec<_> = previous.map(|(secret, _)| Secret::from(secret)).collect();
-        let signer = options.signer.unwrap_or(webhooks.settings.hmac_signer);
+        let signer = options.signer.unwrap_or(webhooks.options.signer);
         Ok(Self {
             // `Hook-HMAC` has room for one signature, so it changes over when the overlap ends.
             hook_key: HookKey::new(previous.first().unwrap_or(&current), signer, options.digest),
@@ -140,7 +150,9 @@ impl Endpoint {
     }
 
     async fn send(&self, message: &Message) -> Result<Response, Failure> {
-        if let Some(host) = self.url.domain().filter(|_| self.webhooks.settings.proxy.is_some()) {
+        if let Some(host) =
+            self.url.domain().filter(|_| self.webhooks.options.client.proxy.is_some())
+        {
             // The proxy does the dialling, so this look-up is the nearest thing to a check of it.
             let refuse =
                 |error: BoxError| Failure::Other(Reply::failure(Verdict::Unreachable, error));
@@ -178,8 +190,8 @@ impl Channel for Endpoint {
 
     fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, Reply> {
         Box::pin(async move {
-            let timeout = message.timeout(self.webhooks.settings.event_timeout);
-            let deadline = Instant::now() + timeout.min(std::time::Duration::from_secs(86_400));
+            let timeout = message.timeout(self.webhooks.options.timeout);
+            let deadline = Instant::now() + timeout.min(Duration::from_secs(86_400));
             match timeout_at(deadline, self.send(message)).await {
                 Ok(Ok(response)) => read(response, deadline).await,
                 Ok(Err(Failure::Http(error))) => {

@@ -224,7 +224,12 @@ fn judge(
         Verdict::Accepted => Disposition::Delivered,
         Verdict::Gone | Verdict::Hopeless => Disposition::Failed,
         _ => {
-            let wait = retry::wait(policy, settings, earlier_failures + 1, fastrand::f64());
+            let wait = retry::wait(
+                policy,
+                &settings.retry_options(),
+                earlier_failures + 1,
+                fastrand::f64(),
+            );
             wait.map_or(Disposition::Failed, |wait| {
                 Disposition::RetryIn(wait.max(asked.unwrap_or(0)))
             })

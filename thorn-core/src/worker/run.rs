@@ -21,7 +21,6 @@ use crate::store::{
     ClaimBatch, ClaimRequest, ClaimResult, FanOutRequest, FanOutResult, MaintenanceCursor, Outcome,
     WakeReason,
 };
-use crate::subscription::breaker::BreakerOptions;
 use crate::subscription::router::Router;
 
 /// While claims are queued, outcomes are gathered up to this many, or for this long.
@@ -294,7 +293,7 @@ impl Run {
         }
         self.gather_outcomes();
         self.record
-            .start(|_| stores.queue.record(self.recording.clone(), BreakerOptions::new(settings)));
+            .start(|_| stores.queue.record(self.recording.clone(), settings.breaker_options()));
         self.renew.start(|_| stores.queue.renew(self.lanes.leases(), micros(settings.lease)));
         if self.phase != Phase::Running || self.attempts_left == 0 {
             return;
@@ -304,7 +303,7 @@ impl Run {
             let room = if lanes.outcomes.len() < MAX_UNRECORDED { self.attempts_left } else { 0 };
             capacity.total = capacity.total.min(usize::try_from(room).unwrap_or(usize::MAX));
             let (lease, probe_interval) =
-                (micros(settings.lease), BreakerOptions::new(settings).probe_interval);
+                (micros(settings.lease), settings.breaker_options().probe_interval);
             ClaimRequest { kinds: self.kinds.clone(), capacity, lease, probe_interval }
         };
         self.claim.start(|_| {

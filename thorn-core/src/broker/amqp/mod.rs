@@ -15,9 +15,8 @@ use lapin::uri::AMQPUri;
 use tokio::sync::Mutex;
 
 use self::link::Link;
-use super::{Inbox, Queue, QueueDepth, QueueFuture, QueueMessage};
+use super::{BrokerOptions, Inbox, Queue, QueueDepth, QueueFuture, QueueMessage};
 use crate::error::{BoxError, Error, Result};
-use crate::settings::Settings;
 
 /// How long the broker may take over one step, unless it has said that it blocks publishers.
 const TIMEOUT: Duration = Duration::from_secs(15);
@@ -34,7 +33,7 @@ pub(super) struct RabbitMq {
 }
 
 impl RabbitMq {
-    pub fn new(url: &str, settings: &Settings) -> Result<Self> {
+    pub fn new(url: &str, options: &BrokerOptions) -> Result<Self> {
         let unreadable = |_| {
             Error::setting(
                 "THORN_BROKER_URL",
@@ -46,18 +45,18 @@ impl RabbitMq {
         if uri.vhost.is_empty() {
             uri.vhost = "/".to_owned();
         }
-        let root_ca = settings
+        let root_ca = options
             .root_ca
             .as_ref()
             .map(std::fs::read_to_string)
             .transpose()
             .map_err(|error| Error::setting("THORN_ROOT_CA", error))?;
-        let (exchange, queues) = (settings.broker_exchange.clone(), settings.broker_queues);
+
         Ok(Self {
             uri,
             root_ca,
-            exchange,
-            queues,
+            exchange: options.exchange.clone(),
+            queues: options.queues,
             publisher: Mutex::default(),
             counter: Mutex::default(),
         })

@@ -7,14 +7,12 @@ mod ranges;
 
 use std::io;
 use std::net::{IpAddr, ToSocketAddrs};
-use std::sync::Arc;
 
 use url::{Host, Url};
 
 pub use self::ranges::Network;
 use self::ranges::{embedded, special_use};
 use crate::error::BoxError;
-use crate::settings::Settings;
 
 /// Looks up the addresses of a target's host, in place of the system's resolver. It may block.
 pub trait Resolver: Send + Sync + 'static {
@@ -51,35 +49,57 @@ pub(crate) enum Unreachable {
     Refused(String),
 }
 
+/// The addresses and ports that the operator has opened or closed. Each field is a setting.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct GuardOptions {
+    pub https_only: bool,
+    pub allow_ports: Vec<u16>,
+    pub allow_networks: Vec<Network>,
+    pub owner_allow_networks: Vec<Network>,
+    pub block_networks: Vec<Network>,
+}
+
+#[cfg(test)]
+impl GuardOptions {
+    /// What the default settings give. A test of the settings checks that it still is.
+    pub fn defaults() -> Self {
+        Self {
+            https_only: false,
+            allow_ports: vec![80, 443],
+            allow_networks: Vec::new(),
+            owner_allow_networks: Vec::new(),
+            block_networks: Vec::new(),
+        }
+    }
+}
+
 pub(crate) struct Guard {
-    settings: Arc<Settings>,
+    options: GuardOptions,
     resolver: Box<dyn Resolver>,
     validators: Vec<Validator>,
 }
 
 impl Guard {
     pub fn new(
-        settings: Arc<Settings>,
+        options: GuardOptions,
         resolver: Option<Box<dyn Resolver>>,
         validators: Vec<Validator>,
     ) -> Self {
-        Self { settings, resolver: resolver.unwrap_or(Box::new(system_resolver)), validators }
+        Self { options, resolver: resolver.unwrap_or(Box::new(system_resolver)), validators }
     }
 
     /// Everything that can be checked without resolving a name.
     pub fn check_url(&self, url: &Url, owner: Option<&str>) -> Result<Access, String> {
         match url.scheme() {
-            "http" if self.settings.https_only => {
+            "http" if self.options.https_only => {
                 return Err("THORN_HTTPS_ONLY is set; use an https URL".into());
             }
             "http" | "https" => {}
             _ => return Err("a webhook's URL must start with http:// or https://".into()),
         }
         let port = url.port_or_known_default().unwrap_or_default();
-        let access = Access {
-            owned: owner.is_some(),
-            usual_port: self.settings.allow_ports.contains(&port),
-        };
+        let access =
+            Access { owned: owner.is_some(), usual_port: self.options.allow_ports.contains(&port) };
         match url.host() {
             Some(Host::Ipv4(address)) => self.check_address(address.into(), access)?,
             Some(Host::Ipv6(address)) => self.check_address(address.into(), access)?,
@@ -129,7 +149,7 @@ impl Guard {
 
     fn check_address(&self, address: IpAddr, access: Access) -> Result<(), String> {
         let address = address.to_canonical();
-        let mut blocked = self.settings.block_networks.iter();
+        let mut blocked = self.options.block_networks.iter();
         if let Some(network) = blocked.find(|n| {
             n.contains(address) || embedded(address).is_some_and(|inner| n.contains(inner))
         }) {
@@ -147,14 +167,14 @@ impl Guard {
 
     fn opened(&self, access: Access) -> (&[Network], &'static str) {
         if access.owned {
-            (&self.settings.owner_allow_networks, "THORN_OWNER_ALLOW_NETWORKS")
+            (&self.options.owner_allow_networks, "THORN_OWNER_ALLOW_NETWORKS")
         } else {
-            (&self.settings.allow_networks, "THORN_ALLOW_NETWORKS")
+            (&self.options.allow_networks, "THORN_ALLOW_NETWORKS")
         }
     }
 
     fn port_refusal(&self) -> String {
-        let ports = &self.settings.allow_ports;
+        let ports = &self.options.allow_ports;
         format!("its port is not one of {ports:?}; to allow it, add it to THORN_ALLOW_PORTS")
     }
 }
@@ -163,16 +183,30 @@ impl Guard {
 mod tests {
     use super::*;
 
+    fn options(settings: &[(&str, &str)]) -> GuardOptions {
+        let mut options = GuardOptions::defaults();
+        for (name, value) in settings {
+            let networks = || value.split(", ").map(|network| network.parse().unwrap()).collect();
+            match *name {
+                "https_only" => options.https_only = value.parse().unwrap(),
+                "allow_ports" => options.allow_ports = vec![value.parse().unwrap()],
+                "allow_networks" => options.allow_networks = networks(),
+                "owner_allow_networks" => options.owner_allow_networks = networks(),
+                "block_networks" => options.block_networks = networks(),
+                other => panic!("the guard has no option {other}"),
+            }
+        }
+        options
+    }
+
     fn check(settings: &[(&str, &str)], url: &str, owner: Option<&str>) -> Result<(), String> {
-        let settings =
-            settings.iter().fold(Settings::default(), |s, (key, value)| s.set(key, value).unwrap());
         let resolver = |host: &str| match host {
             "public.test" => Ok(vec!["8.8.8.8".parse().unwrap()]),
             "localhost" => Ok(vec!["::1".parse().unwrap(), "127.0.0.1".parse().unwrap()]),
             "internal.test" => Ok(vec!["10.1.2.3".parse().unwrap()]),
             _ => Err(io::Error::other("unknown name")),
         };
-        Guard::new(Arc::new(settings), Some(Box::new(resolver)), Vec::new())
+        Guard::new(options(settings), Some(Box::new(resolver)), Vec::new())
             .check_new(&url.parse().unwrap(), owner)
     }
 

@@ -1,0 +1,122 @@
+//! Turns the settings into the options of each part. No part below this module sees [`Settings`].
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Settings;
+use crate::broker::BrokerOptions;
+use crate::bus::HandlerOptions;
+use crate::clock::micros;
+use crate::event::EventOptions;
+use crate::event::retry::RetryOptions;
+use crate::event::reverse::Reverser;
+use crate::subscription::breaker::BreakerOptions;
+use crate::subscription::guard::GuardOptions;
+#[cfg(feature = "email")]
+use crate::transport::SmtpOptions;
+use crate::transport::{ClientOptions, MailOptions, WebhookOptions};
+
+impl Settings {
+    #[doc(hidden)]
+    pub fn event_options(&self, reverser: Option<Arc<dyn Reverser>>) -> EventOptions {
+        EventOptions {
+            source: self.source.clone(),
+            max_payload: self.max_payload,
+            public_without_sender: self.public_without_sender,
+            reverser,
+        }
+    }
+
+    pub(crate) fn retry_options(&self) -> RetryOptions {
+        RetryOptions {
+            enabled: self.retry,
+            max: self.retry_max,
+            delay: micros(self.retry_delay),
+            backoff: self.retry_backoff,
+            jitter: self.retry_jitter,
+            max_delay: micros(self.retry_max_delay),
+            schedule: self.retry_schedule.iter().copied().map(micros).collect(),
+        }
+    }
+
+    pub(crate) fn breaker_options(&self) -> BreakerOptions {
+        // Someone who asks for quick retries does not expect the breaker to wait longer than they do.
+        BreakerOptions {
+            probe_interval: micros(self.probe_interval.min(self.retry_delay)),
+            pause: micros(self.retry_delay.min(Duration::from_secs(1))),
+            disable_after: micros(self.disable_after),
+        }
+    }
+
+    pub(crate) fn guard_options(&self) -> GuardOptions {
+        GuardOptions {
+            https_only: self.https_only,
+            allow_ports: self.allow_ports.clone(),
+            allow_networks: self.allow_networks.clone(),
+            owner_allow_networks: self.owner_allow_networks.clone(),
+            block_networks: self.block_networks.clone(),
+        }
+    }
+
+    pub(crate) fn webhook_options(&self) -> WebhookOptions {
+        WebhookOptions {
+            timeout: self.event_timeout,
+            user_agent: self.user_agent.clone(),
+            signer: self.hmac_signer,
+            client: ClientOptions {
+                proxy: self.proxy.clone(),
+                root_ca: self.root_ca.clone(),
+                max_idle_per_host: self.max_in_flight,
+            },
+        }
+    }
+
+    pub(crate) fn mail_options(&self) -> MailOptions {
+        MailOptions {
+            provider: self.mail_provider,
+            subject_prefix: self.mail_subject_prefix.clone(),
+            #[cfg(feature = "email")]
+            smtp: SmtpOptions {
+                host: self.smtp_host.clone(),
+                port: self.smtp_port,
+                tls: self.smtp_tls,
+                root_ca: self.root_ca.clone(),
+                user: self.smtp_user.clone(),
+                password: self.smtp_password.clone(),
+                timeout: self.smtp_timeout,
+                from_name: self.mail_from_name.clone(),
+                from_address: self.mail_from_address.clone(),
+            },
+        }
+    }
+
+    pub(crate) fn handler_options(&self) -> HandlerOptions {
+        HandlerOptions {
+            keys: self.declared.handlers.clone(),
+            allow_unknown: false,
+            timeout: self.handler_timeout,
+        }
+    }
+
+    pub(crate) fn broker_options(&self) -> BrokerOptions {
+        BrokerOptions {
+            url: self.broker_url.clone(),
+            exchange: self.broker_exchange.clone(),
+            queues: self.broker_queues,
+            root_ca: self.root_ca.clone(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_parts_are_tested_with_the_default_settings() {
+        let settings = Settings::default();
+        assert_eq!(settings.retry_options(), RetryOptions::defaults());
+        assert_eq!(settings.breaker_options(), BreakerOptions::defaults());
+        assert_eq!(settings.guard_options(), GuardOptions::defaults());
+    }
+}
