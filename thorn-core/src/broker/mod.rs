@@ -2,19 +2,24 @@
 
 #[cfg(feature = "amqp")]
 mod amqp;
+mod consumer;
 mod inbox;
 mod message;
 mod relay;
+mod run_mode;
 
 use std::path::PathBuf;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use self::consumer::Consumer;
 pub use self::inbox::Inbox;
-pub(crate) use self::inbox::feed;
+pub(crate) use self::inbox::InboxDependencies;
 pub use self::message::QueueMessage;
 pub use self::relay::Relay;
+pub(crate) use self::relay::{RelayDependencies, RelayOptions};
+pub(crate) use self::run_mode::{MAX_FAILURES_IN_A_ROW, RunMode};
 use crate::error::{BoxError, Error, Result};
 use crate::subscription::secret::Secret;
 
@@ -78,6 +83,3 @@ pub(crate) fn built_in(options: &BrokerOptions) -> Result<Option<Arc<dyn Queue>>
 fn backoff(failures: u32) -> Duration {
     (Duration::from_millis(50) * (1 << failures.min(8))).min(Duration::from_secs(2))
 }
-
-/// A relay or worker that should stop when idle gives up after this many: some 15 s.
-const PATIENCE: u32 = 12;

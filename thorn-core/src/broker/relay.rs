@@ -3,33 +3,52 @@
 use std::collections::HashMap;
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use uuid::Uuid;
 
-use super::{PATIENCE, Queue, QueueMessage, backoff};
+use super::{MAX_FAILURES_IN_A_ROW, Queue, QueueMessage, RunMode, backoff};
 use crate::clock::micros;
-use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::store::RegistryKind;
+use crate::metrics::Metrics;
+use crate::store::{Notifier, Registry, RegistryKind, RelayStore};
+
+/// The settings of the same names.
+pub(crate) struct RelayOptions {
+    pub lease: Duration,
+    pub poll_interval: Duration,
+    pub shutdown_timeout: Duration,
+}
+
+/// What a relay needs from the rest of its process.
+pub(crate) struct RelayDependencies {
+    pub options: RelayOptions,
+    /// `None` if no broker is set, which is an error once the relay runs.
+    pub queue: Option<Arc<dyn Queue>>,
+    pub store: Arc<dyn RelayStore>,
+    pub registry: Arc<dyn Registry>,
+    pub notifier: Notifier,
+    pub metrics: Arc<Metrics>,
+}
 
 /// Moves committed events from this database to the broker, in order within each series.
 ///
 /// Several can run on one database. One works, and another takes over when its lease ends.
 #[must_use = "a relay does nothing until it is run"]
 pub struct Relay {
-    engine: Arc<Engine>,
+    dependencies: RelayDependencies,
     id: Uuid,
-    until_idle: bool,
+    mode: RunMode,
 }
 
 impl Relay {
-    pub(crate) fn new(engine: Arc<Engine>) -> Self {
-        Self { engine, id: Uuid::now_v7(), until_idle: false }
+    pub(crate) fn new(dependencies: RelayDependencies) -> Self {
+        Self { dependencies, id: Uuid::now_v7(), mode: RunMode::UntilStopped }
     }
 
     /// Stops when the outbox is empty, or when the broker or the database stays away.
     pub fn until_idle(mut self) -> Self {
-        self.until_idle = true;
+        self.mode = RunMode::UntilIdle;
         self
     }
 
@@ -46,37 +65,39 @@ impl Relay {
                 "a relay needs a broker; set it, as in amqp://localhost",
             )
         };
-        let queue = self.engine.queue.clone().ok_or_else(unset)?;
+        let queue = self.dependencies.queue.clone().ok_or_else(unset)?;
         // What is cut short stays in the outbox, and is published again.
         let result = tokio::select! {
             result = self.keep_moving(&*queue) => result,
             () = pin!(stop) => Ok(()),
         };
         let handover =
-            self.engine.stores.registry.unregister(RegistryKind::Relay, self.id.to_string());
-        let _ = tokio::time::timeout(self.engine.settings.shutdown_timeout, handover).await;
+            self.dependencies.registry.unregister(RegistryKind::Relay, self.id.to_string());
+        let _ = tokio::time::timeout(self.dependencies.options.shutdown_timeout, handover).await;
         result
     }
 
     async fn keep_moving(&self, queue: &dyn Queue) -> Result<()> {
-        let (mut wakeups, mut failures) = (self.engine.wakeups(!self.until_idle), 0);
-        self.engine.metrics.beat();
+        let RelayDependencies { options, notifier, metrics, .. } = &self.dependencies;
+        let mut wakeups = self.mode.wakeups(notifier);
+        let mut failures = 0;
+        metrics.beat();
         loop {
             match self.move_batch(queue).await {
-                Ok(Some(0)) if self.until_idle => return Ok(()),
+                Ok(Some(0)) if self.mode == RunMode::UntilIdle => return Ok(()),
                 Ok(moved) => {
-                    self.engine.metrics.beat();
+                    metrics.beat();
                     failures = 0;
                     if moved.unwrap_or(0) == 0 {
-                        let _ = tokio::time::timeout(
-                            self.engine.settings.poll_interval,
-                            wakeups.next(),
-                        )
-                        .await;
+                        let _ = tokio::time::timeout(options.poll_interval, wakeups.next()).await;
                     }
                 }
                 Err(error @ (Error::Schema(_) | Error::Conflict(_))) => return Err(error),
-                Err(error) if self.until_idle && failures >= PATIENCE => return Err(error),
+                Err(error)
+                    if self.mode == RunMode::UntilIdle && failures >= MAX_FAILURES_IN_A_ROW =>
+                {
+                    return Err(error);
+                }
                 Err(error) => {
                     tracing::warn!(error = error.to_string(), "the relay will try again");
                     tokio::time::sleep(backoff(failures)).await;
@@ -88,13 +109,8 @@ impl Relay {
 
     /// Counts what it moved. `None` if it is another relay's turn.
     async fn move_batch(&self, queue: &dyn Queue) -> Result<Option<usize>> {
-        let Some(events) = self
-            .engine
-            .stores
-            .relay
-            .oldest_events(self.id, micros(self.engine.settings.lease))
-            .await?
-        else {
+        let RelayDependencies { options, store, metrics, .. } = &self.dependencies;
+        let Some(events) = store.oldest_events(self.id, micros(options.lease)).await? else {
             return Ok(None);
         };
         let began = tokio::time::Instant::now();
@@ -105,21 +121,21 @@ impl Relay {
             result = queue
                 .publish(&wave)
                 .await
-                .inspect_err(|_| self.engine.metrics.broker_errors.add(1))
+                .inspect_err(|_| metrics.broker_errors.add(1))
                 .map_err(Error::Broker);
             moved.extend(
                 wave.iter()
                     .filter(|_| result.is_ok())
                     .map(|message| (numbers[&message.id], message.id)),
             );
-            if result.is_err() || began.elapsed() > self.engine.settings.lease / 3 {
+            if result.is_err() || began.elapsed() > options.lease / 3 {
                 break;
             }
         }
         let count = moved.len();
         if count > 0 {
-            self.engine.stores.relay.delete_relayed(moved).await?;
-            self.engine.metrics.relayed.add(count as u64);
+            store.delete_relayed(moved).await?;
+            metrics.relayed.add(count as u64);
         }
         result.map(|()| Some(count))
     }

@@ -31,17 +31,6 @@ impl Engine {
         Ok(())
     }
 
-    /// Notes that a worker with this process's handlers is running.
-    pub(crate) async fn serve_handlers(&self) -> Result<()> {
-        let names: Vec<_> =
-            self.handlers.names().map(|name| (name.to_owned(), String::new())).collect();
-        if names.is_empty() {
-            Ok(())
-        } else {
-            self.stores.registry.register(RegistryKind::Handler, names).await
-        }
-    }
-
     /// Deletes a stored handler. Workers remove its backlog in small batches.
     pub async fn retire_handler(&self, name: &str) -> Result<()> {
         let missing = Error::NotFound(format!("handler {name:?}"));

@@ -14,6 +14,7 @@ use crate::store::delivery::Delivery;
 use crate::store::delivery_id;
 use crate::subscription::{SubscriptionQuery, notice};
 use crate::transport::{Message, Recipient};
+use crate::worker::Startup;
 
 /// What a delivery sends, as its subscription is now. Signatures and secret values are left out.
 #[derive(Serialize)]

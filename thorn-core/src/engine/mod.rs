@@ -3,29 +3,25 @@
 mod admin;
 mod declarations;
 mod inspect;
+mod services;
 mod subscribe;
-mod wakeups;
 
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
-use tokio::sync::watch;
-
 pub use self::admin::Admin;
 pub use self::inspect::Preview;
-use crate::broker::{self, Queue, Relay};
+use crate::broker::{self, Queue};
 use crate::bus::{Handler, HandlerOptions, Handlers};
 use crate::error::Result;
 use crate::event::NewEvent;
 use crate::metrics::Metrics;
 use crate::settings::Settings;
-use crate::store::{ReplayRequest, Stores};
+use crate::store::{Notifier, ReplayRequest, Stores};
 use crate::subscription::guard::{Guard, Resolver, Validator};
 use crate::subscription::vault::Vault;
-use crate::subscription::{EMAIL, WEBHOOK};
 use crate::transport::codec::{Codec, Codecs};
-use crate::transport::{Mailer, Transport, Transports, Webhooks};
-use crate::worker::Worker;
+use crate::transport::{Mailer, Webhooks};
 
 /// What the builder of a `Thorn` collects for this crate.
 #[derive(Default)]
@@ -45,12 +41,12 @@ pub struct EngineConfig {
 
 /// The settings, the store, and everything built from them.
 pub struct Engine {
-    pub(crate) settings: Arc<Settings>,
-    pub(crate) stores: Stores,
-    pub(crate) vault: Arc<Vault>,
-    pub(crate) wake: watch::Sender<()>,
-    pub(crate) queue: Option<Arc<dyn Queue>>,
-    pub(crate) metrics: Metrics,
+    settings: Settings,
+    stores: Stores,
+    vault: Arc<Vault>,
+    notifier: Notifier,
+    queue: Option<Arc<dyn Queue>>,
+    metrics: Arc<Metrics>,
     handlers: Handlers,
     event_types: Vec<(String, String)>,
     declarations_stored: AtomicBool,
@@ -65,15 +61,16 @@ impl Engine {
     /// Fails if a setting cannot work.
     pub fn new(config: EngineConfig, stores: Stores) -> Result<Self> {
         config.settings.check()?;
-        let settings = Arc::new(config.settings);
+        let settings = config.settings;
         let handler_options =
             HandlerOptions { allow_unknown: config.standalone, ..settings.handler_options() };
+        let queue = match config.queue {
+            Some(queue) => Some(queue),
+            None => broker::built_in(&settings.broker_options())?,
+        };
         let engine = Self {
-            queue: config.queue.map_or_else(
-                || broker::built_in(&settings.broker_options()),
-                |queue| Ok(Some(queue)),
-            )?,
-            metrics: Metrics::default(),
+            queue,
+            metrics: Arc::default(),
             handlers: Handlers::new(config.handlers, &handler_options)?,
             event_types: config.event_types,
             declarations_stored: AtomicBool::new(false),
@@ -85,25 +82,16 @@ impl Engine {
             )),
             vault: Arc::new(Vault::new(&settings.encryption_key)),
             codecs: Arc::new(Codecs::new(config.codecs)),
-            wake: watch::Sender::new(()),
+            notifier: Notifier::new(settings.notify.then(|| stores.outbox.clone())),
             webhooks: OnceLock::new(),
             settings,
             stores,
         };
         if engine.settings.root_ca.is_some() {
-            engine.transports()?;
+            // A certificate file that cannot be read is reported now, not when a worker starts.
+            engine.webhooks()?;
         }
         Ok(engine)
-    }
-
-    /// A worker that delivers this engine's events, and runs its handlers.
-    pub fn worker(self: &Arc<Self>) -> Worker {
-        Worker::new(self.clone())
-    }
-
-    /// A relay that moves this engine's events to its broker.
-    pub fn relay(self: &Arc<Self>) -> Relay {
-        Relay::new(self.clone())
     }
 
     /// The settings.
@@ -138,31 +126,11 @@ impl Engine {
 
     /// Tells workers that something was committed: those in this process, or else all others.
     pub fn wake(&self) {
-        if self.wake.send(()).is_err() && self.settings.notify {
-            self.stores.outbox.notify();
-        }
+        self.notifier.wake();
     }
 
     /// Makes finished deliveries pending again, and counts them.
     pub async fn replay(&self, which: ReplayRequest) -> Result<u64> {
         self.stores.log.replay(which).await.inspect(|_| self.wake())
-    }
-
-    /// The transports that this process has, by the kind of target that each serves.
-    pub(crate) fn transports(&self) -> Result<Transports> {
-        let webhooks = match self.webhooks.get() {
-            Some(built) => built,
-            None => {
-                let built = Webhooks::new(
-                    self.settings.webhook_options(),
-                    self.guard.clone(),
-                    self.codecs.clone(),
-                )?;
-                self.webhooks.get_or_init(|| Arc::new(built))
-            }
-        };
-        let built_in: [(String, Arc<dyn Transport>); 2] =
-            [(WEBHOOK.into(), webhooks.clone()), (EMAIL.into(), self.mailer.clone())];
-        Ok(built_in.into_iter().chain(self.handlers.transports()).collect())
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Settings;
-use crate::broker::BrokerOptions;
+use crate::broker::{BrokerOptions, RelayOptions};
 use crate::bus::HandlerOptions;
 use crate::clock::micros;
 use crate::event::EventOptions;
@@ -15,6 +15,7 @@ use crate::subscription::guard::GuardOptions;
 #[cfg(feature = "email")]
 use crate::transport::SmtpOptions;
 use crate::transport::{ClientOptions, MailOptions, WebhookOptions};
+use crate::worker::WorkerOptions;
 
 impl Settings {
     #[doc(hidden)]
@@ -27,7 +28,7 @@ impl Settings {
         }
     }
 
-    pub(crate) fn retry_options(&self) -> RetryOptions {
+    fn retry_options(&self) -> RetryOptions {
         RetryOptions {
             enabled: self.retry,
             max: self.retry_max,
@@ -39,7 +40,7 @@ impl Settings {
         }
     }
 
-    pub(crate) fn breaker_options(&self) -> BreakerOptions {
+    fn breaker_options(&self) -> BreakerOptions {
         // Someone who asks for quick retries does not expect the breaker to wait longer than they do.
         BreakerOptions {
             probe_interval: micros(self.probe_interval.min(self.retry_delay)),
@@ -95,6 +96,29 @@ impl Settings {
             keys: self.declared.handlers.clone(),
             allow_unknown: false,
             timeout: self.handler_timeout,
+        }
+    }
+
+    pub(crate) fn worker_options(&self) -> WorkerOptions {
+        WorkerOptions {
+            enabled: self.is_sending(),
+            lease: self.lease,
+            poll_interval: self.poll_interval,
+            shutdown_timeout: self.shutdown_timeout,
+            retention: self.retention,
+            max_in_flight: self.max_in_flight,
+            max_in_flight_per_target: self.max_in_flight_per_target,
+            retry_after_max: self.retry_after_max,
+            retry: self.retry_options(),
+            breaker: self.breaker_options(),
+        }
+    }
+
+    pub(crate) fn relay_options(&self) -> RelayOptions {
+        RelayOptions {
+            lease: self.lease,
+            poll_interval: self.poll_interval,
+            shutdown_timeout: self.shutdown_timeout,
         }
     }
 

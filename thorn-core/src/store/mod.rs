@@ -4,6 +4,7 @@
 
 pub(crate) mod delivery;
 mod log;
+mod notifier;
 mod outbox;
 mod queue;
 mod registry;
@@ -14,6 +15,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 
 pub use self::log::*;
+pub(crate) use self::notifier::{Notifier, Wakeups};
 pub use self::outbox::*;
 pub use self::queue::*;
 pub use self::registry::*;

@@ -8,11 +8,10 @@ use futures_util::FutureExt;
 use tracing::Instrument;
 use uuid::Uuid;
 
+use super::{WorkerDependencies, WorkerOptions};
 use crate::clock::{Micros, micros, to_micros};
-use crate::engine::Engine;
 use crate::error::panic_message;
 use crate::event::{Extra, NewEvent, retry};
-use crate::settings::Settings;
 use crate::store::delivery::Attempt;
 use crate::store::{AttemptRow, Claim, Disposition, Outcome, delivery_id};
 use crate::subscription::breaker::TargetSignal;
@@ -72,7 +71,7 @@ impl Destination {
 
 /// What every attempt of one worker needs.
 pub(super) struct Executor {
-    pub engine: Arc<Engine>,
+    pub dependencies: Arc<WorkerDependencies>,
     pub transports: Transports,
     pub callbacks: Callbacks,
 }
@@ -91,7 +90,8 @@ impl Executor {
                 .transports
                 .get(&target.kind)
                 .ok_or("this worker has no transport for the target")?;
-            let recipient = Recipient::new(subscription.clone(), target, &self.engine.vault, now);
+            let recipient =
+                Recipient::new(subscription.clone(), target, &self.dependencies.vault, now);
             transport.clone().open(recipient.map_err(|error| error.to_string())?)
         };
         let channel = catch_unwind(AssertUnwindSafe(open))
@@ -121,7 +121,7 @@ impl Executor {
         };
         let policy = to.channel.as_ref().ok().and_then(|channel| channel.policy());
         let policy = policy.or_else(|| message.as_ref().ok()?.extra.retry.as_ref());
-        let (next, signal) = judge(&reply, policy, claim.failures, &self.engine.settings);
+        let (next, signal) = judge(&reply, policy, claim.failures, &self.dependencies.options);
         let attempt = AttemptRow {
             number: claim.attempts + 1,
             started_at,
@@ -156,7 +156,7 @@ impl Executor {
         let event = claim.event.as_ref()?;
         let delivery = delivery_id(event.uuid, claim.lease.target);
         let will_retry = matches!(next, Disposition::RetryIn(_));
-        let metrics = &self.engine.metrics;
+        let metrics = &self.dependencies.metrics;
         metrics.attempt_duration.observe(attempt.duration);
         match verdict {
             Verdict::Accepted => {
@@ -208,9 +208,9 @@ fn judge(
     reply: &Reply,
     policy: Option<&retry::Retry>,
     earlier_failures: u32,
-    settings: &Settings,
+    options: &WorkerOptions,
 ) -> (Disposition, Option<TargetSignal>) {
-    let asked = reply.retry_after.map(|wait| micros(wait.min(settings.retry_after_max)));
+    let asked = reply.retry_after.map(|wait| micros(wait.min(options.retry_after_max)));
     let signal = match reply.verdict {
         Verdict::Accepted => Some(TargetSignal::Accepted),
         Verdict::Refused => Some(TargetSignal::Refused),
@@ -224,12 +224,7 @@ fn judge(
         Verdict::Accepted => Disposition::Delivered,
         Verdict::Gone | Verdict::Hopeless => Disposition::Failed,
         _ => {
-            let wait = retry::wait(
-                policy,
-                &settings.retry_options(),
-                earlier_failures + 1,
-                fastrand::f64(),
-            );
+            let wait = retry::wait(policy, &options.retry, earlier_failures + 1, fastrand::f64());
             wait.map_or(Disposition::Failed, |wait| {
                 Disposition::RetryIn(wait.max(asked.unwrap_or(0)))
             })

@@ -9,9 +9,9 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::WorkerOptions;
 use super::attempt::Destination;
 use super::chains::Chains;
-use crate::settings::Settings;
 use crate::store::{Claim, Disposition, Lease, Outcome, TargetCapacity, WorkerCapacity};
 use crate::subscription::TargetId;
 use crate::subscription::breaker::{DEAD_AFTER, TargetSignal};
@@ -72,7 +72,7 @@ pub(super) struct Lanes {
 }
 
 impl Lanes {
-    pub fn new(settings: &Settings) -> Self {
+    pub fn new(options: &WorkerOptions) -> Self {
         Self {
             lanes: HashMap::new(),
             turns: VecDeque::new(),
@@ -81,9 +81,9 @@ impl Lanes {
             chains: Chains::default(),
             in_flight: 0,
             bytes: 0,
-            max_in_flight: settings.max_in_flight,
-            max_per_target: settings.max_in_flight_per_target.min(settings.max_in_flight),
-            max_wait: (settings.lease / 2).min(Duration::from_secs(5)),
+            max_in_flight: options.max_in_flight,
+            max_per_target: options.max_in_flight_per_target.min(options.max_in_flight),
+            max_wait: (options.lease / 2).min(Duration::from_secs(5)),
         }
     }
 

@@ -2,6 +2,7 @@
 
 mod attempt;
 mod chains;
+mod dependencies;
 mod lanes;
 mod pace;
 mod run;
@@ -15,8 +16,9 @@ use tokio::task::JoinHandle;
 
 use self::attempt::Callbacks;
 pub use self::attempt::Report;
+pub(crate) use self::dependencies::{Startup, WorkerDependencies, WorkerOptions};
 use self::run::Run;
-use crate::engine::Engine;
+use crate::broker::RunMode;
 use crate::error::{Error, Result};
 
 /// Delivers committed events. Any number can run on one database, in any number of processes.
@@ -24,19 +26,19 @@ use crate::error::{Error, Result};
 /// It needs a tokio runtime with time and I/O enabled.
 #[must_use = "a worker does nothing until it is run or spawned"]
 pub struct Worker {
-    engine: Arc<Engine>,
+    dependencies: Arc<WorkerDependencies>,
     callbacks: Callbacks,
-    until_idle: bool,
+    mode: RunMode,
     max_events: Option<u64>,
     ttl: Option<Duration>,
 }
 
 impl Worker {
-    pub(crate) fn new(engine: Arc<Engine>) -> Self {
+    pub(crate) fn new(dependencies: WorkerDependencies) -> Self {
         Self {
-            engine,
+            dependencies: Arc::new(dependencies),
             callbacks: Callbacks::default(),
-            until_idle: false,
+            mode: RunMode::UntilStopped,
             max_events: None,
             ttl: None,
         }
@@ -74,7 +76,7 @@ impl Worker {
 
     /// Stops when nothing is due and nothing is in flight, or when the database stays away.
     pub fn until_idle(mut self) -> Self {
-        self.until_idle = true;
+        self.mode = RunMode::UntilIdle;
         self
     }
 
@@ -93,9 +95,9 @@ impl Worker {
     /// A database that fails is logged and tried again. The error is for tables that are missing
     /// or of a newer release.
     pub async fn run_until(self, stop: impl Future<Output = ()>) -> Result<()> {
-        if !self.engine.settings.is_sending() {
+        if !self.dependencies.options.enabled {
             tracing::warn!("THORN_DISPATCHER is disabled, so this worker delivers nothing");
-            if !self.until_idle && self.max_events.is_none() {
+            if self.mode == RunMode::UntilStopped && self.max_events.is_none() {
                 let _ = tokio::time::timeout(self.ttl.unwrap_or(Duration::MAX), stop).await;
             }
             return Ok(());

@@ -8,14 +8,13 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
-use super::Worker;
 use super::attempt::Executor;
 use super::lanes::Lanes;
 use super::pace::Pace;
 use super::stage::Stage;
-use crate::broker;
+use super::{Worker, WorkerDependencies, WorkerOptions};
+use crate::broker::{MAX_FAILURES_IN_A_ROW, RunMode};
 use crate::clock::micros;
-use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::store::{
     ClaimBatch, ClaimRequest, ClaimResult, FanOutRequest, FanOutResult, MaintenanceCursor, Outcome,
@@ -32,9 +31,6 @@ const MAX_UNRECORDED: usize = 4096;
 
 /// How long a stopping worker keeps trying to record, after its attempts have ended.
 const LAST_RECORD: Duration = Duration::from_secs(5);
-
-/// A worker that should stop when idle gives up after this many failures in a row: some 15 s.
-const PATIENCE: u32 = 12;
 
 const MAINTENANCE_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -53,7 +49,7 @@ enum Phase {
 }
 
 pub(super) struct Run {
-    engine: Arc<Engine>,
+    dependencies: Arc<WorkerDependencies>,
     executor: Arc<Executor>,
     kinds: Arc<[String]>,
     router: Arc<Mutex<Router>>,
@@ -89,21 +85,25 @@ pub(super) struct Run {
     next_maintenance: Instant,
 
     phase: Phase,
-    until_idle: bool,
+    mode: RunMode,
     attempts_left: u64,
     stop_at: Instant,
 }
 
 impl Run {
     pub fn new(worker: Worker) -> Result<Self> {
-        let Worker { engine, callbacks, until_idle, max_events, ttl } = worker;
-        let transports = engine.transports()?;
+        let Worker { dependencies, callbacks, mode, max_events, ttl } = worker;
+        let transports = dependencies.startup.transports()?;
         let now = Instant::now();
         Ok(Self {
             kinds: transports.keys().cloned().collect(),
-            executor: Arc::new(Executor { engine: engine.clone(), transports, callbacks }),
+            executor: Arc::new(Executor {
+                dependencies: dependencies.clone(),
+                transports,
+                callbacks,
+            }),
             router: Arc::default(),
-            lanes: Lanes::new(&engine.settings),
+            lanes: Lanes::new(&dependencies.options),
             attempts: JoinSet::new(),
             check: Stage::new("start"),
             fan_out: Stage::new("fan-out"),
@@ -112,7 +112,7 @@ impl Run {
             renew: Stage::new("renew"),
             maintenance: Stage::new("clean-up"),
             heartbeat: Stage::new("upkeep"),
-            feeding: engine.queue.is_some(),
+            feeding: dependencies.consumer.is_some(),
             pace: Pace::new(),
             claimed_at: now,
             fanned_out_at: now,
@@ -127,24 +127,25 @@ impl Run {
             next_renewal: now,
             next_maintenance: now,
             phase: Phase::Running,
-            until_idle,
+            mode,
             attempts_left: max_events.unwrap_or(u64::MAX),
             stop_at: after(ttl.unwrap_or(Duration::MAX)),
-            engine,
+            dependencies,
         })
     }
 
     pub async fn run(mut self, stop: impl Future<Output = ()>) -> Result<()> {
-        let mut wakeups = self.engine.wakeups(!self.until_idle);
+        let mut wakeups = self.mode.wakeups(&self.dependencies.notifier);
         let (ready, is_ready) = watch::channel(false);
-        let (engine, until_idle) = (self.engine.clone(), self.until_idle);
+        let consumer = self.dependencies.consumer.clone();
+        let mode = self.mode;
         let mut feed = pin!(async move {
-            match engine.queue.clone() {
-                Some(queue) => broker::feed(engine, queue, is_ready, until_idle).await,
+            match consumer {
+                Some(consumer) => consumer.run(is_ready, mode).await,
                 None => Ok(()),
             }
         });
-        self.engine.metrics.beat();
+        self.dependencies.metrics.beat();
         let (mut stop, mut timer) = (pin!(stop), pin!(sleep_until(Instant::now())));
         self.check.want(WakeReason::Notified);
         loop {
@@ -195,7 +196,12 @@ impl Run {
                 Err(error) if !matches!(error, Error::Store(_)) && !self.check.is_settled() => {
                     return Err(error);
                 }
-                Err(error) if self.until_idle && self.failures() >= PATIENCE => return Err(error),
+                Err(error)
+                    if self.mode == RunMode::UntilIdle
+                        && self.failures() >= MAX_FAILURES_IN_A_ROW =>
+                {
+                    return Err(error);
+                }
                 _ => {}
             }
         }
@@ -210,20 +216,21 @@ impl Run {
     }
 
     fn begin_stop(&mut self) {
-        self.phase = Phase::Stopping(after(self.engine.settings.shutdown_timeout));
+        self.phase = Phase::Stopping(after(self.dependencies.options.shutdown_timeout));
     }
 
     /// Acts on the deadlines that have passed.
     fn keep_time(&mut self) {
-        let (now, settings) = (Instant::now(), self.engine.settings.clone());
+        let now = Instant::now();
+        let WorkerOptions { poll_interval, lease, .. } = self.dependencies.options;
         if now >= self.next_poll {
             // A worker that stops when idle could otherwise be kept busy by its own polls.
             let first = !self.check.is_settled();
-            if first || !self.until_idle || self.lanes.held() > 0 {
+            if first || self.mode == RunMode::UntilStopped || self.lanes.held() > 0 {
                 self.look(WakeReason::Poll);
             }
             self.lanes.prune();
-            self.next_poll = after(settings.poll_interval);
+            self.next_poll = after(poll_interval);
         }
         if self.next_due.take_if(|at| now >= *at).is_some() {
             self.claim.want(WakeReason::Notified);
@@ -232,7 +239,7 @@ impl Run {
             if self.lanes.held() > 0 {
                 self.renew.want(WakeReason::Notified);
             }
-            self.next_renewal = after(settings.lease / 3);
+            self.next_renewal = after(lease / 3);
         }
         if now >= self.next_maintenance {
             self.maintenance.want(WakeReason::Poll);
@@ -271,30 +278,15 @@ impl Run {
     }
 
     fn start_calls(&mut self) {
-        let engine = self.engine.clone();
-        let (stores, settings) = (&engine.stores, &engine.settings);
-        self.check.start(|_| {
-            let engine = engine.clone();
-            Box::pin(async move {
-                engine.stores.schema.check().await?;
-                engine.store_declarations().await?;
-                engine
-                    .stores
-                    .schema
-                    .capture_faults()
-                    .await?
-                    .iter()
-                    .for_each(|fault| tracing::error!(fault, "trigger capture needs attention"));
-                Ok(())
-            })
-        });
+        let dependencies = self.dependencies.clone();
+        let WorkerDependencies { queue, options, .. } = &*dependencies;
+        self.check.start(|_| Box::pin(dependencies.clone().start_up()));
         if !self.check.is_settled() {
             return;
         }
         self.gather_outcomes();
-        self.record
-            .start(|_| stores.queue.record(self.recording.clone(), settings.breaker_options()));
-        self.renew.start(|_| stores.queue.renew(self.lanes.leases(), micros(settings.lease)));
+        self.record.start(|_| queue.record(self.recording.clone(), options.breaker));
+        self.renew.start(|_| queue.renew(self.lanes.leases(), micros(options.lease)));
         if self.phase != Phase::Running || self.attempts_left == 0 {
             return;
         }
@@ -302,13 +294,13 @@ impl Run {
             let mut capacity = lanes.capacity();
             let room = if lanes.outcomes.len() < MAX_UNRECORDED { self.attempts_left } else { 0 };
             capacity.total = capacity.total.min(usize::try_from(room).unwrap_or(usize::MAX));
-            let (lease, probe_interval) =
-                (micros(settings.lease), settings.breaker_options().probe_interval);
+            let lease = micros(options.lease);
+            let probe_interval = options.breaker.probe_interval;
             ClaimRequest { kinds: self.kinds.clone(), capacity, lease, probe_interval }
         };
         self.claim.start(|_| {
             self.claimed_at = Instant::now();
-            stores.queue.claim(request(&self.lanes))
+            queue.claim(request(&self.lanes))
         });
         if self.pace.allows(
             self.lanes.queued(),
@@ -318,18 +310,15 @@ impl Run {
             self.fan_out.start(|reason| {
                 self.fanned_out_at = Instant::now();
                 let (limit, keeps_pace) = (self.pace.limit, self.pace.is_kept());
-                stores.queue.fan_out(
+                queue.fan_out(
                     self.router.clone(),
                     FanOutRequest { reason, limit, claim: request(&self.lanes), keeps_pace },
                 )
             });
         }
         self.maintenance
-            .start(|_| stores.queue.maintain(micros(settings.retention), self.maintenance_cursor));
-        self.heartbeat.start(|_| {
-            let engine = engine.clone();
-            Box::pin(async move { engine.serve_handlers().await })
-        });
+            .start(|_| queue.maintain(micros(options.retention), self.maintenance_cursor));
+        self.heartbeat.start(|_| Box::pin(dependencies.clone().heartbeat()));
     }
 
     /// Makes the next batch to record, unless waiting would make it larger at no cost.
@@ -361,7 +350,7 @@ impl Run {
 
     fn claimed(&mut self, claimed: ClaimResult) {
         if self.fan_out.failures == 0 && self.record.failures == 0 {
-            self.engine.metrics.beat();
+            self.dependencies.metrics.beat();
         }
         if claimed.more {
             self.claim.want(WakeReason::Notified);
@@ -418,7 +407,7 @@ impl Run {
                     self.next_maintenance = Instant::now();
                     return false;
                 }
-                idle && self.until_idle
+                idle && self.mode == RunMode::UntilIdle
                     && !self.feeding
                     && self.maintenance.is_settled()
                     && !self.heartbeat.is_running()
