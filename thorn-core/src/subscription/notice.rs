@@ -8,26 +8,37 @@ use uuid::Uuid;
 use super::{SubscriptionRow, TargetRow};
 use crate::event::pattern::is_reserved;
 use crate::event::{EventFlags, NewEvent, StoredEvent};
-use crate::store::AttemptRow;
 
-/// `thorn.delivery.failed`, unless `event` is itself a notice.
+/// A delivery that has failed for good, with the result of its last attempt.
+pub(crate) struct FailedDelivery<'a> {
+    pub id: Uuid,
+    pub event: &'a StoredEvent,
+    /// The target's label.
+    pub target: &'a str,
+    pub attempts: u32,
+    pub status: Option<u16>,
+    pub error: Option<&'a str>,
+}
+
+/// `thorn.delivery.failed`, unless what failed is itself a `thorn.*` event.
 pub(crate) fn failed(
     subscription: &SubscriptionRow,
-    delivery: Uuid,
-    event: &StoredEvent,
-    attempt: &AttemptRow,
+    delivery: FailedDelivery<'_>,
 ) -> Option<NewEvent> {
+    let event = delivery.event;
+    if is_reserved(&event.name) {
+        return None;
+    }
     let details = json!({
-        "delivery": delivery,
+        "delivery": delivery.id,
         "event": event.name,
         "event_id": event.uuid,
-        "target": &*attempt.target,
-        "attempts": attempt.number,
-        "status": attempt.status,
-        "error": attempt.error,
+        "target": delivery.target,
+        "attempts": delivery.attempts,
+        "status": delivery.status,
+        "error": delivery.error,
     });
-    (!is_reserved(&event.name))
-        .then(|| notice("thorn.delivery.failed", &event.tenant, subscription, details))
+    Some(notice("thorn.delivery.failed", &event.tenant, subscription, details))
 }
 
 /// `thorn.subscription.disabled` if the whole subscription was, else `thorn.target.disabled`.

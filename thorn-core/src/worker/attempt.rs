@@ -15,6 +15,7 @@ use crate::event::{Extra, NewEvent, retry};
 use crate::store::delivery::Attempt;
 use crate::store::{AttemptRow, Claim, Disposition, Outcome, delivery_id};
 use crate::subscription::breaker::TargetSignal;
+use crate::subscription::notice::FailedDelivery;
 use crate::subscription::{SubscriptionRow, TargetRow, notice};
 use crate::text::cut;
 use crate::transport::{Channel, Message, Recipient, Reply, Transports, Verdict};
@@ -188,9 +189,18 @@ impl Executor {
                 tracing::error!(%delivery, error = panic_message(&*panic), "a callback failed");
             }
         }
-        (next == Disposition::Failed)
-            .then(|| notice::failed(&to.subscription, delivery, event, attempt))?
-            .map(Box::new)
+        if next != Disposition::Failed {
+            return None;
+        }
+        let failed = FailedDelivery {
+            id: delivery,
+            event,
+            target: &attempt.target,
+            attempts: attempt.number,
+            status: attempt.status,
+            error: attempt.error.as_deref(),
+        };
+        notice::failed(&to.subscription, failed).map(Box::new)
     }
 }
 
