@@ -1,13 +1,13 @@
 //! Bearer tokens. Only their digests are stored; a token is random enough to need no salt.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use axum::http::header::AUTHORIZATION;
 use axum::http::request::Parts;
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 use serde::Serialize;
-use thorn_core::internal::{RegistryKind, as_rfc3339};
+use thorn_core::internal::as_rfc3339;
 use thorn_core::{BoxError, Secret};
 use thorn_diesel::{Error, Thorn, ThornError};
 
@@ -76,60 +76,35 @@ impl Tokens {
             }
         }
         let token = Self::generate();
-        self.thorn
-            .engine()
-            .stores()
-            .registry
-            .register(
-                RegistryKind::Token,
-                vec![(digest(token.expose()), serde_json::json!(caller).to_string())],
-            )
-            .await?;
+        let caller = serde_json::json!(caller).to_string();
+        self.thorn.admin().store_token(digest(token.expose()), caller).await?;
         Ok(token)
     }
 
     /// The stored tokens.
     pub async fn list(&self) -> Result<Vec<TokenInfo>, Error> {
-        let stored = self
-            .thorn
-            .engine()
-            .stores()
-            .registry
-            .registered(RegistryKind::Token, None)
-            .await?
-            .into_iter()
-            .filter_map(|entry| {
-                let created_at = SystemTime::now()
-                    - std::time::Duration::from_micros(entry.age.max(0).unsigned_abs());
-                Some(TokenInfo {
-                    id: entry.name.get(..ID_LENGTH)?.to_owned(),
-                    caller: serde_json::from_str(&entry.detail).ok()?,
-                    created_at,
-                })
-            });
-        Ok(stored.collect())
+        let stored = self.thorn.admin().tokens().await?;
+        let readable = stored.into_iter().filter_map(|token| {
+            let age = Duration::from_micros(token.age.max(0).unsigned_abs());
+            Some(TokenInfo {
+                id: token.digest.get(..ID_LENGTH)?.to_owned(),
+                caller: serde_json::from_str(&token.caller).ok()?,
+                created_at: SystemTime::now() - age,
+            })
+        });
+        Ok(readable.collect())
     }
 
     /// Revokes a token, given itself or its id.
     pub async fn revoke(&self, token_or_id: &str) -> Result<(), Error> {
-        let (stores, hashed) = (self.thorn.engine().stores(), digest(token_or_id));
-        let mut names = stores
-            .registry
-            .registered(RegistryKind::Token, None)
-            .await?
-            .into_iter()
-            .map(|entry| entry.name);
-        let name = names.find(|name| *name == hashed || name.get(..ID_LENGTH) == Some(token_or_id));
-        stores
-            .registry
-            .unregister(
-                RegistryKind::Token,
-                name.ok_or_else(|| {
-                    ThornError::NotFound("such token; see `thorn token list`".to_owned())
-                })?,
-            )
-            .await?;
-        Ok(())
+        let admin = self.thorn.admin();
+        let hashed = digest(token_or_id);
+        let found = admin.tokens().await?.into_iter().find(|token| {
+            token.digest == hashed || token.digest.get(..ID_LENGTH) == Some(token_or_id)
+        });
+        let token = found
+            .ok_or_else(|| ThornError::NotFound("such token; see `thorn token list`".to_owned()))?;
+        Ok(admin.delete_token(token.digest).await?)
     }
 }
 
@@ -152,13 +127,7 @@ impl Authenticate for Tokens {
         }) {
             return Ok(Some(Caller::operator()));
         }
-        let stored = self
-            .thorn
-            .engine()
-            .stores()
-            .registry
-            .registered(RegistryKind::Token, Some(hashed))
-            .await?;
-        Ok(stored.first().map(|entry| serde_json::from_str(&entry.detail)).transpose()?)
+        let stored = self.thorn.admin().find_token(hashed).await?;
+        Ok(stored.map(|token| serde_json::from_str(&token.caller)).transpose()?)
     }
 }

@@ -137,6 +137,11 @@ impl Handlers {
         })
     }
 
+    /// The keys of a stored handler. Its subscription has two [`patterns`] for each, the key first.
+    pub fn stored_keys(row: &SubscriptionRow) -> Vec<String> {
+        row.pattern.split(' ').step_by(2).map(str::to_owned).collect()
+    }
+
     pub fn lookup(name: &str) -> SubscriptionLookup {
         SubscriptionLookup::Identity(SubscriptionLookup::identity(EVERY_TENANT, None, name))
     }

@@ -1,9 +1,55 @@
 //! What the REST API and the `thorn` command need beyond the public methods of a `Thorn`.
 
-use super::Engine;
-use crate::settings::Settings;
+use uuid::Uuid;
 
-/// The operator's view of an engine.
+use super::{Admitted, Engine, Preview};
+use crate::broker::Queue;
+use crate::bus::Handlers;
+use crate::clock::Micros;
+use crate::error::Result;
+use crate::metrics::Metrics;
+use crate::settings::Settings;
+use crate::store::delivery::Delivery;
+use crate::store::{Backlog, Period, Registry, RegistryEntry, RegistryKind, StatisticsScope};
+use crate::subscription::{Subscription, SubscriptionInfo};
+
+/// An event that an application declares.
+pub struct EventType {
+    /// Its name.
+    pub name: String,
+    /// The resource that it is about, if it is a model's event.
+    pub resource: Option<String>,
+}
+
+/// A deferred handler that some process has stored.
+pub struct StoredHandler {
+    /// Its name.
+    pub name: String,
+    /// The keys that it takes.
+    pub keys: Vec<String>,
+    /// The id of the subscription under which its deliveries are listed.
+    pub subscription: Uuid,
+    /// How long ago a worker that has it was last running. `None` if none ever was.
+    pub since_served: Option<Micros>,
+}
+
+/// A bearer token of the REST API, as it is stored.
+pub struct StoredToken {
+    /// The digest of the token. The token itself is not stored.
+    pub digest: String,
+    /// Whom it stands for, in a form that only the server reads.
+    pub caller: String,
+    /// How long ago it was made.
+    pub age: Micros,
+}
+
+impl From<RegistryEntry> for StoredToken {
+    fn from(entry: RegistryEntry) -> Self {
+        Self { digest: entry.name, caller: entry.detail, age: entry.age }
+    }
+}
+
+/// The operator's view of an engine. It is all that `thorn-server` sees of one.
 #[derive(Clone, Copy)]
 pub struct Admin<'a> {
     engine: &'a Engine,
@@ -20,5 +66,112 @@ impl<'a> Admin<'a> {
     /// The settings.
     pub fn settings(self) -> &'a Settings {
         &self.engine.settings
+    }
+
+    /// What this process has done.
+    pub fn metrics(self) -> &'a Metrics {
+        &self.engine.metrics
+    }
+
+    /// The broker, if there is one.
+    pub fn broker(self) -> Option<&'a dyn Queue> {
+        self.engine.queue.as_deref()
+    }
+
+    /// Whether this process's worker or relay has gone too long without its database or broker.
+    pub fn is_stalled(self) -> bool {
+        let Engine { settings, metrics, .. } = self.engine;
+        let limit = settings.lease.max(settings.poll_interval.saturating_mul(3));
+        metrics.silence().max(metrics.broker_outage()).is_some_and(|waited| waited > limit)
+    }
+
+    /// Fails unless the database answers and its tables are in this release's storage format.
+    pub async fn check_schema(self) -> Result<()> {
+        self.engine.stores.schema.check().await
+    }
+
+    /// Stores the handlers, event types and subscriptions that this process declares.
+    pub async fn store_declarations(self) -> Result<()> {
+        self.engine.store_declarations().await
+    }
+
+    /// Counts what is unfinished.
+    pub async fn backlog(self, scope: StatisticsScope) -> Result<Backlog> {
+        self.engine.stores.log.backlog(scope).await
+    }
+
+    /// The deliveries that ended in each of the last `count` periods of length `step`, oldest first.
+    pub async fn timeline(
+        self,
+        scope: StatisticsScope,
+        step: Micros,
+        count: i64,
+    ) -> Result<Vec<Period>> {
+        self.engine.stores.log.timeline(scope, step, count).await
+    }
+
+    /// The request of a delivery. For a handler or a deleted target it is the bare payload.
+    pub async fn preview(self, delivery: &Delivery) -> Result<Preview> {
+        self.engine.preview(delivery).await
+    }
+
+    /// The first half of subscribing. It may wait for a host name to resolve, so a caller that
+    /// holds a lock while it stores the subscription should do this before.
+    pub async fn check_subscription(self, wanted: Subscription) -> Result<Admitted> {
+        self.engine.admit_new(wanted).await
+    }
+
+    /// The second half of subscribing.
+    pub async fn store_subscription(self, checked: Admitted) -> Result<SubscriptionInfo> {
+        self.engine.store_admitted(checked).await
+    }
+
+    /// The events that applications have declared, by name.
+    pub async fn event_types(self) -> Result<Vec<EventType>> {
+        let entries = self.registry().registered(RegistryKind::EventType, None).await?;
+        let event_types = entries.into_iter().map(|entry| EventType {
+            name: entry.name,
+            resource: Some(entry.detail).filter(|resource| !resource.is_empty()),
+        });
+        Ok(event_types.collect())
+    }
+
+    /// The deferred handlers that are stored, whether or not this process has them.
+    pub async fn handlers(self) -> Result<Vec<StoredHandler>> {
+        let served = self.registry().registered(RegistryKind::Handler, None).await?;
+        let rows = self.engine.stores.subscriptions.handlers().await?;
+        let handlers = rows.into_iter().map(|row| StoredHandler {
+            keys: Handlers::stored_keys(&row),
+            subscription: row.uuid,
+            since_served: served.iter().find(|entry| entry.name == row.name).map(|entry| entry.age),
+            name: row.name,
+        });
+        Ok(handlers.collect())
+    }
+
+    /// Stores a token's digest, and whom the token stands for.
+    pub async fn store_token(self, digest: String, caller: String) -> Result<()> {
+        self.registry().register(RegistryKind::Token, vec![(digest, caller)]).await
+    }
+
+    /// The stored tokens, in the order of their digests.
+    pub async fn tokens(self) -> Result<Vec<StoredToken>> {
+        let entries = self.registry().registered(RegistryKind::Token, None).await?;
+        Ok(entries.into_iter().map(StoredToken::from).collect())
+    }
+
+    /// The token with this digest, if it is stored.
+    pub async fn find_token(self, digest: String) -> Result<Option<StoredToken>> {
+        let entries = self.registry().registered(RegistryKind::Token, Some(digest)).await?;
+        Ok(entries.into_iter().next().map(StoredToken::from))
+    }
+
+    /// Deletes the token with this digest, if it is stored.
+    pub async fn delete_token(self, digest: String) -> Result<()> {
+        self.registry().unregister(RegistryKind::Token, digest).await.map(drop)
+    }
+
+    fn registry(self) -> &'a dyn Registry {
+        &*self.engine.stores.registry
     }
 }

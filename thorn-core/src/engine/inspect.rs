@@ -1,7 +1,7 @@
 //! Ways to find out why something did not arrive.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use serde::Serialize;
 use uuid::Uuid;
@@ -42,7 +42,7 @@ impl Engine {
     }
 
     /// The request of a delivery. For a handler or a deleted target it is the bare payload.
-    pub async fn preview(&self, delivery: &Delivery) -> Result<Preview> {
+    pub(super) async fn preview(&self, delivery: &Delivery) -> Result<Preview> {
         let event = self.stores.log.event(delivery.event_id).await?;
         let event =
             Arc::new(event.ok_or_else(|| Error::NotFound(format!("event {}", delivery.event_id)))?);
@@ -70,12 +70,5 @@ impl Engine {
         });
         let (headers, body) = rendered.unwrap_or_else(|| (Vec::new(), event.payload.clone()));
         Ok(Preview { headers, body: String::from_utf8_lossy(&body).into_owned() })
-    }
-
-    /// For how long this process's worker or relay has been without an answer, if that is too long.
-    pub fn stalled(&self) -> Option<Duration> {
-        let patience = self.settings.lease.max(self.settings.poll_interval.saturating_mul(3));
-        let away = self.metrics.broker_outage();
-        self.metrics.silence().max(away).filter(|silence| *silence > patience)
     }
 }

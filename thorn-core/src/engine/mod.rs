@@ -9,8 +9,9 @@ mod subscribe;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
-pub use self::admin::Admin;
+pub use self::admin::{Admin, EventType, StoredHandler, StoredToken};
 pub use self::inspect::Preview;
+pub use self::subscribe::Admitted;
 use crate::broker::{self, Queue};
 use crate::bus::{Handler, HandlerOptions, Handlers};
 use crate::error::Result;
@@ -102,16 +103,6 @@ impl Engine {
     /// The store.
     pub fn stores(&self) -> &Stores {
         &self.stores
-    }
-
-    /// The broker, if there is one.
-    pub fn queue(&self) -> Option<&dyn Queue> {
-        self.queue.as_deref()
-    }
-
-    /// What this process has done.
-    pub fn metrics(&self) -> &Metrics {
-        &self.metrics
     }
 
     /// Whether an eager handler takes events with this name.

@@ -35,12 +35,12 @@ impl Engine {
     }
 
     /// The first half of [`subscribe`](Self::subscribe), which may wait for a name to resolve.
-    pub async fn admit_new(&self, wanted: Subscription) -> Result<Admitted> {
+    pub(super) async fn admit_new(&self, wanted: Subscription) -> Result<Admitted> {
         Ok(Admitted { targets: self.admit(&wanted, wanted.owner.clone()).await?, wanted })
     }
 
     /// The second half.
-    pub async fn store_admitted(
+    pub(super) async fn store_admitted(
         &self,
         Admitted { mut wanted, targets }: Admitted,
     ) -> Result<SubscriptionInfo> {

@@ -50,7 +50,7 @@ pub(super) async fn show(call: Call) -> Answer {
     let delivery = find(&call, call.id()?).await?;
     let mut shown = json!(delivery);
     shown["attempt_log"] = json!(call.thorn.attempts_async(delivery.id).await?);
-    shown["request"] = json!(call.thorn.engine().preview(&delivery).await?);
+    shown["request"] = json!(call.thorn.admin().preview(&delivery).await?);
     Ok(Json(shown).into_response())
 }
 

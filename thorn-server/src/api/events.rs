@@ -5,21 +5,15 @@ use axum::http::StatusCode;
 use axum::response::IntoResponse;
 use serde_json::json;
 use thorn_core::Context;
-use thorn_core::internal::RegistryKind;
 
 use super::{Answer, Call, Refusal};
 use crate::caller::Role;
 use crate::event_input::EventInput;
 
 pub(super) async fn types(call: Call) -> Answer {
-    let declared =
-        call.thorn.engine().stores().registry.registered(RegistryKind::EventType, None).await?;
-    let shown = declared.iter().map(|entry| {
-        json!({
-            "name": entry.name,
-            "resource": Some(&entry.detail).filter(|name| !name.is_empty()),
-        })
-    });
+    let declared = call.thorn.admin().event_types().await?;
+    let shown =
+        declared.iter().map(|event| json!({ "name": event.name, "resource": event.resource }));
     Ok(Json(Vec::from_iter(shown)).into_response())
 }
 

@@ -116,7 +116,7 @@ pub(super) async fn create(call: Call) -> Answer {
         .creator(call.caller.owner.as_deref().unwrap_or("operator"));
 
     // Resolving its name can take long, so that is done before the lock.
-    let admitted = call.thorn.engine().admit_new(subscription).await?;
+    let admitted = call.thorn.admin().check_subscription(subscription).await?;
     let _creating = call.creating.lock().await;
     let siblings = whose.clone().tenant(tenant).subscriptions();
     if let Some(name) = name
@@ -140,7 +140,7 @@ pub(super) async fn create(call: Call) -> Answer {
             "an owner can have at most {limit} subscriptions; delete one first"
         )));
     }
-    let info = call.thorn.engine().store_admitted(admitted).await?;
+    let info = call.thorn.admin().store_subscription(admitted).await?;
     Ok((
         StatusCode::CREATED,
         [(LOCATION, call.url(&format!("/hooks/{}/", info.id)))],

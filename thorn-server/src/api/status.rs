@@ -19,11 +19,12 @@ const MINUTE: Micros = 60_000_000;
 
 /// It is open, so it names no cause in detail.
 pub(super) async fn health(thorn: &Thorn) -> Response {
-    let fault =
-        match tokio::time::timeout(PROBE_TIMEOUT, thorn.engine().stores().schema.check()).await {
-            Ok(Ok(())) => thorn.engine().stalled().map(|_| "the worker has stalled"),
-            _ => Some("the database does not answer"),
-        };
+    let admin = thorn.admin();
+    let fault = match tokio::time::timeout(PROBE_TIMEOUT, admin.check_schema()).await {
+        Ok(Ok(())) if admin.is_stalled() => Some("the worker has stalled"),
+        Ok(Ok(())) => None,
+        _ => Some("the database does not answer"),
+    };
     let status = if fault.is_some() { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::OK };
     (status, Json(json!({ "status": fault.unwrap_or("ok") }))).into_response()
 }
@@ -43,11 +44,9 @@ pub(super) async fn stats(call: Call) -> Answer {
         Some("week") => (180 * MINUTE, 56),
         Some(_) => return Err(Refusal::field("period", "give hour, day or week")),
     };
-    let stores = call.thorn.engine().stores();
-    let (backlog, periods) = (
-        stores.log.backlog(call.caller.audience()).await?,
-        stores.log.timeline(call.caller.audience(), step, count).await?,
-    );
+    let admin = call.thorn.admin();
+    let backlog = admin.backlog(call.caller.audience()).await?;
+    let periods = admin.timeline(call.caller.audience(), step, count).await?;
     let timeline = periods.iter().map(|period| {
         json!({
             "start": rfc3339(period.start),
@@ -100,12 +99,10 @@ pub(super) async fn metrics(call: Call) -> Answer {
             "Metrics cover every tenant, so only the operator of all may read them.",
         ));
     }
-    let engine = call.thorn.engine();
-    let (backlog, metrics, mut out) = (
-        engine.stores().log.backlog(call.caller.audience()).await?,
-        engine.metrics(),
-        Exposition::default(),
-    );
+    let admin = call.thorn.admin();
+    let backlog = admin.backlog(call.caller.audience()).await?;
+    let metrics = admin.metrics();
+    let mut out = Exposition::default();
     out.single("backlog", "Deliveries that are pending.", backlog.deliveries);
     out.single(
         "oldest_due_seconds",
@@ -138,7 +135,7 @@ pub(super) async fn metrics(call: Call) -> Answer {
         "From the sending of an event to its delivery by this process.",
         &metrics.latency,
     );
-    if let Some(queue) = engine.queue() {
+    if let Some(queue) = admin.broker() {
         let depth =
             tokio::time::timeout(PROBE_TIMEOUT, queue.depth()).await.ok().and_then(Result::ok);
         out.single("broker_up", "Whether the broker answers.", u8::from(depth.is_some()));

@@ -69,7 +69,7 @@ async fn show(thorn: &Thorn, id: Uuid, as_json: bool) -> Result {
         .pop()
         .ok_or_else(|| format!("there is no delivery {id}"))?;
     let (mut shown, attempts) = (json!(delivery), thorn.attempts_async(id).await?);
-    let request = thorn.engine().preview(&delivery).await?;
+    let request = thorn.admin().preview(&delivery).await?;
     if as_json {
         (shown["attempt_log"], shown["request"]) = (json!(attempts), json!(request));
         return say(shown);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 use serde_json::json;
-use thorn_core::internal::{Micros, RegistryKind, StatisticsScope};
+use thorn_core::internal::{Micros, StatisticsScope};
 use thorn_diesel::{DeliveryQuery, DeliveryState, Settings, SubscriptionQuery, Thorn};
 
 use crate::output::{self, printable, say};
@@ -81,16 +81,16 @@ async fn check_all(url: &str, report: &mut Report) -> Option<()> {
     }
     let thorn =
         report.require("connection", connect(url, settings).await, "the database answers")?;
-    let stores = thorn.engine().stores();
+    let admin = thorn.admin();
     report.require(
         "migrations",
-        stores.schema.check().await.map_err(Into::into),
+        admin.check_schema().await.map_err(Into::into),
         "the tables are up to date",
     )?;
     report.add("subscriptions", subscriptions(&thorn).await, "none is disabled by failures");
     let backlog = report.require(
         "backlog",
-        stores.log.backlog(StatisticsScope::default()).await.map_err(Into::into),
+        admin.backlog(StatisticsScope::default()).await.map_err(Into::into),
         "",
     )?;
     report.0.pop();
@@ -129,7 +129,7 @@ async fn check_all(url: &str, report: &mut Report) -> Option<()> {
         thorn.check_triggers_async().await.map_err(Into::into),
         "no table has drifted, and no change is parked",
     );
-    let depth = tokio::time::timeout(Duration::from_secs(20), thorn.engine().queue()?.depth())
+    let depth = tokio::time::timeout(Duration::from_secs(20), admin.broker()?.depth())
         .await
         .unwrap_or_else(|late| Err(late.into()));
     let depth = report.require(
@@ -168,7 +168,7 @@ async fn subscriptions(thorn: &Thorn) -> Result<Vec<String>> {
 }
 
 #[derive(Serialize)]
-struct StoredHandler {
+struct HandlerStatus {
     name: String,
     keys: Vec<String>,
     has_backlog: bool,
@@ -176,27 +176,16 @@ struct StoredHandler {
     seconds_since_served: Option<i64>,
 }
 
-async fn handlers(thorn: &Thorn) -> Result<Vec<StoredHandler>> {
-    let stores = thorn.engine().stores();
-    let (served, mut all) =
-        (stores.registry.registered(RegistryKind::Handler, None).await?, Vec::new());
-    for row in stores.subscriptions.handlers().await? {
-        all.push(StoredHandler {
-            keys: row.pattern.split(' ').step_by(2).map(str::to_owned).collect(),
-            has_backlog: !thorn
-                .deliveries_async(
-                    DeliveryQuery::new()
-                        .subscription(row.uuid)
-                        .state(DeliveryState::Pending)
-                        .limit(1),
-                )
-                .await?
-                .is_empty(),
-            seconds_since_served: served
-                .iter()
-                .find(|entry| entry.name == row.name)
-                .map(|entry| entry.age / SECOND),
-            name: row.name,
+async fn handlers(thorn: &Thorn) -> Result<Vec<HandlerStatus>> {
+    let mut all = Vec::new();
+    for handler in thorn.admin().handlers().await? {
+        let pending =
+            DeliveryQuery::new().subscription(handler.subscription).state(DeliveryState::Pending);
+        all.push(HandlerStatus {
+            name: handler.name,
+            keys: handler.keys,
+            has_backlog: !thorn.deliveries_async(pending.limit(1)).await?.is_empty(),
+            seconds_since_served: handler.since_served.map(|age| age / SECOND),
         });
     }
     Ok(all)
@@ -210,7 +199,7 @@ async fn unserved(thorn: &Thorn) -> Result<Vec<String>> {
             .seconds_since_served
             .is_none_or(|away| away > if handler.has_backlog { PATIENCE / SECOND } else { 86_400 })
     });
-    let fault = |StoredHandler { name, .. }| {
+    let fault = |HandlerStatus { name, .. }| {
         format!(
             "no worker serves {name}; run one that has it, or drop it and its backlog with `thorn \
              handlers retire {name}`"

@@ -61,7 +61,7 @@ pub async fn worker(
     let worker = max_events.into_iter().fold(worker, thorn_diesel::Worker::max_events);
     tracing::info!("the worker has started");
     ttl.into_iter().fold(worker, thorn_diesel::Worker::ttl).run_until(stop).await?;
-    let metrics = thorn.engine().metrics();
+    let metrics = thorn.admin().metrics();
     tracing::info!(
         delivered = metrics.succeeded.get(),
         failed_attempts = metrics.failed.get() + metrics.timed_out.get(),
@@ -74,7 +74,7 @@ pub async fn relay(thorn: &Thorn, until_idle: bool, listen: Option<String>) -> R
     let stop = stop_signal()?;
     expose(thorn, listen).await?;
     if until_idle { thorn.relay().until_idle() } else { thorn.relay() }.run_until(stop).await?;
-    tracing::info!(relayed = thorn.engine().metrics().relayed.get(), "the relay has stopped");
+    tracing::info!(relayed = thorn.admin().metrics().relayed.get(), "the relay has stopped");
     Ok(())
 }
 

@@ -25,7 +25,7 @@ pub async fn send(
     if !thorn.admin().settings().is_sending() {
         tracing::warn!("THORN_DISPATCHER is disabled, so events are checked but not stored");
     }
-    thorn.engine().store_declarations().await?;
+    thorn.admin().store_declarations().await?;
     if let Some(path) = file {
         let count = thorn.send_all(Lines::open(thorn.clone(), &path)?).await?;
         return if as_json {
