@@ -56,7 +56,8 @@ pub mod internal {
         Micros, as_rfc3339, from_micros, micros, parse_time, rfc3339, to_micros,
     };
     pub use crate::engine::{
-        Admin, Admitted, Engine, EngineConfig, EventType, Preview, StoredHandler, StoredToken,
+        Admin, CheckedSubscription, Engine, EngineConfig, EventType, Preview, StoredHandler,
+        StoredToken,
     };
     pub use crate::error::panic_message;
     pub use crate::event::headers::Headers;
@@ -70,8 +71,8 @@ pub mod internal {
     pub use crate::store::*;
     pub use crate::subscription::breaker::{BreakerOptions, CircuitBreaker, TargetSignal};
     pub use crate::subscription::guard::Validator;
-    pub use crate::subscription::notice::disabled as disabled_event;
     pub use crate::subscription::router::{RouteMatch, Router};
+    pub use crate::subscription::system_event::disabled as disabled_event;
     pub use crate::subscription::{
         EVERY_TENANT, SubscriptionId, SubscriptionLookup, SubscriptionRow, TargetId, TargetRow,
     };

@@ -56,14 +56,14 @@ pub struct Metrics {
     pub consumed: Counter,
     pub dead_letters: Counter,
     pub broker_errors: Counter,
-    last_beat: Mutex<Option<Instant>>,
+    last_progress: Mutex<Option<Instant>>,
     outage_began: Mutex<Option<Instant>>,
 }
 
 impl Metrics {
     /// Notes that a worker or relay has started, or has been answered by the database.
-    pub(crate) fn beat(&self) {
-        *self.last_beat.lock().unwrap_or_else(PoisonError::into_inner) = Some(Instant::now());
+    pub(crate) fn note_progress(&self) {
+        *self.last_progress.lock().unwrap_or_else(PoisonError::into_inner) = Some(Instant::now());
     }
 
     /// Notes whether a worker is consuming from its broker.
@@ -77,7 +77,7 @@ impl Metrics {
     }
 
     /// How long ago the last beat was. `None` if this process runs neither.
-    pub(crate) fn silence(&self) -> Option<Duration> {
-        self.last_beat.lock().unwrap_or_else(PoisonError::into_inner).map(|at| at.elapsed())
+    pub(crate) fn time_since_progress(&self) -> Option<Duration> {
+        self.last_progress.lock().unwrap_or_else(PoisonError::into_inner).map(|at| at.elapsed())
     }
 }

@@ -60,7 +60,7 @@ impl Inbox {
             }
         }
         self.begun.fetch_add(1, SeqCst);
-        let _ending = Ending(&self.ended);
+        let _count_on_drop = CountOnDrop(&self.ended);
         let stored = outbox.append(Box::new(events.into_iter())).await?;
         metrics.consumed.add(stored);
         metrics.consuming(true);
@@ -105,9 +105,9 @@ impl Inbox {
     }
 }
 
-struct Ending<'a>(&'a AtomicU64);
+struct CountOnDrop<'a>(&'a AtomicU64);
 
-impl Drop for Ending<'_> {
+impl Drop for CountOnDrop<'_> {
     fn drop(&mut self) {
         self.0.fetch_add(1, SeqCst);
     }

@@ -68,7 +68,7 @@ impl Relay {
         let queue = self.dependencies.queue.clone().ok_or_else(unset)?;
         // What is cut short stays in the outbox, and is published again.
         let result = tokio::select! {
-            result = self.keep_moving(&*queue) => result,
+            result = self.run_loop(&*queue) => result,
             () = pin!(stop) => Ok(()),
         };
         let handover =
@@ -77,16 +77,16 @@ impl Relay {
         result
     }
 
-    async fn keep_moving(&self, queue: &dyn Queue) -> Result<()> {
+    async fn run_loop(&self, queue: &dyn Queue) -> Result<()> {
         let RelayDependencies { options, notifier, metrics, .. } = &self.dependencies;
         let mut wakeups = self.mode.wakeups(notifier);
         let mut failures = 0;
-        metrics.beat();
+        metrics.note_progress();
         loop {
-            match self.move_batch(queue).await {
+            match self.relay_batch(queue).await {
                 Ok(Some(0)) if self.mode == RunMode::UntilIdle => return Ok(()),
                 Ok(moved) => {
-                    metrics.beat();
+                    metrics.note_progress();
                     failures = 0;
                     if moved.unwrap_or(0) == 0 {
                         let _ = tokio::time::timeout(options.poll_interval, wakeups.next()).await;
@@ -108,25 +108,26 @@ impl Relay {
     }
 
     /// Counts what it moved. `None` if it is another relay's turn.
-    async fn move_batch(&self, queue: &dyn Queue) -> Result<Option<usize>> {
+    async fn relay_batch(&self, queue: &dyn Queue) -> Result<Option<usize>> {
         let RelayDependencies { options, store, metrics, .. } = &self.dependencies;
         let Some(events) = store.oldest_events(self.id, micros(options.lease)).await? else {
             return Ok(None);
         };
         let began = tokio::time::Instant::now();
-        let numbers: HashMap<_, _> = events.iter().map(|event| (event.uuid, event.id)).collect();
+        let row_ids: HashMap<_, _> = events.iter().map(|event| (event.uuid, event.id)).collect();
         let mut moved = Vec::new();
         let mut result = Ok(());
-        for wave in waves(events.into_iter().map(QueueMessage::new)) {
+        for round in rounds(events.into_iter().map(QueueMessage::new)) {
             result = queue
-                .publish(&wave)
+                .publish(&round)
                 .await
                 .inspect_err(|_| metrics.broker_errors.add(1))
                 .map_err(Error::Broker);
             moved.extend(
-                wave.iter()
+                round
+                    .iter()
                     .filter(|_| result.is_ok())
-                    .map(|message| (numbers[&message.id], message.id)),
+                    .map(|message| (row_ids[&message.id], message.id)),
             );
             if result.is_err() || began.elapsed() > options.lease / 3 {
                 break;
@@ -146,14 +147,14 @@ impl Relay {
 /// A message so leaves only when the one before it is confirmed. A broker that refuses one and takes
 /// the next, or a second relay that works at the same time, can then repeat messages but not
 /// reorder them.
-fn waves(messages: impl Iterator<Item = QueueMessage>) -> Vec<Vec<QueueMessage>> {
-    let (mut waves, mut counts) = (Vec::<Vec<_>>::new(), HashMap::new());
+fn rounds(messages: impl Iterator<Item = QueueMessage>) -> Vec<Vec<QueueMessage>> {
+    let (mut rounds, mut counts) = (Vec::<Vec<_>>::new(), HashMap::new());
     for message in messages {
         let place = *counts.entry(message.partition).and_modify(|count| *count += 1).or_insert(0);
-        waves.resize_with(waves.len().max(place + 1), Vec::new);
-        waves[place].push(message);
+        rounds.resize_with(rounds.len().max(place + 1), Vec::new);
+        rounds[place].push(message);
     }
-    waves
+    rounds
 }
 
 impl std::fmt::Debug for Relay {

@@ -17,7 +17,7 @@ use crate::error::{BoxError, panic_message};
 use crate::event::context::Context;
 use crate::event::retry::Retry;
 use crate::event::{EventFlags, NewEvent};
-use crate::transport::{Message, Reply, Verdict};
+use crate::transport::{Message, Reply, ReplyKind};
 
 /// An event, with its payload read as `T`.
 #[derive(Clone, Debug)]
@@ -197,16 +197,17 @@ impl Handler {
         self
     }
 
-    pub(super) fn policy(&self) -> Option<&Retry> {
+    pub(super) fn retry_policy(&self) -> Option<&Retry> {
         self.retry.as_ref()
     }
 
     pub(super) async fn run(&self, message: &Message, may_block: bool) -> Reply {
         match (self.begin)(message, may_block) {
-            Ok(work) => work
-                .await
-                .map_or_else(|error| Reply::failure(Verdict::Local, error), |()| Reply::ACCEPTED),
-            Err(unreadable) => Reply::failure(Verdict::Hopeless, unreadable),
+            Ok(work) => work.await.map_or_else(
+                |error| Reply::failure(ReplyKind::LocalError, error),
+                |()| Reply::ACCEPTED,
+            ),
+            Err(unreadable) => Reply::failure(ReplyKind::PermanentError, unreadable),
         }
     }
 }

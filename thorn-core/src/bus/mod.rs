@@ -1,12 +1,12 @@
 //! The event bus: typed events, and the handlers that take them by key.
 
 mod handler;
-mod registry;
+mod handlers;
 
 use serde::Serialize;
 
 pub use self::handler::{Handler, Received};
-pub(crate) use self::registry::{HandlerOptions, Handlers};
+pub(crate) use self::handlers::{HandlerOptions, Handlers};
 use crate::event::{Event, Outbox};
 
 /// A struct that is an event. Derive it with `#[derive(BusEvent)]`.

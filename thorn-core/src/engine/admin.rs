@@ -2,7 +2,7 @@
 
 use uuid::Uuid;
 
-use super::{Admitted, Engine, Preview};
+use super::{CheckedSubscription, Engine, Preview};
 use crate::broker::Queue;
 use crate::bus::Handlers;
 use crate::clock::Micros;
@@ -82,7 +82,10 @@ impl<'a> Admin<'a> {
     pub fn is_stalled(self) -> bool {
         let Engine { settings, metrics, .. } = self.engine;
         let limit = settings.lease.max(settings.poll_interval.saturating_mul(3));
-        metrics.silence().max(metrics.broker_outage()).is_some_and(|waited| waited > limit)
+        metrics
+            .time_since_progress()
+            .max(metrics.broker_outage())
+            .is_some_and(|waited| waited > limit)
     }
 
     /// Fails unless the database answers and its tables are in this release's storage format.
@@ -117,13 +120,16 @@ impl<'a> Admin<'a> {
 
     /// The first half of subscribing. It may wait for a host name to resolve, so a caller that
     /// holds a lock while it stores the subscription should do this before.
-    pub async fn check_subscription(self, wanted: Subscription) -> Result<Admitted> {
-        self.engine.admit_new(wanted).await
+    pub async fn check_subscription(self, wanted: Subscription) -> Result<CheckedSubscription> {
+        self.engine.check_subscription(wanted).await
     }
 
     /// The second half of subscribing.
-    pub async fn store_subscription(self, checked: Admitted) -> Result<SubscriptionInfo> {
-        self.engine.store_admitted(checked).await
+    pub async fn store_subscription(
+        self,
+        checked: CheckedSubscription,
+    ) -> Result<SubscriptionInfo> {
+        self.engine.store_subscription(checked).await
     }
 
     /// The events that applications have declared, by name.

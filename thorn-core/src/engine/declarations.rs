@@ -15,8 +15,8 @@ impl Engine {
             return Ok(());
         }
         self.stores.schema.check().await?;
-        for (lookup, change) in self.handlers.subscriptions(&self.vault) {
-            self.stores.subscriptions.save(lookup, change).await?;
+        for (lookup, edit) in self.handlers.subscriptions(&self.vault) {
+            self.stores.subscriptions.save(lookup, edit).await?;
         }
         for subscription in &self.settings.declared.subscriptions {
             self.subscribe(subscription.clone()).await?;

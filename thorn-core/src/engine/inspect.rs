@@ -12,8 +12,8 @@ use crate::error::{Error, Result};
 use crate::event::Extra;
 use crate::store::delivery::Delivery;
 use crate::store::delivery_id;
-use crate::subscription::{SubscriptionQuery, notice};
-use crate::transport::{Message, Recipient};
+use crate::subscription::{SubscriptionQuery, system_event};
+use crate::transport::{DecryptedTarget, Message};
 use crate::worker::Startup;
 
 /// What a delivery sends, as its subscription is now. Signatures and secret values are left out.
@@ -28,13 +28,13 @@ impl Engine {
     /// Sends `thorn.test` to one subscription alone, whatever its filters, and gives the event's id.
     pub async fn send_test(&self, id: Uuid) -> Result<Uuid> {
         let found = self.stores.subscriptions.list(SubscriptionQuery::new().id(id)).await?;
-        let row = super::subscribe::only(found, id)?;
+        let row = super::subscribe::require_one(found, id)?;
         if !row.enabled || row.targets.iter().all(|target| target.disabled.is_some()) {
             return Err(Error::Conflict(
                 "the subscription is disabled and gets no events; enable it first".to_owned(),
             ));
         }
-        let event = notice::test(&row);
+        let event = system_event::test(&row);
         let id = event.uuid;
         self.stores.outbox.append(Box::new(std::iter::once(Ok(event)))).await?;
         self.wake();
@@ -58,9 +58,13 @@ impl Engine {
                 .targets
                 .iter()
                 .find(|target| delivery_id(event.uuid, target.id) == delivery.id)?;
-            let recipient =
-                Recipient::new(row.clone(), target, &self.vault, to_micros(SystemTime::now()))
-                    .ok()?;
+            let recipient = DecryptedTarget::new(
+                row.clone(),
+                target,
+                &self.vault,
+                to_micros(SystemTime::now()),
+            )
+            .ok()?;
             let message = Message {
                 delivery: delivery.id,
                 extra: Extra::load(event.extra.as_deref()).ok()?,

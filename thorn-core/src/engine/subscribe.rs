@@ -12,17 +12,17 @@ use crate::store::SubscriptionEdit;
 use crate::subscription::secret::{Secret, SigningKey};
 use crate::subscription::vault::Vault;
 use crate::subscription::{
-    Options, Secrets, Subscription, SubscriptionInfo, SubscriptionLookup, SubscriptionQuery,
-    SubscriptionRow, Target, WEBHOOK, expiry,
+    StoredOptions, StoredSecrets, Subscription, SubscriptionInfo, SubscriptionLookup,
+    SubscriptionQuery, SubscriptionRow, TargetUrl, WEBHOOK, expiry,
 };
 
 /// The most old secrets that sign at once.
 const MAX_PREVIOUS: usize = 4;
 
 /// A new subscription that has passed its checks.
-pub struct Admitted {
+pub struct CheckedSubscription {
     wanted: Subscription,
-    targets: Vec<Target>,
+    targets: Vec<TargetUrl>,
 }
 
 impl Engine {
@@ -31,18 +31,24 @@ impl Engine {
     /// A repeat has the same tenant and owner, and either the same name or, with no name, the same
     /// pattern and first target and no other subject.
     pub async fn subscribe(&self, wanted: Subscription) -> Result<SubscriptionInfo> {
-        self.store_admitted(self.admit_new(wanted).await?).await
+        self.store_subscription(self.check_subscription(wanted).await?).await
     }
 
     /// The first half of [`subscribe`](Self::subscribe), which may wait for a name to resolve.
-    pub(super) async fn admit_new(&self, wanted: Subscription) -> Result<Admitted> {
-        Ok(Admitted { targets: self.admit(&wanted, wanted.owner.clone()).await?, wanted })
+    pub(super) async fn check_subscription(
+        &self,
+        wanted: Subscription,
+    ) -> Result<CheckedSubscription> {
+        Ok(CheckedSubscription {
+            targets: self.check_targets(&wanted, wanted.owner.clone()).await?,
+            wanted,
+        })
     }
 
     /// The second half.
-    pub(super) async fn store_admitted(
+    pub(super) async fn store_subscription(
         &self,
-        Admitted { mut wanted, targets }: Admitted,
+        CheckedSubscription { mut wanted, targets }: CheckedSubscription,
     ) -> Result<SubscriptionInfo> {
         let (Some(pattern), Some(first)) = (&wanted.pattern, targets.first()) else {
             return Err(Error::invalid(
@@ -67,11 +73,11 @@ impl Engine {
         }
         let default_ttl = self.settings.subscription_ttl_minutes;
         let vault = self.vault.clone();
-        let change = move |found: Vec<SubscriptionRow>, now| {
+        let edit = move |found: Vec<SubscriptionRow>, now| {
             let mut repeats = Vec::new();
             for row in found {
-                if wanted.name.is_some() || starts_with(&row, &targets[0], &vault)? {
-                    repeats.push((Options::load(&row)?.subject, row));
+                if wanted.name.is_some() || has_first_target(&row, &targets[0], &vault)? {
+                    repeats.push((StoredOptions::load(&row)?.subject, row));
                 }
             }
             // One URL often has a subscription for each of many subjects.
@@ -88,11 +94,11 @@ impl Engine {
             if !wanted.is_declared
                 && (wanted.ttl_minutes.is_some() || row.expires_at.is_some_and(|end| end <= now))
             {
-                row.expires_at = expiry(Options::load(&row)?.ttl_minutes, now);
+                row.expires_at = expiry(StoredOptions::load(&row)?.ttl_minutes, now);
             }
             wanted.apply(&targets, &mut row, &vault, now).map(|()| row)
         };
-        SubscriptionInfo::new(self.save(lookup, Box::new(change)).await?, &self.vault)
+        SubscriptionInfo::new(self.save(lookup, Box::new(edit)).await?, &self.vault)
     }
 
     /// Applies `changes` to one subscription.
@@ -102,7 +108,7 @@ impl Engine {
         changes: Subscription,
     ) -> Result<SubscriptionInfo> {
         let stored = self.stores.subscriptions.list(SubscriptionQuery::new().id(id)).await?;
-        let targets = self.admit(&changes, only(stored, id)?.owner).await?;
+        let targets = self.check_targets(&changes, require_one(stored, id)?.owner).await?;
         let row =
             self.edit(id, move |row, vault, now| changes.apply(&targets, row, vault, now)).await?;
         SubscriptionInfo::new(row, &self.vault)
@@ -117,7 +123,7 @@ impl Engine {
     ) -> Result<SubscriptionInfo> {
         SigningKey::new(&secret)?;
         let rotate = move |row: &mut SubscriptionRow, vault: &Vault, now: Micros| {
-            let mut secrets = Secrets::load(row, vault)?;
+            let mut secrets = StoredSecrets::load(row, vault)?;
             let old = std::mem::replace(&mut secrets.secret, secret.expose().to_owned());
             // A second rotation must not cut the first one's overlap short, unless it has none itself.
             secrets.previous.extend((old != secrets.secret).then(|| (old, now + micros(overlap))));
@@ -154,27 +160,31 @@ impl Engine {
         edit: impl FnOnce(&mut SubscriptionRow, &Vault, Micros) -> Result<()> + Send + 'static,
     ) -> Result<SubscriptionRow> {
         let vault = self.vault.clone();
-        let change = move |found, now| {
-            let mut row = only(found, id)?;
+        let edit_found = move |found, now| {
+            let mut row = require_one(found, id)?;
             edit(&mut row, &vault, now).map(|()| row)
         };
-        self.save(SubscriptionLookup::Id(id), Box::new(change)).await
+        self.save(SubscriptionLookup::Id(id), Box::new(edit_found)).await
     }
 
     async fn save(
         &self,
         lookup: SubscriptionLookup,
-        change: SubscriptionEdit,
+        edit: SubscriptionEdit,
     ) -> Result<SubscriptionRow> {
         // Resuming a subscription makes its deliveries due.
-        self.stores.subscriptions.save(lookup, change).await.inspect(|_| self.wake())
+        self.stores.subscriptions.save(lookup, edit).await.inspect(|_| self.wake())
     }
 
     /// Checks `wanted`, and passes its targets through the address guard.
-    async fn admit(&self, wanted: &Subscription, owner: Option<String>) -> Result<Vec<Target>> {
+    async fn check_targets(
+        &self,
+        wanted: &Subscription,
+        owner: Option<String>,
+    ) -> Result<Vec<TargetUrl>> {
         let targets = wanted.check()?;
         wanted.content_type.as_deref().map(|name| self.codecs.get(name)).transpose()?;
-        let refuse = |target: &Target, reason| Error::Refused { url: target.label(), reason };
+        let refuse = |target: &TargetUrl, reason| Error::Refused { url: target.label(), reason };
         if let Some(mailbox) = targets.iter().find(|target| target.kind() != WEBHOOK)
             && owner.is_some()
             && !self.settings.owner_email
@@ -203,11 +213,11 @@ impl Engine {
     }
 }
 
-pub(super) fn only(found: Vec<SubscriptionRow>, id: Uuid) -> Result<SubscriptionRow> {
+pub(super) fn require_one(found: Vec<SubscriptionRow>, id: Uuid) -> Result<SubscriptionRow> {
     found.into_iter().next().ok_or_else(|| Error::NotFound(format!("subscription {id}")))
 }
 
-fn starts_with(row: &SubscriptionRow, target: &Target, vault: &Vault) -> Result<bool> {
+fn has_first_target(row: &SubscriptionRow, target: &TargetUrl, vault: &Vault) -> Result<bool> {
     let address =
         row.targets.first().map(|first| vault.open(&first.address, row.uuid)).transpose()?;
     Ok(address.as_deref() == Some(target.0.as_str()))

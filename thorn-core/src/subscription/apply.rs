@@ -7,8 +7,8 @@ use super::check::{MAX_TTL_MINUTES, is_name_char};
 use super::secret::Secret;
 use super::vault::Vault;
 use super::{
-    Options, Secrets, Subscription, SubscriptionLookup, SubscriptionRow, Target, TargetId,
-    TargetRow,
+    StoredOptions, StoredSecrets, Subscription, SubscriptionLookup, SubscriptionRow, TargetId,
+    TargetRow, TargetUrl,
 };
 use crate::clock::Micros;
 use crate::error::{Error, Result};
@@ -37,9 +37,12 @@ impl Subscription {
             created_at: now,
             ..SubscriptionRow::default()
         };
-        Options { ttl_minutes, ..Options::default() }.store(&mut row);
-        Secrets { secret: Secret::generate().expose().to_owned(), ..Secrets::default() }
-            .store(&mut row, vault);
+        StoredOptions { ttl_minutes, ..StoredOptions::default() }.store(&mut row);
+        StoredSecrets {
+            secret: Secret::generate().expose().to_owned(),
+            ..StoredSecrets::default()
+        }
+        .store(&mut row, vault);
         row
     }
 
@@ -57,7 +60,7 @@ impl Subscription {
     /// Overwrites what is set. Everything is sealed anew, so saving a row moves it to the current key.
     pub(crate) fn apply(
         self,
-        targets: &[Target],
+        targets: &[TargetUrl],
         row: &mut SubscriptionRow,
         vault: &Vault,
         now: Micros,
@@ -76,7 +79,7 @@ impl Subscription {
         set(&mut row.enabled, self.enabled);
         set(&mut row.paused, self.paused);
 
-        let mut options = Options::load(row)?;
+        let mut options = StoredOptions::load(row)?;
         set(&mut options.description, self.description);
         set(&mut options.subject, self.subject.map(|subject| Some(subject).filter(|s| s != "*")));
         set(&mut options.filter, self.filter);
@@ -93,7 +96,7 @@ impl Subscription {
             if options.rate_limit > 0.0 { (1e6 / options.rate_limit).ceil() as Micros } else { 0 };
         options.store(row);
 
-        let mut secrets = Secrets::load(row, vault)?;
+        let mut secrets = StoredSecrets::load(row, vault)?;
         if let Some(secret) = self.secret.filter(|secret| secret.expose() != secrets.secret) {
             (secrets.secret, secrets.previous) = (secret.expose().to_owned(), Vec::new());
         }
@@ -125,14 +128,14 @@ pub(crate) fn expiry(ttl_minutes: i64, now: Micros) -> Option<Micros> {
 
 /// A new address takes over the row of one that is dropped, so that after correcting a URL the
 /// failed deliveries can be replayed to it.
-fn replace_targets(stored: Vec<TargetRow>, wanted: &[Target]) -> Vec<TargetRow> {
+fn replace_targets(stored: Vec<TargetRow>, wanted: &[TargetUrl]) -> Vec<TargetRow> {
     // A client that never saw a URL's secret parts sends its label back.
-    let is_same = |row: &TargetRow, target: &Target| {
+    let is_same = |row: &TargetRow, target: &TargetUrl| {
         [&row.address, &row.label].contains(&&target.0.to_string())
     };
     let (mut kept, mut dropped): (Vec<_>, Vec<_>) =
         stored.into_iter().partition(|row| wanted.iter().any(|target| is_same(row, target)));
-    let mut place = |target: &Target| {
+    let mut place = |target: &TargetUrl| {
         if let Some(at) = kept.iter().position(|row| is_same(row, target)) {
             return kept.remove(at);
         }

@@ -1,7 +1,7 @@
 //! The checks on a [`Subscription`] that need neither the database nor the network.
 
 use super::secret::SigningKey;
-use super::{Subscription, Target};
+use super::{Subscription, TargetUrl};
 use crate::error::{Error, Result};
 use crate::event::label::{MAX_LABEL, MAX_NAME, check_label};
 use crate::event::pattern::check_pattern;
@@ -12,7 +12,7 @@ pub(super) const MAX_TTL_MINUTES: i64 = 100 * 365 * 24 * 60;
 
 impl Subscription {
     /// Checks everything that does not depend on what is stored, and parses the targets.
-    pub(crate) fn check(&self) -> Result<Vec<Target>> {
+    pub(crate) fn check(&self) -> Result<Vec<TargetUrl>> {
         let require = |holds: bool, field, reason| {
             holds.then_some(()).ok_or_else(|| Error::invalid(field, reason))
         };
@@ -65,9 +65,9 @@ impl Subscription {
         let targets = self
             .addresses
             .iter()
-            .map(|address| Target::parse(address))
+            .map(|address| TargetUrl::parse(address))
             .collect::<Result<Vec<_>>>()?;
-        let is_repeat = |(at, target): (usize, &Target)| {
+        let is_repeat = |(at, target): (usize, &TargetUrl)| {
             targets[..at].iter().any(|earlier| earlier.0 == target.0)
         };
         require(!targets.iter().enumerate().any(is_repeat), "targets", "one is given twice")?;

@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use super::secret::Secret;
 use super::vault::Vault;
-use super::{Digest, Format, JSON, Options, Secrets, Signer, SubscriptionRow};
+use super::{Digest, Format, JSON, Signer, StoredOptions, StoredSecrets, SubscriptionRow};
 use crate::clock::{as_rfc3339, from_micros};
 use crate::error::Result;
 
@@ -92,7 +92,7 @@ impl SubscriptionInfo {
     pub(crate) fn listed(mut row: SubscriptionRow, vault: &Vault) -> Result<Self> {
         Self::new(row.clone(), vault).or_else(|unreadable| {
             (row.options, row.secrets) = (
-                Options::load(&row).map_or("{}".to_owned(), |_| row.options.clone()),
+                StoredOptions::load(&row).map_or("{}".to_owned(), |_| row.options.clone()),
                 "{}".to_owned(),
             );
             row.targets.iter_mut().for_each(|target| {
@@ -104,7 +104,7 @@ impl SubscriptionInfo {
     }
 
     pub(crate) fn new(row: SubscriptionRow, vault: &Vault) -> Result<Self> {
-        let (options, secrets) = (Options::load(&row)?, Secrets::load(&row, vault)?);
+        let (options, secrets) = (StoredOptions::load(&row)?, StoredSecrets::load(&row, vault)?);
         let targets = row.targets.into_iter().map(|target| {
             Ok(TargetInfo {
                 address: vault.open(&target.address, row.uuid)?.into(),

@@ -7,12 +7,12 @@ mod fields;
 mod format;
 pub(crate) mod guard;
 mod info;
-pub(crate) mod notice;
 pub(crate) mod router;
 mod row;
 pub(crate) mod secret;
 mod signer;
 mod stored;
+pub(crate) mod system_event;
 mod target;
 pub(crate) mod vault;
 
@@ -30,8 +30,8 @@ pub use self::row::{
 };
 use self::secret::Secret;
 pub use self::signer::{Digest, Signer};
-pub(crate) use self::stored::{Options, Secrets};
-pub(crate) use self::target::{EMAIL, Target, WEBHOOK};
+pub(crate) use self::stored::{StoredOptions, StoredSecrets};
+pub(crate) use self::target::{EMAIL, TargetUrl, WEBHOOK};
 use crate::event::headers::Headers;
 
 /// A subscription to store, or changes to one.
@@ -223,7 +223,7 @@ impl Subscription {
 impl fmt::Debug for Subscription {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let targets: Vec<_> =
-            self.addresses.iter().map(|a| Target::parse(a).ok().map(|t| t.label())).collect();
+            self.addresses.iter().map(|a| TargetUrl::parse(a).ok().map(|t| t.label())).collect();
         f.debug_struct("Subscription")
             .field("pattern", &self.pattern)
             .field("targets", &targets)

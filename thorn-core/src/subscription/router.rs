@@ -8,8 +8,8 @@ use std::collections::{BTreeMap, HashMap};
 
 use serde_json::Value;
 
-use super::notice::addressee;
-use super::{EVERY_TENANT, Options, SubscriptionId, SubscriptionRow, TargetId};
+use super::system_event::subscription_of;
+use super::{EVERY_TENANT, StoredOptions, SubscriptionId, SubscriptionRow, TargetId};
 use crate::clock::Micros;
 use crate::event::pattern::PatternMap;
 use crate::event::{EventFlags, StoredEvent};
@@ -18,7 +18,7 @@ use crate::event::{EventFlags, StoredEvent};
 const NONE: &str = "";
 
 /// Subscription ids by owner, then by subject.
-type Audience = HashMap<String, HashMap<String, Vec<SubscriptionId>>>;
+type ByOwner = HashMap<String, HashMap<String, Vec<SubscriptionId>>>;
 
 struct Entry {
     uuid: uuid::Uuid,
@@ -26,7 +26,7 @@ struct Entry {
     patterns: String,
     owner: String,
     subject: String,
-    fields: BTreeMap<String, Value>,
+    filter: BTreeMap<String, Value>,
     lifetime: std::ops::Range<Micros>,
     ordered: bool,
     targets: Vec<TargetId>,
@@ -46,7 +46,7 @@ pub struct Router {
     /// The last change to the subscriptions that it has seen.
     pub revision: i64,
     entries: HashMap<SubscriptionId, Entry>,
-    tenants: HashMap<String, PatternMap<Audience>>,
+    tenants: HashMap<String, PatternMap<ByOwner>>,
     filtering: usize,
 }
 
@@ -58,7 +58,7 @@ impl Router {
             return;
         }
         // With unreadable options its deliveries are made, and fail with that reason.
-        let options = Options::load(row).unwrap_or_default();
+        let options = StoredOptions::load(row).unwrap_or_default();
         let since = if row.tenant == EVERY_TENANT { Micros::MIN } else { row.created_at };
         let entry = Entry {
             uuid: row.uuid,
@@ -66,21 +66,21 @@ impl Router {
             patterns: row.pattern.clone(),
             owner: row.owner.clone().unwrap_or_default(),
             subject: options.subject.unwrap_or_default(),
-            fields: options.filter,
+            filter: options.filter,
             lifetime: since..row.expires_at.unwrap_or(Micros::MAX),
             ordered: !options.unordered,
             // A disabled one gets nothing, but can still be ended with its subject.
             targets: row.targets.iter().filter(|_| row.enabled).map(|target| target.id).collect(),
         };
         self.edit_lists(&entry, |ids| ids.push(row.id));
-        self.filtering += usize::from(!entry.fields.is_empty());
+        self.filtering += usize::from(!entry.filter.is_empty());
         self.entries.insert(row.id, entry);
     }
 
     fn remove(&mut self, id: SubscriptionId) {
         if let Some(entry) = self.entries.remove(&id) {
             self.edit_lists(&entry, |ids| ids.retain(|other| *other != id));
-            self.filtering -= usize::from(!entry.fields.is_empty());
+            self.filtering -= usize::from(!entry.filter.is_empty());
         }
     }
 
@@ -104,11 +104,11 @@ impl Router {
     /// The deliveries that `event` calls for.
     pub fn route(&self, event: &StoredEvent) -> Vec<RouteMatch> {
         if event.flags.contains(EventFlags::DIRECT) {
-            let addressee = addressee(event);
+            let wanted = subscription_of(event);
             let named = self
                 .entries
                 .values()
-                .filter(|entry| Some(entry.uuid) == addressee && entry.tenant == event.tenant);
+                .filter(|entry| Some(entry.uuid) == wanted && entry.tenant == event.tenant);
             return named
                 .flat_map(|entry| &entry.targets)
                 .map(|&target| RouteMatch { target, ordered: false })
@@ -116,7 +116,7 @@ impl Router {
         }
         let payload =
             LazyCell::new(|| serde_json::from_slice(&event.payload).unwrap_or(Value::Null));
-        let mut routings = Vec::new();
+        let mut matches = Vec::new();
         let mut take = |subjects: &HashMap<String, Vec<SubscriptionId>>| {
             let lists = [Some(NONE), event.subject.as_deref()]
                 .into_iter()
@@ -124,9 +124,9 @@ impl Router {
                 .filter_map(|s| subjects.get(s));
             for entry in lists.flatten().filter_map(|id| self.entries.get(id)) {
                 let has = |(path, wanted): (&String, &Value)| field(&payload, path) == Some(wanted);
-                if entry.lifetime.contains(&event.created_at) && entry.fields.iter().all(has) {
+                if entry.lifetime.contains(&event.created_at) && entry.filter.iter().all(has) {
                     let ordered = entry.ordered;
-                    routings
+                    matches
                         .extend(entry.targets.iter().map(|&target| RouteMatch { target, ordered }));
                 }
             }
@@ -134,7 +134,7 @@ impl Router {
         for patterns in
             [&event.tenant, EVERY_TENANT].into_iter().filter_map(|t| self.tenants.get(t))
         {
-            patterns.matching(&event.name, &mut |owners: &Audience| {
+            patterns.matching(&event.name, &mut |owners: &ByOwner| {
                 if event.flags.contains(EventFlags::PUBLIC) {
                     owners.values().for_each(&mut take);
                 } else {
@@ -143,9 +143,9 @@ impl Router {
                 }
             });
         }
-        routings.sort_unstable();
-        routings.dedup();
-        routings
+        matches.sort_unstable();
+        matches.dedup();
+        matches
     }
 
     /// Drops the subscriptions to exactly the subject of `event`, and returns their ids.

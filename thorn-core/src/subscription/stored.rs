@@ -13,7 +13,7 @@ use crate::event::headers::Headers;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct Options {
+pub(crate) struct StoredOptions {
     pub description: String,
     pub subject: Option<String>,
     pub filter: BTreeMap<String, Value>,
@@ -26,7 +26,7 @@ pub(crate) struct Options {
     pub ttl_minutes: i64,
 }
 
-impl Options {
+impl StoredOptions {
     pub fn load(row: &SubscriptionRow) -> Result<Self> {
         serde_json::from_str(&row.options).map_err(|_| unreadable(row, "options"))
     }
@@ -38,14 +38,14 @@ impl Options {
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct Secrets {
+pub(crate) struct StoredSecrets {
     pub secret: String,
     /// The secrets before rotations, oldest first, and until when each also signs.
     pub previous: Vec<(String, Micros)>,
     pub headers: Headers,
 }
 
-impl Secrets {
+impl StoredSecrets {
     pub fn load(row: &SubscriptionRow, vault: &Vault) -> Result<Self> {
         serde_json::from_str(&vault.open(&row.secrets, row.uuid)?)
             .map_err(|_| unreadable(row, "secrets"))

@@ -11,9 +11,9 @@ pub(crate) const EMAIL: &str = "email";
 const MAX_URL: usize = 4096;
 
 /// A well-formed address.
-pub(crate) struct Target(pub Url);
+pub(crate) struct TargetUrl(pub Url);
 
-impl Target {
+impl TargetUrl {
     /// The errors never quote the address, which may hold a password.
     pub fn parse(address: &str) -> Result<Self> {
         let refuse = |reason: &str| Error::invalid("url", reason);

@@ -5,7 +5,7 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use super::{Message, Recipient};
+use super::{DecryptedTarget, Message};
 use crate::clock::rfc3339;
 use crate::error::Result;
 use crate::event::EventFlags;
@@ -14,14 +14,18 @@ use crate::subscription::{EMAIL, Format, JSON};
 
 impl Format {
     /// The body as JSON. The payload is copied into it, never parsed and written again.
-    pub(crate) fn render(self, message: &Message, recipient: &Recipient) -> Result<String, String> {
+    pub(crate) fn render(
+        self,
+        message: &Message,
+        target: &DecryptedTarget,
+    ) -> Result<String, String> {
         let payload = str::from_utf8(&message.event.payload)
             .map_err(|_| "the stored payload is not UTF-8")?;
         let checked = raw(payload)?;
         match self {
             Self::Thorn => Ok(payload.to_owned()),
             Self::CloudEvents => cloud_event(message, checked),
-            Self::Notification => Ok(notification(message, recipient, payload).to_string()),
+            Self::Notification => Ok(notification(message, target, payload).to_string()),
         }
     }
 }
@@ -69,16 +73,16 @@ fn cloud_event(message: &Message, data: &RawValue) -> Result<String, String> {
     serde_json::to_string(&body).map_err(|error| error.to_string())
 }
 
-fn notification(message: &Message, recipient: &Recipient, payload: &str) -> Value {
+fn notification(message: &Message, target: &DecryptedTarget, payload: &str) -> Value {
     let event = &message.event;
-    let (method, address) = match recipient.label.strip_prefix("mailto:") {
-        Some(mailbox) if recipient.kind == EMAIL => ("EMAIL", mailbox),
-        _ => ("WEBHOOK", &*recipient.label),
+    let (method, address) = match target.label.strip_prefix("mailto:") {
+        Some(mailbox) if target.kind == EMAIL => ("EMAIL", mailbox),
+        _ => ("WEBHOOK", &*target.label),
     };
     json!({
         "uuid": message.delivery,
         "tenant": event.tenant,
-        "subscriptionName": recipient.subscription.name,
+        "subscriptionName": target.subscription.name,
         "eventUuid": event.uuid,
         "event": {
             "source": event.source,

@@ -69,7 +69,7 @@ impl Clients {
             Some(proxy) => {
                 builder.proxy(Proxy::all(proxy.expose()).map_err(reqwest::Error::without_url)?)
             }
-            None => builder.dns_resolver(Guarded { guard: self.guard.clone(), access }),
+            None => builder.dns_resolver(GuardedResolver { guard: self.guard.clone(), access }),
         };
         let client = builder.build()?;
         built.insert((access, connections), client.clone());
@@ -104,12 +104,12 @@ fn tls_config(options: &ClientOptions) -> Result<ClientConfig> {
     Ok(builder.with_root_certificates(roots).with_no_client_auth())
 }
 
-pub(super) struct Guarded {
+pub(super) struct GuardedResolver {
     pub guard: Arc<Guard>,
     pub access: Access,
 }
 
-impl Resolve for Guarded {
+impl Resolve for GuardedResolver {
     fn resolve(&self, name: Name) -> Resolving {
         let (guard, access) = (self.guard.clone(), self.access);
         Box::pin(async move {

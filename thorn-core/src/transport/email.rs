@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
-use super::{Channel, Message, Preview, Recipient, Reply, Transport, Verdict};
+use super::{Channel, DecryptedTarget, Message, Reply, ReplyKind, RequestPreview, Transport};
 use crate::error::{Error, Result};
 use crate::subscription::Format;
 use crate::text::cut;
@@ -107,18 +107,18 @@ impl Mailer {
 }
 
 impl Transport for Mailer {
-    fn open(self: Arc<Self>, recipient: Recipient) -> Result<Arc<dyn Channel>, String> {
-        Ok(Arc::new(Mailbox { mailer: self, recipient }))
+    fn open(self: Arc<Self>, target: DecryptedTarget) -> Result<Arc<dyn Channel>, String> {
+        Ok(Arc::new(MailChannel { mailer: self, target }))
     }
 }
 
-struct Mailbox {
+struct MailChannel {
     mailer: Arc<Mailer>,
-    recipient: Recipient,
+    target: DecryptedTarget,
 }
 
-impl Mailbox {
-    fn write(&self, message: &Message) -> Result<Mail<'_>, String> {
+impl MailChannel {
+    fn compose(&self, message: &Message) -> Result<Mail<'_>, String> {
         let event = &message.event;
         let about =
             event.subject.as_deref().map(|subject| format!(" subject: {}", cut(subject, 500)));
@@ -129,19 +129,19 @@ impl Mailbox {
             about.unwrap_or_default()
         );
         Ok(Mail {
-            to: self.recipient.address.expose().trim_start_matches("mailto:"),
+            to: self.target.address.expose().trim_start_matches("mailto:"),
             subject: subject.trim_start().replace(char::is_control, " "),
-            body: Format::Notification.render(message, &self.recipient)?,
+            body: Format::Notification.render(message, &self.target)?,
         })
     }
 }
 
-impl Channel for Mailbox {
+impl Channel for MailChannel {
     fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, Reply> {
         Box::pin(async move {
-            let mail = match self.write(message) {
+            let mail = match self.compose(message) {
                 Ok(mail) => mail,
-                Err(error) => return Reply::failure(Verdict::Hopeless, error),
+                Err(error) => return Reply::failure(ReplyKind::PermanentError, error),
             };
             #[cfg(feature = "email")]
             if let Some(smtp) = &self.mailer.smtp {
@@ -156,8 +156,8 @@ impl Channel for Mailbox {
         })
     }
 
-    fn preview(&self, message: &Message) -> Result<Preview, String> {
-        let Mail { to, subject, body } = self.write(message)?;
+    fn preview(&self, message: &Message) -> Result<RequestPreview, String> {
+        let Mail { to, subject, body } = self.compose(message)?;
         Ok((vec![("to".to_owned(), to.to_owned()), ("subject".to_owned(), subject)], body.into()))
     }
 }

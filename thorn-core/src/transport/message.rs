@@ -10,13 +10,13 @@ use crate::error::Result;
 use crate::event::{EventId, Extra, NewEvent, StoredEvent};
 use crate::subscription::secret::Secret;
 use crate::subscription::vault::Vault;
-use crate::subscription::{Options, Secrets, SubscriptionRow, TargetRow};
+use crate::subscription::{StoredOptions, StoredSecrets, SubscriptionRow, TargetRow};
 
 /// A target with its subscription, decrypted.
-pub(crate) struct Recipient {
+pub(crate) struct DecryptedTarget {
     pub subscription: Arc<SubscriptionRow>,
-    pub options: Options,
-    pub secrets: Secrets,
+    pub options: StoredOptions,
+    pub secrets: StoredSecrets,
     pub kind: String,
     pub label: Arc<str>,
     pub address: Secret,
@@ -24,7 +24,7 @@ pub(crate) struct Recipient {
     pub now: Micros,
 }
 
-impl Recipient {
+impl DecryptedTarget {
     pub fn new(
         subscription: Arc<SubscriptionRow>,
         target: &TargetRow,
@@ -32,8 +32,8 @@ impl Recipient {
         now: Micros,
     ) -> Result<Self> {
         Ok(Self {
-            options: Options::load(&subscription)?,
-            secrets: Secrets::load(&subscription, vault)?,
+            options: StoredOptions::load(&subscription)?,
+            secrets: StoredSecrets::load(&subscription, vault)?,
             kind: target.kind.clone(),
             label: target.label.as_str().into(),
             address: vault.open(&target.address, subscription.uuid)?.into(),

@@ -20,8 +20,8 @@ use futures_util::future::BoxFuture;
 pub(crate) use self::client::ClientOptions;
 pub(crate) use self::email::{MailOptions, Mailer};
 pub use self::email::{MailProvider, SmtpTls};
-pub(crate) use self::message::{Message, Recipient};
-pub(crate) use self::reply::{Reply, Verdict};
+pub(crate) use self::message::{DecryptedTarget, Message};
+pub(crate) use self::reply::{Reply, ReplyKind};
 #[cfg(feature = "email")]
 pub(crate) use self::smtp::SmtpOptions;
 pub(crate) use self::webhook::{WebhookOptions, Webhooks};
@@ -34,11 +34,11 @@ pub(crate) type Transports = BTreeMap<String, Arc<dyn Transport>>;
 /// Serves the targets of one kind.
 pub(crate) trait Transport: Send + Sync {
     /// Does, once for a batch of deliveries, whatever depends only on their target.
-    fn open(self: Arc<Self>, recipient: Recipient) -> Result<Arc<dyn Channel>, String>;
+    fn open(self: Arc<Self>, target: DecryptedTarget) -> Result<Arc<dyn Channel>, String>;
 }
 
 /// The headers and the body of a request.
-pub(crate) type Preview = (Vec<(String, String)>, Vec<u8>);
+pub(crate) type RequestPreview = (Vec<(String, String)>, Vec<u8>);
 
 /// A transport that is ready for one target.
 pub(crate) trait Channel: Send + Sync {
@@ -46,17 +46,17 @@ pub(crate) trait Channel: Send + Sync {
     fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, Reply>;
 
     /// The headers and body that an attempt sends, without anything secret.
-    fn preview(&self, message: &Message) -> Result<Preview, String> {
+    fn preview(&self, message: &Message) -> Result<RequestPreview, String> {
         Ok((Vec::new(), message.event.payload.clone()))
     }
 
     /// A retry policy that goes before the event's.
-    fn policy(&self) -> Option<&Retry> {
+    fn retry_policy(&self) -> Option<&Retry> {
         None
     }
 
     /// A handler's place in the chain of keys: the number of parts in its shortest.
-    fn link(&self) -> Option<usize> {
+    fn key_depth(&self) -> Option<usize> {
         None
     }
 }

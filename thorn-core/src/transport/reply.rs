@@ -4,12 +4,12 @@ use std::time::Duration;
 
 /// How an attempt ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Verdict {
+pub(crate) enum ReplyKind {
     Accepted,
     /// The target is up, and did not want this delivery.
     Refused,
     /// The target answered with an error of its own.
-    Errored,
+    ServerError,
     /// The target asked for less traffic.
     Overloaded,
     /// The target is gone for good.
@@ -18,13 +18,13 @@ pub(crate) enum Verdict {
     Unreachable,
     TimedOut,
     /// It failed on this side, and may work later. That says nothing about the target.
-    Local,
+    LocalError,
     /// Trying again cannot help.
-    Hopeless,
+    PermanentError,
 }
 
 pub(crate) struct Reply {
-    pub verdict: Verdict,
+    pub kind: ReplyKind,
     pub status: Option<u16>,
     pub error: Option<String>,
     pub response: Option<String>,
@@ -33,18 +33,18 @@ pub(crate) struct Reply {
 
 impl Reply {
     pub const ACCEPTED: Self = Self {
-        verdict: Verdict::Accepted,
+        kind: ReplyKind::Accepted,
         status: None,
         error: None,
         response: None,
         retry_after: None,
     };
 
-    pub fn failure(verdict: Verdict, error: impl ToString) -> Self {
-        Self { verdict, error: Some(error.to_string()), ..Self::ACCEPTED }
+    pub fn failure(kind: ReplyKind, error: impl ToString) -> Self {
+        Self { kind, error: Some(error.to_string()), ..Self::ACCEPTED }
     }
 
     pub fn timed_out(after: Duration) -> Self {
-        Self::failure(Verdict::TimedOut, format!("timed out after {after:?}"))
+        Self::failure(ReplyKind::TimedOut, format!("timed out after {after:?}"))
     }
 }

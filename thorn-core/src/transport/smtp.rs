@@ -9,7 +9,7 @@ use lettre::transport::smtp::client::{Certificate, Tls, TlsParameters};
 use lettre::{AsyncSmtpTransport, AsyncTransport, Tokio1Executor};
 
 use super::email::Mail;
-use super::{Message, Reply, SmtpTls, Verdict};
+use super::{Message, Reply, ReplyKind, SmtpTls};
 use crate::error::{BoxError, Error, Result};
 use crate::subscription::secret::Secret;
 
@@ -64,31 +64,31 @@ impl Smtp {
     }
 
     pub async fn send(&self, mail: Mail<'_>, message: &Message) -> Reply {
-        let letter = match self.letter(mail, message) {
-            Ok(letter) => letter,
-            Err(error) => return Reply::failure(Verdict::Hopeless, error),
+        let email = match self.build_email(mail, message) {
+            Ok(email) => email,
+            Err(error) => return Reply::failure(ReplyKind::PermanentError, error),
         };
         let timeout = message.timeout(self.timeout);
-        match tokio::time::timeout(timeout, self.client.send(letter)).await {
+        match tokio::time::timeout(timeout, self.client.send(email)).await {
             Ok(Ok(answer)) => Reply {
                 status: Some(answer.code().into()),
                 response: answer.first_line().map(str::to_owned),
                 ..Reply::ACCEPTED
             },
             Ok(Err(error)) => {
-                let verdict = match error.status() {
-                    Some(_) if error.is_permanent() => Verdict::Hopeless,
-                    Some(_) => Verdict::Refused,
-                    None => Verdict::Unreachable,
+                let kind = match error.status() {
+                    Some(_) if error.is_permanent() => ReplyKind::PermanentError,
+                    Some(_) => ReplyKind::Refused,
+                    None => ReplyKind::Unreachable,
                 };
-                Reply { status: error.status().map(Into::into), ..Reply::failure(verdict, error) }
+                Reply { status: error.status().map(Into::into), ..Reply::failure(kind, error) }
             }
             Err(_) => Reply::timed_out(timeout),
         }
     }
 
     /// The `Message-ID` is the delivery's, so that a mailbox can drop a repeat.
-    fn letter(&self, mail: Mail<'_>, message: &Message) -> Result<lettre::Message, BoxError> {
+    fn build_email(&self, mail: Mail<'_>, message: &Message) -> Result<lettre::Message, BoxError> {
         let id = format!("<{}@{}>", message.delivery, self.from.email.domain());
         let head = lettre::Message::builder()
             .from(self.from.clone())

@@ -11,11 +11,13 @@ use reqwest::{Client, Response};
 use tokio::time::{Instant, timeout_at};
 use url::Url;
 
-use super::client::{Clients, Connections, Guarded};
+use super::client::{Clients, Connections, GuardedResolver};
 use super::codec::{Codec, Codecs};
 use super::retry_after::retry_after;
-use super::signing::{HookKey, signed_content};
-use super::{Channel, ClientOptions, Message, Preview, Recipient, Reply, Transport, Verdict};
+use super::signing::{HookHmacKey, signed_content};
+use super::{
+    Channel, ClientOptions, DecryptedTarget, Message, Reply, ReplyKind, RequestPreview, Transport,
+};
 use crate::error::{BoxError, Result};
 use crate::subscription::guard::{Access, Guard};
 use crate::subscription::secret::{Secret, SigningKey};
@@ -57,27 +59,27 @@ impl Webhooks {
 }
 
 impl Transport for Webhooks {
-    fn open(self: Arc<Self>, recipient: Recipient) -> Result<Arc<dyn Channel>, String> {
-        Ok(Arc::new(Endpoint::new(self, recipient).map_err(|error| error.to_string())?))
+    fn open(self: Arc<Self>, target: DecryptedTarget) -> Result<Arc<dyn Channel>, String> {
+        Ok(Arc::new(WebhookChannel::new(self, target).map_err(|error| error.to_string())?))
     }
 }
 
-struct Endpoint {
+struct WebhookChannel {
     webhooks: Arc<Webhooks>,
-    recipient: Recipient,
+    target: DecryptedTarget,
     url: Url,
     access: Access,
     client: Client,
     codec: Arc<dyn Codec>,
     headers: HeaderMap,
-    hook_key: HookKey,
+    hook_hmac_key: HookHmacKey,
     keys: Vec<SigningKey>,
 }
 
-impl Endpoint {
-    fn new(webhooks: Arc<Webhooks>, recipient: Recipient) -> Result<Self, BoxError> {
-        let Recipient { subscription, options, secrets, .. } = &recipient;
-        let url = Url::parse(recipient.address.expose())?;
+impl WebhookChannel {
+    fn new(webhooks: Arc<Webhooks>, target: DecryptedTarget) -> Result<Self, BoxError> {
+        let DecryptedTarget { subscription, options, secrets, .. } = &target;
+        let url = Url::parse(target.address.expose())?;
         let access = webhooks.guard.check_url(&url, subscription.owner.as_deref())?;
 
         let content_type = options.content_type.as_deref().unwrap_or(JSON);
@@ -91,12 +93,16 @@ impl Endpoint {
         headers.insert("hook-subscription", subscription.uuid.to_string().parse()?);
 
         let current = Secret::from(&secrets.secret);
-        let previous = secrets.previous.iter().filter(|(_, until)| recipient.now < *until);
+        let previous = secrets.previous.iter().filter(|(_, until)| target.now < *until);
         let previous: Vec<_> = previous.map(|(secret, _)| Secret::from(secret)).collect();
         let signer = options.signer.unwrap_or(webhooks.options.signer);
         Ok(Self {
             // `Hook-HMAC` has room for one signature, so it changes over when the overlap ends.
-            hook_key: HookKey::new(previous.first().unwrap_or(&current), signer, options.digest),
+            hook_hmac_key: HookHmacKey::new(
+                previous.first().unwrap_or(&current),
+                signer,
+                options.digest,
+            ),
             keys: [current]
                 .into_iter()
                 .chain(previous)
@@ -105,7 +111,7 @@ impl Endpoint {
             codec: webhooks.codecs.get(content_type)?,
             client: webhooks.clients.get(access, Connections::Reused)?,
             webhooks,
-            recipient,
+            target,
             url,
             access,
             headers,
@@ -113,7 +119,7 @@ impl Endpoint {
     }
 
     fn body(&self, message: &Message) -> Result<Vec<u8>, BoxError> {
-        self.codec.encode(&self.recipient.options.format.render(message, &self.recipient)?)
+        self.codec.encode(&self.target.options.format.render(message, &self.target)?)
     }
 
     fn sign(&self, message: &Message, body: &[u8]) -> Result<HeaderMap, BoxError> {
@@ -127,11 +133,11 @@ impl Endpoint {
             headers.insert("traceparent", traceparent.parse()?);
         }
         message.extra.headers.add_to(&mut headers)?;
-        self.recipient.secrets.headers.add_to(&mut headers)?;
+        self.target.secrets.headers.add_to(&mut headers)?;
         for (name, value) in [
             (const { HeaderName::from_static("hook-event") }, message.event.name.clone()),
             (const { HeaderName::from_static("hook-delivery") }, message.delivery.to_string()),
-            (const { HeaderName::from_static("hook-hmac") }, self.hook_key.sign(body)),
+            (const { HeaderName::from_static("hook-hmac") }, self.hook_hmac_key.sign(body)),
             (const { HeaderName::from_static("webhook-id") }, id),
             (const { HeaderName::from_static("webhook-timestamp") }, timestamp),
             (const { HeaderName::from_static("webhook-signature") }, signatures.join(" ")),
@@ -142,9 +148,10 @@ impl Endpoint {
     }
 
     async fn post(&self, client: &Client, message: &Message) -> Result<Response, Failure> {
-        let hopeless = |error: BoxError| Failure::Other(Reply::failure(Verdict::Hopeless, error));
-        let body = self.body(message).map_err(hopeless)?;
-        let headers = self.sign(message, &body).map_err(hopeless)?;
+        let permanent =
+            |error: BoxError| Failure::Other(Reply::failure(ReplyKind::PermanentError, error));
+        let body = self.body(message).map_err(permanent)?;
+        let headers = self.sign(message, &body).map_err(permanent)?;
         let request = client.post(self.url.clone()).headers(headers).body(body);
         request.send().await.map_err(Failure::Http)
     }
@@ -155,8 +162,9 @@ impl Endpoint {
         {
             // The proxy does the dialling, so this look-up is the nearest thing to a check of it.
             let refuse =
-                |error: BoxError| Failure::Other(Reply::failure(Verdict::Unreachable, error));
-            let guarded = Guarded { guard: self.webhooks.guard.clone(), access: self.access };
+                |error: BoxError| Failure::Other(Reply::failure(ReplyKind::Unreachable, error));
+            let guarded =
+                GuardedResolver { guard: self.webhooks.guard.clone(), access: self.access };
             let name = host.parse().map_err(|error| refuse(Box::new(error)))?;
             drop(guarded.resolve(name).await.map_err(refuse)?);
         }
@@ -176,8 +184,8 @@ enum Failure {
     Other(Reply),
 }
 
-impl Channel for Endpoint {
-    fn preview(&self, message: &Message) -> Result<Preview, String> {
+impl Channel for WebhookChannel {
+    fn preview(&self, message: &Message) -> Result<RequestPreview, String> {
         let body = self.body(message).map_err(|error| error.to_string())?;
         let headers = self.sign(message, &body).map_err(|error| error.to_string())?;
         let shown = headers.iter().map(|(name, value)| {
@@ -195,7 +203,7 @@ impl Channel for Endpoint {
             match timeout_at(deadline, self.send(message)).await {
                 Ok(Ok(response)) => read(response, deadline).await,
                 Ok(Err(Failure::Http(error))) => {
-                    Reply::failure(Verdict::Unreachable, describe(&error.without_url()))
+                    Reply::failure(ReplyKind::Unreachable, describe(&error.without_url()))
                 }
                 Ok(Err(Failure::Other(reply))) => reply,
                 Err(_) => Reply::timed_out(timeout),
@@ -207,15 +215,15 @@ impl Channel for Endpoint {
 /// The status decides. A body that is cut short changes nothing.
 async fn read(mut response: Response, deadline: Instant) -> Reply {
     let status = response.status();
-    let verdict = match status.as_u16() {
-        200..=299 => Verdict::Accepted,
-        410 => Verdict::Gone,
-        429 | 502 | 504 => Verdict::Overloaded,
-        500.. => Verdict::Errored,
-        _ => Verdict::Refused,
+    let kind = match status.as_u16() {
+        200..=299 => ReplyKind::Accepted,
+        410 => ReplyKind::Gone,
+        429 | 502 | 504 => ReplyKind::Overloaded,
+        500.. => ReplyKind::ServerError,
+        _ => ReplyKind::Refused,
     };
-    let error = match verdict {
-        Verdict::Accepted => None,
+    let error = match kind {
+        ReplyKind::Accepted => None,
         _ if status.is_redirection() => {
             Some(format!("the target answered {status}; redirects are not followed"))
         }
@@ -232,7 +240,7 @@ async fn read(mut response: Response, deadline: Instant) -> Reply {
         seen += chunk.len();
     }
     let response = (!kept.is_empty()).then(|| String::from_utf8_lossy(&kept).into_owned());
-    Reply { verdict, status: Some(status.as_u16()), error, response, retry_after }
+    Reply { kind, status: Some(status.as_u16()), error, response, retry_after }
 }
 
 /// The innermost cause is the one that a person can act on.

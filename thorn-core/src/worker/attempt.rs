@@ -15,10 +15,10 @@ use crate::event::{Extra, NewEvent, retry};
 use crate::store::delivery::Attempt;
 use crate::store::{AttemptRow, Claim, Disposition, Outcome, delivery_id};
 use crate::subscription::breaker::TargetSignal;
-use crate::subscription::notice::FailedDelivery;
-use crate::subscription::{SubscriptionRow, TargetRow, notice};
+use crate::subscription::system_event::FailedDelivery;
+use crate::subscription::{SubscriptionRow, TargetRow, system_event};
 use crate::text::cut;
-use crate::transport::{Channel, Message, Recipient, Reply, Transports, Verdict};
+use crate::transport::{Channel, DecryptedTarget, Message, Reply, ReplyKind, Transports};
 
 /// What a worker's callback learns of an attempt.
 #[derive(Clone, Debug)]
@@ -48,25 +48,25 @@ pub(super) struct Callbacks {
 }
 
 impl Callbacks {
-    fn for_verdict(&self, verdict: Verdict) -> Option<&Callback> {
-        match verdict {
-            Verdict::Accepted => self.success.as_ref(),
-            Verdict::TimedOut => self.timeout.as_ref().or(self.failure.as_ref()),
+    fn for_reply(&self, kind: ReplyKind) -> Option<&Callback> {
+        match kind {
+            ReplyKind::Accepted => self.success.as_ref(),
+            ReplyKind::TimedOut => self.timeout.as_ref().or(self.failure.as_ref()),
             _ => self.failure.as_ref(),
         }
     }
 }
 
 /// A target as it was at one claim, ready for attempts.
-pub(super) struct Destination {
+pub(super) struct OpenTarget {
     subscription: Arc<SubscriptionRow>,
     label: Arc<str>,
     channel: Result<Arc<dyn Channel>, String>,
 }
 
-impl Destination {
-    pub fn link(&self) -> Option<usize> {
-        self.channel.as_ref().ok()?.link()
+impl OpenTarget {
+    pub fn key_depth(&self) -> Option<usize> {
+        self.channel.as_ref().ok()?.key_depth()
     }
 }
 
@@ -84,7 +84,7 @@ impl Executor {
         subscription: SubscriptionRow,
         target: &TargetRow,
         now: Micros,
-    ) -> Destination {
+    ) -> OpenTarget {
         let subscription = Arc::new(subscription);
         let open = || {
             let transport = self
@@ -92,20 +92,20 @@ impl Executor {
                 .get(&target.kind)
                 .ok_or("this worker has no transport for the target")?;
             let recipient =
-                Recipient::new(subscription.clone(), target, &self.dependencies.vault, now);
+                DecryptedTarget::new(subscription.clone(), target, &self.dependencies.vault, now);
             transport.clone().open(recipient.map_err(|error| error.to_string())?)
         };
         let channel = catch_unwind(AssertUnwindSafe(open))
             .unwrap_or_else(|panic| Err(panic_message(&*panic)));
-        Destination { subscription, label: target.label.as_str().into(), channel }
+        OpenTarget { subscription, label: target.label.as_str().into(), channel }
     }
 
-    pub async fn attempt(&self, to: &Destination, claim: Claim) -> Outcome {
+    pub async fn attempt(&self, to: &OpenTarget, claim: Claim) -> Outcome {
         let (started_at, clock) = (to_micros(SystemTime::now()), Instant::now());
         let message = read(&claim);
         let reply = match (&message, &to.channel) {
-            (Err(unreadable), _) => Reply::failure(Verdict::Hopeless, unreadable),
-            (_, Err(closed)) => Reply::failure(Verdict::Local, closed),
+            (Err(unreadable), _) => Reply::failure(ReplyKind::PermanentError, unreadable),
+            (_, Err(closed)) => Reply::failure(ReplyKind::LocalError, closed),
             (Ok(message), Ok(channel)) => {
                 let span = tracing::info_span!(
                     "attempt",
@@ -114,13 +114,12 @@ impl Executor {
                 );
                 let attempt =
                     AssertUnwindSafe(async { channel.attempt(message).await }).catch_unwind();
-                attempt
-                    .instrument(span)
-                    .await
-                    .unwrap_or_else(|panic| Reply::failure(Verdict::Local, panic_message(&*panic)))
+                attempt.instrument(span).await.unwrap_or_else(|panic| {
+                    Reply::failure(ReplyKind::LocalError, panic_message(&*panic))
+                })
             }
         };
-        let policy = to.channel.as_ref().ok().and_then(|channel| channel.policy());
+        let policy = to.channel.as_ref().ok().and_then(|channel| channel.retry_policy());
         let policy = policy.or_else(|| message.as_ref().ok()?.extra.retry.as_ref());
         let (next, signal) = judge(&reply, policy, claim.failures, &self.dependencies.options);
         let attempt = AttemptRow {
@@ -132,7 +131,7 @@ impl Executor {
             error: reply.error.as_deref().map(storable),
             response: reply.response.as_deref().map(storable),
         };
-        let notice = self.report(to, &claim, &attempt, reply.verdict, next);
+        let notice = self.report(to, &claim, &attempt, reply.kind, next);
         let failures = claim.failures + u32::from(next != Disposition::Delivered);
         Outcome {
             lease: claim.lease,
@@ -148,10 +147,10 @@ impl Executor {
     /// Logs the attempt and runs its callback. Returns the notice of a final failure.
     fn report(
         &self,
-        to: &Destination,
+        to: &OpenTarget,
         claim: &Claim,
         attempt: &AttemptRow,
-        verdict: Verdict,
+        kind: ReplyKind,
         next: Disposition,
     ) -> Option<Box<NewEvent>> {
         let event = claim.event.as_ref()?;
@@ -159,12 +158,12 @@ impl Executor {
         let will_retry = matches!(next, Disposition::RetryIn(_));
         let metrics = &self.dependencies.metrics;
         metrics.attempt_duration.observe(attempt.duration);
-        match verdict {
-            Verdict::Accepted => {
+        match kind {
+            ReplyKind::Accepted => {
                 metrics.succeeded.add(1);
                 metrics.latency.observe(attempt.started_at + attempt.duration - event.created_at);
             }
-            Verdict::TimedOut => metrics.timed_out.add(1),
+            ReplyKind::TimedOut => metrics.timed_out.add(1),
             _ => metrics.failed.add(1),
         }
         match &attempt.error {
@@ -176,7 +175,7 @@ impl Executor {
             }
             None => tracing::debug!(%delivery, event = event.name, to = &*to.label, "delivered"),
         }
-        if let Some(callback) = self.callbacks.for_verdict(verdict) {
+        if let Some(callback) = self.callbacks.for_reply(kind) {
             let report = Report {
                 delivery,
                 event: event.name.clone(),
@@ -200,7 +199,7 @@ impl Executor {
             status: attempt.status,
             error: attempt.error.as_deref(),
         };
-        notice::failed(&to.subscription, failed).map(Box::new)
+        system_event::delivery_failed(&to.subscription, failed).map(Box::new)
     }
 }
 
@@ -221,18 +220,20 @@ fn judge(
     options: &WorkerOptions,
 ) -> (Disposition, Option<TargetSignal>) {
     let asked = reply.retry_after.map(|wait| micros(wait.min(options.retry_after_max)));
-    let signal = match reply.verdict {
-        Verdict::Accepted => Some(TargetSignal::Accepted),
-        Verdict::Refused => Some(TargetSignal::Refused),
-        Verdict::Errored if earlier_failures > 0 => Some(TargetSignal::FailedAgain),
-        Verdict::Errored | Verdict::Unreachable | Verdict::TimedOut => Some(TargetSignal::Down),
-        Verdict::Overloaded => Some(TargetSignal::SlowDown(asked)),
-        Verdict::Gone => Some(TargetSignal::Gone),
-        Verdict::Local | Verdict::Hopeless => None,
+    let signal = match reply.kind {
+        ReplyKind::Accepted => Some(TargetSignal::Accepted),
+        ReplyKind::Refused => Some(TargetSignal::Refused),
+        ReplyKind::ServerError if earlier_failures > 0 => Some(TargetSignal::FailedAgain),
+        ReplyKind::ServerError | ReplyKind::Unreachable | ReplyKind::TimedOut => {
+            Some(TargetSignal::Down)
+        }
+        ReplyKind::Overloaded => Some(TargetSignal::SlowDown(asked)),
+        ReplyKind::Gone => Some(TargetSignal::Gone),
+        ReplyKind::LocalError | ReplyKind::PermanentError => None,
     };
-    let next = match reply.verdict {
-        Verdict::Accepted => Disposition::Delivered,
-        Verdict::Gone | Verdict::Hopeless => Disposition::Failed,
+    let next = match reply.kind {
+        ReplyKind::Accepted => Disposition::Delivered,
+        ReplyKind::Gone | ReplyKind::PermanentError => Disposition::Failed,
         _ => {
             let wait = retry::wait(policy, &options.retry, earlier_failures + 1, fastrand::f64());
             wait.map_or(Disposition::Failed, |wait| {

@@ -20,13 +20,15 @@ impl Chains {
     }
 
     pub fn must_wait(&self, lease: Lease, depth: usize) -> bool {
-        self.0.get(&lease.event).is_some_and(|links| links.iter().any(|(_, other)| *other < depth))
+        self.0
+            .get(&lease.event)
+            .is_some_and(|handlers| handlers.iter().any(|(_, other)| *other < depth))
     }
 
     pub fn remove(&mut self, lease: Lease) {
-        if let Some(links) = self.0.get_mut(&lease.event) {
-            links.retain(|(target, _)| *target != lease.target);
-            if links.is_empty() {
+        if let Some(handlers) = self.0.get_mut(&lease.event) {
+            handlers.retain(|(target, _)| *target != lease.target);
+            if handlers.is_empty() {
                 self.0.remove(&lease.event);
             }
         }

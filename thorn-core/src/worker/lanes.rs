@@ -10,7 +10,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::WorkerOptions;
-use super::attempt::Destination;
+use super::attempt::OpenTarget;
 use super::chains::Chains;
 use crate::store::{Claim, Disposition, Lease, Outcome, TargetCapacity, WorkerCapacity};
 use crate::subscription::TargetId;
@@ -21,15 +21,15 @@ const MAX_PER_LANE: usize = 1024;
 const MAX_QUEUED: usize = 4096;
 const MAX_BYTES: usize = 16 << 20;
 
-pub(super) struct Job {
-    pub to: Arc<Destination>,
+pub(super) struct QueuedClaim {
+    pub to: Arc<OpenTarget>,
     pub claim: Claim,
     claimed_at: Instant,
 }
 
 #[derive(Default)]
 struct Lane {
-    queue: VecDeque<Job>,
+    queue: VecDeque<QueuedClaim>,
     in_flight: usize,
     unrecorded: usize,
     bytes: usize,
@@ -47,7 +47,7 @@ impl Lane {
 }
 
 /// What a worker needs to give a claim back, and the memory that the claim takes.
-struct Held {
+struct HeldClaim {
     due_at: i64,
     attempts: u32,
     failures: u32,
@@ -59,7 +59,7 @@ pub(super) struct Lanes {
     /// The lanes with claims to start, in the order in which they get their turn.
     turns: VecDeque<TargetId>,
     /// Every claim that has no outcome yet.
-    held: HashMap<Lease, Held>,
+    held: HashMap<Lease, HeldClaim>,
     /// Outcomes that wait to be recorded.
     pub outcomes: Vec<Outcome>,
     chains: Chains,
@@ -125,13 +125,7 @@ impl Lanes {
     }
 
     /// Queues the claims of one target. `asked_at` is before their lease began.
-    pub fn add(
-        &mut self,
-        target: TargetId,
-        to: Destination,
-        claims: Vec<Claim>,
-        asked_at: Instant,
-    ) {
+    pub fn add(&mut self, target: TargetId, to: OpenTarget, claims: Vec<Claim>, asked_at: Instant) {
         let (to, lane) = (Arc::new(to), self.lanes.entry(target).or_default());
         if lane.queue.is_empty() {
             self.turns.push_back(target);
@@ -140,17 +134,17 @@ impl Lanes {
             let bytes = claim.event.as_ref().map_or(0, |event| event.payload.len());
             self.bytes += bytes;
             lane.bytes += bytes;
-            to.link().into_iter().for_each(|depth| self.chains.add(claim.lease, depth));
+            to.key_depth().into_iter().for_each(|depth| self.chains.add(claim.lease, depth));
             self.held.insert(
                 claim.lease,
-                Held {
+                HeldClaim {
                     due_at: claim.due_at,
                     attempts: claim.attempts,
                     failures: claim.failures,
                     bytes,
                 },
             );
-            lane.queue.push_back(Job { to: to.clone(), claim, claimed_at: asked_at });
+            lane.queue.push_back(QueuedClaim { to: to.clone(), claim, claimed_at: asked_at });
         }
         if lane.halted {
             self.release_queue(target);
@@ -158,7 +152,7 @@ impl Lanes {
     }
 
     /// The next claim that may start, which counts as in flight from now on.
-    pub fn start_next(&mut self) -> Option<Job> {
+    pub fn start_next(&mut self) -> Option<QueuedClaim> {
         for _ in 0..self.turns.len() {
             let free = self.max_in_flight.checked_sub(self.in_flight).filter(|free| *free > 0)?;
             let contended = self.lanes.len() > 1;
@@ -167,25 +161,28 @@ impl Lanes {
             // No lane takes more slots than it leaves, so targets that hang cannot take them all.
             let may_start =
                 lane.in_flight < self.max_per_target && (!contended || lane.in_flight < free);
-            let is_held_up = |job: &Job| {
-                job.to.link().is_some_and(|depth| self.chains.must_wait(job.claim.lease, depth))
+            let is_held_up = |queued: &QueuedClaim| {
+                queued
+                    .to
+                    .key_depth()
+                    .is_some_and(|depth| self.chains.must_wait(queued.claim.lease, depth))
             };
-            let job = (may_start && !lane.queue.front().is_some_and(is_held_up))
+            let queued = (may_start && !lane.queue.front().is_some_and(is_held_up))
                 .then(|| lane.queue.pop_front())
                 .flatten();
             if !lane.queue.is_empty() {
                 self.turns.push_back(target);
             }
-            match job {
-                Some(job) if job.claimed_at.elapsed() > self.max_wait => {
-                    self.release(job.claim.lease);
+            match queued {
+                Some(queued) if queued.claimed_at.elapsed() > self.max_wait => {
+                    self.release(queued.claim.lease);
                     self.release_queue(target);
                     return self.start_next();
                 }
-                Some(job) => {
+                Some(queued) => {
                     lane.in_flight += 1;
                     self.in_flight += 1;
-                    return Some(job);
+                    return Some(queued);
                 }
                 None => {}
             }
@@ -213,7 +210,7 @@ impl Lanes {
             (lane.halted, lane.strikes) = (true, 0);
         }
         let halted = lane.halted;
-        self.conclude(outcome);
+        self.push_outcome(outcome);
         if halted {
             self.release_queue(target);
         }
@@ -252,15 +249,15 @@ impl Lanes {
 
     fn release_queue(&mut self, target: TargetId) {
         self.turns.retain(|other| *other != target);
-        for job in std::mem::take(&mut self.lanes.entry(target).or_default().queue) {
-            self.release(job.claim.lease);
+        for queued in std::mem::take(&mut self.lanes.entry(target).or_default().queue) {
+            self.release(queued.claim.lease);
         }
     }
 
     fn release(&mut self, lease: Lease) {
-        if let Some(&Held { due_at, attempts, failures, .. }) = self.held.get(&lease) {
+        if let Some(&HeldClaim { due_at, attempts, failures, .. }) = self.held.get(&lease) {
             let next = Disposition::Released(due_at);
-            self.conclude(Outcome {
+            self.push_outcome(Outcome {
                 lease,
                 next,
                 attempts,
@@ -272,7 +269,7 @@ impl Lanes {
         }
     }
 
-    fn conclude(&mut self, outcome: Outcome) {
+    fn push_outcome(&mut self, outcome: Outcome) {
         let bytes = self.held.remove(&outcome.lease).map_or(0, |held| held.bytes);
         let lane = self.lanes.entry(outcome.lease.target).or_default();
         (self.bytes, lane.bytes, lane.unrecorded) =

@@ -17,7 +17,7 @@ use tokio::task::JoinHandle;
 use self::attempt::Callbacks;
 pub use self::attempt::Report;
 pub(crate) use self::dependencies::{Startup, WorkerDependencies, WorkerOptions};
-use self::run::Run;
+use self::run::WorkerLoop;
 use crate::broker::RunMode;
 use crate::error::{Error, Result};
 
@@ -102,7 +102,7 @@ impl Worker {
             }
             return Ok(());
         }
-        Run::new(self)?.run(stop).await
+        WorkerLoop::new(self)?.run(stop).await
     }
 
     /// Runs in a task of the current tokio runtime. Dropping the handle leaves it running.

@@ -14,12 +14,12 @@ const BATCH: usize = 1000;
 
 /// Fan-out waits only while this many attempts end in each such span, and never for longer than the
 /// last.
-const BRISK: usize = 500;
+const MIN_ATTEMPTS_PER_SPAN: usize = 500;
 const SPAN: Duration = Duration::from_millis(400);
-const LONGEST: Duration = Duration::from_secs(2);
+const LONGEST_WAIT: Duration = Duration::from_secs(2);
 
 /// With no more claims queued than this, the lanes will soon run dry.
-const LOW: usize = 512;
+const FEW_QUEUED: usize = 512;
 
 #[derive(Clone, Copy)]
 enum State {
@@ -51,8 +51,8 @@ impl Pace {
     pub fn attempt_ended(&mut self, now: Instant) {
         if let State::Waiting { since, until, ended } = &mut self.state {
             *ended += 1;
-            if *ended % BRISK == 0 {
-                *until = (now + SPAN).min(*since + LONGEST);
+            if *ended % MIN_ATTEMPTS_PER_SPAN == 0 {
+                *until = (now + SPAN).min(*since + LONGEST_WAIT);
             }
         }
     }
@@ -60,7 +60,7 @@ impl Pace {
     /// `caught_up` says that nothing due is left to claim.
     pub fn allows(&mut self, queued: usize, caught_up: bool, now: Instant) -> bool {
         match self.state {
-            State::Waiting { .. } if caught_up && queued <= LOW => self.state = State::Free,
+            State::Waiting { .. } if caught_up && queued <= FEW_QUEUED => self.state = State::Free,
             State::Waiting { until, .. } if now >= until => self.state = State::GivenUp,
             _ => {}
         }
@@ -92,9 +92,9 @@ mod tests {
         let now = Instant::now();
         let mut pace = behind(now);
         assert!(
-            !pace.allows(LOW + 1, true, now)
+            !pace.allows(FEW_QUEUED + 1, true, now)
                 && !pace.allows(0, false, now)
-                && pace.allows(LOW, true, now)
+                && pace.allows(FEW_QUEUED, true, now)
         );
         pace.fanned_out(&FanOutResult::default(), now);
         assert!(pace.allows(usize::MAX, false, now));
@@ -110,9 +110,9 @@ mod tests {
 
         let mut fast = behind(start);
         let waited = (1..).map(|step| SPAN / 2 * step).find(|waited| {
-            (0..BRISK).for_each(|_| fast.attempt_ended(start + *waited));
+            (0..MIN_ATTEMPTS_PER_SPAN).for_each(|_| fast.attempt_ended(start + *waited));
             fast.allows(0, false, start + *waited)
         });
-        assert!((LONGEST..LONGEST + SPAN).contains(&waited.unwrap()));
+        assert!((LONGEST_WAIT..LONGEST_WAIT + SPAN).contains(&waited.unwrap()));
     }
 }

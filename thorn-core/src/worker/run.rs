@@ -30,7 +30,7 @@ const RECORD_LINGER: Duration = Duration::from_millis(50);
 const MAX_UNRECORDED: usize = 4096;
 
 /// How long a stopping worker keeps trying to record, after its attempts have ended.
-const LAST_RECORD: Duration = Duration::from_secs(5);
+const FINAL_RECORD_TIMEOUT: Duration = Duration::from_secs(5);
 
 const MAINTENANCE_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -48,7 +48,7 @@ enum Phase {
     Recording(Instant),
 }
 
-pub(super) struct Run {
+pub(super) struct WorkerLoop {
     dependencies: Arc<WorkerDependencies>,
     executor: Arc<Executor>,
     kinds: Arc<[String]>,
@@ -64,7 +64,7 @@ pub(super) struct Run {
     maintenance: Stage<MaintenanceCursor>,
     heartbeat: Stage<()>,
     /// Whether a broker may have more events.
-    feeding: bool,
+    consuming: bool,
 
     pace: Pace,
     /// When the last claim and the last fan-out began.
@@ -76,7 +76,7 @@ pub(super) struct Run {
     maintenance_cursor: MaintenanceCursor,
     /// Whether the last claim left deliveries to a rate limit, or a fan-out ended subscriptions.
     paced: bool,
-    closing: bool,
+    needs_maintenance: bool,
 
     next_poll: Instant,
     next_due: Option<Instant>,
@@ -90,7 +90,7 @@ pub(super) struct Run {
     stop_at: Instant,
 }
 
-impl Run {
+impl WorkerLoop {
     pub fn new(worker: Worker) -> Result<Self> {
         let Worker { dependencies, callbacks, mode, max_events, ttl } = worker;
         let transports = dependencies.startup.transports()?;
@@ -112,7 +112,7 @@ impl Run {
             renew: Stage::new("renew"),
             maintenance: Stage::new("clean-up"),
             heartbeat: Stage::new("upkeep"),
-            feeding: dependencies.consumer.is_some(),
+            consuming: dependencies.consumer.is_some(),
             pace: Pace::new(),
             claimed_at: now,
             fanned_out_at: now,
@@ -120,7 +120,7 @@ impl Run {
             recording: Arc::default(),
             maintenance_cursor: MaintenanceCursor::default(),
             paced: false,
-            closing: false,
+            needs_maintenance: false,
             next_poll: now,
             next_due: None,
             next_record: None,
@@ -139,17 +139,17 @@ impl Run {
         let (ready, is_ready) = watch::channel(false);
         let consumer = self.dependencies.consumer.clone();
         let mode = self.mode;
-        let mut feed = pin!(async move {
+        let mut consume = pin!(async move {
             match consumer {
                 Some(consumer) => consumer.run(is_ready, mode).await,
                 None => Ok(()),
             }
         });
-        self.dependencies.metrics.beat();
+        self.dependencies.metrics.note_progress();
         let (mut stop, mut timer) = (pin!(stop), pin!(sleep_until(Instant::now())));
         self.check.want(WakeReason::Notified);
         loop {
-            self.keep_time();
+            self.handle_deadlines();
             self.start_attempts();
             self.start_calls();
             if self.is_done() {
@@ -177,13 +177,13 @@ impl Run {
                 result = self.maintenance.finish() => result.map(|rest| self.maintained(rest)),
                 result = self.heartbeat.finish() => result,
                 () = wakeups.next() => {
-                    self.look(WakeReason::Notified);
+                    self.look_for_work(WakeReason::Notified);
                     Ok(())
                 }
-                result = &mut feed, if self.feeding && self.phase == Phase::Running => {
+                result = &mut consume, if self.consuming && self.phase == Phase::Running => {
                     result?;
-                    self.feeding = false;
-                    self.look(WakeReason::Notified);
+                    self.consuming = false;
+                    self.look_for_work(WakeReason::Notified);
                     Ok(())
                 }
                 () = &mut stop, if self.phase == Phase::Running => {
@@ -208,7 +208,7 @@ impl Run {
     }
 
     /// A claim follows every fan-out, so this looks for due deliveries as well.
-    fn look(&mut self, reason: WakeReason) {
+    fn look_for_work(&mut self, reason: WakeReason) {
         if !self.fan_out.is_settled() {
             self.claim.want(WakeReason::Poll);
         }
@@ -220,14 +220,14 @@ impl Run {
     }
 
     /// Acts on the deadlines that have passed.
-    fn keep_time(&mut self) {
+    fn handle_deadlines(&mut self) {
         let now = Instant::now();
         let WorkerOptions { poll_interval, lease, .. } = self.dependencies.options;
         if now >= self.next_poll {
             // A worker that stops when idle could otherwise be kept busy by its own polls.
             let first = !self.check.is_settled();
             if first || self.mode == RunMode::UntilStopped || self.lanes.held() > 0 {
-                self.look(WakeReason::Poll);
+                self.look_for_work(WakeReason::Poll);
             }
             self.lanes.prune();
             self.next_poll = after(poll_interval);
@@ -252,7 +252,7 @@ impl Run {
                 // Dropping the set aborts its tasks.
                 self.attempts = JoinSet::new();
                 self.lanes.release_all();
-                self.phase = Phase::Recording(after(LAST_RECORD));
+                self.phase = Phase::Recording(after(FINAL_RECORD_TIMEOUT));
             }
             _ => {}
         }
@@ -263,16 +263,16 @@ impl Run {
             return self.lanes.release_queued();
         }
         while self.attempts_left > 0
-            && let Some(job) = self.lanes.start_next()
+            && let Some(queued) = self.lanes.start_next()
         {
             self.attempts_left -= 1;
             let executor = self.executor.clone();
-            self.attempts.spawn(async move { executor.attempt(&job.to, job.claim).await });
+            self.attempts.spawn(async move { executor.attempt(&queued.to, queued.claim).await });
         }
         if self.attempts_left == 0 {
             self.lanes.release_queued();
             if self.attempts.is_empty() {
-                self.phase = Phase::Recording(after(LAST_RECORD));
+                self.phase = Phase::Recording(after(FINAL_RECORD_TIMEOUT));
             }
         }
     }
@@ -343,14 +343,14 @@ impl Run {
         }
         // Even with no deliveries of its own: another worker may have made them.
         self.claim.want(WakeReason::Poll);
-        self.closing |= done.closed;
+        self.needs_maintenance |= done.closed;
         self.pace.fanned_out(&done, Instant::now());
-        self.take(done.batches, done.now, self.fanned_out_at);
+        self.queue_claims(done.batches, done.now, self.fanned_out_at);
     }
 
     fn claimed(&mut self, claimed: ClaimResult) {
         if self.fan_out.failures == 0 && self.record.failures == 0 {
-            self.dependencies.metrics.beat();
+            self.dependencies.metrics.note_progress();
         }
         if claimed.more {
             self.claim.want(WakeReason::Notified);
@@ -359,10 +359,10 @@ impl Run {
         self.next_due =
             claimed.next_due.map(|wait| after(Duration::from_micros(wait.unsigned_abs())));
         self.behind = claimed.behind;
-        self.take(claimed.batches, claimed.now, self.claimed_at);
+        self.queue_claims(claimed.batches, claimed.now, self.claimed_at);
     }
 
-    fn take(&mut self, batches: Vec<ClaimBatch>, now: i64, asked_at: Instant) {
+    fn queue_claims(&mut self, batches: Vec<ClaimBatch>, now: i64, asked_at: Instant) {
         for batch in batches {
             let to = self.executor.open(batch.subscription, &batch.target, now);
             self.lanes.add(batch.target.id, to, batch.claims, asked_at);
@@ -375,7 +375,7 @@ impl Run {
         if events > 0 {
             self.fan_out.want(WakeReason::Notified);
             // A notice may be that of a disabled target, whose backlog must now be failed.
-            self.closing = true;
+            self.needs_maintenance = true;
         }
     }
 
@@ -403,12 +403,12 @@ impl Run {
             Phase::Running => {
                 let idle =
                     drained && self.fan_out.is_settled() && self.claim.is_settled() && !self.paced;
-                if idle && std::mem::take(&mut self.closing) {
+                if idle && std::mem::take(&mut self.needs_maintenance) {
                     self.next_maintenance = Instant::now();
                     return false;
                 }
                 idle && self.mode == RunMode::UntilIdle
-                    && !self.feeding
+                    && !self.consuming
                     && self.maintenance.is_settled()
                     && !self.heartbeat.is_running()
             }

@@ -9,15 +9,15 @@ use lapin::options::{BasicAckOptions, BasicConsumeOptions, BasicQosOptions};
 use lapin::types::FieldTable;
 use lapin::{Channel, Consumer};
 
-use super::link::Link;
-use super::{RabbitMq, in_time};
+use super::connection::BrokerConnection;
+use super::{RabbitMq, with_timeout};
 use crate::broker::Inbox;
 use crate::error::BoxError;
 
 const BATCH: u16 = 250;
 
 pub(super) async fn run(broker: &RabbitMq, inbox: &Inbox) -> Result<(), BoxError> {
-    let link = in_time(Link::open(broker)).await?;
+    let connection = with_timeout(BrokerConnection::open(broker)).await?;
     let (mut consumers, mut handles) =
         (FuturesUnordered::new(), HashMap::<usize, AbortHandle>::new());
     let mut ticks = tokio::time::interval(Duration::from_secs(1));
@@ -27,14 +27,14 @@ pub(super) async fn run(broker: &RabbitMq, inbox: &Inbox) -> Result<(), BoxError
             _ = ticks.tick() => {
                 let is_mine = inbox.share().await?;
                 handles.extract_if(|index, _| !is_mine(*index)).for_each(|(_, handle)| handle.abort());
-                for index in (0..link.queues).filter(|index| is_mine(*index)) {
+                for index in (0..connection.queues).filter(|index| is_mine(*index)) {
                     handles.entry(index).or_insert_with(|| {
-                        let (consumer, handle) = abortable(queue(broker, &link, index, inbox));
+                        let (consumer, handle) = abortable(queue(broker, &connection, index, inbox));
                         consumers.push(consumer);
                         handle
                     });
                 }
-                if !link.is_open() {
+                if !connection.is_open() {
                     return Err("it closed the connection".into());
                 }
             }
@@ -44,11 +44,11 @@ pub(super) async fn run(broker: &RabbitMq, inbox: &Inbox) -> Result<(), BoxError
 
 async fn queue(
     broker: &RabbitMq,
-    link: &Link,
+    connection: &BrokerConnection,
     index: usize,
     inbox: &Inbox,
 ) -> Result<(), BoxError> {
-    let channel = link.connection.create_channel().await?;
+    let channel = connection.connection.create_channel().await?;
     channel.basic_qos(2 * BATCH, BasicQosOptions::default()).await?;
     let consumer = channel
         .basic_consume(
@@ -58,18 +58,19 @@ async fn queue(
             FieldTable::default(),
         )
         .await?;
-    let _handover = Handover { channel: channel.clone(), consumer: consumer.clone() };
+    let _close_on_drop = CloseOnDrop { channel: channel.clone(), consumer: consumer.clone() };
     let mut batches = consumer.ready_chunks(BATCH.into());
     while let Some(batch) = batches.next().await {
         let batch = batch.into_iter().collect::<Result<Vec<_>, _>>()?;
         let bodies: Vec<&[u8]> = batch.iter().map(|delivery| delivery.data.as_slice()).collect();
         for unreadable in inbox.store(&bodies).await? {
-            link.put(
-                broker.dead_letters(),
-                &batch[unreadable].data,
-                batch[unreadable].properties.clone(),
-            )
-            .await?;
+            connection
+                .publish_to_queue(
+                    broker.dead_letters(),
+                    &batch[unreadable].data,
+                    batch[unreadable].properties.clone(),
+                )
+                .await?;
         }
         if let Some(last) = batch.last() {
             channel.basic_ack(last.delivery_tag, BasicAckOptions { multiple: true }).await?;
@@ -82,12 +83,12 @@ async fn queue(
 ///
 /// lapin would first cancel the consumer. RabbitMQ then starts the next one at once, on the
 /// messages behind those, and a series is reordered.
-struct Handover {
+struct CloseOnDrop {
     channel: Channel,
     consumer: Consumer,
 }
 
-impl Drop for Handover {
+impl Drop for CloseOnDrop {
     fn drop(&mut self) {
         // A consumer that has a delegate is not cancelled when it is dropped.
         self.consumer.set_delegate(|_| async {});

@@ -4,8 +4,8 @@
 //! programs. If the workers' queues hung on that exchange, another program's binding would make a
 //! message count as routed while one of them was missing.
 
+mod connection;
 mod consume;
-mod link;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,7 +14,7 @@ use lapin::tcp::OwnedTLSConfig;
 use lapin::uri::AMQPUri;
 use tokio::sync::Mutex;
 
-use self::link::Link;
+use self::connection::BrokerConnection;
 use super::{BrokerOptions, Inbox, Queue, QueueDepth, QueueFuture, QueueMessage};
 use crate::error::{BoxError, Error, Result};
 
@@ -28,8 +28,8 @@ pub(super) struct RabbitMq {
     queues: usize,
     /// A broker that is short of memory stops reading from connections that publish, so each use
     /// has its own.
-    publisher: Mutex<Option<Arc<Link>>>,
-    counter: Mutex<Option<Arc<Link>>>,
+    publisher: Mutex<Option<Arc<BrokerConnection>>>,
+    counter: Mutex<Option<Arc<BrokerConnection>>>,
 }
 
 impl RabbitMq {
@@ -75,24 +75,24 @@ impl RabbitMq {
     }
 
     /// Runs `work` on the kept connection, which is kept again only if that succeeds.
-    async fn with<T, F>(
+    async fn with_connection<T, F>(
         &self,
-        kept: &Mutex<Option<Arc<Link>>>,
-        work: impl FnOnce(Arc<Link>) -> F,
+        kept: &Mutex<Option<Arc<BrokerConnection>>>,
+        work: impl FnOnce(Arc<BrokerConnection>) -> F,
     ) -> Result<T, BoxError>
     where
         F: Future<Output = Result<T, BoxError>>,
     {
         let mut kept = kept.lock().await;
-        let link = match kept.take().filter(|link| link.is_open()) {
-            Some(link) => link,
-            None => Arc::new(in_time(Link::open(self)).await?),
+        let connection = match kept.take().filter(|connection| connection.is_open()) {
+            Some(connection) => connection,
+            None => Arc::new(with_timeout(BrokerConnection::open(self)).await?),
         };
-        work(link.clone()).await.inspect(|_| *kept = Some(link))
+        work(connection.clone()).await.inspect(|_| *kept = Some(connection))
     }
 }
 
-async fn in_time<T>(step: impl Future<Output = Result<T, BoxError>>) -> Result<T, BoxError> {
+async fn with_timeout<T>(step: impl Future<Output = Result<T, BoxError>>) -> Result<T, BoxError> {
     tokio::time::timeout(TIMEOUT, step)
         .await
         .map_err(|_| format!("no answer within {TIMEOUT:?}"))?
@@ -100,12 +100,12 @@ async fn in_time<T>(step: impl Future<Output = Result<T, BoxError>>) -> Result<T
 
 impl Queue for RabbitMq {
     fn publish<'a>(&'a self, messages: &'a [QueueMessage]) -> QueueFuture<'a, ()> {
-        Box::pin(self.with(&self.publisher, move |link| async move {
-            let mut published = std::pin::pin!(link.publish(self, messages));
+        Box::pin(self.with_connection(&self.publisher, move |connection| async move {
+            let mut published = std::pin::pin!(connection.publish(self, messages));
             loop {
                 match tokio::time::timeout(TIMEOUT, &mut published).await {
                     Ok(result) => return result,
-                    Err(_) if link.is_blocked() => tracing::warn!(
+                    Err(_) if connection.is_blocked() => tracing::warn!(
                         "the broker blocks publishers, for lack of memory or disk; events wait in \
                          the outbox"
                     ),
@@ -120,12 +120,12 @@ impl Queue for RabbitMq {
     }
 
     fn depth(&self) -> QueueFuture<'_, QueueDepth> {
-        Box::pin(self.with(&self.counter, move |link| {
-            in_time(async move {
+        Box::pin(self.with_connection(&self.counter, move |connection| {
+            with_timeout(async move {
                 let mut depth =
-                    QueueDepth { waiting: 0, dead: link.count(&self.dead_letters()).await? };
-                for index in 0..link.queues {
-                    depth.waiting += link.count(&self.queue(index)).await?;
+                    QueueDepth { waiting: 0, dead: connection.count(&self.dead_letters()).await? };
+                for index in 0..connection.queues {
+                    depth.waiting += connection.count(&self.queue(index)).await?;
                 }
                 Ok(depth)
             })

@@ -11,7 +11,7 @@ use std::net::{IpAddr, ToSocketAddrs};
 use url::{Host, Url};
 
 pub use self::ranges::Network;
-use self::ranges::{embedded, special_use};
+use self::ranges::{nat64_target, special_use};
 use crate::error::BoxError;
 
 /// Looks up the addresses of a target's host, in place of the system's resolver. It may block.
@@ -36,13 +36,13 @@ pub type Validator = Box<dyn Fn(&Url, Option<&str>) -> Result<(), BoxError> + Se
 /// What decides, besides the address itself, whether it may be dialled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Access {
-    owned: bool,
-    usual_port: bool,
+    has_owner: bool,
+    port_allowed: bool,
 }
 
 /// Why a name gave no address to dial.
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Unreachable {
+pub(crate) enum ResolveError {
     #[error("cannot resolve {0}: {1}")]
     Unresolved(String, io::Error),
     #[error("{0}")]
@@ -98,8 +98,10 @@ impl Guard {
             _ => return Err("a webhook's URL must start with http:// or https://".into()),
         }
         let port = url.port_or_known_default().unwrap_or_default();
-        let access =
-            Access { owned: owner.is_some(), usual_port: self.options.allow_ports.contains(&port) };
+        let access = Access {
+            has_owner: owner.is_some(),
+            port_allowed: self.options.allow_ports.contains(&port),
+        };
         match url.host() {
             Some(Host::Ipv4(address)) => self.check_address(address.into(), access)?,
             Some(Host::Ipv6(address)) => self.check_address(address.into(), access)?,
@@ -117,17 +119,17 @@ impl Guard {
     pub fn check_new(&self, url: &Url, owner: Option<&str>) -> Result<(), String> {
         let access = self.check_url(url, owner)?;
         match url.domain().map(|host| self.resolve(host, access)) {
-            Some(Err(Unreachable::Refused(reason))) => Err(reason),
-            Some(Err(_)) if !access.usual_port && self.opened(access).0.is_empty() => {
-                Err(self.port_refusal())
+            Some(Err(ResolveError::Refused(reason))) => Err(reason),
+            Some(Err(_)) if !access.port_allowed && self.allowed_networks(access).0.is_empty() => {
+                Err(self.port_error())
             }
             _ => Ok(()),
         }
     }
 
     /// The addresses of `host` that may be dialled. It blocks on the resolver.
-    pub fn resolve(&self, host: &str, access: Access) -> Result<Vec<IpAddr>, Unreachable> {
-        let unresolved = |error| Unreachable::Unresolved(host.to_owned(), error);
+    pub fn resolve(&self, host: &str, access: Access) -> Result<Vec<IpAddr>, ResolveError> {
+        let unresolved = |error| ResolveError::Unresolved(host.to_owned(), error);
         let mut addresses = self.resolver.resolve(host).map_err(unresolved)?;
         // The lowest is named in a refusal, so that `localhost` suggests the IPv4 network.
         let Some(lowest) = addresses.iter().copied().min() else {
@@ -136,13 +138,13 @@ impl Guard {
         addresses.retain(|address| self.check_address(*address, access).is_ok());
         match self.check_address(lowest, access) {
             // Customers are not told what an internal name resolves to.
-            Err(_) if addresses.is_empty() && access.owned && special_use(lowest).is_some() => {
-                Err(Unreachable::Refused(format!(
+            Err(_) if addresses.is_empty() && access.has_owner && special_use(lowest).is_some() => {
+                Err(ResolveError::Refused(format!(
                     "{host} has no public address; the operator can allow it with \
                      THORN_OWNER_ALLOW_NETWORKS"
                 )))
             }
-            Err(reason) if addresses.is_empty() => Err(Unreachable::Refused(reason)),
+            Err(reason) if addresses.is_empty() => Err(ResolveError::Refused(reason)),
             _ => Ok(addresses),
         }
     }
@@ -151,29 +153,29 @@ impl Guard {
         let address = address.to_canonical();
         let mut blocked = self.options.block_networks.iter();
         if let Some(network) = blocked.find(|n| {
-            n.contains(address) || embedded(address).is_some_and(|inner| n.contains(inner))
+            n.contains(address) || nat64_target(address).is_some_and(|inner| n.contains(inner))
         }) {
             return Err(format!("THORN_BLOCK_NETWORKS blocks {network}"));
         }
-        let (opened, setting) = self.opened(access);
-        if opened.iter().any(|network| network.contains(address)) {
+        let (allowed, setting) = self.allowed_networks(access);
+        if allowed.iter().any(|network| network.contains(address)) {
             return Ok(());
         }
         if let Some((kind, network)) = special_use(address) {
             return Err(format!("{address} is {kind}; to allow it, set {setting}={network}"));
         }
-        if access.usual_port { Ok(()) } else { Err(self.port_refusal()) }
+        if access.port_allowed { Ok(()) } else { Err(self.port_error()) }
     }
 
-    fn opened(&self, access: Access) -> (&[Network], &'static str) {
-        if access.owned {
+    fn allowed_networks(&self, access: Access) -> (&[Network], &'static str) {
+        if access.has_owner {
             (&self.options.owner_allow_networks, "THORN_OWNER_ALLOW_NETWORKS")
         } else {
             (&self.options.allow_networks, "THORN_ALLOW_NETWORKS")
         }
     }
 
-    fn port_refusal(&self) -> String {
+    fn port_error(&self) -> String {
         let ports = &self.options.allow_ports;
         format!("its port is not one of {ports:?}; to allow it, add it to THORN_ALLOW_PORTS")
     }

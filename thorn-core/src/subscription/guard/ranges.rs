@@ -61,7 +61,7 @@ static SPECIAL_USE: LazyLock<Vec<(&str, Network)>> = LazyLock::new(|| {
 });
 
 /// The IPv4 address that a NAT64 gateway would pass `address` on to.
-pub(super) fn embedded(address: IpAddr) -> Option<IpAddr> {
+pub(super) fn nat64_target(address: IpAddr) -> Option<IpAddr> {
     match address {
         IpAddr::V6(v6) if v6.segments()[..6] == [0x64, 0xff9b, 0, 0, 0, 0] => {
             Some(Ipv4Addr::from_bits(v6.to_bits() as u32).into())
@@ -72,6 +72,6 @@ pub(super) fn embedded(address: IpAddr) -> Option<IpAddr> {
 
 /// What `address` is, and its range, unless it is public.
 pub(super) fn special_use(address: IpAddr) -> Option<(&'static str, Network)> {
-    let address = embedded(address).unwrap_or(address.to_canonical());
+    let address = nat64_target(address).unwrap_or(address.to_canonical());
     SPECIAL_USE.iter().copied().find(|(_, network)| network.contains(address))
 }

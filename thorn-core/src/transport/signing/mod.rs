@@ -11,12 +11,12 @@ use crate::subscription::secret::{Secret, SigningKey};
 use crate::subscription::{Digest, Signer};
 
 /// The key of a `Hook-HMAC` header.
-pub(crate) struct HookKey {
+pub(crate) struct HookHmacKey {
     key: hmac::Key,
     signer: Signer,
 }
 
-impl HookKey {
+impl HookHmacKey {
     pub fn new(secret: &Secret, signer: Signer, digest: Digest) -> Self {
         let algorithm = match digest {
             Digest::Sha1 => hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY,
@@ -119,7 +119,7 @@ mod tests {
     #[test]
     fn hook_hmac_matches_python_thorn() {
         for (signer, digest, body, expected) in RECORDED {
-            let key = HookKey::new(
+            let key = HookHmacKey::new(
                 &"s3cret-key".into(),
                 signer.parse().unwrap(),
                 digest.parse().unwrap(),

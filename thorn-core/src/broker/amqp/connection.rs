@@ -15,14 +15,14 @@ use crate::error::BoxError;
 
 const PERSISTENT: u8 = 2;
 
-pub(super) struct Link {
+pub(super) struct BrokerConnection {
     pub connection: Connection,
     channel: Channel,
     /// How many queues there are, with those left over from a larger `broker_queues`.
     pub queues: usize,
 }
 
-impl Link {
+impl BrokerConnection {
     pub async fn open(broker: &RabbitMq) -> Result<Self, BoxError> {
         let properties = ConnectionProperties::default().with_connection_name("thorn".into());
         let builder = DefaultConnectionBuilder::new()?
@@ -124,7 +124,7 @@ impl Link {
     }
 
     /// Stores a message in `queue` as it is.
-    pub async fn put(
+    pub async fn publish_to_queue(
         &self,
         queue: String,
         body: &[u8],

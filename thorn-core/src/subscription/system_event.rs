@@ -20,8 +20,8 @@ pub(crate) struct FailedDelivery<'a> {
     pub error: Option<&'a str>,
 }
 
-/// `thorn.delivery.failed`, unless what failed is itself a `thorn.*` event.
-pub(crate) fn failed(
+/// `thorn.delivery.delivery_failed`, unless what failed is itself a `thorn.*` event.
+pub(crate) fn delivery_failed(
     subscription: &SubscriptionRow,
     delivery: FailedDelivery<'_>,
 ) -> Option<NewEvent> {
@@ -38,28 +38,29 @@ pub(crate) fn failed(
         "status": delivery.status,
         "error": delivery.error,
     });
-    Some(notice("thorn.delivery.failed", &event.tenant, subscription, details))
+    Some(system_event("thorn.delivery.failed", &event.tenant, subscription, details))
 }
 
 /// `thorn.subscription.disabled` if the whole subscription was, else `thorn.target.disabled`.
 pub fn disabled(subscription: &SubscriptionRow, target: &TargetRow, whole: bool) -> NewEvent {
     let name = if whole { "thorn.subscription.disabled" } else { "thorn.target.disabled" };
     let details = json!({ "target": target.label, "reason": target.disabled });
-    notice(name, &subscription.tenant, subscription, details)
+    system_event(name, &subscription.tenant, subscription, details)
 }
 
 /// `thorn.test`, for `subscription` alone.
 pub(crate) fn test(subscription: &SubscriptionRow) -> NewEvent {
-    let event = notice("thorn.test", &subscription.tenant, subscription, json!({ "test": true }));
+    let event =
+        system_event("thorn.test", &subscription.tenant, subscription, json!({ "test": true }));
     NewEvent { flags: EventFlags::DIRECT, ..event }
 }
 
 /// The subscription that a notice is about.
-pub(crate) fn addressee(event: &StoredEvent) -> Option<Uuid> {
+pub(crate) fn subscription_of(event: &StoredEvent) -> Option<Uuid> {
     event.subject.as_deref()?.strip_prefix("subscriptions/")?.parse().ok()
 }
 
-fn notice(
+fn system_event(
     name: &str,
     tenant: &str,
     subscription: &SubscriptionRow,

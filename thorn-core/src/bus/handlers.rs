@@ -16,10 +16,10 @@ use crate::event::retry::Retry;
 use crate::store::SubscriptionEdit;
 use crate::subscription::vault::Vault;
 use crate::subscription::{
-    EVERY_TENANT, Options, Secrets, SubscriptionLookup, SubscriptionRow, TargetRow,
+    EVERY_TENANT, StoredOptions, StoredSecrets, SubscriptionLookup, SubscriptionRow, TargetRow,
 };
 use crate::text::nearest;
-use crate::transport::{Channel, Message, Recipient, Reply, Transport, Verdict};
+use crate::transport::{Channel, DecryptedTarget, Message, Reply, ReplyKind, Transport};
 
 /// What the kind of a handler's target starts with.
 const HANDLER: &str = "handler:";
@@ -35,13 +35,13 @@ pub(crate) struct HandlerOptions {
 }
 
 pub(crate) struct Handlers {
-    deferred: Vec<Arc<Deferred>>,
+    deferred: Vec<Arc<DeferredHandler>>,
     eager: Vec<Handler>,
     /// For each pattern, the depth of its key and the index of its eager handler.
     eager_keys: PatternMap<Vec<(usize, usize)>>,
 }
 
-struct Deferred {
+struct DeferredHandler {
     handler: Handler,
     timeout: Duration,
 }
@@ -85,7 +85,10 @@ impl Handlers {
             }
         }
         let defer = |handler: Handler| {
-            Arc::new(Deferred { timeout: handler.timeout.unwrap_or(options.timeout), handler })
+            Arc::new(DeferredHandler {
+                timeout: handler.timeout.unwrap_or(options.timeout),
+                handler,
+            })
         };
         Ok(Self { deferred: deferred.into_iter().map(defer).collect(), eager, eager_keys })
     }
@@ -148,9 +151,9 @@ impl Handlers {
 
     /// For each deferred handler, the change that stores it.
     pub fn subscriptions(&self, vault: &Arc<Vault>) -> Vec<(SubscriptionLookup, SubscriptionEdit)> {
-        let store = |deferred: &Arc<Deferred>| {
+        let store = |deferred: &Arc<DeferredHandler>| {
             let (own, vault) = (deferred.clone(), vault.clone());
-            let change = move |mut found: Vec<SubscriptionRow>, now| {
+            let edit = move |mut found: Vec<SubscriptionRow>, now| {
                 let handler = &own.handler;
                 let mut row = found.pop().unwrap_or_else(|| {
                     let kind = format!("{HANDLER}{}", handler.name);
@@ -168,11 +171,12 @@ impl Handlers {
                 });
                 row.pattern =
                     handler.keys.iter().flat_map(|key| patterns(key)).collect::<Vec<_>>().join(" ");
-                Options { unordered: !handler.ordered, ..Options::default() }.store(&mut row);
-                Secrets::default().store(&mut row, &vault);
+                StoredOptions { unordered: !handler.ordered, ..StoredOptions::default() }
+                    .store(&mut row);
+                StoredSecrets::default().store(&mut row, &vault);
                 Ok(row)
             };
-            (Self::lookup(&deferred.handler.name), Box::new(change) as SubscriptionEdit)
+            (Self::lookup(&deferred.handler.name), Box::new(edit) as SubscriptionEdit)
         };
         self.deferred.iter().map(store).collect()
     }
@@ -196,32 +200,32 @@ fn check(handler: &Handler, earlier: &[Handler]) -> Result<()> {
             "has no key; add `.on(key)`, or map a key to it under [handlers] in thorn.toml",
         );
     }
-    handler.policy().map_or(Ok(()), Retry::check)?;
+    handler.retry_policy().map_or(Ok(()), Retry::check)?;
     handler.keys.iter().try_for_each(|key| check_pattern(key))
 }
 
-impl Transport for Deferred {
-    fn open(self: Arc<Self>, _: Recipient) -> Result<Arc<dyn Channel>, String> {
+impl Transport for DeferredHandler {
+    fn open(self: Arc<Self>, _: DecryptedTarget) -> Result<Arc<dyn Channel>, String> {
         Ok(self)
     }
 }
 
-impl Channel for Deferred {
+impl Channel for DeferredHandler {
     fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, Reply> {
         let run = tokio::time::timeout(self.timeout, self.handler.run(message, false));
         Box::pin(async move {
             run.await.unwrap_or_else(|_| Reply {
-                verdict: Verdict::Local,
+                kind: ReplyKind::LocalError,
                 ..Reply::timed_out(self.timeout)
             })
         })
     }
 
-    fn policy(&self) -> Option<&Retry> {
-        self.handler.policy()
+    fn retry_policy(&self) -> Option<&Retry> {
+        self.handler.retry_policy()
     }
 
-    fn link(&self) -> Option<usize> {
+    fn key_depth(&self) -> Option<usize> {
         self.handler.keys.iter().map(|key| depth(key)).min()
     }
 }
