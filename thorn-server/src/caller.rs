@@ -78,7 +78,7 @@ impl Caller {
         )
     }
 
-    pub(crate) fn audience(&self) -> StatisticsScope {
+    pub(crate) fn statistics_scope(&self) -> StatisticsScope {
         StatisticsScope { tenant: self.tenant.clone(), owner: self.owner.clone() }
     }
 

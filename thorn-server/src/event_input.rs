@@ -41,24 +41,24 @@ const CLOUD_EVENT: [(&str, &str); 10] = [
 
 /// What is wrong with an event, and in which field if that is known.
 #[derive(Debug)]
-pub struct Fault(pub Option<String>, pub String);
+pub struct InvalidEvent(pub Option<String>, pub String);
 
-impl Fault {
+impl InvalidEvent {
     fn new(field: &str, reason: impl fmt::Display) -> Self {
         Self(Some(field.chars().take(80).collect()), reason.to_string())
     }
 }
 
-impl fmt::Display for Fault {
+impl fmt::Display for InvalidEvent {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.iter().try_for_each(|field| write!(f, "invalid {}: ", field.escape_debug()))?;
         f.write_str(&self.1)
     }
 }
 
-impl std::error::Error for Fault {}
+impl std::error::Error for InvalidEvent {}
 
-impl From<Error> for Fault {
+impl From<Error> for InvalidEvent {
     fn from(error: Error) -> Self {
         match error {
             Error::Invalid { field, reason, .. } => {
@@ -79,16 +79,17 @@ pub struct EventInput(BTreeMap<String, Box<RawValue>>);
 
 impl EventInput {
     /// Reads an object with Thorn's fields, or a CloudEvent in structured mode.
-    pub fn parse(json: &[u8]) -> Result<Self, Fault> {
-        let text = str::from_utf8(json)
-            .map_err(|_| Fault(None, "the text is not UTF-8; save it as UTF-8".to_owned()))?;
+    pub fn parse(json: &[u8]) -> Result<Self, InvalidEvent> {
+        let text = str::from_utf8(json).map_err(|_| {
+            InvalidEvent(None, "the text is not UTF-8; save it as UTF-8".to_owned())
+        })?;
         let fields = serde_json::from_str(text.trim_start_matches('\u{feff}')).map_err(
             |error| match error.is_data() {
-                true => Fault(
+                true => InvalidEvent(
                     None,
                     r#"expected an object, as in {"event": "user.created", "data": {}}"#.to_owned(),
                 ),
-                false => Fault(
+                false => InvalidEvent(
                     None,
                     format!(
                         "invalid JSON: {}",
@@ -102,15 +103,19 @@ impl EventInput {
     }
 
     /// Takes the fields as a CloudEvent's attributes.
-    pub fn cloud_event(mut self) -> Result<Self, Fault> {
+    pub fn cloud_event(mut self) -> Result<Self, InvalidEvent> {
         if self.text("specversion")?.as_deref() != Some("1.0") {
-            return Err(Fault::new("specversion", "only CloudEvents 1.0 is accepted"));
+            return Err(InvalidEvent::new("specversion", "only CloudEvents 1.0 is accepted"));
         }
         if self.0.contains_key("data_base64") {
-            return Err(Fault::new("data_base64", "the payload must be JSON; put it in `data`"));
+            return Err(InvalidEvent::new(
+                "data_base64",
+                "the payload must be JSON; put it in `data`",
+            ));
         }
         for required in ["id", "source", "type"] {
-            self.text(required)?.ok_or_else(|| Fault::new(required, "This field is required."))?;
+            self.text(required)?
+                .ok_or_else(|| InvalidEvent::new(required, "This field is required."))?;
         }
         Ok(Self(
             CLOUD_EVENT
@@ -126,45 +131,53 @@ impl EventInput {
     }
 
     /// Sets the payload from JSON text.
-    pub fn set_data(&mut self, json: &[u8]) -> Result<(), Fault> {
+    pub fn set_data(&mut self, json: &[u8]) -> Result<(), InvalidEvent> {
         self.0.insert(
             "data".to_owned(),
             serde_json::from_slice(json)
-                .map_err(|error| Fault::new("data", format!("it is not JSON: {error}")))?,
+                .map_err(|error| InvalidEvent::new("data", format!("it is not JSON: {error}")))?,
         );
         Ok(())
     }
 
     /// A number counts as its digits, so that the sender `42` is the owner `"42"`.
-    pub fn text(&self, field: &str) -> Result<Option<String>, Fault> {
+    pub fn text(&self, field: &str) -> Result<Option<String>, InvalidEvent> {
         match self.0.get(field).map(|raw| (serde_json::from_str(raw.get()), raw)) {
             None | Some((Ok(Value::Null), _)) => Ok(None),
             Some((Ok(Value::String(text)), _)) => Ok(Some(text)),
             Some((Ok(Value::Number(_)), raw)) => Ok(Some(raw.get().to_owned())),
-            Some(_) => Err(Fault::new(field, "give a string")),
+            Some(_) => Err(InvalidEvent::new(field, "give a string")),
         }
     }
 
-    fn flag(&self, field: &str) -> Result<bool, Fault> {
+    fn flag(&self, field: &str) -> Result<bool, InvalidEvent> {
         let flag = self
             .0
             .get(field)
             .map(|raw| serde_json::from_str::<Option<bool>>(raw.get()))
             .transpose();
-        Ok(flag.map_err(|_| Fault::new(field, "give true or false"))?.flatten().unwrap_or(false))
+        Ok(flag
+            .map_err(|_| InvalidEvent::new(field, "give true or false"))?
+            .flatten()
+            .unwrap_or(false))
     }
 
     /// Checks the event, and makes its outbox row. With no `data`, its payload is `{}`.
-    pub fn prepare(&self, thorn: &Thorn, context: thorn_core::Context) -> Result<NewEvent, Fault> {
+    pub fn prepare(
+        &self,
+        thorn: &Thorn,
+        context: thorn_core::Context,
+    ) -> Result<NewEvent, InvalidEvent> {
         if let Some(unknown) = self.0.keys().find(|field| !FIELDS.contains(&field.as_str())) {
             let hint = nearest(unknown, FIELDS)
                 .map_or("put it inside `data`".to_owned(), |known| {
                     format!("did you mean {known}?")
                 });
-            return Err(Fault::new(unknown, format!("there is no such field; {hint}")));
+            return Err(InvalidEvent::new(unknown, format!("there is no such field; {hint}")));
         }
         let mut event = Event::new(
-            self.text("event")?.ok_or_else(|| Fault::new("event", "This field is required."))?,
+            self.text("event")?
+                .ok_or_else(|| InvalidEvent::new("event", "This field is required."))?,
         )
         .context(context);
         type Setter = fn(Event, String) -> Event;
@@ -188,8 +201,9 @@ impl EventInput {
             event = if self.flag(field)? { set(event) } else { event };
         }
         if let Some(time) = self.text("timestamp")? {
-            event = event
-                .timestamp(parse_time(&time).map_err(|reason| Fault::new("timestamp", reason))?);
+            event = event.timestamp(
+                parse_time(&time).map_err(|reason| InvalidEvent::new("timestamp", reason))?,
+            );
         }
         Ok(match self.0.get("data") {
             Some(data) => thorn.prepare(&event, data),

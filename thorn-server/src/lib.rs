@@ -27,5 +27,5 @@ pub use tokens::{TokenInfo, Tokens};
 /// What the `thorn` command shares with the router. It changes without notice.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::event_input::{EventInput, Fault};
+    pub use crate::event_input::{EventInput, InvalidEvent};
 }

@@ -19,14 +19,14 @@ use tokio::sync::Mutex;
 use url::form_urlencoded;
 use uuid::Uuid;
 
-use super::{Operation, Refusal};
+use super::{ApiError, Operation};
 use crate::caller::{Authenticate, Caller};
 
 /// The most bytes in a body. An event's may have its payload on top.
 const MAX_BODY: usize = 128 << 10;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
-pub(super) const PAGE: usize = 100;
-pub(super) const MAX_PAGE: usize = 1000;
+pub(super) const DEFAULT_PAGE_SIZE: usize = 100;
+pub(super) const MAX_PAGE_SIZE: usize = 1000;
 
 pub(super) struct Call {
     pub thorn: Thorn,
@@ -34,7 +34,7 @@ pub(super) struct Call {
     pub request: Parts,
     pub body: Bytes,
     /// Held while a subscription is made, so that an owner cannot race past the limit on them.
-    pub creating: Arc<Mutex<()>>,
+    pub create_lock: Arc<Mutex<()>>,
     query: BTreeMap<String, String>,
 }
 
@@ -42,17 +42,17 @@ impl Call {
     pub async fn read(
         thorn: Thorn,
         authenticate: &impl Authenticate,
-        creating: Arc<Mutex<()>>,
+        create_lock: Arc<Mutex<()>>,
         operation: &Operation,
         request: Request,
-    ) -> Result<Self, Refusal> {
+    ) -> Result<Self, ApiError> {
         let (request, body) = request.into_parts();
-        let caller = authenticate.authenticate(&request).await.map_err(Refusal::unavailable)?;
+        let caller = authenticate.authenticate(&request).await.map_err(ApiError::unavailable)?;
         let caller = caller.ok_or_else(|| {
-            Refusal::new(StatusCode::UNAUTHORIZED, "Valid credentials were not provided.")
+            ApiError::new(StatusCode::UNAUTHORIZED, "Valid credentials were not provided.")
         })?;
         if !request.method.is_safe() && is_cross_site(&request) {
-            return Err(Refusal::forbidden("A page on another site may not make this request."));
+            return Err(ApiError::forbidden("A page on another site may not make this request."));
         }
         let mut query: BTreeMap<_, _> =
             form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes())
@@ -61,7 +61,7 @@ impl Call {
         // `format=json` is how clients of Django REST framework ask for what they get anyway.
         query.retain(|name, value| !value.is_empty() && name != "format");
         if let Some(name) = query.keys().find(|name| !operation.query.contains(&name.as_str())) {
-            return Err(Refusal::field(
+            return Err(ApiError::field(
                 name,
                 format!(
                     "there is no such parameter; this route has [{}]",
@@ -70,7 +70,7 @@ impl Call {
             ));
         }
         if let Some((name, _)) = query.iter().find(|(_, value)| value.contains('\0')) {
-            return Err(Refusal::field(name, "it contains a NUL character"));
+            return Err(ApiError::field(name, "it contains a NUL character"));
         }
         let limit = if operation.request == "Event" {
             thorn.admin().settings().payload_limit().saturating_add(MAX_BODY)
@@ -79,15 +79,15 @@ impl Call {
         };
         let body = tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(body, limit)).await;
         let body = body.map_err(|_| {
-            Refusal::new(StatusCode::REQUEST_TIMEOUT, "The body took too long to arrive.")
+            ApiError::new(StatusCode::REQUEST_TIMEOUT, "The body took too long to arrive.")
         })?;
         let body = body.map_err(|_| {
-            Refusal::new(
+            ApiError::new(
                 StatusCode::PAYLOAD_TOO_LARGE,
                 format!("The body may have at most {limit} bytes."),
             )
         })?;
-        Ok(Self { thorn, caller, request, body, creating, query })
+        Ok(Self { thorn, caller, request, body, create_lock, query })
     }
 
     pub fn header(&self, name: &str) -> Option<&str> {
@@ -95,33 +95,33 @@ impl Call {
     }
 
     /// The `{id}` of the path, which is its second part in every route.
-    pub fn id(&self) -> Result<Uuid, Refusal> {
+    pub fn id(&self) -> Result<Uuid, ApiError> {
         self.request
             .uri
             .path()
             .split('/')
             .nth(2)
             .and_then(|id| id.parse().ok())
-            .ok_or_else(Refusal::not_found)
+            .ok_or_else(ApiError::not_found)
     }
 
     pub fn text(&self, name: &str) -> Option<String> {
         self.query.get(name).cloned()
     }
 
-    pub fn parameter<T: FromStr>(&self, name: &str, what: &str) -> Result<Option<T>, Refusal> {
+    pub fn parameter<T: FromStr>(&self, name: &str, what: &str) -> Result<Option<T>, ApiError> {
         self.query
             .get(name)
             .map(|value| value.parse())
             .transpose()
-            .map_err(|_| Refusal::field(name, format!("give {what}")))
+            .map_err(|_| ApiError::field(name, format!("give {what}")))
     }
 
-    pub fn limit(&self) -> Result<usize, Refusal> {
-        let what = format!("a number from 1 to {MAX_PAGE}");
-        Some(self.parameter("limit", &what)?.unwrap_or(PAGE))
-            .filter(|limit| (1..=MAX_PAGE).contains(limit))
-            .ok_or_else(|| Refusal::field("limit", format!("give {what}")))
+    pub fn limit(&self) -> Result<usize, ApiError> {
+        let what = format!("a number from 1 to {MAX_PAGE_SIZE}");
+        Some(self.parameter("limit", &what)?.unwrap_or(DEFAULT_PAGE_SIZE))
+            .filter(|limit| (1..=MAX_PAGE_SIZE).contains(limit))
+            .ok_or_else(|| ApiError::field("limit", format!("give {what}")))
     }
 
     /// The caller within the tenant and owner of the query. `None` if those are someone else's.
@@ -130,10 +130,10 @@ impl Call {
     }
 
     /// The body's fields, from JSON or a form.
-    pub fn fields(&self) -> Result<Map<String, Value>, Refusal> {
+    pub fn fields(&self) -> Result<Map<String, Value>, ApiError> {
         let content_type = self.header("content-type").unwrap_or_default().to_ascii_lowercase();
         if content_type.starts_with("multipart/") {
-            return Err(Refusal::new(
+            return Err(ApiError::new(
                 StatusCode::UNSUPPORTED_MEDIA_TYPE,
                 "Send JSON, or application/x-www-form-urlencoded.",
             ));
@@ -149,8 +149,8 @@ impl Call {
                 .collect());
         }
         serde_json::from_slice(body).map_err(|error| match error.is_data() {
-            true => Refusal::body("expected a JSON object"),
-            false => Refusal::body(format!("invalid JSON: {error}")),
+            true => ApiError::body("expected a JSON object"),
+            false => ApiError::body(format!("invalid JSON: {error}")),
         })
     }
 

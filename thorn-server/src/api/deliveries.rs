@@ -7,17 +7,17 @@ use serde_json::json;
 use thorn_core::{Delivery, DeliveryQuery};
 use uuid::Uuid;
 
-use super::{Answer, Call, Refusal};
+use super::{ApiError, ApiResult, Call};
 
-async fn find(call: &Call, id: Uuid) -> Result<Delivery, Refusal> {
+async fn find(call: &Call, id: Uuid) -> Result<Delivery, ApiError> {
     call.thorn
         .deliveries_async(call.caller.deliveries().id(id))
         .await?
         .pop()
-        .ok_or_else(Refusal::not_found)
+        .ok_or_else(ApiError::not_found)
 }
 
-pub(super) async fn list(call: Call) -> Answer {
+pub(super) async fn list(call: Call) -> ApiResult {
     let (limit, caller) = (call.limit()?, call.narrowed());
     let mut query = caller.as_ref().unwrap_or(&call.caller).deliveries().limit(limit + 1);
     query = call
@@ -46,7 +46,7 @@ pub(super) async fn list(call: Call) -> Answer {
     ))
 }
 
-pub(super) async fn show(call: Call) -> Answer {
+pub(super) async fn show(call: Call) -> ApiResult {
     let delivery = find(&call, call.id()?).await?;
     let mut shown = json!(delivery);
     shown["attempt_log"] = json!(call.thorn.attempts_async(delivery.id).await?);
@@ -54,7 +54,7 @@ pub(super) async fn show(call: Call) -> Answer {
     Ok(Json(shown).into_response())
 }
 
-pub(super) async fn replay(call: Call) -> Answer {
+pub(super) async fn replay(call: Call) -> ApiResult {
     call.thorn.replay_async(find(&call, call.id()?).await?.id).await?;
     Ok((StatusCode::ACCEPTED, Json(json!({ "replayed": 1 }))).into_response())
 }

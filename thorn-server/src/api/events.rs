@@ -6,20 +6,20 @@ use axum::response::IntoResponse;
 use serde_json::json;
 use thorn_core::Context;
 
-use super::{Answer, Call, Refusal};
+use super::{ApiError, ApiResult, Call};
 use crate::caller::Role;
 use crate::event_input::EventInput;
 
-pub(super) async fn types(call: Call) -> Answer {
+pub(super) async fn types(call: Call) -> ApiResult {
     let declared = call.thorn.admin().event_types().await?;
     let shown =
         declared.iter().map(|event| json!({ "name": event.name, "resource": event.resource }));
     Ok(Json(Vec::from_iter(shown)).into_response())
 }
 
-pub(super) async fn publish(call: Call) -> Answer {
+pub(super) async fn publish(call: Call) -> ApiResult {
     if call.caller.role == Role::Owner {
-        return Err(Refusal::forbidden("Only the operator and services may publish events."));
+        return Err(ApiError::forbidden("Only the operator and services may publish events."));
     }
     let input = if call.header("ce-specversion").is_some() {
         binary_cloud_event(&call)?
@@ -29,7 +29,7 @@ pub(super) async fn publish(call: Call) -> Answer {
     let within = call
         .caller
         .narrowed(input.text("tenant")?, None)
-        .ok_or_else(|| Refusal::forbidden("An event can be published only in your own tenant."))?;
+        .ok_or_else(|| ApiError::forbidden("An event can be published only in your own tenant."))?;
     let context = within.tenant.iter().fold(Context::new(), Context::tenant);
     let event = input.prepare(
         &call.thorn,
@@ -40,7 +40,7 @@ pub(super) async fn publish(call: Call) -> Answer {
 }
 
 /// The attributes are in `ce-*` headers, percent-encoded, and the body is the payload.
-fn binary_cloud_event(call: &Call) -> Result<EventInput, Refusal> {
+fn binary_cloud_event(call: &Call) -> Result<EventInput, ApiError> {
     let mut input = EventInput::default();
     for (name, value) in &call.request.headers {
         if let Some(attribute) = name.as_str().strip_prefix("ce-") {

@@ -10,7 +10,7 @@ use serde_json::{Map, Value, json};
 use thorn_core::internal::{parse_duration, parse_time};
 use thorn_core::{Secret, Subscription, SubscriptionInfo, SubscriptionQuery};
 
-use super::{Answer, Call, Refusal};
+use super::{ApiError, ApiResult, Call};
 
 /// A client may send back what it has read. These fields are then ignored.
 const READ_ONLY: [&str; 8] = [
@@ -27,7 +27,7 @@ const READ_ONLY: [&str; 8] = [
 const DEFAULT_OVERLAP: Duration = Duration::from_secs(86_400);
 
 /// With the field names of Python Thorn beside ours.
-fn represent(call: &Call, info: &SubscriptionInfo, secrets: bool) -> Value {
+fn to_json(call: &Call, info: &SubscriptionInfo, secrets: bool) -> Value {
     let mut shown = json!(info);
     if let Some(fields) = shown.as_object_mut() {
         for (ours, theirs) in
@@ -53,32 +53,32 @@ fn represent(call: &Call, info: &SubscriptionInfo, secrets: bool) -> Value {
     shown
 }
 
-async fn find(call: &Call) -> Result<SubscriptionInfo, Refusal> {
+async fn find(call: &Call) -> Result<SubscriptionInfo, ApiError> {
     call.thorn
         .subscriptions_async(call.caller.subscriptions().id(call.id()?))
         .await?
         .pop()
-        .ok_or_else(Refusal::not_found)
+        .ok_or_else(ApiError::not_found)
 }
 
-fn one(call: &Call, info: &SubscriptionInfo) -> Answer {
-    Ok(Json(represent(call, info, true)).into_response())
+fn respond_with(call: &Call, info: &SubscriptionInfo) -> ApiResult {
+    Ok(Json(to_json(call, info, true)).into_response())
 }
 
-fn writable(call: &Call) -> Result<Map<String, Value>, Refusal> {
+fn writable_fields(call: &Call) -> Result<Map<String, Value>, ApiError> {
     let mut fields = call.fields()?;
     fields.retain(|name, _| !READ_ONLY.contains(&name.as_str()));
     Ok(fields)
 }
 
-fn label(fields: &Map<String, Value>, name: &str) -> Option<String> {
+fn field_text(fields: &Map<String, Value>, name: &str) -> Option<String> {
     fields
         .get(name)
         .filter(|value| !value.is_null())
         .map(|value| value.as_str().map_or_else(|| value.to_string(), str::to_owned))
 }
 
-pub(super) async fn list(call: Call) -> Answer {
+pub(super) async fn list(call: Call) -> ApiResult {
     let (limit, after) = (call.limit()?, call.parameter("after", "a subscription's id")?);
     let mut found = Vec::new();
     if let Some(caller) = call.narrowed() {
@@ -92,74 +92,74 @@ pub(super) async fn list(call: Call) -> Answer {
             .await?;
     }
     Ok(call.page(
-        found.iter().map(|info| (info.id, represent(&call, info, false))).collect(),
+        found.iter().map(|info| (info.id, to_json(&call, info, false))).collect(),
         limit,
         "after",
     ))
 }
 
-pub(super) async fn create(call: Call) -> Answer {
-    let fields = writable(&call)?;
-    let (name, whose) = (
-        label(&fields, "name"),
-        call.caller.narrowed(label(&fields, "tenant"), label(&fields, "owner")),
+pub(super) async fn create(call: Call) -> ApiResult {
+    let fields = writable_fields(&call)?;
+    let (name, scope) = (
+        field_text(&fields, "name"),
+        call.caller.narrowed(field_text(&fields, "tenant"), field_text(&fields, "owner")),
     );
     let subscription = Subscription::from_fields(fields, true)?;
-    let whose = whose.ok_or_else(|| {
-        Refusal::forbidden("A subscription can be made only for your own tenant and owner.")
+    let scope = scope.ok_or_else(|| {
+        ApiError::forbidden("A subscription can be made only for your own tenant and owner.")
     })?;
-    let tenant = whose.tenant.as_deref().unwrap_or("default");
-    let subscription = whose
+    let tenant = scope.tenant.as_deref().unwrap_or("default");
+    let subscription = scope
         .owner
         .iter()
         .fold(subscription.tenant(tenant), Subscription::owner)
         .creator(call.caller.owner.as_deref().unwrap_or("operator"));
 
     // Resolving its name can take long, so that is done before the lock.
-    let admitted = call.thorn.admin().check_subscription(subscription).await?;
-    let _creating = call.creating.lock().await;
-    let siblings = whose.clone().tenant(tenant).subscriptions();
+    let checked = call.thorn.admin().check_subscription(subscription).await?;
+    let _locked = call.create_lock.lock().await;
+    let siblings = scope.clone().tenant(tenant).subscriptions();
     if let Some(name) = name
         && call
             .thorn
             .subscriptions_async(siblings.clone().name(&name))
             .await?
             .iter()
-            .any(|other| other.owner == whose.owner)
+            .any(|other| other.owner == scope.owner)
     {
-        return Err(Refusal::field(
+        return Err(ApiError::field(
             "name",
             format!("another subscription is called {name:?}; choose another"),
         ));
     }
     let limit = call.thorn.admin().settings().subscription_limit();
-    if whose.owner.is_some()
+    if scope.owner.is_some()
         && call.thorn.subscriptions_async(siblings.limit(limit)).await?.len() >= limit
     {
-        return Err(Refusal::body(format!(
+        return Err(ApiError::body(format!(
             "an owner can have at most {limit} subscriptions; delete one first"
         )));
     }
-    let info = call.thorn.admin().store_subscription(admitted).await?;
+    let info = call.thorn.admin().store_subscription(checked).await?;
     Ok((
         StatusCode::CREATED,
         [(LOCATION, call.url(&format!("/hooks/{}/", info.id)))],
-        Json(represent(&call, &info, true)),
+        Json(to_json(&call, &info, true)),
     )
         .into_response())
 }
 
-pub(super) async fn show(call: Call) -> Answer {
-    one(&call, &find(&call).await?)
+pub(super) async fn show(call: Call) -> ApiResult {
+    respond_with(&call, &find(&call).await?)
 }
 
-async fn change(call: &Call, changes: Subscription) -> Answer {
+async fn apply_changes(call: &Call, changes: Subscription) -> ApiResult {
     let id = find(call).await?.id;
-    one(call, &call.thorn.update_subscription_async(id, changes).await?)
+    respond_with(call, &call.thorn.update_subscription_async(id, changes).await?)
 }
 
-async fn edit(call: &Call, whole: bool) -> Answer {
-    let (stored, mut fields) = (find(call).await?, writable(call)?);
+async fn edit(call: &Call, whole: bool) -> ApiResult {
+    let (stored, mut fields) = (find(call).await?, writable_fields(call)?);
     // A client that sends back what it read has both `url` and `targets`, and means the one that it
     // changed.
     let is_unchanged = |url: &String| {
@@ -168,10 +168,12 @@ async fn edit(call: &Call, whole: bool) -> Answer {
             .first()
             .is_some_and(|first| *url == first.url || url == first.address.expose())
     };
-    if fields.contains_key("targets") && label(&fields, "url").as_ref().is_some_and(is_unchanged) {
+    if fields.contains_key("targets")
+        && field_text(&fields, "url").as_ref().is_some_and(is_unchanged)
+    {
         fields.remove("url");
     }
-    one(
+    respond_with(
         call,
         &call
             .thorn
@@ -180,67 +182,70 @@ async fn edit(call: &Call, whole: bool) -> Answer {
     )
 }
 
-pub(super) async fn put(call: Call) -> Answer {
+pub(super) async fn put(call: Call) -> ApiResult {
     edit(&call, true).await
 }
 
-pub(super) async fn patch(call: Call) -> Answer {
+pub(super) async fn patch(call: Call) -> ApiResult {
     edit(&call, false).await
 }
 
-pub(super) async fn enable(call: Call) -> Answer {
-    change(&call, Subscription::changes().enabled(true)).await
+pub(super) async fn enable(call: Call) -> ApiResult {
+    apply_changes(&call, Subscription::changes().enabled(true)).await
 }
 
-pub(super) async fn disable(call: Call) -> Answer {
-    change(&call, Subscription::changes().enabled(false)).await
+pub(super) async fn disable(call: Call) -> ApiResult {
+    apply_changes(&call, Subscription::changes().enabled(false)).await
 }
 
-pub(super) async fn pause(call: Call) -> Answer {
-    change(&call, Subscription::changes().paused(true)).await
+pub(super) async fn pause(call: Call) -> ApiResult {
+    apply_changes(&call, Subscription::changes().paused(true)).await
 }
 
-pub(super) async fn resume(call: Call) -> Answer {
-    change(&call, Subscription::changes().paused(false)).await
+pub(super) async fn resume(call: Call) -> ApiResult {
+    apply_changes(&call, Subscription::changes().paused(false)).await
 }
 
-pub(super) async fn delete(call: Call) -> Answer {
+pub(super) async fn delete(call: Call) -> ApiResult {
     call.thorn.unsubscribe_async(find(&call).await?.id).await?;
     Ok(StatusCode::NO_CONTENT.into_response())
 }
 
-pub(super) async fn test(call: Call) -> Answer {
+pub(super) async fn test(call: Call) -> ApiResult {
     let id = call.thorn.send_test_async(find(&call).await?.id).await?;
     Ok((StatusCode::ACCEPTED, Json(json!({ "id": id }))).into_response())
 }
 
 /// The body's fields as text, in the order of `names`.
-fn options<const N: usize>(call: &Call, names: [&str; N]) -> Result<[Option<String>; N], Refusal> {
+fn text_fields<const N: usize>(
+    call: &Call,
+    names: [&str; N],
+) -> Result<[Option<String>; N], ApiError> {
     let fields = call.fields()?;
     match fields.keys().find(|name| !names.contains(&name.as_str())) {
-        Some(unknown) => Err(Refusal::field(
+        Some(unknown) => Err(ApiError::field(
             unknown,
             format!("there is no such field; use {}", names.join(" or ")),
         )),
-        None => Ok(names.map(|name| label(&fields, name))),
+        None => Ok(names.map(|name| field_text(&fields, name))),
     }
 }
 
-pub(super) async fn rotate(call: Call) -> Answer {
+pub(super) async fn rotate(call: Call) -> ApiResult {
     let stored = find(&call).await?;
-    let [secret, overlap] = options(&call, ["hmac_secret", "overlap"])?;
+    let [secret, overlap] = text_fields(&call, ["hmac_secret", "overlap"])?;
     let overlap = overlap
         .as_deref()
         .map(parse_duration)
         .transpose()
-        .map_err(|reason| Refusal::field("overlap", reason))?;
+        .map_err(|reason| ApiError::field("overlap", reason))?;
     let generate = if stored.secret.public_key().is_some() {
         Secret::generate_ed25519
     } else {
         Secret::generate
     };
     let secret = secret.map_or_else(generate, Secret::from);
-    one(
+    respond_with(
         &call,
         &call
             .thorn
@@ -249,14 +254,14 @@ pub(super) async fn rotate(call: Call) -> Answer {
     )
 }
 
-pub(super) async fn replay(call: Call) -> Answer {
+pub(super) async fn replay(call: Call) -> ApiResult {
     let id = find(&call).await?.id;
-    let [since] = options(&call, ["since"])?;
+    let [since] = text_fields(&call, ["since"])?;
     let since = since
         .as_deref()
         .map(parse_time)
         .transpose()
-        .map_err(|reason| Refusal::field("since", reason))?;
+        .map_err(|reason| ApiError::field("since", reason))?;
     let replayed =
         call.thorn.replay_failed_async(id, since.unwrap_or(SystemTime::UNIX_EPOCH)).await?;
     Ok((StatusCode::ACCEPTED, Json(json!({ "replayed": replayed }))).into_response())

@@ -2,10 +2,10 @@
 
 mod call;
 mod deliveries;
+mod error;
 mod events;
 mod hooks;
 mod openapi;
-mod refusal;
 mod status;
 
 use std::sync::Arc;
@@ -21,10 +21,10 @@ use thorn_diesel::Thorn;
 use tracing::Instrument;
 
 use self::call::Call;
-use self::refusal::Refusal;
+use self::error::ApiError;
 use crate::caller::Authenticate;
 
-type Answer = Result<Response, Refusal>;
+type ApiResult = Result<Response, ApiError>;
 
 /// Something that an authenticated caller can do.
 struct Operation {
@@ -35,19 +35,19 @@ struct Operation {
     query: &'static [&'static str],
     /// The schemas of its request and its answer, or nothing. `[]` after a name makes it a list.
     request: &'static str,
-    answer: (u16, &'static str),
-    run: fn(Call) -> BoxFuture<'static, Answer>,
+    response: (u16, &'static str),
+    run: fn(Call) -> BoxFuture<'static, ApiResult>,
 }
 
 macro_rules! operations {
-    ($($method:ident $path:literal $([$($query:ident),*])? ($request:literal) -> $status:literal $answer:literal, $run:path, $summary:literal;)*) => {
+    ($($method:ident $path:literal $([$($query:ident),*])? ($request:literal) -> $status:literal $response:literal, $run:path, $summary:literal;)*) => {
         static OPERATIONS: &[Operation] = &[$(Operation {
             method: Method::$method,
             path: $path,
             summary: $summary,
             query: &[$($(stringify!($query)),*)?],
             request: $request,
-            answer: ($status, $answer),
+            response: ($status, $response),
             run: |call| Box::pin($run(call)),
         }),*];
     };
@@ -82,29 +82,37 @@ operations! {
 /// Only those two and `/healthz` are open. For all else `authenticate` says who the caller is.
 /// Mount it with `nest_service`, which unlike `nest` also serves the prefix with a final slash.
 pub fn router(thorn: Thorn, authenticate: impl Authenticate) -> Router {
-    let (authenticate, creating) = (Arc::new(authenticate), Arc::new(tokio::sync::Mutex::new(())));
+    let (authenticate, create_lock) =
+        (Arc::new(authenticate), Arc::new(tokio::sync::Mutex::new(())));
     let health = thorn.clone();
     let mut router = Router::new()
         .route("/", get(crate::console::page))
         .route("/openapi.json", get(openapi::document))
         .route("/healthz", get(async move || status::health(&health).await));
     for operation in OPERATIONS {
-        let (thorn, authenticate, creating) =
-            (thorn.clone(), authenticate.clone(), creating.clone());
+        let (thorn, authenticate, create_lock) =
+            (thorn.clone(), authenticate.clone(), create_lock.clone());
         let handler = move |request: Request| {
             let span =
                 tracing::info_span!("request", method = %operation.method, route = operation.path);
             async move {
-                let answer =
-                    match Call::read(thorn, &*authenticate, creating, operation, request).await {
-                        Ok(call) => (operation.run)(call).await,
-                        Err(refusal) => Err(refusal),
-                    };
+                let response = match Call::read(
+                    thorn,
+                    &*authenticate,
+                    create_lock,
+                    operation,
+                    request,
+                )
+                .await
+                {
+                    Ok(call) => (operation.run)(call).await,
+                    Err(error) => Err(error),
+                };
                 let headers = [
                     (CACHE_CONTROL, HeaderValue::from_static("no-store")),
                     (X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")),
                 ];
-                (headers, answer).into_response()
+                (headers, response).into_response()
             }
             .instrument(span)
         };

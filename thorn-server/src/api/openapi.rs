@@ -3,7 +3,7 @@
 use axum::Json;
 use serde_json::{Value, json};
 
-use super::call::{MAX_PAGE, PAGE};
+use super::call::{DEFAULT_PAGE_SIZE, MAX_PAGE_SIZE};
 use super::{OPERATIONS, Operation};
 
 pub(super) async fn document() -> Json<Value> {
@@ -74,7 +74,9 @@ fn parameter(name: &str) -> Value {
         "id" | "after" | "before" | "subscription" | "event_id" => {
             json!({ "type": "string", "format": "uuid" })
         }
-        "limit" => json!({ "type": "integer", "minimum": 1, "maximum": MAX_PAGE, "default": PAGE }),
+        "limit" => {
+            json!({ "type": "integer", "minimum": 1, "maximum": MAX_PAGE_SIZE, "default": DEFAULT_PAGE_SIZE })
+        }
         "state" => json!({ "type": "string", "enum": ["pending", "delivered", "failed"] }),
         "period" => json!({ "type": "string", "enum": ["hour", "day", "week"], "default": "day" }),
         _ => json!({ "type": "string" }),
@@ -88,7 +90,7 @@ fn parameter(name: &str) -> Value {
 }
 
 fn describe(operation: &Operation) -> Value {
-    let Operation { method, path, summary, query, request, answer: (status, answer), .. } =
+    let Operation { method, path, summary, query, request, response: (status, answer), .. } =
         operation;
     let words = path.split(['/', '{', '}', '-']).filter(|word| !word.is_empty());
     let parameters = path

@@ -11,7 +11,7 @@ use serde_json::json;
 use thorn_core::internal::{Histogram, Micros, rfc3339};
 use thorn_diesel::Thorn;
 
-use super::{Answer, Call, Refusal};
+use super::{ApiError, ApiResult, Call};
 use crate::caller::Caller;
 
 const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
@@ -29,7 +29,7 @@ pub(super) async fn health(thorn: &Thorn) -> Response {
     (status, Json(json!({ "status": fault.unwrap_or("ok") }))).into_response()
 }
 
-pub(super) async fn me(call: Call) -> Answer {
+pub(super) async fn me(call: Call) -> ApiResult {
     Ok(Json(call.caller).into_response())
 }
 
@@ -37,16 +37,16 @@ fn seconds(span: Option<Micros>) -> f64 {
     span.unwrap_or(0) as f64 / 1e6
 }
 
-pub(super) async fn stats(call: Call) -> Answer {
+pub(super) async fn stats(call: Call) -> ApiResult {
     let (step, count) = match call.text("period").as_deref() {
         Some("hour") => (MINUTE, 60),
         Some("day") | None => (30 * MINUTE, 48),
         Some("week") => (180 * MINUTE, 56),
-        Some(_) => return Err(Refusal::field("period", "give hour, day or week")),
+        Some(_) => return Err(ApiError::field("period", "give hour, day or week")),
     };
     let admin = call.thorn.admin();
-    let backlog = admin.backlog(call.caller.audience()).await?;
-    let periods = admin.timeline(call.caller.audience(), step, count).await?;
+    let backlog = admin.backlog(call.caller.statistics_scope()).await?;
+    let periods = admin.timeline(call.caller.statistics_scope(), step, count).await?;
     let timeline = periods.iter().map(|period| {
         json!({
             "start": rfc3339(period.start),
@@ -93,14 +93,14 @@ impl Exposition {
     }
 }
 
-pub(super) async fn metrics(call: Call) -> Answer {
+pub(super) async fn metrics(call: Call) -> ApiResult {
     if call.caller != Caller::operator() {
-        return Err(Refusal::forbidden(
+        return Err(ApiError::forbidden(
             "Metrics cover every tenant, so only the operator of all may read them.",
         ));
     }
     let admin = call.thorn.admin();
-    let backlog = admin.backlog(call.caller.audience()).await?;
+    let backlog = admin.backlog(call.caller.statistics_scope()).await?;
     let metrics = admin.metrics();
     let mut out = Exposition::default();
     out.single("backlog", "Deliveries that are pending.", backlog.deliveries);

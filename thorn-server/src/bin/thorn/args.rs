@@ -42,20 +42,20 @@ pub enum Command {
         export: Option<PathBuf>,
     },
     /// Send the events that match a pattern to a target
-    Subscribe(Box<NewSubscription>),
+    Subscribe(Box<SubscribeArgs>),
     /// List, show, edit and delete subscriptions
     Subscriptions {
         #[command(subcommand)]
         command: Option<Subscriptions>,
     },
     /// Send one event, or a file of them
-    Send(Box<NewEvent>),
+    Send(Box<SendArgs>),
     /// Deliver events
-    Worker(Bounds),
+    Worker(WorkerArgs),
     /// List deliveries, newest first, or show one with its attempts
-    Deliveries(Search),
+    Deliveries(DeliveriesArgs),
     /// Attempt finished deliveries again, and waiting retries at once
-    Replay(Replay),
+    Replay(ReplayArgs),
     /// Run the REST API, the console and a worker
     Serve {
         /// Where to listen
@@ -78,7 +78,7 @@ pub enum Command {
     #[command(subcommand)]
     Handlers(Handlers),
     /// Receive webhooks, print them and check their signatures
-    Listen(Receiver),
+    Listen(ListenArgs),
     /// Check the settings, tables, backlog, handlers, triggers and broker
     Doctor,
     /// Print a shell's completion script
@@ -86,7 +86,7 @@ pub enum Command {
 }
 
 #[derive(Args)]
-pub struct Whose {
+pub struct TenantAndOwner {
     /// The owner; a subscription with none gets every event of its tenant
     #[arg(long)]
     pub owner: Option<String>,
@@ -96,21 +96,21 @@ pub struct Whose {
 }
 
 #[derive(Args)]
-pub struct NewSubscription {
+pub struct SubscribeArgs {
     /// Such as article.created, article.* or *
     pub pattern: String,
     /// An http(s): or mailto: URL
     #[arg(required = true)]
     pub target: Vec<String>,
     #[command(flatten)]
-    pub whose: Whose,
+    pub scope: TenantAndOwner,
     #[command(flatten)]
-    pub options: Options,
+    pub options: SubscriptionFlags,
 }
 
 /// Each field has the name that it has in the API.
 #[derive(Args, serde::Serialize)]
-pub struct Options {
+pub struct SubscriptionFlags {
     /// The signing secret; one is made if it is not given
     #[arg(long)]
     secret: Option<String>,
@@ -162,7 +162,7 @@ pub struct Options {
 #[derive(Subcommand)]
 pub enum Subscriptions {
     /// List them, oldest first
-    List(Whose),
+    List(TenantAndOwner),
     /// Show one
     Show {
         /// Its id or name
@@ -182,7 +182,7 @@ pub enum Subscriptions {
         #[arg(long, alias = "url")]
         target: Vec<String>,
         #[command(flatten)]
-        options: Box<Options>,
+        options: Box<SubscriptionFlags>,
     },
     /// Replace one's secret, and print the new one
     Rotate {
@@ -211,7 +211,7 @@ pub enum Subscriptions {
 }
 
 #[derive(Args)]
-pub struct NewEvent {
+pub struct SendArgs {
     /// The event's name, such as user.created
     #[arg(required_unless_present = "file")]
     pub event: Option<String>,
@@ -236,7 +236,7 @@ pub struct NewEvent {
 }
 
 #[derive(Args)]
-pub struct Bounds {
+pub struct WorkerArgs {
     /// Stop when nothing is due and nothing is in flight
     #[arg(long)]
     pub until_idle: bool,
@@ -252,7 +252,7 @@ pub struct Bounds {
 }
 
 #[derive(Args)]
-pub struct Search {
+pub struct DeliveriesArgs {
     /// One delivery's id
     pub id: Option<Uuid>,
     /// pending, delivered or failed
@@ -268,14 +268,14 @@ pub struct Search {
     #[arg(long)]
     pub subject: Option<String>,
     #[command(flatten)]
-    pub whose: Whose,
+    pub scope: TenantAndOwner,
     /// The most to list [default: 50, or all with --json]
     #[arg(long, value_name = "N")]
     pub limit: Option<usize>,
 }
 
 #[derive(Args)]
-pub struct Replay {
+pub struct ReplayArgs {
     /// The ids of deliveries
     #[arg(required_unless_present = "subscription")]
     pub delivery: Vec<Uuid>,
@@ -325,7 +325,7 @@ pub enum Handlers {
 }
 
 #[derive(Args)]
-pub struct Receiver {
+pub struct ListenArgs {
     /// Where to listen
     #[arg(long, default_value = "127.0.0.1:9000", value_name = "ADDR")]
     pub listen: String,

@@ -7,22 +7,22 @@ use serde_json::json;
 use thorn_diesel::{DeliveryQuery, Thorn};
 use uuid::Uuid;
 
-use crate::args::{Replay, Search};
-use crate::output::{self, say};
+use crate::args::{DeliveriesArgs, ReplayArgs};
+use crate::output::{self, print_line};
 use crate::{Result, subscriptions};
 
 const PAGE: usize = 2000;
 const TABLE_ROWS: usize = 50;
 
-pub async fn list(thorn: &Thorn, search: Search, as_json: bool) -> Result {
+pub async fn list(thorn: &Thorn, search: DeliveriesArgs, as_json: bool) -> Result {
     if let Some(id) = search.id {
         return show(thorn, id, as_json).await;
     }
     let mut query = search.state.into_iter().fold(DeliveryQuery::new(), DeliveryQuery::state);
     query = search.event.into_iter().fold(query, DeliveryQuery::event);
     query = search.subject.into_iter().fold(query, DeliveryQuery::subject);
-    query = search.whose.tenant.into_iter().fold(query, DeliveryQuery::tenant);
-    query = search.whose.owner.into_iter().fold(query, DeliveryQuery::owner);
+    query = search.scope.tenant.into_iter().fold(query, DeliveryQuery::tenant);
+    query = search.scope.owner.into_iter().fold(query, DeliveryQuery::owner);
     if let Some(key) = search.subscription {
         query = query.subscription(subscriptions::find(thorn, &key).await?.id);
     }
@@ -72,7 +72,7 @@ async fn show(thorn: &Thorn, id: Uuid, as_json: bool) -> Result {
     let request = thorn.admin().preview(&delivery).await?;
     if as_json {
         (shown["attempt_log"], shown["request"]) = (json!(attempts), json!(request));
-        return say(shown);
+        return print_line(shown);
     }
     shown["body"] = request.body.into();
     let fields = [
@@ -89,7 +89,7 @@ async fn show(thorn: &Thorn, id: Uuid, as_json: bool) -> Result {
         "body",
     ];
     output::record(&shown, &fields)?;
-    say("")?;
+    print_line("")?;
     output::table(
         attempts,
         &["number", "started_at", "duration_ms", "status", "error", "response"],
@@ -99,7 +99,7 @@ async fn show(thorn: &Thorn, id: Uuid, as_json: bool) -> Result {
 
 pub async fn replay(
     thorn: &Thorn,
-    Replay { delivery, subscription, since }: Replay,
+    ReplayArgs { delivery, subscription, since }: ReplayArgs,
     as_json: bool,
 ) -> Result {
     let mut count = delivery.len() as u64;
@@ -115,9 +115,9 @@ pub async fn replay(
             .await?;
     }
     if as_json {
-        say(json!({ "replayed": count }))
+        print_line(json!({ "replayed": count }))
     } else {
-        say(format!(
+        print_line(format!(
             "{count} {} pending again.",
             if count == 1 { "delivery is" } else { "deliveries are" }
         ))

@@ -7,13 +7,13 @@ use serde_json::json;
 use thorn_core::internal::{Micros, StatisticsScope};
 use thorn_diesel::{DeliveryQuery, DeliveryState, Settings, SubscriptionQuery, Thorn};
 
-use crate::output::{self, printable, say};
+use crate::output::{self, print_line, printable};
 use crate::{Result, connect};
 
 const SECOND: Micros = 1_000_000;
 
 /// Work that has waited longer is being left undone.
-const PATIENCE: Micros = 60 * SECOND;
+const MAX_WAIT: Micros = 60 * SECOND;
 
 #[derive(Serialize)]
 struct Finding {
@@ -45,14 +45,14 @@ impl Report {
     }
 }
 
-pub async fn examine(url: &str, as_json: bool) -> Result {
+pub async fn run(url: &str, as_json: bool) -> Result {
     let mut report = Report::default();
     check_all(url, &mut report).await;
     if as_json {
-        say(json!(report.0))?;
+        print_line(json!(report.0))?;
     } else {
         for Finding { check, ok, detail } in &report.0 {
-            say(format!(
+            print_line(format!(
                 "{:<6}{check:<15}{}",
                 if *ok { "ok" } else { "FAULT" },
                 printable(detail)
@@ -113,7 +113,7 @@ async fn check_all(url: &str, report: &mut Report) -> Option<()> {
         ),
     ];
     let late = waits.into_iter().filter_map(|(age, what, fix)| {
-        age.filter(|age| *age > PATIENCE).map(|age| format!("{what} for {} s; {fix}", age / SECOND))
+        age.filter(|age| *age > MAX_WAIT).map(|age| format!("{what} for {} s; {fix}", age / SECOND))
     });
     report.add(
         "backlog",
@@ -197,7 +197,7 @@ async fn unserved(thorn: &Thorn) -> Result<Vec<String>> {
     all.retain(|handler| {
         handler
             .seconds_since_served
-            .is_none_or(|away| away > if handler.has_backlog { PATIENCE / SECOND } else { 86_400 })
+            .is_none_or(|away| away > if handler.has_backlog { MAX_WAIT / SECOND } else { 86_400 })
     });
     let fault = |HandlerStatus { name, .. }| {
         format!(
@@ -211,7 +211,7 @@ async fn unserved(thorn: &Thorn) -> Result<Vec<String>> {
 pub async fn list_handlers(thorn: &Thorn, as_json: bool) -> Result {
     let all = handlers(thorn).await?;
     if as_json {
-        say(json!(all))
+        print_line(json!(all))
     } else {
         output::table(
             all,

@@ -10,11 +10,14 @@ use thorn_diesel::Verifier;
 use tokio::sync::watch;
 
 use crate::Result;
-use crate::args::Receiver;
-use crate::output::{printable, say};
+use crate::args::ListenArgs;
+use crate::output::{print_line, printable};
 use crate::run::{bind, stop_signal};
 
-pub async fn listen(Receiver { listen, secret, status, count }: Receiver, as_json: bool) -> Result {
+pub async fn listen(
+    ListenArgs { listen, secret, status, count }: ListenArgs,
+    as_json: bool,
+) -> Result {
     let (verifier, status) = (
         Arc::new(secret.as_deref().map(Verifier::new).transpose()?),
         StatusCode::from_u16(status)?,
@@ -26,8 +29,8 @@ pub async fn listen(Receiver { listen, secret, status, count }: Receiver, as_jso
     );
     let (left, mut counted) = watch::channel(count.unwrap_or(u64::MAX));
     let receive = async move |headers: HeaderMap, body: Bytes| {
-        let verdict = verifier.as_ref().as_ref().map(|verifier| verifier.verify(&headers, &body));
-        let signature = match &verdict {
+        let verified = verifier.as_ref().as_ref().map(|verifier| verifier.verify(&headers, &body));
+        let signature = match &verified {
             None => "not checked; give --secret".to_owned(),
             Some(Ok(())) => "valid".to_owned(),
             Some(Err(error)) => format!("INVALID: {error}"),
@@ -38,13 +41,13 @@ pub async fn listen(Receiver { listen, secret, status, count }: Receiver, as_jso
         let (event, id, body) =
             (header("hook-event"), header("webhook-id"), String::from_utf8_lossy(&body));
         let printed = match as_json {
-            true => say(json!({
+            true => print_line(json!({
                 "event": event,
                 "id": id,
-                "verified": verdict.as_ref().map(Result::is_ok),
+                "verified": verified.as_ref().map(Result::is_ok),
                 "body": body,
             })),
-            false => say(format!(
+            false => print_line(format!(
                 "{}  {}  signature {signature}\n{}",
                 printable(&event),
                 printable(&id),
@@ -52,7 +55,7 @@ pub async fn listen(Receiver { listen, secret, status, count }: Receiver, as_jso
             )),
         };
         left.send_modify(|left| *left = if printed.is_ok() { left.saturating_sub(1) } else { 0 });
-        if matches!(verdict, Some(Err(_))) { StatusCode::UNAUTHORIZED } else { status }
+        if matches!(verified, Some(Err(_))) { StatusCode::UNAUTHORIZED } else { status }
     };
     let done = async move {
         tokio::select! {

@@ -18,7 +18,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use self::args::{Cli, Command, Handlers};
-use self::output::say;
+use self::output::print_line;
 
 type Result<T = (), E = BoxError> = std::result::Result<T, E>;
 
@@ -89,11 +89,11 @@ async fn execute(Cli { database_url, json, command }: Cli) -> Result {
             output::done(json, "Retired, with its backlog.")
         }
         Command::Listen(receiver) => listen::listen(receiver, json).await,
-        Command::Doctor => doctor::examine(&database_url, json).await,
+        Command::Doctor => doctor::run(&database_url, json).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "thorn", &mut script);
-            say(String::from_utf8_lossy(&script))
+            print_line(String::from_utf8_lossy(&script))
         }
     }
 }
@@ -106,5 +106,5 @@ fn export(url: &str, folder: &std::path::Path) -> Result {
         std::fs::write(folder.join("down.sql"), &migration.down)
     };
     write().map_err(|error| format!("cannot write to {}: {error}", folder.display()))?;
-    say(format!("Wrote up.sql and down.sql to {}.", folder.display()))
+    print_line(format!("Wrote up.sql and down.sql to {}.", folder.display()))
 }

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use crate::Result;
 
 /// Unlike `println!`, it does not panic when the reader has gone.
-pub fn say(line: impl Display) -> Result {
+pub fn print_line(line: impl Display) -> Result {
     Ok(writeln!(std::io::stdout(), "{line}")?)
 }
 
@@ -21,7 +21,7 @@ pub fn printable(text: &str) -> String {
 }
 
 pub fn done(as_json: bool, message: &str) -> Result {
-    if as_json { say(json!({ "ok": true })) } else { say(message) }
+    if as_json { print_line(json!({ "ok": true })) } else { print_line(message) }
 }
 
 fn cell(value: &Value) -> String {
@@ -39,7 +39,7 @@ fn print(rows: impl IntoIterator<Item = Vec<String>>) -> Result {
     table.load_style(presets::NOTHING).add_rows(rows).column_iter_mut().for_each(|column| {
         column.set_padding((0, 2));
     });
-    say(table.trim_fmt())
+    print_line(table.trim_fmt())
 }
 
 /// The given fields of each item, under their names.
@@ -54,7 +54,7 @@ pub fn table(
     };
     let rows: Vec<_> = items.into_iter().map(row).collect();
     if rows.is_empty() {
-        return say(if_empty);
+        return print_line(if_empty);
     }
     print(
         std::iter::once(

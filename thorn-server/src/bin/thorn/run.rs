@@ -9,8 +9,8 @@ use thorn_server::{Caller, Tokens};
 use tokio::net::TcpListener;
 
 use crate::Result;
-use crate::args::Bounds;
-use crate::output::say;
+use crate::args::WorkerArgs;
+use crate::output::print_line;
 
 /// Completes at SIGTERM or Ctrl-C. It listens from the call on, so an early signal is not fatal.
 pub fn stop_signal() -> Result<impl Future<Output = ()> + Send> {
@@ -38,12 +38,12 @@ pub async fn bind(address: &str) -> Result<TcpListener> {
 }
 
 /// Serves `/healthz` and `/metrics`, with no token, for as long as the process runs.
-async fn expose(thorn: &Thorn, address: Option<String>) -> Result {
+async fn serve_metrics(thorn: &Thorn, address: Option<String>) -> Result {
     if let Some(address) = address {
         let only_metrics =
             |request: &Parts| (request.uri.path() == "/metrics").then(Caller::operator);
         let listener = bind(&address).await?;
-        say(format!("Metrics are at http://{}/metrics", listener.local_addr()?))?;
+        print_line(format!("Metrics are at http://{}/metrics", listener.local_addr()?))?;
         tokio::spawn(
             axum::serve(listener, thorn_server::router(thorn.clone(), only_metrics)).into_future(),
         );
@@ -53,10 +53,10 @@ async fn expose(thorn: &Thorn, address: Option<String>) -> Result {
 
 pub async fn worker(
     thorn: &Thorn,
-    Bounds { until_idle, max_events, ttl, listen }: Bounds,
+    WorkerArgs { until_idle, max_events, ttl, listen }: WorkerArgs,
 ) -> Result {
     let stop = stop_signal()?;
-    expose(thorn, listen).await?;
+    serve_metrics(thorn, listen).await?;
     let worker = if until_idle { thorn.worker().until_idle() } else { thorn.worker() };
     let worker = max_events.into_iter().fold(worker, thorn_diesel::Worker::max_events);
     tracing::info!("the worker has started");
@@ -72,7 +72,7 @@ pub async fn worker(
 
 pub async fn relay(thorn: &Thorn, until_idle: bool, listen: Option<String>) -> Result {
     let stop = stop_signal()?;
-    expose(thorn, listen).await?;
+    serve_metrics(thorn, listen).await?;
     if until_idle { thorn.relay().until_idle() } else { thorn.relay() }.run_until(stop).await?;
     tracing::info!(relayed = thorn.admin().metrics().relayed.get(), "the relay has stopped");
     Ok(())
@@ -84,13 +84,13 @@ pub async fn serve(thorn: &Thorn, address: &str) -> Result {
     let mut tokens = Tokens::new(thorn.clone());
     if thorn.admin().settings().operator_token().is_none() {
         let token = Tokens::generate();
-        say(format!(
+        print_line(format!(
             "The operator's token, until this process stops (set THORN_ADMIN_TOKEN to keep one):\n{}",
             token.expose()
         ))?;
         tokens = tokens.operator_token(token);
     }
-    say(format!("The console and the API are at http://{}/", listener.local_addr()?))?;
+    print_line(format!("The console and the API are at http://{}/", listener.local_addr()?))?;
     let server = tokio::spawn(
         axum::serve(listener, thorn_server::router(thorn.clone(), tokens))
             .with_graceful_shutdown(stop.clone())

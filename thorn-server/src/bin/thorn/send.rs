@@ -6,20 +6,20 @@ use std::path::Path;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::json;
-use thorn_core::internal::{NewEvent as Row, decode};
+use thorn_core::internal::{NewEvent, decode};
 use thorn_diesel::{Context, Thorn, ThornError};
 use thorn_server::internal::EventInput;
 
 use crate::Result;
-use crate::args::NewEvent;
-use crate::output::say;
+use crate::args::SendArgs;
+use crate::output::print_line;
 
 /// What a line may hold besides its payload.
-const LINE_ROOM: usize = 128 << 10;
+const LINE_OVERHEAD: usize = 128 << 10;
 
 pub async fn send(
     thorn: &Thorn,
-    NewEvent { event, data, subject, series, sender, tenant, file }: NewEvent,
+    SendArgs { event, data, subject, series, sender, tenant, file }: SendArgs,
     as_json: bool,
 ) -> Result {
     if !thorn.admin().settings().is_sending() {
@@ -29,9 +29,9 @@ pub async fn send(
     if let Some(path) = file {
         let count = thorn.send_all(Lines::open(thorn.clone(), &path)?).await?;
         return if as_json {
-            say(json!({ "sent": count }))
+            print_line(json!({ "sent": count }))
         } else {
-            say(format!("Sent {count} event{}.", if count == 1 { "" } else { "s" }))
+            print_line(format!("Sent {count} event{}.", if count == 1 { "" } else { "s" }))
         };
     }
     let mut input = EventInput::default();
@@ -46,7 +46,7 @@ pub async fn send(
     }
     data.map_or(Ok(()), |data| input.set_data(data.as_bytes()))?;
     let id = thorn.send_prepared(input.prepare(thorn, Context::new())?).await?;
-    if as_json { say(json!({ "id": id })) } else { say(id) }
+    if as_json { print_line(json!({ "id": id })) } else { print_line(id) }
 }
 
 /// The events of a file, read as the store asks for them.
@@ -88,8 +88,8 @@ impl Lines {
         })
     }
 
-    fn read(&mut self) -> Result<Option<Row>> {
-        let limit = self.thorn.admin().settings().payload_limit().saturating_add(LINE_ROOM);
+    fn read(&mut self) -> Result<Option<NewEvent>> {
+        let limit = self.thorn.admin().settings().payload_limit().saturating_add(LINE_OVERHEAD);
         loop {
             self.number += 1;
             let line = next_line(&mut self.reader, limit)?;
@@ -137,7 +137,7 @@ fn next_line(reader: &mut impl BufRead, limit: usize) -> std::io::Result<Vec<u8>
 }
 
 impl Iterator for Lines {
-    type Item = Result<Row, ThornError>;
+    type Item = Result<NewEvent, ThornError>;
 
     fn next(&mut self) -> Option<Self::Item> {
         self.read()

@@ -4,8 +4,8 @@ use serde_json::{Map, Value, json};
 use thorn_diesel::{Secret, Subscription, SubscriptionInfo, SubscriptionQuery, Thorn};
 
 use crate::Result;
-use crate::args::{NewSubscription, Options, Subscriptions, Whose};
-use crate::output::{self, say};
+use crate::args::{SubscribeArgs, SubscriptionFlags, Subscriptions, TenantAndOwner};
+use crate::output::{self, print_line};
 
 /// By id or name.
 pub async fn find(thorn: &Thorn, key: &str) -> Result<SubscriptionInfo> {
@@ -25,7 +25,7 @@ pub async fn find(thorn: &Thorn, key: &str) -> Result<SubscriptionInfo> {
 }
 
 fn changes(
-    options: &Options,
+    options: &SubscriptionFlags,
     pattern: Option<String>,
     targets: Vec<String>,
 ) -> Result<Subscription> {
@@ -96,20 +96,20 @@ fn show(info: &SubscriptionInfo, fields: &[&str], reveal: bool, as_json: bool) -
     if reveal {
         shown["secret"] = info.secret.expose().into();
     }
-    if as_json { say(shown) } else { output::record(&shown, fields) }
+    if as_json { print_line(shown) } else { output::record(&shown, fields) }
 }
 
 pub async fn subscribe(
     thorn: &Thorn,
-    NewSubscription { pattern, target, whose, options }: NewSubscription,
+    SubscribeArgs { pattern, target, scope, options }: SubscribeArgs,
     as_json: bool,
 ) -> Result {
-    let subscription = whose
+    let subscription = scope
         .tenant
         .into_iter()
         .fold(changes(&options, Some(pattern), target)?, Subscription::tenant);
     let info = thorn
-        .subscribe_async(whose.owner.into_iter().fold(subscription, Subscription::owner))
+        .subscribe_async(scope.owner.into_iter().fold(subscription, Subscription::owner))
         .await?;
     // A secret that the caller gave is not printed back.
     let is_webhook = info.targets.iter().any(|target| !target.url.starts_with("mailto:"));
@@ -117,15 +117,15 @@ pub async fn subscribe(
 }
 
 pub async fn manage(thorn: &Thorn, command: Option<Subscriptions>, as_json: bool) -> Result {
-    match command.unwrap_or(Subscriptions::List(Whose { owner: None, tenant: None })) {
-        Subscriptions::List(Whose { owner, tenant }) => {
+    match command.unwrap_or(Subscriptions::List(TenantAndOwner { owner: None, tenant: None })) {
+        Subscriptions::List(TenantAndOwner { owner, tenant }) => {
             let query = owner.into_iter().fold(
                 tenant.into_iter().fold(SubscriptionQuery::new(), SubscriptionQuery::tenant),
                 SubscriptionQuery::owner,
             );
             let all = thorn.subscriptions_async(query).await?;
             match as_json {
-                true => say(json!(all)),
+                true => print_line(json!(all)),
                 false => output::table(
                     all.iter().map(for_people),
                     &["id", "name", "pattern", "targets", "state"],
@@ -164,7 +164,7 @@ pub async fn manage(thorn: &Thorn, command: Option<Subscriptions>, as_json: bool
         }
         Subscriptions::Test { subscription } => {
             let id = thorn.send_test_async(find(thorn, &subscription).await?.id).await?;
-            if as_json { say(json!({ "id": id })) } else { say(id) }
+            if as_json { print_line(json!({ "id": id })) } else { print_line(id) }
         }
         Subscriptions::Delete { subscription } => {
             thorn.unsubscribe_async(find(thorn, &subscription).await?.id).await?;

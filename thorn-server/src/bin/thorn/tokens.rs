@@ -6,7 +6,7 @@ use thorn_server::{Caller, Tokens};
 
 use crate::Result;
 use crate::args::Token;
-use crate::output::{self, say};
+use crate::output::{self, print_line};
 
 pub async fn manage(thorn: Thorn, command: Token, as_json: bool) -> Result {
     let tokens = Tokens::new(thorn);
@@ -18,9 +18,13 @@ pub async fn manage(thorn: Thorn, command: Token, as_json: bool) -> Result {
                         .tenant(tenant),
                 )
                 .await?;
-            if as_json { say(json!({ "token": token.expose() })) } else { say(token.expose()) }
+            if as_json {
+                print_line(json!({ "token": token.expose() }))
+            } else {
+                print_line(token.expose())
+            }
         }
-        Token::List if as_json => say(json!(tokens.list().await?)),
+        Token::List if as_json => print_line(json!(tokens.list().await?)),
         Token::List => output::table(
             tokens.list().await?,
             &["id", "role", "owner", "tenant", "created_at"],

@@ -9,11 +9,11 @@ use axum::response::{IntoResponse, Response};
 use serde_json::{Value, json};
 use thorn_diesel::{Error, ThornError};
 
-use crate::event_input::Fault;
+use crate::event_input::InvalidEvent;
 
-pub(super) struct Refusal(StatusCode, Value);
+pub(super) struct ApiError(StatusCode, Value);
 
-impl Refusal {
+impl ApiError {
     /// `{"detail": …}`.
     pub fn new(status: StatusCode, detail: impl ToString) -> Self {
         Self(status, json!({ "detail": detail.to_string() }))
@@ -47,7 +47,7 @@ impl Refusal {
     }
 }
 
-impl From<BTreeMap<String, String>> for Refusal {
+impl From<BTreeMap<String, String>> for ApiError {
     fn from(faults: BTreeMap<String, String>) -> Self {
         Self(
             StatusCode::BAD_REQUEST,
@@ -56,8 +56,8 @@ impl From<BTreeMap<String, String>> for Refusal {
     }
 }
 
-impl From<Fault> for Refusal {
-    fn from(Fault(field, reason): Fault) -> Self {
+impl From<InvalidEvent> for ApiError {
+    fn from(InvalidEvent(field, reason): InvalidEvent) -> Self {
         match field {
             Some(field) => Self::field(&field, reason),
             None => Self::body(reason),
@@ -65,7 +65,7 @@ impl From<Fault> for Refusal {
     }
 }
 
-impl From<ThornError> for Refusal {
+impl From<ThornError> for ApiError {
     fn from(error: ThornError) -> Self {
         match error {
             ThornError::Invalid { field: "secret", reason, .. } => {
@@ -80,7 +80,7 @@ impl From<ThornError> for Refusal {
     }
 }
 
-impl From<Error> for Refusal {
+impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
         match error {
             Error::Thorn(error) => error.into(),
@@ -89,7 +89,7 @@ impl From<Error> for Refusal {
     }
 }
 
-impl IntoResponse for Refusal {
+impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let challenge =
             (self.0 == StatusCode::UNAUTHORIZED).then_some([(WWW_AUTHENTICATE, "Bearer")]);
