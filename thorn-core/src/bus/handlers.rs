@@ -1,14 +1,15 @@
-//! The handlers of one process. A deferred one is a subscription whose target only it can serve.
+//! The handlers of one process: checks them, runs the eager ones, and lists the deferred ones.
 
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
 use uuid::Uuid;
 
 use super::Handler;
+use super::deferred::{DeferredHandler, HANDLER};
+use super::key::{depth, patterns};
 use crate::error::{Error, Result, panic_message};
 use crate::event::NewEvent;
 use crate::event::pattern::{PatternMap, check_pattern};
@@ -19,10 +20,7 @@ use crate::subscription::{
     EVERY_TENANT, StoredOptions, StoredSecrets, SubscriptionLookup, SubscriptionRow, TargetRow,
 };
 use crate::text::nearest;
-use crate::transport::{Channel, DecryptedTarget, Message, Reply, ReplyKind, Transport};
-
-/// What the kind of a handler's target starts with.
-const HANDLER: &str = "handler:";
+use crate::transport::{Message, Transport};
 
 /// What the settings add to the handlers that the application registers.
 pub(crate) struct HandlerOptions {
@@ -39,20 +37,6 @@ pub(crate) struct Handlers {
     eager: Vec<Handler>,
     /// For each pattern, the depth of its key and the index of its eager handler.
     eager_keys: PatternMap<Vec<(usize, usize)>>,
-}
-
-struct DeferredHandler {
-    handler: Handler,
-    timeout: Duration,
-}
-
-fn depth(key: &str) -> usize {
-    key.split('.').count()
-}
-
-/// A key takes the events of that name, and all whose names go on from it.
-fn patterns(key: &str) -> [String; 2] {
-    [key.to_owned(), format!("{key}.*")]
 }
 
 impl Handlers {
@@ -202,30 +186,4 @@ fn check(handler: &Handler, earlier: &[Handler]) -> Result<()> {
     }
     handler.retry_policy().map_or(Ok(()), Retry::check)?;
     handler.keys.iter().try_for_each(|key| check_pattern(key))
-}
-
-impl Transport for DeferredHandler {
-    fn open(self: Arc<Self>, _: DecryptedTarget) -> Result<Arc<dyn Channel>, String> {
-        Ok(self)
-    }
-}
-
-impl Channel for DeferredHandler {
-    fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, Reply> {
-        let run = tokio::time::timeout(self.timeout, self.handler.run(message, false));
-        Box::pin(async move {
-            run.await.unwrap_or_else(|_| Reply {
-                kind: ReplyKind::LocalError,
-                ..Reply::timed_out(self.timeout)
-            })
-        })
-    }
-
-    fn retry_policy(&self) -> Option<&Retry> {
-        self.handler.retry_policy()
-    }
-
-    fn key_depth(&self) -> Option<usize> {
-        self.handler.keys.iter().map(|key| depth(key)).min()
-    }
 }

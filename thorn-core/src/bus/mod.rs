@@ -1,12 +1,16 @@
 //! The event bus: typed events, and the handlers that take them by key.
 
+mod deferred;
 mod handler;
 mod handlers;
+mod key;
+mod received;
 
 use serde::Serialize;
 
-pub use self::handler::{Handler, Received};
+pub use self::handler::Handler;
 pub(crate) use self::handlers::{HandlerOptions, Handlers};
+pub use self::received::Received;
 use crate::event::{Event, Outbox};
 
 /// A struct that is an event. Derive it with `#[derive(BusEvent)]`.

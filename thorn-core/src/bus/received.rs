@@ -1,0 +1,80 @@
+//! An event as a handler sees it.
+
+use std::borrow::Cow;
+use std::time::SystemTime;
+
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use serde_json::value::RawValue;
+use uuid::Uuid;
+
+use crate::clock::from_micros;
+use crate::event::context::Context;
+use crate::event::{EventFlags, NewEvent};
+use crate::transport::Message;
+
+/// An event, with its payload read as `T`.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Received<T = Value> {
+    /// The event's id, which is the same if the handler runs again.
+    pub id: Uuid,
+    /// Its name.
+    pub name: String,
+    /// Its tenant.
+    pub tenant: String,
+    /// Its sender.
+    pub sender: Option<String>,
+    /// Its subject.
+    pub subject: Option<String>,
+    /// Its series.
+    pub series: Option<String>,
+    /// The `ref` of a model event.
+    pub reference: Option<String>,
+    /// When it happened.
+    pub timestamp: SystemTime,
+    /// The request behind it.
+    pub context: Context,
+    /// Its payload, or the `data` of a model event.
+    pub data: T,
+}
+
+impl<T: DeserializeOwned> Received<T> {
+    pub(crate) fn read(message: &Message) -> Result<Self, String> {
+        #[derive(Deserialize)]
+        struct Envelope<'a> {
+            r#ref: Option<String>,
+            #[serde(borrow)]
+            data: &'a RawValue,
+        }
+        let event = &message.event;
+        let unfit = |error| format!("the payload is not a {}: {error}", std::any::type_name::<T>());
+        let (mut reference, mut data) = (None, Cow::from(&event.payload));
+        if event.flags.contains(EventFlags::MODEL) {
+            let envelope: Envelope<'_> = serde_json::from_slice(&event.payload).map_err(unfit)?;
+            (reference, data) = (envelope.r#ref, envelope.data.get().as_bytes().into());
+        }
+        let mut context = message.extra.context.clone();
+        context.user = message.extra.user.clone().or(context.user);
+        Ok(Self {
+            id: event.uuid,
+            name: event.name.clone(),
+            tenant: event.tenant.clone(),
+            sender: event.sender.clone(),
+            subject: event.subject.clone(),
+            series: event.series.clone(),
+            reference,
+            timestamp: from_micros(message.timestamp()),
+            context,
+            data: serde_json::from_slice(&data).map_err(unfit)?,
+        })
+    }
+}
+
+impl Received {
+    #[doc(hidden)]
+    pub fn unstored(event: NewEvent) -> Option<Self> {
+        Self::read(&Message::unstored(event)).ok()
+    }
+}
