@@ -83,13 +83,15 @@ impl Error {
 
     #[doc(hidden)]
     pub fn event(event: &str, reason: impl Into<BoxError>) -> Self {
-        let (event, reason) = (cut(event, 80).to_owned(), reason.into());
+        let event = cut(event, 80).to_owned();
+        let reason = reason.into();
         Self::Event { event, reason }
     }
 
     #[doc(hidden)]
     pub fn setting(place: impl Display, reason: impl Display) -> Self {
-        let (place, reason) = (place.to_string(), reason.to_string());
+        let place = place.to_string();
+        let reason = reason.to_string();
         Self::Setting { place, reason }
     }
 }

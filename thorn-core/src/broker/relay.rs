@@ -148,7 +148,8 @@ impl Relay {
 /// the next, or a second relay that works at the same time, can then repeat messages but not
 /// reorder them.
 fn rounds(messages: impl Iterator<Item = QueueMessage>) -> Vec<Vec<QueueMessage>> {
-    let (mut rounds, mut counts) = (Vec::<Vec<_>>::new(), HashMap::new());
+    let mut rounds = Vec::<Vec<_>>::new();
+    let mut counts = HashMap::new();
     for message in messages {
         let place = *counts.entry(message.partition).and_modify(|count| *count += 1).or_insert(0);
         rounds.resize_with(rounds.len().max(place + 1), Vec::new);

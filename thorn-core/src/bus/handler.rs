@@ -69,7 +69,8 @@ impl Handler {
     {
         let run = Arc::new(move |event| run(event).map_err(Into::into));
         let begin = move |message: &Message, may_block: bool| {
-            let (event, run) = (Received::read(message)?, run.clone());
+            let event = Received::read(message)?;
+            let run = run.clone();
             Ok(Box::pin(async move {
                 if may_block {
                     return run(event);

@@ -136,7 +136,8 @@ impl Handlers {
     /// For each deferred handler, the change that stores it.
     pub fn subscriptions(&self, vault: &Arc<Vault>) -> Vec<(SubscriptionLookup, SubscriptionEdit)> {
         let store = |deferred: &Arc<DeferredHandler>| {
-            let (own, vault) = (deferred.clone(), vault.clone());
+            let own = deferred.clone();
+            let vault = vault.clone();
             let edit = move |mut found: Vec<SubscriptionRow>, now| {
                 let handler = &own.handler;
                 let mut row = found.pop().unwrap_or_else(|| {

@@ -50,10 +50,12 @@ impl<T: DeserializeOwned> Received<T> {
         }
         let event = &message.event;
         let unfit = |error| format!("the payload is not a {}: {error}", std::any::type_name::<T>());
-        let (mut reference, mut data) = (None, Cow::from(&event.payload));
+        let mut reference = None;
+        let mut data = Cow::from(&event.payload);
         if event.flags.contains(EventFlags::MODEL) {
             let envelope: Envelope<'_> = serde_json::from_slice(&event.payload).map_err(unfit)?;
-            (reference, data) = (envelope.r#ref, envelope.data.get().as_bytes().into());
+            reference = envelope.r#ref;
+            data = envelope.data.get().as_bytes().into();
         }
         let mut context = message.extra.context.clone();
         context.user = message.extra.user.clone().or(context.user);

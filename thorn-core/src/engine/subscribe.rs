@@ -56,7 +56,8 @@ impl Engine {
                 "it needs a pattern and a target; start from `Subscription::webhook`",
             ));
         };
-        let (tenant, owner) = (wanted.tenant_or_default(), wanted.owner.as_deref());
+        let tenant = wanted.tenant_or_default();
+        let owner = wanted.owner.as_deref();
         let lookup = match &wanted.name {
             Some(name) => {
                 SubscriptionLookup::Identity(SubscriptionLookup::identity(tenant, owner, name))

@@ -47,7 +47,8 @@ pub fn delivery_id(event: Uuid, target: TargetId) -> Uuid {
 
 /// The lowest and highest id that the event of `delivery` can have.
 pub fn event_id_range(delivery: Uuid) -> (Uuid, Uuid) {
-    let (id, tail) = (delivery.as_u128(), u128::from(u32::MAX));
+    let id = delivery.as_u128();
+    let tail = u128::from(u32::MAX);
     (Uuid::from_u128(id & !tail), Uuid::from_u128(id | tail))
 }
 

@@ -90,7 +90,8 @@ impl Subscription {
         set(&mut options.unordered, self.ordered.map(|ordered| !ordered));
         set(&mut options.rate_limit, self.rate_limit);
         if let Some(minutes) = self.ttl_minutes.filter(|minutes| *minutes != options.ttl_minutes) {
-            (options.ttl_minutes, row.expires_at) = (minutes, expiry(minutes, now));
+            options.ttl_minutes = minutes;
+            row.expires_at = expiry(minutes, now);
         }
         row.spacing =
             if options.rate_limit > 0.0 { (1e6 / options.rate_limit).ceil() as Micros } else { 0 };
@@ -98,7 +99,8 @@ impl Subscription {
 
         let mut secrets = StoredSecrets::load(row, vault)?;
         if let Some(secret) = self.secret.filter(|secret| secret.expose() != secrets.secret) {
-            (secrets.secret, secrets.previous) = (secret.expose().to_owned(), Vec::new());
+            secrets.secret = secret.expose().to_owned();
+            secrets.previous = Vec::new();
         }
         set(&mut secrets.headers, self.headers);
         secrets.store(row, vault);

@@ -183,8 +183,9 @@ mod tests {
     #[test]
     fn a_rate_limit_holds_however_often_workers_ask() {
         for (per_second, step) in [(2, 1000), (100, 1000), (100, 30_000), (5000, 7000)] {
-            let (mut breaker, spacing, mut sent) =
-                (CircuitBreaker::default(), SECOND / per_second, 0);
+            let mut breaker = CircuitBreaker::default();
+            let spacing = SECOND / per_second;
+            let mut sent = 0;
             for now in (SECOND..11 * SECOND).step_by(step) {
                 let count = breaker.admit(usize::MAX, 0, spacing, now);
                 if count > 0 {

@@ -91,10 +91,9 @@ impl SubscriptionInfo {
     /// deleted.
     pub(crate) fn listed(mut row: SubscriptionRow, vault: &Vault) -> Result<Self> {
         Self::new(row.clone(), vault).or_else(|unreadable| {
-            (row.options, row.secrets) = (
-                StoredOptions::load(&row).map_or("{}".to_owned(), |_| row.options.clone()),
-                "{}".to_owned(),
-            );
+            row.options =
+                StoredOptions::load(&row).map_or("{}".to_owned(), |_| row.options.clone());
+            row.secrets = "{}".to_owned();
             row.targets.iter_mut().for_each(|target| {
                 (target.address, target.disabled) =
                     (target.label.clone(), Some(unreadable.to_string()))
@@ -104,7 +103,8 @@ impl SubscriptionInfo {
     }
 
     pub(crate) fn new(row: SubscriptionRow, vault: &Vault) -> Result<Self> {
-        let (options, secrets) = (StoredOptions::load(&row)?, StoredSecrets::load(&row, vault)?);
+        let options = StoredOptions::load(&row)?;
+        let secrets = StoredSecrets::load(&row, vault)?;
         let targets = row.targets.into_iter().map(|target| {
             Ok(TargetInfo {
                 address: vault.open(&target.address, row.uuid)?.into(),

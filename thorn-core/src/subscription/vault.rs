@@ -48,7 +48,8 @@ impl Vault {
         let sealed = STANDARD.decode(sealed).unwrap_or_default();
         let open_with = |key: &LessSafeKey| {
             let (nonce, bytes) = sealed.split_first_chunk()?;
-            let (nonce, mut bytes) = (Nonce::assume_unique_for_key(*nonce), bytes.to_vec());
+            let nonce = Nonce::assume_unique_for_key(*nonce);
+            let mut bytes = bytes.to_vec();
             let text = key.open_in_place(nonce, Aad::from(subscription), &mut bytes).ok()?;
             String::from_utf8(text.to_vec()).ok()
         };

@@ -111,7 +111,8 @@ pub(super) struct GuardedResolver {
 
 impl Resolve for GuardedResolver {
     fn resolve(&self, name: Name) -> Resolving {
-        let (guard, access) = (self.guard.clone(), self.access);
+        let guard = self.guard.clone();
+        let access = self.access;
         Box::pin(async move {
             let allowed =
                 tokio::task::spawn_blocking(move || guard.resolve(name.as_str(), access)).await??;

@@ -55,7 +55,8 @@ impl Message {
     pub fn unstored(event: NewEvent) -> Self {
         let NewEvent { uuid, name, tenant, sender, source, subject, series, flags, payload, extra } =
             event;
-        let (created_at, payload) = (to_micros(std::time::SystemTime::now()), payload.into_bytes());
+        let created_at = to_micros(std::time::SystemTime::now());
+        let payload = payload.into_bytes();
         let event = StoredEvent {
             id: EventId::default(),
             uuid,

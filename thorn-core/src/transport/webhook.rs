@@ -232,7 +232,8 @@ async fn read(mut response: Response, deadline: Instant) -> Reply {
     let asked = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok());
     let retry_after = asked.and_then(|value| retry_after(value, SystemTime::now()));
 
-    let (mut kept, mut seen) = (Vec::new(), 0);
+    let mut kept = Vec::new();
+    let mut seen = 0;
     while seen < READ_BYTES
         && let Ok(Ok(Some(chunk))) = timeout_at(deadline, response.chunk()).await
     {

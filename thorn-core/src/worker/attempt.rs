@@ -101,7 +101,8 @@ impl Executor {
     }
 
     pub async fn attempt(&self, to: &OpenTarget, claim: Claim) -> Outcome {
-        let (started_at, clock) = (to_micros(SystemTime::now()), Instant::now());
+        let started_at = to_micros(SystemTime::now());
+        let clock = Instant::now();
         let message = read(&claim);
         let reply = match (&message, &to.channel) {
             (Err(unreadable), _) => Reply::failure(ReplyKind::PermanentError, unreadable),

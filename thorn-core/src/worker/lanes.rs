@@ -126,7 +126,8 @@ impl Lanes {
 
     /// Queues the claims of one target. `asked_at` is before their lease began.
     pub fn add(&mut self, target: TargetId, to: OpenTarget, claims: Vec<Claim>, asked_at: Instant) {
-        let (to, lane) = (Arc::new(to), self.lanes.entry(target).or_default());
+        let to = Arc::new(to);
+        let lane = self.lanes.entry(target).or_default();
         if lane.queue.is_empty() {
             self.turns.push_back(target);
         }
@@ -207,7 +208,8 @@ impl Lanes {
             Some(TargetSignal::FailedAgain) | None => {}
         }
         if lane.strikes >= DEAD_AFTER {
-            (lane.halted, lane.strikes) = (true, 0);
+            lane.halted = true;
+            lane.strikes = 0;
         }
         let halted = lane.halted;
         self.push_outcome(outcome);
@@ -272,8 +274,9 @@ impl Lanes {
     fn push_outcome(&mut self, outcome: Outcome) {
         let bytes = self.held.remove(&outcome.lease).map_or(0, |held| held.bytes);
         let lane = self.lanes.entry(outcome.lease.target).or_default();
-        (self.bytes, lane.bytes, lane.unrecorded) =
-            (self.bytes - bytes, lane.bytes - bytes, lane.unrecorded + 1);
+        self.bytes = self.bytes - bytes;
+        lane.bytes = lane.bytes - bytes;
+        lane.unrecorded = lane.unrecorded + 1;
         self.outcomes.push(outcome);
     }
 }

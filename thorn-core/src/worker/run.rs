@@ -146,7 +146,8 @@ impl WorkerLoop {
             }
         });
         self.dependencies.metrics.note_progress();
-        let (mut stop, mut timer) = (pin!(stop), pin!(sleep_until(Instant::now())));
+        let mut stop = pin!(stop);
+        let mut timer = pin!(sleep_until(Instant::now()));
         self.check.want(WakeReason::Notified);
         loop {
             self.handle_deadlines();
@@ -309,7 +310,8 @@ impl WorkerLoop {
         ) {
             self.fan_out.start(|reason| {
                 self.fanned_out_at = Instant::now();
-                let (limit, keeps_pace) = (self.pace.limit, self.pace.is_kept());
+                let limit = self.pace.limit;
+                let keeps_pace = self.pace.is_kept();
                 queue.fan_out(
                     self.router.clone(),
                     FanOutRequest { reason, limit, claim: request(&self.lanes), keeps_pace },

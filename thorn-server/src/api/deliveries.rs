@@ -18,7 +18,8 @@ async fn find(call: &Call, id: Uuid) -> Result<Delivery, ApiError> {
 }
 
 pub(super) async fn list(call: Call) -> ApiResult {
-    let (limit, caller) = (call.limit()?, call.narrowed());
+    let limit = call.limit()?;
+    let caller = call.narrowed();
     let mut query = caller.as_ref().unwrap_or(&call.caller).deliveries().limit(limit + 1);
     query = call
         .parameter("state", "pending, delivered or failed")?

@@ -79,7 +79,8 @@ fn field_text(fields: &Map<String, Value>, name: &str) -> Option<String> {
 }
 
 pub(super) async fn list(call: Call) -> ApiResult {
-    let (limit, after) = (call.limit()?, call.parameter("after", "a subscription's id")?);
+    let limit = call.limit()?;
+    let after = call.parameter("after", "a subscription's id")?;
     let mut found = Vec::new();
     if let Some(caller) = call.narrowed() {
         let query = call
@@ -100,10 +101,8 @@ pub(super) async fn list(call: Call) -> ApiResult {
 
 pub(super) async fn create(call: Call) -> ApiResult {
     let fields = writable_fields(&call)?;
-    let (name, scope) = (
-        field_text(&fields, "name"),
-        call.caller.narrowed(field_text(&fields, "tenant"), field_text(&fields, "owner")),
-    );
+    let name = field_text(&fields, "name");
+    let scope = call.caller.narrowed(field_text(&fields, "tenant"), field_text(&fields, "owner"));
     let subscription = Subscription::from_fields(fields, true)?;
     let scope = scope.ok_or_else(|| {
         ApiError::forbidden("A subscription can be made only for your own tenant and owner.")
@@ -159,7 +158,8 @@ async fn apply_changes(call: &Call, changes: Subscription) -> ApiResult {
 }
 
 async fn edit(call: &Call, whole: bool) -> ApiResult {
-    let (stored, mut fields) = (find(call).await?, writable_fields(call)?);
+    let stored = find(call).await?;
+    let mut fields = writable_fields(call)?;
     // A client that sends back what it read has both `url` and `targets`, and means the one that it
     // changed.
     let is_unchanged = |url: &String| {

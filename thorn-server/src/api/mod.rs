@@ -82,16 +82,17 @@ operations! {
 /// Only those two and `/healthz` are open. For all else `authenticate` says who the caller is.
 /// Mount it with `nest_service`, which unlike `nest` also serves the prefix with a final slash.
 pub fn router(thorn: Thorn, authenticate: impl Authenticate) -> Router {
-    let (authenticate, create_lock) =
-        (Arc::new(authenticate), Arc::new(tokio::sync::Mutex::new(())));
+    let authenticate = Arc::new(authenticate);
+    let create_lock = Arc::new(tokio::sync::Mutex::new(()));
     let health = thorn.clone();
     let mut router = Router::new()
         .route("/", get(crate::console::page))
         .route("/openapi.json", get(openapi::document))
         .route("/healthz", get(async move || status::health(&health).await));
     for operation in OPERATIONS {
-        let (thorn, authenticate, create_lock) =
-            (thorn.clone(), authenticate.clone(), create_lock.clone());
+        let thorn = thorn.clone();
+        let authenticate = authenticate.clone();
+        let create_lock = create_lock.clone();
         let handler = move |request: Request| {
             let span =
                 tracing::info_span!("request", method = %operation.method, route = operation.path);

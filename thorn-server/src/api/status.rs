@@ -82,8 +82,8 @@ impl Exposition {
 
     fn histogram(&mut self, name: &str, help: &str, histogram: &Histogram) {
         self.family(name, "histogram", help);
-        let (bounds, mut total) =
-            (Histogram::BOUNDS.iter().map(f64::to_string).chain(["+Inf".to_owned()]), 0);
+        let bounds = Histogram::BOUNDS.iter().map(f64::to_string).chain(["+Inf".to_owned()]);
+        let mut total = 0;
         for (bound, count) in bounds.zip(&histogram.counts) {
             total += count.get();
             self.sample(&format!("{name}_bucket{{le=\"{bound}\"}}"), total);

@@ -65,7 +65,8 @@ impl BrokerConnection {
         }
 
         // Asking for a queue that does not exist closes the channel.
-        let (probe, mut queues) = (connection.create_channel().await?, broker.queues);
+        let probe = connection.create_channel().await?;
+        let mut queues = broker.queues;
         while count(&probe, &broker.queue(queues)).await.is_ok() {
             queues += 1;
         }

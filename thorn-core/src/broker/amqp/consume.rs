@@ -18,8 +18,8 @@ const BATCH: u16 = 250;
 
 pub(super) async fn run(broker: &RabbitMq, inbox: &Inbox) -> Result<(), BoxError> {
     let connection = with_timeout(BrokerConnection::open(broker)).await?;
-    let (mut consumers, mut handles) =
-        (FuturesUnordered::new(), HashMap::<usize, AbortHandle>::new());
+    let mut consumers = FuturesUnordered::new();
+    let mut handles = HashMap::<usize, AbortHandle>::new();
     let mut ticks = tokio::time::interval(Duration::from_secs(1));
     loop {
         tokio::select! {

@@ -76,7 +76,9 @@ pub(crate) fn raw(text: &str) -> Result<&RawValue, String> {
 }
 
 fn depth(json: &str) -> usize {
-    let (mut depth, mut deepest, mut quoted) = (0usize, 0, false);
+    let mut depth = 0usize;
+    let mut deepest = 0;
+    let mut quoted = false;
     let mut bytes = json.bytes();
     while let Some(byte) = bytes.next() {
         match byte {

@@ -97,7 +97,8 @@ impl Verifier {
                 .and_then(|(_, value)| str::from_utf8(value.as_ref()).ok())
                 .ok_or(VerifyError::Header(wanted))
         };
-        let (id, timestamp) = (header("webhook-id")?, header("webhook-timestamp")?);
+        let id = header("webhook-id")?;
+        let timestamp = header("webhook-timestamp")?;
         let mut signatures = header("webhook-signature")?.split(' ').take(MAX_SIGNATURES);
 
         let sent: u64 = timestamp.parse().map_err(|_| VerifyError::Header("webhook-timestamp"))?;

@@ -45,7 +45,8 @@ pub async fn list(thorn: &Thorn, search: DeliveriesArgs, as_json: bool) -> Resul
 
 /// One array, a page at a time, so that memory stays flat.
 async fn stream(thorn: &Thorn, mut query: DeliveryQuery, mut left: usize) -> Result {
-    let (mut out, mut separator) = (BufWriter::new(std::io::stdout()), "[");
+    let mut out = BufWriter::new(std::io::stdout());
+    let mut separator = "[";
     loop {
         let page = thorn.deliveries_async(query.clone().limit(left.min(PAGE))).await?;
         for delivery in &page {
@@ -68,10 +69,12 @@ async fn show(thorn: &Thorn, id: Uuid, as_json: bool) -> Result {
         .await?
         .pop()
         .ok_or_else(|| format!("there is no delivery {id}"))?;
-    let (mut shown, attempts) = (json!(delivery), thorn.attempts_async(id).await?);
+    let mut shown = json!(delivery);
+    let attempts = thorn.attempts_async(id).await?;
     let request = thorn.admin().preview(&delivery).await?;
     if as_json {
-        (shown["attempt_log"], shown["request"]) = (json!(attempts), json!(request));
+        shown["attempt_log"] = json!(attempts);
+        shown["request"] = json!(request);
         return print_line(shown);
     }
     shown["body"] = request.body.into();

@@ -18,11 +18,10 @@ pub async fn listen(
     ListenArgs { listen, secret, status, count }: ListenArgs,
     as_json: bool,
 ) -> Result {
-    let (verifier, status) = (
-        Arc::new(secret.as_deref().map(Verifier::new).transpose()?),
-        StatusCode::from_u16(status)?,
-    );
-    let (stop, listener) = (stop_signal()?, bind(&listen).await?);
+    let verifier = Arc::new(secret.as_deref().map(Verifier::new).transpose()?);
+    let status = StatusCode::from_u16(status)?;
+    let stop = stop_signal()?;
+    let listener = bind(&listen).await?;
     eprintln!(
         "Listening at http://{}/. To send here, set THORN_ALLOW_NETWORKS=127.0.0.0/8.",
         listener.local_addr()?
@@ -38,8 +37,9 @@ pub async fn listen(
         let header = |name| {
             headers.get(name).map_or("-".into(), |value| String::from_utf8_lossy(value.as_bytes()))
         };
-        let (event, id, body) =
-            (header("hook-event"), header("webhook-id"), String::from_utf8_lossy(&body));
+        let event = header("hook-event");
+        let id = header("webhook-id");
+        let body = String::from_utf8_lossy(&body);
         let printed = match as_json {
             true => print_line(json!({
                 "event": event,

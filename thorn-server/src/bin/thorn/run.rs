@@ -17,8 +17,8 @@ pub fn stop_signal() -> Result<impl Future<Output = ()> + Send> {
     #[cfg(unix)]
     let signalled = {
         use tokio::signal::unix::{SignalKind, signal};
-        let (mut terminate, mut interrupt) =
-            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let mut terminate = signal(SignalKind::terminate())?;
+        let mut interrupt = signal(SignalKind::interrupt())?;
         async move {
             tokio::select! {
                 _ = terminate.recv() => {}
@@ -79,7 +79,8 @@ pub async fn relay(thorn: &Thorn, until_idle: bool, listen: Option<String>) -> R
 }
 
 pub async fn serve(thorn: &Thorn, address: &str) -> Result {
-    let (stop, listener) = (stop_signal()?.shared(), bind(address).await?);
+    let stop = stop_signal()?.shared();
+    let listener = bind(address).await?;
     thorn.migrate_async().await?;
     let mut tokens = Tokens::new(thorn.clone());
     if thorn.admin().settings().operator_token().is_none() {

@@ -137,8 +137,8 @@ pub async fn manage(thorn: &Thorn, command: Option<Subscriptions>, as_json: bool
             show(&find(thorn, &subscription).await?, &FULL, reveal, as_json)
         }
         Subscriptions::Edit { subscription, pattern, target, options } => {
-            let (changes, id) =
-                (changes(&options, pattern, target)?, find(thorn, &subscription).await?.id);
+            let changes = changes(&options, pattern, target)?;
+            let id = find(thorn, &subscription).await?.id;
             show(&thorn.update_subscription_async(id, changes).await?, &FULL, false, as_json)
         }
         Subscriptions::Rotate { subscription, secret, ed25519, overlap } => {
