@@ -66,17 +66,23 @@ impl Metrics {
         *self.last_progress.lock().unwrap_or_else(PoisonError::into_inner) = Some(Instant::now());
     }
 
-    /// Notes whether a worker is consuming from its broker.
-    pub(crate) fn consuming(&self, is_consuming: bool) {
-        let mut began = self.outage_began.lock().unwrap_or_else(PoisonError::into_inner);
-        *began = (!is_consuming).then(|| began.unwrap_or_else(Instant::now));
+    /// Notes that a worker is consuming from its broker.
+    pub(crate) fn note_broker_up(&self) {
+        *self.outage_began.lock().unwrap_or_else(PoisonError::into_inner) = None;
     }
 
+    /// Notes that a worker cannot consume. The outage dates from the first such call in a row.
+    pub(crate) fn note_broker_down(&self) {
+        let mut began = self.outage_began.lock().unwrap_or_else(PoisonError::into_inner);
+        began.get_or_insert_with(Instant::now);
+    }
+
+    /// For how long a worker has been unable to consume, if it is now.
     pub(crate) fn broker_outage(&self) -> Option<Duration> {
         self.outage_began.lock().unwrap_or_else(PoisonError::into_inner).map(|at| at.elapsed())
     }
 
-    /// How long ago the last beat was. `None` if this process runs neither.
+    /// How long ago progress was last noted. `None` if this process has run no worker or relay.
     pub(crate) fn time_since_progress(&self) -> Option<Duration> {
         self.last_progress.lock().unwrap_or_else(PoisonError::into_inner).map(|at| at.elapsed())
     }

@@ -1,4 +1,4 @@
-//! Text as people save and type it.
+//! Text from people: decoding their files, suggesting the word that they meant, and shortening it.
 
 use std::io::{self, BufRead, Read};
 

@@ -42,7 +42,7 @@ impl Consumer {
                 }
             };
             metrics.broker_errors.add(1);
-            metrics.consuming(false);
+            metrics.note_broker_down();
             failures = if began.elapsed() > HEALTHY_RUN { 1 } else { failures + 1 };
             if mode == RunMode::UntilIdle && failures > MAX_FAILURES_IN_A_ROW {
                 return Err(error);

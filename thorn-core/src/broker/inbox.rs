@@ -63,7 +63,7 @@ impl Inbox {
         let _count_on_drop = CountOnDrop(&self.ended);
         let stored = outbox.append(Box::new(events.into_iter())).await?;
         metrics.consumed.add(stored);
-        metrics.consuming(true);
+        metrics.note_broker_up();
         metrics.dead_letters.add(unreadable.len() as u64);
         notifier.wake();
         Ok(unreadable)
@@ -75,7 +75,7 @@ impl Inbox {
     /// Ask about every second: the call also tells the other workers that this one lives.
     pub async fn share(&self) -> Result<impl Fn(usize) -> bool + Send + use<>> {
         let InboxDependencies { registry, metrics, lease, .. } = &self.dependencies;
-        metrics.consuming(true);
+        metrics.note_broker_up();
         registry.register(RegistryKind::Consumer, vec![(self.id.clone(), String::new())]).await?;
         let max_age = micros((*lease).clamp(Duration::from_secs(3), Duration::from_secs(10)));
         let mut live = Vec::new();

@@ -28,27 +28,41 @@ pub(crate) struct Extra {
 }
 
 impl Extra {
+    /// Checks the parts, and gives the column's value.
     pub fn store(&self) -> Result<Option<String>> {
-        self.headers.check()?;
-        self.retry.as_ref().map_or(Ok(()), Retry::check)?;
-        self.user.as_deref().map_or(Ok(()), |user| check_label("user", user, MAX_LABEL))?;
-        if self.timeout == Some(0) {
-            return Err(Error::invalid("timeout", "it must be longer than zero"));
-        }
-        let Self { user, timestamp, timeout, retry, headers, context } = self;
-        if user.is_none()
-            && timestamp.or(*timeout).is_none()
-            && retry.is_none()
-            && headers.is_empty()
-            && context.is_empty()
-        {
+        self.check()?;
+        if self.is_empty() {
             return Ok(None);
         }
         serde_json::to_string(self).map(Some).map_err(|error| Error::invalid("event", error))
     }
 
+    fn check(&self) -> Result<()> {
+        self.headers.check()?;
+        if let Some(retry) = &self.retry {
+            retry.check()?;
+        }
+        if let Some(user) = &self.user {
+            check_label("user", user, MAX_LABEL)?;
+        }
+        if self.timeout == Some(0) {
+            return Err(Error::invalid("timeout", "it must be longer than zero"));
+        }
+        Ok(())
+    }
+
+    fn is_empty(&self) -> bool {
+        let Self { user, timestamp, timeout, retry, headers, context } = self;
+        user.is_none()
+            && timestamp.is_none()
+            && timeout.is_none()
+            && retry.is_none()
+            && headers.is_empty()
+            && context.is_empty()
+    }
+
     pub fn load(stored: Option<&str>) -> Result<Self, String> {
-        // The parser's own message may quote a header's value.
+        // The parser's own message is left out, since it may quote a header's value, which is secret.
         stored.map_or_else(|| Ok(Self::default()), serde_json::from_str).map_err(|error| {
             format!("the event's `extra` column is unreadable at character {}", error.column())
         })

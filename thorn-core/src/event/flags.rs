@@ -12,9 +12,9 @@ bitflags::bitflags! {
         const PUBLIC = 1;
         /// Its payload is a model event's envelope.
         const MODEL = 2;
-        /// Its series has a counter.
+        /// Fan-out gives it the next number of its series.
         const NUMBERED = 4;
-        /// It drops its series' counter.
+        /// It is the last of its series, whose numbers then start again.
         const END_SERIES = 8;
         /// It ends the subscriptions to its subject.
         const CLOSE_SUBJECT = 16;

@@ -67,6 +67,7 @@ impl Headers {
         self.add_to(&mut HeaderMap::new())
     }
 
+    /// Puts the headers into `map`, marked as sensitive. Fails on one that may not be sent.
     pub(crate) fn add_to(&self, map: &mut HeaderMap) -> Result<()> {
         for (name, value) in &self.0 {
             let refuse = |fault| Error::invalid("headers", format!("{name:?} {fault}"));

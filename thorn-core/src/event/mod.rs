@@ -1,4 +1,4 @@
-//! Events, from their declaration to the row that goes into the outbox.
+//! Events: how one is declared here, and all that it is made of in the modules below.
 
 pub(crate) mod context;
 mod digest;

@@ -14,7 +14,7 @@ pub(crate) fn is_reserved(name: &str) -> bool {
 
 /// Checks the name of a user's event. The attribute macro applies the same rule at compile time.
 pub(crate) fn check_name(name: &str) -> Result<()> {
-    check("event", name, false)?;
+    check_any_name(name)?;
     if is_reserved(name) {
         let reason = "names that start with `thorn.` are Thorn's own; choose another first part";
         return Err(Error::invalid("event", reason));
@@ -24,20 +24,31 @@ pub(crate) fn check_name(name: &str) -> Result<()> {
 
 /// Checks the name of an event that may be one of Thorn's own.
 pub(crate) fn check_any_name(name: &str) -> Result<()> {
-    check("event", name, false)
+    check(name, Syntax::Name)
 }
 
 pub(crate) fn check_pattern(pattern: &str) -> Result<()> {
-    check("pattern", pattern, true)
+    check(pattern, Syntax::Pattern)
 }
 
-fn check(field: &'static str, text: &str, wildcards: bool) -> Result<()> {
+#[derive(Clone, Copy, PartialEq)]
+enum Syntax {
+    Name,
+    /// Like a name, except that a part may be `*`.
+    Pattern,
+}
+
+fn check(text: &str, syntax: Syntax) -> Result<()> {
+    let field = match syntax {
+        Syntax::Name => "event",
+        Syntax::Pattern => "pattern",
+    };
     let is_allowed = |c: char| c.is_ascii_alphanumeric() || matches!(c, '_' | '-' | ':');
     let refuse = |fault: &str| Err(Error::invalid(field, format!("{:?} {fault}", cut(text, 80))));
     if text.len() > MAX_LEN {
         return refuse(&format!("is longer than {MAX_LEN} characters"));
     }
-    // This runs for every event, so the usual case takes one pass.
+    // This runs for every event, so a plain valid name is accepted in one pass over its bytes.
     if text
         .as_bytes()
         .split(|byte| *byte == b'.')
@@ -45,9 +56,9 @@ fn check(field: &'static str, text: &str, wildcards: bool) -> Result<()> {
     {
         return Ok(());
     }
-    for part in text.split('.').filter(|part| !(wildcards && *part == "*")) {
+    for part in text.split('.').filter(|part| !(syntax == Syntax::Pattern && *part == "*")) {
         match part.chars().find(|c| !is_allowed(*c)) {
-            Some('*') if wildcards => {
+            Some('*') if syntax == Syntax::Pattern => {
                 return refuse(
                     "has a `*` inside a part; it stands for a whole part, as in `user.*`",
                 );
@@ -69,7 +80,14 @@ fn check(field: &'static str, text: &str, wildcards: bool) -> Result<()> {
     Ok(())
 }
 
-/// Values filed under patterns. A look-up visits only the patterns that match.
+/// The first part of a name, and the rest if there is any.
+fn split_first(name: &str) -> (&str, Option<&str>) {
+    name.split_once('.').map_or((name, None), |(first, rest)| (first, Some(rest)))
+}
+
+/// Values filed under patterns, as a tree with one level for each part.
+///
+/// A look-up visits only the patterns that match.
 #[derive(Default)]
 pub(crate) struct PatternMap<T> {
     value: T,
@@ -88,22 +106,35 @@ impl<T: Default> PatternMap<T> {
     ///
     /// Thorn's own events match only patterns that spell out their first part.
     pub fn matching<'a>(&'a self, name: &str, visit: &mut impl FnMut(&'a T)) {
-        self.descend(name, !is_reserved(name), visit);
+        if is_reserved(name) {
+            self.descend_exact(split_first(name), visit);
+        } else {
+            self.descend(name, visit);
+        }
     }
 
-    fn descend<'a>(&'a self, name: &str, wildcard: bool, visit: &mut impl FnMut(&'a T)) {
-        let (part, rest) = name.split_once('.').map_or((name, None), |(p, r)| (p, Some(r)));
-        if let Some(exact) = self.parts.get(part) {
-            match rest {
-                Some(rest) => exact.descend(rest, true, visit),
-                None => visit(&exact.value),
-            }
-        }
-        if let Some(any) = self.parts.get("*").filter(|_| wildcard) {
+    fn descend<'a>(&'a self, name: &str, visit: &mut impl FnMut(&'a T)) {
+        let (part, rest) = split_first(name);
+        self.descend_exact((part, rest), visit);
+        if let Some(any) = self.parts.get("*") {
             // The patterns filed here end in `*`, which takes all the remaining parts.
             visit(&any.value);
             if let Some(rest) = rest {
-                any.descend(rest, true, visit);
+                any.descend(rest, visit);
+            }
+        }
+    }
+
+    /// Follows only the patterns that spell `part` out.
+    fn descend_exact<'a>(
+        &'a self,
+        (part, rest): (&str, Option<&str>),
+        visit: &mut impl FnMut(&'a T),
+    ) {
+        if let Some(exact) = self.parts.get(part) {
+            match rest {
+                Some(rest) => exact.descend(rest, visit),
+                None => visit(&exact.value),
             }
         }
     }

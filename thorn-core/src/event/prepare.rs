@@ -62,6 +62,7 @@ impl Draft {
 }
 
 impl Event {
+    /// Serialises `payload`, and makes the row of one send.
     #[doc(hidden)]
     pub fn prepare(
         &self,
@@ -92,22 +93,12 @@ impl Event {
         self.assemble(draft, environment)
     }
 
+    /// Each value comes from the draft if it has one, else from the event, else from the environment.
     fn assemble(&self, draft: Draft, environment: EventEnvironment<'_>) -> Result<NewEvent> {
         let EventEnvironment { options, context } = environment;
         let context = if self.extra.context.is_empty() { context } else { &self.extra.context };
         draft.payload.check(options.max_payload)?;
-        let mut flags = self.flags;
-        let sender = draft.sender.or_else(|| self.sender.clone());
-        if sender.is_none() && options.public_without_sender && !is_reserved(&self.name) {
-            flags.insert(EventFlags::PUBLIC);
-        }
-        let series = draft.series.or_else(|| self.series.clone());
-        if series.is_some() {
-            flags.insert(EventFlags::NUMBERED);
-        }
-        if draft.row.is_some() {
-            flags.insert(EventFlags::MODEL);
-        }
+        let flags = self.flags_with(&draft, options);
         let tenant = draft.tenant.or_else(|| self.tenant.clone().or(context.tenant.clone()));
         let mut extra = self.extra.clone();
         extra.headers.extend(draft.headers);
@@ -116,22 +107,44 @@ impl Event {
             uuid: Uuid::now_v7(),
             name: self.name.clone(),
             tenant: tenant.unwrap_or_else(|| DEFAULT_TENANT.to_owned()),
-            sender,
+            sender: draft.sender.or_else(|| self.sender.clone()),
             source: self.source.as_ref().unwrap_or(&options.source).clone(),
             subject: draft.subject.or_else(|| self.subject.clone().or(draft.row.clone())),
-            series: series.or(draft.row),
+            series: draft.series.or_else(|| self.series.clone()).or(draft.row),
             flags,
             payload: draft.payload.into_text(),
             extra: extra.store()?,
         };
         event.check()?;
         if let Some(key) = &self.idempotency_key {
-            check_label("idempotency_key", key, MAX_LABEL)?;
-            event.uuid =
-                uuid::Builder::from_custom_bytes(digest(&[&event.tenant, &event.source, key]))
-                    .into_uuid();
-            event.flags.insert(EventFlags::IDEMPOTENT);
+            make_idempotent(&mut event, key)?;
         }
         Ok(event)
     }
+
+    /// The event's own flags, and those that follow from this send.
+    fn flags_with(&self, draft: &Draft, options: &EventOptions) -> EventFlags {
+        let mut flags = self.flags;
+        let has_sender = draft.sender.is_some() || self.sender.is_some();
+        if !has_sender && options.public_without_sender && !is_reserved(&self.name) {
+            flags.insert(EventFlags::PUBLIC);
+        }
+        // Only a series that is named has a counter. The default one of a model's row is only ordered.
+        if draft.series.is_some() || self.series.is_some() {
+            flags.insert(EventFlags::NUMBERED);
+        }
+        if draft.row.is_some() {
+            flags.insert(EventFlags::MODEL);
+        }
+        flags
+    }
+}
+
+/// Derives the event's id from `key`, so that a repeat has the id of an event that is stored already.
+fn make_idempotent(event: &mut NewEvent, key: &str) -> Result<()> {
+    check_label("idempotency_key", key, MAX_LABEL)?;
+    let bits = digest(&[&event.tenant, &event.source, key]);
+    event.uuid = uuid::Builder::from_custom_bytes(bits).into_uuid();
+    event.flags.insert(EventFlags::IDEMPOTENT);
+    Ok(())
 }

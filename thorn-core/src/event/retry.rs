@@ -92,7 +92,7 @@ pub(crate) struct RetryOptions {
     pub backoff: f64,
     pub jitter: f64,
     pub max_delay: Micros,
-    /// Exact waits, which replace the five fields above unless there are none.
+    /// Exact waits. If there are any, they replace the growing ones for events that set nothing.
     pub schedule: Vec<Micros>,
 }
 
@@ -144,6 +144,7 @@ pub(crate) fn wait(
     let backoff = own.backoff.unwrap_or(options.backoff);
     let jitter = own.jitter.unwrap_or(if backoff > 1.0 { options.jitter } else { 0.0 });
     let longest = first.max(options.max_delay as f64);
+    // The factor is capped so that it stays finite, since zero times infinity is not a number.
     let grown = first * backoff.powf(retries_done.into()).min(1e12);
     Some((grown.min(longest) * (1.0 + jitter * (2.0 * chance - 1.0))) as Micros)
 }

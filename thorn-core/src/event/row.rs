@@ -21,7 +21,7 @@ pub struct NewEvent {
     pub series: Option<String>,
     pub flags: EventFlags,
     pub payload: String,
-    /// What only a delivery reads, as JSON.
+    /// What only an attempt reads, as JSON: headers, a timeout, a retry policy and the context.
     pub extra: Option<String>,
 }
 
@@ -32,7 +32,9 @@ impl NewEvent {
         for (field, label) in
             [("sender", &self.sender), ("subject", &self.subject), ("series", &self.series)]
         {
-            label.as_deref().map_or(Ok(()), |label| check_label(field, label, MAX_LABEL))?;
+            if let Some(label) = label {
+                check_label(field, label, MAX_LABEL)?;
+            }
         }
         if self.flags.contains(EventFlags::END_SERIES) && self.series.is_none() {
             return Err(Error::invalid("end_series", "the event is in no series; give it one"));
@@ -59,7 +61,7 @@ pub struct StoredEvent {
     pub sequence: Option<i64>,
     pub flags: EventFlags,
     pub created_at: Micros,
-    /// Empty when it was not asked for.
+    /// JSON. A fan-out that needs no payloads does not read them, and leaves this empty.
     pub payload: Vec<u8>,
     pub extra: Option<String>,
 }

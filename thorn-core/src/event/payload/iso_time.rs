@@ -29,6 +29,8 @@ fn time_type<T: ?Sized>() -> Option<&'static str> {
     name.strip_prefix("time::")?.rsplit("::").next()
 }
 
+/// The numbers that the `time` crate gives a serialiser that is not human-readable: the year and
+/// the day of the year, then the time, then the offset, as far as the type has them.
 fn numbers<T: Serialize + ?Sized>(value: &T) -> Option<Vec<i32>> {
     let compact = Adapter { inner: serde_json::value::Serializer, human_readable: false };
     serde_json::from_value(value.serialize(compact).ok()?).ok()

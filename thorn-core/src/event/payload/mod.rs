@@ -75,6 +75,7 @@ pub(crate) fn raw(text: &str) -> Result<&RawValue, String> {
     serde_json::from_str(text).map_err(|error| format!("the stored payload is not JSON: {error}"))
 }
 
+/// How deeply the arrays and objects of `json` are nested.
 fn depth(json: &str) -> usize {
     let mut depth = 0usize;
     let mut deepest = 0;
