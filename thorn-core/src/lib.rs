@@ -56,8 +56,7 @@ pub mod internal {
         Micros, as_rfc3339, from_micros, micros, parse_time, rfc3339, to_micros,
     };
     pub use crate::engine::{
-        Admin, CheckedSubscription, Engine, EngineConfig, EventType, Preview, StoredHandler,
-        StoredToken,
+        Admin, Engine, EngineConfig, EventType, Preview, StoredHandler, StoredToken,
     };
     pub use crate::error::panic_message;
     pub use crate::event::headers::Headers;
@@ -74,7 +73,8 @@ pub mod internal {
     pub use crate::subscription::router::{RouteMatch, Router};
     pub use crate::subscription::system_event::disabled as disabled_event;
     pub use crate::subscription::{
-        EVERY_TENANT, SubscriptionId, SubscriptionLookup, SubscriptionRow, TargetId, TargetRow,
+        CheckedSubscription, EVERY_TENANT, SubscriptionId, SubscriptionLookup, SubscriptionRow,
+        TargetId, TargetRow,
     };
     pub use crate::text::{decode, nearest};
 

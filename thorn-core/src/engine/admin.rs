@@ -2,7 +2,7 @@
 
 use uuid::Uuid;
 
-use super::{CheckedSubscription, Engine, Preview};
+use super::{Engine, Preview};
 use crate::broker::Queue;
 use crate::bus::Handlers;
 use crate::clock::Micros;
@@ -11,7 +11,7 @@ use crate::metrics::Metrics;
 use crate::settings::Settings;
 use crate::store::delivery::Delivery;
 use crate::store::{Backlog, Period, Registry, RegistryEntry, RegistryKind, StatisticsScope};
-use crate::subscription::{Subscription, SubscriptionInfo};
+use crate::subscription::{CheckedSubscription, Subscription, SubscriptionInfo};
 
 /// An event that an application declares.
 pub struct EventType {

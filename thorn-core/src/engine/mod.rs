@@ -11,7 +11,6 @@ use std::sync::{Arc, OnceLock};
 
 pub use self::admin::{Admin, EventType, StoredHandler, StoredToken};
 pub use self::inspect::Preview;
-pub use self::subscribe::CheckedSubscription;
 use crate::broker::{self, Queue};
 use crate::bus::{Handler, HandlerOptions, Handlers};
 use crate::error::Result;

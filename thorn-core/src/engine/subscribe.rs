@@ -6,24 +6,15 @@ use tokio::sync::oneshot;
 use uuid::Uuid;
 
 use super::Engine;
-use crate::clock::{Micros, micros};
+use crate::clock::Micros;
 use crate::error::{Error, Result};
 use crate::store::SubscriptionEdit;
 use crate::subscription::secret::{Secret, SigningKey};
 use crate::subscription::vault::Vault;
 use crate::subscription::{
-    StoredOptions, StoredSecrets, Subscription, SubscriptionInfo, SubscriptionLookup,
-    SubscriptionQuery, SubscriptionRow, TargetUrl, WEBHOOK, expiry,
+    CheckedSubscription, StoredSecrets, Subscription, SubscriptionInfo, SubscriptionLookup,
+    SubscriptionQuery, SubscriptionRow, TargetUrl, WEBHOOK,
 };
-
-/// The most old secrets that sign at once.
-const MAX_PREVIOUS: usize = 4;
-
-/// A new subscription that has passed its checks.
-pub struct CheckedSubscription {
-    wanted: Subscription,
-    targets: Vec<TargetUrl>,
-}
 
 impl Engine {
     /// Stores a subscription, or updates the one that it repeats.
@@ -39,66 +30,19 @@ impl Engine {
         &self,
         wanted: Subscription,
     ) -> Result<CheckedSubscription> {
-        Ok(CheckedSubscription {
-            targets: self.check_targets(&wanted, wanted.owner.clone()).await?,
-            wanted,
-        })
+        let targets = self.check_targets(&wanted, wanted.owner.clone()).await?;
+        Ok(CheckedSubscription { wanted, targets })
     }
 
-    /// The second half.
+    /// The second half of [`subscribe`](Self::subscribe).
     pub(super) async fn store_subscription(
         &self,
-        CheckedSubscription { mut wanted, targets }: CheckedSubscription,
+        checked: CheckedSubscription,
     ) -> Result<SubscriptionInfo> {
-        let (Some(pattern), Some(first)) = (&wanted.pattern, targets.first()) else {
-            return Err(Error::invalid(
-                "subscription",
-                "it needs a pattern and a target; start from `Subscription::webhook`",
-            ));
-        };
-        let tenant = wanted.tenant_or_default();
-        let owner = wanted.owner.as_deref();
-        let lookup = match &wanted.name {
-            Some(name) => {
-                SubscriptionLookup::Identity(SubscriptionLookup::identity(tenant, owner, name))
-            }
-            None => SubscriptionLookup::Fingerprint(SubscriptionLookup::fingerprint(
-                tenant,
-                owner,
-                pattern,
-                &first.label(),
-            )),
-        };
-        if !wanted.is_declared {
-            wanted.enabled.get_or_insert(true);
-        }
+        let lookup = checked.lookup()?;
         let default_ttl = self.settings.subscription_ttl_minutes;
         let vault = self.vault.clone();
-        let edit = move |found: Vec<SubscriptionRow>, now| {
-            let mut repeats = Vec::new();
-            for row in found {
-                if wanted.name.is_some() || has_first_target(&row, &targets[0], &vault)? {
-                    repeats.push((StoredOptions::load(&row)?.subject, row));
-                }
-            }
-            // One URL often has a subscription for each of many subjects.
-            let subject =
-                wanted.subject.as_ref().filter(|subject| *subject != "*" && wanted.name.is_none());
-            repeats.retain(|(own, _)| {
-                own.as_ref().zip(subject).is_none_or(|(own, subject)| own == subject)
-            });
-            let repeated = repeats
-                .into_iter()
-                .max_by_key(|(own, _)| own.as_ref() == subject)
-                .map(|(_, row)| row);
-            let mut row = repeated.unwrap_or_else(|| wanted.blank_row(default_ttl, &vault, now));
-            if !wanted.is_declared
-                && (wanted.ttl_minutes.is_some() || row.expires_at.is_some_and(|end| end <= now))
-            {
-                row.expires_at = expiry(StoredOptions::load(&row)?.ttl_minutes, now);
-            }
-            wanted.apply(&targets, &mut row, &vault, now).map(|()| row)
-        };
+        let edit = move |found, now| checked.into_row(found, default_ttl, &vault, now);
         SubscriptionInfo::new(self.save(lookup, Box::new(edit)).await?, &self.vault)
     }
 
@@ -125,15 +69,7 @@ impl Engine {
         SigningKey::new(&secret)?;
         let rotate = move |row: &mut SubscriptionRow, vault: &Vault, now: Micros| {
             let mut secrets = StoredSecrets::load(row, vault)?;
-            let old = std::mem::replace(&mut secrets.secret, secret.expose().to_owned());
-            // A second rotation must not cut the first one's overlap short, unless it has none itself.
-            secrets.previous.extend((old != secrets.secret).then(|| (old, now + micros(overlap))));
-            secrets.previous.retain(|(_, until)| *until > now && !overlap.is_zero());
-            if secrets.previous.len() > MAX_PREVIOUS {
-                return Err(Error::Conflict(format!(
-                    "{MAX_PREVIOUS} old secrets still sign; wait, or rotate with an overlap of 0"
-                )));
-            }
+            secrets.rotate(&secret, overlap, now)?;
             secrets.store(row, vault);
             Ok(())
         };
@@ -173,7 +109,7 @@ impl Engine {
         lookup: SubscriptionLookup,
         edit: SubscriptionEdit,
     ) -> Result<SubscriptionRow> {
-        // Resuming a subscription makes its deliveries due.
+        // Workers are woken, since the edit may have resumed a subscription whose deliveries are due.
         self.stores.subscriptions.save(lookup, edit).await.inspect(|_| self.wake())
     }
 
@@ -184,7 +120,9 @@ impl Engine {
         owner: Option<String>,
     ) -> Result<Vec<TargetUrl>> {
         let targets = wanted.check()?;
-        wanted.content_type.as_deref().map(|name| self.codecs.get(name)).transpose()?;
+        if let Some(content_type) = &wanted.content_type {
+            self.codecs.get(content_type)?;
+        }
         let refuse = |target: &TargetUrl, reason| Error::Refused { url: target.label(), reason };
         if let Some(mailbox) = targets.iter().find(|target| target.kind() != WEBHOOK)
             && owner.is_some()
@@ -203,23 +141,23 @@ impl Engine {
             }
             Ok(targets)
         };
-        // Resolving blocks, and the caller may be a task of any runtime, or of none.
-        let (done, checked) = oneshot::channel();
-        std::thread::Builder::new()
-            .spawn(move || done.send(check()).ok())
-            .map_err(|error| Error::Store(error.into()))?;
-        checked
-            .await
-            .map_err(|_| Error::invalid("url", "a validator or resolver panicked on it"))?
+        run_guard_on_thread(check).await
     }
 }
 
-pub(super) fn require_one(found: Vec<SubscriptionRow>, id: Uuid) -> Result<SubscriptionRow> {
-    found.into_iter().next().ok_or_else(|| Error::NotFound(format!("subscription {id}")))
+/// The guard blocks while it resolves a name. It gets a plain thread, since the caller may be a task
+/// of any runtime, or of none.
+async fn run_guard_on_thread<T: Send + 'static>(
+    check: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let (done, checked) = oneshot::channel();
+    std::thread::Builder::new()
+        .spawn(move || done.send(check()).ok())
+        .map_err(|error| Error::Store(error.into()))?;
+    checked.await.map_err(|_| Error::invalid("url", "a validator or resolver panicked on it"))?
 }
 
-fn has_first_target(row: &SubscriptionRow, target: &TargetUrl, vault: &Vault) -> Result<bool> {
-    let address =
-        row.targets.first().map(|first| vault.open(&first.address, row.uuid)).transpose()?;
-    Ok(address.as_deref() == Some(target.0.as_str()))
+/// The subscription that a search by `id` found.
+pub(super) fn require_one(found: Vec<SubscriptionRow>, id: Uuid) -> Result<SubscriptionRow> {
+    found.into_iter().next().ok_or_else(|| Error::NotFound(format!("subscription {id}")))
 }

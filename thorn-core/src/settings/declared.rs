@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::{Map, Value};
 
 use crate::event::pattern::check_pattern;
-use crate::subscription::Subscription;
+use crate::subscription::{FieldErrors, Origin, Subscription};
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Declared {
@@ -77,11 +77,11 @@ impl Declared {
 }
 
 fn subscription(fields: Map<String, Value>) -> Result<Subscription, String> {
-    let faults = |faults: BTreeMap<String, String>| {
+    let faults = |faults: FieldErrors| {
         Vec::from_iter(faults.iter().map(|(field, fault)| format!("{field}: {fault}"))).join("; ")
     };
-    let mut subscription = Subscription::from_fields(fields, true).map_err(faults)?;
+    let mut subscription = Subscription::from_fields(fields).map_err(faults)?;
     subscription.check().map_err(|error| error.to_string())?;
-    subscription.is_declared = true;
+    subscription.origin = Origin::SettingsFile;
     Ok(subscription)
 }

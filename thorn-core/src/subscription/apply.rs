@@ -57,57 +57,90 @@ impl Subscription {
         format!("{}~{suffix}", parts.join("~").replace(|c| !is_name_char(c), "_"))
     }
 
-    /// Overwrites what is set. Everything is sealed anew, so saving a row moves it to the current key.
+    /// Overwrites what is set. `targets` are the result of [`check`](Self::check).
+    ///
+    /// The secrets and addresses are encrypted anew, so saving a row moves it to the current key.
     pub(crate) fn apply(
-        self,
+        mut self,
         targets: &[TargetUrl],
         row: &mut SubscriptionRow,
         vault: &Vault,
         now: Micros,
     ) -> Result<()> {
-        fn set<T>(field: &mut T, value: Option<T>) {
-            value.into_iter().for_each(|value| *field = value);
-        }
-        if self.tenant.is_some_and(|tenant| tenant != row.tenant) {
+        self.apply_columns(row)?;
+        self.apply_options(row, now)?;
+        self.apply_secrets(row, vault)?;
+        self.apply_targets(targets, row, vault)?;
+        let label = row.targets.first().map_or("", |target| &target.label);
+        row.fingerprint =
+            SubscriptionLookup::fingerprint(&row.tenant, row.owner.as_deref(), &row.pattern, label);
+        Ok(())
+    }
+
+    fn apply_columns(&mut self, row: &mut SubscriptionRow) -> Result<()> {
+        if self.tenant.as_ref().is_some_and(|tenant| *tenant != row.tenant) {
             return Err(Error::invalid("tenant", "it cannot change; make a new subscription"));
         }
         if self.owner.is_some() && self.owner != row.owner {
             return Err(Error::invalid("owner", "it cannot change; make a new subscription"));
         }
-        set(&mut row.pattern, self.pattern);
-        set(&mut row.name, self.name);
-        set(&mut row.enabled, self.enabled);
-        set(&mut row.paused, self.paused);
+        overwrite(&mut row.pattern, self.pattern.take());
+        overwrite(&mut row.name, self.name.take());
+        overwrite(&mut row.enabled, self.enabled);
+        overwrite(&mut row.paused, self.paused);
+        Ok(())
+    }
 
+    /// Writes the `options` column, and the two columns that follow from it.
+    fn apply_options(&mut self, row: &mut SubscriptionRow, now: Micros) -> Result<()> {
         let mut options = StoredOptions::load(row)?;
-        set(&mut options.description, self.description);
-        set(&mut options.subject, self.subject.map(|subject| Some(subject).filter(|s| s != "*")));
-        set(&mut options.filter, self.filter);
-        set(&mut options.format, self.format);
-        set(&mut options.content_type, self.content_type.map(Some));
-        set(&mut options.digest, self.digest);
-        set(&mut options.signer, self.signer.map(Some));
-        set(&mut options.unordered, self.ordered.map(|ordered| !ordered));
-        set(&mut options.rate_limit, self.rate_limit);
-        if let Some(minutes) = self.ttl_minutes.filter(|minutes| *minutes != options.ttl_minutes) {
+        overwrite(&mut options.description, self.description.take());
+        if let Some(subject) = self.subject.take() {
+            options.subject = (subject != "*").then_some(subject);
+        }
+        overwrite(&mut options.filter, self.filter.take());
+        overwrite(&mut options.format, self.format);
+        overwrite(&mut options.content_type, self.content_type.take().map(Some));
+        overwrite(&mut options.digest, self.digest);
+        overwrite(&mut options.signer, self.signer.map(Some));
+        overwrite(&mut options.unordered, self.ordered.map(|ordered| !ordered));
+        overwrite(&mut options.rate_limit, self.rate_limit);
+        if let Some(minutes) = self.ttl_minutes
+            && minutes != options.ttl_minutes
+        {
             options.ttl_minutes = minutes;
             row.expires_at = expiry(minutes, now);
         }
         row.spacing =
             if options.rate_limit > 0.0 { (1e6 / options.rate_limit).ceil() as Micros } else { 0 };
         options.store(row);
+        Ok(())
+    }
 
+    fn apply_secrets(&mut self, row: &mut SubscriptionRow, vault: &Vault) -> Result<()> {
         let mut secrets = StoredSecrets::load(row, vault)?;
-        if let Some(secret) = self.secret.filter(|secret| secret.expose() != secrets.secret) {
+        // Unlike a rotation, setting another secret stops the old ones from signing at once.
+        if let Some(secret) = &self.secret
+            && secret.expose() != secrets.secret
+        {
             secrets.secret = secret.expose().to_owned();
-            secrets.previous = Vec::new();
+            secrets.previous.clear();
         }
-        set(&mut secrets.headers, self.headers);
+        overwrite(&mut secrets.headers, self.headers.take());
         secrets.store(row, vault);
+        Ok(())
+    }
 
+    fn apply_targets(
+        &self,
+        targets: &[TargetUrl],
+        row: &mut SubscriptionRow,
+        vault: &Vault,
+    ) -> Result<()> {
         for target in &mut row.targets {
             target.address = vault.open(&target.address, row.uuid)?;
-            if self.enabled == Some(true) && target.disabled.take().is_some() {
+            if self.enabled == Some(true) && target.disabled.is_some() {
+                target.disabled = None;
                 target.breaker = CircuitBreaker::default();
             }
         }
@@ -117,21 +150,26 @@ impl Subscription {
         for target in &mut row.targets {
             target.address = vault.seal(&target.address, row.uuid);
         }
-        let label = row.targets.first().map_or("", |target| &target.label);
-        row.fingerprint =
-            SubscriptionLookup::fingerprint(&row.tenant, row.owner.as_deref(), &row.pattern, label);
         Ok(())
     }
 }
 
-pub(crate) fn expiry(ttl_minutes: i64, now: Micros) -> Option<Micros> {
+fn overwrite<T>(field: &mut T, value: Option<T>) {
+    if let Some(value) = value {
+        *field = value;
+    }
+}
+
+/// When a subscription with this life, counted from `now`, ends. 0 or less is never.
+pub(super) fn expiry(ttl_minutes: i64, now: Micros) -> Option<Micros> {
     (ttl_minutes > 0).then(|| now + ttl_minutes.min(MAX_TTL_MINUTES) * 60_000_000)
 }
 
 /// A new address takes over the row of one that is dropped, so that after correcting a URL the
 /// failed deliveries can be replayed to it.
 fn replace_targets(stored: Vec<TargetRow>, wanted: &[TargetUrl]) -> Vec<TargetRow> {
-    // A client that never saw a URL's secret parts sends its label back.
+    // A client that was shown a URL with `***` for its secret parts sends that label back, and means
+    // the stored address.
     let is_same = |row: &TargetRow, target: &TargetUrl| {
         [&row.address, &row.label].contains(&&target.0.to_string())
     };

@@ -1,5 +1,9 @@
 //! The checks on a [`Subscription`] that need neither the database nor the network.
 
+use std::collections::BTreeMap;
+
+use serde_json::{Value, json};
+
 use super::secret::SigningKey;
 use super::{Subscription, TargetUrl};
 use crate::error::{Error, Result};
@@ -13,68 +17,92 @@ pub(super) const MAX_TTL_MINUTES: i64 = 100 * 365 * 24 * 60;
 impl Subscription {
     /// Checks everything that does not depend on what is stored, and parses the targets.
     pub(crate) fn check(&self) -> Result<Vec<TargetUrl>> {
-        let require = |holds: bool, field, reason| {
-            holds.then_some(()).ok_or_else(|| Error::invalid(field, reason))
-        };
-        self.pattern.as_deref().map_or(Ok(()), check_pattern)?;
-        for (field, label, max) in [
+        if let Some(pattern) = &self.pattern {
+            check_pattern(pattern)?;
+        }
+        self.check_labels()?;
+        if let Some(description) = &self.description {
+            check_description(description)?;
+        }
+        self.check_limits()?;
+        if let Some(filter) = &self.filter {
+            check_filter(filter)?;
+        }
+        if let Some(secret) = &self.secret {
+            SigningKey::new(secret)?;
+        }
+        if let Some(headers) = &self.headers {
+            headers.check()?;
+        }
+        parse_targets(&self.addresses)
+    }
+
+    fn check_labels(&self) -> Result<()> {
+        for (field, label, max_bytes) in [
             ("tenant", &self.tenant, MAX_NAME),
             ("owner", &self.owner, MAX_NAME),
             ("name", &self.name, MAX_NAME),
             ("subject", &self.subject, MAX_LABEL),
         ] {
-            label.as_deref().map_or(Ok(()), |label| check_label(field, label, max))?;
+            if let Some(label) = label {
+                check_label(field, label, max_bytes)?;
+            }
         }
-        require(
-            self.name.iter().flat_map(|name| name.chars()).all(is_name_char),
-            "name",
-            "use only letters, digits and -._~",
-        )?;
-        let description = self.description.as_deref().unwrap_or_default();
-        require(
-            description.chars().count() <= MAX_DESCRIPTION,
-            "description",
-            "it is longer than 2048 characters",
-        )?;
-        require(!description.contains('\0'), "description", "it contains a NUL character")?;
-        let rate = self.rate_limit.unwrap_or_default();
-        require(
-            rate == 0.0 || (0.001..=1e6).contains(&rate),
-            "rate_limit",
-            "it must be 0, or from 0.001 to 1000000",
-        )?;
-        let ttl = self.ttl_minutes.unwrap_or_default();
-        require(ttl <= MAX_TTL_MINUTES, "ttl_minutes", "it is more than 100 years; 0 means never")?;
-        let mut fields = self.filter.iter().flatten();
-        let is_field = |(path, value): (&String, &serde_json::Value)| {
-            !path.split('.').any(str::is_empty) && !value.is_array() && !value.is_object()
-        };
-        require(
-            fields.all(is_field),
-            "filter",
-            "give paths such as data.state, each with a string, number, boolean or null",
-        )?;
-        require(
-            serde_json::json!(self.filter).to_string().len() <= MAX_LABEL,
-            "filter",
-            "it is longer than 8192 bytes",
-        )?;
-        self.secret.as_ref().map(SigningKey::new).transpose()?;
-        self.headers.as_ref().map_or(Ok(()), |headers| headers.check())?;
-        require(self.addresses.len() <= MAX_TARGETS, "targets", "a subscription has at most 16")?;
-        let targets = self
-            .addresses
-            .iter()
-            .map(|address| TargetUrl::parse(address))
-            .collect::<Result<Vec<_>>>()?;
-        let is_repeat = |(at, target): (usize, &TargetUrl)| {
-            targets[..at].iter().any(|earlier| earlier.0 == target.0)
-        };
-        require(!targets.iter().enumerate().any(is_repeat), "targets", "one is given twice")?;
-        Ok(targets)
+        if self.name.as_ref().is_some_and(|name| !name.chars().all(is_name_char)) {
+            return Err(Error::invalid("name", "use only letters, digits and -._~"));
+        }
+        Ok(())
+    }
+
+    fn check_limits(&self) -> Result<()> {
+        if self.rate_limit.is_some_and(|rate| rate != 0.0 && !(0.001..=1e6).contains(&rate)) {
+            return Err(Error::invalid("rate_limit", "it must be 0, or from 0.001 to 1000000"));
+        }
+        if self.ttl_minutes.is_some_and(|minutes| minutes > MAX_TTL_MINUTES) {
+            return Err(Error::invalid("ttl_minutes", "it is more than 100 years; 0 means never"));
+        }
+        Ok(())
     }
 }
 
 pub(super) fn is_name_char(c: char) -> bool {
     c.is_ascii_alphanumeric() || "-._~".contains(c)
+}
+
+fn check_description(description: &str) -> Result<()> {
+    if description.chars().count() > MAX_DESCRIPTION {
+        return Err(Error::invalid("description", "it is longer than 2048 characters"));
+    }
+    if description.contains('\0') {
+        return Err(Error::invalid("description", "it contains a NUL character"));
+    }
+    Ok(())
+}
+
+fn check_filter(filter: &BTreeMap<String, Value>) -> Result<()> {
+    for (path, value) in filter {
+        if path.split('.').any(str::is_empty) || value.is_array() || value.is_object() {
+            let reason =
+                "give paths such as data.state, each with a string, number, boolean or null";
+            return Err(Error::invalid("filter", reason));
+        }
+    }
+    if json!(filter).to_string().len() > MAX_LABEL {
+        return Err(Error::invalid("filter", "it is longer than 8192 bytes"));
+    }
+    Ok(())
+}
+
+fn parse_targets(addresses: &[String]) -> Result<Vec<TargetUrl>> {
+    if addresses.len() > MAX_TARGETS {
+        return Err(Error::invalid("targets", "a subscription has at most 16"));
+    }
+    let targets =
+        addresses.iter().map(|address| TargetUrl::parse(address)).collect::<Result<Vec<_>>>()?;
+    for (index, target) in targets.iter().enumerate() {
+        if targets[..index].iter().any(|earlier| earlier.0 == target.0) {
+            return Err(Error::invalid("targets", "one is given twice"));
+        }
+    }
+    Ok(targets)
 }

@@ -34,38 +34,50 @@ const FIELDS: [&str; 22] = [
     "enabled",
 ];
 
+/// What is wrong with each field, by the name under which it was given.
+pub(crate) type FieldErrors = BTreeMap<String, String>;
+
 impl Subscription {
-    /// The error has what is wrong with each field. With `whole`, an event and a URL are required.
+    /// A whole subscription, which must have an event and a URL.
     #[doc(hidden)]
-    pub fn from_fields(
-        fields: Map<String, Value>,
-        whole: bool,
-    ) -> Result<Self, BTreeMap<String, String>> {
-        let mut faults = BTreeMap::new();
+    pub fn from_fields(fields: Map<String, Value>) -> Result<Self, FieldErrors> {
+        let mut errors = FieldErrors::new();
         for [usual, other] in [["event", "pattern"], ["url", "targets"]] {
-            if whole && !fields.contains_key(usual) && !fields.contains_key(other) {
-                faults.insert(usual.to_owned(), "This field is required.".to_owned());
+            if !fields.contains_key(usual) && !fields.contains_key(other) {
+                errors.insert(usual.to_owned(), "This field is required.".to_owned());
             }
         }
+        Self::read_fields(fields, errors)
+    }
+
+    /// Changes to a subscription, for which no field is required.
+    #[doc(hidden)]
+    pub fn changes_from_fields(fields: Map<String, Value>) -> Result<Self, FieldErrors> {
+        Self::read_fields(fields, FieldErrors::new())
+    }
+
+    fn read_fields(
+        fields: Map<String, Value>,
+        mut errors: FieldErrors,
+    ) -> Result<Self, FieldErrors> {
         let mut subscription = Self::changes();
         for (name, value) in fields {
-            // Each is checked alone, so that every fault is reported, and under the name that was used.
-            match Self::changes()
-                .with(&name, &value)
-                .and_then(|alone| alone.check().map_err(reason))
-                .and_then(|_| subscription.clone().with(&name, &value))
+            match check_field(&name, &value).and_then(|()| subscription.clone().with(&name, &value))
             {
-                Ok(more) => subscription = more,
-                Err(fault) => drop(faults.insert(cut(&name, 80).to_owned(), fault)),
+                Ok(extended) => subscription = extended,
+                Err(reason) => {
+                    errors.insert(cut(&name, 80).to_owned(), reason);
+                }
             }
         }
-        if faults.is_empty() { Ok(subscription) } else { Err(faults) }
+        if errors.is_empty() { Ok(subscription) } else { Err(errors) }
     }
 
     fn with(mut self, name: &str, value: &Value) -> Result<Self, String> {
         Ok(match name {
             "event" | "pattern" => self.pattern(text(value)?),
-            // A client that sends back what it read has both. `url` then stands for the first target.
+            // A client that sends back what it read has both `url` and `targets`. In whichever
+            // order they come, `url` then replaces the first of the targets.
             "url" => {
                 self.addresses.splice(..self.addresses.len().min(1), [text(value)?]);
                 self
@@ -80,7 +92,9 @@ impl Subscription {
                     .iter()
                     .map(|target| text(target.get("url").unwrap_or(target)))
                     .collect::<Result<_, _>>()?;
-                given.into_iter().for_each(|first| self.addresses[0] = first);
+                if let Some(url) = given {
+                    self.addresses[0] = url;
+                }
                 self
             }
             "name" => self.name(text(value)?),
@@ -117,6 +131,11 @@ impl Subscription {
     }
 }
 
+/// Checks a subscription that has only this field, so that an error can be put down to the field.
+fn check_field(name: &str, value: &Value) -> Result<(), String> {
+    Subscription::changes().with(name, value)?.check().map(drop).map_err(reason)
+}
+
 fn reason(error: Error) -> String {
     match error {
         Error::Invalid { reason, .. } => reason,
@@ -142,6 +161,7 @@ fn scalar<T: FromStr>(value: &Value, what: &str) -> Result<T, String> {
         .map_err(|_| format!("give {what}"))
 }
 
+/// An object, or JSON text of one, as a form or a flag gives it.
 fn object(value: &Value) -> Result<Map<String, Value>, String> {
     let parsed = value.as_str().and_then(|text| serde_json::from_str(text).ok());
     parsed.or_else(|| value.as_object().cloned()).ok_or_else(|| "give an object".to_owned())

@@ -87,19 +87,22 @@ pub struct TargetInfo {
 }
 
 impl SubscriptionInfo {
-    /// One that cannot be read is shown with the reason and no secrets, so that it can be found and
-    /// deleted.
+    /// Like [`new`](Self::new), for a list. A subscription that cannot be read or decrypted must not
+    /// fail the list, so it is shown with no secrets, and with the reason on each of its targets.
     pub(crate) fn listed(mut row: SubscriptionRow, vault: &Vault) -> Result<Self> {
-        Self::new(row.clone(), vault).or_else(|unreadable| {
-            row.options =
-                StoredOptions::load(&row).map_or("{}".to_owned(), |_| row.options.clone());
-            row.secrets = "{}".to_owned();
-            row.targets.iter_mut().for_each(|target| {
-                (target.address, target.disabled) =
-                    (target.label.clone(), Some(unreadable.to_string()))
-            });
-            Self::new(row, vault)
-        })
+        let unreadable = match Self::new(row.clone(), vault) {
+            Ok(info) => return Ok(info),
+            Err(error) => error.to_string(),
+        };
+        if StoredOptions::load(&row).is_err() {
+            row.options = "{}".to_owned();
+        }
+        row.secrets = "{}".to_owned();
+        for target in &mut row.targets {
+            target.address = target.label.clone();
+            target.disabled = Some(unreadable.clone());
+        }
+        Self::new(row, vault)
     }
 
     pub(crate) fn new(row: SubscriptionRow, vault: &Vault) -> Result<Self> {

@@ -14,6 +14,7 @@ mod signer;
 mod stored;
 pub(crate) mod system_event;
 mod target;
+mod upsert;
 pub(crate) mod vault;
 
 use std::collections::BTreeMap;
@@ -21,7 +22,7 @@ use std::fmt::{self, Display};
 
 use serde_json::Value;
 
-pub(crate) use self::apply::expiry;
+pub(crate) use self::fields::FieldErrors;
 pub use self::format::Format;
 pub(crate) use self::format::JSON;
 pub use self::info::{SubscriptionInfo, SubscriptionQuery, TargetInfo};
@@ -32,6 +33,7 @@ use self::secret::Secret;
 pub use self::signer::{Digest, Signer};
 pub(crate) use self::stored::{StoredOptions, StoredSecrets};
 pub(crate) use self::target::{EMAIL, TargetUrl, WEBHOOK};
+pub use self::upsert::CheckedSubscription;
 use crate::event::headers::Headers;
 
 /// A subscription to store, or changes to one.
@@ -67,8 +69,17 @@ pub struct Subscription {
     pub(crate) ttl_minutes: Option<i64>,
     pub(crate) enabled: Option<bool>,
     paused: Option<bool>,
-    /// It is from `thorn.toml` and applied at each start, which must neither enable nor prolong it.
-    pub(crate) is_declared: bool,
+    pub(crate) origin: Origin,
+}
+
+/// Who asks for a subscription, which decides what it does to a stored one that it repeats.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Origin {
+    /// Code, the REST API or the command. The stored one is enabled, and renewed if it has expired.
+    #[default]
+    Call,
+    /// `thorn.toml`. It is applied at each start, and a restart must neither enable nor prolong it.
+    SettingsFile,
 }
 
 impl Subscription {

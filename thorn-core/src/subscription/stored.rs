@@ -1,20 +1,27 @@
 //! The two JSON columns of a subscription. A field that is added here needs no migration.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::secret::Secret;
 use super::vault::Vault;
 use super::{Digest, Format, Signer, SubscriptionRow};
-use crate::clock::Micros;
+use crate::clock::{Micros, micros};
 use crate::error::{Error, Result};
 use crate::event::headers::Headers;
 
+/// The most old secrets that sign at once.
+const MAX_PREVIOUS: usize = 4;
+
+/// The `options` column: the choices that no statement needs to read.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct StoredOptions {
     pub description: String,
+    /// `None` takes every subject.
     pub subject: Option<String>,
     pub filter: BTreeMap<String, Value>,
     pub format: Format,
@@ -36,6 +43,7 @@ impl StoredOptions {
     }
 }
 
+/// The `secrets` column, which the vault encrypts.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct StoredSecrets {
@@ -49,6 +57,24 @@ impl StoredSecrets {
     pub fn load(row: &SubscriptionRow, vault: &Vault) -> Result<Self> {
         serde_json::from_str(&vault.open(&row.secrets, row.uuid)?)
             .map_err(|_| unreadable(row, "secrets"))
+    }
+
+    /// Makes `secret` the current one, and lets the one before it sign too for `overlap`.
+    ///
+    /// The secrets of earlier rotations sign until their own overlaps end. An overlap of zero ends
+    /// them all at once.
+    pub fn rotate(&mut self, secret: &Secret, overlap: Duration, now: Micros) -> Result<()> {
+        let old = std::mem::replace(&mut self.secret, secret.expose().to_owned());
+        if old != self.secret {
+            self.previous.push((old, now + micros(overlap)));
+        }
+        self.previous.retain(|(_, until)| *until > now && !overlap.is_zero());
+        if self.previous.len() > MAX_PREVIOUS {
+            return Err(Error::Conflict(format!(
+                "{MAX_PREVIOUS} old secrets still sign; wait, or rotate with an overlap of 0"
+            )));
+        }
+        Ok(())
     }
 
     pub fn store(&self, row: &mut SubscriptionRow, vault: &Vault) {

@@ -33,10 +33,12 @@ impl TargetUrl {
         }
     }
 
+    /// The kind of target, which names its transport.
     pub fn kind(&self) -> &'static str {
         if self.0.scheme() == "mailto" { EMAIL } else { WEBHOOK }
     }
 
+    /// The address as it may be shown and logged.
     pub fn label(&self) -> String {
         redact(&self.0)
     }
@@ -56,10 +58,10 @@ fn is_mailbox(address: &str) -> bool {
 /// `url` without the parts that count as secrets.
 fn redact(url: &Url) -> String {
     let mut shown = url.clone();
-    // These fail only for URLs that cannot have credentials.
     let has_credentials = !url.username().is_empty() || url.password().is_some();
-    let _ =
-        (shown.set_username(if has_credentials { "***" } else { "" }), shown.set_password(None));
+    // These two fail only for URLs that cannot have credentials.
+    let _ = shown.set_username(if has_credentials { "***" } else { "" });
+    let _ = shown.set_password(None);
     shown.set_fragment(None);
     shown.set_query(url.query().map(|_| "***"));
     shown.into()

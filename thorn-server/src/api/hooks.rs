@@ -1,5 +1,6 @@
 //! `/hooks/`: subscriptions.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
 use axum::Json;
@@ -103,7 +104,7 @@ pub(super) async fn create(call: Call) -> ApiResult {
     let fields = writable_fields(&call)?;
     let name = field_text(&fields, "name");
     let scope = call.caller.narrowed(field_text(&fields, "tenant"), field_text(&fields, "owner"));
-    let subscription = Subscription::from_fields(fields, true)?;
+    let subscription = Subscription::from_fields(fields)?;
     let scope = scope.ok_or_else(|| {
         ApiError::forbidden("A subscription can be made only for your own tenant and owner.")
     })?;
@@ -157,7 +158,10 @@ async fn apply_changes(call: &Call, changes: Subscription) -> ApiResult {
     respond_with(call, &call.thorn.update_subscription_async(id, changes).await?)
 }
 
-async fn edit(call: &Call, whole: bool) -> ApiResult {
+/// Reads a body's fields as a whole subscription, or as changes to one.
+type ReadFields = fn(Map<String, Value>) -> Result<Subscription, BTreeMap<String, String>>;
+
+async fn edit(call: &Call, read: ReadFields) -> ApiResult {
     let stored = find(call).await?;
     let mut fields = writable_fields(call)?;
     // A client that sends back what it read has both `url` and `targets`, and means the one that it
@@ -173,21 +177,15 @@ async fn edit(call: &Call, whole: bool) -> ApiResult {
     {
         fields.remove("url");
     }
-    respond_with(
-        call,
-        &call
-            .thorn
-            .update_subscription_async(stored.id, Subscription::from_fields(fields, whole)?)
-            .await?,
-    )
+    respond_with(call, &call.thorn.update_subscription_async(stored.id, read(fields)?).await?)
 }
 
 pub(super) async fn put(call: Call) -> ApiResult {
-    edit(&call, true).await
+    edit(&call, Subscription::from_fields).await
 }
 
 pub(super) async fn patch(call: Call) -> ApiResult {
-    edit(&call, false).await
+    edit(&call, Subscription::changes_from_fields).await
 }
 
 pub(super) async fn enable(call: Call) -> ApiResult {

@@ -31,7 +31,7 @@ fn changes(
 ) -> Result<Subscription> {
     let mut fields: Map<String, Value> = serde_json::from_value(json!(options))?;
     fields.retain(|_, value| !value.is_null());
-    let mut changes = Subscription::from_fields(fields, false).map_err(|faults| {
+    let mut changes = Subscription::changes_from_fields(fields).map_err(|faults| {
         Vec::from_iter(
             faults
                 .iter()
