@@ -1,12 +1,15 @@
-//! How a target's answers change the pace at which it is tried. Stored with the target, so that
-//! all workers agree.
+//! A target's circuit breaker and rate limit: how its answers change how often it is tried.
+//!
+//! A target that keeps failing counts as dead, and gets one attempt in each probe interval. Once it
+//! answers, the number of deliveries that a worker may hold for it grows by one with each answer.
+//! The state is stored with the target, so that all workers agree.
 
 use crate::clock::Micros;
 
-/// A target is dead after this many signs of it with no other answer between them.
+/// A target counts as dead after this many strikes in a row.
 pub(crate) const DEAD_AFTER: i64 = 16;
 
-/// An allowance that has grown this far is lifted.
+/// A recovering target whose allowance has grown this far has no limit any more.
 const FULL_ALLOWANCE: i64 = 64;
 
 /// How far a rate-limited target may catch up at once, to make up for the time between claims.
@@ -48,16 +51,16 @@ impl BreakerOptions {
     }
 }
 
-/// A target's recent record.
+/// The state of one target's circuit breaker and rate limit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct CircuitBreaker {
-    /// Signs in a row that it is down.
+    /// How many attempts have suggested that it is down, since it last accepted or refused a delivery.
     pub strikes: i64,
     /// The first failure since the last success.
     pub failing_since: Option<Micros>,
-    /// Nothing is claimed before this time.
+    /// Nothing is claimed before this time, because the target is dead or has asked for a pause.
     pub held_until: Micros,
-    /// The rate limit has been used up to this time.
+    /// Nothing is claimed before this time, because of the rate limit.
     pub paced_until: Micros,
     /// The most deliveries that a worker may hold while the target recovers.
     pub allowance: Option<i64>,
@@ -86,7 +89,10 @@ impl CircuitBreaker {
             TargetSignal::FailedAgain => {}
             TargetSignal::Down => self.strikes += 1,
             TargetSignal::SlowDown(asked) => {
-                self.strikes += i64::from(asked.is_none());
+                // A target that says when to come back is not down.
+                if asked.is_none() {
+                    self.strikes += 1;
+                }
                 self.hold(now + asked.unwrap_or(options.pause));
             }
             TargetSignal::Gone => return Some("it answered 410 Gone"),
@@ -103,6 +109,7 @@ impl CircuitBreaker {
             .then_some("every attempt failed for the time in THORN_DISABLE_AFTER")
     }
 
+    /// Stops claims until then. Afterwards the target starts again from one delivery at a time.
     fn hold(&mut self, until: Micros) {
         self.held_until = self.held_until.max(until);
         self.allowance = Some(1);
@@ -114,6 +121,8 @@ impl CircuitBreaker {
     }
 
     /// How many of `wanted` deliveries may be claimed now, by a worker that has `held` already.
+    ///
+    /// `spacing` is the least time between two attempts, or 0 for no rate limit.
     pub fn admit(&self, wanted: usize, held: usize, spacing: Micros, now: Micros) -> usize {
         if now < self.open_at() {
             return 0;
@@ -134,7 +143,7 @@ impl CircuitBreaker {
                 + spacing * count as i64;
         }
         if self.is_dead() {
-            // No other worker is to probe it meanwhile.
+            // This claim is the probe of a dead target, so no other worker may make one for a while.
             self.hold(now + probe_interval);
         }
     }

@@ -14,19 +14,22 @@ use crate::clock::Micros;
 use crate::event::pattern::PatternMap;
 use crate::event::{EventFlags, StoredEvent};
 
-/// Stands for "no owner" and "any subject". Real ones are never empty.
-const NONE: &str = "";
+/// The key for "no owner" and "any subject". Real owners and subjects are never empty.
+const UNSET: &str = "";
 
-/// Subscription ids by owner, then by subject.
-type ByOwner = HashMap<String, HashMap<String, Vec<SubscriptionId>>>;
+type BySubject = HashMap<String, Vec<SubscriptionId>>;
+type ByOwner = HashMap<String, BySubject>;
 
+/// What routing needs to know of one subscription.
 struct Entry {
     uuid: uuid::Uuid,
     tenant: String,
+    /// With spaces between them.
     patterns: String,
     owner: String,
     subject: String,
     filter: BTreeMap<String, Value>,
+    /// It takes the events that were sent in this time.
     lifetime: std::ops::Range<Micros>,
     ordered: bool,
     targets: Vec<TargetId>,
@@ -43,10 +46,11 @@ pub struct RouteMatch {
 /// The index. The store brings it up to date before each fan-out.
 #[derive(Default)]
 pub struct Router {
-    /// The last change to the subscriptions that it has seen.
+    /// The revision of the subscriptions that it is up to date with. Each edit of one raises it.
     pub revision: i64,
     entries: HashMap<SubscriptionId, Entry>,
     tenants: HashMap<String, PatternMap<ByOwner>>,
+    /// How many subscriptions filter on payload fields.
     filtering: usize,
 }
 
@@ -57,8 +61,10 @@ impl Router {
         if row.deleted {
             return;
         }
-        // With unreadable options its deliveries are made, and fail with that reason.
+        // If the options are unreadable, deliveries are still made. Their attempts then fail with that
+        // reason, which puts it in the log.
         let options = StoredOptions::load(row).unwrap_or_default();
+        // A handler also takes the events that were sent before it was first stored.
         let since = if row.tenant == EVERY_TENANT { Micros::MIN } else { row.created_at };
         let entry = Entry {
             uuid: row.uuid,
@@ -69,7 +75,8 @@ impl Router {
             filter: options.filter,
             lifetime: since..row.expires_at.unwrap_or(Micros::MAX),
             ordered: !options.unordered,
-            // A disabled one gets nothing, but can still be ended with its subject.
+            // A disabled subscription stays in the index with no targets, so that `close_subject`
+            // still finds it.
             targets: row.targets.iter().filter(|_| row.enabled).map(|target| target.id).collect(),
         };
         self.edit_lists(&entry, |ids| ids.push(row.id));
@@ -84,6 +91,7 @@ impl Router {
         }
     }
 
+    /// Calls `edit` on each list of ids in which `entry` belongs: one for each of its patterns.
     fn edit_lists(&mut self, entry: &Entry, edit: impl Fn(&mut Vec<SubscriptionId>)) {
         let patterns = self.tenants.entry(entry.tenant.clone()).or_default();
         for pattern in entry.patterns.split(' ') {
@@ -104,48 +112,52 @@ impl Router {
     /// The deliveries that `event` calls for.
     pub fn route(&self, event: &StoredEvent) -> Vec<RouteMatch> {
         if event.flags.contains(EventFlags::DIRECT) {
-            let wanted = subscription_of(event);
-            let named = self
-                .entries
-                .values()
-                .filter(|entry| Some(entry.uuid) == wanted && entry.tenant == event.tenant);
-            return named
-                .flat_map(|entry| &entry.targets)
-                .map(|&target| RouteMatch { target, ordered: false })
-                .collect();
+            return self.route_direct(event);
         }
         let payload =
             LazyCell::new(|| serde_json::from_slice(&event.payload).unwrap_or(Value::Null));
         let mut matches = Vec::new();
-        let mut take = |subjects: &HashMap<String, Vec<SubscriptionId>>| {
-            let lists = [Some(NONE), event.subject.as_deref()]
-                .into_iter()
-                .flatten()
-                .filter_map(|s| subjects.get(s));
-            for entry in lists.flatten().filter_map(|id| self.entries.get(id)) {
-                let has = |(path, wanted): (&String, &Value)| field(&payload, path) == Some(wanted);
-                if entry.lifetime.contains(&event.created_at) && entry.filter.iter().all(has) {
-                    let ordered = entry.ordered;
-                    matches
-                        .extend(entry.targets.iter().map(|&target| RouteMatch { target, ordered }));
-                }
+        self.visit_candidates(event, |entry| {
+            let holds = |(path, wanted): (&String, &Value)| field(&payload, path) == Some(wanted);
+            if entry.lifetime.contains(&event.created_at) && entry.filter.iter().all(holds) {
+                let ordered = entry.ordered;
+                matches.extend(entry.targets.iter().map(|&target| RouteMatch { target, ordered }));
             }
-        };
-        for patterns in
-            [&event.tenant, EVERY_TENANT].into_iter().filter_map(|t| self.tenants.get(t))
-        {
-            patterns.matching(&event.name, &mut |owners: &ByOwner| {
-                if event.flags.contains(EventFlags::PUBLIC) {
-                    owners.values().for_each(&mut take);
-                } else {
-                    let entitled = [Some(NONE), event.sender.as_deref()].into_iter().flatten();
-                    entitled.filter_map(|owner| owners.get(owner)).for_each(&mut take);
-                }
-            });
-        }
+        });
+        // A handler has several patterns, and more than one of them may match.
         matches.sort_unstable();
         matches.dedup();
         matches
+    }
+
+    /// The targets of the one subscription that the event's subject names, whatever its filters.
+    fn route_direct(&self, event: &StoredEvent) -> Vec<RouteMatch> {
+        let wanted = subscription_of(event);
+        self.entries
+            .values()
+            .filter(|entry| Some(entry.uuid) == wanted && entry.tenant == event.tenant)
+            .flat_map(|entry| &entry.targets)
+            .map(|&target| RouteMatch { target, ordered: false })
+            .collect()
+    }
+
+    /// Calls `visit` for each subscription whose tenant, pattern, owner and subject fit `event`.
+    fn visit_candidates(&self, event: &StoredEvent, mut visit: impl FnMut(&Entry)) {
+        let mut visit_owner = |subjects: &BySubject| {
+            for ids in unset_and(subjects, event.subject.as_deref()) {
+                ids.iter().filter_map(|id| self.entries.get(id)).for_each(&mut visit);
+            }
+        };
+        for tenant in [&event.tenant, EVERY_TENANT] {
+            let Some(patterns) = self.tenants.get(tenant) else { continue };
+            patterns.matching(&event.name, &mut |owners: &ByOwner| {
+                if event.flags.contains(EventFlags::PUBLIC) {
+                    owners.values().for_each(&mut visit_owner);
+                } else {
+                    unset_and(owners, event.sender.as_deref()).for_each(&mut visit_owner);
+                }
+            });
+        }
     }
 
     /// Drops the subscriptions to exactly the subject of `event`, and returns their ids.
@@ -157,11 +169,19 @@ impl Router {
         };
         let ids: Vec<SubscriptionId> =
             self.entries.iter().filter(|(_, entry)| closes(entry)).map(|(id, _)| *id).collect();
-        ids.iter().for_each(|id| self.remove(*id));
+        for id in &ids {
+            self.remove(*id);
+        }
         ids
     }
 }
 
+/// What `map` has under [`UNSET`], which fits every event, and under `key`.
+fn unset_and<'a, T>(map: &'a HashMap<String, T>, key: Option<&str>) -> impl Iterator<Item = &'a T> {
+    map.get(UNSET).into_iter().chain(key.and_then(|key| map.get(key)))
+}
+
+/// The value at a dotted path, in which a number indexes an array.
 fn field<'a>(payload: &'a Value, path: &str) -> Option<&'a Value> {
     path.split('.').try_fold(payload, |value, key| match value {
         Value::Array(items) => items.get(key.parse::<usize>().ok()?),

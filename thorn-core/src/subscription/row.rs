@@ -28,9 +28,9 @@ pub struct SubscriptionRow {
     pub expires_at: Option<Micros>,
     /// The least time between two attempts to one target; 0 for no rate limit.
     pub spacing: Micros,
-    /// JSON.
+    /// All other choices, such as the subject and the format, as JSON.
     pub options: String,
-    /// JSON, sealed.
+    /// The secret and the extra headers as JSON, encrypted by the vault if a key is set.
     pub secrets: String,
     pub created_at: Micros,
     pub updated_at: Micros,
@@ -60,22 +60,25 @@ pub struct TargetRow {
     pub kind: String,
     /// The address without its secret parts.
     pub label: String,
-    /// Sealed.
+    /// The whole address, encrypted by the vault if a key is set.
     pub address: String,
     /// Why Thorn disabled it.
     pub disabled: Option<String>,
     pub breaker: CircuitBreaker,
 }
 
-/// How to find the subscriptions that a change may apply to. Deleted ones are never found.
+/// How to find the subscriptions that an edit may apply to. Deleted ones are never found.
 #[derive(Clone, Copy, Debug)]
 pub enum SubscriptionLookup {
     Id(Uuid),
+    /// By tenant, owner and name: see [`identity`](Self::identity).
     Identity([u8; 16]),
+    /// By tenant, owner, pattern and first target: see [`fingerprint`](Self::fingerprint).
     Fingerprint(i64),
 }
 
 impl SubscriptionLookup {
+    /// The digest that at most one subscription has.
     pub fn identity(tenant: &str, owner: Option<&str>, name: &str) -> [u8; 16] {
         digest(&[tenant, owner.unwrap_or_default(), name])
     }

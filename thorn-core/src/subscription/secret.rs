@@ -11,7 +11,7 @@ use ring::signature::{Ed25519KeyPair, KeyPair};
 
 use crate::error::{Error, Result};
 
-/// Other systems hand out keys with and without padding.
+/// A lenient base64, since other systems hand out keys with and without padding.
 pub(crate) const KEY_BASE64: GeneralPurpose = GeneralPurpose::new(
     &alphabet::STANDARD,
     GeneralPurposeConfig::new()

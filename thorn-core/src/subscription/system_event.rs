@@ -1,4 +1,4 @@
-//! The `thorn.*` events, with which Thorn reports on its own deliveries.
+//! System events: the `thorn.*` events with which Thorn reports on its own deliveries.
 //!
 //! They cannot loop: the failure of one sends nothing, and a target is disabled only once.
 
@@ -55,7 +55,7 @@ pub(crate) fn test(subscription: &SubscriptionRow) -> NewEvent {
     NewEvent { flags: EventFlags::DIRECT, ..event }
 }
 
-/// The subscription that a notice is about.
+/// The subscription that a system event is about.
 pub(crate) fn subscription_of(event: &StoredEvent) -> Option<Uuid> {
     event.subject.as_deref()?.strip_prefix("subscriptions/")?.parse().ok()
 }

@@ -36,7 +36,9 @@ pub type Validator = Box<dyn Fn(&Url, Option<&str>) -> Result<(), BoxError> + Se
 /// What decides, besides the address itself, whether it may be dialled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Access {
+    /// Whether the subscription is an owner's, for which other networks are open than the operator's.
     has_owner: bool,
+    /// Whether the URL's port is in `allow_ports`.
     port_allowed: bool,
 }
 
@@ -131,7 +133,8 @@ impl Guard {
     pub fn resolve(&self, host: &str, access: Access) -> Result<Vec<IpAddr>, ResolveError> {
         let unresolved = |error| ResolveError::Unresolved(host.to_owned(), error);
         let mut addresses = self.resolver.resolve(host).map_err(unresolved)?;
-        // The lowest is named in a refusal, so that `localhost` suggests the IPv4 network.
+        // If all are refused, the error is about the lowest. IPv4 sorts first, so for `localhost` it
+        // suggests allowing 127.0.0.0/8 and not ::1.
         let Some(lowest) = addresses.iter().copied().min() else {
             return Err(unresolved(io::Error::other("the name has no address")));
         };
@@ -149,6 +152,7 @@ impl Guard {
         }
     }
 
+    /// A blocked network wins over an allowed one. Any other address must be public.
     fn check_address(&self, address: IpAddr, access: Access) -> Result<(), String> {
         let address = address.to_canonical();
         let mut blocked = self.options.block_networks.iter();
@@ -167,6 +171,7 @@ impl Guard {
         if access.port_allowed { Ok(()) } else { Err(self.port_error()) }
     }
 
+    /// The networks that are open on every port to this kind of subscription, and their setting.
     fn allowed_networks(&self, access: Access) -> (&[Network], &'static str) {
         if access.has_owner {
             (&self.options.owner_allow_networks, "THORN_OWNER_ALLOW_NETWORKS")
