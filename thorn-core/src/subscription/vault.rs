@@ -31,7 +31,8 @@ impl Vault {
         let Some(key) = self.0.first() else {
             return text.to_owned();
         };
-        let (nonce, mut bytes) = (random::<NONCE_LEN>(), text.as_bytes().to_vec());
+        let nonce = random::<NONCE_LEN>();
+        let mut bytes = text.as_bytes().to_vec();
         key.seal_in_place_append_tag(
             Nonce::assume_unique_for_key(nonce),
             Aad::from(subscription),

@@ -65,7 +65,7 @@ fn cloud_event(message: &Message, data: &RawValue) -> Result<String, String> {
         r#type: &event.name,
         subject: event.subject.as_deref(),
         time: rfc3339(message.timestamp()),
-        // The extension's values are ordered as strings, hence the zeros.
+        // CloudEvents compares sequence values as strings, so they are padded to one length.
         sequence: event.sequence.map(|number| format!("{number:020}")),
         datacontenttype: JSON,
         data,
@@ -73,6 +73,7 @@ fn cloud_event(message: &Message, data: &RawValue) -> Result<String, String> {
     serde_json::to_string(&body).map_err(|error| error.to_string())
 }
 
+/// The body of a Tapis notification, whose `data` is the payload as a string.
 fn notification(message: &Message, target: &DecryptedTarget, payload: &str) -> Value {
     let event = &message.event;
     let (method, address) = match target.label.strip_prefix("mailto:") {

@@ -104,6 +104,7 @@ fn tls_config(options: &ClientOptions) -> Result<ClientConfig> {
     Ok(builder.with_root_certificates(roots).with_no_client_auth())
 }
 
+/// Resolves names for the HTTP client, and gives it only the addresses that the guard allows.
 pub(super) struct GuardedResolver {
     pub guard: Arc<Guard>,
     pub access: Access,

@@ -1,4 +1,4 @@
-//! Delivery as a mail whose body is the notification.
+//! Delivery as a mail, whose body is the event in the `notification` format.
 
 use std::str::FromStr;
 use std::sync::Arc;

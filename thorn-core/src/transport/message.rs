@@ -51,7 +51,7 @@ pub(crate) struct Message {
 }
 
 impl Message {
-    /// An event that has just been committed, for use in the same process.
+    /// A message for an eager handler, which gets its event straight after commit, with no delivery.
     pub fn unstored(event: NewEvent) -> Self {
         let NewEvent { uuid, name, tenant, sender, source, subject, series, flags, payload, extra } =
             event;

@@ -1,4 +1,7 @@
 //! Transports: the ways in which a delivery reaches a target.
+//!
+//! A worker opens a [`Transport`] for each target that it has claimed deliveries of, and makes their
+//! attempts on the [`Channel`] that this gives.
 
 mod body;
 mod client;
@@ -6,6 +9,7 @@ pub(crate) mod codec;
 mod email;
 mod message;
 mod reply;
+mod response;
 mod retry_after;
 pub(crate) mod signing;
 #[cfg(feature = "email")]
@@ -42,7 +46,7 @@ pub(crate) type RequestPreview = (Vec<(String, String)>, Vec<u8>);
 
 /// A transport that is ready for one target.
 pub(crate) trait Channel: Send + Sync {
-    /// Makes one attempt, and ends it in time.
+    /// Makes one attempt. The channel itself must end it at its timeout.
     fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, Reply>;
 
     /// The headers and body that an attempt sends, without anything secret.
@@ -50,12 +54,13 @@ pub(crate) trait Channel: Send + Sync {
         Ok((Vec::new(), message.event.payload.clone()))
     }
 
-    /// A retry policy that goes before the event's.
+    /// A retry policy to use in place of the event's.
     fn retry_policy(&self) -> Option<&Retry> {
         None
     }
 
-    /// A handler's place in the chain of keys: the number of parts in its shortest.
+    /// For a handler, the number of parts in its shortest key. A worker runs the handlers of one
+    /// event in the order of this number.
     fn key_depth(&self) -> Option<usize> {
         None
     }

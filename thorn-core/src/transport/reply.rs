@@ -5,6 +5,7 @@ use std::time::Duration;
 /// How an attempt ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum ReplyKind {
+    /// The target took the delivery.
     Accepted,
     /// The target is up, and did not want this delivery.
     Refused,
@@ -16,6 +17,7 @@ pub(crate) enum ReplyKind {
     Gone,
     /// No answer could be had.
     Unreachable,
+    /// The answer did not come in time.
     TimedOut,
     /// It failed on this side, and may work later. That says nothing about the target.
     LocalError,
@@ -23,11 +25,13 @@ pub(crate) enum ReplyKind {
     PermanentError,
 }
 
+/// The result of one attempt. All but `kind` and `retry_after` goes into the delivery log.
 pub(crate) struct Reply {
     pub kind: ReplyKind,
     pub status: Option<u16>,
     pub error: Option<String>,
     pub response: Option<String>,
+    /// The pause that the target asked for.
     pub retry_after: Option<Duration>,
 }
 

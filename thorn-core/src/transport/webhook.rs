@@ -2,32 +2,25 @@
 
 use std::error::Error as _;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use reqwest::dns::Resolve;
-use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue, RETRY_AFTER, USER_AGENT};
+use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue, USER_AGENT};
 use reqwest::{Client, Response};
 use tokio::time::{Instant, timeout_at};
 use url::Url;
 
 use super::client::{Clients, Connections, GuardedResolver};
 use super::codec::{Codec, Codecs};
-use super::retry_after::retry_after;
-use super::signing::{HookHmacKey, signed_content};
+use super::response::read_response;
+use super::signing::RequestSigner;
 use super::{
     Channel, ClientOptions, DecryptedTarget, Message, Reply, ReplyKind, RequestPreview, Transport,
 };
 use crate::error::{BoxError, Result};
 use crate::subscription::guard::{Access, Guard};
-use crate::subscription::secret::{Secret, SigningKey};
 use crate::subscription::{Format, JSON, Signer};
-
-/// How much of a response is kept.
-const KEPT_BYTES: usize = 1024;
-
-/// How much of it is read. Reading to the end is what lets the connection be used again.
-const READ_BYTES: usize = 64 * 1024;
 
 /// What every webhook request is made with.
 pub(crate) struct WebhookOptions {
@@ -64,6 +57,7 @@ impl Transport for Webhooks {
     }
 }
 
+/// All that the requests to one target have in common.
 struct WebhookChannel {
     webhooks: Arc<Webhooks>,
     target: DecryptedTarget,
@@ -71,14 +65,14 @@ struct WebhookChannel {
     access: Access,
     client: Client,
     codec: Arc<dyn Codec>,
+    /// The headers that are the same in every request to the target.
     headers: HeaderMap,
-    hook_hmac_key: HookHmacKey,
-    keys: Vec<SigningKey>,
+    signer: RequestSigner,
 }
 
 impl WebhookChannel {
     fn new(webhooks: Arc<Webhooks>, target: DecryptedTarget) -> Result<Self, BoxError> {
-        let DecryptedTarget { subscription, options, secrets, .. } = &target;
+        let DecryptedTarget { subscription, options, .. } = &target;
         let url = Url::parse(target.address.expose())?;
         let access = webhooks.guard.check_url(&url, subscription.owner.as_deref())?;
 
@@ -92,22 +86,8 @@ impl WebhookChannel {
         headers.insert(CONTENT_TYPE, declared.parse()?);
         headers.insert("hook-subscription", subscription.uuid.to_string().parse()?);
 
-        let current = Secret::from(&secrets.secret);
-        let previous = secrets.previous.iter().filter(|(_, until)| target.now < *until);
-        let previous: Vec<_> = previous.map(|(secret, _)| Secret::from(secret)).collect();
-        let signer = options.signer.unwrap_or(webhooks.options.signer);
         Ok(Self {
-            // `Hook-HMAC` has room for one signature, so it changes over when the overlap ends.
-            hook_hmac_key: HookHmacKey::new(
-                previous.first().unwrap_or(&current),
-                signer,
-                options.digest,
-            ),
-            keys: [current]
-                .into_iter()
-                .chain(previous)
-                .map(|secret| SigningKey::new(&secret))
-                .collect::<Result<_>>()?,
+            signer: RequestSigner::new(&target, webhooks.options.signer)?,
             codec: webhooks.codecs.get(content_type)?,
             client: webhooks.clients.get(access, Connections::Reused)?,
             webhooks,
@@ -122,11 +102,9 @@ impl WebhookChannel {
         self.codec.encode(&self.target.options.format.render(message, &self.target)?)
     }
 
-    fn sign(&self, message: &Message, body: &[u8]) -> Result<HeaderMap, BoxError> {
+    fn signed_headers(&self, message: &Message, body: &[u8]) -> Result<HeaderMap, BoxError> {
         let id = message.event.uuid.to_string();
-        let timestamp = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().to_string();
-        let content = signed_content(&id, &timestamp, body);
-        let signatures: Vec<_> = self.keys.iter().map(|key| key.sign(&content)).collect();
+        let signatures = self.signer.sign(&id, body);
 
         let mut headers = self.headers.clone();
         if let Some(traceparent) = message.extra.context.traceparent() {
@@ -137,10 +115,10 @@ impl WebhookChannel {
         for (name, value) in [
             (const { HeaderName::from_static("hook-event") }, message.event.name.clone()),
             (const { HeaderName::from_static("hook-delivery") }, message.delivery.to_string()),
-            (const { HeaderName::from_static("hook-hmac") }, self.hook_hmac_key.sign(body)),
+            (const { HeaderName::from_static("hook-hmac") }, signatures.hook_hmac),
             (const { HeaderName::from_static("webhook-id") }, id),
-            (const { HeaderName::from_static("webhook-timestamp") }, timestamp),
-            (const { HeaderName::from_static("webhook-signature") }, signatures.join(" ")),
+            (const { HeaderName::from_static("webhook-timestamp") }, signatures.timestamp),
+            (const { HeaderName::from_static("webhook-signature") }, signatures.standard),
         ] {
             headers.insert(name, HeaderValue::try_from(value)?);
         }
@@ -149,27 +127,30 @@ impl WebhookChannel {
 
     async fn post(&self, client: &Client, message: &Message) -> Result<Response, Failure> {
         let permanent =
-            |error: BoxError| Failure::Other(Reply::failure(ReplyKind::PermanentError, error));
+            |error: BoxError| Failure::NotSent(Reply::failure(ReplyKind::PermanentError, error));
         let body = self.body(message).map_err(permanent)?;
-        let headers = self.sign(message, &body).map_err(permanent)?;
+        let headers = self.signed_headers(message, &body).map_err(permanent)?;
         let request = client.post(self.url.clone()).headers(headers).body(body);
         request.send().await.map_err(Failure::Http)
     }
 
+    /// A proxy resolves the target's name itself, out of the guard's sight. Resolving it here as
+    /// well is the closest check that can be made.
+    async fn check_proxied_host(&self, host: &str) -> Result<(), BoxError> {
+        let resolver = GuardedResolver { guard: self.webhooks.guard.clone(), access: self.access };
+        resolver.resolve(host.parse()?).await.map(drop)
+    }
+
     async fn send(&self, message: &Message) -> Result<Response, Failure> {
-        if let Some(host) =
-            self.url.domain().filter(|_| self.webhooks.options.client.proxy.is_some())
+        if self.webhooks.options.client.proxy.is_some()
+            && let Some(host) = self.url.domain()
+            && let Err(error) = self.check_proxied_host(host).await
         {
-            // The proxy does the dialling, so this look-up is the nearest thing to a check of it.
-            let refuse =
-                |error: BoxError| Failure::Other(Reply::failure(ReplyKind::Unreachable, error));
-            let guarded =
-                GuardedResolver { guard: self.webhooks.guard.clone(), access: self.access };
-            let name = host.parse().map_err(|error| refuse(Box::new(error)))?;
-            drop(guarded.resolve(name).await.map_err(refuse)?);
+            return Err(Failure::NotSent(Reply::failure(ReplyKind::Unreachable, error)));
         }
         match self.post(&self.client, message).await {
-            // The receiver may have closed the connection while it lay idle.
+            // The receiver may have closed a kept connection while it lay idle. That is no failure of
+            // the target, so the request is sent once more, on a new connection.
             Err(Failure::Http(error)) if !error.is_connect() => {
                 let fresh = self.webhooks.clients.get(self.access, Connections::Fresh);
                 self.post(&fresh.map_err(Failure::Http)?, message).await
@@ -179,15 +160,18 @@ impl WebhookChannel {
     }
 }
 
+/// Why a request got no response.
 enum Failure {
+    /// The HTTP client failed on it.
     Http(reqwest::Error),
-    Other(Reply),
+    /// It was never handed to the client.
+    NotSent(Reply),
 }
 
 impl Channel for WebhookChannel {
     fn preview(&self, message: &Message) -> Result<RequestPreview, String> {
         let body = self.body(message).map_err(|error| error.to_string())?;
-        let headers = self.sign(message, &body).map_err(|error| error.to_string())?;
+        let headers = self.signed_headers(message, &body).map_err(|error| error.to_string())?;
         let shown = headers.iter().map(|(name, value)| {
             let hidden = value.is_sensitive()
                 || ["hook-hmac", "webhook-signature", "webhook-timestamp"].contains(&name.as_str());
@@ -201,47 +185,15 @@ impl Channel for WebhookChannel {
             let timeout = message.timeout(self.webhooks.options.timeout);
             let deadline = Instant::now() + timeout.min(Duration::from_secs(86_400));
             match timeout_at(deadline, self.send(message)).await {
-                Ok(Ok(response)) => read(response, deadline).await,
+                Ok(Ok(response)) => read_response(response, deadline).await,
                 Ok(Err(Failure::Http(error))) => {
                     Reply::failure(ReplyKind::Unreachable, describe(&error.without_url()))
                 }
-                Ok(Err(Failure::Other(reply))) => reply,
+                Ok(Err(Failure::NotSent(reply))) => reply,
                 Err(_) => Reply::timed_out(timeout),
             }
         })
     }
-}
-
-/// The status decides. A body that is cut short changes nothing.
-async fn read(mut response: Response, deadline: Instant) -> Reply {
-    let status = response.status();
-    let kind = match status.as_u16() {
-        200..=299 => ReplyKind::Accepted,
-        410 => ReplyKind::Gone,
-        429 | 502 | 504 => ReplyKind::Overloaded,
-        500.. => ReplyKind::ServerError,
-        _ => ReplyKind::Refused,
-    };
-    let error = match kind {
-        ReplyKind::Accepted => None,
-        _ if status.is_redirection() => {
-            Some(format!("the target answered {status}; redirects are not followed"))
-        }
-        _ => Some(format!("the target answered {status}")),
-    };
-    let asked = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok());
-    let retry_after = asked.and_then(|value| retry_after(value, SystemTime::now()));
-
-    let mut kept = Vec::new();
-    let mut seen = 0;
-    while seen < READ_BYTES
-        && let Ok(Ok(Some(chunk))) = timeout_at(deadline, response.chunk()).await
-    {
-        kept.extend(chunk.iter().take(KEPT_BYTES - kept.len()));
-        seen += chunk.len();
-    }
-    let response = (!kept.is_empty()).then(|| String::from_utf8_lossy(&kept).into_owned());
-    Reply { kind, status: Some(status.as_u16()), error, response, retry_after }
 }
 
 /// The innermost cause is the one that a person can act on.

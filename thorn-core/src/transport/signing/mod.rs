@@ -2,16 +2,64 @@
 
 mod verify;
 
+use std::time::UNIX_EPOCH;
+
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 use ring::{digest, hmac};
 
 pub use self::verify::{Verifier, VerifyError, verify};
+use super::DecryptedTarget;
+use crate::error::Result;
 use crate::subscription::secret::{Secret, SigningKey};
 use crate::subscription::{Digest, Signer};
 
+/// The keys with which the requests to one target are signed.
+pub(super) struct RequestSigner {
+    hook_hmac: HookHmacKey,
+    /// The key of the current secret, then those of rotated secrets whose overlap has not ended.
+    standard: Vec<SigningKey>,
+}
+
+/// The values of the headers that sign one request.
+pub(super) struct Signatures {
+    /// `Hook-HMAC`.
+    pub hook_hmac: String,
+    /// `webhook-timestamp`.
+    pub timestamp: String,
+    /// `webhook-signature`.
+    pub standard: String,
+}
+
+impl RequestSigner {
+    pub fn new(target: &DecryptedTarget, default_signer: Signer) -> Result<Self> {
+        let DecryptedTarget { options, secrets, now, .. } = target;
+        let current = Secret::from(&secrets.secret);
+        let previous = secrets.previous.iter().filter(|(_, until)| now < until);
+        let previous: Vec<_> = previous.map(|(secret, _)| Secret::from(secret)).collect();
+        // `Hook-HMAC` has room for one signature, so it keeps to the old secret until the overlap ends.
+        let oldest = previous.first().unwrap_or(&current);
+        let signer = options.signer.unwrap_or(default_signer);
+        Ok(Self {
+            hook_hmac: HookHmacKey::new(oldest, signer, options.digest),
+            standard: std::iter::once(&current)
+                .chain(&previous)
+                .map(SigningKey::new)
+                .collect::<Result<_>>()?,
+        })
+    }
+
+    /// Signs a request that is sent now, with `id` as its `webhook-id`.
+    pub fn sign(&self, id: &str, body: &[u8]) -> Signatures {
+        let timestamp = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().to_string();
+        let content = signed_content(id, &timestamp, body);
+        let entries: Vec<_> = self.standard.iter().map(|key| key.sign(&content)).collect();
+        Signatures { hook_hmac: self.hook_hmac.sign(body), timestamp, standard: entries.join(" ") }
+    }
+}
+
 /// The key of a `Hook-HMAC` header.
-pub(crate) struct HookHmacKey {
+struct HookHmacKey {
     key: hmac::Key,
     signer: Signer,
 }
@@ -44,7 +92,7 @@ impl HookHmacKey {
 }
 
 impl SigningKey {
-    /// One entry of the header, with its version.
+    /// One entry of the `webhook-signature` header, with its version.
     pub fn sign(&self, content: &[u8]) -> String {
         match self {
             Self::Hmac(key) => format!("v1,{}", STANDARD.encode(hmac::sign(key, content))),
@@ -54,7 +102,7 @@ impl SigningKey {
 }
 
 /// What a Standard Webhooks signature covers.
-pub(crate) fn signed_content(id: &str, timestamp: &str, body: &[u8]) -> Vec<u8> {
+fn signed_content(id: &str, timestamp: &str, body: &[u8]) -> Vec<u8> {
     [id.as_bytes(), b".", timestamp.as_bytes(), b".", body].concat()
 }
 
