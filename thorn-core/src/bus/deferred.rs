@@ -5,18 +5,59 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use uuid::Uuid;
 
 use super::Handler;
-use super::key::depth;
+use super::handler::BlockOn;
+use super::key::{depth, patterns};
+use crate::clock::Micros;
 use crate::event::retry::Retry;
+use crate::subscription::vault::Vault;
+use crate::subscription::{EVERY_TENANT, StoredOptions, StoredSecrets, SubscriptionRow, TargetRow};
 use crate::transport::{Channel, DecryptedTarget, Message, Reply, ReplyKind, Transport};
 
 /// What the kind of a handler's target starts with.
-pub(super) const HANDLER: &str = "handler:";
+const HANDLER: &str = "handler:";
 
 pub(super) struct DeferredHandler {
     pub handler: Handler,
     pub timeout: Duration,
+}
+
+impl DeferredHandler {
+    /// The kind of its target, which no other handler's has.
+    pub fn target_kind(&self) -> String {
+        format!("{HANDLER}{}", self.handler.name)
+    }
+
+    /// Its subscription: the stored one brought up to date, or else a new one.
+    pub fn to_row(
+        &self,
+        stored: Option<SubscriptionRow>,
+        vault: &Vault,
+        now: Micros,
+    ) -> SubscriptionRow {
+        let mut row = stored.unwrap_or_else(|| self.new_row(now));
+        let all_patterns: Vec<_> = self.handler.keys.iter().flat_map(|key| patterns(key)).collect();
+        row.pattern = all_patterns.join(" ");
+        StoredOptions { unordered: !self.handler.ordered, ..StoredOptions::default() }
+            .store(&mut row);
+        StoredSecrets::default().store(&mut row, vault);
+        row
+    }
+
+    fn new_row(&self, now: Micros) -> SubscriptionRow {
+        let kind = self.target_kind();
+        SubscriptionRow {
+            uuid: Uuid::now_v7(),
+            tenant: EVERY_TENANT.to_owned(),
+            name: self.handler.name.clone(),
+            enabled: true,
+            created_at: now,
+            targets: vec![TargetRow { label: kind.clone(), kind, ..TargetRow::default() }],
+            ..SubscriptionRow::default()
+        }
+    }
 }
 
 impl Transport for DeferredHandler {
@@ -27,8 +68,10 @@ impl Transport for DeferredHandler {
 
 impl Channel for DeferredHandler {
     fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, Reply> {
-        let run = tokio::time::timeout(self.timeout, self.handler.run(message, false));
+        let run =
+            tokio::time::timeout(self.timeout, self.handler.run(message, BlockOn::ThreadPool));
         Box::pin(async move {
+            // A slow handler is a failure on this side, so the circuit breaker is not told of it.
             run.await.unwrap_or_else(|_| Reply {
                 kind: ReplyKind::LocalError,
                 ..Reply::timed_out(self.timeout)

@@ -14,8 +14,17 @@ use crate::transport::{Message, Reply, ReplyKind};
 
 type Work = BoxFuture<'static, Result<(), BoxError>>;
 
-/// Reads the event, and begins the work. It is told whether it may block the calling thread.
-type Begin = Box<dyn Fn(&Message, bool) -> Result<Work, String> + Send + Sync>;
+/// Where a blocking handler runs. An async one is always polled by its caller.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum BlockOn {
+    /// For an eager handler, whose caller may have no tokio runtime.
+    CallingThread,
+    /// For a deferred one, which must not hold up the worker's other tasks.
+    ThreadPool,
+}
+
+/// Reads the event as the handler's own type, and begins the work. It fails if the payload does not fit.
+type Begin = Box<dyn Fn(&Message, BlockOn) -> Result<Work, String> + Send + Sync>;
 
 /// Code that a worker runs for committed events, at least once for each.
 ///
@@ -68,11 +77,11 @@ impl Handler {
         E: Into<BoxError>,
     {
         let run = Arc::new(move |event| run(event).map_err(Into::into));
-        let begin = move |message: &Message, may_block: bool| {
+        let begin = move |message: &Message, block_on: BlockOn| {
             let event = Received::read(message)?;
             let run = run.clone();
             Ok(Box::pin(async move {
-                if may_block {
+                if block_on == BlockOn::CallingThread {
                     return run(event);
                 }
                 match tokio::task::spawn_blocking(move || run(event)).await {
@@ -130,8 +139,8 @@ impl Handler {
         self.retry.as_ref()
     }
 
-    pub(super) async fn run(&self, message: &Message, may_block: bool) -> Reply {
-        match (self.begin)(message, may_block) {
+    pub(super) async fn run(&self, message: &Message, block_on: BlockOn) -> Reply {
+        match (self.begin)(message, block_on) {
             Ok(work) => work.await.map_or_else(
                 |error| Reply::failure(ReplyKind::LocalError, error),
                 |()| Reply::ACCEPTED,

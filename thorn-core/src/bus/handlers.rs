@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use uuid::Uuid;
 
 use super::Handler;
-use super::deferred::{DeferredHandler, HANDLER};
+use super::deferred::DeferredHandler;
+use super::handler::BlockOn;
 use super::key::{depth, patterns};
 use crate::error::{Error, Result, panic_message};
 use crate::event::NewEvent;
@@ -16,9 +16,7 @@ use crate::event::pattern::{PatternMap, check_pattern};
 use crate::event::retry::Retry;
 use crate::store::SubscriptionEdit;
 use crate::subscription::vault::Vault;
-use crate::subscription::{
-    EVERY_TENANT, StoredOptions, StoredSecrets, SubscriptionLookup, SubscriptionRow, TargetRow,
-};
+use crate::subscription::{EVERY_TENANT, SubscriptionLookup, SubscriptionRow};
 use crate::text::nearest;
 use crate::transport::{Message, Transport};
 
@@ -41,20 +39,7 @@ pub(crate) struct Handlers {
 
 impl Handlers {
     pub fn new(mut all: Vec<Handler>, options: &HandlerOptions) -> Result<Self> {
-        for (key, name) in &options.keys {
-            if let Some(handler) = all.iter_mut().find(|handler| handler.name == *name) {
-                handler.keys.push(key.clone());
-            } else if !options.allow_unknown {
-                let hint = nearest(name, all.iter().map(|handler| handler.name.as_str()));
-                let hint = hint.map_or("add it to the builder".to_owned(), |known| {
-                    format!("did you mean {known:?}?")
-                });
-                return Err(Error::setting(
-                    format!("handlers.{key:?}"),
-                    format!("there is no handler {name:?}; {hint}"),
-                ));
-            }
-        }
+        add_configured_keys(&mut all, options)?;
         for (at, handler) in all.iter().enumerate() {
             check(handler, &all[..at])?;
         }
@@ -63,9 +48,9 @@ impl Handlers {
         let mut eager_keys = PatternMap::<Vec<_>>::default();
         for (index, handler) in eager.iter().enumerate() {
             for key in &handler.keys {
-                patterns(key)
-                    .iter()
-                    .for_each(|pattern| eager_keys.entry(pattern).push((depth(key), index)));
+                for pattern in patterns(key) {
+                    eager_keys.entry(&pattern).push((depth(key), index));
+                }
             }
         }
         let defer = |handler: Handler| {
@@ -92,17 +77,22 @@ impl Handlers {
             .collect()
     }
 
-    /// A failure is logged, and changes nothing for the caller or the other handlers.
+    /// Runs the eager handlers of `event`. A failure is logged, and changes nothing for the caller or the other handlers.
     pub async fn run_eager(&self, event: NewEvent) {
         let handlers = self.eager_for(&event.name);
-        let Some(message) = (!handlers.is_empty()).then(|| Message::unstored(event)) else {
+        if handlers.is_empty() {
             return;
-        };
+        }
+        let message = Message::unstored(event);
         for handler in handlers {
-            let run = AssertUnwindSafe(handler.run(&message, true)).catch_unwind().await;
-            if let Some(error) =
-                run.map_or_else(|panic| Some(panic_message(&*panic)), |reply| reply.error)
-            {
+            let run = AssertUnwindSafe(handler.run(&message, BlockOn::CallingThread))
+                .catch_unwind()
+                .await;
+            let error = match run {
+                Ok(reply) => reply.error,
+                Err(panic) => Some(panic_message(&*panic)),
+            };
+            if let Some(error) = error {
                 tracing::error!(
                     handler = handler.name,
                     event = message.event.name,
@@ -118,10 +108,11 @@ impl Handlers {
         self.deferred.iter().map(|deferred| deferred.handler.name.as_str())
     }
 
+    /// Each deferred handler as a transport, with the kind of target that it serves.
     pub fn transports(&self) -> impl Iterator<Item = (String, Arc<dyn Transport>)> {
-        self.deferred.iter().map(|deferred| {
-            (format!("{HANDLER}{}", deferred.handler.name), deferred.clone() as Arc<dyn Transport>)
-        })
+        self.deferred
+            .iter()
+            .map(|deferred| (deferred.target_kind(), deferred.clone() as Arc<dyn Transport>))
     }
 
     /// The keys of a stored handler. Its subscription has two [`patterns`] for each, the key first.
@@ -129,42 +120,42 @@ impl Handlers {
         row.pattern.split(' ').step_by(2).map(str::to_owned).collect()
     }
 
+    /// How to find the subscription of the handler called `name`.
     pub fn lookup(name: &str) -> SubscriptionLookup {
         SubscriptionLookup::Identity(SubscriptionLookup::identity(EVERY_TENANT, None, name))
     }
 
-    /// For each deferred handler, the change that stores it.
+    /// For each deferred handler, how to find its subscription and the edit that stores it.
     pub fn subscriptions(&self, vault: &Arc<Vault>) -> Vec<(SubscriptionLookup, SubscriptionEdit)> {
         let store = |deferred: &Arc<DeferredHandler>| {
             let own = deferred.clone();
             let vault = vault.clone();
             let edit = move |mut found: Vec<SubscriptionRow>, now| {
-                let handler = &own.handler;
-                let mut row = found.pop().unwrap_or_else(|| {
-                    let kind = format!("{HANDLER}{}", handler.name);
-                    let targets =
-                        vec![TargetRow { label: kind.clone(), kind, ..TargetRow::default() }];
-                    let name = handler.name.clone();
-                    SubscriptionRow {
-                        uuid: Uuid::now_v7(),
-                        name,
-                        enabled: true,
-                        created_at: now,
-                        targets,
-                        ..SubscriptionRow::default()
-                    }
-                });
-                row.pattern =
-                    handler.keys.iter().flat_map(|key| patterns(key)).collect::<Vec<_>>().join(" ");
-                StoredOptions { unordered: !handler.ordered, ..StoredOptions::default() }
-                    .store(&mut row);
-                StoredSecrets::default().store(&mut row, &vault);
-                Ok(row)
+                Ok(own.to_row(found.pop(), &vault, now))
             };
             (Self::lookup(&deferred.handler.name), Box::new(edit) as SubscriptionEdit)
         };
         self.deferred.iter().map(store).collect()
     }
+}
+
+/// Gives the handlers the keys that the `[handlers]` table maps to them.
+fn add_configured_keys(all: &mut [Handler], options: &HandlerOptions) -> Result<()> {
+    for (key, name) in &options.keys {
+        if let Some(handler) = all.iter_mut().find(|handler| handler.name == *name) {
+            handler.keys.push(key.clone());
+        } else if !options.allow_unknown {
+            let hint = nearest(name, all.iter().map(|handler| handler.name.as_str()));
+            let hint = hint.map_or("add it to the builder".to_owned(), |known| {
+                format!("did you mean {known:?}?")
+            });
+            return Err(Error::setting(
+                format!("handlers.{key:?}"),
+                format!("there is no handler {name:?}; {hint}"),
+            ));
+        }
+    }
+    Ok(())
 }
 
 fn check(handler: &Handler, earlier: &[Handler]) -> Result<()> {

@@ -9,7 +9,7 @@ use crate::store::RegistryKind;
 use crate::subscription::SubscriptionRow;
 
 impl Engine {
-    /// Does nothing once it has succeeded.
+    /// Checks the tables, and stores the declarations. It does nothing once it has succeeded.
     pub async fn store_declarations(&self) -> Result<()> {
         if self.declarations_stored.load(Ordering::SeqCst) {
             return Ok(());

@@ -1,4 +1,4 @@
-//! Ways to find out why something did not arrive.
+//! Test events and previews of requests, with which a user finds out why something did not arrive.
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -9,11 +9,11 @@ use uuid::Uuid;
 use super::Engine;
 use crate::clock::to_micros;
 use crate::error::{Error, Result};
-use crate::event::Extra;
+use crate::event::{Extra, StoredEvent};
 use crate::store::delivery::Delivery;
 use crate::store::delivery_id;
-use crate::subscription::{SubscriptionQuery, system_event};
-use crate::transport::{DecryptedTarget, Message};
+use crate::subscription::{SubscriptionQuery, SubscriptionRow, system_event};
+use crate::transport::{DecryptedTarget, Message, RequestPreview, Transports};
 use crate::worker::Startup;
 
 /// What a delivery sends, as its subscription is now. Signatures and secret values are left out.
@@ -44,35 +44,34 @@ impl Engine {
     /// The request of a delivery. For a handler or a deleted target it is the bare payload.
     pub(super) async fn preview(&self, delivery: &Delivery) -> Result<Preview> {
         let event = self.stores.log.event(delivery.event_id).await?;
-        let event =
-            Arc::new(event.ok_or_else(|| Error::NotFound(format!("event {}", delivery.event_id)))?);
-        let row = self
-            .stores
-            .subscriptions
-            .list(SubscriptionQuery::new().id(delivery.subscription))
-            .await?
-            .pop();
+        let event = event.ok_or_else(|| Error::NotFound(format!("event {}", delivery.event_id)))?;
+        let event = Arc::new(event);
+        let query = SubscriptionQuery::new().id(delivery.subscription);
+        let subscription = self.stores.subscriptions.list(query).await?.pop();
         let transports = self.transports()?;
-        let rendered = row.map(Arc::new).and_then(|row| {
-            let target = row
-                .targets
-                .iter()
-                .find(|target| delivery_id(event.uuid, target.id) == delivery.id)?;
-            let recipient = DecryptedTarget::new(
-                row.clone(),
-                target,
-                &self.vault,
-                to_micros(SystemTime::now()),
-            )
-            .ok()?;
-            let message = Message {
-                delivery: delivery.id,
-                extra: Extra::load(event.extra.as_deref()).ok()?,
-                event: event.clone(),
-            };
-            transports.get(&target.kind)?.clone().open(recipient).ok()?.preview(&message).ok()
-        });
+        let rendered =
+            subscription.and_then(|row| self.render(delivery.id, &event, row, &transports));
         let (headers, body) = rendered.unwrap_or_else(|| (Vec::new(), event.payload.clone()));
         Ok(Preview { headers, body: String::from_utf8_lossy(&body).into_owned() })
+    }
+
+    /// `None` if the target is gone, or if an attempt would fail before it sent anything.
+    fn render(
+        &self,
+        delivery: Uuid,
+        event: &Arc<StoredEvent>,
+        subscription: SubscriptionRow,
+        transports: &Transports,
+    ) -> Option<RequestPreview> {
+        let subscription = Arc::new(subscription);
+        let row = subscription
+            .targets
+            .iter()
+            .find(|target| delivery_id(event.uuid, target.id) == delivery)?;
+        let now = to_micros(SystemTime::now());
+        let target = DecryptedTarget::new(subscription.clone(), row, &self.vault, now).ok()?;
+        let extra = Extra::load(event.extra.as_deref()).ok()?;
+        let channel = transports.get(&row.kind)?.clone().open(target).ok()?;
+        channel.preview(&Message { delivery, event: event.clone(), extra }).ok()
     }
 }
