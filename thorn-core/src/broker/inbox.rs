@@ -91,7 +91,7 @@ impl Inbox {
         Ok(move |index| index % count == rank)
     }
 
-    /// Completes when the broker has had nothing for a while.
+    /// Completes when the broker is empty, and no call of `store` ran in the last half second.
     pub(super) async fn drained(&self, queue: &dyn Queue) -> Result<()> {
         loop {
             let ended = self.ended.load(SeqCst);
@@ -105,6 +105,7 @@ impl Inbox {
     }
 }
 
+/// Adds one to a counter when it is dropped, so that a call that fails or is cancelled counts too.
 struct CountOnDrop<'a>(&'a AtomicU64);
 
 impl Drop for CountOnDrop<'_> {
@@ -115,7 +116,8 @@ impl Drop for CountOnDrop<'_> {
 
 impl Drop for Inbox {
     fn drop(&mut self) {
-        // The store carries a call out whether or not anyone waits for it.
+        // This lets the other workers take over its partitions at once. The store carries the call
+        // out even though the future is dropped.
         drop(
             self.dependencies
                 .registry

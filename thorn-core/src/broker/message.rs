@@ -78,7 +78,7 @@ impl QueueMessage {
     }
 }
 
-/// The errors do not quote the message.
+/// The event in a message's body. The errors do not quote the body, which may hold secrets.
 pub(super) fn read(body: &[u8]) -> Result<NewEvent, String> {
     let body: Body<'_> = serde_json::from_slice(body)
         .map_err(|error| format!("it is not an event (at character {})", error.column()))?;

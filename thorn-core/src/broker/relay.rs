@@ -31,6 +31,15 @@ pub(crate) struct RelayDependencies {
     pub metrics: Arc<Metrics>,
 }
 
+/// What came of one look at the outbox.
+#[derive(Clone, Copy, PartialEq)]
+enum Batch {
+    Relayed,
+    Empty,
+    /// Another relay holds the lease, so this one did not get to see the outbox.
+    Standby,
+}
+
 /// Moves committed events from this database to the broker, in order within each series.
 ///
 /// Several can run on one database. One works, and another takes over when its lease ends.
@@ -66,11 +75,12 @@ impl Relay {
             )
         };
         let queue = self.dependencies.queue.clone().ok_or_else(unset)?;
-        // What is cut short stays in the outbox, and is published again.
+        // A batch that `stop` interrupts stays in the outbox, and is published again later.
         let result = tokio::select! {
             result = self.run_loop(&*queue) => result,
             () = pin!(stop) => Ok(()),
         };
+        // Giving the lease up lets another relay take over at once.
         let handover =
             self.dependencies.registry.unregister(RegistryKind::Relay, self.id.to_string());
         let _ = tokio::time::timeout(self.dependencies.options.shutdown_timeout, handover).await;
@@ -84,11 +94,11 @@ impl Relay {
         metrics.note_progress();
         loop {
             match self.relay_batch(queue).await {
-                Ok(Some(0)) if self.mode == RunMode::UntilIdle => return Ok(()),
-                Ok(moved) => {
+                Ok(Batch::Empty) if self.mode == RunMode::UntilIdle => return Ok(()),
+                Ok(batch) => {
                     metrics.note_progress();
                     failures = 0;
-                    if moved.unwrap_or(0) == 0 {
+                    if batch != Batch::Relayed {
                         let _ = tokio::time::timeout(options.poll_interval, wakeups.next()).await;
                     }
                 }
@@ -107,29 +117,28 @@ impl Relay {
         }
     }
 
-    /// Counts what it moved. `None` if it is another relay's turn.
-    async fn relay_batch(&self, queue: &dyn Queue) -> Result<Option<usize>> {
+    /// Publishes the oldest events, and deletes from the outbox those that the broker confirmed.
+    async fn relay_batch(&self, queue: &dyn Queue) -> Result<Batch> {
         let RelayDependencies { options, store, metrics, .. } = &self.dependencies;
         let Some(events) = store.oldest_events(self.id, micros(options.lease)).await? else {
-            return Ok(None);
+            return Ok(Batch::Standby);
         };
+        if events.is_empty() {
+            return Ok(Batch::Empty);
+        }
         let began = tokio::time::Instant::now();
         let row_ids: HashMap<_, _> = events.iter().map(|event| (event.uuid, event.id)).collect();
         let mut moved = Vec::new();
         let mut result = Ok(());
         for round in rounds(events.into_iter().map(QueueMessage::new)) {
-            result = queue
-                .publish(&round)
-                .await
-                .inspect_err(|_| metrics.broker_errors.add(1))
-                .map_err(Error::Broker);
-            moved.extend(
-                round
-                    .iter()
-                    .filter(|_| result.is_ok())
-                    .map(|message| (row_ids[&message.id], message.id)),
-            );
-            if result.is_err() || began.elapsed() > options.lease / 3 {
+            if let Err(error) = queue.publish(&round).await {
+                metrics.broker_errors.add(1);
+                result = Err(Error::Broker(error));
+                break;
+            }
+            moved.extend(round.iter().map(|message| (row_ids[&message.id], message.id)));
+            // Asking for the next batch is what renews the lease, so a slow batch is ended early.
+            if began.elapsed() > options.lease / 3 {
                 break;
             }
         }
@@ -138,15 +147,15 @@ impl Relay {
             store.delete_relayed(moved).await?;
             metrics.relayed.add(count as u64);
         }
-        result.map(|()| Some(count))
+        result.map(|()| Batch::Relayed)
     }
 }
 
 /// The first message of each series, then the second of each, and so on.
 ///
-/// A message so leaves only when the one before it is confirmed. A broker that refuses one and takes
-/// the next, or a second relay that works at the same time, can then repeat messages but not
-/// reorder them.
+/// Each round is confirmed before the next is published. A broker that refuses one message and takes
+/// the next, or a second relay that works at the same time, can then repeat the messages of a series
+/// but not reorder them.
 fn rounds(messages: impl Iterator<Item = QueueMessage>) -> Vec<Vec<QueueMessage>> {
     let mut rounds = Vec::<Vec<_>>::new();
     let mut counts = HashMap::new();

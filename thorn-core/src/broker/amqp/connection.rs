@@ -16,7 +16,7 @@ use crate::error::BoxError;
 const PERSISTENT: u8 = 2;
 
 pub(super) struct BrokerConnection {
-    pub connection: Connection,
+    inner: Connection,
     channel: Channel,
     /// How many queues there are, with those left over from a larger `broker_queues`.
     pub queues: usize,
@@ -31,46 +31,13 @@ impl BrokerConnection {
         let connection = builder.with_tls_config(broker.tls()).connect().await?;
         let channel = connection.create_channel().await?;
         channel.confirm_select(ConfirmSelectOptions::default()).await?;
-        let durable = ExchangeDeclareOptions { durable: true, ..Default::default() };
-        channel
-            .exchange_declare(
-                broker.exchange.as_str().into(),
-                ExchangeKind::Topic,
-                durable,
-                FieldTable::default(),
-            )
-            .await?;
+        declare(&channel, broker).await?;
+        let queues = count_queues(&connection, broker).await?;
+        Ok(Self { inner: connection, channel, queues })
+    }
 
-        let mut arguments = FieldTable::default();
-        arguments.insert("x-queue-type".into(), AMQPValue::LongString("quorum".into()));
-        channel
-            .queue_declare(
-                broker.dead_letters().into(),
-                QueueDeclareOptions::durable(),
-                arguments.clone(),
-            )
-            .await?;
-        arguments.insert("x-single-active-consumer".into(), true.into());
-        // With no limit a returned message would go to the back, and with RabbitMQ 4's default it
-        // would be dropped.
-        arguments.insert("x-delivery-limit".into(), AMQPValue::LongInt(i32::MAX));
-        for index in 0..broker.queues {
-            channel
-                .queue_declare(
-                    broker.queue(index).into(),
-                    QueueDeclareOptions::durable(),
-                    arguments.clone(),
-                )
-                .await?;
-        }
-
-        // Asking for a queue that does not exist closes the channel.
-        let probe = connection.create_channel().await?;
-        let mut queues = broker.queues;
-        while count(&probe, &broker.queue(queues)).await.is_ok() {
-            queues += 1;
-        }
-        Ok(Self { connection, channel, queues })
+    pub async fn create_channel(&self) -> lapin::Result<Channel> {
+        self.inner.create_channel().await
     }
 
     pub fn is_open(&self) -> bool {
@@ -78,13 +45,14 @@ impl BrokerConnection {
     }
 
     pub fn is_blocked(&self) -> bool {
-        self.connection.status().blocked()
+        self.inner.status().blocked()
     }
 
-    pub async fn count(&self, queue: &str) -> Result<u64, BoxError> {
-        count(&self.channel, queue).await
+    pub async fn count_messages(&self, queue: &str) -> Result<u64, BoxError> {
+        count_messages(&self.channel, queue).await
     }
 
+    /// Sends each message twice: to its series' queue, and then to the topic exchange.
     pub async fn publish(
         &self,
         broker: &RabbitMq,
@@ -105,14 +73,15 @@ impl BrokerConnection {
                 properties,
             ));
         }
-        let mut refused = 0;
-        for (index, confirmation) in
-            futures_util::future::try_join_all(sends).await?.into_iter().enumerate()
+        let mut refused: usize = 0;
+        let mut confirmations = futures_util::future::try_join_all(sends).await?.into_iter();
+        while let Some(from_queue) = confirmations.next()
+            && let Some(from_exchange) = confirmations.next()
         {
-            // Another program's full queue must not stop the webhooks.
-            match index % 2 {
-                0 => confirmed(confirmation).await?,
-                _ => refused += usize::from(!confirmation.await?.is_ack()),
+            confirmed(from_queue).await?;
+            // Another program's full queue must not stop the webhooks, so its refusal is only counted.
+            if !from_exchange.await?.is_ack() {
+                refused += 1;
             }
         }
         if refused > 0 {
@@ -134,7 +103,8 @@ impl BrokerConnection {
         confirmed(self.send("", queue, body, properties).await?).await
     }
 
-    /// Only a message for a queue of Thorn's must be routed. Nobody need listen to the exchange.
+    /// An empty `exchange` sends straight to the queue called `key`, which must then exist. A message
+    /// to the topic exchange may go unrouted, since no other program need be listening.
     async fn send(
         &self,
         exchange: &str,
@@ -155,7 +125,55 @@ impl BrokerConnection {
     }
 }
 
-async fn count(channel: &Channel, queue: &str) -> Result<u64, BoxError> {
+/// Declares the exchange, the dead-letter queue, and the queues that series are spread over.
+async fn declare(channel: &Channel, broker: &RabbitMq) -> Result<(), BoxError> {
+    let durable = ExchangeDeclareOptions { durable: true, ..Default::default() };
+    channel
+        .exchange_declare(
+            broker.exchange.as_str().into(),
+            ExchangeKind::Topic,
+            durable,
+            FieldTable::default(),
+        )
+        .await?;
+
+    let mut arguments = FieldTable::default();
+    arguments.insert("x-queue-type".into(), AMQPValue::LongString("quorum".into()));
+    channel
+        .queue_declare(
+            broker.dead_letters().into(),
+            QueueDeclareOptions::durable(),
+            arguments.clone(),
+        )
+        .await?;
+    arguments.insert("x-single-active-consumer".into(), true.into());
+    // Without a delivery limit, a message that a consumer gives back would go to the end of the queue
+    // and reorder its series. With RabbitMQ 4's default limit, it would in the end be dropped.
+    arguments.insert("x-delivery-limit".into(), AMQPValue::LongInt(i32::MAX));
+    for index in 0..broker.queues {
+        channel
+            .queue_declare(
+                broker.queue(index).into(),
+                QueueDeclareOptions::durable(),
+                arguments.clone(),
+            )
+            .await?;
+    }
+    Ok(())
+}
+
+/// Counts the queues. If `broker_queues` was once larger, the surplus ones may still hold messages.
+async fn count_queues(connection: &Connection, broker: &RabbitMq) -> Result<usize, BoxError> {
+    // Asking for a queue that does not exist closes the channel, so this takes one of its own.
+    let probe = connection.create_channel().await?;
+    let mut queues = broker.queues;
+    while count_messages(&probe, &broker.queue(queues)).await.is_ok() {
+        queues += 1;
+    }
+    Ok(queues)
+}
+
+async fn count_messages(channel: &Channel, queue: &str) -> Result<u64, BoxError> {
     let passive = QueueDeclareOptions { passive: true, ..Default::default() };
     Ok(channel
         .queue_declare(queue.into(), passive, FieldTable::default())

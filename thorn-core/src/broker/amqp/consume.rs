@@ -16,6 +16,8 @@ use crate::error::BoxError;
 
 const BATCH: u16 = 250;
 
+/// Each second, starts a consumer for each queue that has become this worker's, and stops those of
+/// the queues that have gone to another.
 pub(super) async fn run(broker: &RabbitMq, inbox: &Inbox) -> Result<(), BoxError> {
     let connection = with_timeout(BrokerConnection::open(broker)).await?;
     let mut consumers = FuturesUnordered::new();
@@ -26,10 +28,13 @@ pub(super) async fn run(broker: &RabbitMq, inbox: &Inbox) -> Result<(), BoxError
             Some(Ok(ended)) = consumers.next() => return ended,
             _ = ticks.tick() => {
                 let is_mine = inbox.share().await?;
-                handles.extract_if(|index, _| !is_mine(*index)).for_each(|(_, handle)| handle.abort());
+                for (_, handle) in handles.extract_if(|index, _| !is_mine(*index)) {
+                    handle.abort();
+                }
                 for index in (0..connection.queues).filter(|index| is_mine(*index)) {
                     handles.entry(index).or_insert_with(|| {
-                        let (consumer, handle) = abortable(queue(broker, &connection, index, inbox));
+                        let consumer = consume_queue(broker, &connection, index, inbox);
+                        let (consumer, handle) = abortable(consumer);
                         consumers.push(consumer);
                         handle
                     });
@@ -42,13 +47,13 @@ pub(super) async fn run(broker: &RabbitMq, inbox: &Inbox) -> Result<(), BoxError
     }
 }
 
-async fn queue(
+async fn consume_queue(
     broker: &RabbitMq,
     connection: &BrokerConnection,
     index: usize,
     inbox: &Inbox,
 ) -> Result<(), BoxError> {
-    let channel = connection.connection.create_channel().await?;
+    let channel = connection.create_channel().await?;
     channel.basic_qos(2 * BATCH, BasicQosOptions::default()).await?;
     let consumer = channel
         .basic_consume(

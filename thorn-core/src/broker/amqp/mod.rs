@@ -1,8 +1,8 @@
 //! RabbitMQ.
 //!
 //! Each event is published twice: to its series' queue, and to the topic exchange for other
-//! programs. If the workers' queues hung on that exchange, another program's binding would make a
-//! message count as routed while one of them was missing.
+//! programs. The workers' queues are not bound to that exchange. If they were, and one was deleted,
+//! another program's binding would hide the loss: the broker would still report the message as routed.
 
 mod connection;
 mod consume;
@@ -26,8 +26,8 @@ pub(super) struct RabbitMq {
     root_ca: Option<String>,
     exchange: String,
     queues: usize,
-    /// A broker that is short of memory stops reading from connections that publish, so each use
-    /// has its own.
+    /// A broker that is short of memory stops reading from connections that publish, so publishing
+    /// and counting messages each have their own.
     publisher: Mutex<Option<Arc<BrokerConnection>>>,
     counter: Mutex<Option<Arc<BrokerConnection>>>,
 }
@@ -122,10 +122,12 @@ impl Queue for RabbitMq {
     fn depth(&self) -> QueueFuture<'_, QueueDepth> {
         Box::pin(self.with_connection(&self.counter, move |connection| {
             with_timeout(async move {
-                let mut depth =
-                    QueueDepth { waiting: 0, dead: connection.count(&self.dead_letters()).await? };
+                let mut depth = QueueDepth {
+                    waiting: 0,
+                    dead: connection.count_messages(&self.dead_letters()).await?,
+                };
                 for index in 0..connection.queues {
-                    depth.waiting += connection.count(&self.queue(index)).await?;
+                    depth.waiting += connection.count_messages(&self.queue(index)).await?;
                 }
                 Ok(depth)
             })
