@@ -6,67 +6,48 @@ use std::time::{Instant, SystemTime};
 
 use futures_util::FutureExt;
 use tracing::Instrument;
-use uuid::Uuid;
 
+use super::report::{Callbacks, FinishedAttempt};
 use super::{WorkerDependencies, WorkerOptions};
 use crate::clock::{Micros, micros, to_micros};
 use crate::error::panic_message;
-use crate::event::{Extra, NewEvent, retry};
-use crate::store::delivery::Attempt;
+use crate::event::retry::Retry;
+use crate::event::{Extra, retry};
 use crate::store::{AttemptRow, Claim, Disposition, Outcome, delivery_id};
 use crate::subscription::breaker::TargetSignal;
-use crate::subscription::system_event::FailedDelivery;
-use crate::subscription::{SubscriptionRow, TargetRow, system_event};
+use crate::subscription::{SubscriptionRow, TargetRow};
 use crate::text::cut;
 use crate::transport::{Channel, DecryptedTarget, Message, Reply, ReplyKind, Transports};
-
-/// What a worker's callback learns of an attempt.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Report {
-    /// The delivery's id.
-    pub delivery: Uuid,
-    /// The event's name.
-    pub event: String,
-    /// The event's id.
-    pub event_id: Uuid,
-    /// The subscription's id.
-    pub subscription: Uuid,
-    /// The attempt, as it goes into the log.
-    pub attempt: Attempt,
-    /// Whether another attempt will follow.
-    pub will_retry: bool,
-}
-
-type Callback = Box<dyn Fn(&Report) + Send + Sync>;
-
-#[derive(Default)]
-pub(super) struct Callbacks {
-    pub success: Option<Callback>,
-    pub failure: Option<Callback>,
-    pub timeout: Option<Callback>,
-}
-
-impl Callbacks {
-    fn for_reply(&self, kind: ReplyKind) -> Option<&Callback> {
-        match kind {
-            ReplyKind::Accepted => self.success.as_ref(),
-            ReplyKind::TimedOut => self.timeout.as_ref().or(self.failure.as_ref()),
-            _ => self.failure.as_ref(),
-        }
-    }
-}
 
 /// A target as it was at one claim, ready for attempts.
 pub(super) struct OpenTarget {
     subscription: Arc<SubscriptionRow>,
     label: Arc<str>,
+    /// The error is why the target could not be opened.
     channel: Result<Arc<dyn Channel>, String>,
 }
 
 impl OpenTarget {
     pub fn key_depth(&self) -> Option<usize> {
         self.channel.as_ref().ok()?.key_depth()
+    }
+
+    fn retry_policy(&self) -> Option<&Retry> {
+        self.channel.as_ref().ok()?.retry_policy()
+    }
+
+    /// A panic, such as in a handler or a codec, is a failed attempt like any other.
+    async fn send(&self, message: &Message) -> Reply {
+        let channel = match &self.channel {
+            Ok(channel) => channel,
+            Err(reason) => return Reply::failure(ReplyKind::LocalError, reason),
+        };
+        let span = tracing::info_span!("attempt", delivery = %message.delivery, event = message.event.name);
+        let attempt = AssertUnwindSafe(async { channel.attempt(message).await }).catch_unwind();
+        attempt
+            .instrument(span)
+            .await
+            .unwrap_or_else(|panic| Reply::failure(ReplyKind::LocalError, panic_message(&*panic)))
     }
 }
 
@@ -78,7 +59,7 @@ pub(super) struct Executor {
 }
 
 impl Executor {
-    /// A target that cannot be opened still gives a destination, whose attempts fail with the reason.
+    /// Decrypts a target and opens its transport. If that fails, each attempt fails with the reason.
     pub fn open(
         &self,
         subscription: SubscriptionRow,
@@ -91,39 +72,28 @@ impl Executor {
                 .transports
                 .get(&target.kind)
                 .ok_or("this worker has no transport for the target")?;
-            let recipient =
+            let decrypted =
                 DecryptedTarget::new(subscription.clone(), target, &self.dependencies.vault, now);
-            transport.clone().open(recipient.map_err(|error| error.to_string())?)
+            transport.clone().open(decrypted.map_err(|error| error.to_string())?)
         };
         let channel = catch_unwind(AssertUnwindSafe(open))
             .unwrap_or_else(|panic| Err(panic_message(&*panic)));
         OpenTarget { subscription, label: target.label.as_str().into(), channel }
     }
 
+    /// Sends one claimed delivery, and decides what becomes of it. Nothing is stored here.
     pub async fn attempt(&self, to: &OpenTarget, claim: Claim) -> Outcome {
+        let WorkerDependencies { options, metrics, .. } = &*self.dependencies;
         let started_at = to_micros(SystemTime::now());
         let clock = Instant::now();
-        let message = read(&claim);
-        let reply = match (&message, &to.channel) {
-            (Err(unreadable), _) => Reply::failure(ReplyKind::PermanentError, unreadable),
-            (_, Err(closed)) => Reply::failure(ReplyKind::LocalError, closed),
-            (Ok(message), Ok(channel)) => {
-                let span = tracing::info_span!(
-                    "attempt",
-                    delivery = %message.delivery,
-                    event = message.event.name,
-                );
-                let attempt =
-                    AssertUnwindSafe(async { channel.attempt(message).await }).catch_unwind();
-                attempt.instrument(span).await.unwrap_or_else(|panic| {
-                    Reply::failure(ReplyKind::LocalError, panic_message(&*panic))
-                })
-            }
+        let message = message_of(&claim);
+        let reply = match &message {
+            Ok(message) => to.send(message).await,
+            Err(unreadable) => Reply::failure(ReplyKind::PermanentError, unreadable),
         };
-        let policy = to.channel.as_ref().ok().and_then(|channel| channel.retry_policy());
-        let policy = policy.or_else(|| message.as_ref().ok()?.extra.retry.as_ref());
-        let (next, signal) = judge(&reply, policy, claim.failures, &self.dependencies.options);
-        let attempt = AttemptRow {
+        let policy = to.retry_policy().or_else(|| message.as_ref().ok()?.extra.retry.as_ref());
+        let next = disposition(&reply, policy, claim.failures, options);
+        let row = AttemptRow {
             number: claim.attempts + 1,
             started_at,
             duration: micros(clock.elapsed()),
@@ -132,79 +102,34 @@ impl Executor {
             error: reply.error.as_deref().map(storable),
             response: reply.response.as_deref().map(storable),
         };
-        let notice = self.report(to, &claim, &attempt, reply.kind, next);
-        let failures = claim.failures + u32::from(next != Disposition::Delivered);
+        let mut failure_event = None;
+        if let Some(event) = &claim.event {
+            let finished = FinishedAttempt {
+                delivery: delivery_id(event.uuid, claim.lease.target),
+                event,
+                subscription: &to.subscription,
+                row: &row,
+                reply: reply.kind,
+                next,
+            };
+            finished.count(metrics);
+            finished.log();
+            finished.call_back(&self.callbacks);
+            failure_event = finished.failure_event().map(Box::new);
+        }
         Outcome {
             lease: claim.lease,
             next,
-            attempts: attempt.number,
-            failures,
-            attempt: Some(attempt),
-            signal,
-            notice,
+            attempts: row.number,
+            failures: claim.failures + u32::from(next != Disposition::Delivered),
+            attempt: Some(row),
+            signal: target_signal(&reply, claim.failures, options),
+            notice: failure_event,
         }
-    }
-
-    /// Logs the attempt and runs its callback. Returns the notice of a final failure.
-    fn report(
-        &self,
-        to: &OpenTarget,
-        claim: &Claim,
-        attempt: &AttemptRow,
-        kind: ReplyKind,
-        next: Disposition,
-    ) -> Option<Box<NewEvent>> {
-        let event = claim.event.as_ref()?;
-        let delivery = delivery_id(event.uuid, claim.lease.target);
-        let will_retry = matches!(next, Disposition::RetryIn(_));
-        let metrics = &self.dependencies.metrics;
-        metrics.attempt_duration.observe(attempt.duration);
-        match kind {
-            ReplyKind::Accepted => {
-                metrics.succeeded.add(1);
-                metrics.latency.observe(attempt.started_at + attempt.duration - event.created_at);
-            }
-            ReplyKind::TimedOut => metrics.timed_out.add(1),
-            _ => metrics.failed.add(1),
-        }
-        match &attempt.error {
-            Some(error) => {
-                tracing::warn!(
-                    %delivery, event = event.name, to = &*to.label, error, will_retry,
-                    "an attempt failed",
-                )
-            }
-            None => tracing::debug!(%delivery, event = event.name, to = &*to.label, "delivered"),
-        }
-        if let Some(callback) = self.callbacks.for_reply(kind) {
-            let report = Report {
-                delivery,
-                event: event.name.clone(),
-                event_id: event.uuid,
-                subscription: to.subscription.uuid,
-                attempt: attempt.into(),
-                will_retry,
-            };
-            if let Err(panic) = catch_unwind(AssertUnwindSafe(|| callback(&report))) {
-                tracing::error!(%delivery, error = panic_message(&*panic), "a callback failed");
-            }
-        }
-        if next != Disposition::Failed {
-            return None;
-        }
-        let failed = FailedDelivery {
-            id: delivery,
-            event,
-            target: &attempt.target,
-            attempts: attempt.number,
-            status: attempt.status,
-            error: attempt.error.as_deref(),
-        };
-        system_event::delivery_failed(&to.subscription, failed).map(Box::new)
     }
 }
 
-fn read(claim: &Claim) -> Result<Message, String> {
+fn message_of(claim: &Claim) -> Result<Message, String> {
     let event = claim.event.clone().ok_or("the event's row is missing")?;
     Ok(Message {
         delivery: delivery_id(event.uuid, claim.lease.target),
@@ -213,39 +138,50 @@ fn read(claim: &Claim) -> Result<Message, String> {
     })
 }
 
-/// What becomes of the delivery, and what the reply says about its target.
-fn judge(
+/// What becomes of the delivery. A retry waits for the policy's time or the target's, if that is longer.
+fn disposition(
     reply: &Reply,
-    policy: Option<&retry::Retry>,
+    policy: Option<&Retry>,
     earlier_failures: u32,
     options: &WorkerOptions,
-) -> (Disposition, Option<TargetSignal>) {
-    let asked = reply.retry_after.map(|wait| micros(wait.min(options.retry_after_max)));
-    let signal = match reply.kind {
+) -> Disposition {
+    match reply.kind {
+        ReplyKind::Accepted => Disposition::Delivered,
+        ReplyKind::Gone | ReplyKind::PermanentError => Disposition::Failed,
+        _ => match retry::wait(policy, &options.retry, earlier_failures + 1, fastrand::f64()) {
+            Some(wait) => {
+                Disposition::RetryIn(wait.max(requested_pause(reply, options).unwrap_or(0)))
+            }
+            None => Disposition::Failed,
+        },
+    }
+}
+
+/// What the reply tells the target's circuit breaker, if anything.
+fn target_signal(
+    reply: &Reply,
+    earlier_failures: u32,
+    options: &WorkerOptions,
+) -> Option<TargetSignal> {
+    match reply.kind {
         ReplyKind::Accepted => Some(TargetSignal::Accepted),
         ReplyKind::Refused => Some(TargetSignal::Refused),
         ReplyKind::ServerError if earlier_failures > 0 => Some(TargetSignal::FailedAgain),
         ReplyKind::ServerError | ReplyKind::Unreachable | ReplyKind::TimedOut => {
             Some(TargetSignal::Down)
         }
-        ReplyKind::Overloaded => Some(TargetSignal::SlowDown(asked)),
+        ReplyKind::Overloaded => Some(TargetSignal::SlowDown(requested_pause(reply, options))),
         ReplyKind::Gone => Some(TargetSignal::Gone),
         ReplyKind::LocalError | ReplyKind::PermanentError => None,
-    };
-    let next = match reply.kind {
-        ReplyKind::Accepted => Disposition::Delivered,
-        ReplyKind::Gone | ReplyKind::PermanentError => Disposition::Failed,
-        _ => {
-            let wait = retry::wait(policy, &options.retry, earlier_failures + 1, fastrand::f64());
-            wait.map_or(Disposition::Failed, |wait| {
-                Disposition::RetryIn(wait.max(asked.unwrap_or(0)))
-            })
-        }
-    };
-    (next, signal)
+    }
 }
 
-/// Text from outside, in a form that every database takes.
+/// The target's `Retry-After`, as far as it is honoured.
+fn requested_pause(reply: &Reply, options: &WorkerOptions) -> Option<Micros> {
+    reply.retry_after.map(|wait| micros(wait.min(options.retry_after_max)))
+}
+
+/// An error or a response as the log holds it: short, and without the NUL that PostgreSQL refuses.
 fn storable(text: &str) -> String {
     cut(text, 1024).replace('\0', "\u{fffd}")
 }

@@ -5,6 +5,7 @@ mod chains;
 mod dependencies;
 mod lanes;
 mod pace;
+mod report;
 mod run;
 mod stage;
 
@@ -14,9 +15,9 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
-use self::attempt::Callbacks;
-pub use self::attempt::Report;
 pub(crate) use self::dependencies::{Startup, WorkerDependencies, WorkerOptions};
+use self::report::Callbacks;
+pub use self::report::Report;
 use self::run::WorkerLoop;
 use crate::broker::RunMode;
 use crate::error::{Error, Result};
