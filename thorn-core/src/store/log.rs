@@ -80,18 +80,22 @@ pub struct StatisticsScope {
     pub owner: Option<String>,
 }
 
-/// Unfinished work. Only the first two are narrowed by a [`StatisticsScope`].
+/// Unfinished work. A [`StatisticsScope`] narrows only `deliveries` and `oldest_due`.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Backlog {
+    /// Pending deliveries.
     pub deliveries: i64,
     /// For how long the first delivery that could be claimed has been due.
     pub oldest_due: Option<Micros>,
-    /// Events that are not yet fanned out or relayed, and the age of the first.
+    /// Events that are not yet fanned out or relayed.
     pub events: i64,
+    /// The age of the first of them.
     pub oldest_event: Option<Micros>,
-    /// Changes that triggers have saved, those of them that are parked, and the age of the first other.
+    /// Changes that triggers have saved, and that no worker has turned into events yet.
     pub changes: i64,
+    /// Those of them that gave an error, and are set aside until someone retries them.
     pub parked: i64,
+    /// The age of the first change that is not parked.
     pub oldest_change: Option<Micros>,
 }
 

@@ -39,19 +39,21 @@ pub trait WorkQueue: Send + Sync {
     ) -> StoreFuture<MaintenanceCursor>;
 }
 
-/// Whether the caller expects work. A poll looks first, so that an idle worker takes no lock.
+/// Why a worker makes a call, which says whether it expects to find work.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum WakeReason {
+    /// It only checks. The store looks before it locks, so that an idle worker takes no lock.
     Poll,
+    /// It has been told that there is work.
     Notified,
 }
 
 /// What a worker asks of a fan-out.
 pub struct FanOutRequest {
     pub reason: WakeReason,
-    /// The most events.
+    /// The most events to fan out.
     pub limit: usize,
-    /// Which of the new deliveries to lease at once.
+    /// The new deliveries that fit this request are leased as they are made, which saves a claim.
     pub claim: ClaimRequest,
     /// Whether to stop at the event for which the worker has no more room.
     pub keeps_pace: bool,
@@ -61,34 +63,38 @@ pub struct FanOutRequest {
 pub struct FanOutResult {
     /// Whether events may remain.
     pub more: bool,
-    /// Whether an event ended subscriptions, which clean-up should now delete.
+    /// Whether an event ended subscriptions, which maintenance should now delete.
     pub closed: bool,
-    /// The number of events, if it stopped for lack of room.
+    /// How many events it fanned out, if it stopped early because the worker had no more room.
     pub stopped_at: Option<usize>,
-    /// The deliveries that were leased as they were made, and the database's time.
+    /// The deliveries that were leased as they were made.
     pub batches: Vec<ClaimBatch>,
+    /// The database's time.
     pub now: Micros,
 }
 
-/// What a worker asks for.
+/// What a worker asks of a claim.
 #[derive(Clone, Debug)]
 pub struct ClaimRequest {
     /// The kinds of target that the worker has a transport for.
     pub kinds: Arc<[String]>,
     pub capacity: WorkerCapacity,
+    /// How long the leases last.
     pub lease: Micros,
+    /// How long a dead target is left alone after one of its deliveries is claimed as a probe.
     pub probe_interval: Micros,
 }
 
 /// How many more deliveries a worker can take.
 #[derive(Clone, Debug)]
 pub struct WorkerCapacity {
-    /// For the targets that it has had deliveries of lately.
+    /// The room in each lane, which is the queue that a worker keeps for a target it is sending to.
     pub lanes: HashMap<TargetId, TargetCapacity>,
-    /// For any other target.
+    /// The room for a target that has no lane yet.
     pub new_lane: usize,
+    /// The room for all targets together.
     pub total: usize,
-    /// Of payloads. A lane that holds none may exceed it by one.
+    /// The room for payloads, in bytes. A lane that holds no payload may take one that does not fit.
     pub bytes: usize,
 }
 
@@ -102,11 +108,14 @@ impl WorkerCapacity {
     }
 }
 
+/// The state of one target's lane.
 #[derive(Clone, Copy, Debug)]
 pub struct TargetCapacity {
+    /// How many more claims it can take.
     pub free: usize,
+    /// How many it has, queued or in flight.
     pub held: usize,
-    /// Of the payloads that it holds.
+    /// The size of their payloads.
     pub bytes: usize,
 }
 
@@ -115,9 +124,9 @@ pub struct ClaimResult {
     pub batches: Vec<ClaimBatch>,
     /// The database's time.
     pub now: Micros,
-    /// Whether due deliveries were left for want of room in this one call.
+    /// Whether due deliveries were left because one call takes only so many. Another should follow.
     pub more: bool,
-    /// Whether due deliveries were left for want of room in their lanes.
+    /// Whether any due deliveries were left, for that reason or because their lanes are full.
     pub behind: bool,
     /// How long until a delivery that is not due yet will be.
     pub next_due: Option<Micros>,
@@ -132,6 +141,7 @@ pub struct ClaimBatch {
     pub claims: Vec<Claim>,
 }
 
+/// A worker's hold on one delivery, for a limited time. Only its holder can record the outcome.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Lease {
     pub event: EventId,
@@ -153,11 +163,12 @@ impl LeaseToken {
     }
 }
 
+/// A leased delivery, with what its attempt needs.
 pub struct Claim {
     pub lease: Lease,
     /// `None` if the event's row is gone.
     pub event: Option<Arc<StoredEvent>>,
-    /// When it fell due. A release puts it back there.
+    /// When it fell due. If it is released unattempted, it gets this time back and so keeps its place.
     pub due_at: Micros,
     /// Its attempts so far.
     pub attempts: u32,
@@ -175,24 +186,27 @@ pub enum Disposition {
     Released(Micros),
 }
 
+/// What a worker has to store about one claim.
 pub struct Outcome {
     pub lease: Lease,
     pub next: Disposition,
     /// The delivery's counts from now on, as in [`Claim`].
     pub attempts: u32,
     pub failures: u32,
+    /// `None` if the claim was released unattempted.
     pub attempt: Option<AttemptRow>,
+    /// What the attempt tells the circuit breaker of its target.
     pub signal: Option<TargetSignal>,
-    /// The event that reports a final failure.
+    /// `thorn.delivery.failed`, to be sent if this outcome is stored.
     pub notice: Option<Box<NewEvent>>,
 }
 
-/// How far a round of clean-up has come.
+/// How far a round of maintenance has come.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct MaintenanceCursor {
     /// The last event that the purge has looked at.
     pub event: EventId,
-    /// When the purge starts over, for the events that it had to leave.
+    /// When the purge starts again from the oldest event, to look at those that it had to keep.
     pub restart_at: Micros,
     /// Whether there is more to do right now.
     pub more: bool,

@@ -31,7 +31,7 @@ pub enum RegistryKind {
     Trigger,
     /// A worker that consumes from a broker.
     Consumer,
-    /// The relay whose turn it is.
+    /// The relay that holds the lease on the outbox.
     Relay,
     /// The digest of a bearer token.
     Token,

@@ -1,7 +1,7 @@
 //! The claims that a worker holds, in a lane for each target, and which of them starts next.
 //!
-//! A lane holds as many claims as its target gets through in about a tenth of a second. A fast
-//! target is so claimed in large batches, and a slow one ties up no more than it has in flight.
+//! A lane holds as many claims as its target gets through in about a tenth of a second. So a fast
+//! target is claimed in large batches, and a slow one ties up no more than it has in flight.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -31,12 +31,16 @@ pub(super) struct QueuedClaim {
 struct Lane {
     queue: VecDeque<QueuedClaim>,
     in_flight: usize,
+    /// Its outcomes that the store does not have yet.
     unrecorded: usize,
     bytes: usize,
     /// A moving average of its attempts' durations, in microseconds.
     latency: Option<f64>,
+    /// Attempts in a row that found the target down. The stored circuit breaker counts them too,
+    /// but only once they are recorded.
     strikes: i64,
-    /// The target wants a pause. Nothing starts until the store has heard of it.
+    /// The target is dead, gone or has asked for a pause. Nothing starts until its outcomes are
+    /// recorded, after which its stored circuit breaker decides.
     halted: bool,
 }
 
@@ -103,6 +107,7 @@ impl Lanes {
     /// How much more the lanes can take.
     pub fn capacity(&self) -> WorkerCapacity {
         let room_in = |lane: &Lane| {
+            // How many attempts, one after another, the target answers within the lookahead.
             let rounds =
                 lane.latency.map_or(1.0, |latency| (LOOKAHEAD_MICROS / latency.max(1.0)).max(1.0));
             let window = ((self.max_per_target as f64 * rounds) as usize)
@@ -124,7 +129,8 @@ impl Lanes {
         }
     }
 
-    /// Queues the claims of one target. `asked_at` is before their lease began.
+    /// Queues the claims of one target. `asked_at` is when the call that leased them began, so
+    /// their age is never underestimated.
     pub fn add(&mut self, target: TargetId, to: OpenTarget, claims: Vec<Claim>, asked_at: Instant) {
         let to = Arc::new(to);
         let lane = self.lanes.entry(target).or_default();
@@ -135,7 +141,9 @@ impl Lanes {
             let bytes = claim.event.as_ref().map_or(0, |event| event.payload.len());
             self.bytes += bytes;
             lane.bytes += bytes;
-            to.key_depth().into_iter().for_each(|depth| self.chains.add(claim.lease, depth));
+            if let Some(depth) = to.key_depth() {
+                self.chains.add(claim.lease, depth);
+            }
             self.held.insert(
                 claim.lease,
                 HeldClaim {
@@ -159,7 +167,8 @@ impl Lanes {
             let contended = self.lanes.len() > 1;
             let target = self.turns.pop_front()?;
             let lane = self.lanes.get_mut(&target)?;
-            // No lane takes more slots than it leaves, so targets that hang cannot take them all.
+            // While there are other lanes, one starts an attempt only if it has fewer in flight than
+            // there are free slots. Targets that hang therefore cannot take every slot.
             let may_start =
                 lane.in_flight < self.max_per_target && (!contended || lane.in_flight < free);
             let is_held_up = |queued: &QueuedClaim| {
@@ -168,9 +177,7 @@ impl Lanes {
                     .key_depth()
                     .is_some_and(|depth| self.chains.must_wait(queued.claim.lease, depth))
             };
-            let queued = (may_start && !lane.queue.front().is_some_and(is_held_up))
-                .then(|| lane.queue.pop_front())
-                .flatten();
+            let queued = lane.queue.pop_front_if(|first| may_start && !is_held_up(first));
             if !lane.queue.is_empty() {
                 self.turns.push_back(target);
             }

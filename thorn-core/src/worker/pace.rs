@@ -12,10 +12,11 @@ use crate::store::FanOutResult;
 
 const BATCH: usize = 1000;
 
-/// Fan-out waits only while this many attempts end in each such span, and never for longer than the
-/// last.
+/// Fan-out waits for room only while targets are fast: while this many attempts end in each `SPAN`.
 const MIN_ATTEMPTS_PER_SPAN: usize = 500;
 const SPAN: Duration = Duration::from_millis(400);
+
+/// However fast they are, it waits no longer than this for one batch.
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
 
 /// With no more claims queued than this, the lanes will soon run dry.
@@ -23,8 +24,11 @@ const FEW_QUEUED: usize = 512;
 
 #[derive(Clone, Copy)]
 enum State {
+    /// Fan-out may run now.
     Free,
+    /// Fan-out waits for room in the lanes. `ended` counts the attempts that have ended since.
     Waiting { since: Instant, until: Instant, ended: usize },
+    /// Waiting took too long, so fan-out runs freely until the outbox is empty.
     GivenUp,
 }
 
@@ -57,7 +61,7 @@ impl Pace {
         }
     }
 
-    /// `caught_up` says that nothing due is left to claim.
+    /// Whether a fan-out may start now. `caught_up` says that nothing due is left to claim.
     pub fn allows(&mut self, queued: usize, caught_up: bool, now: Instant) -> bool {
         match self.state {
             State::Waiting { .. } if caught_up && queued <= FEW_QUEUED => self.state = State::Free,

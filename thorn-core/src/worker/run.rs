@@ -34,7 +34,7 @@ const FINAL_RECORD_TIMEOUT: Duration = Duration::from_secs(5);
 
 const MAINTENANCE_INTERVAL: Duration = Duration::from_secs(10);
 
-/// A deadline that is never reached, and that can still be added to.
+/// The time after `wait`. The wait is cut to 30 years, so that `Duration::MAX` can stand for never.
 fn after(wait: Duration) -> Instant {
     Instant::now() + wait.min(Duration::from_secs(30 * 365 * 86_400))
 }
@@ -42,15 +42,16 @@ fn after(wait: Duration) -> Instant {
 #[derive(Clone, Copy, PartialEq)]
 enum Phase {
     Running,
-    /// The attempts in flight have until then.
+    /// No attempt starts. Those in flight are aborted at this time.
     Stopping(Instant),
-    /// The last outcomes have until then.
+    /// The attempts have ended. The worker tries to record their outcomes until this time.
     Recording(Instant),
 }
 
 pub(super) struct WorkerLoop {
     dependencies: Arc<WorkerDependencies>,
     executor: Arc<Executor>,
+    /// The kinds of target that this worker has a transport for.
     kinds: Arc<[String]>,
     router: Arc<Mutex<Router>>,
     lanes: Lanes,
@@ -72,10 +73,13 @@ pub(super) struct WorkerLoop {
     fanned_out_at: Instant,
     /// Whether the last claim left due deliveries behind.
     behind: bool,
+    /// The outcomes in the call to `record`. They stay here until it succeeds.
     recording: Arc<Vec<Outcome>>,
     maintenance_cursor: MaintenanceCursor,
-    /// Whether the last claim left deliveries to a rate limit, or a fan-out ended subscriptions.
+    /// Whether due deliveries wait only for a rate limit, so that the worker is not idle.
     paced: bool,
+    /// Whether subscriptions have ended or targets were disabled. Maintenance then runs as soon as the
+    /// worker is idle, to clear their backlog.
     needs_maintenance: bool,
 
     next_poll: Instant,
@@ -164,10 +168,10 @@ impl WorkerLoop {
                 Some(done) = self.attempts.join_next() => {
                     let now = Instant::now();
                     let others = std::iter::from_fn(|| self.attempts.try_join_next());
-                    [done].into_iter().chain(others).flatten().for_each(|outcome| {
+                    for outcome in [done].into_iter().chain(others).flatten() {
                         self.pace.attempt_ended(now);
                         self.lanes.finish(outcome);
-                    });
+                    }
                     Ok(())
                 }
                 result = self.check.finish() => result.map(|()| ready.send_modify(|ready| *ready = true)),
@@ -193,6 +197,8 @@ impl WorkerLoop {
                 }
                 () = &mut timer => Ok(()),
             };
+            // A stage logs its failure and tries again. Only two kinds of failure end the worker: one at
+            // start-up that is not the database's, and too many in a row when it should stop when idle.
             match result {
                 Err(error) if !matches!(error, Error::Store(_)) && !self.check.is_settled() => {
                     return Err(error);
@@ -208,7 +214,8 @@ impl WorkerLoop {
         }
     }
 
-    /// A claim follows every fan-out, so this looks for due deliveries as well.
+    /// Asks for a fan-out, after which a claim always follows. If one is under way or wanted already,
+    /// a claim is asked for now, so that due deliveries do not wait for it.
     fn look_for_work(&mut self, reason: WakeReason) {
         if !self.fan_out.is_settled() {
             self.claim.want(WakeReason::Poll);
@@ -343,7 +350,7 @@ impl WorkerLoop {
         if done.more {
             self.fan_out.want(WakeReason::Notified);
         }
-        // Even with no deliveries of its own: another worker may have made them.
+        // A claim follows even if this fan-out made no deliveries, since another worker may have.
         self.claim.want(WakeReason::Poll);
         self.needs_maintenance |= done.closed;
         self.pace.fanned_out(&done, Instant::now());
@@ -376,7 +383,7 @@ impl WorkerLoop {
         self.claim.want(WakeReason::Poll);
         if events > 0 {
             self.fan_out.want(WakeReason::Notified);
-            // A notice may be that of a disabled target, whose backlog must now be failed.
+            // One of these system events may report a disabled target, whose backlog must now be failed.
             self.needs_maintenance = true;
         }
     }

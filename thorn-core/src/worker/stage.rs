@@ -13,6 +13,7 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(2);
 pub(super) struct Stage<T> {
     name: &'static str,
     call: Option<StoreFuture<T>>,
+    /// Why another call should be made, if one should.
     wanted: Option<WakeReason>,
     /// Failures in a row.
     pub failures: u32,
@@ -36,6 +37,7 @@ impl<T> Stage<T> {
         self.call.is_some()
     }
 
+    /// Whether no call is under way, and none is wanted.
     pub fn is_settled(&self) -> bool {
         self.call.is_none() && self.wanted.is_none()
     }
