@@ -43,34 +43,40 @@ impl Declared {
     /// Reads the table called `name`, which is one of [`NAMES`](Self::NAMES).
     pub fn read(&mut self, name: &str, table: toml::Value) -> Result<(), String> {
         match name {
-            "subscriptions" => {
-                let all: Vec<Map<String, Value>> =
-                    table.try_into().map_err(|_| "write each under a heading [[subscriptions]]")?;
-                for (number, fields) in (1..).zip(all) {
-                    self.subscriptions.push(
-                        subscription(fields)
-                            .map_err(|reason| format!("number {number}: {reason}"))?,
-                    );
-                }
-            }
-            "listeners" => {
-                let shape = "write each under a heading [listeners.NAME], with \
-                             lists for `resources` and `actions`";
-                let all: toml::Table = table.try_into().map_err(|_| shape)?;
-                for (name, entry) in all {
-                    self.listeners
-                        .push(ListenerEntry { name, ..entry.try_into().map_err(|_| shape)? });
-                }
-            }
-            _ => {
-                let shape = r#"give each key in quotes, with a list of names: "record.created" = ["index"]"#;
-                for (key, names) in
-                    table.try_into::<BTreeMap<String, Vec<String>>>().map_err(|_| shape)?
-                {
-                    check_pattern(&key).map_err(|error| error.to_string())?;
-                    self.handlers.extend(names.into_iter().map(|name| (key.clone(), name)));
-                }
-            }
+            "subscriptions" => self.read_subscriptions(table),
+            "listeners" => self.read_listeners(table),
+            _ => self.read_handlers(table),
+        }
+    }
+
+    fn read_subscriptions(&mut self, table: toml::Value) -> Result<(), String> {
+        let all: Vec<Map<String, Value>> =
+            table.try_into().map_err(|_| "write each under a heading [[subscriptions]]")?;
+        for (number, fields) in (1..).zip(all) {
+            let read =
+                subscription(fields).map_err(|reason| format!("number {number}: {reason}"))?;
+            self.subscriptions.push(read);
+        }
+        Ok(())
+    }
+
+    fn read_listeners(&mut self, table: toml::Value) -> Result<(), String> {
+        let shape = "write each under a heading [listeners.NAME], with lists for `resources` and \
+                     `actions`";
+        let all: toml::Table = table.try_into().map_err(|_| shape)?;
+        for (name, entry) in all {
+            self.listeners.push(ListenerEntry { name, ..entry.try_into().map_err(|_| shape)? });
+        }
+        Ok(())
+    }
+
+    fn read_handlers(&mut self, table: toml::Value) -> Result<(), String> {
+        let shape =
+            r#"give each key in quotes, with a list of names: "record.created" = ["index"]"#;
+        let all: BTreeMap<String, Vec<String>> = table.try_into().map_err(|_| shape)?;
+        for (key, names) in all {
+            check_pattern(&key).map_err(|error| error.to_string())?;
+            self.handlers.extend(names.into_iter().map(|name| (key.clone(), name)));
         }
         Ok(())
     }

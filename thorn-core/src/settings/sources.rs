@@ -53,16 +53,7 @@ impl Settings {
         let mut settings = Self::default();
         for (key, value) in table {
             let name = key.get_ref();
-            let text =
-                flatten(&value).ok_or_else(|| "it takes a value or a list, not a table".to_owned());
-            let applied = match text {
-                _ if Declared::NAMES.contains(&name.as_str()) => {
-                    settings.declared.read(name, value)
-                }
-                Err(reason) if Self::NAMES.contains(&name.as_str()) => Err(reason),
-                text => settings.apply(name, &text.unwrap_or_default(), str::to_owned),
-            };
-            applied.map_err(|reason| {
+            settings.apply_toml(name, value).map_err(|reason| {
                 Error::setting(format!("{}: {name}", place(key.span().start)), reason)
             })?;
         }
@@ -97,19 +88,22 @@ impl Settings {
         Ok(self)
     }
 
+    /// Takes in one top-level key of the file, which is a setting or one of the declared tables.
+    fn apply_toml(&mut self, name: &str, value: toml::Value) -> Result<(), String> {
+        if Declared::NAMES.contains(&name) {
+            return self.declared.read(name, value);
+        }
+        if !Self::NAMES.contains(&name) {
+            return Err(unknown_setting(name, str::to_owned));
+        }
+        let text = flatten(&value).ok_or("it takes a value or a list, not a table")?;
+        self.apply(name, &text, str::to_owned)
+    }
+
+    /// Sets and checks one setting. `spell` writes a name as the user would, for a suggestion.
     fn apply(&mut self, name: &str, value: &str, spell: fn(&str) -> String) -> Result<(), String> {
-        self.assign(name, value.trim()).ok_or_else(|| {
-            match nearest(
-                name,
-                Self::NAMES
-                    .iter()
-                    .copied()
-                    .chain(Declared::NAMES.into_iter().filter(|table| *table != name)),
-            ) {
-                Some(known) => format!("there is no such setting; did you mean {}?", spell(known)),
-                None => "there is no such setting; remove it".to_owned(),
-            }
-        })??;
+        let parsed = self.assign(name, value.trim()).ok_or_else(|| unknown_setting(name, spell))?;
+        parsed?;
         match self.fault() {
             Some((faulty, reason)) if faulty == name => Err(reason.to_owned()),
             _ => Ok(()),
@@ -117,7 +111,16 @@ impl Settings {
     }
 }
 
-/// Variables that are not settings. Kubernetes sets all but the first for services called `thorn…`.
+fn unknown_setting(name: &str, spell: fn(&str) -> String) -> String {
+    let tables = Declared::NAMES.into_iter().filter(|table| *table != name);
+    match nearest(name, Settings::NAMES.iter().copied().chain(tables)) {
+        Some(known) => format!("there is no such setting; did you mean {}?", spell(known)),
+        None => "there is no such setting; remove it".to_owned(),
+    }
+}
+
+/// Whether `THORN_` and `name` is a variable that is not a setting: `THORN_CONFIG`, or one of those
+/// that Kubernetes sets for a service whose name starts with `thorn`.
 fn is_foreign(name: &str, value: &str) -> bool {
     name == "CONFIG"
         || name.split('_').any(|word| word == "SERVICE")
