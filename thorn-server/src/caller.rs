@@ -66,16 +66,28 @@ impl Caller {
         Self { tenant: Some(tenant.to_string()), ..self }
     }
 
+    /// A query for the subscriptions that the caller may see.
     pub(crate) fn subscriptions(&self) -> SubscriptionQuery {
-        let query = self.tenant.iter().fold(SubscriptionQuery::new(), SubscriptionQuery::tenant);
-        self.owner.iter().fold(query, SubscriptionQuery::owner)
+        let mut query = SubscriptionQuery::new();
+        if let Some(tenant) = &self.tenant {
+            query = query.tenant(tenant);
+        }
+        if let Some(owner) = &self.owner {
+            query = query.owner(owner);
+        }
+        query
     }
 
+    /// A query for the deliveries that the caller may see.
     pub(crate) fn deliveries(&self) -> DeliveryQuery {
-        self.owner.iter().fold(
-            self.tenant.iter().fold(DeliveryQuery::new(), DeliveryQuery::tenant),
-            DeliveryQuery::owner,
-        )
+        let mut query = DeliveryQuery::new();
+        if let Some(tenant) = &self.tenant {
+            query = query.tenant(tenant);
+        }
+        if let Some(owner) = &self.owner {
+            query = query.owner(owner);
+        }
+        query
     }
 
     pub(crate) fn statistics_scope(&self) -> StatisticsScope {

@@ -6,7 +6,7 @@ use std::fmt;
 use serde_json::Value;
 use serde_json::value::RawValue;
 use thorn_core::internal::{NewEvent, nearest, parse_time};
-use thorn_core::{Error, Event};
+use thorn_core::{Context, Error, Event};
 use thorn_diesel::Thorn;
 
 const FIELDS: [&str; 13] = [
@@ -25,7 +25,7 @@ const FIELDS: [&str; 13] = [
     "delete_subscriptions_matching_subject",
 ];
 
-/// The attributes and extensions of a CloudEvent that Thorn has a field for. It ignores the others.
+/// The attributes and extensions of a CloudEvent, each with Thorn's field for it. Others are ignored.
 const CLOUD_EVENT: [(&str, &str); 10] = [
     ("type", "event"),
     ("id", "idempotency_key"),
@@ -41,18 +41,27 @@ const CLOUD_EVENT: [(&str, &str); 10] = [
 
 /// What is wrong with an event, and in which field if that is known.
 #[derive(Debug)]
-pub struct InvalidEvent(pub Option<String>, pub String);
+pub struct InvalidEvent {
+    pub(crate) field: Option<String>,
+    pub(crate) reason: String,
+}
 
 impl InvalidEvent {
     fn new(field: &str, reason: impl fmt::Display) -> Self {
-        Self(Some(field.chars().take(80).collect()), reason.to_string())
+        Self { field: Some(field.chars().take(80).collect()), reason: reason.to_string() }
+    }
+
+    fn without_field(reason: impl fmt::Display) -> Self {
+        Self { field: None, reason: reason.to_string() }
     }
 }
 
 impl fmt::Display for InvalidEvent {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.iter().try_for_each(|field| write!(f, "invalid {}: ", field.escape_debug()))?;
-        f.write_str(&self.1)
+        if let Some(field) = &self.field {
+            write!(f, "invalid {}: ", field.escape_debug())?;
+        }
+        f.write_str(&self.reason)
     }
 }
 
@@ -67,7 +76,7 @@ impl From<Error> for InvalidEvent {
             Error::Event { reason, .. } => reason
                 .downcast::<Error>()
                 .map_or_else(|other| Self::new("data", other), |inner| (*inner).into()),
-            other => Self(None, other.to_string()),
+            other => Self::without_field(other),
         }
     }
 }
@@ -80,24 +89,10 @@ pub struct EventInput(BTreeMap<String, Box<RawValue>>);
 impl EventInput {
     /// Reads an object with Thorn's fields, or a CloudEvent in structured mode.
     pub fn parse(json: &[u8]) -> Result<Self, InvalidEvent> {
-        let text = str::from_utf8(json).map_err(|_| {
-            InvalidEvent(None, "the text is not UTF-8; save it as UTF-8".to_owned())
-        })?;
-        let fields = serde_json::from_str(text.trim_start_matches('\u{feff}')).map_err(
-            |error| match error.is_data() {
-                true => InvalidEvent(
-                    None,
-                    r#"expected an object, as in {"event": "user.created", "data": {}}"#.to_owned(),
-                ),
-                false => InvalidEvent(
-                    None,
-                    format!(
-                        "invalid JSON: {}",
-                        error.to_string().replace("line 1 column", "column")
-                    ),
-                ),
-            },
-        )?;
+        let text = str::from_utf8(json)
+            .map_err(|_| InvalidEvent::without_field("the text is not UTF-8; save it as UTF-8"))?;
+        let fields =
+            serde_json::from_str(text.trim_start_matches('\u{feff}')).map_err(not_an_object)?;
         let input = Self(fields);
         if input.0.contains_key("specversion") { input.cloud_event() } else { Ok(input) }
     }
@@ -127,7 +122,8 @@ impl EventInput {
 
     /// Sets a field to a string.
     pub fn set(&mut self, field: &str, text: &str) {
-        self.0.extend(serde_json::value::to_raw_value(text).map(|value| (field.to_owned(), value)));
+        let value = serde_json::value::to_raw_value(text).expect("a string is valid JSON");
+        self.0.insert(field.to_owned(), value);
     }
 
     /// Sets the payload from JSON text.
@@ -140,7 +136,7 @@ impl EventInput {
         Ok(())
     }
 
-    /// A number counts as its digits, so that the sender `42` is the owner `"42"`.
+    /// A field as text. A number counts as its digits, so that the sender `42` is the owner `"42"`.
     pub fn text(&self, field: &str) -> Result<Option<String>, InvalidEvent> {
         match self.0.get(field).map(|raw| (serde_json::from_str(raw.get()), raw)) {
             None | Some((Ok(Value::Null), _)) => Ok(None),
@@ -150,6 +146,7 @@ impl EventInput {
         }
     }
 
+    /// A field that is true or false, and false if it is null or missing.
     fn flag(&self, field: &str) -> Result<bool, InvalidEvent> {
         let flag = self
             .0
@@ -163,25 +160,32 @@ impl EventInput {
     }
 
     /// Checks the event, and makes its outbox row. With no `data`, its payload is `{}`.
-    pub fn prepare(
-        &self,
-        thorn: &Thorn,
-        context: thorn_core::Context,
-    ) -> Result<NewEvent, InvalidEvent> {
-        if let Some(unknown) = self.0.keys().find(|field| !FIELDS.contains(&field.as_str())) {
-            let hint = nearest(unknown, FIELDS)
-                .map_or("put it inside `data`".to_owned(), |known| {
-                    format!("did you mean {known}?")
-                });
-            return Err(InvalidEvent::new(unknown, format!("there is no such field; {hint}")));
-        }
-        let mut event = Event::new(
-            self.text("event")?
-                .ok_or_else(|| InvalidEvent::new("event", "This field is required."))?,
-        )
-        .context(context);
-        type Setter = fn(Event, String) -> Event;
-        let texts: [(&str, Setter); 7] = [
+    pub fn prepare(&self, thorn: &Thorn, context: Context) -> Result<NewEvent, InvalidEvent> {
+        self.refuse_unknown_fields()?;
+        let event = self.to_event()?.context(context);
+        let prepared = match self.0.get("data") {
+            Some(data) => thorn.prepare(&event, data),
+            None => thorn.prepare(&event, &serde_json::Map::new()),
+        };
+        Ok(prepared?)
+    }
+
+    fn refuse_unknown_fields(&self) -> Result<(), InvalidEvent> {
+        let Some(unknown) = self.0.keys().find(|field| !FIELDS.contains(&field.as_str())) else {
+            return Ok(());
+        };
+        let hint = match nearest(unknown, FIELDS) {
+            Some(known) => format!("did you mean {known}?"),
+            None => "put it inside `data`".to_owned(),
+        };
+        Err(InvalidEvent::new(unknown, format!("there is no such field; {hint}")))
+    }
+
+    /// The event that the fields other than `data` describe.
+    fn to_event(&self) -> Result<Event, InvalidEvent> {
+        type SetText = fn(Event, String) -> Event;
+        type SetFlag = fn(Event) -> Event;
+        let texts: [(&str, SetText); 7] = [
             ("subject", Event::subject),
             ("series", Event::series),
             ("sender", Event::sender),
@@ -190,24 +194,42 @@ impl EventInput {
             ("source", Event::source),
             ("idempotency_key", Event::idempotency_key),
         ];
+        let flags: [(&str, SetFlag); 3] = [
+            ("public", Event::public),
+            ("end_series", Event::end_series),
+            ("delete_subscriptions_matching_subject", Event::delete_subscriptions_matching_subject),
+        ];
+
+        let name = self
+            .text("event")?
+            .ok_or_else(|| InvalidEvent::new("event", "This field is required."))?;
+        let mut event = Event::new(name);
         for (field, set) in texts {
-            event = self.text(field)?.into_iter().fold(event, set);
+            if let Some(text) = self.text(field)? {
+                event = set(event, text);
+            }
         }
-        let flags =
-            [Event::public, Event::end_series, Event::delete_subscriptions_matching_subject];
-        for (field, set) in
-            ["public", "end_series", "delete_subscriptions_matching_subject"].into_iter().zip(flags)
-        {
-            event = if self.flag(field)? { set(event) } else { event };
+        for (field, set) in flags {
+            if self.flag(field)? {
+                event = set(event);
+            }
         }
-        if let Some(time) = self.text("timestamp")? {
-            event = event.timestamp(
-                parse_time(&time).map_err(|reason| InvalidEvent::new("timestamp", reason))?,
-            );
+        if let Some(text) = self.text("timestamp")? {
+            let time =
+                parse_time(&text).map_err(|reason| InvalidEvent::new("timestamp", reason))?;
+            event = event.timestamp(time);
         }
-        Ok(match self.0.get("data") {
-            Some(data) => thorn.prepare(&event, data),
-            None => thorn.prepare(&event, &serde_json::Map::new()),
-        }?)
+        Ok(event)
     }
+}
+
+fn not_an_object(error: serde_json::Error) -> InvalidEvent {
+    if error.is_data() {
+        return InvalidEvent::without_field(
+            r#"expected an object, as in {"event": "user.created", "data": {}}"#,
+        );
+    }
+    // An event in a file is one line, and the caller names which.
+    let message = error.to_string().replace("line 1 column", "column");
+    InvalidEvent::without_field(format!("invalid JSON: {message}"))
 }

@@ -108,20 +108,21 @@ impl Tokens {
     }
 }
 
+/// The token in the `Authorization` header.
+fn presented_token(request: &Parts) -> Option<&str> {
+    let (scheme, token) = request.headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    // Clients of Python Thorn have Django REST framework's scheme, `Token`.
+    let is_known = ["bearer", "token"].iter().any(|known| scheme.eq_ignore_ascii_case(known));
+    is_known.then_some(token.trim())
+}
+
 impl Authenticate for Tokens {
     async fn authenticate(&self, request: &Parts) -> Result<Option<Caller>, BoxError> {
-        let header = request
-            .headers
-            .get(AUTHORIZATION)
-            .and_then(|value| value.to_str().ok()?.split_once(' '));
-        // Clients of Python Thorn have Django REST framework's scheme, `Token`.
-        let Some((_, token)) = header.filter(|(scheme, _)| {
-            ["bearer", "token"].iter().any(|known| scheme.eq_ignore_ascii_case(known))
-        }) else {
+        let Some(token) = presented_token(request) else {
             return Ok(None);
         };
         // Digests are compared, so the time taken says nothing about the token.
-        let hashed = digest(token.trim());
+        let hashed = digest(token);
         if self.operator.as_ref().is_some_and(|operator| {
             !operator.expose().is_empty() && digest(operator.expose()) == hashed
         }) {

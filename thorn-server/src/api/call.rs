@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Json;
-use axum::body::Bytes;
+use axum::body::{Body, Bytes};
 use axum::extract::{OriginalUri, Request};
 use axum::http::StatusCode;
 use axum::http::header::LINK;
@@ -19,7 +19,7 @@ use tokio::sync::Mutex;
 use url::form_urlencoded;
 use uuid::Uuid;
 
-use super::{ApiError, Operation};
+use super::{ApiError, Content, Operation};
 use crate::caller::{Authenticate, Caller};
 
 /// The most bytes in a body. An event's may have its payload on top.
@@ -54,39 +54,13 @@ impl Call {
         if !request.method.is_safe() && is_cross_site(&request) {
             return Err(ApiError::forbidden("A page on another site may not make this request."));
         }
-        let mut query: BTreeMap<_, _> =
-            form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes())
-                .into_owned()
-                .collect();
-        // `format=json` is how clients of Django REST framework ask for what they get anyway.
-        query.retain(|name, value| !value.is_empty() && name != "format");
-        if let Some(name) = query.keys().find(|name| !operation.query.contains(&name.as_str())) {
-            return Err(ApiError::field(
-                name,
-                format!(
-                    "there is no such parameter; this route has [{}]",
-                    operation.query.join(", ")
-                ),
-            ));
-        }
-        if let Some((name, _)) = query.iter().find(|(_, value)| value.contains('\0')) {
-            return Err(ApiError::field(name, "it contains a NUL character"));
-        }
-        let limit = if operation.request == "Event" {
+        let query = read_query(&request, operation)?;
+        let limit = if operation.request == Content::Json("Event") {
             thorn.admin().settings().payload_limit().saturating_add(MAX_BODY)
         } else {
             MAX_BODY
         };
-        let body = tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(body, limit)).await;
-        let body = body.map_err(|_| {
-            ApiError::new(StatusCode::REQUEST_TIMEOUT, "The body took too long to arrive.")
-        })?;
-        let body = body.map_err(|_| {
-            ApiError::new(
-                StatusCode::PAYLOAD_TOO_LARGE,
-                format!("The body may have at most {limit} bytes."),
-            )
-        })?;
+        let body = read_body(body, limit).await?;
         Ok(Self { thorn, caller, request, body, create_lock, query })
     }
 
@@ -105,10 +79,12 @@ impl Call {
             .ok_or_else(ApiError::not_found)
     }
 
+    /// A query parameter.
     pub fn text(&self, name: &str) -> Option<String> {
         self.query.get(name).cloned()
     }
 
+    /// A query parameter, parsed. `what` describes a good value, for the error.
     pub fn parameter<T: FromStr>(&self, name: &str, what: &str) -> Result<Option<T>, ApiError> {
         self.query
             .get(name)
@@ -119,9 +95,11 @@ impl Call {
 
     pub fn limit(&self) -> Result<usize, ApiError> {
         let what = format!("a number from 1 to {MAX_PAGE_SIZE}");
-        Some(self.parameter("limit", &what)?.unwrap_or(DEFAULT_PAGE_SIZE))
-            .filter(|limit| (1..=MAX_PAGE_SIZE).contains(limit))
-            .ok_or_else(|| ApiError::field("limit", format!("give {what}")))
+        let limit = self.parameter("limit", &what)?.unwrap_or(DEFAULT_PAGE_SIZE);
+        if !(1..=MAX_PAGE_SIZE).contains(&limit) {
+            return Err(ApiError::field("limit", format!("give {what}")));
+        }
+        Ok(limit)
     }
 
     /// The caller within the tenant and owner of the query. `None` if those are someone else's.
@@ -139,7 +117,8 @@ impl Call {
             ));
         }
         let body = self.body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.body).trim_ascii();
-        // curl calls every body a form unless it is told otherwise.
+        // curl labels every body as a form unless it is told otherwise, so one that starts with a brace
+        // is read as JSON whatever its label.
         if body.is_empty()
             || (content_type.starts_with("application/x-www-form-urlencoded")
                 && !body.starts_with(b"{"))
@@ -148,9 +127,12 @@ impl Call {
                 .map(|(name, value)| (name.into_owned(), value.into()))
                 .collect());
         }
-        serde_json::from_slice(body).map_err(|error| match error.is_data() {
-            true => ApiError::body("expected a JSON object"),
-            false => ApiError::body(format!("invalid JSON: {error}")),
+        serde_json::from_slice(body).map_err(|error| {
+            if error.is_data() {
+                ApiError::body("expected a JSON object")
+            } else {
+                ApiError::body(format!("invalid JSON: {error}"))
+            }
         })
     }
 
@@ -169,7 +151,10 @@ impl Call {
         format!("{scheme}://{}{proxied}{mounted}{path}", host(&self.request).unwrap_or("localhost"))
     }
 
-    /// `items` has one more than the page if there is a next page, which `cursor` then starts.
+    /// Responds with the first `limit` of `items`, each given with its id.
+    ///
+    /// The caller fetches one item more than that. If it is there, a `Link` header points to the next
+    /// page, with the last id of this one in the query parameter called `cursor`.
     pub fn page<T: Serialize>(
         &self,
         mut items: Vec<(Uuid, T)>,
@@ -186,6 +171,42 @@ impl Call {
         items.truncate(limit);
         (next, Json(Vec::from_iter(items.into_iter().map(|(_, item)| item)))).into_response()
     }
+}
+
+/// The query parameters that have a value. One that the operation does not take is an error.
+fn read_query(
+    request: &Parts,
+    operation: &Operation,
+) -> Result<BTreeMap<String, String>, ApiError> {
+    let mut query: BTreeMap<_, _> =
+        form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes())
+            .into_owned()
+            .collect();
+    // `format=json` is how clients of Django REST framework ask for what they get anyway.
+    query.retain(|name, value| !value.is_empty() && name != "format");
+    if let Some(name) = query.keys().find(|name| !operation.query.contains(&name.as_str())) {
+        return Err(ApiError::field(
+            name,
+            format!("there is no such parameter; this route has [{}]", operation.query.join(", ")),
+        ));
+    }
+    if let Some((name, _)) = query.iter().find(|(_, value)| value.contains('\0')) {
+        return Err(ApiError::field(name, "it contains a NUL character"));
+    }
+    Ok(query)
+}
+
+async fn read_body(body: Body, limit: usize) -> Result<Bytes, ApiError> {
+    let body = tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(body, limit)).await;
+    let body = body.map_err(|_| {
+        ApiError::new(StatusCode::REQUEST_TIMEOUT, "The body took too long to arrive.")
+    })?;
+    body.map_err(|_| {
+        ApiError::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            format!("The body may have at most {limit} bytes."),
+        )
+    })
 }
 
 fn header<'a>(request: &'a Parts, name: &str) -> Option<&'a str> {

@@ -1,10 +1,10 @@
-//! `/deliveries`: the log.
+//! `/deliveries`: reading the delivery log, and replaying from it.
 
 use axum::Json;
 use axum::http::StatusCode;
 use axum::response::IntoResponse;
 use serde_json::json;
-use thorn_core::{Delivery, DeliveryQuery};
+use thorn_core::Delivery;
 use uuid::Uuid;
 
 use super::{ApiError, ApiResult, Call};
@@ -19,32 +19,31 @@ async fn find(call: &Call, id: Uuid) -> Result<Delivery, ApiError> {
 
 pub(super) async fn list(call: Call) -> ApiResult {
     let limit = call.limit()?;
-    let caller = call.narrowed();
-    let mut query = caller.as_ref().unwrap_or(&call.caller).deliveries().limit(limit + 1);
-    query = call
-        .parameter("state", "pending, delivered or failed")?
-        .into_iter()
-        .fold(query, DeliveryQuery::state);
-    query = call
-        .parameter("subscription", "a subscription's id")?
-        .into_iter()
-        .fold(query, DeliveryQuery::subscription);
-    query = call
-        .parameter("event_id", "an event's id")?
-        .into_iter()
-        .fold(query, DeliveryQuery::event_id);
-    query = call.text("event").into_iter().fold(query, DeliveryQuery::event);
-    query = call.text("subject").into_iter().fold(query, DeliveryQuery::subject);
+    // A caller who asks for someone else's deliveries gets an empty list, once the query is checked.
+    let narrowed = call.narrowed();
+    let mut query = narrowed.as_ref().unwrap_or(&call.caller).deliveries().limit(limit + 1);
+    if let Some(state) = call.parameter("state", "pending, delivered or failed")? {
+        query = query.state(state);
+    }
+    if let Some(id) = call.parameter("subscription", "a subscription's id")? {
+        query = query.subscription(id);
+    }
+    if let Some(id) = call.parameter("event_id", "an event's id")? {
+        query = query.event_id(id);
+    }
+    if let Some(name) = call.text("event") {
+        query = query.event(name);
+    }
+    if let Some(subject) = call.text("subject") {
+        query = query.subject(subject);
+    }
     if let Some(before) = call.parameter("before", "a delivery's id")? {
         query = query.before(find(&call, before).await?.id);
     }
     let found =
-        if caller.is_some() { call.thorn.deliveries_async(query).await? } else { Vec::new() };
-    Ok(call.page(
-        found.into_iter().map(|delivery| (delivery.id, delivery)).collect(),
-        limit,
-        "before",
-    ))
+        if narrowed.is_some() { call.thorn.deliveries_async(query).await? } else { Vec::new() };
+    let items = found.into_iter().map(|delivery| (delivery.id, delivery)).collect();
+    Ok(call.page(items, limit, "before"))
 }
 
 pub(super) async fn show(call: Call) -> ApiResult {

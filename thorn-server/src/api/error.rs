@@ -1,4 +1,4 @@
-//! Errors as answers, in the shapes that clients of Python Thorn know.
+//! Errors as responses, in the shapes that clients of Python Thorn know.
 
 use std::collections::BTreeMap;
 
@@ -11,12 +11,15 @@ use thorn_diesel::{Error, ThornError};
 
 use crate::event_input::InvalidEvent;
 
-pub(super) struct ApiError(StatusCode, Value);
+pub(super) struct ApiError {
+    status: StatusCode,
+    body: Value,
+}
 
 impl ApiError {
     /// `{"detail": …}`.
     pub fn new(status: StatusCode, detail: impl ToString) -> Self {
-        Self(status, json!({ "detail": detail.to_string() }))
+        Self { status, body: json!({ "detail": detail.to_string() }) }
     }
 
     /// `{"field": ["message"]}`.
@@ -24,6 +27,7 @@ impl ApiError {
         BTreeMap::from([(field.to_owned(), reason.to_string())]).into()
     }
 
+    /// A fault of the body as a whole.
     pub fn body(reason: impl ToString) -> Self {
         Self::field("non_field_errors", reason)
     }
@@ -49,15 +53,13 @@ impl ApiError {
 
 impl From<BTreeMap<String, String>> for ApiError {
     fn from(faults: BTreeMap<String, String>) -> Self {
-        Self(
-            StatusCode::BAD_REQUEST,
-            faults.into_iter().map(|(field, reason)| (field, json!([reason]))).collect(),
-        )
+        let body = faults.into_iter().map(|(field, reason)| (field, json!([reason]))).collect();
+        Self { status: StatusCode::BAD_REQUEST, body }
     }
 }
 
 impl From<InvalidEvent> for ApiError {
-    fn from(InvalidEvent(field, reason): InvalidEvent) -> Self {
+    fn from(InvalidEvent { field, reason }: InvalidEvent) -> Self {
         match field {
             Some(field) => Self::field(&field, reason),
             None => Self::body(reason),
@@ -92,7 +94,7 @@ impl From<Error> for ApiError {
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let challenge =
-            (self.0 == StatusCode::UNAUTHORIZED).then_some([(WWW_AUTHENTICATE, "Bearer")]);
-        (self.0, challenge, Json(self.1)).into_response()
+            (self.status == StatusCode::UNAUTHORIZED).then_some([(WWW_AUTHENTICATE, "Bearer")]);
+        (self.status, challenge, Json(self.body)).into_response()
     }
 }

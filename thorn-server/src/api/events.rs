@@ -30,11 +30,14 @@ pub(super) async fn publish(call: Call) -> ApiResult {
         .caller
         .narrowed(input.text("tenant")?, None)
         .ok_or_else(|| ApiError::forbidden("An event can be published only in your own tenant."))?;
-    let context = within.tenant.iter().fold(Context::new(), Context::tenant);
-    let event = input.prepare(
-        &call.thorn,
-        call.header("traceparent").into_iter().fold(context, Context::trace_id),
-    )?;
+    let mut context = Context::new();
+    if let Some(tenant) = &within.tenant {
+        context = context.tenant(tenant);
+    }
+    if let Some(trace_id) = call.header("traceparent") {
+        context = context.trace_id(trace_id);
+    }
+    let event = input.prepare(&call.thorn, context)?;
     let id = call.thorn.send_prepared(event).await?;
     Ok((StatusCode::ACCEPTED, Json(json!({ "id": id }))).into_response())
 }

@@ -9,9 +9,10 @@ use axum::http::header::LOCATION;
 use axum::response::IntoResponse;
 use serde_json::{Map, Value, json};
 use thorn_core::internal::{parse_duration, parse_time};
-use thorn_core::{Secret, Subscription, SubscriptionInfo, SubscriptionQuery};
+use thorn_core::{Secret, Subscription, SubscriptionInfo};
 
 use super::{ApiError, ApiResult, Call};
+use crate::caller::Caller;
 
 /// A client may send back what it has read. These fields are then ignored.
 const READ_ONLY: [&str; 8] = [
@@ -27,22 +28,19 @@ const READ_ONLY: [&str; 8] = [
 
 const DEFAULT_OVERLAP: Duration = Duration::from_secs(86_400);
 
-/// With the field names of Python Thorn beside ours.
-fn to_json(call: &Call, info: &SubscriptionInfo, secrets: bool) -> Value {
+/// A subscription without its secrets, and with the field names that clients of Python Thorn know.
+fn to_json(call: &Call, info: &SubscriptionInfo) -> Value {
     let mut shown = json!(info);
     if let Some(fields) = shown.as_object_mut() {
         for (ours, theirs) in
             [("pattern", "event"), ("digest", "hmac_digest"), ("headers", "header_names")]
         {
-            fields.remove(ours).map(|value| fields.insert(theirs.to_owned(), value));
+            if let Some(value) = fields.remove(ours) {
+                fields.insert(theirs.to_owned(), value);
+            }
         }
     }
-    if secrets {
-        shown["hmac_secret"] = info.secret.expose().into();
-        info.targets.iter().enumerate().for_each(|(index, target)| {
-            shown["targets"][index]["url"] = target.address.expose().into()
-        });
-    }
+    // Python Thorn's `user` is a number, so an owner that is one is shown as one.
     let number = info
         .owner
         .as_ref()
@@ -54,6 +52,18 @@ fn to_json(call: &Call, info: &SubscriptionInfo, secrets: bool) -> Value {
     shown
 }
 
+/// Like [`to_json`], with the signing secret and the whole URL of each target.
+fn to_json_with_secrets(call: &Call, info: &SubscriptionInfo) -> Value {
+    let mut shown = to_json(call, info);
+    shown["hmac_secret"] = info.secret.expose().into();
+    for (index, target) in info.targets.iter().enumerate() {
+        shown["targets"][index]["url"] = target.address.expose().into();
+    }
+    shown["url"] = shown["targets"][0]["url"].clone();
+    shown
+}
+
+/// The subscription that the path names, if the caller may see it.
 async fn find(call: &Call) -> Result<SubscriptionInfo, ApiError> {
     call.thorn
         .subscriptions_async(call.caller.subscriptions().id(call.id()?))
@@ -63,7 +73,7 @@ async fn find(call: &Call) -> Result<SubscriptionInfo, ApiError> {
 }
 
 fn respond_with(call: &Call, info: &SubscriptionInfo) -> ApiResult {
-    Ok(Json(to_json(call, info, true)).into_response())
+    Ok(Json(to_json_with_secrets(call, info)).into_response())
 }
 
 fn writable_fields(call: &Call) -> Result<Map<String, Value>, ApiError> {
@@ -72,6 +82,7 @@ fn writable_fields(call: &Call) -> Result<Map<String, Value>, ApiError> {
     Ok(fields)
 }
 
+/// A field as text, whatever its JSON type. `None` if it is null or missing.
 fn field_text(fields: &Map<String, Value>, name: &str) -> Option<String> {
     fields
         .get(name)
@@ -84,69 +95,67 @@ pub(super) async fn list(call: Call) -> ApiResult {
     let after = call.parameter("after", "a subscription's id")?;
     let mut found = Vec::new();
     if let Some(caller) = call.narrowed() {
-        let query = call
-            .text("name")
-            .into_iter()
-            .fold(caller.subscriptions().limit(limit + 1), SubscriptionQuery::name);
-        found = call
-            .thorn
-            .subscriptions_async(after.into_iter().fold(query, SubscriptionQuery::after))
-            .await?;
+        let mut query = caller.subscriptions().limit(limit + 1);
+        if let Some(name) = call.text("name") {
+            query = query.name(name);
+        }
+        if let Some(after) = after {
+            query = query.after(after);
+        }
+        found = call.thorn.subscriptions_async(query).await?;
     }
-    Ok(call.page(
-        found.iter().map(|info| (info.id, to_json(&call, info, false))).collect(),
-        limit,
-        "after",
-    ))
+    let items = found.iter().map(|info| (info.id, to_json(&call, info))).collect();
+    Ok(call.page(items, limit, "after"))
 }
 
 pub(super) async fn create(call: Call) -> ApiResult {
     let fields = writable_fields(&call)?;
     let name = field_text(&fields, "name");
     let scope = call.caller.narrowed(field_text(&fields, "tenant"), field_text(&fields, "owner"));
-    let subscription = Subscription::from_fields(fields)?;
-    let scope = scope.ok_or_else(|| {
+    let mut subscription = Subscription::from_fields(fields)?;
+    let mut scope = scope.ok_or_else(|| {
         ApiError::forbidden("A subscription can be made only for your own tenant and owner.")
     })?;
-    let tenant = scope.tenant.as_deref().unwrap_or("default");
-    let subscription = scope
-        .owner
-        .iter()
-        .fold(subscription.tenant(tenant), Subscription::owner)
-        .creator(call.caller.owner.as_deref().unwrap_or("operator"));
-
-    // Resolving its name can take long, so that is done before the lock.
-    let checked = call.thorn.admin().check_subscription(subscription).await?;
-    let _locked = call.create_lock.lock().await;
-    let siblings = scope.clone().tenant(tenant).subscriptions();
-    if let Some(name) = name
-        && call
-            .thorn
-            .subscriptions_async(siblings.clone().name(&name))
-            .await?
-            .iter()
-            .any(|other| other.owner == scope.owner)
-    {
-        return Err(ApiError::field(
-            "name",
-            format!("another subscription is called {name:?}; choose another"),
-        ));
+    let tenant = scope.tenant.get_or_insert_with(|| "default".to_owned());
+    subscription =
+        subscription.tenant(tenant).creator(call.caller.owner.as_deref().unwrap_or("operator"));
+    if let Some(owner) = &scope.owner {
+        subscription = subscription.owner(owner);
     }
+
+    // Resolving the host names of its targets can take long, so that is done before the lock.
+    let admin = call.thorn.admin();
+    let checked = admin.check_subscription(subscription).await?;
+    let _locked = call.create_lock.lock().await;
+    if let Some(name) = name {
+        refuse_taken_name(&call, &scope, &name).await?;
+    }
+    refuse_beyond_limit(&call, &scope).await?;
+    let info = admin.store_subscription(checked).await?;
+    let location = [(LOCATION, call.url(&format!("/hooks/{}/", info.id)))];
+    Ok((StatusCode::CREATED, location, Json(to_json_with_secrets(&call, &info))).into_response())
+}
+
+/// Subscribing under a name that is taken would update that subscription, which a `POST` must not.
+async fn refuse_taken_name(call: &Call, scope: &Caller, name: &str) -> Result<(), ApiError> {
+    let namesakes = call.thorn.subscriptions_async(scope.subscriptions().name(name)).await?;
+    if namesakes.iter().any(|other| other.owner == scope.owner) {
+        let reason = format!("another subscription is called {name:?}; choose another");
+        return Err(ApiError::field("name", reason));
+    }
+    Ok(())
+}
+
+/// An owner may have only so many subscriptions. Those with no owner are not limited.
+async fn refuse_beyond_limit(call: &Call, scope: &Caller) -> Result<(), ApiError> {
     let limit = call.thorn.admin().settings().subscription_limit();
     if scope.owner.is_some()
-        && call.thorn.subscriptions_async(siblings.limit(limit)).await?.len() >= limit
+        && call.thorn.subscriptions_async(scope.subscriptions().limit(limit)).await?.len() >= limit
     {
-        return Err(ApiError::body(format!(
-            "an owner can have at most {limit} subscriptions; delete one first"
-        )));
+        let reason = format!("an owner can have at most {limit} subscriptions; delete one first");
+        return Err(ApiError::body(reason));
     }
-    let info = call.thorn.admin().store_subscription(checked).await?;
-    Ok((
-        StatusCode::CREATED,
-        [(LOCATION, call.url(&format!("/hooks/{}/", info.id)))],
-        Json(to_json(&call, &info, true)),
-    )
-        .into_response())
+    Ok(())
 }
 
 pub(super) async fn show(call: Call) -> ApiResult {
@@ -177,7 +186,8 @@ async fn edit(call: &Call, read: ReadFields) -> ApiResult {
     {
         fields.remove("url");
     }
-    respond_with(call, &call.thorn.update_subscription_async(stored.id, read(fields)?).await?)
+    let updated = call.thorn.update_subscription_async(stored.id, read(fields)?).await?;
+    respond_with(call, &updated)
 }
 
 pub(super) async fn put(call: Call) -> ApiResult {
@@ -243,13 +253,8 @@ pub(super) async fn rotate(call: Call) -> ApiResult {
         Secret::generate
     };
     let secret = secret.map_or_else(generate, Secret::from);
-    respond_with(
-        &call,
-        &call
-            .thorn
-            .rotate_secret_async(stored.id, secret, overlap.unwrap_or(DEFAULT_OVERLAP))
-            .await?,
-    )
+    let overlap = overlap.unwrap_or(DEFAULT_OVERLAP);
+    respond_with(&call, &call.thorn.rotate_secret_async(stored.id, secret, overlap).await?)
 }
 
 pub(super) async fn replay(call: Call) -> ApiResult {

@@ -20,11 +20,22 @@ use futures_util::future::BoxFuture;
 use thorn_diesel::Thorn;
 use tracing::Instrument;
 
+use self::Content::{Empty, Json, List, Text};
 use self::call::Call;
 use self::error::ApiError;
 use crate::caller::Authenticate;
 
 type ApiResult = Result<Response, ApiError>;
+
+/// What a body holds. The names are those of the schemas in `schemas.json`.
+#[derive(Clone, Copy, PartialEq)]
+enum Content {
+    Empty,
+    Text,
+    Json(&'static str),
+    /// A JSON array.
+    List(&'static str),
+}
 
 /// Something that an authenticated caller can do.
 struct Operation {
@@ -33,14 +44,14 @@ struct Operation {
     summary: &'static str,
     /// The names of its query parameters.
     query: &'static [&'static str],
-    /// The schemas of its request and its answer, or nothing. `[]` after a name makes it a list.
-    request: &'static str,
-    response: (u16, &'static str),
+    request: Content,
+    /// The status and the body of a success.
+    response: (u16, Content),
     run: fn(Call) -> BoxFuture<'static, ApiResult>,
 }
 
 macro_rules! operations {
-    ($($method:ident $path:literal $([$($query:ident),*])? ($request:literal) -> $status:literal $response:literal, $run:path, $summary:literal;)*) => {
+    ($($method:ident $path:literal $([$($query:ident),*])? ($request:expr) -> $status:literal $response:expr, $run:path, $summary:literal;)*) => {
         static OPERATIONS: &[Operation] = &[$(Operation {
             method: Method::$method,
             path: $path,
@@ -54,27 +65,27 @@ macro_rules! operations {
 }
 
 operations! {
-    GET "/hooks/" [tenant, owner, name, after, limit] ("") -> 200 "Subscription[]", hooks::list, "List subscriptions, oldest first, without their secrets";
-    POST "/hooks/" ("NewSubscription") -> 201 "Subscription", hooks::create, "Subscribe, or update the subscription with the same event and URL";
-    GET "/hooks/{id}/" ("") -> 200 "Subscription", hooks::show, "Show a subscription, with its secret";
-    PUT "/hooks/{id}/" ("NewSubscription") -> 200 "Subscription", hooks::put, "Change a subscription, giving at least its event and URL";
-    PATCH "/hooks/{id}/" ("SubscriptionChanges") -> 200 "Subscription", hooks::patch, "Change some fields of a subscription";
-    DELETE "/hooks/{id}/" ("") -> 204 "", hooks::delete, "Delete a subscription, with its backlog";
-    POST "/hooks/{id}/enable" ("") -> 200 "Subscription", hooks::enable, "Let a subscription get new events, and revive its disabled targets";
-    POST "/hooks/{id}/disable" ("") -> 200 "Subscription", hooks::disable, "Stop a subscription from getting new events";
-    POST "/hooks/{id}/pause" ("") -> 200 "Subscription", hooks::pause, "Collect a subscription's deliveries without attempting them";
-    POST "/hooks/{id}/resume" ("") -> 200 "Subscription", hooks::resume, "Attempt what a paused subscription has collected";
-    POST "/hooks/{id}/test" ("") -> 202 "Stored", hooks::test, "Send the event thorn.test to this subscription alone";
-    POST "/hooks/{id}/rotate-secret" ("Rotation") -> 200 "Subscription", hooks::rotate, "Replace the secret; the old one also signs during the overlap";
-    POST "/hooks/{id}/replay" ("Replay") -> 202 "Replayed", hooks::replay, "Replay a subscription's failed deliveries, and make its retries due now";
-    GET "/deliveries" [state, subscription, event, event_id, subject, tenant, owner, before, limit] ("") -> 200 "Delivery[]", deliveries::list, "List deliveries, newest first";
-    GET "/deliveries/{id}" ("") -> 200 "Delivery", deliveries::show, "Show a delivery, with its request and attempts";
-    POST "/deliveries/{id}/replay" ("") -> 202 "Replayed", deliveries::replay, "Make a finished delivery pending again, or its next retry due now";
-    GET "/event-types" ("") -> 200 "EventType[]", events::types, "List the events that the application declares";
-    POST "/events" ("Event") -> 202 "Stored", events::publish, "Publish an event or a CloudEvent; for the operator and services";
-    GET "/me" ("") -> 200 "Caller", status::me, "Say who the caller is";
-    GET "/stats" [period] ("") -> 200 "Stats", status::stats, "Count the backlog, and the deliveries that ended over time";
-    GET "/metrics" ("") -> 200 "text", status::metrics, "Give metrics for Prometheus; for the operator";
+    GET "/hooks/" [tenant, owner, name, after, limit] (Empty) -> 200 List("Subscription"), hooks::list, "List subscriptions, oldest first, without their secrets";
+    POST "/hooks/" (Json("NewSubscription")) -> 201 Json("Subscription"), hooks::create, "Subscribe, or update the subscription with the same event and URL";
+    GET "/hooks/{id}/" (Empty) -> 200 Json("Subscription"), hooks::show, "Show a subscription, with its secret";
+    PUT "/hooks/{id}/" (Json("NewSubscription")) -> 200 Json("Subscription"), hooks::put, "Change a subscription, giving at least its event and URL";
+    PATCH "/hooks/{id}/" (Json("SubscriptionChanges")) -> 200 Json("Subscription"), hooks::patch, "Change some fields of a subscription";
+    DELETE "/hooks/{id}/" (Empty) -> 204 Empty, hooks::delete, "Delete a subscription, with its backlog";
+    POST "/hooks/{id}/enable" (Empty) -> 200 Json("Subscription"), hooks::enable, "Let a subscription get new events, and revive its disabled targets";
+    POST "/hooks/{id}/disable" (Empty) -> 200 Json("Subscription"), hooks::disable, "Stop a subscription from getting new events";
+    POST "/hooks/{id}/pause" (Empty) -> 200 Json("Subscription"), hooks::pause, "Collect a subscription's deliveries without attempting them";
+    POST "/hooks/{id}/resume" (Empty) -> 200 Json("Subscription"), hooks::resume, "Attempt what a paused subscription has collected";
+    POST "/hooks/{id}/test" (Empty) -> 202 Json("Stored"), hooks::test, "Send the event thorn.test to this subscription alone";
+    POST "/hooks/{id}/rotate-secret" (Json("Rotation")) -> 200 Json("Subscription"), hooks::rotate, "Replace the secret; the old one also signs during the overlap";
+    POST "/hooks/{id}/replay" (Json("Replay")) -> 202 Json("Replayed"), hooks::replay, "Replay a subscription's failed deliveries, and make its retries due now";
+    GET "/deliveries" [state, subscription, event, event_id, subject, tenant, owner, before, limit] (Empty) -> 200 List("Delivery"), deliveries::list, "List deliveries, newest first";
+    GET "/deliveries/{id}" (Empty) -> 200 Json("Delivery"), deliveries::show, "Show a delivery, with its request and attempts";
+    POST "/deliveries/{id}/replay" (Empty) -> 202 Json("Replayed"), deliveries::replay, "Make a finished delivery pending again, or its next retry due now";
+    GET "/event-types" (Empty) -> 200 List("EventType"), events::types, "List the events that the application declares";
+    POST "/events" (Json("Event")) -> 202 Json("Stored"), events::publish, "Publish an event or a CloudEvent; for the operator and services";
+    GET "/me" (Empty) -> 200 Json("Caller"), status::me, "Say who the caller is";
+    GET "/stats" [period] (Empty) -> 200 Json("Stats"), status::stats, "Count the backlog, and the deliveries that ended over time";
+    GET "/metrics" (Empty) -> 200 Text, status::metrics, "Give metrics for Prometheus; for the operator";
 }
 
 /// The REST API, with its console at `/` and its OpenAPI document at `/openapi.json`.
@@ -121,6 +132,7 @@ pub fn router(thorn: Thorn, authenticate: impl Authenticate) -> Router {
             operation.method.clone().try_into().expect("the table has only usual methods"),
             handler,
         );
+        // The final slash is optional in every path.
         let path = operation.path.trim_end_matches('/');
         router = router.route(path, route.clone()).route(&format!("{path}/"), route);
     }

@@ -4,7 +4,7 @@ use axum::Json;
 use serde_json::{Value, json};
 
 use super::call::{DEFAULT_PAGE_SIZE, MAX_PAGE_SIZE};
-use super::{OPERATIONS, Operation};
+use super::{Content, OPERATIONS, Operation};
 
 pub(super) async fn document() -> Json<Value> {
     let mut paths = json!({
@@ -13,8 +13,8 @@ pub(super) async fn document() -> Json<Value> {
             "operationId": "get_healthz",
             "security": [],
             "responses": {
-                "200": response("Healthy.", "Health"),
-                "503": response("Not healthy.", "Health")
+                "200": response("Healthy.", Content::Json("Health")),
+                "503": response("Not healthy.", Content::Json("Health"))
             },
         } },
     });
@@ -45,28 +45,29 @@ pub(super) async fn document() -> Json<Value> {
 }
 
 fn schema(name: &str) -> Value {
-    match name.strip_suffix("[]") {
-        Some(item) => json!({ "type": "array", "items": schema(item) }),
-        None => json!({ "$ref": format!("#/components/schemas/{name}") }),
-    }
+    json!({ "$ref": format!("#/components/schemas/{name}") })
 }
 
-fn response(description: &str, name: &str) -> Value {
-    match name {
-        "" => json!({ "description": description }),
-        "text" => {
-            json!({
-                "description": description,
-                "content": { "text/plain": { "schema": { "type": "string" } } },
-            })
+fn response(description: &str, content: Content) -> Value {
+    let (media_type, schema) = match content {
+        Content::Empty => return json!({ "description": description }),
+        Content::Text => ("text/plain", json!({ "type": "string" })),
+        Content::Json(name) => ("application/json", schema(name)),
+        Content::List(name) => {
+            ("application/json", json!({ "type": "array", "items": schema(name) }))
         }
-        _ => {
-            json!({
-                "description": description,
-                "content": { "application/json": { "schema": schema(name) } },
-            })
-        }
+    };
+    json!({ "description": description, "content": { media_type: { "schema": schema } } })
+}
+
+fn request_body(name: &str) -> Value {
+    let mut content = json!({ "application/json": { "schema": schema(name) } });
+    if name == "Event" {
+        content["application/cloudevents+json"] = json!({ "schema": schema("CloudEvent") });
+    } else {
+        content["application/x-www-form-urlencoded"] = json!({ "schema": schema(name) });
     }
+    json!({ "required": matches!(name, "Event" | "NewSubscription"), "content": content })
 }
 
 fn parameter(name: &str) -> Value {
@@ -90,7 +91,7 @@ fn parameter(name: &str) -> Value {
 }
 
 fn describe(operation: &Operation) -> Value {
-    let Operation { method, path, summary, query, request, response: (status, answer), .. } =
+    let Operation { method, path, summary, query, request, response: (status, content), .. } =
         operation;
     let words = path.split(['/', '{', '}', '-']).filter(|word| !word.is_empty());
     let parameters = path
@@ -104,15 +105,15 @@ fn describe(operation: &Operation) -> Value {
         "operationId": words.fold(method.as_str().to_lowercase(), |name, word| format!("{name}_{word}")),
         "parameters": Vec::from_iter(parameters),
         "responses": {
-            status.to_string(): response("Done.", answer),
-            "400": response("What is wrong with each field.", "FieldErrors"),
-            "401": response("No valid credentials.", "Detail"),
+            status.to_string(): response("Done.", *content),
+            "400": response("What is wrong with each field.", Content::Json("FieldErrors")),
+            "401": response("No valid credentials.", Content::Json("Detail")),
             "4XX": response(
                 "Not allowed (403), not found or someone else's (404), in the wrong state (409), \
                  or too large (413).",
-                "Detail"
+                Content::Json("Detail")
             ),
-            "503": response("The database failed.", "Detail"),
+            "503": response("The database failed.", Content::Json("Detail")),
         },
     });
     if query.contains(&"limit") {
@@ -123,20 +124,8 @@ fn describe(operation: &Operation) -> Value {
             },
         });
     }
-    if !request.is_empty() {
-        let mut content = json!({ "application/json": { "schema": schema(request) } });
-        match *request {
-            "Event" => {
-                content["application/cloudevents+json"] = json!({ "schema": schema("CloudEvent") })
-            }
-            _ => {
-                content["application/x-www-form-urlencoded"] = json!({ "schema": schema(request) })
-            }
-        }
-        described["requestBody"] = json!({
-            "required": matches!(*request, "Event" | "NewSubscription"),
-            "content": content,
-        });
+    if let Content::Json(name) = request {
+        described["requestBody"] = request_body(name);
     }
     described
 }

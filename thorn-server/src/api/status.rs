@@ -17,7 +17,7 @@ use crate::caller::Caller;
 const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 const MINUTE: Micros = 60_000_000;
 
-/// It is open, so it names no cause in detail.
+/// Anyone may call it, so it does not pass on the error that it got.
 pub(super) async fn health(thorn: &Thorn) -> Response {
     let admin = thorn.admin();
     let fault = match tokio::time::timeout(PROBE_TIMEOUT, admin.check_schema()).await {
