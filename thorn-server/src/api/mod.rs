@@ -5,6 +5,7 @@ mod deliveries;
 mod error;
 mod events;
 mod hooks;
+mod metrics;
 mod openapi;
 mod status;
 
@@ -85,7 +86,7 @@ operations! {
     POST "/events" (Json("Event")) -> 202 Json("Stored"), events::publish, "Publish an event or a CloudEvent; for the operator and services";
     GET "/me" (Empty) -> 200 Json("Caller"), status::me, "Say who the caller is";
     GET "/stats" [period] (Empty) -> 200 Json("Stats"), status::stats, "Count the backlog, and the deliveries that ended over time";
-    GET "/metrics" (Empty) -> 200 Text, status::metrics, "Give metrics for Prometheus; for the operator";
+    GET "/metrics" (Empty) -> 200 Text, metrics::metrics, "Give metrics for Prometheus; for the operator";
 }
 
 /// The REST API, with its console at `/` and its OpenAPI document at `/openapi.json`.
