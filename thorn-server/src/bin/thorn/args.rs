@@ -63,14 +63,7 @@ pub enum Command {
         listen: String,
     },
     /// Move committed events to the broker in THORN_BROKER_URL
-    Relay {
-        /// Stop when the outbox is empty
-        #[arg(long)]
-        until_idle: bool,
-        /// Also serve /healthz and /metrics here
-        #[arg(long, value_name = "ADDR")]
-        listen: Option<String>,
-    },
+    Relay(RelayArgs),
     /// Create, list and revoke the API's bearer tokens
     #[command(subcommand)]
     Token(Token),
@@ -113,7 +106,7 @@ pub struct SubscribeArgs {
 pub struct SubscriptionFlags {
     /// The signing secret; one is made if it is not given
     #[arg(long)]
-    secret: Option<String>,
+    pub secret: Option<String>,
     /// The shape of the body
     #[arg(long, value_parser = ["thorn", "cloudevents", "notification"], ignore_case = true)]
     format: Option<String>,
@@ -246,6 +239,16 @@ pub struct WorkerArgs {
     /// Stop after this long, such as 90s or 5m
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     pub ttl: Option<Duration>,
+    /// Also serve /healthz and /metrics here
+    #[arg(long, value_name = "ADDR")]
+    pub listen: Option<String>,
+}
+
+#[derive(Args)]
+pub struct RelayArgs {
+    /// Stop when the outbox is empty
+    #[arg(long)]
+    pub until_idle: bool,
     /// Also serve /healthz and /metrics here
     #[arg(long, value_name = "ADDR")]
     pub listen: Option<String>,

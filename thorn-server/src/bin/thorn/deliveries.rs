@@ -8,25 +8,36 @@ use thorn_diesel::{DeliveryQuery, Thorn};
 use uuid::Uuid;
 
 use crate::args::{DeliveriesArgs, ReplayArgs};
-use crate::output::{self, print_line};
+use crate::output::{self, Output, print_line};
 use crate::{Result, subscriptions};
 
 const PAGE: usize = 2000;
 const TABLE_ROWS: usize = 50;
 
-pub async fn list(thorn: &Thorn, search: DeliveriesArgs, as_json: bool) -> Result {
+pub async fn list(thorn: &Thorn, search: DeliveriesArgs, output: Output) -> Result {
     if let Some(id) = search.id {
-        return show(thorn, id, as_json).await;
+        return show(thorn, id, output).await;
     }
-    let mut query = search.state.into_iter().fold(DeliveryQuery::new(), DeliveryQuery::state);
-    query = search.event.into_iter().fold(query, DeliveryQuery::event);
-    query = search.subject.into_iter().fold(query, DeliveryQuery::subject);
-    query = search.scope.tenant.into_iter().fold(query, DeliveryQuery::tenant);
-    query = search.scope.owner.into_iter().fold(query, DeliveryQuery::owner);
+    let mut query = DeliveryQuery::new();
+    if let Some(state) = search.state {
+        query = query.state(state);
+    }
+    if let Some(event) = search.event {
+        query = query.event(event);
+    }
+    if let Some(subject) = search.subject {
+        query = query.subject(subject);
+    }
+    if let Some(tenant) = search.scope.tenant {
+        query = query.tenant(tenant);
+    }
+    if let Some(owner) = search.scope.owner {
+        query = query.owner(owner);
+    }
     if let Some(key) = search.subscription {
         query = query.subscription(subscriptions::find(thorn, &key).await?.id);
     }
-    if as_json {
+    if output == Output::Json {
         return stream(thorn, query, search.limit.unwrap_or(usize::MAX)).await;
     }
     let limit = search.limit.unwrap_or(TABLE_ROWS);
@@ -43,7 +54,7 @@ pub async fn list(thorn: &Thorn, search: DeliveriesArgs, as_json: bool) -> Resul
     Ok(())
 }
 
-/// One array, a page at a time, so that memory stays flat.
+/// Prints up to `left` deliveries as one JSON array, a page at a time, so that memory stays flat.
 async fn stream(thorn: &Thorn, mut query: DeliveryQuery, mut left: usize) -> Result {
     let mut out = BufWriter::new(std::io::stdout());
     let mut separator = "[";
@@ -63,7 +74,7 @@ async fn stream(thorn: &Thorn, mut query: DeliveryQuery, mut left: usize) -> Res
     Ok(out.flush()?)
 }
 
-async fn show(thorn: &Thorn, id: Uuid, as_json: bool) -> Result {
+async fn show(thorn: &Thorn, id: Uuid, output: Output) -> Result {
     let delivery = thorn
         .deliveries_async(DeliveryQuery::new().id(id))
         .await?
@@ -72,7 +83,7 @@ async fn show(thorn: &Thorn, id: Uuid, as_json: bool) -> Result {
     let mut shown = json!(delivery);
     let attempts = thorn.attempts_async(id).await?;
     let request = thorn.admin().preview(&delivery).await?;
-    if as_json {
+    if output == Output::Json {
         shown["attempt_log"] = json!(attempts);
         shown["request"] = json!(request);
         return print_line(shown);
@@ -103,26 +114,16 @@ async fn show(thorn: &Thorn, id: Uuid, as_json: bool) -> Result {
 pub async fn replay(
     thorn: &Thorn,
     ReplayArgs { delivery, subscription, since }: ReplayArgs,
-    as_json: bool,
+    output: Output,
 ) -> Result {
     let mut count = delivery.len() as u64;
     for id in delivery {
         thorn.replay_async(id).await?;
     }
     if let Some(key) = subscription {
-        count += thorn
-            .replay_failed_async(
-                subscriptions::find(thorn, &key).await?.id,
-                since.unwrap_or(SystemTime::UNIX_EPOCH),
-            )
-            .await?;
+        let id = subscriptions::find(thorn, &key).await?.id;
+        count += thorn.replay_failed_async(id, since.unwrap_or(SystemTime::UNIX_EPOCH)).await?;
     }
-    if as_json {
-        print_line(json!({ "replayed": count }))
-    } else {
-        print_line(format!(
-            "{count} {} pending again.",
-            if count == 1 { "delivery is" } else { "deliveries are" }
-        ))
-    }
+    let subject = if count == 1 { "delivery is" } else { "deliveries are" };
+    output.print(json!({ "replayed": count }), format!("{count} {subject} pending again."))
 }

@@ -7,7 +7,7 @@ use serde_json::json;
 use thorn_core::internal::{Micros, StatisticsScope};
 use thorn_diesel::{DeliveryQuery, DeliveryState, Settings, SubscriptionQuery, Thorn};
 
-use crate::output::{self, print_line, printable};
+use crate::output::{self, Output, print_line, printable};
 use crate::{Result, connect};
 
 const SECOND: Micros = 1_000_000;
@@ -45,10 +45,10 @@ impl Report {
     }
 }
 
-pub async fn run(url: &str, as_json: bool) -> Result {
+pub async fn run(url: &str, output: Output) -> Result {
     let mut report = Report::default();
     check_all(url, &mut report).await;
-    if as_json {
+    if output == Output::Json {
         print_line(json!(report.0))?;
     } else {
         for Finding { check, ok, detail } in &report.0 {
@@ -208,9 +208,9 @@ async fn unserved(thorn: &Thorn) -> Result<Vec<String>> {
     Ok(all.into_iter().map(fault).collect())
 }
 
-pub async fn list_handlers(thorn: &Thorn, as_json: bool) -> Result {
+pub async fn list_handlers(thorn: &Thorn, output: Output) -> Result {
     let all = handlers(thorn).await?;
-    if as_json {
+    if output == Output::Json {
         print_line(json!(all))
     } else {
         output::table(

@@ -6,17 +6,17 @@ use axum::body::Bytes;
 use axum::extract::DefaultBodyLimit;
 use axum::http::{HeaderMap, StatusCode};
 use serde_json::json;
-use thorn_diesel::Verifier;
+use thorn_diesel::{Verifier, VerifyError};
 use tokio::sync::watch;
 
 use crate::Result;
 use crate::args::ListenArgs;
-use crate::output::{print_line, printable};
+use crate::output::{Output, print_line, printable};
 use crate::run::{bind, stop_signal};
 
 pub async fn listen(
     ListenArgs { listen, secret, status, count }: ListenArgs,
-    as_json: bool,
+    output: Output,
 ) -> Result {
     let verifier = Arc::new(secret.as_deref().map(Verifier::new).transpose()?);
     let status = StatusCode::from_u16(status)?;
@@ -29,31 +29,8 @@ pub async fn listen(
     let (left, mut counted) = watch::channel(count.unwrap_or(u64::MAX));
     let receive = async move |headers: HeaderMap, body: Bytes| {
         let verified = verifier.as_ref().as_ref().map(|verifier| verifier.verify(&headers, &body));
-        let signature = match &verified {
-            None => "not checked; give --secret".to_owned(),
-            Some(Ok(())) => "valid".to_owned(),
-            Some(Err(error)) => format!("INVALID: {error}"),
-        };
-        let header = |name| {
-            headers.get(name).map_or("-".into(), |value| String::from_utf8_lossy(value.as_bytes()))
-        };
-        let event = header("hook-event");
-        let id = header("webhook-id");
-        let body = String::from_utf8_lossy(&body);
-        let printed = match as_json {
-            true => print_line(json!({
-                "event": event,
-                "id": id,
-                "verified": verified.as_ref().map(Result::is_ok),
-                "body": body,
-            })),
-            false => print_line(format!(
-                "{}  {}  signature {signature}\n{}",
-                printable(&event),
-                printable(&id),
-                printable(&body)
-            )),
-        };
+        let printed = print_request(&headers, &body, verified.as_ref(), output);
+        // Once nobody reads the output, there is no point in listening on.
         left.send_modify(|left| *left = if printed.is_ok() { left.saturating_sub(1) } else { 0 });
         if matches!(verified, Some(Err(_))) { StatusCode::UNAUTHORIZED } else { status }
     };
@@ -65,4 +42,38 @@ pub async fn listen(
     };
     let app = axum::Router::new().fallback(receive).layer(DefaultBodyLimit::max(64 << 20));
     Ok(axum::serve(listener, app).with_graceful_shutdown(done).await?)
+}
+
+/// `verified` is `None` if there is no secret to check the signature with.
+fn print_request(
+    headers: &HeaderMap,
+    body: &[u8],
+    verified: Option<&Result<(), VerifyError>>,
+    output: Output,
+) -> Result {
+    let signature = match verified {
+        None => "not checked; give --secret".to_owned(),
+        Some(Ok(())) => "valid".to_owned(),
+        Some(Err(error)) => format!("INVALID: {error}"),
+    };
+    let header = |name| {
+        headers.get(name).map_or("-".into(), |value| String::from_utf8_lossy(value.as_bytes()))
+    };
+    let event = header("hook-event");
+    let id = header("webhook-id");
+    let body = String::from_utf8_lossy(body);
+    match output {
+        Output::Json => print_line(json!({
+            "event": event,
+            "id": id,
+            "verified": verified.map(Result::is_ok),
+            "body": body,
+        })),
+        Output::Text => print_line(format!(
+            "{}  {}  signature {signature}\n{}",
+            printable(&event),
+            printable(&id),
+            printable(&body)
+        )),
+    }
 }

@@ -18,39 +18,17 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use self::args::{Cli, Command, Handlers};
-use self::output::print_line;
+use self::output::{Output, print_line};
 
 type Result<T = (), E = BoxError> = std::result::Result<T, E>;
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
-    let shown = std::env::var("RUST_LOG").ok().and_then(|targets| targets.parse().ok());
-    let shown = shown.unwrap_or_else(|| Targets::new().with_target("thorn", tracing::Level::INFO));
-    tracing_subscriber::registry()
-        .with(tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr))
-        .with(shown)
-        .init();
-    // Handing requests from thread to thread costs more than it gains. For more cores, run more
-    // workers.
-    let ran = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()
-        .map_err(Into::into)
-        .and_then(|runtime| {
-            let result = runtime.block_on(execute(cli));
-            // A name lookup that hangs must not keep the process.
-            runtime.shutdown_background();
-            result
-        });
-    match ran {
+    start_logging();
+    match run_on_one_thread(cli) {
         Ok(()) => ExitCode::SUCCESS,
-        Err(error)
-            if error
-                .downcast_ref::<std::io::Error>()
-                .is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe) =>
-        {
-            ExitCode::SUCCESS
-        }
+        // The reader has all that it wants, as in `thorn deliveries | head`.
+        Err(error) if is_broken_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {}", output::printable(&error.to_string()));
             ExitCode::FAILURE
@@ -58,38 +36,61 @@ fn main() -> ExitCode {
     }
 }
 
+fn start_logging() {
+    let shown = std::env::var("RUST_LOG").ok().and_then(|targets| targets.parse().ok());
+    let shown = shown.unwrap_or_else(|| Targets::new().with_target("thorn", tracing::Level::INFO));
+    tracing_subscriber::registry()
+        .with(tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr))
+        .with(shown)
+        .init();
+}
+
+/// Handing requests from thread to thread costs more than it gains. For more cores, run more workers.
+fn run_on_one_thread(cli: Cli) -> Result {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let result = runtime.block_on(execute(cli));
+    // A name lookup that hangs must not keep the process from ending.
+    runtime.shutdown_background();
+    result
+}
+
+fn is_broken_pipe(error: &BoxError) -> bool {
+    error
+        .downcast_ref::<std::io::Error>()
+        .is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe)
+}
+
 async fn connect(url: &str, settings: Settings) -> Result<Thorn> {
     Ok(Thorn::builder().settings(settings).standalone().connect_async(url).await?)
 }
 
 async fn execute(Cli { database_url, json, command }: Cli) -> Result {
+    let output = if json { Output::Json } else { Output::Text };
     let thorn = async || connect(&database_url, Settings::from_env()?).await;
     match command {
         Command::Migrate { export: Some(folder) } => export(&database_url, &folder),
         Command::Migrate { export: None } => {
             thorn().await?.migrate_async().await?;
-            output::done(json, "The tables are up to date.")
+            output.done("The tables are up to date.")
         }
-        Command::Subscribe(new) => subscriptions::subscribe(&thorn().await?, *new, json).await,
+        Command::Subscribe(new) => subscriptions::subscribe(&thorn().await?, *new, output).await,
         Command::Subscriptions { command } => {
-            subscriptions::manage(&thorn().await?, command, json).await
+            subscriptions::run(&thorn().await?, command, output).await
         }
-        Command::Send(event) => send::send(&thorn().await?, *event, json).await,
-        Command::Deliveries(search) => deliveries::list(&thorn().await?, search, json).await,
-        Command::Replay(which) => deliveries::replay(&thorn().await?, which, json).await,
-        Command::Worker(bounds) => run::worker(&thorn().await?, bounds).await,
-        Command::Relay { until_idle, listen } => {
-            run::relay(&thorn().await?, until_idle, listen).await
-        }
+        Command::Send(event) => send::send(&thorn().await?, *event, output).await,
+        Command::Deliveries(search) => deliveries::list(&thorn().await?, search, output).await,
+        Command::Replay(which) => deliveries::replay(&thorn().await?, which, output).await,
+        Command::Worker(args) => run::worker(&thorn().await?, args).await,
+        Command::Relay(args) => run::relay(&thorn().await?, args).await,
         Command::Serve { listen } => run::serve(&thorn().await?, &listen).await,
-        Command::Token(command) => tokens::manage(thorn().await?, command, json).await,
-        Command::Handlers(Handlers::List) => doctor::list_handlers(&thorn().await?, json).await,
+        Command::Token(command) => tokens::run(thorn().await?, command, output).await,
+        Command::Handlers(Handlers::List) => doctor::list_handlers(&thorn().await?, output).await,
         Command::Handlers(Handlers::Retire { name }) => {
             thorn().await?.retire_handler_async(&name).await?;
-            output::done(json, "Retired, with its backlog.")
+            output.done("Retired, with its backlog.")
         }
-        Command::Listen(receiver) => listen::listen(receiver, json).await,
-        Command::Doctor => doctor::run(&database_url, json).await,
+        Command::Listen(receiver) => listen::listen(receiver, output).await,
+        Command::Doctor => doctor::run(&database_url, output).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "thorn", &mut script);

@@ -9,19 +9,40 @@ use serde_json::{Value, json};
 
 use crate::Result;
 
+/// Whom a command prints its result for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Output {
+    /// People.
+    Text,
+    /// Scripts, with `--json`.
+    Json,
+}
+
+impl Output {
+    /// Prints one of two forms of the same result.
+    pub fn print(self, json: Value, text: impl Display) -> Result {
+        match self {
+            Self::Text => print_line(text),
+            Self::Json => print_line(json),
+        }
+    }
+
+    /// Reports the success of a command that has no other result.
+    pub fn done(self, message: &str) -> Result {
+        self.print(json!({ "ok": true }), message)
+    }
+}
+
 /// Unlike `println!`, it does not panic when the reader has gone.
 pub fn print_line(line: impl Display) -> Result {
     Ok(writeln!(std::io::stdout(), "{line}")?)
 }
 
+/// `text` with its control characters escaped.
 pub fn printable(text: &str) -> String {
     text.chars()
         .map(|c| if c.is_control() { c.escape_debug().to_string() } else { c.to_string() })
         .collect()
-}
-
-pub fn done(as_json: bool, message: &str) -> Result {
-    if as_json { print_line(json!({ "ok": true })) } else { print_line(message) }
 }
 
 fn cell(value: &Value) -> String {
@@ -34,11 +55,12 @@ fn cell(value: &Value) -> String {
     }
 }
 
-fn print(rows: impl IntoIterator<Item = Vec<String>>) -> Result {
+fn print_rows(rows: impl IntoIterator<Item = Vec<String>>) -> Result {
     let mut table = Table::new();
-    table.load_style(presets::NOTHING).add_rows(rows).column_iter_mut().for_each(|column| {
+    table.load_style(presets::NOTHING).add_rows(rows);
+    for column in table.column_iter_mut() {
         column.set_padding((0, 2));
-    });
+    }
     print_line(table.trim_fmt())
 }
 
@@ -56,17 +78,13 @@ pub fn table(
     if rows.is_empty() {
         return print_line(if_empty);
     }
-    print(
-        std::iter::once(
-            fields.iter().map(|field| field.replace('_', " ").to_uppercase()).collect(),
-        )
-        .chain(rows),
-    )
+    let heading = fields.iter().map(|field| field.replace('_', " ").to_uppercase()).collect();
+    print_rows(std::iter::once(heading).chain(rows))
 }
 
 /// Those of the given fields that have a value, one on each line.
 pub fn record(item: &Value, fields: &[&str]) -> Result {
     let given =
         fields.iter().filter(|field| !["-", "", "{}"].contains(&cell(&item[field]).as_str()));
-    print(given.map(|field| vec![field.replace('_', " "), cell(&item[field])]))
+    print_rows(given.map(|field| vec![field.replace('_', " "), cell(&item[field])]))
 }

@@ -9,7 +9,7 @@ use thorn_server::{Caller, Tokens};
 use tokio::net::TcpListener;
 
 use crate::Result;
-use crate::args::WorkerArgs;
+use crate::args::{RelayArgs, WorkerArgs};
 use crate::output::print_line;
 
 /// Completes at SIGTERM or Ctrl-C. It listens from the call on, so an early signal is not fatal.
@@ -57,10 +57,18 @@ pub async fn worker(
 ) -> Result {
     let stop = stop_signal()?;
     serve_metrics(thorn, listen).await?;
-    let worker = if until_idle { thorn.worker().until_idle() } else { thorn.worker() };
-    let worker = max_events.into_iter().fold(worker, thorn_diesel::Worker::max_events);
+    let mut worker = thorn.worker();
+    if until_idle {
+        worker = worker.until_idle();
+    }
+    if let Some(attempts) = max_events {
+        worker = worker.max_events(attempts);
+    }
+    if let Some(ttl) = ttl {
+        worker = worker.ttl(ttl);
+    }
     tracing::info!("the worker has started");
-    ttl.into_iter().fold(worker, thorn_diesel::Worker::ttl).run_until(stop).await?;
+    worker.run_until(stop).await?;
     let metrics = thorn.admin().metrics();
     tracing::info!(
         delivered = metrics.succeeded.get(),
@@ -70,10 +78,14 @@ pub async fn worker(
     Ok(())
 }
 
-pub async fn relay(thorn: &Thorn, until_idle: bool, listen: Option<String>) -> Result {
+pub async fn relay(thorn: &Thorn, RelayArgs { until_idle, listen }: RelayArgs) -> Result {
     let stop = stop_signal()?;
     serve_metrics(thorn, listen).await?;
-    if until_idle { thorn.relay().until_idle() } else { thorn.relay() }.run_until(stop).await?;
+    let mut relay = thorn.relay();
+    if until_idle {
+        relay = relay.until_idle();
+    }
+    relay.run_until(stop).await?;
     tracing::info!(relayed = thorn.admin().metrics().relayed.get(), "the relay has stopped");
     Ok(())
 }
@@ -98,7 +110,7 @@ pub async fn serve(thorn: &Thorn, address: &str) -> Result {
             .into_future(),
     );
     thorn.worker().run_until(stop).await?;
-    // A client that never finishes its request must not keep the process.
+    // A client that never finishes its request must not keep the process from ending.
     let _ = tokio::time::timeout(Duration::from_secs(5), server).await;
     Ok(())
 }

@@ -1,7 +1,7 @@
 //! `thorn send`.
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, Read};
+use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -12,7 +12,7 @@ use thorn_server::internal::EventInput;
 
 use crate::Result;
 use crate::args::SendArgs;
-use crate::output::print_line;
+use crate::output::Output;
 
 /// What a line may hold besides its payload.
 const LINE_OVERHEAD: usize = 128 << 10;
@@ -20,7 +20,7 @@ const LINE_OVERHEAD: usize = 128 << 10;
 pub async fn send(
     thorn: &Thorn,
     SendArgs { event, data, subject, series, sender, tenant, file }: SendArgs,
-    as_json: bool,
+    output: Output,
 ) -> Result {
     if !thorn.admin().settings().is_sending() {
         tracing::warn!("THORN_DISPATCHER is disabled, so events are checked but not stored");
@@ -28,11 +28,8 @@ pub async fn send(
     thorn.admin().store_declarations().await?;
     if let Some(path) = file {
         let count = thorn.send_all(Lines::open(thorn.clone(), &path)?).await?;
-        return if as_json {
-            print_line(json!({ "sent": count }))
-        } else {
-            print_line(format!("Sent {count} event{}.", if count == 1 { "" } else { "s" }))
-        };
+        let text = format!("Sent {count} event{}.", if count == 1 { "" } else { "s" });
+        return output.print(json!({ "sent": count }), text);
     }
     let mut input = EventInput::default();
     for (field, text) in [
@@ -42,11 +39,15 @@ pub async fn send(
         ("sender", sender),
         ("tenant", tenant),
     ] {
-        text.inspect(|text| input.set(field, text));
+        if let Some(text) = text {
+            input.set(field, &text);
+        }
     }
-    data.map_or(Ok(()), |data| input.set_data(data.as_bytes()))?;
+    if let Some(data) = data {
+        input.set_data(data.as_bytes())?;
+    }
     let id = thorn.send_prepared(input.prepare(thorn, Context::new())?).await?;
-    if as_json { print_line(json!({ "id": id })) } else { print_line(id) }
+    output.print(json!({ "id": id }), id)
 }
 
 /// The events of a file, read as the store asks for them.
@@ -54,6 +55,7 @@ struct Lines {
     thorn: Thorn,
     name: String,
     reader: Box<dyn BufRead + Send>,
+    /// The number of the line that was read last.
     number: u64,
 }
 
@@ -61,33 +63,19 @@ impl Lines {
     fn open(thorn: Thorn, path: &Path) -> Result<Self> {
         let is_stdin = path == Path::new("-");
         let name = if is_stdin { "standard input".to_owned() } else { path.display().to_string() };
-        let open = || -> std::io::Result<Box<dyn BufRead + Send>> {
-            let (source, size): (Box<dyn Read + Send>, _) = match is_stdin {
-                true => (Box::new(std::io::stdin()), 0),
-                false => File::open(path)
-                    .and_then(|file| Ok((file.metadata()?.len(), file)))
-                    .map(|(size, file)| (Box::new(file) as _, size))?,
-            };
-            // The bar draws itself only on a terminal.
-            let template = if size > 0 {
-                "{wide_bar} {bytes}/{total_bytes}, {eta} left"
-            } else {
-                "{spinner} {bytes} read"
-            };
-            let bar = ProgressBar::new(size)
-                .with_style(ProgressStyle::with_template(template).map_err(std::io::Error::other)?);
-            Ok(Box::new(BufReader::new(decode(BufReader::new(
-                bar.with_finish(ProgressFinish::AndClear).wrap_read(source),
-            ))?)))
+        let open = || {
+            if is_stdin {
+                return with_progress(io::stdin(), 0);
+            }
+            let file = File::open(path)?;
+            let size = file.metadata()?.len();
+            with_progress(file, size)
         };
-        Ok(Self {
-            reader: open().map_err(|error| format!("cannot read {name}: {error}"))?,
-            thorn,
-            name,
-            number: 0,
-        })
+        let reader = open().map_err(|error| format!("cannot read {name}: {error}"))?;
+        Ok(Self { thorn, name, reader, number: 0 })
     }
 
+    /// The event on the next line that is not blank, or `None` at the end of the file.
     fn read(&mut self) -> Result<Option<NewEvent>> {
         let limit = self.thorn.admin().settings().payload_limit().saturating_add(LINE_OVERHEAD);
         loop {
@@ -99,33 +87,52 @@ impl Lines {
                 )
                 .into());
             }
-            match str::from_utf8(&line)
-                .map(|text| text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}'))
-            {
-                _ if line.is_empty() => return Ok(None),
-                Ok("") => {}
-                text => {
-                    return Ok(Some(
-                        EventInput::parse(text.map_or(&line, str::as_bytes))?
-                            .prepare(&self.thorn, Context::new())?,
-                    ));
+            if line.is_empty() {
+                return Ok(None);
+            }
+            // A line that is not UTF-8 goes to the parser as it is, which then says so.
+            let json = match str::from_utf8(&line) {
+                Ok(text) => {
+                    text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}').as_bytes()
                 }
+                Err(_) => &line,
+            };
+            if !json.is_empty() {
+                return Ok(Some(EventInput::parse(json)?.prepare(&self.thorn, Context::new())?));
             }
         }
     }
 }
 
+/// Reads `source` as UTF-8, with a progress bar if standard error is a terminal. A `size` of 0 is unknown.
+fn with_progress(
+    source: impl Read + Send + 'static,
+    size: u64,
+) -> io::Result<Box<dyn BufRead + Send>> {
+    let template = if size > 0 {
+        "{wide_bar} {bytes}/{total_bytes}, {eta} left"
+    } else {
+        "{spinner} {bytes} read"
+    };
+    let style = ProgressStyle::with_template(template).map_err(io::Error::other)?;
+    let bar = ProgressBar::new(size).with_style(style).with_finish(ProgressFinish::AndClear);
+    let decoded = decode(BufReader::new(bar.wrap_read(source)))?;
+    Ok(Box::new(BufReader::new(decoded)))
+}
+
 /// A line with its end, which is LF, CRLF or CR. It stops soon after `limit` bytes.
-fn next_line(reader: &mut impl BufRead, limit: usize) -> std::io::Result<Vec<u8>> {
+fn next_line(reader: &mut impl BufRead, limit: usize) -> io::Result<Vec<u8>> {
     let mut line = Vec::new();
     while line.len() <= limit && !line.ends_with(b"\n") {
         let buffer = reader.fill_buf()?;
-        let taken = match line.ends_with(b"\r") {
-            true => usize::from(buffer.starts_with(b"\n")),
-            false => buffer
+        let taken = if line.ends_with(b"\r") {
+            // The line has ended, but an LF that follows belongs to it.
+            usize::from(buffer.starts_with(b"\n"))
+        } else {
+            buffer
                 .iter()
                 .position(|byte| b"\r\n".contains(byte))
-                .map_or(buffer.len(), |end| end + 1),
+                .map_or(buffer.len(), |end| end + 1)
         };
         if taken == 0 {
             break;

@@ -5,9 +5,9 @@ use thorn_diesel::{Secret, Subscription, SubscriptionInfo, SubscriptionQuery, Th
 
 use crate::Result;
 use crate::args::{SubscribeArgs, SubscriptionFlags, Subscriptions, TenantAndOwner};
-use crate::output::{self, print_line};
+use crate::output::{self, Output, print_line};
 
-/// By id or name.
+/// The one subscription whose id or name is `key`.
 pub async fn find(thorn: &Thorn, key: &str) -> Result<SubscriptionInfo> {
     let query = key
         .parse()
@@ -24,6 +24,7 @@ pub async fn find(thorn: &Thorn, key: &str) -> Result<SubscriptionInfo> {
     }
 }
 
+/// What the flags, and the pattern and targets if they are given, set in a subscription.
 fn changes(
     options: &SubscriptionFlags,
     pattern: Option<String>,
@@ -45,11 +46,16 @@ fn changes(
             .ok_or("invalid --header: write it as in 'Authorization: Bearer x'")?;
         changes = changes.header(name.trim(), value.trim());
     }
-    Ok(targets
-        .into_iter()
-        .fold(pattern.into_iter().fold(changes, Subscription::pattern), Subscription::target))
+    if let Some(pattern) = pattern {
+        changes = changes.pattern(pattern);
+    }
+    for target in targets {
+        changes = changes.target(target);
+    }
+    Ok(changes)
 }
 
+/// A subscription with its targets as plain URLs, and with one word for its state.
 fn for_people(info: &SubscriptionInfo) -> Value {
     let mut shown = json!(info);
     let is_failing = info.targets.iter().any(|target| target.failing_since.is_some());
@@ -59,7 +65,8 @@ fn for_people(info: &SubscriptionInfo) -> Value {
         Some(why) => format!("disabled: {why}").into(),
         None if !info.enabled => "disabled".into(),
         None if info.paused => "paused".into(),
-        None => if is_failing { "failing" } else { "active" }.into(),
+        None if is_failing => "failing".into(),
+        None => "active".into(),
     };
     shown
 }
@@ -90,85 +97,100 @@ const FULL: [&str; 22] = [
     "public_key",
 ];
 
-fn show(info: &SubscriptionInfo, fields: &[&str], reveal: bool, as_json: bool) -> Result {
-    let mut shown = if as_json { json!(info) } else { for_people(info) };
+/// Whether a subscription is printed with its secret.
+#[derive(Clone, Copy, PartialEq)]
+enum Secrecy {
+    Hide,
+    Reveal,
+}
+
+/// `fields` are those that people get. JSON has them all.
+fn show(info: &SubscriptionInfo, fields: &[&str], secrecy: Secrecy, output: Output) -> Result {
+    let mut shown = match output {
+        Output::Json => json!(info),
+        Output::Text => for_people(info),
+    };
     shown["public_key"] = json!(info.secret.public_key());
-    if reveal {
+    if secrecy == Secrecy::Reveal {
         shown["secret"] = info.secret.expose().into();
     }
-    if as_json { print_line(shown) } else { output::record(&shown, fields) }
+    match output {
+        Output::Json => print_line(shown),
+        Output::Text => output::record(&shown, fields),
+    }
 }
 
 pub async fn subscribe(
     thorn: &Thorn,
     SubscribeArgs { pattern, target, scope, options }: SubscribeArgs,
-    as_json: bool,
+    output: Output,
 ) -> Result {
-    let subscription = scope
-        .tenant
-        .into_iter()
-        .fold(changes(&options, Some(pattern), target)?, Subscription::tenant);
-    let info = thorn
-        .subscribe_async(scope.owner.into_iter().fold(subscription, Subscription::owner))
-        .await?;
-    // A secret that the caller gave is not printed back.
+    let mut subscription = changes(&options, Some(pattern), target)?;
+    if let Some(tenant) = scope.tenant {
+        subscription = subscription.tenant(tenant);
+    }
+    if let Some(owner) = scope.owner {
+        subscription = subscription.owner(owner);
+    }
+    let info = thorn.subscribe_async(subscription).await?;
+    // Mail is not signed, and a secret that the caller gave is not printed back.
     let is_webhook = info.targets.iter().any(|target| !target.url.starts_with("mailto:"));
-    show(&info, &BRIEF, is_webhook && json!(options)["secret"].is_null(), as_json)
+    let secrecy =
+        if is_webhook && options.secret.is_none() { Secrecy::Reveal } else { Secrecy::Hide };
+    show(&info, &BRIEF, secrecy, output)
 }
 
-pub async fn manage(thorn: &Thorn, command: Option<Subscriptions>, as_json: bool) -> Result {
+async fn list(thorn: &Thorn, scope: TenantAndOwner, output: Output) -> Result {
+    let mut query = SubscriptionQuery::new();
+    if let Some(tenant) = scope.tenant {
+        query = query.tenant(tenant);
+    }
+    if let Some(owner) = scope.owner {
+        query = query.owner(owner);
+    }
+    let all = thorn.subscriptions_async(query).await?;
+    match output {
+        Output::Json => print_line(json!(all)),
+        Output::Text => output::table(
+            all.iter().map(for_people),
+            &["id", "name", "pattern", "targets", "state"],
+            "No subscriptions. Make one with `thorn subscribe`.",
+        ),
+    }
+}
+
+pub async fn run(thorn: &Thorn, command: Option<Subscriptions>, output: Output) -> Result {
     match command.unwrap_or(Subscriptions::List(TenantAndOwner { owner: None, tenant: None })) {
-        Subscriptions::List(TenantAndOwner { owner, tenant }) => {
-            let query = owner.into_iter().fold(
-                tenant.into_iter().fold(SubscriptionQuery::new(), SubscriptionQuery::tenant),
-                SubscriptionQuery::owner,
-            );
-            let all = thorn.subscriptions_async(query).await?;
-            match as_json {
-                true => print_line(json!(all)),
-                false => output::table(
-                    all.iter().map(for_people),
-                    &["id", "name", "pattern", "targets", "state"],
-                    "No subscriptions. Make one with `thorn subscribe`.",
-                ),
-            }
-        }
+        Subscriptions::List(scope) => list(thorn, scope, output).await,
         Subscriptions::Show { subscription, reveal } => {
-            show(&find(thorn, &subscription).await?, &FULL, reveal, as_json)
+            let secrecy = if reveal { Secrecy::Reveal } else { Secrecy::Hide };
+            show(&find(thorn, &subscription).await?, &FULL, secrecy, output)
         }
         Subscriptions::Edit { subscription, pattern, target, options } => {
             let changes = changes(&options, pattern, target)?;
             let id = find(thorn, &subscription).await?.id;
-            show(&thorn.update_subscription_async(id, changes).await?, &FULL, false, as_json)
+            show(&thorn.update_subscription_async(id, changes).await?, &FULL, Secrecy::Hide, output)
         }
         Subscriptions::Rotate { subscription, secret, ed25519, overlap } => {
             let stored = find(thorn, &subscription).await?;
-            let generate = if ed25519 || stored.secret.public_key().is_some() {
-                Secret::generate_ed25519
-            } else {
-                Secret::generate
+            let secrecy = if secret.is_none() { Secrecy::Reveal } else { Secrecy::Hide };
+            let secret = match secret {
+                Some(given) => Secret::from(given),
+                None if ed25519 || stored.secret.public_key().is_some() => {
+                    Secret::generate_ed25519()
+                }
+                None => Secret::generate(),
             };
-            let is_made = secret.is_none();
-            show(
-                &thorn
-                    .rotate_secret_async(
-                        stored.id,
-                        secret.map_or_else(generate, Secret::from),
-                        overlap,
-                    )
-                    .await?,
-                &BRIEF,
-                is_made,
-                as_json,
-            )
+            let rotated = thorn.rotate_secret_async(stored.id, secret, overlap).await?;
+            show(&rotated, &BRIEF, secrecy, output)
         }
         Subscriptions::Test { subscription } => {
             let id = thorn.send_test_async(find(thorn, &subscription).await?.id).await?;
-            if as_json { print_line(json!({ "id": id })) } else { print_line(id) }
+            output.print(json!({ "id": id }), id)
         }
         Subscriptions::Delete { subscription } => {
             thorn.unsubscribe_async(find(thorn, &subscription).await?.id).await?;
-            output::done(as_json, "Deleted.")
+            output.done("Deleted.")
         }
     }
 }

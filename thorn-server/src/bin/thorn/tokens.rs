@@ -6,25 +6,17 @@ use thorn_server::{Caller, Tokens};
 
 use crate::Result;
 use crate::args::Token;
-use crate::output::{self, print_line};
+use crate::output::{self, Output, print_line};
 
-pub async fn manage(thorn: Thorn, command: Token, as_json: bool) -> Result {
+pub async fn run(thorn: Thorn, command: Token, output: Output) -> Result {
     let tokens = Tokens::new(thorn);
     match command {
         Token::Create { owner, tenant, service } => {
-            let token = tokens
-                .create(
-                    if service { Caller::service(owner) } else { Caller::owner(owner) }
-                        .tenant(tenant),
-                )
-                .await?;
-            if as_json {
-                print_line(json!({ "token": token.expose() }))
-            } else {
-                print_line(token.expose())
-            }
+            let caller = if service { Caller::service(owner) } else { Caller::owner(owner) };
+            let token = tokens.create(caller.tenant(tenant)).await?;
+            output.print(json!({ "token": token.expose() }), token.expose())
         }
-        Token::List if as_json => print_line(json!(tokens.list().await?)),
+        Token::List if output == Output::Json => print_line(json!(tokens.list().await?)),
         Token::List => output::table(
             tokens.list().await?,
             &["id", "role", "owner", "tenant", "created_at"],
@@ -32,7 +24,7 @@ pub async fn manage(thorn: Thorn, command: Token, as_json: bool) -> Result {
         ),
         Token::Revoke { token } => {
             tokens.revoke(&token).await?;
-            output::done(as_json, "Revoked.")
+            output.done("Revoked.")
         }
     }
 }
