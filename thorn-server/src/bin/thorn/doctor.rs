@@ -1,18 +1,20 @@
-//! `thorn doctor`, and the list of handlers that it shares with `thorn handlers`.
+//! `thorn doctor`: checks an installation, and says how to mend each fault that it finds.
 
 use std::time::Duration;
 
 use serde::Serialize;
 use serde_json::json;
-use thorn_core::internal::{Micros, StatisticsScope};
-use thorn_diesel::{DeliveryQuery, DeliveryState, Settings, SubscriptionQuery, Thorn};
+use thorn_core::Queue;
+use thorn_core::internal::{Backlog, Micros, StatisticsScope};
+use thorn_diesel::{Settings, SubscriptionQuery, Thorn};
 
-use crate::output::{self, Output, print_line, printable};
+use crate::handlers::{self, HandlerStatus};
+use crate::output::{Output, print_line, printable};
 use crate::{Result, connect};
 
 const SECOND: Micros = 1_000_000;
 
-/// Work that has waited longer is being left undone.
+/// Work that has waited longer than this is a fault: nothing seems to be doing it.
 const MAX_WAIT: Micros = 60 * SECOND;
 
 #[derive(Serialize)]
@@ -26,22 +28,30 @@ struct Finding {
 struct Report(Vec<Finding>);
 
 impl Report {
-    fn add(&mut self, check: &'static str, faults: Result<Vec<String>>, otherwise: impl ToString) {
-        let faults = faults.unwrap_or_else(|error| vec![error.to_string()]);
-        if faults.is_empty() {
-            self.0.push(Finding { check, ok: true, detail: otherwise.to_string() });
-        }
-        self.0.extend(faults.into_iter().map(|detail| Finding { check, ok: false, detail }));
+    fn pass(&mut self, check: &'static str, detail: impl ToString) {
+        self.0.push(Finding { check, ok: true, detail: detail.to_string() });
     }
 
-    /// A check without which the later ones cannot run.
-    fn require<T>(&mut self, check: &'static str, result: Result<T>, otherwise: &str) -> Option<T> {
-        self.add(
-            check,
-            Ok(result.as_ref().err().map(ToString::to_string).into_iter().collect()),
-            otherwise,
-        );
-        result.ok()
+    fn fail(&mut self, check: &'static str, fault: impl ToString) {
+        self.0.push(Finding { check, ok: false, detail: fault.to_string() });
+    }
+
+    /// Notes each fault that a check found, or the error that stopped it, or else `if_none`.
+    fn add(&mut self, check: &'static str, faults: Result<Vec<String>>, if_none: impl ToString) {
+        match faults {
+            Ok(faults) if faults.is_empty() => self.pass(check, if_none),
+            Ok(faults) => {
+                for fault in faults {
+                    self.fail(check, fault);
+                }
+            }
+            Err(error) => self.fail(check, error),
+        }
+    }
+
+    /// The result of a step without which the later checks cannot run. Its error is noted as a fault.
+    fn require<T>(&mut self, check: &'static str, result: Result<T, impl ToString>) -> Option<T> {
+        result.map_err(|error| self.fail(check, error)).ok()
     }
 }
 
@@ -66,34 +76,64 @@ pub async fn run(url: &str, output: Output) -> Result {
     }
 }
 
+/// `None` if it stopped early, at a fault that the remaining checks depend on.
 async fn check_all(url: &str, report: &mut Report) -> Option<()> {
-    let settings = report.require(
-        "settings",
-        Settings::from_env().map_err(Into::into),
-        "all are known and valid",
-    )?;
+    let settings = report.require("settings", Settings::from_env())?;
+    report.pass("settings", "all are known and valid");
     if !settings.is_sending() {
-        report.add(
-            "settings",
-            Err("THORN_DISPATCHER is disabled, so nothing is sent; remove it".into()),
-            "",
-        );
+        report.fail("settings", "THORN_DISPATCHER is disabled, so nothing is sent; remove it");
     }
-    let thorn =
-        report.require("connection", connect(url, settings).await, "the database answers")?;
+
+    let thorn = report.require("connection", connect(url, settings).await)?;
+    report.pass("connection", "the database answers");
+
     let admin = thorn.admin();
-    report.require(
-        "migrations",
-        admin.check_schema().await.map_err(Into::into),
-        "the tables are up to date",
-    )?;
-    report.add("subscriptions", subscriptions(&thorn).await, "none is disabled by failures");
-    let backlog = report.require(
-        "backlog",
-        admin.backlog(StatisticsScope::default()).await.map_err(Into::into),
-        "",
-    )?;
-    report.0.pop();
+    report.require("migrations", admin.check_schema().await)?;
+    report.pass("migrations", "the tables are up to date");
+
+    report.add("subscriptions", disabled_targets(&thorn).await, "none is disabled by failures");
+
+    let backlog = report.require("backlog", admin.backlog(StatisticsScope::default()).await)?;
+    let counts = format!(
+        "{} deliveries are pending, and {} events are in the outbox",
+        backlog.deliveries, backlog.events
+    );
+    report.add("backlog", Ok(overdue_work(&backlog)), counts);
+
+    report.add("handlers", unserved_handlers(&thorn).await, "each stored one has a worker");
+
+    let trigger_faults = thorn.check_triggers_async().await.map_err(Into::into);
+    report.add("triggers", trigger_faults, "no table has drifted, and no change is parked");
+
+    if let Some(broker) = admin.broker() {
+        check_broker(broker, report).await;
+    }
+    Some(())
+}
+
+async fn check_broker(broker: &dyn Queue, report: &mut Report) {
+    let answer = tokio::time::timeout(Duration::from_secs(20), broker.depth()).await;
+    let depth = match answer.unwrap_or_else(|late| Err(late.into())) {
+        Ok(depth) => depth,
+        Err(error) => {
+            let fault = format!("{error}; check THORN_BROKER_URL, and that the broker runs");
+            return report.fail("broker", fault);
+        }
+    };
+    report.pass("broker", "it answers");
+    if depth.dead > 0 {
+        let fault = format!(
+            "{} unreadable messages are in the dead-letter queue; look at them, then move or purge \
+             them",
+            depth.dead
+        );
+        report.fail("queues", fault);
+    } else {
+        report.pass("queues", format!("{} messages wait for a worker", depth.waiting));
+    }
+}
+
+fn overdue_work(backlog: &Backlog) -> Vec<String> {
     let waits = [
         (
             backlog.oldest_event,
@@ -115,43 +155,10 @@ async fn check_all(url: &str, report: &mut Report) -> Option<()> {
     let late = waits.into_iter().filter_map(|(age, what, fix)| {
         age.filter(|age| *age > MAX_WAIT).map(|age| format!("{what} for {} s; {fix}", age / SECOND))
     });
-    report.add(
-        "backlog",
-        Ok(late.collect()),
-        format!(
-            "{} deliveries are pending, and {} events are in the outbox",
-            backlog.deliveries, backlog.events
-        ),
-    );
-    report.add("handlers", unserved(&thorn).await, "each stored one has a worker");
-    report.add(
-        "triggers",
-        thorn.check_triggers_async().await.map_err(Into::into),
-        "no table has drifted, and no change is parked",
-    );
-    let depth = tokio::time::timeout(Duration::from_secs(20), admin.broker()?.depth())
-        .await
-        .unwrap_or_else(|late| Err(late.into()));
-    let depth = report.require(
-        "broker",
-        depth.map_err(|error| {
-            format!("{error}; check THORN_BROKER_URL, and that the broker runs").into()
-        }),
-        "it answers",
-    )?;
-    let dead = (depth.dead > 0).then(|| format!(
-        "{} unreadable messages are in the dead-letter queue; look at them, then move or purge them",
-        depth.dead
-    ));
-    report.add(
-        "queues",
-        Ok(dead.into_iter().collect()),
-        format!("{} messages wait for a worker", depth.waiting),
-    );
-    Some(())
+    late.collect()
 }
 
-async fn subscriptions(thorn: &Thorn) -> Result<Vec<String>> {
+async fn disabled_targets(thorn: &Thorn) -> Result<Vec<String>> {
     let mut faults = Vec::new();
     for info in thorn.subscriptions_async(SubscriptionQuery::new()).await? {
         for (target, why) in
@@ -167,33 +174,10 @@ async fn subscriptions(thorn: &Thorn) -> Result<Vec<String>> {
     Ok(faults)
 }
 
-#[derive(Serialize)]
-struct HandlerStatus {
-    name: String,
-    keys: Vec<String>,
-    has_backlog: bool,
-    /// `None` if no worker has ever had it.
-    seconds_since_served: Option<i64>,
-}
-
-async fn handlers(thorn: &Thorn) -> Result<Vec<HandlerStatus>> {
-    let mut all = Vec::new();
-    for handler in thorn.admin().handlers().await? {
-        let pending =
-            DeliveryQuery::new().subscription(handler.subscription).state(DeliveryState::Pending);
-        all.push(HandlerStatus {
-            name: handler.name,
-            keys: handler.keys,
-            has_backlog: !thorn.deliveries_async(pending.limit(1)).await?.is_empty(),
-            seconds_since_served: handler.since_served.map(|age| age / SECOND),
-        });
-    }
-    Ok(all)
-}
-
-/// A worker that a scheduler starts is away between its runs, so a handler with no work is given a day.
-async fn unserved(thorn: &Thorn) -> Result<Vec<String>> {
-    let mut all = handlers(thorn).await?;
+/// A worker that cron starts is absent between its runs, so a handler with no backlog may go without
+/// one for a day.
+async fn unserved_handlers(thorn: &Thorn) -> Result<Vec<String>> {
+    let mut all = handlers::statuses(thorn).await?;
     all.retain(|handler| {
         handler
             .seconds_since_served
@@ -206,17 +190,4 @@ async fn unserved(thorn: &Thorn) -> Result<Vec<String>> {
         )
     };
     Ok(all.into_iter().map(fault).collect())
-}
-
-pub async fn list_handlers(thorn: &Thorn, output: Output) -> Result {
-    let all = handlers(thorn).await?;
-    if output == Output::Json {
-        print_line(json!(all))
-    } else {
-        output::table(
-            all,
-            &["name", "keys", "has_backlog", "seconds_since_served"],
-            "No handlers are stored.",
-        )
-    }
 }

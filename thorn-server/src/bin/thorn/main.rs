@@ -3,6 +3,7 @@
 mod args;
 mod deliveries;
 mod doctor;
+mod handlers;
 mod listen;
 mod output;
 mod run;
@@ -84,7 +85,7 @@ async fn execute(Cli { database_url, json, command }: Cli) -> Result {
         Command::Relay(args) => run::relay(&thorn().await?, args).await,
         Command::Serve { listen } => run::serve(&thorn().await?, &listen).await,
         Command::Token(command) => tokens::run(thorn().await?, command, output).await,
-        Command::Handlers(Handlers::List) => doctor::list_handlers(&thorn().await?, output).await,
+        Command::Handlers(Handlers::List) => handlers::list(&thorn().await?, output).await,
         Command::Handlers(Handlers::Retire { name }) => {
             thorn().await?.retire_handler_async(&name).await?;
             output.done("Retired, with its backlog.")
