@@ -25,7 +25,8 @@ const FIELDS: [&str; 13] = [
     "delete_subscriptions_matching_subject",
 ];
 
-/// The attributes and extensions of a CloudEvent, each with Thorn's field for it. Others are ignored.
+/// The attributes and extensions of a CloudEvent, each with Thorn's field for it. Others are
+/// ignored.
 const CLOUD_EVENT: [(&str, &str); 10] = [
     ("type", "event"),
     ("id", "idempotency_key"),

@@ -63,7 +63,8 @@ pub(crate) struct BrokerOptions {
     pub root_ca: Option<PathBuf>,
 }
 
-/// The built-in broker for the scheme of the URL, if a URL is set. It connects when it is first used.
+/// The built-in broker for the scheme of the URL, if a URL is set. It connects when it is first
+/// used.
 pub(crate) fn built_in(options: &BrokerOptions) -> Result<Option<Arc<dyn Queue>>> {
     let refuse = |reason| Err(Error::setting("THORN_BROKER_URL", reason));
     match options.url.as_ref().map(|url| url.expose()) {

@@ -153,9 +153,9 @@ impl Relay {
 
 /// The first message of each series, then the second of each, and so on.
 ///
-/// Each round is confirmed before the next is published. A broker that refuses one message and takes
-/// the next, or a second relay that works at the same time, can then repeat the messages of a series
-/// but not reorder them.
+/// Each round is confirmed before the next is published. A broker that refuses one message and
+/// takes the next, or a second relay that works at the same time, can then repeat the messages of a
+/// series but not reorder them.
 fn rounds(messages: impl Iterator<Item = QueueMessage>) -> Vec<Vec<QueueMessage>> {
     let mut rounds = Vec::<Vec<_>>::new();
     let mut counts = HashMap::new();

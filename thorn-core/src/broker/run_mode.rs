@@ -14,7 +14,8 @@ pub(crate) enum RunMode {
 }
 
 impl RunMode {
-    /// A run that never waits for work has no need of a connection that listens for other processes.
+    /// A run that never waits for work has no need of a connection that listens for other
+    /// processes.
     pub fn wakeups(self, notifier: &Notifier) -> Wakeups {
         match self {
             Self::UntilStopped => notifier.all_wakeups(),

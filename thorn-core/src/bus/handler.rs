@@ -23,7 +23,8 @@ pub(super) enum BlockOn {
     ThreadPool,
 }
 
-/// Reads the event as the handler's own type, and begins the work. It fails if the payload does not fit.
+/// Reads the event as the handler's own type, and begins the work. It fails if the payload does not
+/// fit.
 type Begin = Box<dyn Fn(&Message, BlockOn) -> Result<Work, String> + Send + Sync>;
 
 /// Code that a worker runs for committed events, at least once for each.

@@ -77,7 +77,8 @@ impl Handlers {
             .collect()
     }
 
-    /// Runs the eager handlers of `event`. A failure is logged, and changes nothing for the caller or the other handlers.
+    /// Runs the eager handlers of `event`. A failure is logged, and changes nothing for the caller
+    /// or the other handlers.
     pub async fn run_eager(&self, event: NewEvent) {
         let handlers = self.eager_for(&event.name);
         if handlers.is_empty() {

@@ -103,7 +103,8 @@ impl<'a> Admin<'a> {
         self.engine.stores.log.backlog(scope).await
     }
 
-    /// The deliveries that ended in each of the last `count` periods of length `step`, oldest first.
+    /// The deliveries that ended in each of the last `count` periods of length `step`, oldest
+    /// first.
     pub async fn timeline(
         self,
         scope: StatisticsScope,

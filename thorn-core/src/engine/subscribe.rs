@@ -109,7 +109,8 @@ impl Engine {
         lookup: SubscriptionLookup,
         edit: SubscriptionEdit,
     ) -> Result<SubscriptionRow> {
-        // Workers are woken, since the edit may have resumed a subscription whose deliveries are due.
+        // Workers are woken, since the edit may have resumed a subscription whose deliveries are
+        // due.
         self.stores.subscriptions.save(lookup, edit).await.inspect(|_| self.wake())
     }
 
@@ -145,8 +146,8 @@ impl Engine {
     }
 }
 
-/// The guard blocks while it resolves a name. It gets a plain thread, since the caller may be a task
-/// of any runtime, or of none.
+/// The guard blocks while it resolves a name. It gets a plain thread, since the caller may be a
+/// task of any runtime, or of none.
 async fn run_guard_on_thread<T: Send + 'static>(
     check: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {

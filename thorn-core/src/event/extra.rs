@@ -62,7 +62,8 @@ impl Extra {
     }
 
     pub fn load(stored: Option<&str>) -> Result<Self, String> {
-        // The parser's own message is left out, since it may quote a header's value, which is secret.
+        // The parser's own message is left out, since it may quote a header's value, which is
+        // secret.
         stored.map_or_else(|| Ok(Self::default()), serde_json::from_str).map_err(|error| {
             format!("the event's `extra` column is unreadable at character {}", error.column())
         })

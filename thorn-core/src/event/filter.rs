@@ -116,7 +116,8 @@ impl<T: AsRef<str>, O: AsRef<str>> Affix<T> for O {
 
 /// An operand that a field of type `T` can contain.
 ///
-/// `Case` differs between the impls for `Vec<T>` and `Vec<Option<T>>`, which would otherwise overlap.
+/// `Case` differs between the impls for `Vec<T>` and `Vec<Option<T>>`, which would otherwise
+/// overlap.
 #[diagnostic::on_unimplemented(
     message = "a field of type `{T}` cannot contain `{Self}`",
     label = "`contains` takes a substring, an element of a collection, or a key"

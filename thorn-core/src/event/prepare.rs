@@ -93,7 +93,8 @@ impl Event {
         self.assemble(draft, environment)
     }
 
-    /// Each value comes from the draft if it has one, else from the event, else from the environment.
+    /// Each value comes from the draft if it has one, else from the event, else from the
+    /// environment.
     fn assemble(&self, draft: Draft, environment: EventEnvironment<'_>) -> Result<NewEvent> {
         let EventEnvironment { options, context } = environment;
         let context = if self.extra.context.is_empty() { context } else { &self.extra.context };
@@ -129,7 +130,8 @@ impl Event {
         if !has_sender && options.public_without_sender && !is_reserved(&self.name) {
             flags.insert(EventFlags::PUBLIC);
         }
-        // Only a series that is named has a counter. The default one of a model's row is only ordered.
+        // Only a series that is named has a counter. The default one of a model's row is only
+        // ordered.
         if draft.series.is_some() || self.series.is_some() {
             flags.insert(EventFlags::NUMBERED);
         }
@@ -140,7 +142,8 @@ impl Event {
     }
 }
 
-/// Derives the event's id from `key`, so that a repeat has the id of an event that is stored already.
+/// Derives the event's id from `key`, so that a repeat has the id of an event that is stored
+/// already.
 fn make_idempotent(event: &mut NewEvent, key: &str) -> Result<()> {
     check_label("idempotency_key", key, MAX_LABEL)?;
     let bits = digest(&[&event.tenant, &event.source, key]);

@@ -41,7 +41,8 @@ impl Settings {
     }
 
     fn breaker_options(&self) -> BreakerOptions {
-        // Someone who asks for quick retries does not expect the breaker to wait longer than they do.
+        // Someone who asks for quick retries does not expect the breaker to wait longer than they
+        // do.
         BreakerOptions {
             probe_interval: micros(self.probe_interval.min(self.retry_delay)),
             pause: micros(self.retry_delay.min(Duration::from_secs(1))),

@@ -94,7 +94,8 @@ pub struct WorkerCapacity {
     pub new_lane: usize,
     /// The room for all targets together.
     pub total: usize,
-    /// The room for payloads, in bytes. A lane that holds no payload may take one that does not fit.
+    /// The room for payloads, in bytes. A lane that holds no payload may take one that does not
+    /// fit.
     pub bytes: usize,
 }
 
@@ -168,7 +169,8 @@ pub struct Claim {
     pub lease: Lease,
     /// `None` if the event's row is gone.
     pub event: Option<Arc<StoredEvent>>,
-    /// When it fell due. If it is released unattempted, it gets this time back and so keeps its place.
+    /// When it fell due. If it is released unattempted, it gets this time back and so keeps its
+    /// place.
     pub due_at: Micros,
     /// Its attempts so far.
     pub attempts: u32,

@@ -168,8 +168,8 @@ pub(super) fn expiry(ttl_minutes: i64, now: Micros) -> Option<Micros> {
 /// A new address takes over the row of one that is dropped, so that after correcting a URL the
 /// failed deliveries can be replayed to it.
 fn replace_targets(stored: Vec<TargetRow>, wanted: &[TargetUrl]) -> Vec<TargetRow> {
-    // A client that was shown a URL with `***` for its secret parts sends that label back, and means
-    // the stored address.
+    // A client that was shown a URL with `***` for its secret parts sends that label back, and
+    // means the stored address.
     let is_same = |row: &TargetRow, target: &TargetUrl| {
         [&row.address, &row.label].contains(&&target.0.to_string())
     };

@@ -54,7 +54,8 @@ impl BreakerOptions {
 /// The state of one target's circuit breaker and rate limit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct CircuitBreaker {
-    /// How many attempts have suggested that it is down, since it last accepted or refused a delivery.
+    /// How many attempts have suggested that it is down, since it last accepted or refused a
+    /// delivery.
     pub strikes: i64,
     /// The first failure since the last success.
     pub failing_since: Option<Micros>,
@@ -143,7 +144,8 @@ impl CircuitBreaker {
                 + spacing * count as i64;
         }
         if self.is_dead() {
-            // This claim is the probe of a dead target, so no other worker may make one for a while.
+            // This claim is the probe of a dead target, so no other worker may make one for a
+            // while.
             self.hold(now + probe_interval);
         }
     }

@@ -87,8 +87,9 @@ pub struct TargetInfo {
 }
 
 impl SubscriptionInfo {
-    /// Like [`new`](Self::new), for a list. A subscription that cannot be read or decrypted must not
-    /// fail the list, so it is shown with no secrets, and with the reason on each of its targets.
+    /// Like [`new`](Self::new), for a list. A subscription that cannot be read or decrypted must
+    /// not fail the list, so it is shown with no secrets, and with the reason on each of its
+    /// targets.
     pub(crate) fn listed(mut row: SubscriptionRow, vault: &Vault) -> Result<Self> {
         let unreadable = match Self::new(row.clone(), vault) {
             Ok(info) => return Ok(info),

@@ -61,8 +61,8 @@ impl Router {
         if row.deleted {
             return;
         }
-        // If the options are unreadable, deliveries are still made. Their attempts then fail with that
-        // reason, which puts it in the log.
+        // If the options are unreadable, deliveries are still made. Their attempts then fail with
+        // that reason, which puts it in the log.
         let options = StoredOptions::load(row).unwrap_or_default();
         // A handler also takes the events that were sent before it was first stored.
         let since = if row.tenant == EVERY_TENANT { Micros::MIN } else { row.created_at };

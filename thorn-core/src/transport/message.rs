@@ -51,7 +51,8 @@ pub(crate) struct Message {
 }
 
 impl Message {
-    /// A message for an eager handler, which gets its event straight after commit, with no delivery.
+    /// A message for an eager handler, which gets its event straight after commit, with no
+    /// delivery.
     pub fn unstored(event: NewEvent) -> Self {
         let NewEvent { uuid, name, tenant, sender, source, subject, series, flags, payload, extra } =
             event;

@@ -1,7 +1,7 @@
 //! Transports: the ways in which a delivery reaches a target.
 //!
-//! A worker opens a [`Transport`] for each target that it has claimed deliveries of, and makes their
-//! attempts on the [`Channel`] that this gives.
+//! A worker opens a [`Transport`] for each target that it has claimed deliveries of, and makes
+//! their attempts on the [`Channel`] that this gives.
 
 mod body;
 mod client;

@@ -149,8 +149,8 @@ impl WebhookChannel {
             return Err(Failure::NotSent(Reply::failure(ReplyKind::Unreachable, error)));
         }
         match self.post(&self.client, message).await {
-            // The receiver may have closed a kept connection while it lay idle. That is no failure of
-            // the target, so the request is sent once more, on a new connection.
+            // The receiver may have closed a kept connection while it lay idle. That is no failure
+            // of the target, so the request is sent once more, on a new connection.
             Err(Failure::Http(error)) if !error.is_connect() => {
                 let fresh = self.webhooks.clients.get(self.access, Connections::Fresh);
                 self.post(&fresh.map_err(Failure::Http)?, message).await

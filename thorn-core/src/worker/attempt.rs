@@ -59,7 +59,8 @@ pub(super) struct Executor {
 }
 
 impl Executor {
-    /// Decrypts a target and opens its transport. If that fails, each attempt fails with the reason.
+    /// Decrypts a target and opens its transport. If that fails, each attempt fails with the
+    /// reason.
     pub fn open(
         &self,
         subscription: SubscriptionRow,
@@ -138,7 +139,8 @@ fn message_of(claim: &Claim) -> Result<Message, String> {
     })
 }
 
-/// What becomes of the delivery. A retry waits for the policy's time or the target's, if that is longer.
+/// What becomes of the delivery. A retry waits for the policy's time or the target's, if that is
+/// longer.
 fn disposition(
     reply: &Reply,
     policy: Option<&Retry>,

@@ -1,5 +1,5 @@
-//! Orders the handlers of one event by the depth of their keys: those of `record` have their attempt
-//! before those of `record.created`.
+//! Orders the handlers of one event by the depth of their keys: those of `record` have their
+//! attempt before those of `record.created`.
 //!
 //! Only claims that this worker holds are waited for, so a handler that fails or has no worker
 //! holds no other back.

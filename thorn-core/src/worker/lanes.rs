@@ -167,8 +167,8 @@ impl Lanes {
             let contended = self.lanes.len() > 1;
             let target = self.turns.pop_front()?;
             let lane = self.lanes.get_mut(&target)?;
-            // While there are other lanes, one starts an attempt only if it has fewer in flight than
-            // there are free slots. Targets that hang therefore cannot take every slot.
+            // While there are other lanes, one starts an attempt only if it has fewer in flight
+            // than there are free slots. Targets that hang therefore cannot take every slot.
             let may_start =
                 lane.in_flight < self.max_per_target && (!contended || lane.in_flight < free);
             let is_held_up = |queued: &QueuedClaim| {
@@ -281,9 +281,9 @@ impl Lanes {
     fn push_outcome(&mut self, outcome: Outcome) {
         let bytes = self.held.remove(&outcome.lease).map_or(0, |held| held.bytes);
         let lane = self.lanes.entry(outcome.lease.target).or_default();
-        self.bytes = self.bytes - bytes;
-        lane.bytes = lane.bytes - bytes;
-        lane.unrecorded = lane.unrecorded + 1;
+        self.bytes -= bytes;
+        lane.bytes -= bytes;
+        lane.unrecorded += 1;
         self.outcomes.push(outcome);
     }
 }

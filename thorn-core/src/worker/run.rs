@@ -78,8 +78,8 @@ pub(super) struct WorkerLoop {
     maintenance_cursor: MaintenanceCursor,
     /// Whether due deliveries wait only for a rate limit, so that the worker is not idle.
     paced: bool,
-    /// Whether subscriptions have ended or targets were disabled. Maintenance then runs as soon as the
-    /// worker is idle, to clear their backlog.
+    /// Whether subscriptions have ended or targets were disabled. Maintenance then runs as soon as
+    /// the worker is idle, to clear their backlog.
     needs_maintenance: bool,
 
     next_poll: Instant,
@@ -197,8 +197,9 @@ impl WorkerLoop {
                 }
                 () = &mut timer => Ok(()),
             };
-            // A stage logs its failure and tries again. Only two kinds of failure end the worker: one at
-            // start-up that is not the database's, and too many in a row when it should stop when idle.
+            // A stage logs its failure and tries again. Only two kinds of failure end the worker:
+            // one at start-up that is not the database's, and too many in a row when it should stop
+            // when idle.
             match result {
                 Err(error) if !matches!(error, Error::Store(_)) && !self.check.is_settled() => {
                     return Err(error);
@@ -214,8 +215,8 @@ impl WorkerLoop {
         }
     }
 
-    /// Asks for a fan-out, after which a claim always follows. If one is under way or wanted already,
-    /// a claim is asked for now, so that due deliveries do not wait for it.
+    /// Asks for a fan-out, after which a claim always follows. If one is under way or wanted
+    /// already, a claim is asked for now, so that due deliveries do not wait for it.
     fn look_for_work(&mut self, reason: WakeReason) {
         if !self.fan_out.is_settled() {
             self.claim.want(WakeReason::Poll);
@@ -383,7 +384,8 @@ impl WorkerLoop {
         self.claim.want(WakeReason::Poll);
         if events > 0 {
             self.fan_out.want(WakeReason::Notified);
-            // One of these system events may report a disabled target, whose backlog must now be failed.
+            // One of these system events may report a disabled target, whose backlog must now be
+            // failed.
             self.needs_maintenance = true;
         }
     }

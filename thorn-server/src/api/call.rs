@@ -117,8 +117,8 @@ impl Call {
             ));
         }
         let body = self.body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.body).trim_ascii();
-        // curl labels every body as a form unless it is told otherwise, so one that starts with a brace
-        // is read as JSON whatever its label.
+        // curl labels every body as a form unless it is told otherwise, so one that starts with a
+        // brace is read as JSON whatever its label.
         if body.is_empty()
             || (content_type.starts_with("application/x-www-form-urlencoded")
                 && !body.starts_with(b"{"))
@@ -153,8 +153,8 @@ impl Call {
 
     /// Responds with the first `limit` of `items`, each given with its id.
     ///
-    /// The caller fetches one item more than that. If it is there, a `Link` header points to the next
-    /// page, with the last id of this one in the query parameter called `cursor`.
+    /// The caller fetches one item more than that. If it is there, a `Link` header points to the
+    /// next page, with the last id of this one in the query parameter called `cursor`.
     pub fn page<T: Serialize>(
         &self,
         mut items: Vec<(Uuid, T)>,

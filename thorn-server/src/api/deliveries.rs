@@ -19,7 +19,8 @@ async fn find(call: &Call, id: Uuid) -> Result<Delivery, ApiError> {
 
 pub(super) async fn list(call: Call) -> ApiResult {
     let limit = call.limit()?;
-    // A caller who asks for someone else's deliveries gets an empty list, once the query is checked.
+    // A caller who asks for someone else's deliveries gets an empty list, once the query is
+    // checked.
     let narrowed = call.narrowed();
     let mut query = narrowed.as_ref().unwrap_or(&call.caller).deliveries().limit(limit + 1);
     if let Some(state) = call.parameter("state", "pending, delivered or failed")? {

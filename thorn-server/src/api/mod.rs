@@ -109,15 +109,8 @@ pub fn router(thorn: Thorn, authenticate: impl Authenticate) -> Router {
             let span =
                 tracing::info_span!("request", method = %operation.method, route = operation.path);
             async move {
-                let response = match Call::read(
-                    thorn,
-                    &*authenticate,
-                    create_lock,
-                    operation,
-                    request,
-                )
-                .await
-                {
+                let call = Call::read(thorn, &*authenticate, create_lock, operation, request).await;
+                let response = match call {
                     Ok(call) => (operation.run)(call).await,
                     Err(error) => Err(error),
                 };

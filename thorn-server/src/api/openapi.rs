@@ -75,9 +75,12 @@ fn parameter(name: &str) -> Value {
         "id" | "after" | "before" | "subscription" | "event_id" => {
             json!({ "type": "string", "format": "uuid" })
         }
-        "limit" => {
-            json!({ "type": "integer", "minimum": 1, "maximum": MAX_PAGE_SIZE, "default": DEFAULT_PAGE_SIZE })
-        }
+        "limit" => json!({
+            "type": "integer",
+            "minimum": 1,
+            "maximum": MAX_PAGE_SIZE,
+            "default": DEFAULT_PAGE_SIZE,
+        }),
         "state" => json!({ "type": "string", "enum": ["pending", "delivered", "failed"] }),
         "period" => json!({ "type": "string", "enum": ["hour", "day", "week"], "default": "day" }),
         _ => json!({ "type": "string" }),

@@ -79,7 +79,8 @@ impl BrokerConnection {
             && let Some(from_exchange) = confirmations.next()
         {
             confirmed(from_queue).await?;
-            // Another program's full queue must not stop the webhooks, so its refusal is only counted.
+            // Another program's full queue must not stop the webhooks, so its refusal is only
+            // counted.
             if !from_exchange.await?.is_ack() {
                 refused += 1;
             }
@@ -103,8 +104,8 @@ impl BrokerConnection {
         confirmed(self.send("", queue, body, properties).await?).await
     }
 
-    /// An empty `exchange` sends straight to the queue called `key`, which must then exist. A message
-    /// to the topic exchange may go unrouted, since no other program need be listening.
+    /// An empty `exchange` sends straight to the queue called `key`, which must then exist. A
+    /// message to the topic exchange may go unrouted, since no other program need be listening.
     async fn send(
         &self,
         exchange: &str,
@@ -147,8 +148,9 @@ async fn declare(channel: &Channel, broker: &RabbitMq) -> Result<(), BoxError> {
         )
         .await?;
     arguments.insert("x-single-active-consumer".into(), true.into());
-    // Without a delivery limit, a message that a consumer gives back would go to the end of the queue
-    // and reorder its series. With RabbitMQ 4's default limit, it would in the end be dropped.
+    // Without a delivery limit, a message that a consumer gives back would go to the end of the
+    // queue and reorder its series. With RabbitMQ 4's default limit, it would in the end be
+    // dropped.
     arguments.insert("x-delivery-limit".into(), AMQPValue::LongInt(i32::MAX));
     for index in 0..broker.queues {
         channel

@@ -2,7 +2,8 @@
 //!
 //! Each event is published twice: to its series' queue, and to the topic exchange for other
 //! programs. The workers' queues are not bound to that exchange. If they were, and one was deleted,
-//! another program's binding would hide the loss: the broker would still report the message as routed.
+//! another program's binding would hide the loss: the broker would still report the message as
+//! routed.
 
 mod connection;
 mod consume;
@@ -51,7 +52,6 @@ impl RabbitMq {
             .map(std::fs::read_to_string)
             .transpose()
             .map_err(|error| Error::setting("THORN_ROOT_CA", error))?;
-
         Ok(Self {
             uri,
             root_ca,

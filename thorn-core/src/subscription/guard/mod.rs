@@ -36,7 +36,8 @@ pub type Validator = Box<dyn Fn(&Url, Option<&str>) -> Result<(), BoxError> + Se
 /// What decides, besides the address itself, whether it may be dialled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Access {
-    /// Whether the subscription is an owner's, for which other networks are open than the operator's.
+    /// Whether the subscription is an owner's, for which other networks are open than the
+    /// operator's.
     has_owner: bool,
     /// Whether the URL's port is in `allow_ports`.
     port_allowed: bool,
@@ -133,8 +134,8 @@ impl Guard {
     pub fn resolve(&self, host: &str, access: Access) -> Result<Vec<IpAddr>, ResolveError> {
         let unresolved = |error| ResolveError::Unresolved(host.to_owned(), error);
         let mut addresses = self.resolver.resolve(host).map_err(unresolved)?;
-        // If all are refused, the error is about the lowest. IPv4 sorts first, so for `localhost` it
-        // suggests allowing 127.0.0.0/8 and not ::1.
+        // If all are refused, the error is about the lowest. IPv4 sorts first, so for `localhost`
+        // it suggests allowing 127.0.0.0/8 and not ::1.
         let Some(lowest) = addresses.iter().copied().min() else {
             return Err(unresolved(io::Error::other("the name has no address")));
         };

@@ -37,7 +37,8 @@ impl RequestSigner {
         let current = Secret::from(&secrets.secret);
         let previous = secrets.previous.iter().filter(|(_, until)| now < until);
         let previous: Vec<_> = previous.map(|(secret, _)| Secret::from(secret)).collect();
-        // `Hook-HMAC` has room for one signature, so it keeps to the old secret until the overlap ends.
+        // `Hook-HMAC` has room for one signature, so it keeps to the old secret until the overlap
+        // ends.
         let oldest = previous.first().unwrap_or(&current);
         let signer = options.signer.unwrap_or(default_signer);
         Ok(Self {

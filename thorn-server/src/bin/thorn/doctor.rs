@@ -49,7 +49,8 @@ impl Report {
         }
     }
 
-    /// The result of a step without which the later checks cannot run. Its error is noted as a fault.
+    /// The result of a step without which the later checks cannot run. Its error is noted as a
+    /// fault.
     fn require<T>(&mut self, check: &'static str, result: Result<T, impl ToString>) -> Option<T> {
         result.map_err(|error| self.fail(check, error)).ok()
     }
@@ -174,8 +175,8 @@ async fn disabled_targets(thorn: &Thorn) -> Result<Vec<String>> {
     Ok(faults)
 }
 
-/// A worker that cron starts is absent between its runs, so a handler with no backlog may go without
-/// one for a day.
+/// A worker that cron starts is absent between its runs, so a handler with no backlog may go
+/// without one for a day.
 async fn unserved_handlers(thorn: &Thorn) -> Result<Vec<String>> {
     let mut all = handlers::statuses(thorn).await?;
     all.retain(|handler| {

@@ -46,7 +46,8 @@ fn start_logging() {
         .init();
 }
 
-/// Handing requests from thread to thread costs more than it gains. For more cores, run more workers.
+/// Handing requests from thread to thread costs more than it gains. For more cores, run more
+/// workers.
 fn run_on_one_thread(cli: Cli) -> Result {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let result = runtime.block_on(execute(cli));

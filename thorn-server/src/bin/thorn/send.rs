@@ -104,7 +104,8 @@ impl Lines {
     }
 }
 
-/// Reads `source` as UTF-8, with a progress bar if standard error is a terminal. A `size` of 0 is unknown.
+/// Reads `source` as UTF-8, with a progress bar if standard error is a terminal. A `size` of 0 is
+/// unknown.
 fn with_progress(
     source: impl Read + Send + 'static,
     size: u64,
