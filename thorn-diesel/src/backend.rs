@@ -8,11 +8,11 @@ use diesel::connection::TransactionManagerStatus;
 use diesel::query_builder::{AstPass, QueryFragment};
 
 use crate::capture::Triggers;
-use crate::connection::{Session, Step};
+use crate::connection::{QueryFuture, Session};
 use crate::error::Result;
 use crate::sql::{Param, Rows, Sql};
 use crate::transaction::Isolation;
-use crate::write::{Filter, Insertion, Node, Task, Write};
+use crate::write::{Filter, Fragment, InsertParts, ResultFuture, Write};
 
 /// The SQL for Thorn's own tables, where it is not the same everywhere.
 pub trait Dialect: Sync {
@@ -28,7 +28,7 @@ pub trait Dialect: Sync {
     fn count_meta_tables(&self) -> &'static str;
 
     /// Opens a transaction in which no other process migrates.
-    fn begin_migration<'c>(&self, session: &'c mut dyn Session) -> Task<'c, ()>;
+    fn begin_migration<'c>(&self, session: &'c mut dyn Session) -> ResultFuture<'c, ()>;
 
     /// Releases what [`begin_migration`](Self::begin_migration) took, if the commit does not.
     fn end_migration(&self) -> Option<&'static str> {
@@ -52,7 +52,7 @@ pub trait Dialect: Sync {
     fn begin(&self, isolation: Option<Isolation>) -> String;
 
     /// Readies a user's connection for writing, and says whether it had to.
-    fn prepare<'c>(&self, _session: &'c mut dyn Session) -> Step<'c, bool> {
+    fn prepare<'c>(&self, _session: &'c mut dyn Session) -> QueryFuture<'c, bool> {
         Box::pin(async { Ok(false) })
     }
 
@@ -67,12 +67,12 @@ pub trait Dialect: Sync {
     }
 
     /// Whether Diesel has seen the database roll the open transaction back.
-    fn is_given_up(&self, _status: &TransactionManagerStatus) -> bool {
+    fn is_rolled_back(&self, _status: &TransactionManagerStatus) -> bool {
         false
     }
 
     /// A statement that fails if the open transaction can no longer commit.
-    fn proof_of_life(&self) -> Option<&'static str> {
+    fn liveness_query(&self) -> Option<&'static str> {
         None
     }
 
@@ -160,7 +160,7 @@ pub trait Backend:
     const INDEX: usize;
 
     /// The most values for Diesel's `eq_any`.
-    const MAX_AMONG: usize = 30_000;
+    const MAX_IN_LIST: usize = 30_000;
 
     /// Whether every kind of write has a `RETURNING` clause.
     const WRITES_RETURN: bool = true;
@@ -202,14 +202,17 @@ pub trait Backend:
     const LOCK: &'static str = " FOR UPDATE";
 
     /// Runs an insert, and captures its changes.
-    fn insert<'c>(write: &'c mut Write<'_, Self>, insertion: Insertion<'c, Self>) -> Task<'c, ()>;
+    fn insert<'c>(
+        write: &'c mut Write<'_, Self>,
+        insertion: InsertParts<'c, Self>,
+    ) -> ResultFuture<'c, ()>;
 
     /// Runs an update, and captures its changes.
     fn update<'c>(
         write: &'c mut Write<'_, Self>,
         filter: Filter<'c, Self>,
-        set: Node<'c, Self>,
-    ) -> Task<'c, ()>;
+        set: Fragment<'c, Self>,
+    ) -> ResultFuture<'c, ()>;
 
     /// Whether `DELETE` has a `RETURNING` clause.
     const DELETE_RETURNS: bool = true;
@@ -230,10 +233,10 @@ macro_rules! bind_scalar {
 }
 pub(crate) use bind_scalar;
 
-/// The SQL text of `node`, with placeholders for its values.
-pub(crate) fn render<DB: Backend>(node: &dyn QueryFragment<DB>) -> Result<String> {
+/// The SQL text of `fragment`, with placeholders for its values.
+pub(crate) fn render<DB: Backend>(fragment: &dyn QueryFragment<DB>) -> Result<String> {
     use diesel::query_builder::QueryBuilder;
     let mut builder = DB::QueryBuilder::default();
-    node.to_sql(&mut builder, &DB::default())?;
+    fragment.to_sql(&mut builder, &DB::default())?;
     Ok(builder.finish())
 }

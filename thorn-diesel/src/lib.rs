@@ -145,5 +145,5 @@ pub mod __private {
     pub use crate::capture::probe::*;
     pub use crate::connection::Driver;
     pub use crate::model::generated::*;
-    pub use crate::write::Task;
+    pub use crate::write::ResultFuture;
 }

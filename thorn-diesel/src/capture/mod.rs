@@ -20,7 +20,7 @@ use crate::model::Resource;
 use crate::sql::{Rows, row};
 use crate::store;
 use crate::thorn::Thorn;
-use crate::write::{AnyModel, Statement, TableSql, Task, Verb};
+use crate::write::{AnyModel, ResultFuture, Statement, TableSql, Verb};
 
 // The `action` of a saved change. The last is an event that waits behind its model's changes.
 pub(crate) const CREATE: i64 = 0;
@@ -64,7 +64,7 @@ pub trait Triggers: Sync {
         session: &'c mut dyn Session,
         resource: &'c str,
         table: &'c str,
-    ) -> Task<'c, String>;
+    ) -> ResultFuture<'c, String>;
 
     /// Whether the table has the triggers that this script would make.
     fn are_current<'c>(
@@ -72,7 +72,7 @@ pub trait Triggers: Sync {
         session: &'c mut dyn Session,
         resource: &'c str,
         table: &'c str,
-    ) -> Task<'c, bool>;
+    ) -> ResultFuture<'c, bool>;
 
     /// The script that removes them.
     fn removal(&self, resource: &str, table: &str) -> String;
@@ -91,7 +91,7 @@ pub trait Captures: Backend {
         driver: &'c mut dyn Driver<Self>,
         table: &'c TableSql<Self>,
         rows: &'c [(&'c str, &'c str)],
-    ) -> Task<'c, Vec<AnyModel>>;
+    ) -> ResultFuture<'c, Vec<AnyModel>>;
 }
 
 /// A captured model on one back end.
@@ -107,7 +107,7 @@ pub trait Captor: Sync {
         session: &'c mut dyn Session,
         changes: &'c [Saved],
         environment: EventEnvironment<'c>,
-    ) -> Task<'c, Vec<(usize, NewEvent)>>;
+    ) -> ResultFuture<'c, Vec<(usize, NewEvent)>>;
 }
 
 fn triggers(session: &dyn Session, resource: &str) -> Result<&'static dyn Triggers> {
@@ -125,7 +125,7 @@ pub(crate) fn admit<'c, DB: Backend>(
     thorn: &'c Thorn,
     hooks: &'static dyn crate::model::Hooks<DB>,
     statement: &Statement<'_, DB>,
-) -> Task<'c, ()> {
+) -> ResultFuture<'c, ()> {
     let replaces =
         matches!(statement, Statement::Insert(insertion) if insertion.verb == Verb::Replace);
     Box::pin(async move {

@@ -9,7 +9,7 @@ use super::{CREATE, Captor, Captures, DELETE, Saved};
 use crate::connection::Session;
 use crate::error::Result;
 use crate::model::{Action, Stored, hooks};
-use crate::write::{AnyChange, Task};
+use crate::write::{AnyChange, ResultFuture};
 
 #[cfg(feature = "_postgres")]
 pub type Postgres = diesel::pg::Pg;
@@ -58,7 +58,7 @@ impl<M: Stored<DB>, DB: Captures> Captor for Probe<M, DB> {
         session: &'c mut dyn Session,
         saved: &'c [Saved],
         environment: EventEnvironment<'c>,
-    ) -> Task<'c, Vec<(usize, NewEvent)>> {
+    ) -> ResultFuture<'c, Vec<(usize, NewEvent)>> {
         Box::pin(events(hooks::<M, DB>(), session, saved, environment))
     }
 }

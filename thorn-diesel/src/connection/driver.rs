@@ -10,10 +10,10 @@ use futures_util::future::BoxFuture;
 use super::{AnyRow, Fields};
 use crate::backend::{Backend, Dialect};
 use crate::sql::Sql;
-use crate::write::{Found, Query};
+use crate::write::{LoadedRow, Query};
 
 /// One round trip. It has borrowed its statement only while it was being made.
-pub type Step<'c, T> = BoxFuture<'c, QueryResult<T>>;
+pub type QueryFuture<'c, T> = BoxFuture<'c, QueryResult<T>>;
 
 /// A connection, as far as Thorn's own tables need it.
 pub trait Session: Send + Any {
@@ -21,26 +21,26 @@ pub trait Session: Send + Any {
     fn dialect(&self) -> &'static dyn Dialect;
 
     /// Runs statements that have no parameters.
-    fn batch<'c>(&'c mut self, sql: &'c str) -> Step<'c, ()>;
+    fn batch<'c>(&'c mut self, sql: &'c str) -> QueryFuture<'c, ()>;
 
     /// Runs a statement, and counts its rows.
-    fn execute_sql(&mut self, sql: &Sql<'_>) -> Step<'_, usize>;
+    fn execute_sql(&mut self, sql: &Sql<'_>) -> QueryFuture<'_, usize>;
 
     /// Runs a query, and passes each row to `each`.
     fn query_sql<'c>(
         &'c mut self,
         sql: &Sql<'_>,
         each: &'c mut (dyn FnMut(Fields<'_>) + Send),
-    ) -> Step<'c, Vec<()>>;
+    ) -> QueryFuture<'c, Vec<()>>;
 
     /// Begins a transaction with `sql`, or a savepoint if one is open.
-    fn begin<'c>(&'c mut self, sql: &'c str) -> Step<'c, ()>;
+    fn begin<'c>(&'c mut self, sql: &'c str) -> QueryFuture<'c, ()>;
 
     /// Commits the transaction, or releases the savepoint.
-    fn commit(&mut self) -> Step<'_, ()>;
+    fn commit(&mut self) -> QueryFuture<'_, ()>;
 
     /// Rolls the transaction or savepoint back.
-    fn rollback(&mut self) -> Step<'_, ()>;
+    fn rollback(&mut self) -> QueryFuture<'_, ()>;
 
     /// Diesel's record of the open transaction.
     fn status(&mut self) -> &mut TransactionManagerStatus;
@@ -52,12 +52,12 @@ pub trait Session: Send + Any {
     fn abandon(&mut self, depth: u32);
 
     /// Waits a short while for a notification, and says whether one came.
-    fn notified(&mut self, _at_most: Duration) -> Step<'_, bool> {
+    fn notified(&mut self, _at_most: Duration) -> QueryFuture<'_, bool> {
         Box::pin(async { Ok(false) })
     }
 
     /// Runs statements that only some databases need.
-    fn batch_if<'c>(&'c mut self, sql: Option<&'c str>) -> Step<'c, ()> {
+    fn batch_if<'c>(&'c mut self, sql: Option<&'c str>) -> QueryFuture<'c, ()> {
         match sql {
             Some(sql) => self.batch(sql),
             None => Box::pin(std::future::ready(Ok(()))),
@@ -73,19 +73,19 @@ pub trait Session: Send + Any {
 /// A connection, for statements on the user's tables.
 pub trait Driver<DB: Backend>: Session {
     /// Runs a statement, and counts its rows.
-    fn execute(&mut self, query: Query<'_, DB>) -> Step<'_, usize>;
+    fn execute(&mut self, query: Query<'_, DB>) -> QueryFuture<'_, usize>;
 
     /// Runs a query, and reads each row.
     fn load<'c>(
         &'c mut self,
         query: Query<'_, DB>,
-        read: Reader<'c, DB>,
-    ) -> Step<'c, Vec<Found<DB>>>;
+        read: RowReader<'c, DB>,
+    ) -> QueryFuture<'c, Vec<LoadedRow<DB>>>;
 }
 
 /// Decodes one row.
-pub type Reader<'c, DB> =
-    Box<dyn FnMut(AnyRow<'_, DB>) -> deserialize::Result<Found<DB>> + Send + 'c>;
+pub type RowReader<'c, DB> =
+    Box<dyn FnMut(AnyRow<'_, DB>) -> deserialize::Result<LoadedRow<DB>> + Send + 'c>;
 
 /// The two implementations differ only in the `execute`, `load` and `step` that they supply.
 macro_rules! shared_methods {
@@ -100,15 +100,15 @@ macro_rules! shared_methods {
         }
 
         impl Driver<$backend> for $connection {
-            fn execute(&mut self, query: Query<'_, $backend>) -> Step<'_, usize> {
+            fn execute(&mut self, query: Query<'_, $backend>) -> QueryFuture<'_, usize> {
                 execute(self, &query)
             }
 
             fn load<'c>(
                 &'c mut self,
                 query: Query<'_, $backend>,
-                mut read: Reader<'c, $backend>,
-            ) -> Step<'c, Vec<Found<$backend>>> {
+                mut read: RowReader<'c, $backend>,
+            ) -> QueryFuture<'c, Vec<LoadedRow<$backend>>> {
                 load(self, &query, move |row| {
                     read(row).map_err(diesel::result::Error::DeserializationError)
                 })
@@ -120,26 +120,26 @@ macro_rules! shared_methods {
                 <$backend as Backend>::DIALECT
             }
 
-            fn execute_sql(&mut self, sql: &Sql<'_>) -> Step<'_, usize> {
-                execute(self, &Query::new().node(sql))
+            fn execute_sql(&mut self, sql: &Sql<'_>) -> QueryFuture<'_, usize> {
+                execute(self, &Query::new().fragment(sql))
             }
 
             fn query_sql<'c>(
                 &'c mut self,
                 sql: &Sql<'_>,
                 each: &'c mut (dyn FnMut(Fields<'_>) + Send),
-            ) -> Step<'c, Vec<()>> {
-                load(self, &Query::new().node(sql), move |row| {
+            ) -> QueryFuture<'c, Vec<()>> {
+                load(self, &Query::new().fragment(sql), move |row| {
                     each(Fields::new(&row));
                     Ok(())
                 })
             }
 
-            fn commit(&mut self) -> Step<'_, ()> {
+            fn commit(&mut self) -> QueryFuture<'_, ()> {
                 step(<$manager>::commit_transaction(self))
             }
 
-            fn rollback(&mut self) -> Step<'_, ()> {
+            fn rollback(&mut self) -> QueryFuture<'_, ()> {
                 step(<$manager>::rollback_transaction(self))
             }
 
@@ -164,17 +164,17 @@ macro_rules! blocking_driver {
             };
             use $crate::backend::{Backend, Dialect};
             use $crate::connection::{
-                AnyRow, Connection, Driver, Fields, Reader, Session, Step, shared_methods, view,
+                AnyRow, Connection, Driver, Fields, RowReader, Session, QueryFuture, shared_methods, view,
             };
             use $crate::sql::Sql;
-            use $crate::write::{Found, Query};
+            use $crate::write::{LoadedRow, Query};
 
-            fn step<'c, T: Send + 'c>(result: QueryResult<T>) -> Step<'c, T> {
+            fn step<'c, T: Send + 'c>(result: QueryResult<T>) -> QueryFuture<'c, T> {
                 Box::pin(std::future::ready(result))
             }
 
             /// A write that has no transaction around it readies the connection only when it has to.
-            fn patiently<T>(
+            fn retrying_if_busy<T>(
                 connection: &mut $connection,
                 mut run: impl FnMut(&mut $connection) -> QueryResult<T>,
             ) -> QueryResult<T> {
@@ -190,8 +190,8 @@ macro_rules! blocking_driver {
                 }
             }
 
-            fn execute<'c>(connection: &mut $connection, query: &Query<'_, $backend>) -> Step<'c, usize> {
-                step(patiently(connection, |connection| {
+            fn execute<'c>(connection: &mut $connection, query: &Query<'_, $backend>) -> QueryFuture<'c, usize> {
+                step(retrying_if_busy(connection, |connection| {
                     diesel::Connection::execute_returning_count(connection, query)
                 }))
             }
@@ -200,8 +200,8 @@ macro_rules! blocking_driver {
                 connection: &mut $connection,
                 query: &Query<'_, $backend>,
                 mut read: impl FnMut(AnyRow<'_, $backend>) -> QueryResult<T>,
-            ) -> Step<'c, Vec<T>> {
-                step(patiently(connection, |connection| {
+            ) -> QueryFuture<'c, Vec<T>> {
+                step(retrying_if_busy(connection, |connection| {
                     LoadConnection::<DefaultLoadingMode>::load(connection, query)?
                         .map(|row| view(&row?, &mut read))
                         .collect()
@@ -209,11 +209,11 @@ macro_rules! blocking_driver {
             }
 
             shared_methods!($connection, $backend, Blocking, AnsiTransactionManager, {
-                fn batch<'c>(&'c mut self, sql: &'c str) -> Step<'c, ()> {
+                fn batch<'c>(&'c mut self, sql: &'c str) -> QueryFuture<'c, ()> {
                     step(diesel::connection::SimpleConnection::batch_execute(self, sql))
                 }
 
-                fn begin<'c>(&'c mut self, sql: &'c str) -> Step<'c, ()> {
+                fn begin<'c>(&'c mut self, sql: &'c str) -> QueryFuture<'c, ()> {
                     step(match AnsiTransactionManager::begin_transaction_sql(self, sql) {
                         Err(diesel::result::Error::AlreadyInTransaction) => {
                             AnsiTransactionManager::begin_transaction(self)
@@ -259,23 +259,24 @@ macro_rules! async_driver {
             use futures_util::TryStreamExt;
             use $crate::backend::{Backend, Dialect};
             use $crate::connection::{
-                AnyRow, Connection, Driver, Fields, Reader, Session, Step, shared_methods, view,
+                AnyRow, Connection, Driver, Fields, QueryFuture, RowReader, Session,
+                shared_methods, view,
             };
             use $crate::sql::Sql;
-            use $crate::write::{Found, Query};
+            use $crate::write::{LoadedRow, Query};
 
             type Manager = <$connection as AsyncConnection>::TransactionManager;
 
             fn step<'c, T: 'c>(
                 future: impl Future<Output = QueryResult<T>> + Send + 'c,
-            ) -> Step<'c, T> {
-                $wrap(Box::pin(future) as Step<'c, T>)
+            ) -> QueryFuture<'c, T> {
+                $wrap(Box::pin(future) as QueryFuture<'c, T>)
             }
 
             fn execute<'c>(
                 connection: &'c mut $connection,
                 query: &Query<'_, $backend>,
-            ) -> Step<'c, usize> {
+            ) -> QueryFuture<'c, usize> {
                 step(AsyncConnectionCore::execute_returning_count(connection, query))
             }
 
@@ -283,7 +284,7 @@ macro_rules! async_driver {
                 connection: &'c mut $connection,
                 query: &Query<'_, $backend>,
                 mut read: impl FnMut(AnyRow<'_, $backend>) -> QueryResult<T> + Send + 'c,
-            ) -> Step<'c, Vec<T>> {
+            ) -> QueryFuture<'c, Vec<T>> {
                 let rows = AsyncConnectionCore::load(connection, query);
                 step(async move {
                     let (mut rows, mut all) = (rows.await?, Vec::new());
@@ -295,11 +296,11 @@ macro_rules! async_driver {
             }
 
             shared_methods!($connection, $backend, Async, Manager, {
-                fn batch<'c>(&'c mut self, sql: &'c str) -> Step<'c, ()> {
+                fn batch<'c>(&'c mut self, sql: &'c str) -> QueryFuture<'c, ()> {
                     step(diesel_async::SimpleAsyncConnection::batch_execute(self, sql))
                 }
 
-                fn begin<'c>(&'c mut self, sql: &'c str) -> Step<'c, ()> {
+                fn begin<'c>(&'c mut self, sql: &'c str) -> QueryFuture<'c, ()> {
                     match self.status().transaction_depth() {
                         Ok(None) => step($begin(self, sql)),
                         _ => step(Manager::begin_transaction(self)),

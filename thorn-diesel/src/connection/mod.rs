@@ -15,7 +15,7 @@ use futures_util::future::BoxFuture;
 pub(crate) use self::driver::async_driver;
 #[cfg(any(feature = "async-postgres", feature = "async-mysql"))]
 pub(crate) use self::driver::mark_broken;
-pub use self::driver::{Driver, Reader, Session, Step};
+pub use self::driver::{Driver, QueryFuture, RowReader, Session};
 #[allow(unused_imports)]
 pub(crate) use self::driver::{blocking_driver, shared_methods};
 #[cfg(feature = "async-postgres")]

@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::model::{Action, Resource};
 use crate::thorn::Thorn;
 use crate::transaction::{Ledger, Note};
-use crate::write::{AnyChange, Wants};
+use crate::write::{AnyChange, WantedChanges};
 
 /// How many times in a row listeners may answer the writes of listeners.
 const MAX_DEPTH: usize = 8;
@@ -44,10 +44,15 @@ impl Listeners {
         calls.collect()
     }
 
-    pub fn wants(&self, resource: &dyn Resource) -> Wants {
+    pub fn wants(&self, resource: &dyn Resource) -> WantedChanges {
         let hears = |action| self.covering(resource, action).next().is_some();
         let update = hears(Action::Update);
-        Wants { create: hears(Action::Create), update, old: update, delete: hears(Action::Delete) }
+        WantedChanges {
+            create: hears(Action::Create),
+            update,
+            old: update,
+            delete: hears(Action::Delete),
+        }
     }
 
     pub fn hears_read(&self, resource: &dyn Resource) -> bool {

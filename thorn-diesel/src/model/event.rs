@@ -15,7 +15,7 @@ use super::value::Picked;
 use super::{Action, Change, Stored, WebhookModel, resource};
 use crate::connection::Mode;
 use crate::transaction::{HookedConnection, Reply, Scope, Work};
-use crate::write::Task;
+use crate::write::ResultFuture;
 
 type Reading<M, T> = Arc<dyn Fn(&Change<'_, M, <M as WebhookModel>::Related>) -> T + Send + Sync>;
 type Test<M> = Arc<dyn Fn(&Change<'_, M>) -> bool + Send + Sync>;
@@ -216,7 +216,7 @@ impl<M: WebhookModel> ModelEvent<M> {
         instance: &'a M,
         data: Option<Result<Payload, BoxError>>,
         scope: Scope<'a, DB>,
-    ) -> Task<'a, Uuid>
+    ) -> ResultFuture<'a, Uuid>
     where
         M: Stored<DB>,
     {
@@ -281,7 +281,7 @@ impl<'a, DB: crate::backend::Backend, M: Stored<DB>> crate::transaction::Compose
         self: Box<Self>,
         driver: &'c mut dyn crate::connection::Driver<DB>,
         environment: EventEnvironment<'c>,
-    ) -> Task<'c, Vec<thorn_core::internal::NewEvent>>
+    ) -> ResultFuture<'c, Vec<thorn_core::internal::NewEvent>>
     where
         'a: 'c,
     {

@@ -13,7 +13,7 @@ use super::{Action, Change, Cleared, Resource, WebhookModel, resource};
 use crate::backend::Backend;
 use crate::connection::Driver;
 use crate::error::Result;
-use crate::write::{AnyChange, Decode, TableSql, Task, Wants};
+use crate::write::{AnyChange, Decode, ResultFuture, TableSql, WantedChanges};
 
 /// A model that can be written to a database of the back end `DB`.
 pub trait Stored<DB: Backend>: WebhookModel + Decode<DB> + Relations<DB> {
@@ -37,7 +37,7 @@ pub trait Hooks<DB: Backend>: Sync {
     fn table(&self) -> Result<&'static TableSql<DB>>;
 
     /// The changes that an event can fire on.
-    fn wants(&self) -> Wants;
+    fn wants(&self) -> WantedChanges;
 
     fn has_relations(&self) -> bool;
 
@@ -47,7 +47,7 @@ pub trait Hooks<DB: Backend>: Sync {
         driver: &'c mut dyn Driver<DB>,
         changes: &'c [AnyChange],
         environment: EventEnvironment<'c>,
-    ) -> Task<'c, Vec<(usize, NewEvent)>>;
+    ) -> ResultFuture<'c, Vec<(usize, NewEvent)>>;
 
     /// For a join model, the many-to-many events of the models that it links.
     fn link_events<'c>(
@@ -56,7 +56,7 @@ pub trait Hooks<DB: Backend>: Sync {
         changes: &'c [AnyChange],
         cleared: Option<Cleared>,
         environment: EventEnvironment<'c>,
-    ) -> Task<'c, Vec<(&'static dyn Resource, Vec<NewEvent>)>>;
+    ) -> ResultFuture<'c, Vec<(&'static dyn Resource, Vec<NewEvent>)>>;
 }
 
 pub fn hooks<M: Stored<DB>, DB: Backend>() -> &'static dyn Hooks<DB> {
@@ -91,13 +91,13 @@ impl<DB: Backend, M: Stored<DB>> Hooks<DB> for HooksOf<M> {
             .expect("each back end has a slot of its own"))
     }
 
-    fn wants(&self) -> Wants {
+    fn wants(&self) -> WantedChanges {
         if M::owners().iter().any(|owner| owner.has_events()) {
-            return Wants::ALL;
+            return WantedChanges::ALL;
         }
         let model = M::declaration();
         let on = |action| model.events.iter().filter(move |event| event.is_fired_by(action, ""));
-        Wants {
+        WantedChanges {
             create: on(Action::Create).next().is_some(),
             update: on(Action::Update).next().is_some(),
             old: on(Action::Update).any(|event| event.needs_old || model.needs_old),
@@ -114,7 +114,7 @@ impl<DB: Backend, M: Stored<DB>> Hooks<DB> for HooksOf<M> {
         driver: &'c mut dyn Driver<DB>,
         changes: &'c [AnyChange],
         environment: EventEnvironment<'c>,
-    ) -> Task<'c, Vec<(usize, NewEvent)>> {
+    ) -> ResultFuture<'c, Vec<(usize, NewEvent)>> {
         Box::pin(compose(driver, fire(typed::<M>(changes).map(|change| (change, ""))), environment))
     }
 
@@ -124,7 +124,7 @@ impl<DB: Backend, M: Stored<DB>> Hooks<DB> for HooksOf<M> {
         changes: &'c [AnyChange],
         cleared: Option<Cleared>,
         environment: EventEnvironment<'c>,
-    ) -> Task<'c, Vec<(&'static dyn Resource, Vec<NewEvent>)>> {
+    ) -> ResultFuture<'c, Vec<(&'static dyn Resource, Vec<NewEvent>)>> {
         let owners = M::owners();
         let links: Vec<_> = typed::<M>(if owners.is_empty() { &[] } else { changes }).collect();
         Box::pin(async move {

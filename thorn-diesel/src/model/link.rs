@@ -14,7 +14,7 @@ use super::{Action, Change, Resource, WebhookModel, resource};
 use crate::backend::Backend;
 use crate::connection::Driver;
 use crate::error::{Error, Result};
-use crate::write::Task;
+use crate::write::ResultFuture;
 
 /// One many-to-many relation of `M`, through the join model `J`.
 pub struct Link<M: Keyed, J> {
@@ -57,7 +57,7 @@ pub trait Owner<J, DB: Backend>: Sync {
         changes: &'c [Change<'c, J>],
         cleared: Option<Cleared>,
         environment: EventEnvironment<'c>,
-    ) -> Task<'c, Vec<NewEvent>>;
+    ) -> ResultFuture<'c, Vec<NewEvent>>;
 }
 
 pub fn owner<M, J: WebhookModel, DB: Backend>() -> &'static dyn Owner<J, DB>
@@ -153,11 +153,11 @@ where
         changes: &'c [Change<'c, J>],
         cleared: Option<Cleared>,
         environment: EventEnvironment<'c>,
-    ) -> Task<'c, Vec<NewEvent>> {
+    ) -> ResultFuture<'c, Vec<NewEvent>> {
         Box::pin(async move {
             let deltas = deltas::<M, J>(changes, cleared)?;
             let keys = deltas.iter().map(|delta| delta.owner.clone()).collect();
-            let rows = select::<DB, M, _>(driver, keys, <M as Parent<DB>>::having).await?;
+            let rows = select::<DB, M, _>(driver, keys, <M as Parent<DB>>::key_filter).await?;
             let by_key: HashMap<_, _> = rows.iter().map(|row| (row.key(), &**row)).collect();
             let mut changes = Vec::new();
             for delta in &deltas {

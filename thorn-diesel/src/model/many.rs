@@ -18,7 +18,8 @@ use crate::connection::Mode;
 use crate::error::Result;
 use crate::transaction::{HookedConnection, Job, Reply};
 use crate::write::{
-    AnyModel, Conflict, Filter, Insertion, Joint, ListedRow, Node, Query, Source, Statement, Verb,
+    AnyModel, Conflict, Connective, Filter, Fragment, InsertParts, ListedRow, Query, Source,
+    Statement, Verb,
 };
 
 /// A field of a join model. `NAME` is a hash of its name, by which another model's attribute finds it.
@@ -42,14 +43,17 @@ pub trait ManyToManyParts<DB: Backend>: 'static {
 
     fn columns() -> Result<String>;
     fn of(owner: &<Self::Owner as Keyed>::Key) -> Filter<'static, DB>;
-    fn among(others: Vec<Self::Other>) -> Node<'static, DB>;
-    fn values(owner: &<Self::Owner as Keyed>::Key, other: Self::Other) -> Vec<Node<'static, DB>>;
+    fn among(others: Vec<Self::Other>) -> Fragment<'static, DB>;
+    fn values(
+        owner: &<Self::Owner as Keyed>::Key,
+        other: Self::Other,
+    ) -> Vec<Fragment<'static, DB>>;
     fn other(link: &Self::Join) -> Option<&Self::Other>;
 }
 
 /// A column that can be given values of the type `K`.
 pub trait Fillable<K, DB: Backend>: Searchable<K, DB> + QueryFragment<DB> {
-    fn value(value: K) -> Node<'static, DB>;
+    fn value(value: K) -> Fragment<'static, DB>;
 }
 
 impl<C, K, DB: Backend> Fillable<K, DB> for C
@@ -57,7 +61,7 @@ where
     C: Column<SqlType: SqlType + SingleValue> + Searchable<K, DB> + QueryFragment<DB>,
     K: AsExpression<C::SqlType, Expression: QueryFragment<DB> + Send + 'static>,
 {
-    fn value(value: K) -> Node<'static, DB> {
+    fn value(value: K) -> Fragment<'static, DB> {
         Box::new(value.as_expression())
     }
 }
@@ -95,22 +99,23 @@ where
     fn columns() -> Result<String> {
         render(
             &Query::new()
-                .node(&ColumnOf::<J, OWN>::default())
+                .fragment(&ColumnOf::<J, OWN>::default())
                 .text(", ")
-                .node(&ColumnOf::<J, OTHER>::default())
+                .fragment(&ColumnOf::<J, OTHER>::default())
                 .bare(),
         )
     }
 
     fn of(owner: &M::Key) -> Filter<'static, DB> {
-        Filter::new(()).with(Joint::And, ColumnOf::<J, OWN>::default().among(vec![owner.clone()]))
+        Filter::new(())
+            .with(Connective::And, ColumnOf::<J, OWN>::default().among(vec![owner.clone()]))
     }
 
-    fn among(others: Vec<Self::Other>) -> Node<'static, DB> {
+    fn among(others: Vec<Self::Other>) -> Fragment<'static, DB> {
         ColumnOf::<J, OTHER>::default().among(others)
     }
 
-    fn values(owner: &M::Key, other: Self::Other) -> Vec<Node<'static, DB>> {
+    fn values(owner: &M::Key, other: Self::Other) -> Vec<Fragment<'static, DB>> {
         vec![ColumnOf::<J, OWN>::value(owner.clone()), ColumnOf::<J, OTHER>::value(other)]
     }
 
@@ -201,8 +206,8 @@ fn unlink<'a, R: ManyToManyParts<DB>, DB: Backend>(
     owner: &<R::Owner as Keyed>::Key,
     keys: &[R::Other],
 ) -> Vec<Statement<'a, DB>> {
-    keys.chunks(DB::MAX_AMONG)
-        .map(|keys| Statement::Delete(R::of(owner).with(Joint::And, R::among(keys.to_vec()))))
+    keys.chunks(DB::MAX_IN_LIST)
+        .map(|keys| Statement::Delete(R::of(owner).with(Connective::And, R::among(keys.to_vec()))))
         .collect()
 }
 
@@ -226,7 +231,7 @@ fn relink<'a, R: ManyToManyParts<DB>, DB: Backend>(
         let mut steps = unlink::<R, DB>(&owner, &unwanted);
         if !rows.is_empty() {
             let conflict = Some(Conflict { target: None, set: None, condition: None });
-            steps.push(Statement::Insert(Insertion {
+            steps.push(Statement::Insert(InsertParts {
                 verb: Verb::Insert,
                 source: Source::Rows(Box::new(rows)),
                 conflict,

@@ -16,7 +16,7 @@ use super::WebhookModel;
 use crate::backend::Backend;
 use crate::connection::Driver;
 use crate::error::Result;
-use crate::write::{Decode, Found, Node, Query, TableSql, Task};
+use crate::write::{Decode, Fragment, LoadedRow, Query, ResultFuture, TableSql};
 
 /// A struct whose table has a key of one column.
 #[diagnostic::on_unimplemented(
@@ -42,7 +42,7 @@ where
 
 /// A column that can be searched for values of the type `K`.
 pub trait Searchable<K, DB: Backend> {
-    fn among(self, keys: Vec<K>) -> Node<'static, DB>;
+    fn among(self, keys: Vec<K>) -> Fragment<'static, DB>;
 }
 
 impl<C, K, DB: Backend> Searchable<K, DB> for C
@@ -51,7 +51,7 @@ where
     Vec<K>: AsInExpression<C::SqlType>,
     EqAny<C, Vec<K>>: QueryFragment<DB> + Send + 'static,
 {
-    fn among(self, keys: Vec<K>) -> Node<'static, DB> {
+    fn among(self, keys: Vec<K>) -> Fragment<'static, DB> {
         Box::new(self.eq_any(keys))
     }
 }
@@ -77,7 +77,7 @@ where
     note = "it must derive `Queryable`, `Selectable` and `Identifiable`, with a key of one column"
 )]
 pub trait Parent<DB: Backend>: Row<DB> + Keyed {
-    fn having(keys: Vec<Self::Key>) -> Node<'static, DB>;
+    fn key_filter(keys: Vec<Self::Key>) -> Fragment<'static, DB>;
 }
 
 #[diagnostic::do_not_recommend]
@@ -85,7 +85,7 @@ impl<DB: Backend, R> Parent<DB> for R
 where
     R: Row<DB> + Keyed + HasTable<Table: Table<PrimaryKey: Searchable<R::Key, DB>>>,
 {
-    fn having(keys: Vec<R::Key>) -> Node<'static, DB> {
+    fn key_filter(keys: Vec<R::Key>) -> Fragment<'static, DB> {
         R::table().primary_key().among(keys)
     }
 }
@@ -97,7 +97,7 @@ where
             with `#[diesel(belongs_to({P}))]`"
 )]
 pub trait Child<P: Keyed, DB: Backend>: Row<DB> {
-    fn having(keys: Vec<P::Key>) -> Node<'static, DB>;
+    fn key_filter(keys: Vec<P::Key>) -> Fragment<'static, DB>;
     fn parent(&self) -> Option<&P::Key>;
 }
 
@@ -106,7 +106,7 @@ impl<DB: Backend, P: Keyed, R> Child<P, DB> for R
 where
     R: Row<DB> + BelongsTo<P, ForeignKey = P::Key, ForeignKeyColumn: Searchable<P::Key, DB>>,
 {
-    fn having(keys: Vec<P::Key>) -> Node<'static, DB> {
+    fn key_filter(keys: Vec<P::Key>) -> Fragment<'static, DB> {
         R::foreign_key_column().among(keys)
     }
 
@@ -115,22 +115,25 @@ where
     }
 }
 
-/// The rows for which `having` one of `keys` holds, in the order of their own keys.
+/// The rows for which `key_filter` one of `keys` holds, in the order of their own keys.
 pub(super) async fn select<DB: Backend, R: Row<DB>, K: Clone + Eq + Hash + Send + Sync>(
     driver: &mut dyn Driver<DB>,
     keys: HashSet<K>,
-    having: fn(Vec<K>) -> Node<'static, DB>,
+    key_filter: fn(Vec<K>) -> Fragment<'static, DB>,
 ) -> Result<Vec<Arc<R>>> {
     let (table, keys, mut rows) = (R::table_sql()?, Vec::from_iter(keys), Vec::new());
-    for batch in keys.chunks(DB::MAX_AMONG) {
-        let condition = having(batch.to_vec());
+    for batch in keys.chunks(DB::MAX_IN_LIST) {
+        let condition = key_filter(batch.to_vec());
         let head =
             Query::new().text("SELECT ").append(table.selection()).text(" FROM ").text(&table.name);
-        let query =
-            head.text(" WHERE ").node(&*condition).text(" ORDER BY ").append(table.columns(false));
+        let query = head
+            .text(" WHERE ")
+            .fragment(&*condition)
+            .text(" ORDER BY ")
+            .append(table.columns(false));
         let read = Box::new(|row: crate::connection::AnyRow<'_, DB>| {
             rows.push(Arc::new(R::decode(&row)?));
-            Ok(Found::new(Vec::new(), None))
+            Ok(LoadedRow::new(Vec::new(), None))
         });
         driver.load(query, read).await?;
     }
@@ -153,7 +156,7 @@ pub trait Relation<M: WebhookModel, DB: Backend>: Send + Sync {
         driver: &'c mut dyn Driver<DB>,
         rows: &'c [&'c M],
         related: &'c mut [M::Related],
-    ) -> Task<'c, ()>;
+    ) -> ResultFuture<'c, ()>;
 }
 
 type ForeignKey<M, K> = for<'a> fn(&'a M, &'a <M as WebhookModel>::Related) -> Option<&'a K>;
@@ -169,14 +172,14 @@ impl<M: WebhookModel, DB: Backend, R: Parent<DB>> Relation<M, DB> for ToOne<M, R
         driver: &'c mut dyn Driver<DB>,
         rows: &'c [&'c M],
         related: &'c mut [M::Related],
-    ) -> Task<'c, ()> {
+    ) -> ResultFuture<'c, ()> {
         let keys = rows
             .iter()
             .zip(&*related)
             .filter_map(|(row, related)| self.0(row, related).cloned())
             .collect();
         Box::pin(async move {
-            let found = select::<DB, R, _>(driver, keys, <R as Parent<DB>>::having).await?;
+            let found = select::<DB, R, _>(driver, keys, <R as Parent<DB>>::key_filter).await?;
             let by_key: HashMap<_, _> = found.iter().map(|row| (row.key(), row)).collect();
             for (row, related) in rows.iter().zip(related) {
                 let parent = self.0(row, related)
@@ -197,10 +200,10 @@ impl<M: WebhookModel + Keyed, DB: Backend, R: Child<M, DB>> Relation<M, DB> for 
         driver: &'c mut dyn Driver<DB>,
         rows: &'c [&'c M],
         related: &'c mut [M::Related],
-    ) -> Task<'c, ()> {
+    ) -> ResultFuture<'c, ()> {
         let keys = rows.iter().map(|row| row.key().clone()).collect();
         Box::pin(async move {
-            let found = select::<DB, R, _>(driver, keys, <R as Child<M, DB>>::having).await?;
+            let found = select::<DB, R, _>(driver, keys, <R as Child<M, DB>>::key_filter).await?;
             let mut by_parent: HashMap<_, Vec<_>> = HashMap::new();
             for child in &found {
                 by_parent.entry(child.parent()).or_default().push(child.clone());

@@ -7,7 +7,7 @@ use crate::backend::Dialect;
 use crate::connection::Session;
 use crate::sql::{Param, Rows, Sql};
 use crate::transaction::Isolation;
-use crate::write::Task;
+use crate::write::ResultFuture;
 
 pub(super) struct MysqlDialect;
 
@@ -22,7 +22,7 @@ impl Dialect for MysqlDialect {
     }
 
     /// DDL commits by itself here, so a migration writes its format last and can be run again.
-    fn begin_migration<'c>(&self, session: &'c mut dyn Session) -> Task<'c, ()> {
+    fn begin_migration<'c>(&self, session: &'c mut dyn Session) -> ResultFuture<'c, ()> {
         Box::pin(async move {
             if Sql::new("SELECT get_lock(concat('thorn_', md5(database())), 600)")
                 .int(session)
@@ -54,7 +54,7 @@ impl Dialect for MysqlDialect {
     }
 
     /// A deadlock ends the whole transaction, and each later statement would commit by itself.
-    fn is_given_up(&self, status: &TransactionManagerStatus) -> bool {
+    fn is_rolled_back(&self, status: &TransactionManagerStatus) -> bool {
         matches!(status, TransactionManagerStatus::Valid(valid)
             if valid.in_transaction.as_ref().is_some_and(|open| open.requires_rollback_maybe_up_to_top_level))
     }

@@ -2,16 +2,18 @@
 
 use diesel::result::Error as DieselError;
 
-use super::Family;
+use super::MysqlLike;
 use super::row::Row;
 use super::update::{remember_key, remembered_key};
 use crate::error::Result;
 use crate::model::Action;
-use crate::write::{Conflict, Found, Insertion, Query, Source, Spelling, TableSql, Verb, Write};
+use crate::write::{
+    Conflict, InsertParts, InsertSyntax, LoadedRow, Query, Source, TableSql, Verb, Write,
+};
 
-pub(super) async fn insert<DB: Family>(
+pub(super) async fn insert<DB: MysqlLike>(
     write: &mut Write<'_, DB>,
-    mut insertion: Insertion<'_, DB>,
+    mut insertion: InsertParts<'_, DB>,
 ) -> Result<()> {
     if insertion.conflict.as_ref().is_some_and(|conflict| conflict.condition.is_some()) {
         return Err(DieselError::QueryBuilderError(
@@ -21,12 +23,12 @@ pub(super) async fn insert<DB: Family>(
     }
     let only_creates = insertion.conflict.is_none() && insertion.verb != Verb::Replace;
     if write.is_plain() || (only_creates && DB::INSERT_RETURNS) {
-        let spelling =
-            Spelling { ignore: "INSERT IGNORE", conflict: on_duplicate_key, has_default: true };
-        return write.insert_batches(insertion, spelling).await;
+        let syntax =
+            InsertSyntax { ignore: "INSERT IGNORE", conflict: on_duplicate_key, has_default: true };
+        return write.insert_batches(insertion, syntax).await;
     }
     write.list_rows(&mut insertion).await?;
-    write.in_steps(insertion.count() + usize::from(insertion.verb == Verb::Replace)).await?;
+    write.make_atomic(insertion.count() + usize::from(insertion.verb == Verb::Replace)).await?;
     for index in 0..insertion.count() {
         let row = match &insertion.source {
             Source::Rows(rows) => Row::parse(rows.whole(index), rows.values(index))?,
@@ -44,51 +46,58 @@ pub(super) async fn insert<DB: Family>(
     Ok(())
 }
 
-fn on_duplicate_key<'q, DB: Family>(
+fn on_duplicate_key<'q, DB: MysqlLike>(
     conflict: &'q Conflict<'q, DB>,
     table: &'q TableSql<DB>,
 ) -> Query<'q, DB> {
     let clause = Query::new().text(" ON DUPLICATE KEY UPDATE ").uncached_if(true);
     match &conflict.set {
-        Some(set) => clause.node(&**set),
+        Some(set) => clause.fragment(&**set),
         None => clause.text(format!("{0}.{1} = {0}.{1}", table.name, table.key[0])),
     }
 }
 
-async fn create<DB: Family>(write: &mut Write<'_, DB>, row: &Row, verb: &str) -> Result<()> {
+async fn create<DB: MysqlLike>(write: &mut Write<'_, DB>, row: &Row, verb: &str) -> Result<()> {
     write
         .driver
         .batch_if(row.has_generated_key(write.table).then_some("DO last_insert_id(0)"))
         .await?;
     if write.driver.execute(row.insert(verb, write.table)).await? > 0 {
         let new = read_inserted(write, row).await?;
-        write.note(Action::Create, None, new.row);
+        write.push_change(Action::Create, None, new.row);
     }
     Ok(())
 }
 
-async fn read_inserted<DB: Family>(write: &mut Write<'_, DB>, row: &Row) -> Result<Found<DB>> {
-    (write.count, write.safety.wrote) = (write.count + 1, true);
+async fn read_inserted<DB: MysqlLike>(
+    write: &mut Write<'_, DB>,
+    row: &Row,
+) -> Result<LoadedRow<DB>> {
+    (write.count, write.progress.wrote) = (write.count + 1, true);
     let found = write.read_back(row.inserted(write.table)).await?;
     only(write, found)
 }
 
-fn only<DB: Family>(write: &Write<'_, DB>, found: Vec<Found<DB>>) -> Result<Found<DB>> {
+fn only<DB: MysqlLike>(write: &Write<'_, DB>, found: Vec<LoadedRow<DB>>) -> Result<LoadedRow<DB>> {
     let reason = "the row is not under the key that it was given; make the key \
                   AUTO_INCREMENT, or set it in the statement";
     <[_; 1]>::try_from(found).map(|[found]| found).map_err(|_| write.unhookable(reason))
 }
 
 /// What an insert that leaves a conflicting row alone came to.
-enum Probe<DB: Family> {
+enum TrialInsert<DB: MysqlLike> {
     Inserted,
     /// `INSERT IGNORE` dropped it for another reason.
     Ignored,
     /// This row is in its way, and is locked now.
-    Blocked(Found<DB>),
+    Blocked(LoadedRow<DB>),
 }
 
-async fn probe<DB: Family>(write: &mut Write<'_, DB>, row: &Row, verb: &str) -> Result<Probe<DB>> {
+async fn try_insert<DB: MysqlLike>(
+    write: &mut Write<'_, DB>,
+    row: &Row,
+    verb: &str,
+) -> Result<TrialInsert<DB>> {
     let table = write.table;
     write.driver.batch("DO @thorn_key_0 := NULL, last_insert_id(0)").await?;
     let count = write
@@ -98,25 +107,25 @@ async fn probe<DB: Family>(write: &mut Write<'_, DB>, row: &Row, verb: &str) -> 
         )
         .await?;
     Ok(match write.lock_where(remembered_key(table), write.captures).await?.pop() {
-        Some(old) => Probe::Blocked(old),
-        None if count == 0 => Probe::Ignored,
-        None => Probe::Inserted,
+        Some(old) => TrialInsert::Blocked(old),
+        None if count == 0 => TrialInsert::Ignored,
+        None => TrialInsert::Inserted,
     })
 }
 
-async fn upsert<DB: Family>(
+async fn upsert<DB: MysqlLike>(
     write: &mut Write<'_, DB>,
     row: &Row,
     verb: &str,
-    insertion: &mut Insertion<'_, DB>,
+    insertion: &mut InsertParts<'_, DB>,
 ) -> Result<()> {
     let table = write.table;
-    match probe(write, row, verb).await? {
-        Probe::Inserted => {
+    match try_insert(write, row, verb).await? {
+        TrialInsert::Inserted => {
             let new = read_inserted(write, row).await?;
-            write.note(Action::Create, None, new.row);
+            write.push_change(Action::Create, None, new.row);
         }
-        Probe::Blocked(old) if insertion.updates() => {
+        TrialInsert::Blocked(old) if insertion.updates() => {
             let step = write.driver.execute(
                 row.insert(verb, table)
                     .maybe(
@@ -125,25 +134,25 @@ async fn upsert<DB: Family>(
                     )
                     .text(format!(", {}", remember_key(table))),
             );
-            (write.count, write.safety.wrote) = (step.await? + write.count, true);
+            (write.count, write.progress.wrote) = (step.await? + write.count, true);
             let found = write.read_back(remembered_key(table)).await?;
             let new = only(write, found)?;
-            write.note(Action::Update, old.row, new.row);
+            write.push_change(Action::Update, old.row, new.row);
         }
         // Diesel has the server count the rows that it finds, changed or not.
-        Probe::Blocked(_) => write.count += 1,
-        Probe::Ignored => {}
+        TrialInsert::Blocked(_) => write.count += 1,
+        TrialInsert::Ignored => {}
     }
     Ok(())
 }
 
 /// Does what `REPLACE` does: deletes each row in the way until the insert goes through.
-async fn replace<DB: Family>(write: &mut Write<'_, DB>, row: &Row) -> Result<()> {
+async fn replace<DB: MysqlLike>(write: &mut Write<'_, DB>, row: &Row) -> Result<()> {
     let (table, mut displaced) = (write.table, Vec::new());
-    while let Probe::Blocked(old) = probe(write, row, "INSERT").await? {
+    while let TrialInsert::Blocked(old) = try_insert(write, row, "INSERT").await? {
         let deleted = write
             .driver
-            .execute(table.delete().append(table.having([&old.key].into_iter())))
+            .execute(table.delete().append(table.where_key_in([&old.key].into_iter())))
             .await?;
         if deleted == 0 {
             return Err(write

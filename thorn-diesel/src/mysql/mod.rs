@@ -17,7 +17,7 @@ pub(crate) use self::connection::database;
 use self::dialect::MysqlDialect;
 use crate::backend::{Backend, Dialect, bind_scalar};
 use crate::sql::Param;
-use crate::write::{Filter, Insertion, Node, Task, Write};
+use crate::write::{Filter, Fragment, InsertParts, ResultFuture, Write};
 
 /// A value in the binary protocol's form for its type.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -44,15 +44,15 @@ impl Raw {
 }
 
 /// What this module needs of either back end.
-trait Family: Backend<Raw = Raw> {
+trait MysqlLike: Backend<Raw = Raw> {
     /// Whether `INSERT` has a `RETURNING` clause.
     const INSERT_RETURNS: bool;
 
     /// A value as a piece of a statement.
-    fn node(raw: &Raw) -> &dyn QueryFragment<Self>;
+    fn fragment(raw: &Raw) -> &dyn QueryFragment<Self>;
 
-    /// The values that `node` binds.
-    fn binds_of(node: &dyn QueryFragment<Self>) -> QueryResult<Vec<Raw>>;
+    /// The values that `fragment` binds.
+    fn binds_of(fragment: &dyn QueryFragment<Self>) -> QueryResult<Vec<Raw>>;
 }
 
 macro_rules! backend {
@@ -67,16 +67,16 @@ macro_rules! backend {
             }
         }
 
-        impl Family for $backend {
+        impl MysqlLike for $backend {
             const INSERT_RETURNS: bool = $returns;
 
-            fn node(raw: &Raw) -> &dyn QueryFragment<Self> {
+            fn fragment(raw: &Raw) -> &dyn QueryFragment<Self> {
                 raw
             }
 
-            fn binds_of(node: &dyn QueryFragment<Self>) -> QueryResult<Vec<Raw>> {
+            fn binds_of(fragment: &dyn QueryFragment<Self>) -> QueryResult<Vec<Raw>> {
                 let mut found = RawBytesBindCollector::new();
-                node.collect_binds(&mut found, &mut (), &$backend)?;
+                fragment.collect_binds(&mut found, &mut (), &$backend)?;
                 Ok(found
                     .metadata
                     .into_iter()
@@ -117,16 +117,16 @@ macro_rules! backend {
 
             fn insert<'c>(
                 write: &'c mut Write<'_, Self>,
-                insertion: Insertion<'c, Self>,
-            ) -> Task<'c, ()> {
+                insertion: InsertParts<'c, Self>,
+            ) -> ResultFuture<'c, ()> {
                 Box::pin(insert::insert(write, insertion))
             }
 
             fn update<'c>(
                 write: &'c mut Write<'_, Self>,
                 filter: Filter<'c, Self>,
-                set: Node<'c, Self>,
-            ) -> Task<'c, ()> {
+                set: Fragment<'c, Self>,
+            ) -> ResultFuture<'c, ()> {
                 Box::pin(update::update(write, filter, set))
             }
         }

@@ -3,7 +3,7 @@
 use diesel::mysql::MysqlType;
 use diesel::query_builder::QueryFragment;
 
-use super::{Family, Raw};
+use super::{MysqlLike, Raw};
 use crate::backend::render;
 use crate::error::Result;
 use crate::write::{Query, TableSql};
@@ -16,9 +16,12 @@ struct Value {
 }
 
 impl Value {
-    fn add_to<'q, DB: Family>(&'q self, query: Query<'q, DB>) -> Query<'q, DB> {
+    fn add_to<'q, DB: MysqlLike>(&'q self, query: Query<'q, DB>) -> Query<'q, DB> {
         self.texts.iter().enumerate().fold(query, |query, (n, text)| {
-            self.binds.get(n).into_iter().fold(query.text(text), |q, raw| q.node(DB::node(raw)))
+            self.binds
+                .get(n)
+                .into_iter()
+                .fold(query.text(text), |q, raw| q.fragment(DB::fragment(raw)))
         })
     }
 
@@ -53,7 +56,7 @@ pub(super) struct Row {
 
 impl Row {
     /// `whole` is `(a, b) VALUES (…)`, and `values` is what is in its second brackets.
-    pub fn parse<DB: Family>(
+    pub fn parse<DB: MysqlLike>(
         whole: &dyn QueryFragment<DB>,
         values: &dyn QueryFragment<DB>,
     ) -> Result<Self> {
@@ -74,7 +77,7 @@ impl Row {
     }
 
     /// `verb INTO …`. A key that is computed, such as `uuid()`, is put in a variable on the way.
-    pub fn insert<'q, DB: Family>(
+    pub fn insert<'q, DB: MysqlLike>(
         &'q self,
         verb: &'q str,
         table: &'q TableSql<DB>,
@@ -98,12 +101,12 @@ impl Row {
     }
 
     /// Whether the database may choose a part of the key.
-    pub fn has_generated_key<DB: Family>(&self, table: &TableSql<DB>) -> bool {
+    pub fn has_generated_key<DB: MysqlLike>(&self, table: &TableSql<DB>) -> bool {
         table.key.iter().any(|column| self.value_of(column).is_none_or(Value::is_generated))
     }
 
     /// ` WHERE` the key is the one that was just inserted. The last generated id was 0 before that.
-    pub fn inserted<'q, DB: Family>(&'q self, table: &'q TableSql<DB>) -> Query<'q, DB> {
+    pub fn inserted<'q, DB: MysqlLike>(&'q self, table: &'q TableSql<DB>) -> Query<'q, DB> {
         let test = |query: Query<'q, DB>, (n, column): (usize, &'q String)| {
             let query = query.text(" AND ").text(column).text(" = ");
             match self.value_of(column) {

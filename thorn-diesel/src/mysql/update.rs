@@ -1,31 +1,31 @@
 //! Capturing updates with no `RETURNING`: lock and read, write by key, and read again.
 
-use super::Family;
+use super::MysqlLike;
 use crate::error::Result;
 use crate::model::Action;
-use crate::write::{Filter, Node, Query, TableSql, Write};
+use crate::write::{Filter, Fragment, Query, TableSql, Write};
 
-pub(super) async fn update<DB: Family>(
+pub(super) async fn update<DB: MysqlLike>(
     write: &mut Write<'_, DB>,
     filter: Filter<'_, DB>,
-    set: Node<'_, DB>,
+    set: Fragment<'_, DB>,
 ) -> Result<()> {
     let table = write.table;
     if write.is_plain() {
-        return write.apply(Action::Update, table.update(&*set).node(&filter)).await;
+        return write.apply(Action::Update, table.update(&*set).fragment(&filter)).await;
     }
     let olds = write.lock(&filter, write.wants_old).await?;
     let moves = table.is_key_set_by(&*set)?;
     let at_once = if moves { 1 } else { table.keys_at_once() };
-    write.in_steps(olds.len().div_ceil(at_once)).await?;
+    write.make_atomic(olds.len().div_ceil(at_once)).await?;
     for batch in olds.chunks(at_once) {
-        let keys = || table.having(batch.iter().map(|old| &old.key));
+        let keys = || table.where_key_in(batch.iter().map(|old| &old.key));
         let also = if moves { format!(", {}", remember_key(table)) } else { String::new() };
         write.count += write
             .driver
             .execute(table.update(&*set).text(also).append(keys()).uncached_if(moves))
             .await?;
-        write.safety.wrote = true;
+        write.progress.wrote = true;
         let news = write.read_back(if moves { remembered_key(table) } else { keys() }).await?;
         if news.len() != batch.len() {
             return Err(write.unhookable(
@@ -40,7 +40,7 @@ pub(super) async fn update<DB: Family>(
 /// Assignments that change nothing, and put the row's key in variables.
 ///
 /// Assignments run from left to right, so after the user's they see the new key.
-pub(super) fn remember_key<DB: Family>(table: &TableSql<DB>) -> String {
+pub(super) fn remember_key<DB: MysqlLike>(table: &TableSql<DB>) -> String {
     let assignment = |(n, column): (usize, &String)| {
         let column = format!("{}.{column}", table.name);
         format!("{column} = IF((@thorn_key_{n} := {column}) IS NULL, {column}, {column})")
@@ -49,7 +49,7 @@ pub(super) fn remember_key<DB: Family>(table: &TableSql<DB>) -> String {
 }
 
 /// ` WHERE` the key is the one in those variables.
-pub(super) fn remembered_key<DB: Family>(table: &TableSql<DB>) -> Query<'static, DB> {
+pub(super) fn remembered_key<DB: MysqlLike>(table: &TableSql<DB>) -> Query<'static, DB> {
     let tests: Vec<_> = table
         .key
         .iter()

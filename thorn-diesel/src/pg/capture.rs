@@ -11,7 +11,7 @@ use crate::capture::{Captures, Triggers};
 use crate::connection::{Driver, Session};
 use crate::error::Result;
 use crate::sql::{Param, Sql};
-use crate::write::{AnyModel, Found, Query, TableSql, Task};
+use crate::write::{AnyModel, LoadedRow, Query, ResultFuture, TableSql};
 
 /// Triggers fire in the order of their names. This one must save a change before another makes the
 /// next.
@@ -25,7 +25,7 @@ impl Triggers for PgTriggers {
         _: &'c mut dyn Session,
         resource: &'c str,
         table: &'c str,
-    ) -> Task<'c, String> {
+    ) -> ResultFuture<'c, String> {
         let call = format!("EXECUTE FUNCTION thorn_capture('{resource}')");
         let script = format!(
             "{}CREATE TRIGGER {NAME} AFTER INSERT OR UPDATE OR DELETE ON {table} FOR EACH ROW {call};\n\
@@ -40,7 +40,7 @@ impl Triggers for PgTriggers {
         session: &'c mut dyn Session,
         resource: &'c str,
         table: &'c str,
-    ) -> Task<'c, bool> {
+    ) -> ResultFuture<'c, bool> {
         let count = Sql::new(
             "SELECT count(*) FROM pg_trigger WHERE tgrelid = to_regclass(?) AND \
              tgfoid = to_regproc('thorn_capture') \
@@ -72,7 +72,7 @@ impl Captures for Pg {
         driver: &'c mut dyn Driver<Pg>,
         table: &'c TableSql<Pg>,
         rows: &'c [(&'c str, &'c str)],
-    ) -> Task<'c, Vec<AnyModel>> {
+    ) -> ResultFuture<'c, Vec<AnyModel>> {
         Box::pin(revive(driver, table, rows))
     }
 }
@@ -90,7 +90,7 @@ async fn revive(
     let saved = Sql::new("unnest(?)").bind(Param::Array(Array::Text(texts)));
     let query = Query::new()
         .text("SELECT was.* FROM ")
-        .node(&saved)
+        .fragment(&saved)
         .text(" WITH ORDINALITY s(thorn_row, thorn_place), LATERAL (SELECT ");
     let rest = format!(
         " FROM CAST(thorn_row AS {}) {}) was ORDER BY thorn_place",
@@ -99,7 +99,7 @@ async fn revive(
     );
     let query = query.append(table.unqualified(table.selection())).text(rest).uncached_if(true);
     let found = driver
-        .load(query, Box::new(|row| Ok(Found::new(Vec::new(), Some((table.decode)(&row)?)))))
+        .load(query, Box::new(|row| Ok(LoadedRow::new(Vec::new(), Some((table.decode)(&row)?)))))
         .await?;
     Ok(found.into_iter().filter_map(|found| found.row).collect())
 }

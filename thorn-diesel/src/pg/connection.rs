@@ -12,7 +12,7 @@ crate::connection::blocking_driver!(
     Pg,
     /// Diesel gives no way to block on the socket, so this looks at it: often just after a
     /// notification, which is when it is called, and then ever less often.
-    fn notified(&mut self, at_most: std::time::Duration) -> Step<'_, bool> {
+    fn notified(&mut self, at_most: std::time::Duration) -> QueryFuture<'_, bool> {
         let (began, millisecond) = (std::time::Instant::now(), std::time::Duration::from_millis(1));
         loop {
             match self
@@ -34,7 +34,7 @@ crate::connection::async_driver!(diesel_async::AsyncPgConnection, Pg);
 #[cfg(feature = "postgres")]
 pub(super) type StoreConnection = diesel::PgConnection;
 #[cfg(not(feature = "postgres"))]
-pub(super) type StoreConnection = super::direct::Direct;
+pub(super) type StoreConnection = super::direct::TokioPostgresConnection;
 
 pub(crate) fn database(url: &str) -> Database {
     Database { url: url.into(), dialect: Some(Pg::DIALECT), open, writers: 4 }

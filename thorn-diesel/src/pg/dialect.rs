@@ -6,7 +6,7 @@ use crate::capture::Triggers;
 use crate::connection::Session;
 use crate::sql::{Param, Rows, Sql};
 use crate::transaction::Isolation;
-use crate::write::Task;
+use crate::write::ResultFuture;
 
 pub(super) struct PgDialect;
 
@@ -23,7 +23,7 @@ impl Dialect for PgDialect {
         "SELECT count(to_regclass('thorn_meta'))"
     }
 
-    fn begin_migration<'c>(&self, session: &'c mut dyn Session) -> Task<'c, ()> {
+    fn begin_migration<'c>(&self, session: &'c mut dyn Session) -> ResultFuture<'c, ()> {
         // The lock's number is "thorn" in ASCII.
         let begin =
             "BEGIN ISOLATION LEVEL READ COMMITTED; SELECT pg_advisory_xact_lock(499968733806)";
@@ -51,7 +51,7 @@ impl Dialect for PgDialect {
     }
 
     /// After an error, `COMMIT` rolls back and reports success. Any other statement fails.
-    fn proof_of_life(&self) -> Option<&'static str> {
+    fn liveness_query(&self) -> Option<&'static str> {
         Some("SELECT 1")
     }
 

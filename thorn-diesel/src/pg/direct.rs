@@ -21,17 +21,17 @@ use tokio_postgres::types::{FromSql, IsNull, ToSql, Type, to_sql_checked};
 use tokio_postgres::{AsyncMessage, Client, Config};
 
 use crate::backend::{Backend, Dialect, render};
-use crate::connection::{AnyRow, Cell, Driver, Fields, Reader, Session, Step};
+use crate::connection::{AnyRow, Cell, Driver, Fields, QueryFuture, RowReader, Session};
 use crate::sql::Sql;
-use crate::write::{Found, Query};
+use crate::write::{LoadedRow, Query};
 
-pub(super) struct Direct {
+pub(super) struct TokioPostgresConnection {
     client: Client,
     status: TransactionManagerStatus,
     notifications: mpsc::Receiver<()>,
 }
 
-impl Direct {
+impl TokioPostgresConnection {
     /// With `sslmode=require` or stricter, the server's certificate and name are checked against the
     /// system's roots. Otherwise the connection is plain.
     pub async fn open(url: &str) -> Result<Self, BoxError> {
@@ -76,7 +76,7 @@ impl Direct {
         &'c self,
         query: &dyn QueryFragment<Pg>,
         mut read: impl FnMut(AnyRow<'_, Pg>) -> QueryResult<T> + Send + 'c,
-    ) -> Step<'c, (usize, Vec<T>)> {
+    ) -> QueryFuture<'c, (usize, Vec<T>)> {
         let mut bound = RawBytesBindCollector::<Pg>::new();
         let sql =
             query.collect_binds(&mut bound, &mut Inferring, &Pg).and_then(|()| Ok(render(query)?));
@@ -107,7 +107,7 @@ impl Direct {
         outermost: &str,
         inner: &str,
         change: TransactionDepthChange,
-    ) -> Step<'_, ()> {
+    ) -> QueryFuture<'_, ()> {
         let others = self.depth().map(|depth| {
             depth.saturating_sub(matches!(change, TransactionDepthChange::DecreaseDepth).into())
         });
@@ -128,24 +128,24 @@ fn failure(error: tokio_postgres::Error) -> DieselError {
     DieselError::DatabaseError(DatabaseErrorKind::Unknown, Box::new(message))
 }
 
-impl Session for Direct {
+impl Session for TokioPostgresConnection {
     fn dialect(&self) -> &'static dyn Dialect {
         Pg::DIALECT
     }
 
-    fn batch<'c>(&'c mut self, sql: &'c str) -> Step<'c, ()> {
+    fn batch<'c>(&'c mut self, sql: &'c str) -> QueryFuture<'c, ()> {
         Box::pin(async move { self.client.batch_execute(sql).await.map_err(failure) })
     }
 
-    fn execute_sql(&mut self, sql: &Sql<'_>) -> Step<'_, usize> {
-        self.execute(Query::new().node(sql))
+    fn execute_sql(&mut self, sql: &Sql<'_>) -> QueryFuture<'_, usize> {
+        self.execute(Query::new().fragment(sql))
     }
 
     fn query_sql<'c>(
         &'c mut self,
         sql: &Sql<'_>,
         each: &'c mut (dyn FnMut(Fields<'_>) + Send),
-    ) -> Step<'c, Vec<()>> {
+    ) -> QueryFuture<'c, Vec<()>> {
         let step = self.run(sql, move |row| {
             each(Fields::new(&row));
             Ok(())
@@ -153,15 +153,15 @@ impl Session for Direct {
         Box::pin(async { Ok(step.await?.1) })
     }
 
-    fn begin<'c>(&'c mut self, sql: &'c str) -> Step<'c, ()> {
+    fn begin<'c>(&'c mut self, sql: &'c str) -> QueryFuture<'c, ()> {
         self.change_level(sql, "SAVEPOINT thorn", TransactionDepthChange::IncreaseDepth)
     }
 
-    fn commit(&mut self) -> Step<'_, ()> {
+    fn commit(&mut self) -> QueryFuture<'_, ()> {
         self.change_level("COMMIT", "RELEASE thorn", TransactionDepthChange::DecreaseDepth)
     }
 
-    fn rollback(&mut self) -> Step<'_, ()> {
+    fn rollback(&mut self) -> QueryFuture<'_, ()> {
         self.change_level(
             "ROLLBACK",
             "ROLLBACK TO thorn; RELEASE thorn",
@@ -177,7 +177,7 @@ impl Session for Direct {
         crate::connection::mark_broken(self, depth);
     }
 
-    fn notified(&mut self, at_most: Duration) -> Step<'_, bool> {
+    fn notified(&mut self, at_most: Duration) -> QueryFuture<'_, bool> {
         let next = tokio::time::timeout(at_most, self.notifications.recv());
         Box::pin(async {
             next.await.map_or(Ok(false), |next| {
@@ -187,8 +187,8 @@ impl Session for Direct {
     }
 }
 
-impl Driver<Pg> for Direct {
-    fn execute(&mut self, query: Query<'_, Pg>) -> Step<'_, usize> {
+impl Driver<Pg> for TokioPostgresConnection {
+    fn execute(&mut self, query: Query<'_, Pg>) -> QueryFuture<'_, usize> {
         let step = self.run(&query, |_| Ok(()));
         Box::pin(async { Ok(step.await?.0) })
     }
@@ -196,8 +196,8 @@ impl Driver<Pg> for Direct {
     fn load<'c>(
         &'c mut self,
         query: Query<'_, Pg>,
-        mut read: Reader<'c, Pg>,
-    ) -> Step<'c, Vec<Found<Pg>>> {
+        mut read: RowReader<'c, Pg>,
+    ) -> QueryFuture<'c, Vec<LoadedRow<Pg>>> {
         let step =
             self.run(&query, move |row| read(row).map_err(DieselError::DeserializationError));
         Box::pin(async { Ok(step.await?.1) })

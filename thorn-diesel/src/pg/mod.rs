@@ -21,7 +21,7 @@ pub(crate) use self::connection::database;
 use self::dialect::PgDialect;
 use crate::backend::{Backend, Dialect, bind_scalar};
 use crate::sql::Param;
-use crate::write::{Filter, Insertion, Node, Task, Write};
+use crate::write::{Filter, Fragment, InsertParts, ResultFuture, Write};
 
 /// One column of many rows, bound as one parameter.
 #[derive(Clone)]
@@ -62,7 +62,7 @@ impl Backend for Pg {
     /// The protocol allows 65,535, but tokio-postgres counts them in a signed number.
     const MAX_BINDS: usize = 32_767;
     const MAX_KEYS: usize = 30_000;
-    const MAX_AMONG: usize = usize::MAX;
+    const MAX_IN_LIST: usize = usize::MAX;
     const INDEX: usize = 1;
 
     type Raw = Raw;
@@ -94,15 +94,18 @@ impl Backend for Pg {
         }
     }
 
-    fn insert<'c>(write: &'c mut Write<'_, Self>, insertion: Insertion<'c, Self>) -> Task<'c, ()> {
+    fn insert<'c>(
+        write: &'c mut Write<'_, Self>,
+        insertion: InsertParts<'c, Self>,
+    ) -> ResultFuture<'c, ()> {
         Box::pin(write::insert(write, insertion))
     }
 
     fn update<'c>(
         write: &'c mut Write<'_, Self>,
         filter: Filter<'c, Self>,
-        set: Node<'c, Self>,
-    ) -> Task<'c, ()> {
+        set: Fragment<'c, Self>,
+    ) -> ResultFuture<'c, ()> {
         Box::pin(write::update(write, filter, set))
     }
 }

@@ -3,51 +3,51 @@
 use diesel::pg::Pg;
 use diesel::query_builder::QueryFragment;
 
-use crate::connection::Step;
+use crate::connection::QueryFuture;
 use crate::error::Result;
 use crate::model::Action;
 use crate::write::{
-    Conflict, Filter, Found, Insertion, Key, NOT_UNIQUE, Node, Query, Spelling, Write,
+    Conflict, Filter, Fragment, InsertParts, InsertSyntax, Key, LoadedRow, NOT_UNIQUE, Query, Write,
 };
 
-const SPELLING: Spelling<Pg> =
-    Spelling { ignore: "INSERT", conflict: |c, t| Conflict::standard(c, t), has_default: true };
+const SYNTAX: InsertSyntax<Pg> =
+    InsertSyntax { ignore: "INSERT", conflict: |c, t| Conflict::standard(c, t), has_default: true };
 
 pub(super) async fn update(
     write: &mut Write<'_, Pg>,
     filter: Filter<'_, Pg>,
-    set: Node<'_, Pg>,
+    set: Fragment<'_, Pg>,
 ) -> Result<()> {
     let table = write.table;
     if !write.wants_old {
-        return write.apply(Action::Update, table.update(&*set).node(&filter)).await;
+        return write.apply(Action::Update, table.update(&*set).fragment(&filter)).await;
     }
-    let rows = lock_and_update(write, Query::new().node(&filter), &*set).await?;
+    let rows = lock_and_update(write, Query::new().fragment(&filter), &*set).await?;
     let mut seen = std::collections::HashSet::new();
     if rows.len() > 1
         && !rows.iter().filter_map(|row| row.before.as_ref()).all(|old| seen.insert(&old.key))
     {
-        write.safety.wrote = true;
+        write.progress.wrote = true;
         return Err(write.unhookable(NOT_UNIQUE));
     }
     // If another transaction changed a row's key while this one waited for the lock, the update's
     // snapshot had no row with that key. The row is locked now, and the next snapshot has it.
     for keys in note_updates(write, rows).chunks(table.keys_at_once()) {
-        let rows = lock_and_update(write, table.having(keys.iter()), &*set).await?;
+        let rows = lock_and_update(write, table.where_key_in(keys.iter()), &*set).await?;
         note_updates(write, rows);
     }
     Ok(())
 }
 
 /// Returns the keys of the rows that were locked but not written.
-fn note_updates(write: &mut Write<'_, Pg>, rows: Vec<Found<Pg>>) -> Vec<Key<Pg>> {
+fn note_updates(write: &mut Write<'_, Pg>, rows: Vec<LoadedRow<Pg>>) -> Vec<Key<Pg>> {
     let mut missed = Vec::new();
-    for Found { row, before, .. } in rows {
+    for LoadedRow { row, before, .. } in rows {
         match (before, row) {
             (Some(old), None) => missed.push(old.key),
             (old, new) => {
                 write.count += 1;
-                write.note(Action::Update, old.and_then(|old| old.row), new);
+                write.push_change(Action::Update, old.and_then(|old| old.row), new);
             }
         }
     }
@@ -60,7 +60,7 @@ fn lock_and_update<'c>(
     write: &'c mut Write<'_, Pg>,
     condition: Query<'_, Pg>,
     set: &dyn QueryFragment<Pg>,
-) -> Step<'c, Vec<Found<Pg>>> {
+) -> QueryFuture<'c, Vec<LoadedRow<Pg>>> {
     let table = write.table;
     let names = |prefix: &str, count| {
         (0..count).map(|n| format!("thorn_{prefix}{n}")).collect::<Vec<_>>().join(", ")
@@ -88,22 +88,25 @@ fn lock_and_update<'c>(
     write.load_pairs(head, tail, 0)
 }
 
-pub(super) async fn insert(write: &mut Write<'_, Pg>, insertion: Insertion<'_, Pg>) -> Result<()> {
+pub(super) async fn insert(
+    write: &mut Write<'_, Pg>,
+    insertion: InsertParts<'_, Pg>,
+) -> Result<()> {
     if !(insertion.updates() && write.captures) {
-        return write.insert_batches(insertion, SPELLING).await;
+        return write.insert_batches(insertion, SYNTAX).await;
     }
     let set = insertion.conflict.as_ref().and_then(|conflict| conflict.set.as_deref());
     let keeps_key = !set.map_or(Ok(false), |set| write.table.is_key_set_by(set))?;
-    let batches = insertion.batches(&SPELLING)?;
-    write.in_steps(batches.len()).await?;
+    let batches = insertion.batches(&SYNTAX)?;
+    write.make_atomic(batches.len()).await?;
     for batch in batches {
         let rows = upsert(write, &insertion, batch).await?;
-        for Found { key, row, before } in rows {
+        for LoadedRow { key, row, before } in rows {
             write.count += 1;
             // When a trigger skips an update, its old row is still there for the next one to find.
             match before.filter(|old| !keeps_key || old.key == key) {
-                Some(old) => write.note(Action::Update, old.row, row),
-                None => write.note(Action::Create, None, row),
+                Some(old) => write.push_change(Action::Update, old.row, row),
+                None => write.push_change(Action::Create, None, row),
             }
         }
     }
@@ -115,13 +118,13 @@ pub(super) async fn insert(write: &mut Write<'_, Pg>, insertion: Insertion<'_, P
 /// `RETURNING` empties again. A subselect would show the row as the statement's snapshot has it.
 fn upsert<'c>(
     write: &'c mut Write<'_, Pg>,
-    insertion: &Insertion<'_, Pg>,
+    insertion: &InsertParts<'_, Pg>,
     batch: std::ops::Range<usize>,
-) -> Step<'c, Vec<Found<Pg>>> {
+) -> QueryFuture<'c, Vec<LoadedRow<Pg>>> {
     let (table, name) = (write.table, &write.table.name);
     let mut head = Query::new()
         .text("WITH thorn_new(thorn_old) AS (")
-        .append(insertion.head(&SPELLING, table, batch));
+        .append(insertion.head(&SYNTAX, table, batch));
     if let Some(conflict) = &insertion.conflict {
         head = head.append(conflict.head()).maybe(" DO UPDATE SET ", conflict.set.as_deref());
         head = head.text(" WHERE CASE WHEN true").maybe(" AND ", conflict.condition.as_deref());

@@ -12,7 +12,7 @@ use crate::capture::{CREATE, Captures, DELETE, Triggers, UPDATE};
 use crate::connection::{Driver, Session};
 use crate::error::Result;
 use crate::sql::Sql;
-use crate::write::{AnyModel, Found, Query, TableSql, Task};
+use crate::write::{AnyModel, LoadedRow, Query, ResultFuture, TableSql};
 
 const OPERATIONS: [(&str, i64); 3] = [("insert", CREATE), ("update", UPDATE), ("delete", DELETE)];
 
@@ -68,7 +68,7 @@ impl Triggers for SqliteTriggers {
         session: &'c mut dyn Session,
         resource: &'c str,
         table: &'c str,
-    ) -> Task<'c, String> {
+    ) -> ResultFuture<'c, String> {
         Box::pin(async move {
             let statements = statements(session, resource, table).await?;
             if statements.is_empty() {
@@ -86,7 +86,7 @@ impl Triggers for SqliteTriggers {
         session: &'c mut dyn Session,
         resource: &'c str,
         table: &'c str,
-    ) -> Task<'c, bool> {
+    ) -> ResultFuture<'c, bool> {
         Box::pin(async move {
             let wanted = statements(session, resource, table).await?;
             let stored = Sql::new(NEWEST)
@@ -125,7 +125,7 @@ impl Captures for Sqlite {
         driver: &'c mut dyn Driver<Sqlite>,
         table: &'c TableSql<Sqlite>,
         rows: &'c [(&'c str, &'c str)],
-    ) -> Task<'c, Vec<AnyModel>> {
+    ) -> ResultFuture<'c, Vec<AnyModel>> {
         Box::pin(async move {
             let bare = table.name.trim_matches(['`', '"']);
             let columns = Sql::new("SELECT name FROM pragma_table_xinfo(?)")
@@ -140,13 +140,15 @@ impl Captures for Sqlite {
                 let head =
                     Query::new().text("SELECT ").append(table.selection()).text(" FROM (SELECT ");
                 let query = head
-                    .list(&values, |query, (name, value)| query.node(value).text(" AS ").text(name))
+                    .list(&values, |query, (name, value)| {
+                        query.fragment(value).text(" AS ").text(name)
+                    })
                     .text(") ")
                     .text(&table.name);
                 let found = driver
                     .load(
                         query,
-                        Box::new(|row| Ok(Found::new(Vec::new(), Some((table.decode)(&row)?)))),
+                        Box::new(|row| Ok(LoadedRow::new(Vec::new(), Some((table.decode)(&row)?)))),
                     )
                     .await?;
                 revived.extend(found.into_iter().filter_map(|found| found.row));

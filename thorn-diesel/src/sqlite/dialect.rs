@@ -8,10 +8,10 @@ use thorn_core::internal::to_micros;
 
 use crate::backend::Dialect;
 use crate::capture::Triggers;
-use crate::connection::{Session, Step};
+use crate::connection::{QueryFuture, Session};
 use crate::sql::{Rows, Sql};
 use crate::transaction::Isolation;
-use crate::write::Task;
+use crate::write::ResultFuture;
 
 const BUSY_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -30,7 +30,7 @@ impl Dialect for SqliteDialect {
         "SELECT count(*) FROM sqlite_master WHERE name = 'thorn_meta'"
     }
 
-    fn begin_migration<'c>(&self, session: &'c mut dyn Session) -> Task<'c, ()> {
+    fn begin_migration<'c>(&self, session: &'c mut dyn Session) -> ResultFuture<'c, ()> {
         Box::pin(async move {
             // When two processes switch to WAL at once, one is refused without any wait.
             let began = Instant::now();
@@ -53,7 +53,7 @@ impl Dialect for SqliteDialect {
         "BEGIN IMMEDIATE".to_owned()
     }
 
-    fn prepare<'c>(&self, session: &'c mut dyn Session) -> Step<'c, bool> {
+    fn prepare<'c>(&self, session: &'c mut dyn Session) -> QueryFuture<'c, bool> {
         Box::pin(async move {
             let has_none =
                 Sql::new("PRAGMA busy_timeout").uncached().int(session).await? == Some(0);
@@ -75,7 +75,7 @@ impl Dialect for SqliteDialect {
         Some("DELETE FROM thorn_meta WHERE 0")
     }
 
-    fn is_given_up(&self, status: &TransactionManagerStatus) -> bool {
+    fn is_rolled_back(&self, status: &TransactionManagerStatus) -> bool {
         status.is_rolled_back_by_database()
     }
 

@@ -19,7 +19,7 @@ use crate::connection::{Session, blocking_driver};
 use crate::error::Result;
 use crate::sql::Param;
 use crate::store::{Database, Opening};
-use crate::write::{Filter, Insertion, Node, Task, Write};
+use crate::write::{Filter, Fragment, InsertParts, ResultFuture, Write};
 
 blocking_driver!(SqliteConnection, Sqlite);
 
@@ -123,15 +123,18 @@ impl Backend for Sqlite {
         bind_scalar!(param, out)
     }
 
-    fn insert<'c>(write: &'c mut Write<'_, Self>, insertion: Insertion<'c, Self>) -> Task<'c, ()> {
+    fn insert<'c>(
+        write: &'c mut Write<'_, Self>,
+        insertion: InsertParts<'c, Self>,
+    ) -> ResultFuture<'c, ()> {
         Box::pin(write::insert(write, insertion))
     }
 
     fn update<'c>(
         write: &'c mut Write<'_, Self>,
         filter: Filter<'c, Self>,
-        set: Node<'c, Self>,
-    ) -> Task<'c, ()> {
+        set: Fragment<'c, Self>,
+    ) -> ResultFuture<'c, ()> {
         Box::pin(write::update(write, filter, set))
     }
 }

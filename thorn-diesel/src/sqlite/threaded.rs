@@ -8,13 +8,13 @@ use diesel::sqlite::Sqlite;
 use diesel::{QueryResult, SqliteConnection};
 use diesel_async::sync_connection_wrapper::SyncConnectionWrapper;
 
-use crate::connection::{Step, async_driver, wait};
+use crate::connection::{QueryFuture, async_driver, wait};
 
 type AsyncSqlite = SyncConnectionWrapper<SqliteConnection>;
 
 async_driver!(AsyncSqlite, Sqlite, begin, finishing, roll_back);
 
-fn begin<'c>(connection: &'c mut AsyncSqlite, sql: &str) -> Step<'c, ()> {
+fn begin<'c>(connection: &'c mut AsyncSqlite, sql: &str) -> QueryFuture<'c, ()> {
     let sql = sql.to_owned();
     connection
         .spawn_blocking(move |inner| AnsiTransactionManager::begin_transaction_sql(inner, &sql))
@@ -35,9 +35,9 @@ fn roll_back(connection: &mut AsyncSqlite, depth: u32) {
 
 /// A step goes on when its future is dropped, and the connection panics if it is used meanwhile.
 /// So dropping this waits for the step.
-struct Finishing<'c, T>(Option<Step<'c, T>>);
+struct Finishing<'c, T>(Option<QueryFuture<'c, T>>);
 
-fn finishing<'c, T: 'c>(step: Step<'c, T>) -> Step<'c, T> {
+fn finishing<'c, T: 'c>(step: QueryFuture<'c, T>) -> QueryFuture<'c, T> {
     Box::pin(Finishing(Some(step)))
 }
 

@@ -7,10 +7,10 @@ use crate::backend::render;
 use crate::error::{Error, Result};
 use crate::model::Action;
 use crate::write::{
-    Conflict, Filter, Found, Insertion, Node, Query, Spelling, TableSql, Verb, Write,
+    Conflict, Filter, Fragment, InsertParts, InsertSyntax, LoadedRow, Query, TableSql, Verb, Write,
 };
 
-const SPELLING: Spelling<Sqlite> = Spelling {
+const SYNTAX: InsertSyntax<Sqlite> = InsertSyntax {
     ignore: "INSERT OR IGNORE",
     conflict: |c, t| Conflict::standard(c, t),
     has_default: false,
@@ -19,26 +19,28 @@ const SPELLING: Spelling<Sqlite> = Spelling {
 pub(super) async fn update(
     write: &mut Write<'_, Sqlite>,
     filter: Filter<'_, Sqlite>,
-    set: Node<'_, Sqlite>,
+    set: Fragment<'_, Sqlite>,
 ) -> Result<()> {
     let table = write.table;
     if !write.wants_old {
-        return write.apply(Action::Update, table.update(&*set).node(&filter)).await;
+        return write.apply(Action::Update, table.update(&*set).fragment(&filter)).await;
     }
     let olds = write.lock(&filter, true).await?;
     let keeps_keys = olds.len() <= 1 || !table.is_key_set_by(&*set)?;
     if keeps_keys && is_repeatable(&render(&filter)?) {
         // Nobody else can write, so the filter finds the same rows again.
-        let news = write.returning(table.update(&*set).node(&filter)).await?;
+        let news = write.returning(table.update(&*set).fragment(&filter)).await?;
         write.count += news.len();
         return write.pair(&olds, news);
     }
     // Rows whose keys change cannot be told apart afterwards, unless each has a statement.
     let at_once = if keeps_keys { table.keys_at_once() } else { 1 };
-    write.in_steps(olds.len().div_ceil(at_once)).await?;
+    write.make_atomic(olds.len().div_ceil(at_once)).await?;
     for batch in olds.chunks(at_once) {
         let news = write
-            .returning(table.update(&*set).append(table.having(batch.iter().map(|old| &old.key))))
+            .returning(
+                table.update(&*set).append(table.where_key_in(batch.iter().map(|old| &old.key))),
+            )
             .await?;
         write.count += news.len();
         write.pair(batch, news)?;
@@ -56,7 +58,7 @@ fn is_repeatable(sql: &str) -> bool {
 
 pub(super) async fn insert(
     write: &mut Write<'_, Sqlite>,
-    mut insertion: Insertion<'_, Sqlite>,
+    mut insertion: InsertParts<'_, Sqlite>,
 ) -> Result<()> {
     let overwrites = insertion.updates() || insertion.verb == Verb::Replace;
     if overwrites || insertion.conflict.is_some() {
@@ -64,17 +66,17 @@ pub(super) async fn insert(
         write.list_rows(&mut insertion).await?;
     }
     if !(overwrites && write.captures) {
-        return write.insert_batches(insertion, SPELLING).await;
+        return write.insert_batches(insertion, SYNTAX).await;
     }
-    write.in_steps(insertion.count()).await?;
+    write.make_atomic(insertion.count()).await?;
     for index in 0..insertion.count() {
-        let mut olds = in_the_way(write, &mut insertion, index).await?;
+        let mut olds = conflicting_rows(write, &mut insertion, index).await?;
         let Some(new) =
-            write.returning(insertion.query(&SPELLING, write.table, index..index + 1)).await?.pop()
+            write.returning(insertion.query(&SYNTAX, write.table, index..index + 1)).await?.pop()
         else {
             continue;
         };
-        (write.count, write.safety.wrote) = (write.count + 1, true);
+        (write.count, write.progress.wrote) = (write.count + 1, true);
         if olds.iter().any(|old| old.row.is_none()) {
             return Err(write.unhookable(
                 "a trigger hides the row that it conflicts with; use an update and an insert, or \
@@ -82,7 +84,7 @@ pub(super) async fn insert(
             ));
         }
         match olds.pop_if(|_| insertion.verb != Verb::Replace) {
-            Some(old) => write.note(Action::Update, old.row, new.row),
+            Some(old) => write.push_change(Action::Update, old.row, new.row),
             None => write.replaced(olds, new),
         }
     }
@@ -93,11 +95,11 @@ pub(super) async fn insert(
 ///
 /// SQLite itself so decides what conflicts, with its collations, and its partial and expression
 /// indexes.
-async fn in_the_way(
+async fn conflicting_rows(
     write: &mut Write<'_, Sqlite>,
-    insertion: &mut Insertion<'_, Sqlite>,
+    insertion: &mut InsertParts<'_, Sqlite>,
     index: usize,
-) -> Result<Vec<Found<Sqlite>>> {
+) -> Result<Vec<LoadedRow<Sqlite>>> {
     write.driver.batch("SAVEPOINT thorn_trial").await?;
     let mut found = trial(write, insertion, index).await;
     if insertion.verb == Verb::Replace
@@ -120,10 +122,10 @@ async fn in_the_way(
 
 async fn trial(
     write: &mut Write<'_, Sqlite>,
-    insertion: &mut Insertion<'_, Sqlite>,
+    insertion: &mut InsertParts<'_, Sqlite>,
     index: usize,
-) -> Result<Vec<Found<Sqlite>>> {
-    let (table, mut found) = (write.table, Vec::<Found<Sqlite>>::new());
+) -> Result<Vec<LoadedRow<Sqlite>>> {
+    let (table, mut found) = (write.table, Vec::<LoadedRow<Sqlite>>::new());
     // A column that the upsert sets anyway, since a trigger may guard the others.
     let set = insertion
         .conflict
@@ -142,13 +144,13 @@ async fn trial(
         let Some(old) =
             write.peek(attempt(insertion, table, index).text(&leave_alone)).await?.pop()
         else {
-            found.push(Found::new(Vec::new(), None));
+            found.push(LoadedRow::new(Vec::new(), None));
             break;
         };
         let removed = replaces
             && write
                 .driver
-                .execute(table.delete().append(table.having([&old.key].into_iter())))
+                .execute(table.delete().append(table.where_key_in([&old.key].into_iter())))
                 .await?
                 > 0;
         found.push(old);
@@ -161,7 +163,7 @@ async fn trial(
 
 /// The row's insert, up to its conflict action.
 fn attempt<'q>(
-    insertion: &'q Insertion<'_, Sqlite>,
+    insertion: &'q InsertParts<'_, Sqlite>,
     table: &'q TableSql<Sqlite>,
     index: usize,
 ) -> Query<'q, Sqlite> {
@@ -169,5 +171,5 @@ fn attempt<'q>(
         .conflict
         .as_ref()
         .map_or_else(|| Query::new().text(" ON CONFLICT"), Conflict::head);
-    insertion.head(&SPELLING, table, index..index + 1).append(target)
+    insertion.head(&SYNTAX, table, index..index + 1).append(target)
 }

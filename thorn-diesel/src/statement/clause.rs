@@ -6,7 +6,7 @@ use diesel::query_builder::{IntoUpdateTarget, QueryFragment, UpdateTarget};
 use diesel::sql_types::BoolOrNullableBool;
 
 use crate::backend::Backend;
-use crate::write::{Filter, Joint};
+use crate::write::{Connective, Filter};
 
 /// The clause that a target brings with it.
 #[derive(Clone, Copy, Debug)]
@@ -14,7 +14,7 @@ pub struct Target<W>(W);
 
 /// A clause with one more filter.
 #[derive(Clone, Copy, Debug)]
-pub struct Added<W, P>(W, Joint, P);
+pub struct Added<W, P>(W, Connective, P);
 
 /// Diesel keeps a statement's clause private, so the target's is taken before it goes into one.
 /// The fields of `UpdateTarget` are hidden from Diesel's documentation, and only read here.
@@ -34,30 +34,30 @@ impl<T, P: AppearsOnTable<T> + Expression<SqlType: BoolOrNullableBool>> Predicat
 pub trait Add<P> {
     type Output;
 
-    fn add(self, joint: Joint, predicate: P) -> Self::Output;
+    fn add(self, connective: Connective, predicate: P) -> Self::Output;
 }
 
 impl<W, P> Add<P> for Target<W> {
     type Output = Added<Self, P>;
 
-    fn add(self, joint: Joint, predicate: P) -> Self::Output {
-        Added(self, joint, predicate)
+    fn add(self, connective: Connective, predicate: P) -> Self::Output {
+        Added(self, connective, predicate)
     }
 }
 
 impl<W, Q, P> Add<P> for Added<W, Q> {
     type Output = Added<Self, P>;
 
-    fn add(self, joint: Joint, predicate: P) -> Self::Output {
-        Added(self, joint, predicate)
+    fn add(self, connective: Connective, predicate: P) -> Self::Output {
+        Added(self, connective, predicate)
     }
 }
 
 impl<'a, DB: Backend, P: QueryFragment<DB> + Send + 'a> Add<P> for Filter<'a, DB> {
     type Output = Self;
 
-    fn add(self, joint: Joint, predicate: P) -> Self {
-        self.with(joint, predicate)
+    fn add(self, connective: Connective, predicate: P) -> Self {
+        self.with(connective, predicate)
     }
 }
 
@@ -98,7 +98,7 @@ macro_rules! filter_methods {
             where
                 W: Add<P>,
             {
-                $statement { clause: self.clause.add(Joint::And, predicate), $($field: self.$field),* }
+                $statement { clause: self.clause.add(Connective::And, predicate), $($field: self.$field),* }
             }
 
             /// Widens the statement to the rows for which `predicate` holds.
@@ -109,7 +109,7 @@ macro_rules! filter_methods {
             where
                 W: Add<P>,
             {
-                $statement { clause: self.clause.add(Joint::Or, predicate), $($field: self.$field),* }
+                $statement { clause: self.clause.add(Connective::Or, predicate), $($field: self.$field),* }
             }
 
             /// Boxes the clause, so that adding a filter no longer changes the statement's type.

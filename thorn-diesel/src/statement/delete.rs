@@ -9,7 +9,7 @@ use super::run::{AllColumns, Complete, Returning, all_columns, runnable};
 use crate::backend::Backend;
 use crate::error::Result;
 use crate::model::{HookedBy, Stored, WebhookModel};
-use crate::write::{Filter, Joint, Statement};
+use crate::write::{Connective, Filter, Statement};
 
 /// Deletes rows as [`diesel::delete`] does, with the events of each.
 ///

@@ -15,7 +15,7 @@ use super::source::{DEFAULTS, Erase, Listed, Records, Selected};
 use crate::backend::Backend;
 use crate::error::Result;
 use crate::model::{HookedBy, Stored, WebhookModel};
-use crate::write::{Conflict, Insertion, Joint, Node, Statement, Verb};
+use crate::write::{Conflict, Connective, Fragment, InsertParts, Statement, Verb};
 
 /// Inserts rows as [`diesel::insert_into`] does, with the events of each.
 ///
@@ -184,7 +184,7 @@ impl<M, Op, S, T, V, W> Insert<M, Op, S, DoUpdate<T, V, W>> {
         W: Add<P>,
     {
         self.with(|DoUpdate(target, set, clause)| {
-            DoUpdate(target, set, clause.add(Joint::And, predicate))
+            DoUpdate(target, set, clause.add(Connective::And, predicate))
         })
     }
 
@@ -197,7 +197,7 @@ impl<M, Op, S, T, V, W> Insert<M, Op, S, DoUpdate<T, V, W>> {
         W: Add<P>,
     {
         self.with(|DoUpdate(target, set, clause)| {
-            DoUpdate(target, set, clause.add(Joint::Or, predicate))
+            DoUpdate(target, set, clause.add(Connective::Or, predicate))
         })
     }
 }
@@ -231,7 +231,7 @@ where
     fn into_conflict(self) -> Result<Option<Conflict<'a, DB>>> {
         let Self(target, set, clause) = self;
         // As in Diesel, an update with nothing to set does nothing.
-        let set = (!set.is_noop(&DB::default())?).then(|| Box::new(set) as Node<'a, DB>);
+        let set = (!set.is_noop(&DB::default())?).then(|| Box::new(set) as Fragment<'a, DB>);
         Ok(Some(Conflict {
             target: Some(Box::new(target)),
             set,
@@ -253,7 +253,7 @@ where
     type Columns = AllColumns<M>;
 
     fn into_parts(self) -> Result<(Statement<'a, DB>, Self::Columns)> {
-        let insertion = Insertion {
+        let insertion = InsertParts {
             verb: Op::VERB,
             source: self.source.erase(),
             conflict: self.conflict.into_conflict()?,

@@ -10,7 +10,7 @@ use diesel::result::Error as DieselError;
 use crate::connection::{AnyRow, Mode};
 use crate::model::{WebhookModel, resource};
 use crate::transaction::{HookedConnection, Reply};
-use crate::write::{AnyModel, Found, Task};
+use crate::write::{AnyModel, LoadedRow, ResultFuture};
 
 /// Hooks a Diesel query for rows of a model, so that [`ResourceRead`](crate::ResourceRead)
 /// listeners hear of them.
@@ -56,7 +56,11 @@ impl<Q: diesel::query_builder::Query> Read<Q> {
         H::Mode::run(async move { Ok(rows.await?.pop().ok_or(DieselError::NotFound)?) })
     }
 
-    fn rows<'a, M, H: HookedConnection>(self, conn: &'a mut H, limit: usize) -> Task<'a, Vec<M>>
+    fn rows<'a, M, H: HookedConnection>(
+        self,
+        conn: &'a mut H,
+        limit: usize,
+    ) -> ResultFuture<'a, Vec<M>>
     where
         Q: QueryFragment<H::Backend> + Send + 'a,
         Q::SqlType: CompatibleType<M, H::Backend>,
@@ -73,7 +77,7 @@ impl<Q: diesel::query_builder::Query> Read<Q> {
                 let returned = rows.len() < limit;
                 rows.extend(returned.then(|| decode(&row)).transpose()?);
                 let copy = (returned && heard).then(|| decode(&row)).transpose()?;
-                Ok(Found::new(Vec::new(), copy.map(|row| Arc::new(row) as AnyModel)))
+                Ok(LoadedRow::new(Vec::new(), copy.map(|row| Arc::new(row) as AnyModel)))
             });
             scope.read(resource::<M>(), query, reader).await?;
             Ok(rows)

@@ -11,7 +11,7 @@ use crate::connection::Mode;
 use crate::error::Result;
 use crate::model::{Stored, WebhookModel, hooks};
 use crate::transaction::{HookedConnection, Job, Reply};
-use crate::write::{self, Node, Statement};
+use crate::write::{self, Fragment, Statement};
 
 /// A statement that is complete, and valid SQL for `DB`.
 #[diagnostic::on_unimplemented(
@@ -124,7 +124,7 @@ impl<S, E, H: HookedConnection> RunHooked<H> for Returning<S, E> {}
 fn load<'a, S, U: Send + 'a, H: HookedConnection>(
     statement: S,
     conn: &'a mut H,
-) -> write::Task<'a, Vec<U>>
+) -> write::ResultFuture<'a, Vec<U>>
 where
     S: Complete<
             'a,
@@ -134,8 +134,8 @@ where
 {
     let (parts, scope, hooks) = (statement.into_parts(), conn.scope(), hooks::<S::Model, _>());
     let read = <S::Columns as ReadAs<U, H::Backend>>::read;
-    let parts =
-        parts.map(|(statement, columns)| (statement, Box::new(columns) as Node<'a, H::Backend>));
+    let parts = parts
+        .map(|(statement, columns)| (statement, Box::new(columns) as Fragment<'a, H::Backend>));
     Box::pin(async move {
         let ((statement, columns), mut rows) = (parts?, Vec::new());
         let push = Box::new(|row: &crate::connection::AnyRow<'_, H::Backend>| {

@@ -16,7 +16,7 @@ use super::run::{AllColumns, Complete, Returning, all_columns, runnable};
 use crate::backend::{Backend, render};
 use crate::error::Result;
 use crate::model::{HookedBy, Stored, WebhookModel};
-use crate::write::{Filter, Joint, Node, Statement};
+use crate::write::{Connective, Filter, Fragment, Statement};
 
 /// Updates rows as [`diesel::update`] does, with the events of each.
 ///
@@ -82,7 +82,7 @@ impl<M: WebhookModel, W, V> Update<M, W, V, One> {
     where
         W: Add<P>,
     {
-        self.with(|clause| clause.add(Joint::And, predicate))
+        self.with(|clause| clause.add(Connective::And, predicate))
     }
 
     /// Boxes the clause, so that adding a filter no longer changes the statement's type.
@@ -169,7 +169,7 @@ fn empty_changeset() -> crate::Error {
 
 fn assignments<'a, DB: Backend>(
     changeset: impl QueryFragment<DB> + Send + 'a,
-) -> Result<Node<'a, DB>> {
+) -> Result<Fragment<'a, DB>> {
     let sql = render(&changeset)?;
     if sql.is_empty() {
         return Err(empty_changeset());

@@ -15,17 +15,17 @@ use crate::connection::Session;
 use crate::error::{Error, Result};
 use crate::sql::Sql;
 
-type Job = Box<dyn FnOnce(&mut Line) + Send>;
+type Job = Box<dyn FnOnce(&mut PooledConnection) + Send>;
 
 /// One thread's connection, opened when it is first needed and again after a failure.
-pub(super) struct Line {
+pub(super) struct PooledConnection {
     database: Arc<Database>,
     session: Option<Box<dyn Session>>,
     #[cfg(feature = "_async")]
     runtime: Option<tokio::runtime::Runtime>,
 }
 
-impl Line {
+impl PooledConnection {
     pub fn new(database: Arc<Database>) -> Self {
         Self {
             database,
@@ -133,7 +133,7 @@ impl Pool {
             let (line, shared) = (self.database.clone(), self.queue.clone());
             std::thread::Builder::new()
                 .name("thorn-store".into())
-                .spawn(move || serve(Line::new(line), &shared, job))?;
+                .spawn(move || serve(PooledConnection::new(line), &shared, job))?;
             queue.threads += 1;
         } else {
             queue.waiting.push_back(job);
@@ -142,7 +142,7 @@ impl Pool {
     }
 }
 
-fn serve(mut line: Line, queue: &Mutex<Queue>, first: Job) {
+fn serve(mut line: PooledConnection, queue: &Mutex<Queue>, first: Job) {
     let next = || {
         let mut queue = queue.lock().unwrap_or_else(PoisonError::into_inner);
         if queue.closed || !queue.waiting.is_empty() {

@@ -10,7 +10,7 @@ use std::time::Duration;
 use thorn_core::internal::OnNotification;
 
 use super::Database;
-use super::pool::{Line, Pool};
+use super::pool::{Pool, PooledConnection};
 
 const LEAST_GAP: Duration = Duration::from_millis(5);
 
@@ -59,7 +59,7 @@ pub(super) fn watch(database: Arc<Database>, wake: OnNotification) {
         return;
     };
     let keep_listening = move || {
-        let mut line = Line::new(database);
+        let mut line = PooledConnection::new(database);
         while let Err(error) = line.run(false, async |session| {
             session.batch(listen).await?;
             while wake(session.notified(Duration::from_secs(3)).await?) {}

@@ -8,7 +8,7 @@ use super::{Isolation, Transaction};
 use crate::backend::Backend;
 use crate::connection::Connection;
 use crate::error::Result;
-use crate::write::Task;
+use crate::write::ResultFuture;
 
 /// What a level can be opened in.
 pub(super) trait Enclosure: Send {
@@ -61,12 +61,12 @@ impl<E: Enclosure> Level<E> {
         Self { inside, open: None }
     }
 
-    pub fn open(&mut self, isolation: Option<Isolation>) -> Task<'_, ()> {
+    pub fn open(&mut self, isolation: Option<Isolation>) -> ResultFuture<'_, ()> {
         Box::pin(open(self.inside.inside(), &mut self.open, isolation))
     }
 
     /// Commits if asked to and able to, and else rolls back. The error is why it could not commit.
-    pub fn close(&mut self, commit: bool) -> Task<'_, ()> {
+    pub fn close(&mut self, commit: bool) -> ResultFuture<'_, ()> {
         Box::pin(close(self.inside.inside(), &mut self.open, commit))
     }
 }

@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::model::{Action, Hooks, Resource};
 use crate::store;
 use crate::thorn::Thorn;
-use crate::write::{AnyChange, Safety, Statement, Wants, Write};
+use crate::write::{AnyChange, Statement, WantedChanges, Write, WriteProgress};
 
 pub(super) struct Inside<'s, DB: Backend> {
     pub driver: &'s mut dyn Driver<DB>,
@@ -25,13 +25,13 @@ pub(super) struct Inside<'s, DB: Backend> {
 /// Gets rid of the savepoint that a statement of several steps opened, if it is cut short.
 struct Attempt<'i, 's, DB: Backend> {
     inside: &'i mut Inside<'s, DB>,
-    safety: Safety,
+    progress: WriteProgress,
     depth: u32,
 }
 
 impl<DB: Backend> Drop for Attempt<'_, '_, DB> {
     fn drop(&mut self) {
-        if self.safety.opened {
+        if self.progress.opened {
             self.inside.driver.abandon(self.depth);
         }
     }
@@ -43,7 +43,7 @@ impl<DB: Backend> Inside<'_, DB> {
         if let Some(reason) = &self.ledger.poison {
             return Err(Error::Aborted(reason.clone()));
         }
-        if DB::DIALECT.is_given_up(self.driver.status()) {
+        if DB::DIALECT.is_rolled_back(self.driver.status()) {
             return Err(Error::Aborted("the database has ended it".to_owned()));
         }
         Ok(())
@@ -53,7 +53,7 @@ impl<DB: Backend> Inside<'_, DB> {
     pub async fn prove_alive(&mut self) -> Result<()> {
         if std::mem::take(&mut self.ledger.doubted) {
             self.driver
-                .batch_if(DB::DIALECT.proof_of_life())
+                .batch_if(DB::DIALECT.liveness_query())
                 .await
                 .map_err(|error| Error::Aborted(error.to_string()))?;
         }
@@ -61,10 +61,10 @@ impl<DB: Backend> Inside<'_, DB> {
     }
 
     /// The changes for which this process builds events, as opposed to a worker after a trigger.
-    fn event_wants(&self, hooks: &dyn Hooks<DB>) -> Wants {
+    fn event_wants(&self, hooks: &dyn Hooks<DB>) -> WantedChanges {
         let builds = self.thorn.settings().is_sending()
             && (hooks.resource().captors().is_none() || self.thorn.is_recording());
-        if builds { hooks.wants() } else { Wants::default() }
+        if builds { hooks.wants() } else { WantedChanges::default() }
     }
 
     /// Whether `work` is atomic with no transaction around it.
@@ -116,28 +116,31 @@ impl<DB: Backend> Inside<'_, DB> {
         // This stays if the statement panics or is dropped.
         self.ledger.poison = wants.map(|_| "a hooked statement was cut short".to_owned());
         let (depth, mark) = (self.driver.depth()?, self.ledger.mark());
-        let mut attempt =
-            Attempt { inside: self, safety: Safety { enclosed, ..Safety::default() }, depth };
+        let mut attempt = Attempt {
+            inside: self,
+            progress: WriteProgress { enclosed, ..WriteProgress::default() },
+            depth,
+        };
         let mut result = attempt.run(job, wants, for_events).await;
-        let Attempt { inside, safety, .. } = &mut attempt;
-        if safety.opened {
+        let Attempt { inside, progress, .. } = &mut attempt;
+        if progress.opened {
             if result.is_ok() {
                 result = inside.driver.commit().await.map_err(Error::from).and(result);
             }
             if result.is_err() && inside.driver.depth()? > depth {
-                safety.wrote &= inside.driver.rollback().await.is_err();
+                progress.wrote &= inside.driver.rollback().await.is_err();
                 inside.ledger.rewind(mark);
             }
-            safety.opened = false;
+            progress.opened = false;
         }
         inside.ledger.poison = match &result {
             Err(error @ Error::Diesel(DieselError::DeserializationError(_))) if wants.is_some() => {
                 Some(error.to_string())
             }
-            Err(error) if safety.wrote && wants.is_some() => Some(error.to_string()),
+            Err(error) if progress.wrote && wants.is_some() => Some(error.to_string()),
             _ => None,
         };
-        inside.ledger.doubted &= !safety.wrote;
+        inside.ledger.doubted &= !progress.wrote;
         result
     }
 
@@ -197,15 +200,15 @@ impl<DB: Backend> Attempt<'_, '_, DB> {
     async fn run(
         &mut self,
         job: Job<'_, DB>,
-        wants: Option<Wants>,
-        for_events: Wants,
+        wants: Option<WantedChanges>,
+        for_events: WantedChanges,
     ) -> Result<usize> {
         let Job { hooks, statement, returning, cleared } = job;
         let (inside, resource) = (&mut *self.inside, hooks.resource());
         let (environment, has_events) =
             (inside.thorn.environment(inside.context), statement.is_wanted(for_events));
         let mut write =
-            Write::new(inside.driver, hooks.table()?, returning, wants, &mut self.safety);
+            Write::new(inside.driver, hooks.table()?, returning, wants, &mut self.progress);
         let events = match statement {
             Statement::Delete(filter) if has_events && hooks.has_relations() => {
                 delete_last(&mut write, filter, hooks, environment).await?

@@ -7,11 +7,11 @@ use super::level::Level;
 use super::run::Inside;
 use super::{Isolation, Ledger};
 use crate::backend::Backend;
-use crate::connection::{Connection, Driver, Mode, Reader};
+use crate::connection::{Connection, Driver, Mode, RowReader};
 use crate::error::Result;
 use crate::model::{Action, Cleared, Hooks, Resource};
 use crate::thorn::Thorn;
-use crate::write::{AnyChange, Node, Query, Returning, Statement, Task};
+use crate::write::{AnyChange, Fragment, Query, ResultFuture, Returning, Statement};
 
 /// A statement on a model's table.
 pub struct Job<'a, DB: Backend> {
@@ -33,7 +33,7 @@ pub trait Composer<'a, DB: Backend>: Send {
         self: Box<Self>,
         driver: &'c mut dyn Driver<DB>,
         environment: EventEnvironment<'c>,
-    ) -> Task<'c, Vec<NewEvent>>
+    ) -> ResultFuture<'c, Vec<NewEvent>>
     where
         'a: 'c;
 }
@@ -83,7 +83,7 @@ impl<'s, DB: Backend> Scope<'s, DB> {
     }
 
     /// Gives a statement's count of rows.
-    pub(crate) fn run<'a: 's>(self, work: Work<'a, DB>) -> Task<'s, usize> {
+    pub(crate) fn run<'a: 's>(self, work: Work<'a, DB>) -> ResultFuture<'s, usize> {
         Box::pin(async move {
             let Self { driver, thorn, context, ledger, isolation, blocking } = self;
             if let Some(ledger) = ledger {
@@ -116,13 +116,13 @@ impl<'s, DB: Backend> Scope<'s, DB> {
     pub(crate) async fn read(
         self,
         resource: &'static dyn Resource,
-        query: Node<'_, DB>,
-        reader: Reader<'_, DB>,
+        query: Fragment<'_, DB>,
+        reader: RowReader<'_, DB>,
     ) -> Result<()> {
         if let Some(ledger) = self.ledger {
             ledger.doubted = true;
         }
-        let step = self.driver.load(Query::new().node(&*query), reader);
+        let step = self.driver.load(Query::new().fragment(&*query), reader);
         let rows = step.await?.into_iter().filter_map(|found| found.row);
         let rows: Vec<_> =
             rows.map(|row| AnyChange { action: Action::Read, old: None, new: Some(row) }).collect();

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::{Filter, Found, Query, Write};
+use super::{Filter, LoadedRow, Query, Write};
 use crate::backend::Backend;
 use crate::error::Result;
 use crate::model::Action;
@@ -11,7 +11,7 @@ impl<DB: Backend> Write<'_, DB> {
     pub(super) async fn delete(&mut self, filter: Filter<'_, DB>) -> Result<()> {
         if DB::DELETE_RETURNS || self.is_plain() {
             return self
-                .apply(Action::Delete, self.table.delete().append(Query::new().node(&filter)))
+                .apply(Action::Delete, self.table.delete().append(Query::new().fragment(&filter)))
                 .await;
         }
         let rows = self.lock(&filter, self.captures).await?;
@@ -19,13 +19,13 @@ impl<DB: Backend> Write<'_, DB> {
     }
 
     /// Deletes rows that are locked, and says of each whether it went. A trigger may keep one.
-    pub(crate) async fn delete_locked(&mut self, rows: &[Found<DB>]) -> Result<Vec<bool>> {
+    pub(crate) async fn delete_locked(&mut self, rows: &[LoadedRow<DB>]) -> Result<Vec<bool>> {
         let table = self.table;
         let batches = rows.chunks(table.keys_at_once());
-        self.in_steps(batches.len()).await?;
+        self.make_atomic(batches.len()).await?;
         let mut gone = HashSet::new();
         for batch in batches {
-            let keys = || table.having(batch.iter().map(|found| &found.key));
+            let keys = || table.where_key_in(batch.iter().map(|found| &found.key));
             let deleted = if DB::DELETE_RETURNS {
                 let deleted = self.returning(table.delete().append(keys())).await?;
                 self.count += deleted.len();
@@ -36,12 +36,12 @@ impl<DB: Backend> Write<'_, DB> {
                 doomed
             };
             if deleted.len() > batch.len() {
-                self.safety.wrote = true;
+                self.progress.wrote = true;
                 return Err(self.unhookable(super::NOT_UNIQUE));
             }
             let is_short = deleted.len() < batch.len();
             for found in deleted {
-                self.note(Action::Delete, found.row, None);
+                self.push_change(Action::Delete, found.row, None);
                 gone.insert(found.key);
             }
             if is_short {
@@ -56,7 +56,7 @@ impl<DB: Backend> Write<'_, DB> {
                     .iter()
                     .filter(|found| !kept.contains(&found.key) && gone.insert(found.key.clone()))
                 {
-                    self.note(Action::Delete, found.row.clone(), None);
+                    self.push_change(Action::Delete, found.row.clone(), None);
                 }
             }
         }

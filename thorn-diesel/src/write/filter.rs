@@ -3,12 +3,12 @@
 use diesel::QueryResult;
 use diesel::query_builder::{AstPass, QueryFragment};
 
-use super::Node;
+use super::Fragment;
 use crate::backend::Backend;
 
 /// How a filter joins those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Joint {
+pub enum Connective {
     And,
     Or,
 }
@@ -16,8 +16,8 @@ pub enum Joint {
 /// A boxed `WHERE` clause.
 pub struct Filter<'a, DB> {
     /// The target's clause, which brings its own `WHERE` or is empty.
-    target: Node<'a, DB>,
-    added: Vec<(Joint, Node<'a, DB>)>,
+    target: Fragment<'a, DB>,
+    added: Vec<(Connective, Fragment<'a, DB>)>,
 }
 
 impl<'a, DB: Backend> Filter<'a, DB> {
@@ -27,20 +27,20 @@ impl<'a, DB: Backend> Filter<'a, DB> {
 
     pub(crate) fn with(
         mut self,
-        joint: Joint,
+        connective: Connective,
         predicate: impl QueryFragment<DB> + Send + 'a,
     ) -> Self {
-        self.added.push((joint, Box::new(predicate)));
+        self.added.push((connective, Box::new(predicate)));
         self
     }
 
     /// The added filters as one expression, if there are any.
-    pub(crate) fn into_condition(self) -> Option<Node<'a, DB>> {
-        (!self.added.is_empty()).then(|| Box::new(Condition(self.added)) as Node<'a, DB>)
+    pub(crate) fn into_condition(self) -> Option<Fragment<'a, DB>> {
+        (!self.added.is_empty()).then(|| Box::new(Condition(self.added)) as Fragment<'a, DB>)
     }
 }
 
-struct Condition<'a, DB>(Vec<(Joint, Node<'a, DB>)>);
+struct Condition<'a, DB>(Vec<(Connective, Fragment<'a, DB>)>);
 
 impl<DB: Backend> QueryFragment<DB> for Condition<'_, DB> {
     fn walk_ast<'b>(&'b self, out: AstPass<'_, 'b, DB>) -> QueryResult<()> {
@@ -50,13 +50,13 @@ impl<DB: Backend> QueryFragment<DB> for Condition<'_, DB> {
 
 /// `((a OR b) AND c)`.
 fn chain<'b, DB: Backend>(
-    links: &'b [(Joint, Node<'_, DB>)],
+    links: &'b [(Connective, Fragment<'_, DB>)],
     mut out: AstPass<'_, 'b, DB>,
 ) -> QueryResult<()> {
     links.iter().for_each(|_| out.push_sql("("));
-    for (index, (joint, predicate)) in links.iter().enumerate() {
+    for (index, (connective, predicate)) in links.iter().enumerate() {
         if index > 0 {
-            out.push_sql(if *joint == Joint::And { " AND " } else { " OR " });
+            out.push_sql(if *connective == Connective::And { " AND " } else { " OR " });
         }
         predicate.walk_ast(out.reborrow())?;
         out.push_sql(")");
@@ -79,11 +79,15 @@ impl<DB: Backend> QueryFragment<DB> for Filter<'_, DB> {
         // No bracket can go between the target's `WHERE` and its condition `t`, so `(t OR a) AND b`
         // is written as `t AND b OR (a AND b)`.
         self.target.walk_ast(out.reborrow())?;
-        for (_, predicate) in self.added.iter().filter(|(joint, _)| *joint == Joint::And) {
+        for (_, predicate) in
+            self.added.iter().filter(|(connective, _)| *connective == Connective::And)
+        {
             out.push_sql(" AND ");
             predicate.walk_ast(out.reborrow())?;
         }
-        if let Some(first_or) = self.added.iter().position(|(joint, _)| *joint == Joint::Or) {
+        if let Some(first_or) =
+            self.added.iter().position(|(connective, _)| *connective == Connective::Or)
+        {
             out.push_sql(" OR ");
             chain(&self.added[first_or..], out)?;
         }

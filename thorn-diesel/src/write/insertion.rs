@@ -5,7 +5,7 @@ use std::ops::Range;
 use diesel::QueryResult;
 use diesel::query_builder::{AstPass, QueryFragment};
 
-use super::{Node, Query, TableSql, Write};
+use super::{Fragment, Query, TableSql, Write};
 use crate::backend::{Backend, render};
 use crate::error::Result;
 use crate::model::Action;
@@ -30,15 +30,15 @@ pub trait RowList<DB: Backend> {
 
 pub enum Source<'a, DB> {
     Rows(Box<dyn RowList<DB> + Send + 'a>),
-    Select { columns: Node<'a, DB>, query: Node<'a, DB> },
+    Select { columns: Fragment<'a, DB>, query: Fragment<'a, DB> },
 }
 
 /// An `ON CONFLICT` clause.
 pub struct Conflict<'a, DB> {
-    pub(crate) target: Option<Node<'a, DB>>,
+    pub(crate) target: Option<Fragment<'a, DB>>,
     /// `None` for `DO NOTHING`.
-    pub(crate) set: Option<Node<'a, DB>>,
-    pub(crate) condition: Option<Node<'a, DB>>,
+    pub(crate) set: Option<Fragment<'a, DB>>,
+    pub(crate) condition: Option<Fragment<'a, DB>>,
 }
 
 #[cfg(any(feature = "sqlite", feature = "_postgres"))]
@@ -54,7 +54,7 @@ impl<DB: Backend> Conflict<'_, DB> {
             Some(set) => self
                 .head()
                 .text(" DO UPDATE SET ")
-                .node(&**set)
+                .fragment(&**set)
                 .maybe(" WHERE ", self.condition.as_deref())
                 .uncached_if(true),
             None => self.head().text(" DO NOTHING"),
@@ -63,7 +63,7 @@ impl<DB: Backend> Conflict<'_, DB> {
 }
 
 /// How a database spells an insert.
-pub(crate) struct Spelling<DB: Backend> {
+pub(crate) struct InsertSyntax<DB: Backend> {
     pub ignore: &'static str,
     pub conflict: for<'q> fn(&'q Conflict<'q, DB>, &'q TableSql<DB>) -> Query<'q, DB>,
     /// Whether a value can be `DEFAULT`. If not, rows that leave out different columns cannot share
@@ -71,20 +71,20 @@ pub(crate) struct Spelling<DB: Backend> {
     pub has_default: bool,
 }
 
-pub struct Insertion<'a, DB> {
+pub struct InsertParts<'a, DB> {
     pub(crate) verb: Verb,
     pub(crate) source: Source<'a, DB>,
     pub(crate) conflict: Option<Conflict<'a, DB>>,
 }
 
-impl<'a, DB: Backend> Insertion<'a, DB> {
+impl<'a, DB: Backend> InsertParts<'a, DB> {
     /// Whether it is an upsert that can change a row.
     pub(crate) fn updates(&self) -> bool {
         self.conflict.as_ref().is_some_and(|conflict| conflict.set.is_some())
     }
 
     /// The rows of each statement. A select is one statement.
-    pub(crate) fn batches(&self, spelling: &Spelling<DB>) -> Result<Vec<Range<usize>>> {
+    pub(crate) fn batches(&self, syntax: &InsertSyntax<DB>) -> Result<Vec<Range<usize>>> {
         let rows = match &self.source {
             Source::Rows(rows) if rows.count() != 1 => rows,
             _ => return Ok(std::iter::once(0..1).collect()),
@@ -94,13 +94,14 @@ impl<'a, DB: Backend> Insertion<'a, DB> {
             self.conflict.iter().flat_map(|c| [&c.target, &c.set, &c.condition]).flatten();
         // What is left over is for the values in a `RETURNING` clause.
         let room = DB::MAX_BINDS.saturating_sub(
-            1000 + clauses.map(|node| node.count_binds(&backend)).sum::<QueryResult<usize>>()?,
+            1000 + clauses
+                .map(|fragment| fragment.count_binds(&backend))
+                .sum::<QueryResult<usize>>()?,
         );
         let (mut batches, mut binds, mut shape) = (Vec::<Range<usize>>::new(), 0, None);
         for index in 0..rows.count() {
             let own_binds = rows.values(index).count_binds(&backend)?.max(1);
-            let own_shape =
-                (!spelling.has_default).then(|| render(rows.whole(index))).transpose()?;
+            let own_shape = (!syntax.has_default).then(|| render(rows.whole(index))).transpose()?;
             let joins = binds + own_binds <= room
                 && own_shape == shape
                 && !rows.values(index).is_noop(&backend)?;
@@ -118,26 +119,26 @@ impl<'a, DB: Backend> Insertion<'a, DB> {
     /// The statement with the given rows, up to its conflict clause.
     pub(crate) fn head<'q>(
         &'q self,
-        spelling: &Spelling<DB>,
+        syntax: &InsertSyntax<DB>,
         table: &'q TableSql<DB>,
         batch: Range<usize>,
     ) -> Query<'q, DB> {
         let verb = match self.verb {
             Verb::Insert => "INSERT",
-            Verb::Ignore => spelling.ignore,
+            Verb::Ignore => syntax.ignore,
             Verb::Replace => "REPLACE",
         };
         let head = Query::new().text(verb).text(" INTO ").text(&table.name).text(" ");
         match &self.source {
             Source::Select { columns, query } => head
                 .text("(")
-                .append(Query::new().node(&**columns).bare())
+                .append(Query::new().fragment(&**columns).bare())
                 .text(") ")
-                .node(&**query),
+                .fragment(&**query),
             Source::Rows(rows) => {
-                let first = head.node(rows.whole(batch.start)).uncached_if(batch.len() > 1);
+                let first = head.fragment(rows.whole(batch.start)).uncached_if(batch.len() > 1);
                 batch.skip(1).fold(first, |query, index| {
-                    query.text(", (").node(rows.values(index)).text(")")
+                    query.text(", (").fragment(rows.values(index)).text(")")
                 })
             }
         }
@@ -146,13 +147,13 @@ impl<'a, DB: Backend> Insertion<'a, DB> {
     /// The statement as the user wrote it, with the given rows.
     pub(crate) fn query<'q>(
         &'q self,
-        spelling: &Spelling<DB>,
+        syntax: &InsertSyntax<DB>,
         table: &'q TableSql<DB>,
         batch: Range<usize>,
     ) -> Query<'q, DB> {
-        let head = self.head(spelling, table, batch);
+        let head = self.head(syntax, table, batch);
         match &self.conflict {
-            Some(conflict) => head.append((spelling.conflict)(conflict, table)),
+            Some(conflict) => head.append((syntax.conflict)(conflict, table)),
             None => head,
         }
     }
@@ -171,31 +172,31 @@ impl<DB: Backend> Write<'_, DB> {
     /// Runs an insert for which every row that comes back was created.
     pub(crate) async fn insert_batches(
         &mut self,
-        insertion: Insertion<'_, DB>,
-        spelling: Spelling<DB>,
+        insertion: InsertParts<'_, DB>,
+        syntax: InsertSyntax<DB>,
     ) -> Result<()> {
-        let batches = insertion.batches(&spelling)?;
-        self.in_steps(batches.len()).await?;
+        let batches = insertion.batches(&syntax)?;
+        self.make_atomic(batches.len()).await?;
         for batch in batches {
-            self.apply(Action::Create, insertion.query(&spelling, self.table, batch)).await?;
+            self.apply(Action::Create, insertion.query(&syntax, self.table, batch)).await?;
         }
         Ok(())
     }
 
     /// Turns a select into its rows, so that they can be inserted one at a time.
     #[cfg(any(feature = "sqlite", feature = "_mysql"))]
-    pub(crate) async fn list_rows(&mut self, insertion: &mut Insertion<'_, DB>) -> Result<()> {
+    pub(crate) async fn list_rows(&mut self, insertion: &mut InsertParts<'_, DB>) -> Result<()> {
         let (columns, step) = match &insertion.source {
             Source::Rows(_) => return Ok(()),
             Source::Select { columns, query } => (
-                std::sync::Arc::<str>::from(render(&Query::new().node(&**columns).bare())?),
+                std::sync::Arc::<str>::from(render(&Query::new().fragment(&**columns).bare())?),
                 self.driver.load(
-                    Query::new().node(&**query),
-                    Box::new(|row| Ok(super::Found::new(row.keep(), None))),
+                    Query::new().fragment(&**query),
+                    Box::new(|row| Ok(super::LoadedRow::new(row.keep(), None))),
                 ),
             ),
         };
-        let boxed = |raw| Box::new(raw) as Node<'_, DB>;
+        let boxed = |raw| Box::new(raw) as Fragment<'_, DB>;
         let rows = step.await?.into_iter().map(|found| {
             ListedRow::new(columns.clone(), found.key.into_iter().map(boxed).collect())
         });
@@ -210,10 +211,10 @@ pub(crate) struct ListedRow<'a, DB> {
     values: Values<'a, DB>,
 }
 
-struct Values<'a, DB>(Vec<Node<'a, DB>>);
+struct Values<'a, DB>(Vec<Fragment<'a, DB>>);
 
 impl<'a, DB> ListedRow<'a, DB> {
-    pub fn new(columns: std::sync::Arc<str>, values: Vec<Node<'a, DB>>) -> Self {
+    pub fn new(columns: std::sync::Arc<str>, values: Vec<Fragment<'a, DB>>) -> Self {
         Self { columns, values: Values(values) }
     }
 }

@@ -3,9 +3,9 @@
 //! Going by the keys, and not by the filter again, leaves no room for a row that appeared between
 //! the two statements, or for a filter that is not deterministic.
 
-use super::{Filter, Found, Query, Write, reader};
+use super::{Filter, LoadedRow, Query, Write, reader};
 use crate::backend::Backend;
-use crate::connection::Step;
+use crate::connection::QueryFuture;
 #[cfg(any(feature = "sqlite", feature = "_mysql"))]
 use crate::{error::Result, model::Action};
 
@@ -15,15 +15,15 @@ impl<DB: Backend> Write<'_, DB> {
         &'c mut self,
         filter: &Filter<'_, DB>,
         model: bool,
-    ) -> Step<'c, Vec<Found<DB>>> {
-        self.lock_where(Query::new().node(filter), model)
+    ) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
+        self.lock_where(Query::new().fragment(filter), model)
     }
 
     pub(crate) fn lock_where<'c>(
         &'c mut self,
         condition: Query<'_, DB>,
         model: bool,
-    ) -> Step<'c, Vec<Found<DB>>> {
+    ) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
         self.select(condition, model, DB::LOCK)
     }
 
@@ -32,7 +32,7 @@ impl<DB: Backend> Write<'_, DB> {
         condition: Query<'_, DB>,
         model: bool,
         lock: &'static str,
-    ) -> Step<'c, Vec<Found<DB>>> {
+    ) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
         let table = self.table;
         let select = Query::new()
             .text("SELECT ")
@@ -44,7 +44,10 @@ impl<DB: Backend> Write<'_, DB> {
 
     /// Runs a statement that returns the key and state of rows which it does not really change.
     #[cfg(feature = "sqlite")]
-    pub(crate) fn peek<'c>(&'c mut self, statement: Query<'_, DB>) -> Step<'c, Vec<Found<DB>>> {
+    pub(crate) fn peek<'c>(
+        &'c mut self,
+        statement: Query<'_, DB>,
+    ) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
         let query =
             statement.text(" RETURNING ").append(self.table.unqualified(self.table.columns(true)));
         self.driver.load(query, reader(self.table, true, None))
@@ -52,8 +55,8 @@ impl<DB: Backend> Write<'_, DB> {
 
     /// Notes the updates of `olds`, which are one row or have kept their keys.
     #[cfg(any(feature = "sqlite", feature = "_mysql"))]
-    pub(crate) fn pair(&mut self, olds: &[Found<DB>], news: Vec<Found<DB>>) -> Result<()> {
-        self.safety.wrote = true;
+    pub(crate) fn pair(&mut self, olds: &[LoadedRow<DB>], news: Vec<LoadedRow<DB>>) -> Result<()> {
+        self.progress.wrote = true;
         if news.len() > olds.len() {
             return Err(self.unhookable(super::NOT_UNIQUE));
         }
@@ -70,20 +73,20 @@ impl<DB: Backend> Write<'_, DB> {
             let old = old.ok_or_else(|| self.unhookable(
                 "the database changed a row's primary key on its own; update such rows one at a time"
             ))?;
-            self.note(Action::Update, old.row.clone(), new.row);
+            self.push_change(Action::Update, old.row.clone(), new.row);
         }
         Ok(())
     }
 
     /// Notes what a `REPLACE` did. A row that it put in the place of one with the same key changed.
     #[cfg(any(feature = "sqlite", feature = "_mysql"))]
-    pub(crate) fn replaced(&mut self, displaced: Vec<Found<DB>>, new: Found<DB>) {
+    pub(crate) fn replaced(&mut self, displaced: Vec<LoadedRow<DB>>, new: LoadedRow<DB>) {
         let (same, others): (Vec<_>, Vec<_>) =
             displaced.into_iter().partition(|old| old.key == new.key);
-        others.into_iter().for_each(|old| self.note(Action::Delete, old.row, None));
+        others.into_iter().for_each(|old| self.push_change(Action::Delete, old.row, None));
         match same.into_iter().next() {
-            Some(old) => self.note(Action::Update, old.row, new.row),
-            None => self.note(Action::Create, None, new.row),
+            Some(old) => self.push_change(Action::Update, old.row, new.row),
+            None => self.push_change(Action::Create, None, new.row),
         }
     }
 }

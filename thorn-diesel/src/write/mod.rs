@@ -17,13 +17,13 @@ use diesel::deserialize;
 use diesel::query_builder::QueryFragment;
 use futures_util::future::BoxFuture;
 
-pub use self::filter::{Filter, Joint};
-pub use self::insertion::{Conflict, Insertion, RowList, Source, Verb};
-pub(crate) use self::insertion::{ListedRow, Spelling};
+pub use self::filter::{Connective, Filter};
+pub use self::insertion::{Conflict, InsertParts, RowList, Source, Verb};
+pub(crate) use self::insertion::{InsertSyntax, ListedRow};
 pub use self::query::Query;
 pub use self::table::{Decode, TableSql};
 use crate::backend::Backend;
-use crate::connection::{AnyRow, Driver, Reader, Step};
+use crate::connection::{AnyRow, Driver, QueryFuture, RowReader};
 use crate::error::{Error, Result};
 use crate::model::Action;
 
@@ -32,11 +32,11 @@ pub(crate) const NOT_UNIQUE: &str =
     "its primary key in `table!` does not tell its rows apart; declare a key that is unique";
 
 /// Several steps on a connection.
-pub type Task<'c, T> = BoxFuture<'c, Result<T>>;
+pub type ResultFuture<'c, T> = BoxFuture<'c, Result<T>>;
 
 /// A piece of the user's statement. Like Diesel's boxed queries it is `Send` but not `Sync`, so it
 /// is only ever borrowed between two awaits.
-pub type Node<'a, DB> = Box<dyn QueryFragment<DB> + Send + 'a>;
+pub type Fragment<'a, DB> = Box<dyn QueryFragment<DB> + Send + 'a>;
 
 /// A decoded row of some model.
 pub type AnyModel = Arc<dyn Any + Send + Sync>;
@@ -45,15 +45,15 @@ pub type AnyModel = Arc<dyn Any + Send + Sync>;
 pub type Key<DB> = Vec<<DB as Backend>::Raw>;
 
 /// What was read of one row.
-pub struct Found<DB: Backend> {
+pub struct LoadedRow<DB: Backend> {
     pub(crate) key: Key<DB>,
     pub(crate) row: Option<AnyModel>,
     /// Its state before the statement, from a database that returns both at once.
     #[cfg_attr(not(feature = "_postgres"), allow(dead_code))]
-    pub(crate) before: Option<Box<Found<DB>>>,
+    pub(crate) before: Option<Box<LoadedRow<DB>>>,
 }
 
-impl<DB: Backend> Found<DB> {
+impl<DB: Backend> LoadedRow<DB> {
     pub(crate) fn new(key: Key<DB>, row: Option<AnyModel>) -> Self {
         Self { key, row, before: None }
     }
@@ -69,7 +69,7 @@ pub struct AnyChange {
 
 /// Which changes anything is waiting for.
 #[derive(Clone, Copy, Default)]
-pub struct Wants {
+pub struct WantedChanges {
     pub(crate) create: bool,
     pub(crate) update: bool,
     /// The old row of an update.
@@ -77,7 +77,7 @@ pub struct Wants {
     pub(crate) delete: bool,
 }
 
-impl Wants {
+impl WantedChanges {
     pub(crate) const ALL: Self = Self { create: true, update: true, old: true, delete: true };
 
     pub(crate) fn or(self, other: Self) -> Self {
@@ -101,8 +101,8 @@ impl Wants {
 
 /// A hooked statement.
 pub enum Statement<'a, DB> {
-    Insert(Insertion<'a, DB>),
-    Update(Filter<'a, DB>, Node<'a, DB>),
+    Insert(InsertParts<'a, DB>),
+    Update(Filter<'a, DB>, Fragment<'a, DB>),
     Delete(Filter<'a, DB>),
     /// Several that count as one.
     Each(Vec<Statement<'a, DB>>),
@@ -112,7 +112,7 @@ pub enum Statement<'a, DB> {
 
 impl<DB: Backend> Statement<'_, DB> {
     /// Whether it can make a change that is wanted.
-    pub(crate) fn is_wanted(&self, wants: Wants) -> bool {
+    pub(crate) fn is_wanted(&self, wants: WantedChanges) -> bool {
         match self {
             Self::Insert(insertion) if insertion.verb == Verb::Replace => {
                 wants.create || wants.update || wants.delete
@@ -128,7 +128,7 @@ impl<DB: Backend> Statement<'_, DB> {
 
 /// What the caller asked to get back, and where to put each row of it.
 pub struct Returning<'a, DB> {
-    pub(crate) columns: Node<'a, DB>,
+    pub(crate) columns: Fragment<'a, DB>,
     pub(crate) push: Push<'a, DB>,
 }
 
@@ -143,12 +143,12 @@ pub struct Write<'w, DB: Backend> {
     pub(crate) changes: Vec<AnyChange>,
     /// What Diesel's `execute` would return.
     pub(crate) count: usize,
-    pub(crate) safety: &'w mut Safety,
+    pub(crate) progress: &'w mut WriteProgress,
 }
 
 /// What a failure would leave behind. It outlives the [`Write`], for whoever cleans up.
 #[derive(Default)]
-pub(crate) struct Safety {
+pub(crate) struct WriteProgress {
     /// The statement is in a transaction or savepoint of its own.
     pub enclosed: bool,
     /// It opened that level itself, which is still to be closed.
@@ -162,8 +162,8 @@ impl<'w, DB: Backend> Write<'w, DB> {
         driver: &'w mut dyn Driver<DB>,
         table: &'w TableSql<DB>,
         returning: Option<Returning<'w, DB>>,
-        wants: Option<Wants>,
-        safety: &'w mut Safety,
+        wants: Option<WantedChanges>,
+        progress: &'w mut WriteProgress,
     ) -> Self {
         let (captures, wants_old) = (wants.is_some(), wants.is_some_and(|wants| wants.old));
         Self {
@@ -174,17 +174,17 @@ impl<'w, DB: Backend> Write<'w, DB> {
             wants_old,
             changes: Vec::new(),
             count: 0,
-            safety,
+            progress,
         }
     }
 
-    pub(crate) fn run<'c>(&'c mut self, statement: Statement<'c, DB>) -> Task<'c, ()> {
+    pub(crate) fn run<'c>(&'c mut self, statement: Statement<'c, DB>) -> ResultFuture<'c, ()> {
         match statement {
             Statement::Insert(insertion) => DB::insert(self, insertion),
             Statement::Update(filter, set) => DB::update(self, filter, set),
             Statement::Delete(filter) => Box::pin(self.delete(filter)),
             Statement::Each(all) => Box::pin(async move {
-                self.in_steps(all.len()).await?;
+                self.make_atomic(all.len()).await?;
                 for statement in all {
                     self.run(statement).await?;
                 }
@@ -192,7 +192,7 @@ impl<'w, DB: Backend> Write<'w, DB> {
             }),
             Statement::Planned(filter, plan) => Box::pin(async move {
                 // With no lock: on MySQL, one on no rows would deadlock with the inserts of others.
-                let rows = self.select(Query::new().node(&filter), true, "").await?;
+                let rows = self.select(Query::new().fragment(&filter), true, "").await?;
                 self.run(plan(rows.into_iter().filter_map(|found| found.row).collect())).await
             }),
         }
@@ -204,18 +204,23 @@ impl<'w, DB: Backend> Write<'w, DB> {
     }
 
     /// Announces that the statement takes this many writes, so that it still fails as a whole.
-    pub(crate) async fn in_steps(&mut self, steps: usize) -> Result<()> {
-        if steps > 1 && !self.safety.enclosed {
+    pub(crate) async fn make_atomic(&mut self, steps: usize) -> Result<()> {
+        if steps > 1 && !self.progress.enclosed {
             DB::DIALECT.prepare(self.driver).await?;
-            (self.safety.enclosed, self.safety.opened) = (true, true);
+            (self.progress.enclosed, self.progress.opened) = (true, true);
             self.driver.begin(&DB::DIALECT.begin(None)).await?;
         }
         Ok(())
     }
 
     /// Notes that a row was written.
-    pub(crate) fn note(&mut self, action: Action, old: Option<AnyModel>, new: Option<AnyModel>) {
-        self.safety.wrote = true;
+    pub(crate) fn push_change(
+        &mut self,
+        action: Action,
+        old: Option<AnyModel>,
+        new: Option<AnyModel>,
+    ) {
+        self.progress.wrote = true;
         if self.captures {
             self.changes.push(AnyChange { action, old, new });
         }
@@ -226,14 +231,14 @@ impl<'w, DB: Backend> Write<'w, DB> {
         &'c mut self,
         action: Action,
         statement: Query<'_, DB>,
-    ) -> Task<'c, ()> {
+    ) -> ResultFuture<'c, ()> {
         let plain = self.is_plain();
-        let Self { driver, table, returning, captures, changes, count, safety, .. } = self;
+        let Self { driver, table, returning, captures, changes, count, progress, .. } = self;
         if plain {
             let step = driver.execute(statement);
             return Box::pin(async move {
                 *count += step.await?;
-                safety.wrote = true;
+                progress.wrote = true;
                 Ok(())
             });
         }
@@ -249,7 +254,7 @@ impl<'w, DB: Backend> Write<'w, DB> {
         Box::pin(async move {
             let rows = step.await?;
             *count += rows.len();
-            safety.wrote |= !rows.is_empty();
+            progress.wrote |= !rows.is_empty();
             changes.extend(rows.into_iter().filter_map(|found| found.row).map(
                 |row| match action {
                     Action::Delete => AnyChange { action, old: Some(row), new: None },
@@ -264,7 +269,7 @@ impl<'w, DB: Backend> Write<'w, DB> {
     pub(crate) fn returning<'c>(
         &'c mut self,
         statement: Query<'_, DB>,
-    ) -> Step<'c, Vec<Found<DB>>> {
+    ) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
         let head = with_returning(statement);
         load(
             self.driver,
@@ -281,7 +286,7 @@ impl<'w, DB: Backend> Write<'w, DB> {
     pub(crate) fn read_back<'c>(
         &'c mut self,
         condition: Query<'_, DB>,
-    ) -> Step<'c, Vec<Found<DB>>> {
+    ) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
         let rest =
             Query::new().text(" FROM ").text(&self.table.name).append(condition).text(DB::LOCK);
         load(
@@ -303,7 +308,7 @@ impl<'w, DB: Backend> Write<'w, DB> {
         head: Query<'_, DB>,
         tail: Query<'_, DB>,
         gap: usize,
-    ) -> Step<'c, Vec<Found<DB>>> {
+    ) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
         let table = self.table;
         let (returned, push) = self.returning.as_mut().map(|r| (&*r.columns, &mut r.push)).unzip();
         let query = head.append(table.selection()).maybe(", ", returned).append(tail);
@@ -316,11 +321,11 @@ impl<'w, DB: Backend> Write<'w, DB> {
                     (!old.starts_with_null()).then(|| read_old(old)).transpose()?.map(Box::new);
                 row.take(gap);
                 let new = if row.starts_with_null() {
-                    Found::new(Vec::new(), None)
+                    LoadedRow::new(Vec::new(), None)
                 } else {
                     read_new(row)?
                 };
-                Ok(Found { before, ..new })
+                Ok(LoadedRow { before, ..new })
             }),
         )
     }
@@ -343,7 +348,7 @@ fn load<'c, DB: Backend>(
     head: Query<'_, DB>,
     bare: bool,
     tail: Query<'_, DB>,
-) -> Step<'c, Vec<Found<DB>>> {
+) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
     let (returned, push) = returning.as_mut().map(|r| (&*r.columns, &mut r.push)).unzip();
     let columns = table.columns(model).maybe(", ", returned);
     driver.load(
@@ -358,11 +363,11 @@ fn reader<'c, DB: Backend>(
     table: &'c TableSql<DB>,
     model: bool,
     mut push: Option<&'c mut Push<'_, DB>>,
-) -> Reader<'c, DB> {
+) -> RowReader<'c, DB> {
     Box::new(move |mut row| {
         let key = row.take(table.key.len()).keep();
         let decoded = model.then(|| (table.decode)(&row.take(table.width))).transpose()?;
         push.as_mut().map(|push| push(&row)).transpose()?;
-        Ok(Found::new(key, decoded))
+        Ok(LoadedRow::new(key, decoded))
     })
 }

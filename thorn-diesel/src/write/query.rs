@@ -10,7 +10,7 @@ use crate::backend::Backend;
 
 enum Piece<'a, DB> {
     Text(Cow<'a, str>),
-    Node(&'a dyn QueryFragment<DB>),
+    Fragment(&'a dyn QueryFragment<DB>),
     /// Whether columns are written without their table's name from here on.
     Bare(bool),
     Uncached,
@@ -34,18 +34,18 @@ impl<'a, DB: Backend> Query<'a, DB> {
         self.with(Piece::Text(text.into()))
     }
 
-    pub(crate) fn node(self, node: &'a dyn QueryFragment<DB>) -> Self {
-        self.with(Piece::Node(node))
+    pub(crate) fn fragment(self, fragment: &'a dyn QueryFragment<DB>) -> Self {
+        self.with(Piece::Fragment(fragment))
     }
 
-    /// `text` and `node`, if there is a node.
+    /// `text` and `fragment`, if there is a node.
     pub(crate) fn maybe(
         self,
         text: &'a str,
-        node: Option<&'a (dyn QueryFragment<DB> + Send + 'a)>,
+        fragment: Option<&'a (dyn QueryFragment<DB> + Send + 'a)>,
     ) -> Self {
-        match node {
-            Some(node) => self.text(text).node(node),
+        match fragment {
+            Some(fragment) => self.text(text).fragment(fragment),
             None => self,
         }
     }
@@ -82,7 +82,7 @@ impl<DB: Backend> QueryFragment<DB> for Query<'_, DB> {
         for piece in &self.0 {
             match piece {
                 Piece::Text(text) => out.push_sql(text),
-                Piece::Node(node) => node.walk_ast(out.reborrow())?,
+                Piece::Fragment(fragment) => fragment.walk_ast(out.reborrow())?,
                 Piece::Bare(bare) => out.skip_from(*bare),
                 Piece::Uncached => out.unsafe_to_cache_prepared(),
             }

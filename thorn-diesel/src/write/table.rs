@@ -62,7 +62,7 @@ impl<DB: Backend> TableSql<DB> {
         M: Decode<DB>,
         T: Table<FromClause: QueryFragment<DB>, PrimaryKey: QueryFragment<DB>>,
     {
-        let key = render(&Query::new().node(&table.primary_key()).bare())?;
+        let key = render(&Query::new().fragment(&table.primary_key()).bare())?;
         Ok(Self {
             name: render(&table.from_clause())?,
             key: key.split(", ").map(str::to_owned).collect(),
@@ -74,7 +74,7 @@ impl<DB: Backend> TableSql<DB> {
 
     /// The model's columns.
     pub(crate) fn selection(&self) -> Query<'_, DB> {
-        Query::new().node(&*self.selection)
+        Query::new().fragment(&*self.selection)
     }
 
     /// The key's columns, and then the model's if `model`.
@@ -84,12 +84,12 @@ impl<DB: Backend> TableSql<DB> {
     }
 
     /// ` WHERE` the key is one of `keys`.
-    pub(crate) fn having<'a>(
+    pub(crate) fn where_key_in<'a>(
         &'a self,
         keys: impl ExactSizeIterator<Item = &'a Key<DB>>,
     ) -> Query<'a, DB> {
         let tuple = |query: Query<'a, DB>, key: &'a Key<DB>| {
-            query.text("(").list(key, |query, raw| query.node(raw)).text(")")
+            query.text("(").list(key, |query, raw| query.fragment(raw)).text(")")
         };
         let query = Query::new().text(" WHERE (").append(self.columns(false)).text(")");
         let ([open, close], several) =
@@ -103,7 +103,7 @@ impl<DB: Backend> TableSql<DB> {
 
     /// `UPDATE … SET …`.
     pub(crate) fn update<'a>(&'a self, set: &'a dyn QueryFragment<DB>) -> Query<'a, DB> {
-        Query::new().text("UPDATE ").text(&self.name).text(" SET ").node(set)
+        Query::new().text("UPDATE ").text(&self.name).text(" SET ").fragment(set)
     }
 
     /// `DELETE FROM …`.
