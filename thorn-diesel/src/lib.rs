@@ -142,7 +142,7 @@ pub mod __private {
     pub use thorn_core::internal::filter;
 
     pub use crate::backend::Backend;
-    pub use crate::capture::probe::*;
+    pub use crate::capture::decoder::*;
     pub use crate::connection::Driver;
     pub use crate::model::generated::*;
     pub use crate::write::ResultFuture;

@@ -10,7 +10,7 @@ pub struct Model {
     pub table: Path,
     pub fields: Vec<Field>,
     pub events: Vec<Event>,
-    pub picks: Vec<Pick>,
+    pub getters: Vec<Getter>,
     pub related: Vec<Related>,
     pub many_to_many: Vec<ManyToMany>,
     pub links: Vec<Path>,
@@ -45,14 +45,14 @@ pub struct Event {
 
 pub enum Call {
     Filter(Filter),
-    Dispatch(Trigger),
-    Pick(Pick),
+    Dispatch(FiresOn),
+    Getter(Getter),
     /// A real method of `ModelEvent`, from its dot on.
     Method(TokenStream),
 }
 
 #[derive(Clone)]
-pub struct Trigger {
+pub struct FiresOn {
     /// A variant of `Action`.
     pub action: &'static str,
     pub relation: Option<Ident>,
@@ -66,21 +66,21 @@ impl Event {
     }
 
     /// What it fires on, said or implied.
-    pub fn triggers(&self) -> Vec<Trigger> {
-        let plain = |action| Trigger { action, relation: None };
+    pub fn actions(&self) -> Vec<FiresOn> {
+        let plain = |action| FiresOn { action, relation: None };
         let named = [("on_create", "Create"), ("on_change", "Update"), ("on_delete", "Delete")];
-        let mut triggers: Vec<_> = named
+        let mut actions: Vec<_> = named
             .into_iter()
             .filter(|(name, _)| self.argument == name)
             .map(|(_, action)| plain(action))
             .collect();
-        triggers.extend(self.calls.iter().filter_map(|call| {
-            if let Call::Dispatch(trigger) = call { Some(trigger.clone()) } else { None }
+        actions.extend(self.calls.iter().filter_map(|call| {
+            if let Call::Dispatch(fires_on) = call { Some(fires_on.clone()) } else { None }
         }));
-        if triggers.is_empty() && self.filters().next().is_some() {
-            triggers.push(plain("Update"));
+        if actions.is_empty() && self.filters().next().is_some() {
+            actions.push(plain("Update"));
         }
-        triggers
+        actions
     }
 }
 
@@ -120,13 +120,13 @@ impl Test {
 }
 
 /// A part of an event that is read from the change.
-pub enum Pick {
-    /// With the name of a field of `Picks`.
+pub enum Getter {
+    /// With the name of a field of `Getters`.
     Value(&'static str, Source),
     Reverse(LitStr, Vec<(Option<Ident>, Source)>),
 }
 
-impl Pick {
+impl Getter {
     pub fn sources(&self) -> Vec<&Source> {
         match self {
             Self::Value(_, source) => vec![source],

@@ -11,7 +11,7 @@ pub fn expand(mut model: Model, error: syn::Error) -> TokenStream {
     for event in &mut model.events {
         (event.head, event.calls) = (None, Vec::new());
     }
-    model.picks.clear();
+    model.getters.clear();
     let mut names = std::collections::HashSet::new();
     model.related.retain(|related| names.insert(related.name.clone()));
     model.many_to_many.retain(|relation| names.insert(relation.name.clone()));

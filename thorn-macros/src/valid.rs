@@ -2,7 +2,7 @@
 
 use syn::{Error, Expr, Ident, Lit, LitStr, Result};
 
-use crate::ast::{Call, Event, FieldPath, Filter, Model, Pick, Related, Source};
+use crate::ast::{Call, Event, FieldPath, Filter, Getter, Model, Related, Source};
 
 pub fn check(model: &Model) -> Result<()> {
     for (index, related) in model.related.iter().enumerate() {
@@ -35,7 +35,7 @@ pub fn check(model: &Model) -> Result<()> {
              by triggers",
         ));
     }
-    model.picks.iter().try_for_each(|own| pick(model, own))?;
+    model.getters.iter().try_for_each(|own| getter(model, own))?;
     model.events.iter().try_for_each(|own| event(model, own))
 }
 
@@ -49,8 +49,8 @@ fn event(model: &Model, event: &Event) -> Result<()> {
     {
         event_name(name)?;
     }
-    let triggers = event.triggers();
-    for relation in triggers.iter().filter_map(|trigger| trigger.relation.as_ref()) {
+    let actions = event.actions();
+    for relation in actions.iter().filter_map(|fires_on| fires_on.relation.as_ref()) {
         known(
             relation,
             model.many_to_many.iter().map(|known| &known.name),
@@ -58,7 +58,8 @@ fn event(model: &Model, event: &Event) -> Result<()> {
             "declare it in `many_to_many(..)`",
         )?;
     }
-    let has_two_rows = triggers.iter().any(|trigger| matches!(trigger.action, "Create" | "Update"));
+    let has_two_rows =
+        actions.iter().any(|fires_on| matches!(fires_on.action, "Create" | "Update"));
     for leaf in event.filters().flat_map(Filter::leaves) {
         let Filter::Test(test) = leaf else { continue };
         if model.related.iter().any(|related| related.name == test.path.first) {
@@ -84,11 +85,11 @@ fn event(model: &Model, event: &Event) -> Result<()> {
     event
         .calls
         .iter()
-        .try_for_each(|call| if let Call::Pick(own) = call { pick(model, own) } else { Ok(()) })
+        .try_for_each(|call| if let Call::Getter(own) = call { getter(model, own) } else { Ok(()) })
 }
 
-fn pick(model: &Model, pick: &Pick) -> Result<()> {
-    pick.sources().into_iter().try_for_each(|source| {
+fn getter(model: &Model, getter: &Getter) -> Result<()> {
+    getter.sources().into_iter().try_for_each(|source| {
         if let Source::Path(own) = source { path(model, own, &model.related) } else { Ok(()) }
     })
 }

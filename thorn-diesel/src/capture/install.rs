@@ -3,16 +3,16 @@
 use thorn_core::internal::RegistryKind;
 use thorn_core::{Clock, Error as ThornError};
 
-use super::{Captor, triggers};
+use super::{ChangeDecoder, triggers};
 use crate::connection::Session;
 use crate::error::Result;
 use crate::model::Resource;
 use crate::store::{Migration, atomically, registry};
 
-pub(super) fn captor(
+pub(super) fn decoder(
     session: &mut dyn Session,
     model: &dyn Resource,
-) -> Result<&'static dyn Captor> {
+) -> Result<&'static dyn ChangeDecoder> {
     triggers(session, model.name())?;
     let unfit = || {
         ThornError::invalid(
@@ -21,11 +21,11 @@ pub(super) fn captor(
         )
     };
     Ok(model
-        .captors()
+        .decoders()
         .unwrap_or_default()
         .iter()
         .copied()
-        .find(|captor| captor.fits(session))
+        .find(|decoder| decoder.fits(session))
         .ok_or_else(unfit)?)
 }
 
@@ -40,7 +40,7 @@ pub(crate) async fn script(
 ) -> Result<Migration> {
     let (mut up, mut down) = (String::new(), String::new());
     for model in models {
-        let (name, table) = (model.name(), captor(session, *model)?.table()?);
+        let (name, table) = (model.name(), decoder(session, *model)?.table()?);
         let (triggers, kind) = (triggers(session, name)?, RegistryKind::Trigger.as_str());
         let forget = format!(
             "DELETE FROM thorn_registry WHERE kind = '{kind}' AND name = {};\n",
@@ -68,7 +68,7 @@ pub(crate) async fn install(
     atomically(session, async |session| {
         crate::store::Meta::lock(session, clock).await?;
         for model in models {
-            let table = captor(session, *model)?.table()?;
+            let table = decoder(session, *model)?.table()?;
             if !triggers(session, model.name())?.are_current(session, model.name(), table).await? {
                 let up = script(session, &[*model]).await?.up;
                 session.batch(&up).await?;
@@ -89,7 +89,7 @@ pub(crate) async fn faults(
     let mut tables: std::collections::BTreeMap<_, _> =
         installed.into_iter().map(|entry| (entry.name, entry.detail)).collect();
     for model in models {
-        tables.insert(model.name().to_owned(), captor(session, *model)?.table()?.to_owned());
+        tables.insert(model.name().to_owned(), decoder(session, *model)?.table()?.to_owned());
     }
     let mut faults = Vec::new();
     for (name, table) in &tables {

@@ -1,9 +1,9 @@
 //! Trigger capture: the database saves each change in `thorn_changes`, and a worker that knows the
 //! model turns it into events.
 
-mod install;
 #[allow(missing_docs)]
-pub mod probe;
+pub mod decoder;
+mod install;
 mod process;
 
 use std::time::SystemTime;
@@ -30,7 +30,7 @@ pub(crate) const DELETE: i64 = 2;
 const EVENT: i64 = 3;
 
 /// A row of `thorn_changes`.
-pub struct Saved {
+pub struct SavedChange {
     id: i64,
     resource: String,
     action: i64,
@@ -82,12 +82,12 @@ pub trait Triggers: Sync {
 }
 
 /// A back end that has triggers.
-pub trait Captures: Backend {
+pub trait CaptureBackend: Backend {
     /// The store's connection, if it is to this back end.
     fn driver(session: &mut dyn Session) -> Option<&mut dyn Driver<Self>>;
 
     /// Decodes saved rows, each given with the names of its columns.
-    fn revive<'c>(
+    fn decode_rows<'c>(
         driver: &'c mut dyn Driver<Self>,
         table: &'c TableSql<Self>,
         rows: &'c [(&'c str, &'c str)],
@@ -95,7 +95,7 @@ pub trait Captures: Backend {
 }
 
 /// A captured model on one back end.
-pub trait Captor: Sync {
+pub trait ChangeDecoder: Sync {
     fn fits(&self, session: &mut dyn Session) -> bool;
 
     /// The table's quoted name.
@@ -105,7 +105,7 @@ pub trait Captor: Sync {
     fn events<'c>(
         &self,
         session: &'c mut dyn Session,
-        changes: &'c [Saved],
+        changes: &'c [SavedChange],
         environment: EventEnvironment<'c>,
     ) -> ResultFuture<'c, Vec<(usize, NewEvent)>>;
 }

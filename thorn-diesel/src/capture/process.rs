@@ -7,8 +7,8 @@ use futures_util::FutureExt;
 use thorn_core::internal::{NewEvent, from_micros, panic_message};
 use thorn_core::{Context, Error as ThornError};
 
-use super::install::captor;
-use super::{EVENT, ParkedChange, Saved};
+use super::install::decoder;
+use super::{EVENT, ParkedChange, SavedChange};
 use crate::connection::{Fields, Session};
 use crate::error::Result;
 use crate::sql::Sql;
@@ -34,7 +34,7 @@ pub(crate) async fn process(session: &mut dyn Session, setup: &Setup) -> Result<
         let batch = waiting(setup, columns, store::how_many_fit(sizes.into_iter(), BATCH_BYTES))
             .load(session, read)
             .await?;
-        let alike = |a: &Saved, b: &Saved| {
+        let alike = |a: &SavedChange, b: &SavedChange| {
             (&a.resource, &a.context, a.action == EVENT)
                 == (&b.resource, &b.context, b.action == EVENT)
         };
@@ -62,8 +62,8 @@ fn waiting(setup: &Setup, columns: &str, limit: usize) -> Sql<'static> {
     setup.captured.iter().fold(select, |select, model| select.bind(model.name())).limit(limit)
 }
 
-fn read(row: &mut Fields<'_>) -> Saved {
-    Saved {
+fn read(row: &mut Fields<'_>) -> SavedChange {
+    SavedChange {
         id: row.int(),
         resource: row.text(),
         action: row.int(),
@@ -78,7 +78,7 @@ fn read(row: &mut Fields<'_>) -> Saved {
 /// The inner error is why the changes give no events. Nothing of them has been stored then.
 async fn convert(
     session: &mut dyn Session,
-    changes: &[Saved],
+    changes: &[SavedChange],
     setup: &Setup,
 ) -> Result<Result<(), String>> {
     session.begin("").await?;
@@ -104,7 +104,7 @@ async fn convert(
 /// The changes are of one model and have one context.
 async fn events(
     session: &mut dyn Session,
-    changes: &[Saved],
+    changes: &[SavedChange],
     setup: &Setup,
 ) -> Result<Vec<(usize, NewEvent)>> {
     let damaged = |_| ThornError::Store("the saved change is damaged".into());
@@ -124,13 +124,13 @@ async fn events(
         .unwrap_or_default();
     match setup.captured.iter().find(|model| model.name() == first.resource) {
         Some(model) => {
-            captor(session, *model)?.events(session, changes, setup.environment(&context)).await
+            decoder(session, *model)?.events(session, changes, setup.environment(&context)).await
         }
         None => Ok(Vec::new()),
     }
 }
 
-async fn park(session: &mut dyn Session, change: &Saved, error: &str) -> Result<()> {
+async fn park(session: &mut dyn Session, change: &SavedChange, error: &str) -> Result<()> {
     tracing::error!(
         change = change.id,
         resource = change.resource,

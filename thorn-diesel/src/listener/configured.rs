@@ -67,8 +67,8 @@ fn build(
         .as_ref()
         .map(|names| names.iter().map(|name| name.parse()).collect())
         .transpose()?;
-    narrow(&mut listener.interest.resources, entry.resources.clone());
-    narrow(&mut listener.interest.actions, actions);
+    narrow(&mut listener.selector.resources, entry.resources.clone());
+    narrow(&mut listener.selector.actions, actions);
     Ok(Some(listener))
 }
 

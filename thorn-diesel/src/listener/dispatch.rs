@@ -8,7 +8,7 @@ use futures_util::FutureExt;
 use thorn_core::Context;
 use thorn_core::internal::{EventEnvironment, NewEvent, panic_message};
 
-use super::impact::Heard;
+use super::impact::ChangeGroup;
 use super::{Access, Call, Effect, Listener, ListenerError, Phase};
 use crate::connection::Session;
 use crate::error::{Error, Result};
@@ -31,13 +31,13 @@ impl Listeners {
         resource: &'a dyn Resource,
         action: Action,
     ) -> impl Iterator<Item = &'a Listener> {
-        self.0.iter().filter(move |listener| listener.interest.covers(resource, action))
+        self.0.iter().filter(move |listener| listener.selector.covers(resource, action))
     }
 
-    fn calls<'a>(&'a self, phase: Phase, heard: &Heard<'_>) -> Vec<&'a Call> {
-        let calls = self.covering(heard.resource, heard.action).filter_map(|listener| {
+    fn calls<'a>(&'a self, phase: Phase, group: &ChangeGroup<'_>) -> Vec<&'a Call> {
+        let calls = self.covering(group.resource, group.action).filter_map(|listener| {
             match &listener.effect {
-                Effect::Call(call) if listener.interest.phase == phase => Some(call),
+                Effect::Call(call) if listener.selector.phase == phase => Some(call),
                 _ => None,
             }
         });
@@ -68,10 +68,10 @@ impl Listeners {
         foreign: bool,
     ) -> Result<()> {
         let wanted = |listener: &&Listener| {
-            changes.iter().any(|change| listener.interest.covers(resource, change.action))
+            changes.iter().any(|change| listener.selector.covers(resource, change.action))
         };
         for listener in self.0.iter().filter(wanted) {
-            if foreign && listener.interest.phase == Phase::AfterCommit {
+            if foreign && listener.selector.phase == Phase::AfterCommit {
                 return Err(Error::UnknownCommit(format!(
                     "an `AfterResourceChanged` listener wants this write to {}",
                     resource.name()
@@ -95,10 +95,10 @@ impl Listeners {
     ) -> Result<()> {
         let mut told = 0;
         for depth in 0.. {
-            let round = group(&ledger.notes[told..], context);
+            let round = group_changes(&ledger.notes[told..], context);
             told = ledger.notes.len();
             let Some(first) =
-                round.iter().find(|heard| !self.calls(Phase::BeforeCommit, heard).is_empty())
+                round.iter().find(|group| !self.calls(Phase::BeforeCommit, group).is_empty())
             else {
                 break;
             };
@@ -111,9 +111,9 @@ impl Listeners {
                     "listeners are still writing to {table} after {MAX_DEPTH} rounds; {reason}"
                 ))));
             }
-            for heard in &round {
-                for call in self.calls(Phase::BeforeCommit, heard) {
-                    call(heard, Some(Access { session, thorn, ledger }))
+            for group in &round {
+                for call in self.calls(Phase::BeforeCommit, group) {
+                    call(group, Some(Access { session, thorn, ledger }))
                         .await
                         .map_err(Error::Listener)?;
                 }
@@ -130,11 +130,11 @@ impl Listeners {
     ) -> Result<Vec<NewEvent>> {
         let mut events = Vec::new();
         let stores = self.0.iter().any(|listener| matches!(listener.effect, Effect::Store(_)));
-        for heard in group(if stores { notes } else { &[] }, environment.context) {
-            for listener in self.covering(heard.resource, heard.action) {
+        for group in group_changes(if stores { notes } else { &[] }, environment.context) {
+            for listener in self.covering(group.resource, group.action) {
                 if let Effect::Store(event) = &listener.effect {
-                    for ids in heard.record_ids().collect::<Vec<_>>().chunks(IDS_AT_ONCE) {
-                        events.push(event.prepare_reserved(&heard.payload(ids), environment)?);
+                    for ids in group.record_ids().collect::<Vec<_>>().chunks(IDS_AT_ONCE) {
+                        events.push(event.prepare_reserved(&group.payload(ids), environment)?);
                     }
                 }
             }
@@ -143,9 +143,9 @@ impl Listeners {
     }
 
     pub async fn after_commit(&self, notes: &[Note], context: &Context) {
-        for heard in &group(notes, context) {
-            for call in self.calls(Phase::AfterCommit, heard) {
-                let error = match AssertUnwindSafe(async { call(heard, None).await })
+        for group in &group_changes(notes, context) {
+            for call in self.calls(Phase::AfterCommit, group) {
+                let error = match AssertUnwindSafe(async { call(group, None).await })
                     .catch_unwind()
                     .await
                 {
@@ -154,7 +154,7 @@ impl Listeners {
                     Err(panic) => panic_message(&*panic),
                 };
                 tracing::error!(
-                    resource = heard.resource.name(), action = %heard.action, error,
+                    resource = group.resource.name(), action = %group.action, error,
                     "a listener failed after commit",
                 );
             }
@@ -167,9 +167,9 @@ impl Listeners {
         changes: Vec<AnyChange>,
         context: &Context,
     ) -> Result<()> {
-        for heard in &group(&[Note { resource, changes }], context) {
-            for call in self.calls(Phase::Read, heard) {
-                call(heard, None).await.map_err(Error::Listener)?;
+        for group in &group_changes(&[Note { resource, changes }], context) {
+            for call in self.calls(Phase::Read, group) {
+                call(group, None).await.map_err(Error::Listener)?;
             }
         }
         Ok(())
@@ -177,16 +177,16 @@ impl Listeners {
 }
 
 /// By resource and action, in the order in which each first occurs.
-fn group<'a>(notes: &[Note], context: &'a Context) -> Vec<Heard<'a>> {
-    let mut groups: Vec<Heard<'a>> = Vec::new();
+fn group_changes<'a>(notes: &[Note], context: &'a Context) -> Vec<ChangeGroup<'a>> {
+    let mut groups: Vec<ChangeGroup<'a>> = Vec::new();
     for (resource, change) in
         notes.iter().flat_map(|note| note.changes.iter().map(|change| (note.resource, change)))
     {
-        match groups.iter_mut().find(|heard| {
-            heard.resource.model() == resource.model() && heard.action == change.action
+        match groups.iter_mut().find(|group| {
+            group.resource.model() == resource.model() && group.action == change.action
         }) {
-            Some(heard) => heard.changes.push(change.clone()),
-            None => groups.push(Heard {
+            Some(group) => group.changes.push(change.clone()),
+            None => groups.push(ChangeGroup {
                 resource,
                 action: change.action,
                 changes: vec![change.clone()],

@@ -96,7 +96,7 @@ impl Record for AnyRecord {
 }
 
 /// An impact whose records have no type yet.
-pub(super) struct Heard<'a> {
+pub(super) struct ChangeGroup<'a> {
     pub resource: &'static dyn Resource,
     pub action: Action,
     pub changes: Vec<AnyChange>,
@@ -104,7 +104,7 @@ pub(super) struct Heard<'a> {
     pub timestamp: SystemTime,
 }
 
-impl Heard<'_> {
+impl ChangeGroup<'_> {
     pub fn record_ids(&self) -> impl Iterator<Item = String> {
         self.changes.iter().filter_map(|change| {
             self.resource.record_id(change.new.as_deref().or(change.old.as_deref())?)

@@ -17,7 +17,7 @@ pub use self::configured::ListenerFactory;
 pub(crate) use self::configured::configure;
 pub(crate) use self::dispatch::Listeners;
 pub use self::error::ListenerError;
-use self::impact::Heard;
+use self::impact::ChangeGroup;
 pub use self::impact::{AnyRecord, Impact, ImpactedRecord, Record};
 use crate::connection::{Async, Blocking, Connection, Session};
 use crate::model::{Action, Resource, WebhookModel};
@@ -78,14 +78,14 @@ phases! {
 
 /// Which changes a listener takes.
 #[derive(Clone, Debug)]
-struct Interest {
+struct Selector {
     phase: Phase,
     model: Option<TypeId>,
     resources: Option<Vec<String>>,
     actions: Option<Vec<Action>>,
 }
 
-impl Interest {
+impl Selector {
     fn covers(&self, resource: &dyn Resource, action: Action) -> bool {
         (action == Action::Read) == (self.phase == Phase::Read)
             && self.model.is_none_or(|model| model == resource.model())
@@ -100,7 +100,7 @@ impl Interest {
 /// A listener that has no function yet. `P` is when it runs, and `M` the type of its records.
 #[must_use = "a listener needs `.call(..)`"]
 pub struct Listening<P, M> {
-    interest: Interest,
+    selector: Selector,
     types: PhantomData<fn() -> (P, M)>,
 }
 
@@ -112,14 +112,15 @@ struct Access<'a> {
 }
 
 type Called<'a> = BoxFuture<'a, Result<(), ListenerError>>;
-type Call = Box<dyn for<'a> Fn(&'a Heard<'a>, Option<Access<'a>>) -> Called<'a> + Send + Sync>;
+type Call =
+    Box<dyn for<'a> Fn(&'a ChangeGroup<'a>, Option<Access<'a>>) -> Called<'a> + Send + Sync>;
 
 /// A listener, for [`Builder::listen`](crate::Builder::listen).
 ///
 /// It is called once for each transaction, resource and action, with all the records.
 #[must_use]
 pub struct Listener {
-    interest: Interest,
+    selector: Selector,
     /// The type of connection that it needs, and that type's name.
     connection: Option<(TypeId, &'static str)>,
     effect: Effect,
@@ -135,20 +136,20 @@ enum Effect {
 impl<P, M: Record> Listening<P, M> {
     fn new(phase: Phase, model: Option<TypeId>) -> Self {
         Self {
-            interest: Interest { phase, model, resources: None, actions: None },
+            selector: Selector { phase, model, resources: None, actions: None },
             types: PhantomData,
         }
     }
 
     /// Takes only these resources. A resource's name is that of its table.
     pub fn for_resources(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.interest.resources = Some(names.into_iter().map(Into::into).collect());
+        self.selector.resources = Some(names.into_iter().map(Into::into).collect());
         self
     }
 
     /// Takes only these actions.
     pub fn for_actions(mut self, actions: impl IntoIterator<Item = Action>) -> Self {
-        self.interest.actions = Some(actions.into_iter().collect());
+        self.selector.actions = Some(actions.into_iter().collect());
         self
     }
 
@@ -174,15 +175,15 @@ impl<P, M: Record> Listening<P, M> {
     {
         self.finish(
             None,
-            Box::new(move |heard, _| {
-                let called = listener(heard.impact());
+            Box::new(move |group, _| {
+                let called = listener(group.impact());
                 Box::pin(async { called.await.map_err(ListenerError::new) })
             }),
         )
     }
 
     fn finish(self, connection: Option<(TypeId, &'static str)>, call: Call) -> Listener {
-        Listener { interest: self.interest, connection, effect: Effect::Call(call) }
+        Listener { selector: self.selector, connection, effect: Effect::Call(call) }
     }
 }
 
@@ -200,9 +201,9 @@ impl<M: Record> Listening<ResourceChanged, M> {
     {
         self.finish(
             type_of::<C>(),
-            Box::new(move |heard, access| {
-                let called = transaction(heard, access).and_then(|mut tx| {
-                    listener(&heard.impact(), &mut tx).map_err(ListenerError::new)
+            Box::new(move |group, access| {
+                let called = transaction(group, access).and_then(|mut tx| {
+                    listener(&group.impact(), &mut tx).map_err(ListenerError::new)
                 });
                 Box::pin(std::future::ready(called))
             }),
@@ -228,10 +229,10 @@ impl<M: Record> Listening<ResourceChanged, M> {
         let listener = std::sync::Arc::new(listener);
         self.finish(
             type_of::<C>(),
-            Box::new(move |heard, access| {
+            Box::new(move |group, access| {
                 let listener = listener.clone();
                 Box::pin(async move {
-                    listener(&heard.impact(), &mut transaction(heard, access)?)
+                    listener(&group.impact(), &mut transaction(group, access)?)
                         .await
                         .map_err(ListenerError::new)
                 })
@@ -245,14 +246,14 @@ fn type_of<C: 'static>() -> Option<(TypeId, &'static str)> {
 }
 
 fn transaction<'a, C: Connection>(
-    heard: &Heard<'a>,
+    group: &ChangeGroup<'a>,
     access: Option<Access<'a>>,
 ) -> Result<Transaction<'a, C>, ListenerError> {
     let typed = access.and_then(|Access { session, thorn, ledger }| {
         Some(Transaction {
             conn: (session as &mut dyn Any).downcast_mut()?,
             thorn,
-            context: heard.context,
+            context: group.context,
             ledger,
         })
     });
@@ -261,12 +262,12 @@ fn transaction<'a, C: Connection>(
 
 impl Debug for Listener {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Listener").field(&self.interest).finish()
+        f.debug_tuple("Listener").field(&self.selector).finish()
     }
 }
 
 impl<P, M> Debug for Listening<P, M> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Listening").field(&self.interest).finish()
+        f.debug_tuple("Listening").field(&self.selector).finish()
     }
 }

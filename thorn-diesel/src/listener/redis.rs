@@ -76,5 +76,5 @@ pub(super) fn listener(
         Handler::new(format!("listener:{}", entry.name), push).on(&key).retry(until_it_is_back);
     handlers.push(handler.timeout(Duration::from_secs(10)).ordered(options.ordered));
     let effect = Effect::Store(Box::new(Event::new(&key).series(&key)));
-    Ok(Listener { interest: ResourceChanged::any().interest, connection: None, effect })
+    Ok(Listener { selector: ResourceChanged::any().selector, connection: None, effect })
 }

@@ -9,13 +9,13 @@ use thorn_core::BoxError;
 use thorn_core::internal::Payload;
 
 pub use super::HookedBy;
-use super::event::{Pick, Reversal};
-use super::value::{Picked, text};
+use super::event::{Getter, ReverseRoute};
+use super::value::{JsonResult, text};
 use super::{ModelEvent, WebhookModel};
-use crate::capture::Captor;
+use crate::capture::ChangeDecoder;
 
 /// A field: its name, its column's if it has one, and how to read it.
-pub struct ModelField<M>(pub &'static str, pub Option<&'static str>, pub fn(&M) -> Picked);
+pub struct ModelField<M>(pub &'static str, pub Option<&'static str>, pub fn(&M) -> JsonResult);
 
 pub struct Declaration<M: WebhookModel> {
     /// The table's name in Rust.
@@ -24,32 +24,32 @@ pub struct Declaration<M: WebhookModel> {
     pub fields: Vec<ModelField<M>>,
     pub events: Vec<&'static ModelEvent<M>>,
     pub payload: fn(&M, &M::Related) -> Result<Payload, BoxError>,
-    pub headers: fn(&M, &M::Related) -> Picked,
-    pub defaults: Picks<M>,
+    pub headers: fn(&M, &M::Related) -> JsonResult,
+    pub defaults: Getters<M>,
     /// Whether one of those is a function, which may look at the old row.
     pub needs_old: bool,
     /// With `capture = triggers`, one for each back end that the model can be read from.
-    pub captors: Option<Vec<&'static dyn Captor>>,
+    pub decoders: Option<Vec<&'static dyn ChangeDecoder>>,
     /// The table's SQL for each back end, once it has been used.
     pub tables: [OnceLock<Box<dyn Any + Send + Sync>>; 4],
 }
 
 /// What the model can declare for all its events, and each event for itself.
-pub struct Picks<M: WebhookModel> {
-    pub sender: Option<Pick<M>>,
-    pub tenant: Option<Pick<M>>,
-    pub subject: Option<Pick<M>>,
-    pub series: Option<Pick<M>>,
-    pub reverse: Option<Reversal<M>>,
+pub struct Getters<M: WebhookModel> {
+    pub sender: Option<Getter<M>>,
+    pub tenant: Option<Getter<M>>,
+    pub subject: Option<Getter<M>>,
+    pub series: Option<Getter<M>>,
+    pub reverse: Option<ReverseRoute<M>>,
 }
 
-impl<M: WebhookModel> Default for Picks<M> {
+impl<M: WebhookModel> Default for Getters<M> {
     fn default() -> Self {
         Self { sender: None, tenant: None, subject: None, series: None, reverse: None }
     }
 }
 
-impl<M: WebhookModel> Clone for Picks<M> {
+impl<M: WebhookModel> Clone for Getters<M> {
     fn clone(&self) -> Self {
         let Self { sender, tenant, subject, series, reverse } = self;
         Self {
@@ -94,7 +94,7 @@ pub trait Resource: Sync {
     fn name(&self) -> &'static str;
     fn model(&self) -> TypeId;
     fn event_names(&self) -> Vec<&'static str>;
-    fn captors(&self) -> Option<&[&'static dyn Captor]>;
+    fn decoders(&self) -> Option<&[&'static dyn ChangeDecoder]>;
     fn record_id(&self, row: &dyn Any) -> Option<String>;
 
     /// The fields that can be serialised or displayed.
@@ -114,8 +114,8 @@ impl<M: WebhookModel> Resource for Declaration<M> {
         self.events.iter().map(|event| event.name()).collect()
     }
 
-    fn captors(&self) -> Option<&[&'static dyn Captor]> {
-        self.captors.as_deref()
+    fn decoders(&self) -> Option<&[&'static dyn ChangeDecoder]> {
+        self.decoders.as_deref()
     }
 
     fn record_id(&self, row: &dyn Any) -> Option<String> {

@@ -9,9 +9,9 @@ use thorn_core::internal::{EventEnvironment, Payload};
 use thorn_core::{BoxError, Event, Retry, Reverser};
 use uuid::Uuid;
 
-use super::declaration::Picks;
-use super::occurrence::{Occurrence, compose};
-use super::value::Picked;
+use super::declaration::Getters;
+use super::fired_event::{FiredEvent, build_events};
+use super::value::JsonResult;
 use super::{Action, Change, Stored, WebhookModel, resource};
 use crate::connection::Mode;
 use crate::transaction::{HookedConnection, Reply, Scope, Work};
@@ -21,11 +21,11 @@ type Reading<M, T> = Arc<dyn Fn(&Change<'_, M, <M as WebhookModel>::Related>) ->
 type Test<M> = Arc<dyn Fn(&Change<'_, M>) -> bool + Send + Sync>;
 
 /// Reads a value from a change.
-pub struct Pick<M: WebhookModel>(pub(super) Reading<M, Picked>);
+pub struct Getter<M: WebhookModel>(pub(super) Reading<M, JsonResult>);
 
-impl<M: WebhookModel> Pick<M> {
+impl<M: WebhookModel> Getter<M> {
     /// From a field.
-    pub fn path(read: fn(&Change<'_, M, M::Related>) -> Picked) -> Self {
+    pub fn path(read: fn(&Change<'_, M, M::Related>) -> JsonResult) -> Self {
         Self(Arc::new(read))
     }
 
@@ -37,16 +37,19 @@ impl<M: WebhookModel> Pick<M> {
     }
 }
 
-impl<M: WebhookModel> Clone for Pick<M> {
+impl<M: WebhookModel> Clone for Getter<M> {
     fn clone(&self) -> Self {
         Self(self.0.clone())
     }
 }
 
 /// A route's name, and its arguments with their names.
-pub struct Reversal<M: WebhookModel>(pub &'static str, pub Vec<(Option<&'static str>, Pick<M>)>);
+pub struct ReverseRoute<M: WebhookModel>(
+    pub &'static str,
+    pub Vec<(Option<&'static str>, Getter<M>)>,
+);
 
-impl<M: WebhookModel> Clone for Reversal<M> {
+impl<M: WebhookModel> Clone for ReverseRoute<M> {
     fn clone(&self) -> Self {
         Self(self.0, self.1.clone())
     }
@@ -67,26 +70,26 @@ pub struct ModelEvent<M: WebhookModel> {
     /// Its name in the attribute.
     pub(super) argument: &'static str,
     /// What it fires on, each with the relation if it is a many-to-many action.
-    pub(super) triggers: Vec<(Action, &'static str)>,
+    pub(super) actions: Vec<(Action, &'static str)>,
     filters: Vec<Test<M>>,
     pub(super) needs_old: bool,
     pub(super) payload: Option<Reading<M, Result<Payload, BoxError>>>,
-    pub(super) picks: Picks<M>,
+    pub(super) getters: Getters<M>,
     pub(super) reverser: Option<Arc<dyn Reverser>>,
 }
 
 impl<M: WebhookModel> ModelEvent<M> {
     /// An event whose name is parts joined by dots, such as `article.created`.
     pub fn new(name: impl Into<String>) -> Self {
-        let (event, triggers, filters) = (Event::new(name), Vec::new(), Vec::new());
+        let (event, actions, filters) = (Event::new(name), Vec::new(), Vec::new());
         Self {
             event,
             argument: "",
-            triggers,
+            actions,
             filters,
             needs_old: false,
             payload: None,
-            picks: Picks::default(),
+            getters: Getters::default(),
             reverser: None,
         }
     }
@@ -124,7 +127,7 @@ impl<M: WebhookModel> ModelEvent<M> {
         self,
         name: impl Fn(&Change<'_, M, M::Related>) -> T + Send + Sync + 'static,
     ) -> Self {
-        self.picking(true, |picks| picks.subject = Some(Pick::function(name)))
+        self.with_getters(true, |getters| getters.subject = Some(Getter::function(name)))
     }
 
     /// Puts the event in a numbered series, in place of its row's.
@@ -132,7 +135,7 @@ impl<M: WebhookModel> ModelEvent<M> {
         self,
         name: impl Fn(&Change<'_, M, M::Related>) -> T + Send + Sync + 'static,
     ) -> Self {
-        self.picking(true, |picks| picks.series = Some(Pick::function(name)))
+        self.with_getters(true, |getters| getters.series = Some(Getter::function(name)))
     }
 
     /// Makes the event's `ref` with this reverser, in place of the builder's.
@@ -223,14 +226,14 @@ impl<M: WebhookModel> ModelEvent<M> {
         Box::pin(async move {
             let data =
                 data.transpose().map_err(|reason| thorn_core::Error::event(self.name(), reason))?;
-            let occurrence = Occurrence {
+            let fired_event = FiredEvent {
                 event: self,
                 change: Change::of(Action::Create, instance),
                 data,
                 origin: 0,
             };
             let mut id = Uuid::nil();
-            let sent = Box::new(ByHand { occurrence, id: &mut id });
+            let sent = Box::new(ByHand { fired_event, id: &mut id });
             scope.run(Work::Send(sent, resource::<M>())).await?;
             Ok(id)
         })
@@ -248,20 +251,20 @@ impl<M: WebhookModel> ModelEvent<M> {
     }
 
     #[doc(hidden)]
-    pub fn picking(mut self, needs_old: bool, set: impl FnOnce(&mut Picks<M>)) -> Self {
+    pub fn with_getters(mut self, needs_old: bool, set: impl FnOnce(&mut Getters<M>)) -> Self {
         self.needs_old |= needs_old;
-        set(&mut self.picks);
+        set(&mut self.getters);
         self
     }
 
     #[doc(hidden)]
     pub fn fires_on(mut self, action: Action, relation: &'static str) -> Self {
-        self.triggers.push((action, relation));
+        self.actions.push((action, relation));
         self
     }
 
     pub(super) fn is_fired_by(&self, action: Action, relation: &str) -> bool {
-        self.triggers.iter().any(|trigger| trigger.0 == action && trigger.1 == relation)
+        self.actions.iter().any(|own| *own == (action, relation))
     }
 
     pub(super) fn passes(&self, change: &Change<'_, M>) -> bool {
@@ -270,14 +273,14 @@ impl<M: WebhookModel> ModelEvent<M> {
 }
 
 struct ByHand<'a, M: WebhookModel> {
-    occurrence: Occurrence<'a, M>,
+    fired_event: FiredEvent<'a, M>,
     id: &'a mut Uuid,
 }
 
-impl<'a, DB: crate::backend::Backend, M: Stored<DB>> crate::transaction::Composer<'a, DB>
+impl<'a, DB: crate::backend::Backend, M: Stored<DB>> crate::transaction::EventBuilder<'a, DB>
     for ByHand<'a, M>
 {
-    fn compose<'c>(
+    fn build_events<'c>(
         self: Box<Self>,
         driver: &'c mut dyn crate::connection::Driver<DB>,
         environment: EventEnvironment<'c>,
@@ -286,7 +289,7 @@ impl<'a, DB: crate::backend::Backend, M: Stored<DB>> crate::transaction::Compose
         'a: 'c,
     {
         Box::pin(async move {
-            let events = compose(driver, vec![self.occurrence], environment).await?;
+            let events = build_events(driver, vec![self.fired_event], environment).await?;
             events.iter().for_each(|(_, event)| *self.id = event.uuid);
             Ok(events.into_iter().map(|(_, event)| event).collect())
         })
@@ -297,10 +300,10 @@ impl<M: WebhookModel> Clone for ModelEvent<M> {
     fn clone(&self) -> Self {
         Self {
             event: self.event.clone(),
-            triggers: self.triggers.clone(),
+            actions: self.actions.clone(),
             filters: self.filters.clone(),
             payload: self.payload.clone(),
-            picks: self.picks.clone(),
+            getters: self.getters.clone(),
             reverser: self.reverser.clone(),
             ..*self
         }
@@ -311,7 +314,7 @@ impl<M: WebhookModel> fmt::Debug for ModelEvent<M> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ModelEvent")
             .field("name", &self.name())
-            .field("fires_on", &self.triggers)
+            .field("fires_on", &self.actions)
             .finish_non_exhaustive()
     }
 }

@@ -7,7 +7,7 @@ use diesel::associations::HasTable;
 use diesel::query_builder::QueryFragment;
 use thorn_core::internal::{EventEnvironment, NewEvent};
 
-use super::occurrence::{compose, fire};
+use super::fired_event::{build_events, fire};
 use super::related::Relations;
 use super::{Action, Change, Cleared, Resource, WebhookModel, resource};
 use crate::backend::Backend;
@@ -92,7 +92,7 @@ impl<DB: Backend, M: Stored<DB>> Hooks<DB> for HooksOf<M> {
     }
 
     fn wants(&self) -> WantedChanges {
-        if M::owners().iter().any(|owner| owner.has_events()) {
+        if M::linked_models().iter().any(|owner| owner.has_events()) {
             return WantedChanges::ALL;
         }
         let model = M::declaration();
@@ -115,7 +115,11 @@ impl<DB: Backend, M: Stored<DB>> Hooks<DB> for HooksOf<M> {
         changes: &'c [AnyChange],
         environment: EventEnvironment<'c>,
     ) -> ResultFuture<'c, Vec<(usize, NewEvent)>> {
-        Box::pin(compose(driver, fire(typed::<M>(changes).map(|change| (change, ""))), environment))
+        Box::pin(build_events(
+            driver,
+            fire(typed::<M>(changes).map(|change| (change, ""))),
+            environment,
+        ))
     }
 
     fn link_events<'c>(
@@ -125,11 +129,12 @@ impl<DB: Backend, M: Stored<DB>> Hooks<DB> for HooksOf<M> {
         cleared: Option<Cleared>,
         environment: EventEnvironment<'c>,
     ) -> ResultFuture<'c, Vec<(&'static dyn Resource, Vec<NewEvent>)>> {
-        let owners = M::owners();
-        let links: Vec<_> = typed::<M>(if owners.is_empty() { &[] } else { changes }).collect();
+        let linked_models = M::linked_models();
+        let links: Vec<_> =
+            typed::<M>(if linked_models.is_empty() { &[] } else { changes }).collect();
         Box::pin(async move {
             let mut all = Vec::new();
-            for owner in owners {
+            for owner in linked_models {
                 all.push((
                     owner.resource(),
                     owner.events(driver, &links, cleared, environment).await?,

@@ -7,9 +7,9 @@ use std::marker::PhantomData;
 use serde_json::Value;
 use thorn_core::internal::{EventEnvironment, NewEvent};
 
-use super::occurrence::{compose, fire};
+use super::fired_event::{build_events, fire};
 use super::related::{Keyed, Parent, Relations, select};
-use super::value::Picked;
+use super::value::JsonResult;
 use super::{Action, Change, Resource, WebhookModel, resource};
 use crate::backend::Backend;
 use crate::connection::Driver;
@@ -20,7 +20,7 @@ use crate::write::ResultFuture;
 pub struct Link<M: Keyed, J> {
     pub name: &'static str,
     pub owner: fn(&J) -> Option<&M::Key>,
-    pub other: fn(&J) -> Picked,
+    pub other: fn(&J) -> JsonResult,
 }
 
 /// A model that has many-to-many relations through `J`.
@@ -46,7 +46,7 @@ pub fn must_link<M, J: Links<M>>() {}
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Cleared(pub(super) TypeId, pub(super) &'static str);
 
-pub trait Owner<J, DB: Backend>: Sync {
+pub trait LinkedModel<J, DB: Backend>: Sync {
     fn resource(&self) -> &'static dyn Resource;
 
     fn has_events(&self) -> bool;
@@ -60,14 +60,14 @@ pub trait Owner<J, DB: Backend>: Sync {
     ) -> ResultFuture<'c, Vec<NewEvent>>;
 }
 
-pub fn owner<M, J: WebhookModel, DB: Backend>() -> &'static dyn Owner<J, DB>
+pub fn linked_model<M, J: WebhookModel, DB: Backend>() -> &'static dyn LinkedModel<J, DB>
 where
     M: Owns<J> + Parent<DB> + Relations<DB>,
 {
-    &OwnerOf::<M>(PhantomData)
+    &LinkedModelOf::<M>(PhantomData)
 }
 
-struct OwnerOf<M>(PhantomData<fn() -> M>);
+struct LinkedModelOf<M>(PhantomData<fn() -> M>);
 
 /// What one statement did to one row's links in one relation.
 struct Delta<K> {
@@ -130,7 +130,7 @@ fn deltas<M: Owns<J>, J>(
     Ok(all)
 }
 
-impl<M, J: WebhookModel, DB: Backend> Owner<J, DB> for OwnerOf<M>
+impl<M, J: WebhookModel, DB: Backend> LinkedModel<J, DB> for LinkedModelOf<M>
 where
     M: Owns<J> + Parent<DB> + Relations<DB>,
 {
@@ -143,7 +143,7 @@ where
         M::declaration()
             .events
             .iter()
-            .flat_map(|event| &event.triggers)
+            .flat_map(|event| &event.actions)
             .any(|(_, relation)| links.iter().any(|link| link.name == *relation))
     }
 
@@ -178,7 +178,7 @@ where
                     None => {}
                 }
             }
-            let events = compose(driver, fire(changes.into_iter()), environment).await?;
+            let events = build_events(driver, fire(changes.into_iter()), environment).await?;
             Ok(events.into_iter().map(|(_, event)| event).collect())
         })
     }

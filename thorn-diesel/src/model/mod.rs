@@ -5,11 +5,11 @@ mod change;
 #[allow(missing_docs)]
 mod declaration;
 mod event;
+mod fired_event;
 mod hooks;
 #[allow(missing_docs)]
 mod link;
 mod many;
-mod occurrence;
 #[allow(missing_docs)]
 mod related;
 #[allow(missing_docs)]
@@ -26,7 +26,7 @@ pub use self::many::ManyToMany;
 pub mod generated {
     pub use super::change::holds;
     pub use super::declaration::*;
-    pub use super::event::{Pick, Reversal, event_of};
+    pub use super::event::{Getter, ReverseRoute, event_of};
     pub use super::link::*;
     pub use super::many::{JoinColumn, many_to_many};
     pub use super::related::*;

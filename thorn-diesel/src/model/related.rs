@@ -146,7 +146,7 @@ pub trait Relations<DB: Backend>: WebhookModel {
     fn relations() -> Vec<Box<dyn Relation<Self, DB>>>;
 
     /// For a join model, the models whose links it holds.
-    fn owners() -> Vec<&'static dyn super::link::Owner<Self, DB>>;
+    fn linked_models() -> Vec<&'static dyn super::link::LinkedModel<Self, DB>>;
 }
 
 pub trait Relation<M: WebhookModel, DB: Backend>: Send + Sync {

@@ -8,7 +8,7 @@ use serde_json::Value;
 use thorn_core::BoxError;
 pub use thorn_core::internal::Payload;
 
-pub type Picked = Result<Value, BoxError>;
+pub type JsonResult = Result<Value, BoxError>;
 
 /// A value as a label: a string without its quotes, and nothing for null or the empty string.
 pub(crate) fn text(value: &Value) -> Option<String> {
@@ -23,43 +23,43 @@ pub(crate) fn text(value: &Value) -> Option<String> {
 pub struct Json<'a, T>(pub Option<&'a T>);
 
 pub trait Serializes {
-    fn json(&self) -> Picked;
+    fn json(&self) -> JsonResult;
 }
 
 impl<T: Serialize> Serializes for &&&Json<'_, T> {
-    fn json(&self) -> Picked {
+    fn json(&self) -> JsonResult {
         Ok(thorn_core::to_value(self.0)?)
     }
 }
 
 pub trait Displays {
-    fn json(&self) -> Picked;
+    fn json(&self) -> JsonResult;
 }
 
 impl<T: Display> Displays for &&Json<'_, T> {
-    fn json(&self) -> Picked {
+    fn json(&self) -> JsonResult {
         Ok(self.0.map(T::to_string).into())
     }
 }
 
 /// For a key, whose text need only tell rows apart. Diesel requires `Debug` of every bound value.
 pub trait Debugs {
-    fn json(&self) -> Picked;
+    fn json(&self) -> JsonResult;
 }
 
 impl<T: std::fmt::Debug> Debugs for &Json<'_, T> {
-    fn json(&self) -> Picked {
+    fn json(&self) -> JsonResult {
         Ok(self.0.map(|value| format!("{value:?}")).into())
     }
 }
 
 /// In scope only where a value may be left out.
 pub trait Opaque {
-    fn json(&self) -> Picked;
+    fn json(&self) -> JsonResult;
 }
 
 impl<T> Opaque for Json<'_, T> {
-    fn json(&self) -> Picked {
+    fn json(&self) -> JsonResult {
         Err(format!(
             "`{}` implements neither `Serialize` nor `Display`",
             std::any::type_name::<T>()
@@ -70,7 +70,7 @@ impl<T> Opaque for Json<'_, T> {
 
 /// The same fallback for a value that is needed.
 pub trait Needed<T> {
-    fn json(&self) -> Picked
+    fn json(&self) -> JsonResult
     where
         T: Textual;
 }
@@ -82,7 +82,7 @@ pub trait Needed<T> {
 pub trait Textual {}
 
 impl<T> Needed<T> for Json<'_, T> {
-    fn json(&self) -> Picked {
+    fn json(&self) -> JsonResult {
         Opaque::json(self)
     }
 }
@@ -150,6 +150,6 @@ pub fn payload_of(returned: Result<impl Serialize, BoxError>) -> Result<Payload,
     Payload::new(&returned?)
 }
 
-pub fn value_of(returned: Result<impl Serialize, BoxError>) -> Picked {
+pub fn value_of(returned: Result<impl Serialize, BoxError>) -> JsonResult {
     Ok(thorn_core::to_value(returned?)?)
 }

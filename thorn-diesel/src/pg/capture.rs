@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use diesel::pg::Pg;
 
 use super::Array;
-use crate::capture::{Captures, Triggers};
+use crate::capture::{CaptureBackend, Triggers};
 use crate::connection::{Driver, Session};
 use crate::error::Result;
 use crate::sql::{Param, Sql};
@@ -63,21 +63,21 @@ impl Triggers for PgTriggers {
     }
 }
 
-impl Captures for Pg {
+impl CaptureBackend for Pg {
     fn driver(session: &mut dyn Session) -> Option<&mut dyn Driver<Pg>> {
         Some((session as &mut dyn Any).downcast_mut::<super::connection::StoreConnection>()?)
     }
 
-    fn revive<'c>(
+    fn decode_rows<'c>(
         driver: &'c mut dyn Driver<Pg>,
         table: &'c TableSql<Pg>,
         rows: &'c [(&'c str, &'c str)],
     ) -> ResultFuture<'c, Vec<AnyModel>> {
-        Box::pin(revive(driver, table, rows))
+        Box::pin(decode_rows(driver, table, rows))
     }
 }
 
-async fn revive(
+async fn decode_rows(
     driver: &mut dyn Driver<Pg>,
     table: &TableSql<Pg>,
     rows: &[(&str, &str)],

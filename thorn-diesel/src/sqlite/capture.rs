@@ -8,7 +8,7 @@ use diesel::sqlite::Sqlite;
 use thorn_core::Error as ThornError;
 
 use super::{Bits, Raw};
-use crate::capture::{CREATE, Captures, DELETE, Triggers, UPDATE};
+use crate::capture::{CREATE, CaptureBackend, DELETE, Triggers, UPDATE};
 use crate::connection::{Driver, Session};
 use crate::error::Result;
 use crate::sql::Sql;
@@ -116,12 +116,12 @@ impl Triggers for SqliteTriggers {
     }
 }
 
-impl Captures for Sqlite {
+impl CaptureBackend for Sqlite {
     fn driver(session: &mut dyn Session) -> Option<&mut dyn Driver<Sqlite>> {
         Some((session as &mut dyn Any).downcast_mut::<SqliteConnection>()?)
     }
 
-    fn revive<'c>(
+    fn decode_rows<'c>(
         driver: &'c mut dyn Driver<Sqlite>,
         table: &'c TableSql<Sqlite>,
         rows: &'c [(&'c str, &'c str)],
@@ -133,7 +133,7 @@ impl Captures for Sqlite {
                 .uncached()
                 .load(driver, |row| row.text())
                 .await?;
-            let mut revived = Vec::new();
+            let mut decoded = Vec::new();
             for (names, row) in rows {
                 let values = values(names, row, &columns)
                     .ok_or_else(|| ThornError::Store("the saved row is damaged".into()))?;
@@ -151,9 +151,9 @@ impl Captures for Sqlite {
                         Box::new(|row| Ok(LoadedRow::new(Vec::new(), Some((table.decode)(&row)?)))),
                     )
                     .await?;
-                revived.extend(found.into_iter().filter_map(|found| found.row));
+                decoded.extend(found.into_iter().filter_map(|found| found.row));
             }
-            Ok(revived)
+            Ok(decoded)
         })
     }
 }

@@ -159,7 +159,7 @@ impl Builder {
         let Self { mut config, reverser, clock, models: mut captured, mut listeners, factories } =
             self;
         listeners.extend(configure(&factories, &mut config)?);
-        captured.retain(|model| model.captors().is_some());
+        captured.retain(|model| model.decoders().is_some());
         if let Some((_, twin)) = captured
             .iter()
             .enumerate()

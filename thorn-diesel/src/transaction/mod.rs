@@ -14,7 +14,7 @@ use uuid::Uuid;
 pub(crate) use self::ledger::{Ledger, Note};
 use self::level::Level;
 pub(crate) use self::scope::Work;
-pub use self::scope::{Composer, Job, Scope};
+pub use self::scope::{EventBuilder, Job, Scope};
 use crate::backend::Backend;
 use crate::connection::{Async, Blocking, Connection, Mode, wait};
 use crate::error::{Error, Result};

@@ -63,7 +63,7 @@ impl<DB: Backend> Inside<'_, DB> {
     /// The changes for which this process builds events, as opposed to a worker after a trigger.
     fn event_wants(&self, hooks: &dyn Hooks<DB>) -> WantedChanges {
         let builds = self.thorn.settings().is_sending()
-            && (hooks.resource().captors().is_none() || self.thorn.is_recording());
+            && (hooks.resource().decoders().is_none() || self.thorn.is_recording());
         if builds { hooks.wants() } else { WantedChanges::default() }
     }
 
@@ -78,7 +78,7 @@ impl<DB: Backend> Inside<'_, DB> {
                 let locks_first = !DB::WRITES_RETURN && work.returns();
                 !statement.is_wanted(wants)
                     && !locks_first
-                    && (hooks.resource().captors().is_none() || self.context.is_empty())
+                    && (hooks.resource().decoders().is_none() || self.context.is_empty())
             }
         }
     }
@@ -90,8 +90,8 @@ impl<DB: Backend> Inside<'_, DB> {
         let result = match work {
             Work::Write(job) => self.write(job, enclosed).await,
             Work::Put(event) => self.store(vec![*event], None).await.map(|()| 0),
-            Work::Send(composer, resource) => {
-                match composer.compose(self.driver, environment).await {
+            Work::Send(builder, resource) => {
+                match builder.build_events(self.driver, environment).await {
                     Ok(events) => self.store(events, Some(resource)).await.map(|()| 0),
                     Err(error) => Err(error),
                 }
@@ -103,7 +103,7 @@ impl<DB: Backend> Inside<'_, DB> {
 
     async fn write(&mut self, job: Job<'_, DB>, enclosed: bool) -> Result<usize> {
         let resource = job.hooks.resource();
-        if resource.captors().is_some() && self.thorn.is_storing() {
+        if resource.decoders().is_some() && self.thorn.is_storing() {
             capture::admit(self.driver, self.thorn, job.hooks, &job.statement).await?;
             self.share_context().await?;
             self.ledger.stored = true;
@@ -159,7 +159,7 @@ impl<DB: Backend> Inside<'_, DB> {
         {
             return Err(Error::UnknownCommit(format!("an eager handler takes {:?}", event.name)));
         }
-        match model.filter(|model| model.captors().is_some()) {
+        match model.filter(|model| model.decoders().is_some()) {
             _ if recording => {}
             Some(model) => {
                 capture::enqueue(self.driver, model, &events, self.thorn.clock()).await?

@@ -28,8 +28,8 @@ impl<'a, DB: Backend> Job<'a, DB> {
 }
 
 /// Builds events that may need related rows.
-pub trait Composer<'a, DB: Backend>: Send {
-    fn compose<'c>(
+pub trait EventBuilder<'a, DB: Backend>: Send {
+    fn build_events<'c>(
         self: Box<Self>,
         driver: &'c mut dyn Driver<DB>,
         environment: EventEnvironment<'c>,
@@ -41,7 +41,7 @@ pub trait Composer<'a, DB: Backend>: Send {
 pub(crate) enum Work<'a, DB: Backend> {
     Write(Job<'a, DB>),
     /// A model's event, sent by hand.
-    Send(Box<dyn Composer<'a, DB> + 'a>, &'static dyn Resource),
+    Send(Box<dyn EventBuilder<'a, DB> + 'a>, &'static dyn Resource),
     Put(Box<NewEvent>),
 }
 

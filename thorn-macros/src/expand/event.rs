@@ -6,7 +6,7 @@ use syn::ext::IdentExt;
 use syn::spanned::Spanned;
 
 use super::{filter, is_function, option, read_any};
-use crate::ast::{Call, Event, Filter, Model, Pick, Source};
+use crate::ast::{Call, Event, Filter, Getter, Model, Source};
 
 pub fn build(model: &Model, event: &Event) -> TokenStream {
     let (ident, argument) = (&model.ident, event.argument.to_string());
@@ -14,10 +14,10 @@ pub fn build(model: &Model, event: &Event) -> TokenStream {
         .head
         .as_ref()
         .map_or_else(|| quote!(::thorn_diesel::ModelEvent::new("")), |head| quote!(#head));
-    let triggers = event.triggers().into_iter().map(|trigger| {
+    let actions = event.actions().into_iter().map(|fires_on| {
         let (action, relation) = (
-            format_ident!("{}", trigger.action),
-            trigger.relation.map(|name| name.to_string()).unwrap_or_default(),
+            format_ident!("{}", fires_on.action),
+            fires_on.relation.map(|name| name.to_string()).unwrap_or_default(),
         );
         quote!(.fires_on(::thorn_diesel::Action::#action, #relation))
     });
@@ -30,32 +30,32 @@ pub fn build(model: &Model, event: &Event) -> TokenStream {
             let test = filter::holds(model, own);
             quote!(.filter_fields(#needs_old, |__change| #test))
         }
-        Call::Pick(own) => {
-            let (needs_old, set) = (is_function(own), pick(model, own));
-            quote!(.picking(#needs_old, |__picks| { #set }))
+        Call::Getter(own) => {
+            let (needs_old, set) = (is_function(own), getter(model, own));
+            quote!(.with_getters(#needs_old, |__getters| { #set }))
         }
         Call::Method(call) => call.clone(),
         Call::Dispatch(_) => TokenStream::new(),
     });
-    quote!(__p::event_of::<#ident>(#argument, #head) #(#triggers)* #(#calls)*)
+    quote!(__p::event_of::<#ident>(#argument, #head) #(#actions)* #(#calls)*)
 }
 
-/// A statement that stores the pick in `__picks`.
-pub fn pick(model: &Model, pick: &Pick) -> TokenStream {
-    match pick {
-        Pick::Value(slot, own) => {
+/// A statement that stores the pick in `__getters`.
+pub fn getter(model: &Model, getter: &Getter) -> TokenStream {
+    match getter {
+        Getter::Value(slot, own) => {
             let (slot, own) = (format_ident!("{slot}"), source(model, own));
-            quote!(__picks.#slot = ::core::option::Option::Some(#own);)
+            quote!(__getters.#slot = ::core::option::Option::Some(#own);)
         }
-        Pick::Reverse(route, arguments) => {
+        Getter::Reverse(route, arguments) => {
             let arguments = arguments.iter().map(|(name, own)| {
                 let name = name.as_ref().map(|name| name.unraw().to_string());
                 let (name, own) = (option(name.map(|name| quote!(#name))), source(model, own));
                 quote!((#name, #own))
             });
             quote! {
-                __picks.reverse = ::core::option::Option::Some(
-                    __p::Reversal(#route, ::std::vec![#(#arguments),*]),
+                __getters.reverse = ::core::option::Option::Some(
+                    __p::ReverseRoute(#route, ::std::vec![#(#arguments),*]),
                 );
             }
         }
@@ -66,14 +66,14 @@ fn source(model: &Model, source: &Source) -> TokenStream {
     let ident = &model.ident;
     match source {
         Source::Function(function) => {
-            quote_spanned!(function.span()=> __p::Pick::<#ident>::function(#function))
+            quote_spanned!(function.span()=> __p::Getter::<#ident>::function(#function))
         }
         Source::Path(path) => {
             let value = read_any(model, path, quote!(__change.row), quote!(__change.related));
             let json = quote_spanned! {path.rest.last().map_or(path.first.span(), Spanned::span)=>
                 (&&&&__p::Json(#value)).json()
             };
-            quote!(__p::Pick::<#ident>::path(|__change| {
+            quote!(__p::Getter::<#ident>::path(|__change| {
                 use __p::Needed as _;
                 #json
             }))

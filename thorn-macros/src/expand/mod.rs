@@ -12,7 +12,7 @@ use quote::{format_ident, quote, quote_spanned};
 use syn::ext::IdentExt;
 use syn::spanned::Spanned;
 
-use crate::ast::{FieldPath, Model, Pick, Source};
+use crate::ast::{FieldPath, Getter, Model, Source};
 
 pub fn model(model: &Model) -> TokenStream {
     items(model, true)
@@ -120,14 +120,14 @@ fn declaration(model: &Model) -> TokenStream {
             })
         }
     });
-    let picks = model.picks.iter().map(|pick| event::pick(model, pick));
-    let needs_old = model.picks.iter().any(is_function);
-    let captors = option(model.capture.map(|_| {
+    let getters = model.getters.iter().map(|getter| event::getter(model, getter));
+    let needs_old = model.getters.iter().any(is_function);
+    let decoders = option(model.capture.map(|_| {
         quote!({
             use __p::{Readable as _, Unreadable as _};
             let __all = [
-                (&__p::Probe::<#ident, __p::Postgres>::NEW).captor(),
-                (&__p::Probe::<#ident, __p::Sqlite>::NEW).captor(),
+                (&__p::DecoderFor::<#ident, __p::Postgres>::NEW).decoder(),
+                (&__p::DecoderFor::<#ident, __p::Sqlite>::NEW).decoder(),
             ];
             __all.into_iter().flatten().collect()
         })
@@ -152,19 +152,19 @@ fn declaration(model: &Model) -> TokenStream {
             payload: #payload,
             headers: #headers,
             defaults: {
-                let __picks = &mut __p::Picks::<#ident>::default();
-                #(#picks)*
-                __picks.clone()
+                let __getters = &mut __p::Getters::<#ident>::default();
+                #(#getters)*
+                __getters.clone()
             },
             needs_old: #needs_old,
-            captors: #captors,
+            decoders: #decoders,
             tables: ::core::default::Default::default(),
         }
     }
 }
 
-fn is_function(pick: &Pick) -> bool {
-    pick.sources().iter().any(|source| matches!(source, Source::Function(_)))
+fn is_function(getter: &Getter) -> bool {
+    getter.sources().iter().any(|source| matches!(source, Source::Function(_)))
 }
 
 fn option(value: Option<TokenStream>) -> TokenStream {

@@ -104,9 +104,9 @@ pub fn impls(model: &Model, loads: bool) -> TokenStream {
         relations.push(relation);
     }
     let links: Vec<_> = links.iter().filter(|_| loads).collect();
-    let owners = links
+    let linked_models = links
         .iter()
-        .map(|owner| quote_spanned!(owner.span()=> __p::owner::<#owner, #ident, __DB>()));
+        .map(|owner| quote_spanned!(owner.span()=> __p::linked_model::<#owner, #ident, __DB>()));
     let (join, owns) = (join(model), owns(model));
     quote! {
         impl<__DB: __p::Backend> __p::Relations<__DB> for #ident
@@ -118,8 +118,8 @@ pub fn impls(model: &Model, loads: bool) -> TokenStream {
                 ::std::vec![#(::std::boxed::Box::new(#relations)),*]
             }
 
-            fn owners() -> ::std::vec::Vec<&'static dyn __p::Owner<Self, __DB>> {
-                ::std::vec![#(#owners),*]
+            fn linked_models() -> ::std::vec::Vec<&'static dyn __p::LinkedModel<Self, __DB>> {
+                ::std::vec![#(#linked_models),*]
             }
         }
         #join

@@ -6,10 +6,10 @@ use syn::punctuated::Punctuated;
 use syn::{Error, Expr, ExprMethodCall, LitStr, Result, Token, parse_quote};
 
 use super::filter::{field_path, filter, ungrouped};
-use crate::ast::{Call, Model, Pick, Source, Trigger};
+use crate::ast::{Call, FiresOn, Getter, Model, Source};
 use crate::valid::suggestion;
 
-const TRIGGERS: [(&str, &str); 6] = [
+const DISPATCH_METHODS: [(&str, &str); 6] = [
     ("dispatches_on_create", "Create"),
     ("dispatches_on_change", "Update"),
     ("dispatches_on_delete", "Delete"),
@@ -34,7 +34,7 @@ fn call(call: &ExprMethodCall, model: &Model) -> Result<Call> {
         (Some(argument), 1) => Ok(argument),
         _ => Err(Error::new(method.span(), format!("`{method}` takes one argument"))),
     };
-    if let Some((_, action)) = TRIGGERS.into_iter().find(|(known, _)| *known == name) {
+    if let Some((_, action)) = DISPATCH_METHODS.into_iter().find(|(known, _)| *known == name) {
         let relation = if action.starts_with("M2m") {
             let argument = only_argument()?;
             let path = field_path(argument).filter(|path| path.rest.is_empty());
@@ -52,15 +52,15 @@ fn call(call: &ExprMethodCall, model: &Model) -> Result<Call> {
         } else {
             return Err(Error::new_spanned(args, format!("`{method}` takes no argument")));
         };
-        return Ok(Call::Dispatch(Trigger { action, relation }));
+        return Ok(Call::Dispatch(FiresOn { action, relation }));
     }
     match name.as_str() {
         "filter" => filter(only_argument()?, model).map(Call::Filter),
         "reverse" | "sender_field" | "tenant_field" | "subject" | "series" => {
-            pick(&name, only_argument()?.clone()).map(Call::Pick)
+            getter(&name, only_argument()?.clone()).map(Call::Getter)
         }
         _ if name.starts_with("dispatch") => {
-            let hint = suggestion(&name, TRIGGERS.map(|(known, _)| known))
+            let hint = suggestion(&name, DISPATCH_METHODS.map(|(known, _)| known))
                 .unwrap_or_else(|| "use `dispatches_on_change` or its like".to_owned());
             Err(Error::new(method.span(), format!("an event has no method `{method}`; {hint}")))
         }
@@ -68,16 +68,16 @@ fn call(call: &ExprMethodCall, model: &Model) -> Result<Call> {
     }
 }
 
-pub fn pick(name: &str, value: Expr) -> Result<Pick> {
+pub fn getter(name: &str, value: Expr) -> Result<Getter> {
     match (
         ["sender", "tenant", "subject", "series"].into_iter().find(|slot| name.starts_with(slot)),
         ungrouped(&value),
     ) {
-        (None, _) => reversal(&value),
+        (None, _) => reverse_route(&value),
         (_, Expr::Lit(literal)) if name.ends_with("_field") => {
             Err(Error::new_spanned(literal, "name the field without quotes"))
         }
-        (Some(slot), _) => Ok(Pick::Value(slot, source(value))),
+        (Some(slot), _) => Ok(Getter::Value(slot, source(value))),
     }
 }
 
@@ -89,7 +89,7 @@ fn source(value: Expr) -> Source {
     }
 }
 
-fn reversal(value: &Expr) -> Result<Pick> {
+fn reverse_route(value: &Expr) -> Result<Getter> {
     let is_reverser = |call: &syn::Macro| {
         call.path.segments.last().is_some_and(|last| last.ident == "model_reverser")
     };
@@ -122,6 +122,6 @@ fn reversal(value: &Expr) -> Result<Pick> {
                     positional => Ok((None, source(positional))),
                 }
             });
-        Ok(Pick::Reverse(route, arguments.collect::<Result<_>>()?))
+        Ok(Getter::Reverse(route, arguments.collect::<Result<_>>()?))
     })
 }

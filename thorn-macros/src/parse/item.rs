@@ -43,7 +43,7 @@ pub fn model(item: TokenStream) -> Result<Model> {
         vis: item.vis,
         table,
         events: Vec::new(),
-        picks: Vec::new(),
+        getters: Vec::new(),
         related: Vec::new(),
         many_to_many: Vec::new(),
         links: Vec::new(),

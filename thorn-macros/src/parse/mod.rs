@@ -79,7 +79,7 @@ fn argument(input: ParseStream<'_>, model: &mut Model, seen: &mut Vec<Ident>) ->
             parsed?;
         }
         _ if ARGUMENTS.contains(&text.as_str()) => {
-            model.picks.push(event::pick(&text, value(input)?)?)
+            model.getters.push(event::getter(&text, value(input)?)?)
         }
         _ => {
             let hint = suggestion(&text, ARGUMENTS)

@@ -4,7 +4,7 @@ use serde_json::Value;
 use thorn_core::internal::{Draft, EventEnvironment, Headers, NewEvent, Payload};
 use thorn_core::{BoxError, Error as ThornError, Reverser, Route};
 
-use super::event::{Pick, Reversal};
+use super::event::{Getter, ReverseRoute};
 use super::related::Relations;
 use super::value::text;
 use super::{Change, ModelEvent, WebhookModel};
@@ -12,7 +12,7 @@ use crate::backend::Backend;
 use crate::connection::Driver;
 use crate::error::Result;
 
-pub(super) struct Occurrence<'a, M: WebhookModel> {
+pub(super) struct FiredEvent<'a, M: WebhookModel> {
     pub event: &'a ModelEvent<M>,
     pub change: Change<'a, M>,
     /// In place of the payload function's.
@@ -24,31 +24,31 @@ pub(super) struct Occurrence<'a, M: WebhookModel> {
 /// The events that `changes` fire, by change and then in the order of declaration.
 pub(super) fn fire<'a, M: WebhookModel>(
     changes: impl Iterator<Item = (Change<'a, M>, &'static str)>,
-) -> Vec<Occurrence<'a, M>> {
+) -> Vec<FiredEvent<'a, M>> {
     let events = &M::declaration().events;
     let mut fired = Vec::new();
     for (origin, (change, relation)) in changes.enumerate() {
         let firing = events
             .iter()
             .filter(|event| event.is_fired_by(change.action, relation) && event.passes(&change));
-        fired.extend(firing.map(|event| Occurrence { event, change, data: None, origin }));
+        fired.extend(firing.map(|event| FiredEvent { event, change, data: None, origin }));
     }
     fired
 }
 
 /// Loads the related rows of all occurrences at once, and builds each event, with its origin.
-pub(super) async fn compose<DB: Backend, M: Relations<DB>>(
+pub(super) async fn build_events<DB: Backend, M: Relations<DB>>(
     driver: &mut dyn Driver<DB>,
-    fired: Vec<Occurrence<'_, M>>,
+    fired: Vec<FiredEvent<'_, M>>,
     environment: EventEnvironment<'_>,
 ) -> Result<Vec<(usize, NewEvent)>> {
-    let rows: Vec<&M> = fired.iter().map(|occurrence| occurrence.change.row).collect();
+    let rows: Vec<&M> = fired.iter().map(|fired_event| fired_event.change.row).collect();
     let mut related: Vec<M::Related> = rows.iter().map(|_| M::Related::default()).collect();
     for relation in M::relations().into_iter().filter(|_| !rows.is_empty()).collect::<Vec<_>>() {
         relation.load(driver, &rows, &mut related).await?;
     }
     let build =
-        |(Occurrence { event, change, data, origin }, related): (Occurrence<'_, M>, M::Related)| {
+        |(FiredEvent { event, change, data, origin }, related): (FiredEvent<'_, M>, M::Related)| {
             let draft = draft(event, &change.with(&related), data, environment)
                 .map_err(|reason| ThornError::event(event.name(), reason))?;
             Ok((origin, event.event.complete(draft, environment)?))
@@ -63,33 +63,33 @@ fn draft<M: WebhookModel>(
     environment: EventEnvironment<'_>,
 ) -> Result<Draft, BoxError> {
     let model = M::declaration();
-    let (own, shared) = (&event.picks, &model.defaults);
-    let pick = |own: &Option<Pick<M>>, shared: &Option<Pick<M>>| {
-        own.as_ref().or(shared.as_ref()).map_or(Ok(Value::Null), |pick| pick.0(change))
+    let (own, shared) = (&event.getters, &model.defaults);
+    let getter = |own: &Option<Getter<M>>, shared: &Option<Getter<M>>| {
+        own.as_ref().or(shared.as_ref()).map_or(Ok(Value::Null), |getter| getter.0(change))
     };
     let data = match (data, &event.payload) {
         (Some(data), _) => data,
         (None, Some(build)) => build(change)?,
         (None, None) => (model.payload)(change.row, change.related)?,
     };
-    let reversal = own.reverse.as_ref().or(shared.reverse.as_ref());
-    let reference = reversal
-        .map(|reversal| {
+    let reverse_route = own.reverse.as_ref().or(shared.reverse.as_ref());
+    let reference = reverse_route
+        .map(|reverse_route| {
             reverse(
-                reversal,
+                reverse_route,
                 change,
                 event.reverser.as_deref().or(environment.options.reverser.as_deref()),
             )
         })
         .transpose()?
         .flatten();
-    let sender = pick(&own.sender, &shared.sender)?;
+    let sender = getter(&own.sender, &shared.sender)?;
     Ok(Draft {
         payload: Payload::envelope(event.name(), reference.as_deref(), &sender, &data),
         sender: text(&sender),
-        tenant: text(&pick(&own.tenant, &shared.tenant)?),
-        subject: text(&pick(&own.subject, &shared.subject)?),
-        series: text(&pick(&own.series, &shared.series)?),
+        tenant: text(&getter(&own.tenant, &shared.tenant)?),
+        subject: text(&getter(&own.subject, &shared.subject)?),
+        series: text(&getter(&own.series, &shared.series)?),
         headers: headers((model.headers)(change.row, change.related)?)?,
         row: Some([model.name, "/", &model.key_of(change.row)?].concat()),
     })
@@ -97,7 +97,7 @@ fn draft<M: WebhookModel>(
 
 /// A row with NULL for an argument has no URL.
 fn reverse<M: WebhookModel>(
-    Reversal(name, arguments): &Reversal<M>,
+    ReverseRoute(name, arguments): &ReverseRoute<M>,
     change: &Change<'_, M, M::Related>,
     reverser: Option<&dyn Reverser>,
 ) -> Result<Option<String>, BoxError> {
@@ -107,8 +107,8 @@ fn reverse<M: WebhookModel>(
         )
     })?;
     let mut route = Route::new(name);
-    for (name, pick) in arguments {
-        let value = pick.0(change)?;
+    for (name, getter) in arguments {
+        let value = getter.0(change)?;
         if value.is_null() {
             return Ok(None);
         }

@@ -1,11 +1,11 @@
 //! Finds the back ends that a captured model can be read from. A model with PostgreSQL's types has
-//! no captor for SQLite, so the expansion asks by method resolution: `(&Probe::<M, DB>::NEW).captor()`.
+//! no captor for SQLite, so the expansion asks by method resolution: `(&DecoderFor::<M, DB>::NEW).decoder()`.
 
 use std::marker::PhantomData;
 
 use thorn_core::internal::{EventEnvironment, NewEvent};
 
-use super::{CREATE, Captor, Captures, DELETE, Saved};
+use super::{CREATE, CaptureBackend, ChangeDecoder, DELETE, SavedChange};
 use crate::connection::Session;
 use crate::error::Result;
 use crate::model::{Action, Stored, hooks};
@@ -20,31 +20,31 @@ pub type Sqlite = diesel::sqlite::Sqlite;
 #[cfg(not(feature = "sqlite"))]
 pub type Sqlite = ();
 
-pub struct Probe<M, DB>(PhantomData<fn() -> (M, DB)>);
+pub struct DecoderFor<M, DB>(PhantomData<fn() -> (M, DB)>);
 
-impl<M, DB> Probe<M, DB> {
+impl<M, DB> DecoderFor<M, DB> {
     pub const NEW: Self = Self(PhantomData);
 }
 
 pub trait Readable {
-    fn captor(&self) -> Option<&'static dyn Captor>;
+    fn decoder(&self) -> Option<&'static dyn ChangeDecoder>;
 }
 
-impl<M: Stored<DB>, DB: Captures> Readable for Probe<M, DB> {
-    fn captor(&self) -> Option<&'static dyn Captor> {
+impl<M: Stored<DB>, DB: CaptureBackend> Readable for DecoderFor<M, DB> {
+    fn decoder(&self) -> Option<&'static dyn ChangeDecoder> {
         Some(&Self::NEW)
     }
 }
 
 pub trait Unreadable {
-    fn captor(&self) -> Option<&'static dyn Captor> {
+    fn decoder(&self) -> Option<&'static dyn ChangeDecoder> {
         None
     }
 }
 
-impl<M, DB> Unreadable for &Probe<M, DB> {}
+impl<M, DB> Unreadable for &DecoderFor<M, DB> {}
 
-impl<M: Stored<DB>, DB: Captures> Captor for Probe<M, DB> {
+impl<M: Stored<DB>, DB: CaptureBackend> ChangeDecoder for DecoderFor<M, DB> {
     fn fits(&self, session: &mut dyn Session) -> bool {
         DB::driver(session).is_some()
     }
@@ -56,17 +56,17 @@ impl<M: Stored<DB>, DB: Captures> Captor for Probe<M, DB> {
     fn events<'c>(
         &self,
         session: &'c mut dyn Session,
-        saved: &'c [Saved],
+        saved: &'c [SavedChange],
         environment: EventEnvironment<'c>,
     ) -> ResultFuture<'c, Vec<(usize, NewEvent)>> {
         Box::pin(events(hooks::<M, DB>(), session, saved, environment))
     }
 }
 
-async fn events<DB: Captures>(
+async fn events<DB: CaptureBackend>(
     hooks: &dyn crate::model::Hooks<DB>,
     session: &mut dyn Session,
-    saved: &[Saved],
+    saved: &[SavedChange],
     environment: EventEnvironment<'_>,
 ) -> Result<Vec<(usize, NewEvent)>> {
     let driver = DB::driver(session)
@@ -80,7 +80,7 @@ async fn events<DB: Captures>(
                 .map(|row| (change.columns.as_str(), row.as_str())),
         );
     }
-    let mut rows = DB::revive(driver, hooks.table()?, &texts).await?.into_iter();
+    let mut rows = DB::decode_rows(driver, hooks.table()?, &texts).await?.into_iter();
     let mut changes = Vec::new();
     for change in saved {
         let action = match change.action {
