@@ -13,13 +13,13 @@ use crate::connection::{Fields, Session};
 use crate::error::Result;
 use crate::sql::Sql;
 use crate::store::{self, Meta, atomically};
-use crate::thorn::Setup;
+use crate::thorn::CaptureSetup;
 
 const BATCH: usize = 500;
 const BATCH_BYTES: i64 = 8 << 20;
 
 /// Works on the oldest changes of the models that this process knows, and says whether any were found.
-pub(crate) async fn process(session: &mut dyn Session, setup: &Setup) -> Result<bool> {
+pub(crate) async fn process(session: &mut dyn Session, setup: &CaptureSetup) -> Result<bool> {
     if setup.captured.is_empty() || waiting(setup, "1", 1).ints(session).await?.is_empty() {
         return Ok(false);
     }
@@ -54,7 +54,7 @@ pub(crate) async fn process(session: &mut dyn Session, setup: &Setup) -> Result<
     .await
 }
 
-fn waiting(setup: &Setup, columns: &str, limit: usize) -> Sql<'static> {
+fn waiting(setup: &CaptureSetup, columns: &str, limit: usize) -> Sql<'static> {
     let names = vec!["?"; setup.captured.len()].join(", ");
     let select = Sql::new(format!(
         "SELECT {columns} FROM thorn_changes WHERE error IS NULL AND resource IN ({names}) ORDER BY id"
@@ -79,7 +79,7 @@ fn read(row: &mut Fields<'_>) -> SavedChange {
 async fn convert(
     session: &mut dyn Session,
     changes: &[SavedChange],
-    setup: &Setup,
+    setup: &CaptureSetup,
 ) -> Result<Result<(), String>> {
     session.begin("").await?;
     let error = match AssertUnwindSafe(events(session, changes, setup)).catch_unwind().await {
@@ -105,7 +105,7 @@ async fn convert(
 async fn events(
     session: &mut dyn Session,
     changes: &[SavedChange],
-    setup: &Setup,
+    setup: &CaptureSetup,
 ) -> Result<Vec<(usize, NewEvent)>> {
     let damaged = |_| ThornError::Store("the saved change is damaged".into());
     let first = &changes[0];

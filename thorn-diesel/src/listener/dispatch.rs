@@ -14,7 +14,7 @@ use crate::connection::Session;
 use crate::error::{Error, Result};
 use crate::model::{Action, Resource};
 use crate::thorn::Thorn;
-use crate::transaction::{Ledger, Note};
+use crate::transaction::{ModelChanges, TransactionState};
 use crate::write::{AnyChange, WantedChanges};
 
 /// How many times in a row listeners may answer the writes of listeners.
@@ -91,12 +91,12 @@ impl Listeners {
         session: &mut dyn Session,
         thorn: &Thorn,
         context: &Context,
-        ledger: &mut Ledger,
+        state: &mut TransactionState,
     ) -> Result<()> {
         let mut told = 0;
         for depth in 0.. {
-            let round = group_changes(&ledger.notes[told..], context);
-            told = ledger.notes.len();
+            let round = group_changes(&state.changes[told..], context);
+            told = state.changes.len();
             let Some(first) =
                 round.iter().find(|group| !self.calls(Phase::BeforeCommit, group).is_empty())
             else {
@@ -113,7 +113,7 @@ impl Listeners {
             }
             for group in &round {
                 for call in self.calls(Phase::BeforeCommit, group) {
-                    call(group, Some(Access { session, thorn, ledger }))
+                    call(group, Some(Access { session, thorn, state }))
                         .await
                         .map_err(Error::Listener)?;
                 }
@@ -125,12 +125,12 @@ impl Listeners {
     /// The events of the listeners that work through the outbox.
     pub fn outbox_events(
         &self,
-        notes: &[Note],
+        changes: &[ModelChanges],
         environment: EventEnvironment<'_>,
     ) -> Result<Vec<NewEvent>> {
         let mut events = Vec::new();
         let stores = self.0.iter().any(|listener| matches!(listener.effect, Effect::Store(_)));
-        for group in group_changes(if stores { notes } else { &[] }, environment.context) {
+        for group in group_changes(if stores { changes } else { &[] }, environment.context) {
             for listener in self.covering(group.resource, group.action) {
                 if let Effect::Store(event) = &listener.effect {
                     for ids in group.record_ids().collect::<Vec<_>>().chunks(IDS_AT_ONCE) {
@@ -142,8 +142,8 @@ impl Listeners {
         Ok(events)
     }
 
-    pub async fn after_commit(&self, notes: &[Note], context: &Context) {
-        for group in &group_changes(notes, context) {
+    pub async fn after_commit(&self, changes: &[ModelChanges], context: &Context) {
+        for group in &group_changes(changes, context) {
             for call in self.calls(Phase::AfterCommit, group) {
                 let error = match AssertUnwindSafe(async { call(group, None).await })
                     .catch_unwind()
@@ -167,7 +167,7 @@ impl Listeners {
         changes: Vec<AnyChange>,
         context: &Context,
     ) -> Result<()> {
-        for group in &group_changes(&[Note { resource, changes }], context) {
+        for group in &group_changes(&[ModelChanges { resource, changes }], context) {
             for call in self.calls(Phase::Read, group) {
                 call(group, None).await.map_err(Error::Listener)?;
             }
@@ -177,10 +177,10 @@ impl Listeners {
 }
 
 /// By resource and action, in the order in which each first occurs.
-fn group_changes<'a>(notes: &[Note], context: &'a Context) -> Vec<ChangeGroup<'a>> {
+fn group_changes<'a>(changes: &[ModelChanges], context: &'a Context) -> Vec<ChangeGroup<'a>> {
     let mut groups: Vec<ChangeGroup<'a>> = Vec::new();
     for (resource, change) in
-        notes.iter().flat_map(|note| note.changes.iter().map(|change| (note.resource, change)))
+        changes.iter().flat_map(|note| note.changes.iter().map(|change| (note.resource, change)))
     {
         match groups.iter_mut().find(|group| {
             group.resource.model() == resource.model() && group.action == change.action

@@ -22,7 +22,7 @@ pub use self::impact::{AnyRecord, Impact, ImpactedRecord, Record};
 use crate::connection::{Async, Blocking, Connection, Session};
 use crate::model::{Action, Resource, WebhookModel};
 use crate::thorn::Thorn;
-use crate::transaction::{Ledger, Transaction};
+use crate::transaction::{Transaction, TransactionState};
 
 /// Listeners that run inside the transaction, just before it commits.
 ///
@@ -108,7 +108,7 @@ pub struct Listening<P, M> {
 struct Access<'a> {
     session: &'a mut dyn Session,
     thorn: &'a Thorn,
-    ledger: &'a mut Ledger,
+    state: &'a mut TransactionState,
 }
 
 type Called<'a> = BoxFuture<'a, Result<(), ListenerError>>;
@@ -249,12 +249,12 @@ fn transaction<'a, C: Connection>(
     group: &ChangeGroup<'a>,
     access: Option<Access<'a>>,
 ) -> Result<Transaction<'a, C>, ListenerError> {
-    let typed = access.and_then(|Access { session, thorn, ledger }| {
+    let typed = access.and_then(|Access { session, thorn, state }| {
         Some(Transaction {
             conn: (session as &mut dyn Any).downcast_mut()?,
             thorn,
             context: group.context,
-            ledger,
+            state,
         })
     });
     typed.ok_or_else(|| ListenerError::new("the listener is for another type of connection"))

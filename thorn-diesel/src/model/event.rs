@@ -14,7 +14,7 @@ use super::fired_event::{FiredEvent, build_events};
 use super::value::JsonResult;
 use super::{Action, Change, Stored, WebhookModel, resource};
 use crate::connection::Mode;
-use crate::transaction::{HookedConnection, Reply, Scope, Work};
+use crate::transaction::{HookedCall, HookedConnection, Operation, Reply};
 use crate::write::ResultFuture;
 
 type Reading<M, T> = Arc<dyn Fn(&Change<'_, M, <M as WebhookModel>::Related>) -> T + Send + Sync>;
@@ -190,7 +190,7 @@ impl<M: WebhookModel> ModelEvent<M> {
     where
         M: Stored<H::Backend>,
     {
-        H::Mode::run(self.send_by_hand(instance, Some(Payload::new(&data)), conn.scope()))
+        H::Mode::run(self.send_by_hand(instance, Some(Payload::new(&data)), conn.hooked_call()))
     }
 
     /// Sends the event as if `instance` had just been created. Gives its id, or `None` if a filter
@@ -205,7 +205,7 @@ impl<M: WebhookModel> ModelEvent<M> {
     {
         let send = self
             .passes(&Change::of(Action::Create, instance))
-            .then(|| self.send_by_hand(instance, None, conn.scope()));
+            .then(|| self.send_by_hand(instance, None, conn.hooked_call()));
         H::Mode::run(async move {
             match send {
                 Some(send) => send.await.map(Some),
@@ -218,7 +218,7 @@ impl<M: WebhookModel> ModelEvent<M> {
         &'a self,
         instance: &'a M,
         data: Option<Result<Payload, BoxError>>,
-        scope: Scope<'a, DB>,
+        hooked_call: HookedCall<'a, DB>,
     ) -> ResultFuture<'a, Uuid>
     where
         M: Stored<DB>,
@@ -234,7 +234,7 @@ impl<M: WebhookModel> ModelEvent<M> {
             };
             let mut id = Uuid::nil();
             let sent = Box::new(ByHand { fired_event, id: &mut id });
-            scope.run(Work::Send(sent, resource::<M>())).await?;
+            hooked_call.run(Operation::Send(sent, resource::<M>())).await?;
             Ok(id)
         })
     }

@@ -16,7 +16,7 @@ use super::{Cleared, Stored, hooks};
 use crate::backend::{Backend, render};
 use crate::connection::Mode;
 use crate::error::Result;
-use crate::transaction::{HookedConnection, Job, Reply};
+use crate::transaction::{HookedConnection, HookedStatement, Reply};
 use crate::write::{
     AnyModel, Conflict, Connective, Filter, Fragment, InsertParts, ListedRow, Query, Source,
     Statement, Verb,
@@ -198,8 +198,12 @@ fn run<'a, R: ManyToManyParts<H::Backend>, H: HookedConnection>(
     cleared: Option<Cleared>,
     conn: &'a mut H,
 ) -> Reply<'a, H, usize> {
-    let (scope, hooks) = (conn.scope(), hooks::<R::Join, _>());
-    H::Mode::run(async move { scope.write(Job { cleared, ..Job::new(hooks, statement?) }).await })
+    let (hooked_call, hooks) = (conn.hooked_call(), hooks::<R::Join, _>());
+    H::Mode::run(async move {
+        hooked_call
+            .write(HookedStatement { cleared, ..HookedStatement::new(hooks, statement?) })
+            .await
+    })
 }
 
 fn unlink<'a, R: ManyToManyParts<DB>, DB: Backend>(

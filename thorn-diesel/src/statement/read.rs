@@ -67,11 +67,11 @@ impl<Q: diesel::query_builder::Query> Read<Q> {
         M: WebhookModel
             + FromSqlRow<<Q::SqlType as CompatibleType<M, H::Backend>>::SqlType, H::Backend>,
     {
-        let (scope, query) = (conn.scope(), Box::new(self.0));
+        let (hooked_call, query) = (conn.hooked_call(), Box::new(self.0));
         let decode: fn(&AnyRow<'_, H::Backend>) -> diesel::deserialize::Result<M> =
             |row| M::build_from_row(row);
         Box::pin(async move {
-            let (mut rows, heard) = (Vec::new(), scope.is_read_heard(resource::<M>()));
+            let (mut rows, heard) = (Vec::new(), hooked_call.is_read_heard(resource::<M>()));
             // A model need not be `Clone`, so the listeners' copy is decoded a second time.
             let reader = Box::new(|row: AnyRow<'_, H::Backend>| {
                 let returned = rows.len() < limit;
@@ -79,7 +79,7 @@ impl<Q: diesel::query_builder::Query> Read<Q> {
                 let copy = (returned && heard).then(|| decode(&row)).transpose()?;
                 Ok(LoadedRow::new(Vec::new(), copy.map(|row| Arc::new(row) as AnyModel)))
             });
-            scope.read(resource::<M>(), query, reader).await?;
+            hooked_call.read(resource::<M>(), query, reader).await?;
             Ok(rows)
         })
     }

@@ -10,7 +10,7 @@ use crate::backend::Backend;
 use crate::connection::Mode;
 use crate::error::Result;
 use crate::model::{Stored, WebhookModel, hooks};
-use crate::transaction::{HookedConnection, Job, Reply};
+use crate::transaction::{HookedConnection, HookedStatement, Reply};
 use crate::write::{self, Fragment, Statement};
 
 /// A statement that is complete, and valid SQL for `DB`.
@@ -75,8 +75,11 @@ pub trait RunHooked<H: HookedConnection>: Sized {
     where
         Self: Complete<'a, H::Backend>,
     {
-        let (parts, scope) = (self.into_parts().map(|(statement, _)| statement), conn.scope());
-        H::Mode::run(async move { scope.write(Job::new(hooks::<Self::Model, _>(), parts?)).await })
+        let (parts, hooked_call) =
+            (self.into_parts().map(|(statement, _)| statement), conn.hooked_call());
+        H::Mode::run(async move {
+            hooked_call.write(HookedStatement::new(hooks::<Self::Model, _>(), parts?)).await
+        })
     }
 
     /// Runs the statement, and returns the rows that it wrote.
@@ -132,7 +135,8 @@ where
             Columns: QueryFragment<H::Backend> + ReadAs<U, H::Backend> + Send + 'a,
         >,
 {
-    let (parts, scope, hooks) = (statement.into_parts(), conn.scope(), hooks::<S::Model, _>());
+    let (parts, hooked_call, hooks) =
+        (statement.into_parts(), conn.hooked_call(), hooks::<S::Model, _>());
     let read = <S::Columns as ReadAs<U, H::Backend>>::read;
     let parts = parts
         .map(|(statement, columns)| (statement, Box::new(columns) as Fragment<'a, H::Backend>));
@@ -141,10 +145,10 @@ where
         let push = Box::new(|row: &crate::connection::AnyRow<'_, H::Backend>| {
             read(row).map(|row| rows.push(row))
         });
-        scope
-            .write(Job {
+        hooked_call
+            .write(HookedStatement {
                 returning: Some(write::Returning { columns, push }),
-                ..Job::new(hooks, statement)
+                ..HookedStatement::new(hooks, statement)
             })
             .await?;
         Ok(rows)

@@ -37,7 +37,7 @@ use crate::capture;
 use crate::connection::Session;
 use crate::error::Result;
 use crate::sql::Sql;
-use crate::thorn::Setup;
+use crate::thorn::CaptureSetup;
 
 // The states of a delivery. One that waits has an earlier delivery of its series before it.
 const READY: i64 = 0;
@@ -80,11 +80,11 @@ pub(crate) struct SqlStore {
     readers: Pool,
     announcer: wake::Announcer,
     database: Arc<Database>,
-    setup: Arc<Setup>,
+    setup: Arc<CaptureSetup>,
 }
 
 impl SqlStore {
-    pub fn new(database: Database, setup: Arc<Setup>) -> Self {
+    pub fn new(database: Database, setup: Arc<CaptureSetup>) -> Self {
         let database = Arc::new(database);
         Self {
             writers: Pool::new(database.clone(), database.writers),
@@ -118,7 +118,7 @@ impl SqlStore {
     /// Runs a job that writes, for a caller who will not try again.
     pub fn call<T: Send + 'static>(
         &self,
-        job: impl AsyncFnOnce(&mut dyn Session, &Setup) -> Result<T> + Send + 'static,
+        job: impl AsyncFnOnce(&mut dyn Session, &CaptureSetup) -> Result<T> + Send + 'static,
     ) -> StoreFuture<T> {
         let setup = self.setup.clone();
         self.writers.call(async move |session| job(session, &setup).await)
@@ -127,7 +127,7 @@ impl SqlStore {
     /// Runs a job for a worker, which will.
     fn work<T: Send + 'static>(
         &self,
-        job: impl AsyncFnOnce(&mut dyn Session, &Setup) -> Result<T> + Send + 'static,
+        job: impl AsyncFnOnce(&mut dyn Session, &CaptureSetup) -> Result<T> + Send + 'static,
     ) -> StoreFuture<T> {
         let setup = self.setup.clone();
         self.writers.work(async move |session| job(session, &setup).await)
@@ -136,7 +136,7 @@ impl SqlStore {
     /// Runs a job that only reads, and so need not wait for the worker's.
     fn read<T: Send + 'static>(
         &self,
-        job: impl AsyncFnOnce(&mut dyn Session, &Setup) -> Result<T> + Send + 'static,
+        job: impl AsyncFnOnce(&mut dyn Session, &CaptureSetup) -> Result<T> + Send + 'static,
     ) -> StoreFuture<T> {
         let setup = self.setup.clone();
         self.readers.call(async move |session| job(session, &setup).await)

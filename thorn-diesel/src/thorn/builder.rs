@@ -9,7 +9,7 @@ use thorn_core::{
     Settings,
 };
 
-use super::{Setup, Shared, Thorn};
+use super::{CaptureSetup, Shared, Thorn};
 use crate::connection::wait;
 use crate::error::Result;
 use crate::listener::{Listener, ListenerFactory, Listeners, configure};
@@ -172,8 +172,11 @@ impl Builder {
             );
             return Err(ThornError::invalid("model", reason).into());
         }
-        let setup =
-            Arc::new(Setup { options: config.settings.event_options(reverser), clock, captured });
+        let setup = Arc::new(CaptureSetup {
+            options: config.settings.event_options(reverser),
+            clock,
+            captured,
+        });
         let store = Arc::new(SqlStore::new(database, setup.clone()));
         let engine = Arc::new(Engine::new(config, store.clients())?);
         if let Some(event) = setup

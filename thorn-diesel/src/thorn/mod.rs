@@ -19,7 +19,7 @@ use crate::listener::Listeners;
 use crate::model::Resource;
 use crate::store::SqlStore;
 use crate::testing::Recorder;
-use crate::transaction::{Hooked, Ledger, Transaction};
+use crate::transaction::{Hooked, Transaction, TransactionState};
 
 /// Thorn on one database. It is cheap to clone, and clones share everything.
 ///
@@ -31,7 +31,7 @@ pub struct Thorn(Arc<Shared>);
 struct Shared {
     engine: Arc<Engine>,
     store: Arc<SqlStore>,
-    setup: Arc<Setup>,
+    setup: Arc<CaptureSetup>,
     listeners: Listeners,
     recorder: Option<Recorder>,
     /// The captured models whose triggers have been seen to be in place.
@@ -39,14 +39,14 @@ struct Shared {
 }
 
 /// What it takes to build a model's events, in the writing process or in a worker.
-pub(crate) struct Setup {
+pub(crate) struct CaptureSetup {
     options: EventOptions,
     pub clock: Clock,
     /// The registered models that have `capture = triggers`.
     pub captured: Vec<&'static dyn Resource>,
 }
 
-impl Setup {
+impl CaptureSetup {
     pub fn environment<'a>(&'a self, context: &'a Context) -> EventEnvironment<'a> {
         EventEnvironment { options: &self.options, context }
     }
@@ -132,14 +132,14 @@ impl Thorn {
 
     #[doc(hidden)]
     pub async fn send_prepared(&self, event: NewEvent) -> Result<Uuid> {
-        let (id, mut ledger) = (event.uuid, Ledger::default());
+        let (id, mut state) = (event.uuid, TransactionState::default());
         if self.settings().is_sending() {
-            ledger.events.extend(
+            state.events.extend(
                 (self.is_recording() || self.engine().is_eager(&event.name)).then(|| event.clone()),
             );
             self.send_all([Ok(event)]).await?;
         }
-        self.after_commit(&mut ledger, &Context::new()).await;
+        self.after_commit(&mut state, &Context::new()).await;
         Ok(id)
     }
 
@@ -245,18 +245,18 @@ impl Thorn {
         self.0.verified.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Does what waits for the commit of the transaction that `ledger` belongs to.
-    pub(crate) async fn after_commit(&self, ledger: &mut Ledger, context: &Context) {
-        if ledger.stored || (self.captures() && self.is_storing()) {
+    /// Does what waits for the commit of the transaction that `state` belongs to.
+    pub(crate) async fn after_commit(&self, state: &mut TransactionState, context: &Context) {
+        if state.stored || (self.captures() && self.is_storing()) {
             self.engine().wake();
         }
         if let Some(recorder) = &self.0.recorder {
-            recorder.add(&ledger.events);
+            recorder.add(&state.events);
         }
-        if !ledger.notes.is_empty() {
-            self.listeners().after_commit(&ledger.notes, context).await;
+        if !state.changes.is_empty() {
+            self.listeners().after_commit(&state.changes, context).await;
         }
-        for event in std::mem::take(&mut ledger.events) {
+        for event in std::mem::take(&mut state.events) {
             self.engine().run_eager(event).await;
         }
     }

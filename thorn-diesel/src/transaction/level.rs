@@ -2,8 +2,8 @@
 
 use diesel::result::Error as DieselError;
 
-use super::ledger::Mark;
-use super::run::Inside;
+use super::run::ErasedTransaction;
+use super::state::Checkpoint;
 use super::{Isolation, Transaction};
 use crate::backend::Backend;
 use crate::connection::Connection;
@@ -11,40 +11,40 @@ use crate::error::Result;
 use crate::write::ResultFuture;
 
 /// What a level can be opened in.
-pub(super) trait Enclosure: Send {
+pub(super) trait EraseTransaction: Send {
     type Backend: Backend;
 
-    fn inside(&mut self) -> Inside<'_, Self::Backend>;
+    fn inside(&mut self) -> ErasedTransaction<'_, Self::Backend>;
 }
 
-impl<C: Connection> Enclosure for Transaction<'_, C> {
+impl<C: Connection> EraseTransaction for Transaction<'_, C> {
     type Backend = C::Backend;
 
-    fn inside(&mut self) -> Inside<'_, C::Backend> {
-        Inside {
+    fn inside(&mut self) -> ErasedTransaction<'_, C::Backend> {
+        ErasedTransaction {
             driver: self.conn.driver(),
             thorn: self.thorn,
             context: self.context,
-            ledger: self.ledger,
+            state: self.state,
         }
     }
 }
 
-impl<DB: Backend> Enclosure for Inside<'_, DB> {
+impl<DB: Backend> EraseTransaction for ErasedTransaction<'_, DB> {
     type Backend = DB;
 
-    fn inside(&mut self) -> Inside<'_, DB> {
-        Inside {
+    fn inside(&mut self) -> ErasedTransaction<'_, DB> {
+        ErasedTransaction {
             driver: self.driver,
             thorn: self.thorn,
             context: self.context,
-            ledger: self.ledger,
+            state: self.state,
         }
     }
 }
 
 /// If it is dropped while open, by a panic or with its future, nothing of it commits.
-pub(super) struct Level<E: Enclosure> {
+pub(super) struct Level<E: EraseTransaction> {
     pub inside: E,
     open: Option<Start>,
 }
@@ -53,10 +53,10 @@ pub(super) struct Level<E: Enclosure> {
 struct Start {
     /// The connection's depth before the level.
     depth: u32,
-    mark: Mark,
+    checkpoint: Checkpoint,
 }
 
-impl<E: Enclosure> Level<E> {
+impl<E: EraseTransaction> Level<E> {
     pub fn new(inside: E) -> Self {
         Self { inside, open: None }
     }
@@ -71,33 +71,33 @@ impl<E: Enclosure> Level<E> {
     }
 }
 
-impl<E: Enclosure> Drop for Level<E> {
+impl<E: EraseTransaction> Drop for Level<E> {
     fn drop(&mut self) {
-        if let Some(Start { depth, mark }) = self.open {
-            let Inside { driver, ledger, .. } = self.inside.inside();
+        if let Some(Start { depth, checkpoint }) = self.open {
+            let ErasedTransaction { driver, state, .. } = self.inside.inside();
             driver.abandon(depth);
-            ledger.rewind(mark);
-            ledger.levels -= 1;
+            state.rewind(checkpoint);
+            state.levels -= 1;
         }
     }
 }
 
 async fn open<DB: Backend>(
-    mut inside: Inside<'_, DB>,
+    mut inside: ErasedTransaction<'_, DB>,
     start: &mut Option<Start>,
     isolation: Option<Isolation>,
 ) -> Result<()> {
     inside.check_alive()?;
-    let (depth, outermost) = (inside.driver.depth()?, inside.ledger.levels == 0);
+    let (depth, outermost) = (inside.driver.depth()?, inside.state.levels == 0);
     if depth > 0 && isolation.is_some() {
         return Err(DieselError::AlreadyInTransaction.into());
     }
     if outermost {
-        inside.ledger.foreign = depth > 0 && !inside.thorn.is_recording();
+        inside.state.foreign = depth > 0 && !inside.thorn.is_recording();
         DB::DIALECT.prepare(inside.driver).await?;
     }
-    *start = Some(Start { depth, mark: inside.ledger.mark() });
-    inside.ledger.levels += 1;
+    *start = Some(Start { depth, checkpoint: inside.state.checkpoint() });
+    inside.state.levels += 1;
     let begun = begin(&mut inside, isolation, outermost && depth > 0).await;
     if begun.is_err() {
         close(inside, start, false).await?;
@@ -106,7 +106,7 @@ async fn open<DB: Backend>(
 }
 
 async fn begin<DB: Backend>(
-    inside: &mut Inside<'_, DB>,
+    inside: &mut ErasedTransaction<'_, DB>,
     isolation: Option<Isolation>,
     joins: bool,
 ) -> Result<()> {
@@ -121,14 +121,14 @@ async fn begin<DB: Backend>(
 }
 
 async fn close<DB: Backend>(
-    mut inside: Inside<'_, DB>,
+    mut inside: ErasedTransaction<'_, DB>,
     start: &mut Option<Start>,
     commit: bool,
 ) -> Result<()> {
-    let Some(Start { depth, mark }) = *start else {
+    let Some(Start { depth, checkpoint }) = *start else {
         return Ok(());
     };
-    let outermost = inside.ledger.levels == 1;
+    let outermost = inside.state.levels == 1;
     let result = if commit { try_commit(&mut inside, outermost).await } else { Ok(()) };
     let committed = commit && result.is_ok();
     if !committed {
@@ -137,30 +137,30 @@ async fn close<DB: Backend>(
         while inside.driver.depth().is_ok_and(|now| now > depth)
             && inside.driver.rollback().await.is_ok()
         {}
-        inside.ledger.rewind(mark);
-        inside.ledger.doubted = true;
+        inside.state.rewind(checkpoint);
+        inside.state.doubted = true;
     }
     *start = None;
-    inside.ledger.levels -= 1;
+    inside.state.levels -= 1;
     if committed && outermost {
-        inside.thorn.after_commit(inside.ledger, inside.context).await;
+        inside.thorn.after_commit(inside.state, inside.context).await;
     }
     result
 }
 
-async fn try_commit<DB: Backend>(inside: &mut Inside<'_, DB>, outermost: bool) -> Result<()> {
+async fn try_commit<DB: Backend>(
+    inside: &mut ErasedTransaction<'_, DB>,
+    outermost: bool,
+) -> Result<()> {
     inside.check_alive()?;
     if outermost {
         inside.prove_alive().await?;
         let thorn = inside.thorn;
-        thorn
-            .listeners()
-            .before_commit(inside.driver, thorn, inside.context, inside.ledger)
-            .await?;
+        thorn.listeners().before_commit(inside.driver, thorn, inside.context, inside.state).await?;
         inside.check_alive()?;
         let pushed = thorn
             .listeners()
-            .outbox_events(&inside.ledger.notes, thorn.environment(inside.context))?;
+            .outbox_events(&inside.state.changes, thorn.environment(inside.context))?;
         inside.store(pushed, None).await?;
         inside.withdraw_context().await?;
     }

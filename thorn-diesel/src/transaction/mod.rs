@@ -1,9 +1,9 @@
 //! Transactions and hooked connections: where statements run and events are stored.
 
-mod ledger;
+mod hooked_call;
 mod level;
 mod run;
-mod scope;
+mod state;
 
 use std::fmt;
 
@@ -11,10 +11,10 @@ use thorn_core::internal::{EventEnvironment, NewEvent};
 use thorn_core::{Context, Outbox};
 use uuid::Uuid;
 
-pub(crate) use self::ledger::{Ledger, Note};
+pub(crate) use self::hooked_call::Operation;
+pub use self::hooked_call::{EventBuilder, HookedCall, HookedStatement};
 use self::level::Level;
-pub(crate) use self::scope::Work;
-pub use self::scope::{EventBuilder, Job, Scope};
+pub(crate) use self::state::{ModelChanges, TransactionState};
 use crate::backend::Backend;
 use crate::connection::{Async, Blocking, Connection, Mode, wait};
 use crate::error::{Error, Result};
@@ -57,7 +57,7 @@ pub trait HookedConnection: Send {
     type Mode: Mode;
 
     #[doc(hidden)]
-    fn scope(&mut self) -> Scope<'_, Self::Backend>;
+    fn hooked_call(&mut self) -> HookedCall<'_, Self::Backend>;
 }
 
 /// `Result<T, Error>` on a blocking connection, and a future of that on an async one.
@@ -70,13 +70,13 @@ pub struct Transaction<'t, C> {
     pub(crate) conn: &'t mut C,
     pub(crate) thorn: &'t Thorn,
     pub(crate) context: &'t Context,
-    pub(crate) ledger: &'t mut Ledger,
+    pub(crate) state: &'t mut TransactionState,
 }
 
 impl<C: Connection> Transaction<'_, C> {
     /// Lends the plain connection, for Diesel's own queries. Their writes have no hooks.
     pub fn conn(&mut self) -> &mut C {
-        self.ledger.doubted = true;
+        self.state.doubted = true;
         self.conn
     }
 
@@ -86,12 +86,7 @@ impl<C: Connection> Transaction<'_, C> {
     }
 
     fn reborrow(&mut self) -> Transaction<'_, C> {
-        Transaction {
-            conn: self.conn,
-            thorn: self.thorn,
-            context: self.context,
-            ledger: self.ledger,
-        }
+        Transaction { conn: self.conn, thorn: self.thorn, context: self.context, state: self.state }
     }
 
     /// Runs `body` in a savepoint. If it fails, its writes and events are undone and the
@@ -124,8 +119,8 @@ impl<C: Connection> HookedConnection for Transaction<'_, C> {
     type Backend = C::Backend;
     type Mode = C::Mode;
 
-    fn scope(&mut self) -> Scope<'_, C::Backend> {
-        Scope::new::<C>(self.conn, self.thorn, self.context, Some(self.ledger), None)
+    fn hooked_call(&mut self) -> HookedCall<'_, C::Backend> {
+        HookedCall::new::<C>(self.conn, self.thorn, self.context, Some(self.state), None)
     }
 }
 
@@ -169,12 +164,12 @@ impl<'c, C: Connection> Hooked<'c, C> {
         C: Connection<Mode = Blocking>,
         E: From<Error> + 'static,
     {
-        let ledger = &mut Ledger::default();
+        let state = &mut TransactionState::default();
         Level::new(Transaction {
             conn: self.conn,
             thorn: self.thorn,
             context: &self.context,
-            ledger,
+            state,
         })
         .run(self.isolation, body)
     }
@@ -188,12 +183,12 @@ impl<'c, C: Connection> Hooked<'c, C> {
         C: Connection<Mode = Async>,
         E: From<Error> + 'static,
     {
-        let ledger = &mut Ledger::default();
+        let state = &mut TransactionState::default();
         Level::new(Transaction {
             conn: self.conn,
             thorn: self.thorn,
             context: &self.context,
-            ledger,
+            state,
         })
         .run_async(self.isolation, body)
         .await
@@ -204,8 +199,8 @@ impl<C: Connection> HookedConnection for Hooked<'_, C> {
     type Backend = C::Backend;
     type Mode = C::Mode;
 
-    fn scope(&mut self) -> Scope<'_, C::Backend> {
-        Scope::new::<C>(self.conn, self.thorn, &self.context, None, self.isolation)
+    fn hooked_call(&mut self) -> HookedCall<'_, C::Backend> {
+        HookedCall::new::<C>(self.conn, self.thorn, &self.context, None, self.isolation)
     }
 }
 
@@ -240,12 +235,12 @@ macro_rules! outboxes {
                 &mut self,
                 build: impl FnOnce(EventEnvironment<'_>) -> Result<NewEvent, thorn_core::Error>,
             ) -> Self::Sent<'_> {
-                let scope = self.scope();
-                let event = build(scope.environment());
+                let hooked_call = self.hooked_call();
+                let event = build(hooked_call.environment());
                 C::Mode::run(async move {
                     let event = event?;
                     let id = event.uuid;
-                    scope.run(Work::Put(Box::new(event))).await.map(|_| id)
+                    hooked_call.run(Operation::Put(Box::new(event))).await.map(|_| id)
                 })
             }
         }

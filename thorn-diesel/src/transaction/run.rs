@@ -4,8 +4,8 @@ use diesel::result::Error as DieselError;
 use thorn_core::Context;
 use thorn_core::internal::{EventEnvironment, NewEvent};
 
-use super::scope::{Job, Work};
-use super::{Ledger, Note};
+use super::hooked_call::{HookedStatement, Operation};
+use super::{ModelChanges, TransactionState};
 use crate::backend::Backend;
 use crate::capture;
 use crate::connection::Driver;
@@ -15,16 +15,16 @@ use crate::store;
 use crate::thorn::Thorn;
 use crate::write::{AnyChange, Statement, WantedChanges, Write, WriteProgress};
 
-pub(super) struct Inside<'s, DB: Backend> {
+pub(super) struct ErasedTransaction<'s, DB: Backend> {
     pub driver: &'s mut dyn Driver<DB>,
     pub thorn: &'s Thorn,
     pub context: &'s Context,
-    pub ledger: &'s mut Ledger,
+    pub state: &'s mut TransactionState,
 }
 
 /// Gets rid of the savepoint that a statement of several steps opened, if it is cut short.
 struct Attempt<'i, 's, DB: Backend> {
-    inside: &'i mut Inside<'s, DB>,
+    inside: &'i mut ErasedTransaction<'s, DB>,
     progress: WriteProgress,
     depth: u32,
 }
@@ -37,10 +37,10 @@ impl<DB: Backend> Drop for Attempt<'_, '_, DB> {
     }
 }
 
-impl<DB: Backend> Inside<'_, DB> {
+impl<DB: Backend> ErasedTransaction<'_, DB> {
     /// Fails if the transaction can no longer commit, as far as is known without asking.
     pub fn check_alive(&mut self) -> Result<()> {
-        if let Some(reason) = &self.ledger.poison {
+        if let Some(reason) = &self.state.poison {
             return Err(Error::Aborted(reason.clone()));
         }
         if DB::DIALECT.is_rolled_back(self.driver.status()) {
@@ -51,7 +51,7 @@ impl<DB: Backend> Inside<'_, DB> {
 
     /// Asks the database, if a failure could have gone unseen.
     pub async fn prove_alive(&mut self) -> Result<()> {
-        if std::mem::take(&mut self.ledger.doubted) {
+        if std::mem::take(&mut self.state.doubted) {
             self.driver
                 .batch_if(DB::DIALECT.liveness_query())
                 .await
@@ -68,11 +68,11 @@ impl<DB: Backend> Inside<'_, DB> {
     }
 
     /// Whether `work` is atomic with no transaction around it.
-    pub fn is_one_step(&self, work: &Work<'_, DB>) -> bool {
+    pub fn is_one_step(&self, work: &Operation<'_, DB>) -> bool {
         match work {
-            Work::Put(_) => true,
-            Work::Send(..) => false,
-            Work::Write(Job { hooks, statement, .. }) => {
+            Operation::Put(_) => true,
+            Operation::Send(..) => false,
+            Operation::Write(HookedStatement { hooks, statement, .. }) => {
                 let wants =
                     self.event_wants(*hooks).or(self.thorn.listeners().wants(hooks.resource()));
                 let locks_first = !DB::WRITES_RETURN && work.returns();
@@ -84,29 +84,29 @@ impl<DB: Backend> Inside<'_, DB> {
     }
 
     /// With `enclosed`, the caller undoes everything after an error.
-    pub async fn run(&mut self, work: Work<'_, DB>, enclosed: bool) -> Result<usize> {
+    pub async fn run(&mut self, work: Operation<'_, DB>, enclosed: bool) -> Result<usize> {
         self.check_alive()?;
         let environment = self.thorn.environment(self.context);
         let result = match work {
-            Work::Write(job) => self.write(job, enclosed).await,
-            Work::Put(event) => self.store(vec![*event], None).await.map(|()| 0),
-            Work::Send(builder, resource) => {
+            Operation::Write(job) => self.write(job, enclosed).await,
+            Operation::Put(event) => self.store(vec![*event], None).await.map(|()| 0),
+            Operation::Send(builder, resource) => {
                 match builder.build_events(self.driver, environment).await {
                     Ok(events) => self.store(events, Some(resource)).await.map(|()| 0),
                     Err(error) => Err(error),
                 }
             }
         };
-        self.ledger.doubted |= result.is_err();
+        self.state.doubted |= result.is_err();
         result
     }
 
-    async fn write(&mut self, job: Job<'_, DB>, enclosed: bool) -> Result<usize> {
+    async fn write(&mut self, job: HookedStatement<'_, DB>, enclosed: bool) -> Result<usize> {
         let resource = job.hooks.resource();
         if resource.decoders().is_some() && self.thorn.is_storing() {
             capture::admit(self.driver, self.thorn, job.hooks, &job.statement).await?;
             self.share_context().await?;
-            self.ledger.stored = true;
+            self.state.stored = true;
         }
         let (for_events, for_listeners) =
             (self.event_wants(job.hooks), self.thorn.listeners().wants(resource));
@@ -114,8 +114,8 @@ impl<DB: Backend> Inside<'_, DB> {
             Some(for_events.or(for_listeners)).filter(|wants| job.statement.is_wanted(*wants));
 
         // This stays if the statement panics or is dropped.
-        self.ledger.poison = wants.map(|_| "a hooked statement was cut short".to_owned());
-        let (depth, mark) = (self.driver.depth()?, self.ledger.mark());
+        self.state.poison = wants.map(|_| "a hooked statement was cut short".to_owned());
+        let (depth, checkpoint) = (self.driver.depth()?, self.state.checkpoint());
         let mut attempt = Attempt {
             inside: self,
             progress: WriteProgress { enclosed, ..WriteProgress::default() },
@@ -129,18 +129,18 @@ impl<DB: Backend> Inside<'_, DB> {
             }
             if result.is_err() && inside.driver.depth()? > depth {
                 progress.wrote &= inside.driver.rollback().await.is_err();
-                inside.ledger.rewind(mark);
+                inside.state.rewind(checkpoint);
             }
             progress.opened = false;
         }
-        inside.ledger.poison = match &result {
+        inside.state.poison = match &result {
             Err(error @ Error::Diesel(DieselError::DeserializationError(_))) if wants.is_some() => {
                 Some(error.to_string())
             }
             Err(error) if progress.wrote && wants.is_some() => Some(error.to_string()),
             _ => None,
         };
-        inside.ledger.doubted &= !progress.wrote;
+        inside.state.doubted &= !progress.wrote;
         result
     }
 
@@ -154,7 +154,7 @@ impl<DB: Backend> Inside<'_, DB> {
             return Ok(());
         }
         let (engine, recording) = (self.thorn.engine(), self.thorn.is_recording());
-        if self.ledger.foreign
+        if self.state.foreign
             && let Some(event) = events.iter().find(|event| engine.is_eager(&event.name))
         {
             return Err(Error::UnknownCommit(format!("an eager handler takes {:?}", event.name)));
@@ -166,8 +166,8 @@ impl<DB: Backend> Inside<'_, DB> {
             }
             None => store::append(self.driver, &events, self.thorn.clock()).await?,
         }
-        self.ledger.stored |= !recording;
-        self.ledger
+        self.state.stored |= !recording;
+        self.state
             .events
             .extend(events.into_iter().filter(|event| recording || engine.is_eager(&event.name)));
         Ok(())
@@ -175,22 +175,22 @@ impl<DB: Backend> Inside<'_, DB> {
 
     /// Lets triggers save the context with each change.
     pub async fn share_context(&mut self) -> Result<()> {
-        if !self.ledger.shared && !self.context.is_empty() && self.thorn.is_storing() {
+        if !self.state.shared && !self.context.is_empty() && self.thorn.is_storing() {
             capture::share(self.driver, Some(self.context)).await?;
-            self.ledger.shared = true;
+            self.state.shared = true;
         }
         Ok(())
     }
 
     pub async fn withdraw_context(&mut self) -> Result<()> {
-        if std::mem::take(&mut self.ledger.shared) {
+        if std::mem::take(&mut self.state.shared) {
             capture::share(self.driver, None).await?;
         }
         Ok(())
     }
 }
 
-impl<DB: Backend> Work<'_, DB> {
+impl<DB: Backend> Operation<'_, DB> {
     fn returns(&self) -> bool {
         matches!(self, Self::Write(job) if job.returning.is_some())
     }
@@ -199,11 +199,11 @@ impl<DB: Backend> Work<'_, DB> {
 impl<DB: Backend> Attempt<'_, '_, DB> {
     async fn run(
         &mut self,
-        job: Job<'_, DB>,
+        job: HookedStatement<'_, DB>,
         wants: Option<WantedChanges>,
         for_events: WantedChanges,
     ) -> Result<usize> {
-        let Job { hooks, statement, returning, cleared } = job;
+        let HookedStatement { hooks, statement, returning, cleared } = job;
         let (inside, resource) = (&mut *self.inside, hooks.resource());
         let (environment, has_events) =
             (inside.thorn.environment(inside.context), statement.is_wanted(for_events));
@@ -223,7 +223,7 @@ impl<DB: Backend> Attempt<'_, '_, DB> {
         drop(write);
 
         let listeners = inside.thorn.listeners();
-        listeners.admit(resource, &changes, inside.driver, inside.ledger.foreign)?;
+        listeners.admit(resource, &changes, inside.driver, inside.state.foreign)?;
         inside.store(events.into_iter().map(|(_, event)| event).collect(), None).await?;
         if has_events {
             for (owner, events) in
@@ -235,7 +235,7 @@ impl<DB: Backend> Attempt<'_, '_, DB> {
         let heard = listeners.wants(resource);
         changes.retain(|change| heard.has(change.action));
         if !changes.is_empty() {
-            inside.ledger.notes.push(Note { resource, changes });
+            inside.state.changes.push(ModelChanges { resource, changes });
         }
         Ok(count)
     }

@@ -4,8 +4,8 @@ use thorn_core::Context;
 use thorn_core::internal::{EventEnvironment, NewEvent};
 
 use super::level::Level;
-use super::run::Inside;
-use super::{Isolation, Ledger};
+use super::run::ErasedTransaction;
+use super::{Isolation, TransactionState};
 use crate::backend::Backend;
 use crate::connection::{Connection, Driver, Mode, RowReader};
 use crate::error::Result;
@@ -14,14 +14,14 @@ use crate::thorn::Thorn;
 use crate::write::{AnyChange, Fragment, Query, ResultFuture, Returning, Statement};
 
 /// A statement on a model's table.
-pub struct Job<'a, DB: Backend> {
+pub struct HookedStatement<'a, DB: Backend> {
     pub(crate) hooks: &'static dyn Hooks<DB>,
     pub(crate) statement: Statement<'a, DB>,
     pub(crate) returning: Option<Returning<'a, DB>>,
     pub(crate) cleared: Option<Cleared>,
 }
 
-impl<'a, DB: Backend> Job<'a, DB> {
+impl<'a, DB: Backend> HookedStatement<'a, DB> {
     pub(crate) fn new(hooks: &'static dyn Hooks<DB>, statement: Statement<'a, DB>) -> Self {
         Self { hooks, statement, returning: None, cleared: None }
     }
@@ -38,37 +38,37 @@ pub trait EventBuilder<'a, DB: Backend>: Send {
         'a: 'c;
 }
 
-pub(crate) enum Work<'a, DB: Backend> {
-    Write(Job<'a, DB>),
+pub(crate) enum Operation<'a, DB: Backend> {
+    Write(HookedStatement<'a, DB>),
     /// A model's event, sent by hand.
     Send(Box<dyn EventBuilder<'a, DB> + 'a>, &'static dyn Resource),
     Put(Box<NewEvent>),
 }
 
 /// The connection of one hooked call.
-pub struct Scope<'s, DB: Backend> {
+pub struct HookedCall<'s, DB: Backend> {
     driver: &'s mut dyn Driver<DB>,
     thorn: &'s Thorn,
     context: &'s Context,
     /// That of Thorn's transaction, if the call is in one.
-    ledger: Option<&'s mut Ledger>,
+    state: Option<&'s mut TransactionState>,
     isolation: Option<Isolation>,
     blocking: bool,
 }
 
-impl<'s, DB: Backend> Scope<'s, DB> {
+impl<'s, DB: Backend> HookedCall<'s, DB> {
     pub(super) fn new<C: Connection<Backend = DB>>(
         conn: &'s mut C,
         thorn: &'s Thorn,
         context: &'s Context,
-        ledger: Option<&'s mut Ledger>,
+        state: Option<&'s mut TransactionState>,
         isolation: Option<Isolation>,
     ) -> Self {
         Self {
             driver: conn.driver(),
             thorn,
             context,
-            ledger,
+            state,
             isolation,
             blocking: C::Mode::BLOCKING,
         }
@@ -78,27 +78,32 @@ impl<'s, DB: Backend> Scope<'s, DB> {
         self.thorn.environment(self.context)
     }
 
-    pub(crate) async fn write(self, job: Job<'_, DB>) -> Result<usize> {
-        self.run(Work::Write(job)).await
+    pub(crate) async fn write(self, job: HookedStatement<'_, DB>) -> Result<usize> {
+        self.run(Operation::Write(job)).await
     }
 
     /// Gives a statement's count of rows.
-    pub(crate) fn run<'a: 's>(self, work: Work<'a, DB>) -> ResultFuture<'s, usize> {
+    pub(crate) fn run<'a: 's>(self, work: Operation<'a, DB>) -> ResultFuture<'s, usize> {
         Box::pin(async move {
-            let Self { driver, thorn, context, ledger, isolation, blocking } = self;
-            if let Some(ledger) = ledger {
-                return Inside { driver, thorn, context, ledger }.run(work, false).await;
+            let Self { driver, thorn, context, state, isolation, blocking } = self;
+            if let Some(state) = state {
+                return ErasedTransaction { driver, thorn, context, state }.run(work, false).await;
             }
             let joins = driver.depth()? > 0;
-            let mut inside = Inside { driver, thorn, context, ledger: &mut Ledger::default() };
+            let mut inside = ErasedTransaction {
+                driver,
+                thorn,
+                context,
+                state: &mut TransactionState::default(),
+            };
             if (isolation.is_none() || joins) && inside.is_one_step(&work) {
                 // A blocking connection is readied only if it turns out to need it.
                 if !blocking {
                     DB::DIALECT.prepare(inside.driver).await?;
                 }
-                inside.ledger.foreign = joins && !thorn.is_recording();
+                inside.state.foreign = joins && !thorn.is_recording();
                 let count = inside.run(work, false).await?;
-                thorn.after_commit(inside.ledger, context).await;
+                thorn.after_commit(inside.state, context).await;
                 return Ok(count);
             }
             let mut level = Level::new(inside);
@@ -119,8 +124,8 @@ impl<'s, DB: Backend> Scope<'s, DB> {
         query: Fragment<'_, DB>,
         reader: RowReader<'_, DB>,
     ) -> Result<()> {
-        if let Some(ledger) = self.ledger {
-            ledger.doubted = true;
+        if let Some(state) = self.state {
+            state.doubted = true;
         }
         let step = self.driver.load(Query::new().fragment(&*query), reader);
         let rows = step.await?.into_iter().filter_map(|found| found.row);

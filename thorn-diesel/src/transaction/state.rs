@@ -6,14 +6,14 @@ use crate::model::Resource;
 use crate::write::AnyChange;
 
 /// The changes of one statement that a listener wants.
-pub(crate) struct Note {
+pub(crate) struct ModelChanges {
     pub resource: &'static dyn Resource,
     pub changes: Vec<AnyChange>,
 }
 
 #[derive(Default)]
-pub struct Ledger {
-    pub(crate) notes: Vec<Note>,
+pub struct TransactionState {
+    pub(crate) changes: Vec<ModelChanges>,
     /// The events that an eager handler or a recorder waits for.
     pub(crate) events: Vec<NewEvent>,
     /// Whether a worker has anything to find.
@@ -32,21 +32,21 @@ pub struct Ledger {
 
 /// Where a level began.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Mark {
-    notes: usize,
+pub(super) struct Checkpoint {
+    changes: usize,
     events: usize,
     shared: bool,
 }
 
-impl Ledger {
-    pub(super) fn mark(&self) -> Mark {
-        Mark { notes: self.notes.len(), events: self.events.len(), shared: self.shared }
+impl TransactionState {
+    pub(super) fn checkpoint(&self) -> Checkpoint {
+        Checkpoint { changes: self.changes.len(), events: self.events.len(), shared: self.shared }
     }
 
     /// Forgets what a rolled-back level did.
-    pub(super) fn rewind(&mut self, mark: Mark) {
-        self.notes.truncate(mark.notes);
-        self.events.truncate(mark.events);
-        (self.shared, self.poison) = (mark.shared, None);
+    pub(super) fn rewind(&mut self, checkpoint: Checkpoint) {
+        self.changes.truncate(checkpoint.changes);
+        self.events.truncate(checkpoint.events);
+        (self.shared, self.poison) = (checkpoint.shared, None);
     }
 }
