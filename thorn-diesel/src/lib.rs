@@ -112,18 +112,19 @@ pub use thorn_macros::{BusEvent, model_reverser};
 
 pub use self::capture::ParkedChange;
 pub use self::connection::{AsConnection, Async, Blocking, Connection, Mode};
-pub use self::error::{Error, OptionalResult};
+pub use self::error::{Error, ListenerError, OptionalResult};
 pub use self::listener::{
-    AfterResourceChanged, AnyRecord, Impact, ImpactedRecord, Listener, ListenerError,
-    ListenerFactory, Listening, ResourceChanged, ResourceRead,
+    AfterResourceChanged, AnyRecord, Impact, ImpactedRecord, Listener, ListenerFactory, Listening,
+    ResourceChanged, ResourceRead,
 };
-pub use self::model::{Action, Change, ManyToMany, ModelEvent, WebhookModel};
+pub use self::model::{Change, ManyToMany, ModelEvent, WebhookModel};
 pub use self::statement::{
     RunHooked, delete, insert_into, insert_or_ignore_into, read, replace_into, save_changes, update,
 };
 pub use self::store::Migration;
 pub use self::thorn::{Builder, Thorn};
 pub use self::transaction::{Hooked, HookedConnection, Isolation, Reply, Transaction};
+pub use self::write::Action;
 
 /// What most programs need. It has no name that `diesel::prelude` has too.
 pub mod prelude {

@@ -8,8 +8,8 @@ use thorn_core::internal::{EventEnvironment, NewEvent};
 use super::{CREATE, CaptureBackend, ChangeDecoder, DELETE, SavedChange};
 use crate::connection::Session;
 use crate::error::Result;
-use crate::model::{Action, Stored, hooks};
-use crate::write::{AnyChange, ResultFuture};
+use crate::model::{Stored, hooks};
+use crate::write::{Action, AnyChange, ResultFuture};
 
 #[cfg(feature = "_postgres")]
 pub type Postgres = diesel::pg::Pg;

@@ -9,13 +9,13 @@ use thorn_core::Context;
 use thorn_core::internal::{EventEnvironment, NewEvent, panic_message};
 
 use super::impact::ChangeGroup;
-use super::{Access, Call, Effect, Listener, ListenerError, Phase};
+use super::{Access, Call, Effect, Listener, Phase};
 use crate::connection::Session;
-use crate::error::{Error, Result};
-use crate::model::{Action, Resource};
+use crate::error::{Error, ListenerError, Result};
+use crate::model::Resource;
 use crate::thorn::Thorn;
 use crate::transaction::{ModelChanges, TransactionState};
-use crate::write::{AnyChange, WantedChanges};
+use crate::write::{Action, AnyChange, WantedChanges};
 
 /// How many times in a row listeners may answer the writes of listeners.
 const MAX_DEPTH: usize = 8;

@@ -8,8 +8,8 @@ use std::time::SystemTime;
 use serde_json::{Map, Value};
 use thorn_core::Context;
 
-use crate::model::{Action, Resource, WebhookModel};
-use crate::write::{AnyChange, AnyModel};
+use crate::model::{Resource, WebhookModel};
+use crate::write::{Action, AnyChange, AnyModel};
 
 /// All that one transaction did, by one action, to the rows of one resource.
 #[derive(Debug)]

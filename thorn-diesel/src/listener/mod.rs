@@ -2,7 +2,6 @@
 
 mod configured;
 mod dispatch;
-mod error;
 mod impact;
 #[cfg(feature = "redis")]
 mod redis;
@@ -16,13 +15,14 @@ use futures_util::future::BoxFuture;
 pub use self::configured::ListenerFactory;
 pub(crate) use self::configured::configure;
 pub(crate) use self::dispatch::Listeners;
-pub use self::error::ListenerError;
 use self::impact::ChangeGroup;
 pub use self::impact::{AnyRecord, Impact, ImpactedRecord, Record};
 use crate::connection::{Async, Blocking, Connection, Session};
-use crate::model::{Action, Resource, WebhookModel};
+use crate::error::ListenerError;
+use crate::model::{Resource, WebhookModel};
 use crate::thorn::Thorn;
 use crate::transaction::{Transaction, TransactionState};
+use crate::write::Action;
 
 /// Listeners that run inside the transaction, just before it commits.
 ///

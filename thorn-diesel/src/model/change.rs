@@ -1,54 +1,8 @@
 //! A row's old and new state in one write.
 
-use std::fmt;
-use std::str::FromStr;
-
-use serde::Serialize;
 use serde_json::Value;
 
-/// What a write did to a row.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Action {
-    /// It was inserted. An event that is sent by hand has this action too.
-    Create,
-    /// It was updated, perhaps to the values that it had.
-    Update,
-    /// It was deleted.
-    Delete,
-    /// It was returned by a hooked read.
-    Read,
-    /// It gained links in a many-to-many relation.
-    M2mAdd,
-    /// It lost some.
-    M2mRemove,
-    /// It lost all, through `clear`.
-    M2mClear,
-}
-
-impl fmt::Display for Action {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.serialize(f)
-    }
-}
-
-impl FromStr for Action {
-    type Err = thorn_core::Error;
-
-    /// Reads one of the actions that a listener can hear of.
-    fn from_str(name: &str) -> Result<Self, Self::Err> {
-        let known = [Self::Create, Self::Update, Self::Delete, Self::Read]
-            .into_iter()
-            .find(|action| action.to_string() == name);
-        known.ok_or_else(|| {
-            thorn_core::Error::invalid(
-                "action",
-                format!("{name:?} is not create, update, delete or read"),
-            )
-        })
-    }
-}
+use crate::write::Action;
 
 /// One row's change, as filters and payload functions see it.
 ///

@@ -12,10 +12,10 @@ use uuid::Uuid;
 use super::declaration::Getters;
 use super::fired_event::{FiredEvent, build_events};
 use super::value::JsonResult;
-use super::{Action, Change, Stored, WebhookModel, resource};
+use super::{Change, Stored, WebhookModel, resource};
 use crate::connection::Mode;
 use crate::transaction::{HookedCall, HookedConnection, Operation, Reply};
-use crate::write::ResultFuture;
+use crate::write::{Action, ResultFuture};
 
 type Reading<M, T> = Arc<dyn Fn(&Change<'_, M, <M as WebhookModel>::Related>) -> T + Send + Sync>;
 type Test<M> = Arc<dyn Fn(&Change<'_, M>) -> bool + Send + Sync>;

@@ -9,11 +9,11 @@ use thorn_core::internal::{EventEnvironment, NewEvent};
 
 use super::fired_event::{build_events, fire};
 use super::related::Relations;
-use super::{Action, Change, Cleared, Resource, WebhookModel, resource};
+use super::{Change, Cleared, Resource, WebhookModel, resource};
 use crate::backend::Backend;
 use crate::connection::Driver;
 use crate::error::Result;
-use crate::write::{AnyChange, Decode, ResultFuture, TableSql, WantedChanges};
+use crate::write::{Action, AnyChange, Decode, ResultFuture, TableSql, WantedChanges};
 
 /// A model that can be written to a database of the back end `DB`.
 pub trait Stored<DB: Backend>: WebhookModel + Decode<DB> + Relations<DB> {

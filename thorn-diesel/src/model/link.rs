@@ -10,11 +10,11 @@ use thorn_core::internal::{EventEnvironment, NewEvent};
 use super::fired_event::{build_events, fire};
 use super::related::{Keyed, Parent, Relations, select};
 use super::value::JsonResult;
-use super::{Action, Change, Resource, WebhookModel, resource};
+use super::{Change, Resource, WebhookModel, resource};
 use crate::backend::Backend;
 use crate::connection::Driver;
 use crate::error::{Error, Result};
-use crate::write::ResultFuture;
+use crate::write::{Action, ResultFuture};
 
 /// One many-to-many relation of `M`, through the join model `J`.
 pub struct Link<M: Keyed, J> {

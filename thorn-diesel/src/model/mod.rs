@@ -15,7 +15,7 @@ mod related;
 #[allow(missing_docs)]
 mod value;
 
-pub use self::change::{Action, Change};
+pub use self::change::Change;
 pub use self::declaration::{Declaration, Resource};
 pub use self::event::ModelEvent;
 pub use self::hooks::{Hooks, Stored, hooks};

@@ -6,9 +6,8 @@ use super::MysqlLike;
 use super::row::Row;
 use super::update::{remember_key, remembered_key};
 use crate::error::Result;
-use crate::model::Action;
 use crate::write::{
-    Conflict, InsertParts, InsertSyntax, LoadedRow, Query, Source, TableSql, Verb, Write,
+    Action, Conflict, InsertParts, InsertSyntax, LoadedRow, Query, Source, TableSql, Verb, Write,
 };
 
 pub(super) async fn insert<DB: MysqlLike>(

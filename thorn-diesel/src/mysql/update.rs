@@ -2,8 +2,7 @@
 
 use super::MysqlLike;
 use crate::error::Result;
-use crate::model::Action;
-use crate::write::{Filter, Fragment, Query, TableSql, Write};
+use crate::write::{Action, Filter, Fragment, Query, TableSql, Write};
 
 pub(super) async fn update<DB: MysqlLike>(
     write: &mut Write<'_, DB>,

@@ -5,9 +5,9 @@ use diesel::query_builder::QueryFragment;
 
 use crate::connection::QueryFuture;
 use crate::error::Result;
-use crate::model::Action;
 use crate::write::{
-    Conflict, Filter, Fragment, InsertParts, InsertSyntax, Key, LoadedRow, NOT_UNIQUE, Query, Write,
+    Action, Conflict, Filter, Fragment, InsertParts, InsertSyntax, Key, LoadedRow, NOT_UNIQUE,
+    Query, Write,
 };
 
 const SYNTAX: InsertSyntax<Pg> =

@@ -5,9 +5,9 @@ use diesel::sqlite::Sqlite;
 
 use crate::backend::render;
 use crate::error::{Error, Result};
-use crate::model::Action;
 use crate::write::{
-    Conflict, Filter, Fragment, InsertParts, InsertSyntax, LoadedRow, Query, TableSql, Verb, Write,
+    Action, Conflict, Filter, Fragment, InsertParts, InsertSyntax, LoadedRow, Query, TableSql,
+    Verb, Write,
 };
 
 const SYNTAX: InsertSyntax<Sqlite> = InsertSyntax {

@@ -9,9 +9,9 @@ use super::{Isolation, TransactionState};
 use crate::backend::Backend;
 use crate::connection::{Connection, Driver, Mode, RowReader};
 use crate::error::Result;
-use crate::model::{Action, Cleared, Hooks, Resource};
+use crate::model::{Cleared, Hooks, Resource};
 use crate::thorn::Thorn;
-use crate::write::{AnyChange, Fragment, Query, ResultFuture, Returning, Statement};
+use crate::write::{Action, AnyChange, Fragment, Query, ResultFuture, Returning, Statement};
 
 /// A statement on a model's table.
 pub struct HookedStatement<'a, DB: Backend> {

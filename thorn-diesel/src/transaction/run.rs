@@ -7,13 +7,12 @@ use thorn_core::internal::{EventEnvironment, NewEvent};
 use super::hooked_call::{HookedStatement, Operation};
 use super::{ModelChanges, TransactionState};
 use crate::backend::Backend;
-use crate::capture;
 use crate::connection::Driver;
 use crate::error::{Error, Result};
-use crate::model::{Action, Hooks, Resource};
-use crate::store;
+use crate::model::{Hooks, Resource};
 use crate::thorn::Thorn;
-use crate::write::{AnyChange, Statement, WantedChanges, Write, WriteProgress};
+use crate::write::{Action, AnyChange, Statement, WantedChanges, Write, WriteProgress};
+use crate::{capture, store};
 
 pub(super) struct ErasedTransaction<'s, DB: Backend> {
     pub driver: &'s mut dyn Driver<DB>,

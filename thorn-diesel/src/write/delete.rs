@@ -2,10 +2,9 @@
 
 use std::collections::HashSet;
 
-use super::{Filter, LoadedRow, Query, Write};
+use super::{Action, Filter, LoadedRow, Query, Write};
 use crate::backend::Backend;
 use crate::error::Result;
-use crate::model::Action;
 
 impl<DB: Backend> Write<'_, DB> {
     pub(super) async fn delete(&mut self, filter: Filter<'_, DB>) -> Result<()> {

@@ -5,10 +5,9 @@ use std::ops::Range;
 use diesel::QueryResult;
 use diesel::query_builder::{AstPass, QueryFragment};
 
-use super::{Fragment, Query, TableSql, Write};
+use super::{Action, Fragment, Query, TableSql, Write};
 use crate::backend::{Backend, render};
 use crate::error::Result;
-use crate::model::Action;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verb {

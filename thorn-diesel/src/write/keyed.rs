@@ -7,7 +7,7 @@ use super::{Filter, LoadedRow, Query, Write, reader};
 use crate::backend::Backend;
 use crate::connection::QueryFuture;
 #[cfg(any(feature = "sqlite", feature = "_mysql"))]
-use crate::{error::Result, model::Action};
+use crate::{error::Result, write::Action};
 
 impl<DB: Backend> Write<'_, DB> {
     /// Locks the rows that match, and reads their keys and, if `model`, their state.

@@ -3,6 +3,7 @@
 //! A statement arrives here taken apart, with its types erased, so this code is compiled once for
 //! each back end and not once for each statement.
 
+mod change;
 mod delete;
 mod filter;
 mod insertion;
@@ -17,6 +18,7 @@ use diesel::deserialize;
 use diesel::query_builder::QueryFragment;
 use futures_util::future::BoxFuture;
 
+pub use self::change::{Action, AnyChange, WantedChanges};
 pub use self::filter::{Connective, Filter};
 pub use self::insertion::{Conflict, InsertParts, RowList, Source, Verb};
 pub(crate) use self::insertion::{InsertSyntax, ListedRow};
@@ -25,7 +27,6 @@ pub use self::table::{Decode, TableSql};
 use crate::backend::Backend;
 use crate::connection::{AnyRow, Driver, QueryFuture, RowReader};
 use crate::error::{Error, Result};
-use crate::model::Action;
 
 /// Why a write that goes by key was undone.
 pub(crate) const NOT_UNIQUE: &str =
@@ -56,46 +57,6 @@ pub struct LoadedRow<DB: Backend> {
 impl<DB: Backend> LoadedRow<DB> {
     pub(crate) fn new(key: Key<DB>, row: Option<AnyModel>) -> Self {
         Self { key, row, before: None }
-    }
-}
-
-/// A change whose model's type is erased.
-#[derive(Clone)]
-pub struct AnyChange {
-    pub(crate) action: Action,
-    pub(crate) old: Option<AnyModel>,
-    pub(crate) new: Option<AnyModel>,
-}
-
-/// Which changes anything is waiting for.
-#[derive(Clone, Copy, Default)]
-pub struct WantedChanges {
-    pub(crate) create: bool,
-    pub(crate) update: bool,
-    /// The old row of an update.
-    pub(crate) old: bool,
-    pub(crate) delete: bool,
-}
-
-impl WantedChanges {
-    pub(crate) const ALL: Self = Self { create: true, update: true, old: true, delete: true };
-
-    pub(crate) fn or(self, other: Self) -> Self {
-        Self {
-            create: self.create || other.create,
-            update: self.update || other.update,
-            old: self.old || other.old,
-            delete: self.delete || other.delete,
-        }
-    }
-
-    pub(crate) fn has(self, action: Action) -> bool {
-        match action {
-            Action::Create => self.create,
-            Action::Update => self.update,
-            Action::Delete => self.delete,
-            _ => false,
-        }
     }
 }
 

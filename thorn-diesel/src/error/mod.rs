@@ -1,9 +1,11 @@
 //! The error of hooked statements, transactions and `Thorn`.
 
+mod listener;
+
 use diesel::result::Error as DieselError;
 use thorn_core::Error as ThornError;
 
-use crate::listener::ListenerError;
+pub use self::listener::ListenerError;
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
