@@ -1,6 +1,7 @@
 //! What differs between databases. Each has a folder that implements these two traits.
 
 use std::hash::Hash;
+use std::ops::DerefMut;
 
 use diesel::QueryResult;
 use diesel::backend::{Backend as DieselBackend, DieselReserveSpecialization};
@@ -8,11 +9,9 @@ use diesel::connection::TransactionManagerStatus;
 use diesel::query_builder::{AstPass, QueryFragment};
 
 use crate::capture::Triggers;
-use crate::connection::{QueryFuture, Session};
-use crate::error::Result;
+use crate::connection::{Driver, Isolation, Mode, QueryFuture, ResultFuture, Session};
 use crate::sql::{Param, Rows, Sql};
-use crate::transaction::Isolation;
-use crate::write::{Filter, Fragment, InsertParts, ResultFuture, Write};
+use crate::write::{Filter, Fragment, InsertParts, Write};
 
 /// The SQL for Thorn's own tables, where it is not the same everywhere.
 pub trait Dialect: Sync {
@@ -233,10 +232,55 @@ macro_rules! bind_scalar {
 }
 pub(crate) use bind_scalar;
 
-/// The SQL text of `fragment`, with placeholders for its values.
-pub(crate) fn render<DB: Backend>(fragment: &dyn QueryFragment<DB>) -> Result<String> {
-    use diesel::query_builder::QueryBuilder;
-    let mut builder = DB::QueryBuilder::default();
-    fragment.to_sql(&mut builder, &DB::default())?;
-    Ok(builder.finish())
+/// A connection of Diesel or diesel-async that Thorn can hook. It cannot be implemented elsewhere.
+#[diagnostic::on_unimplemented(
+    message = "Thorn cannot hook a `{Self}`",
+    note = "turn on the feature of `thorn-diesel` for this kind of connection, such \
+            as `postgres` or `async-postgres`"
+)]
+pub trait Connection: Send + 'static {
+    /// Diesel's back end for the connection.
+    type Backend: Backend;
+
+    /// [`Blocking`] or [`Async`].
+    type Mode: Mode;
+
+    #[doc(hidden)]
+    fn driver(&mut self) -> &mut dyn Driver<Self::Backend>;
+}
+
+/// A [`Connection`], or a pool's handle on one. `Via` is inferred.
+#[diagnostic::on_unimplemented(
+    message = "Thorn cannot hook a `{Self}`",
+    note = "pass `&mut` a connection of Diesel or diesel-async, or of their pools",
+    note = "each kind of connection needs its feature of `thorn-diesel`, such \
+            as `postgres` or `async-postgres`"
+)]
+pub trait AsConnection<Via> {
+    /// The connection itself.
+    type Connection: Connection;
+
+    #[doc(hidden)]
+    fn as_connection(&mut self) -> &mut Self::Connection;
+}
+
+pub struct Itself;
+pub struct Pointer;
+
+#[diagnostic::do_not_recommend]
+impl<C: Connection> AsConnection<Itself> for C {
+    type Connection = C;
+
+    fn as_connection(&mut self) -> &mut C {
+        self
+    }
+}
+
+#[diagnostic::do_not_recommend]
+impl<P: DerefMut<Target: Connection + Sized>> AsConnection<Pointer> for P {
+    type Connection = P::Target;
+
+    fn as_connection(&mut self) -> &mut P::Target {
+        self
+    }
 }

@@ -110,8 +110,9 @@ pub use thorn_core::{
 pub use thorn_macros::webhook_model;
 pub use thorn_macros::{BusEvent, model_reverser};
 
+pub use self::backend::{AsConnection, Connection};
 pub use self::capture::ParkedChange;
-pub use self::connection::{AsConnection, Async, Blocking, Connection, Mode};
+pub use self::connection::{Async, Blocking, Isolation, Mode};
 pub use self::error::{Error, ListenerError, OptionalResult};
 pub use self::listener::{
     AfterResourceChanged, AnyRecord, Impact, ImpactedRecord, Listener, ListenerFactory, Listening,
@@ -123,7 +124,7 @@ pub use self::statement::{
 };
 pub use self::store::Migration;
 pub use self::thorn::{Builder, Thorn};
-pub use self::transaction::{Hooked, HookedConnection, Isolation, Reply, Transaction};
+pub use self::transaction::{Hooked, HookedConnection, Reply, Transaction};
 pub use self::write::Action;
 
 /// What most programs need. It has no name that `diesel::prelude` has too.
@@ -144,7 +145,5 @@ pub mod __private {
 
     pub use crate::backend::Backend;
     pub use crate::capture::decoder::*;
-    pub use crate::connection::Driver;
     pub use crate::model::generated::*;
-    pub use crate::write::ResultFuture;
 }

@@ -6,10 +6,10 @@ use std::marker::PhantomData;
 use thorn_core::internal::{EventEnvironment, NewEvent};
 
 use super::{CREATE, CaptureBackend, ChangeDecoder, DELETE, SavedChange};
-use crate::connection::Session;
+use crate::connection::{ResultFuture, Session};
 use crate::error::Result;
 use crate::model::{Stored, hooks};
-use crate::write::{Action, AnyChange, ResultFuture};
+use crate::write::{Action, AnyChange};
 
 #[cfg(feature = "_postgres")]
 pub type Postgres = diesel::pg::Pg;

@@ -14,13 +14,13 @@ use thorn_core::{Clock, Context};
 pub(crate) use self::install::{faults, install, script};
 pub(crate) use self::process::{discard, parked, process, retry};
 use crate::backend::Backend;
-use crate::connection::{Driver, Session};
+use crate::connection::{AnyModel, Driver, ResultFuture, Session};
 use crate::error::{Error, Result};
 use crate::model::Resource;
 use crate::sql::{Rows, row};
 use crate::store;
 use crate::thorn::Thorn;
-use crate::write::{AnyModel, ResultFuture, Statement, TableSql, Verb};
+use crate::write::{Statement, TableSql, Verb};
 
 // The `action` of a saved change. The last is an event that waits behind its model's changes.
 pub(crate) const CREATE: i64 = 0;

@@ -1,19 +1,23 @@
 //! The few steps that Thorn takes on a connection, and their blocking and async implementations.
 
 use std::any::Any;
+use std::sync::Arc;
 use std::time::Duration;
 
 use diesel::connection::TransactionManagerStatus;
 use diesel::{QueryResult, deserialize};
 use futures_util::future::BoxFuture;
 
-use super::{AnyRow, Fields};
+use super::{AnyRow, Fields, Query};
 use crate::backend::{Backend, Dialect};
+use crate::error::Result;
 use crate::sql::Sql;
-use crate::write::{LoadedRow, Query};
 
 /// One round trip. It has borrowed its statement only while it was being made.
 pub type QueryFuture<'c, T> = BoxFuture<'c, QueryResult<T>>;
+
+/// Several steps on a connection.
+pub type ResultFuture<'c, T> = BoxFuture<'c, Result<T>>;
 
 /// A connection, as far as Thorn's own tables need it.
 pub trait Session: Send + Any {
@@ -81,6 +85,27 @@ pub trait Driver<DB: Backend>: Session {
         query: Query<'_, DB>,
         read: RowReader<'c, DB>,
     ) -> QueryFuture<'c, Vec<LoadedRow<DB>>>;
+}
+
+/// A decoded row of some model.
+pub type AnyModel = Arc<dyn Any + Send + Sync>;
+
+/// A primary key, as the database sent it.
+pub type Key<DB> = Vec<<DB as Backend>::Raw>;
+
+/// What was read of one row.
+pub struct LoadedRow<DB: Backend> {
+    pub(crate) key: Key<DB>,
+    pub(crate) row: Option<AnyModel>,
+    /// Its state before the statement, from a database that returns both at once.
+    #[cfg_attr(not(feature = "_postgres"), allow(dead_code))]
+    pub(crate) before: Option<Box<LoadedRow<DB>>>,
+}
+
+impl<DB: Backend> LoadedRow<DB> {
+    pub(crate) fn new(key: Key<DB>, row: Option<AnyModel>) -> Self {
+        Self { key, row, before: None }
+    }
 }
 
 /// Decodes one row.
@@ -153,7 +178,7 @@ macro_rules! shared_methods {
 }
 pub(crate) use shared_methods;
 
-/// Implements [`Connection`](super::Connection) for one of Diesel's connections.
+/// Implements [`Connection`](crate::Connection) for one of Diesel's connections.
 #[allow(unused_macros)]
 macro_rules! blocking_driver {
     ($connection:ty, $backend:ty $(, $own:item)*) => {
@@ -162,12 +187,12 @@ macro_rules! blocking_driver {
             use diesel::connection::{
                 AnsiTransactionManager, DefaultLoadingMode, LoadConnection, TransactionManager,
             };
-            use $crate::backend::{Backend, Dialect};
+            use $crate::backend::{Backend, Connection, Dialect};
             use $crate::connection::{
-                AnyRow, Connection, Driver, Fields, RowReader, Session, QueryFuture, shared_methods, view,
+                AnyRow, Driver, Fields, RowReader, Session, QueryFuture, shared_methods, view,
             };
             use $crate::sql::Sql;
-            use $crate::write::{LoadedRow, Query};
+            use $crate::connection::{LoadedRow, Query};
 
             fn step<'c, T: Send + 'c>(result: QueryResult<T>) -> QueryFuture<'c, T> {
                 Box::pin(std::future::ready(result))
@@ -238,7 +263,7 @@ macro_rules! blocking_driver {
 #[allow(unused_imports)]
 pub(crate) use blocking_driver;
 
-/// Implements [`Connection`](super::Connection) for one of diesel-async's connections.
+/// Implements [`Connection`](crate::Connection) for one of diesel-async's connections.
 ///
 /// `$begin` begins its outermost transaction with the given SQL, and `$wrap` is applied to each step.
 #[cfg(feature = "_async")]
@@ -257,13 +282,12 @@ macro_rules! async_driver {
             use diesel::QueryResult;
             use diesel_async::{AsyncConnection, AsyncConnectionCore, TransactionManager};
             use futures_util::TryStreamExt;
-            use $crate::backend::{Backend, Dialect};
+            use $crate::backend::{Backend, Connection, Dialect};
             use $crate::connection::{
-                AnyRow, Connection, Driver, Fields, QueryFuture, RowReader, Session,
-                shared_methods, view,
+                AnyRow, Driver, Fields, QueryFuture, RowReader, Session, shared_methods, view,
             };
+            use $crate::connection::{LoadedRow, Query};
             use $crate::sql::Sql;
-            use $crate::write::{LoadedRow, Query};
 
             type Manager = <$connection as AsyncConnection>::TransactionManager;
 

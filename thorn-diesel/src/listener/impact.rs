@@ -8,8 +8,9 @@ use std::time::SystemTime;
 use serde_json::{Map, Value};
 use thorn_core::Context;
 
+use crate::connection::AnyModel;
 use crate::model::{Resource, WebhookModel};
-use crate::write::{Action, AnyChange, AnyModel};
+use crate::write::{Action, AnyChange};
 
 /// All that one transaction did, by one action, to the rows of one resource.
 #[derive(Debug)]

@@ -13,9 +13,9 @@ use super::declaration::Getters;
 use super::fired_event::{FiredEvent, build_events};
 use super::value::JsonResult;
 use super::{Change, Stored, WebhookModel, resource};
-use crate::connection::Mode;
+use crate::connection::{Mode, ResultFuture};
 use crate::transaction::{HookedCall, HookedConnection, Operation, Reply};
-use crate::write::{Action, ResultFuture};
+use crate::write::Action;
 
 type Reading<M, T> = Arc<dyn Fn(&Change<'_, M, <M as WebhookModel>::Related>) -> T + Send + Sync>;
 type Test<M> = Arc<dyn Fn(&Change<'_, M>) -> bool + Send + Sync>;

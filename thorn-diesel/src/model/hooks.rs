@@ -11,9 +11,9 @@ use super::fired_event::{build_events, fire};
 use super::related::Relations;
 use super::{Change, Cleared, Resource, WebhookModel, resource};
 use crate::backend::Backend;
-use crate::connection::Driver;
+use crate::connection::{AnyModel, Driver, ResultFuture};
 use crate::error::Result;
-use crate::write::{Action, AnyChange, Decode, ResultFuture, TableSql, WantedChanges};
+use crate::write::{Action, AnyChange, Decode, TableSql, WantedChanges};
 
 /// A model that can be written to a database of the back end `DB`.
 pub trait Stored<DB: Backend>: WebhookModel + Decode<DB> + Relations<DB> {
@@ -66,7 +66,7 @@ pub fn hooks<M: Stored<DB>, DB: Backend>() -> &'static dyn Hooks<DB> {
 struct HooksOf<M>(PhantomData<fn() -> M>);
 
 fn typed<M: 'static>(changes: &[AnyChange]) -> impl Iterator<Item = Change<'_, M>> {
-    fn row<M: 'static>(row: &Option<crate::write::AnyModel>) -> Option<&M> {
+    fn row<M: 'static>(row: &Option<AnyModel>) -> Option<&M> {
         row.as_deref()?.downcast_ref()
     }
     changes

@@ -12,9 +12,9 @@ use super::related::{Keyed, Parent, Relations, select};
 use super::value::JsonResult;
 use super::{Change, Resource, WebhookModel, resource};
 use crate::backend::Backend;
-use crate::connection::Driver;
+use crate::connection::{Driver, ResultFuture};
 use crate::error::{Error, Result};
-use crate::write::{Action, ResultFuture};
+use crate::write::Action;
 
 /// One many-to-many relation of `M`, through the join model `J`.
 pub struct Link<M: Keyed, J> {

@@ -13,13 +13,12 @@ use diesel::sql_types::{SingleValue, SqlType};
 
 use super::related::{Keyed, Searchable};
 use super::{Cleared, Stored, hooks};
-use crate::backend::{Backend, render};
-use crate::connection::Mode;
+use crate::backend::Backend;
+use crate::connection::{AnyModel, Mode, Query, render};
 use crate::error::Result;
 use crate::transaction::{HookedConnection, HookedStatement, Reply};
 use crate::write::{
-    AnyModel, Conflict, Connective, Filter, Fragment, InsertParts, ListedRow, Query, Source,
-    Statement, Verb,
+    Conflict, Connective, Filter, Fragment, InsertParts, ListedRow, Source, Statement, Verb,
 };
 
 /// A field of a join model. `NAME` is a hash of its name, by which another model's attribute finds it.

@@ -3,7 +3,6 @@
 use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
 use std::marker::PhantomData;
-pub use std::sync::Arc;
 
 use diesel::associations::{BelongsTo, HasTable, Identifiable};
 use diesel::dsl::EqAny;
@@ -14,9 +13,10 @@ use diesel::{Expression, ExpressionMethods, Table};
 
 use super::WebhookModel;
 use crate::backend::Backend;
-use crate::connection::Driver;
+use crate::connection::{Driver, LoadedRow, Query, ResultFuture};
 use crate::error::Result;
-use crate::write::{Decode, Fragment, LoadedRow, Query, ResultFuture, TableSql};
+use crate::write::{Decode, Fragment, TableSql};
+pub use std::sync::Arc;
 
 /// A struct whose table has a key of one column.
 #[diagnostic::on_unimplemented(

@@ -4,10 +4,8 @@ use diesel::connection::TransactionManagerStatus;
 use thorn_core::Error as ThornError;
 
 use crate::backend::Dialect;
-use crate::connection::Session;
+use crate::connection::{Isolation, ResultFuture, Session};
 use crate::sql::{Param, Rows, Sql};
-use crate::transaction::Isolation;
-use crate::write::ResultFuture;
 
 pub(super) struct MysqlDialect;
 

@@ -5,10 +5,9 @@ use diesel::result::Error as DieselError;
 use super::MysqlLike;
 use super::row::Row;
 use super::update::{remember_key, remembered_key};
+use crate::connection::{LoadedRow, Query};
 use crate::error::Result;
-use crate::write::{
-    Action, Conflict, InsertParts, InsertSyntax, LoadedRow, Query, Source, TableSql, Verb, Write,
-};
+use crate::write::{Action, Conflict, InsertParts, InsertSyntax, Source, TableSql, Verb, Write};
 
 pub(super) async fn insert<DB: MysqlLike>(
     write: &mut Write<'_, DB>,

@@ -16,8 +16,9 @@ use diesel::query_builder::{AstPass, QueryFragment};
 pub(crate) use self::connection::database;
 use self::dialect::MysqlDialect;
 use crate::backend::{Backend, Dialect, bind_scalar};
+use crate::connection::ResultFuture;
 use crate::sql::Param;
-use crate::write::{Filter, Fragment, InsertParts, ResultFuture, Write};
+use crate::write::{Filter, Fragment, InsertParts, Write};
 
 /// A value in the binary protocol's form for its type.
 #[derive(Clone, PartialEq, Eq, Hash)]

@@ -4,9 +4,9 @@ use diesel::mysql::MysqlType;
 use diesel::query_builder::QueryFragment;
 
 use super::{MysqlLike, Raw};
-use crate::backend::render;
+use crate::connection::{Query, render};
 use crate::error::Result;
-use crate::write::{Query, TableSql};
+use crate::write::TableSql;
 
 /// The SQL of one value, cut at its placeholders, and what they bind.
 #[derive(Default)]

@@ -1,8 +1,9 @@
 //! Capturing updates with no `RETURNING`: lock and read, write by key, and read again.
 
 use super::MysqlLike;
+use crate::connection::Query;
 use crate::error::Result;
-use crate::write::{Action, Filter, Fragment, Query, TableSql, Write};
+use crate::write::{Action, Filter, Fragment, TableSql, Write};
 
 pub(super) async fn update<DB: MysqlLike>(
     write: &mut Write<'_, DB>,

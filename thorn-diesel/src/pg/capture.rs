@@ -8,10 +8,10 @@ use diesel::pg::Pg;
 
 use super::Array;
 use crate::capture::{CaptureBackend, Triggers};
-use crate::connection::{Driver, Session};
+use crate::connection::{AnyModel, Driver, LoadedRow, Query, ResultFuture, Session};
 use crate::error::Result;
 use crate::sql::{Param, Sql};
-use crate::write::{AnyModel, LoadedRow, Query, ResultFuture, TableSql};
+use crate::write::TableSql;
 
 /// Triggers fire in the order of their names. This one must save a change before another makes the
 /// next.

@@ -3,10 +3,8 @@
 use super::Array;
 use crate::backend::Dialect;
 use crate::capture::Triggers;
-use crate::connection::Session;
+use crate::connection::{Isolation, ResultFuture, Session};
 use crate::sql::{Param, Rows, Sql};
-use crate::transaction::Isolation;
-use crate::write::ResultFuture;
 
 pub(super) struct PgDialect;
 

@@ -20,10 +20,11 @@ use tokio_postgres::types::private::BytesMut;
 use tokio_postgres::types::{FromSql, IsNull, ToSql, Type, to_sql_checked};
 use tokio_postgres::{AsyncMessage, Client, Config};
 
-use crate::backend::{Backend, Dialect, render};
-use crate::connection::{AnyRow, Cell, Driver, Fields, QueryFuture, RowReader, Session};
+use crate::backend::{Backend, Dialect};
+use crate::connection::{
+    AnyRow, Cell, Driver, Fields, LoadedRow, Query, QueryFuture, RowReader, Session, render,
+};
 use crate::sql::Sql;
-use crate::write::{LoadedRow, Query};
 
 pub(super) struct TokioPostgresConnection {
     client: Client,

@@ -20,8 +20,9 @@ use diesel::sql_types::{self, BigInt, Binary, HasSqlType, Nullable, Text};
 pub(crate) use self::connection::database;
 use self::dialect::PgDialect;
 use crate::backend::{Backend, Dialect, bind_scalar};
+use crate::connection::ResultFuture;
 use crate::sql::Param;
-use crate::write::{Filter, Fragment, InsertParts, ResultFuture, Write};
+use crate::write::{Filter, Fragment, InsertParts, Write};
 
 /// One column of many rows, bound as one parameter.
 #[derive(Clone)]

@@ -3,11 +3,10 @@
 use diesel::pg::Pg;
 use diesel::query_builder::QueryFragment;
 
-use crate::connection::QueryFuture;
+use crate::connection::{Key, LoadedRow, Query, QueryFuture};
 use crate::error::Result;
 use crate::write::{
-    Action, Conflict, Filter, Fragment, InsertParts, InsertSyntax, Key, LoadedRow, NOT_UNIQUE,
-    Query, Write,
+    Action, Conflict, Filter, Fragment, InsertParts, InsertSyntax, NOT_UNIQUE, Write,
 };
 
 const SYNTAX: InsertSyntax<Pg> =

@@ -9,10 +9,10 @@ use thorn_core::Error as ThornError;
 
 use super::{Bits, Raw};
 use crate::capture::{CREATE, CaptureBackend, DELETE, Triggers, UPDATE};
-use crate::connection::{Driver, Session};
+use crate::connection::{AnyModel, Driver, LoadedRow, Query, ResultFuture, Session};
 use crate::error::Result;
 use crate::sql::Sql;
-use crate::write::{AnyModel, LoadedRow, Query, ResultFuture, TableSql};
+use crate::write::TableSql;
 
 const OPERATIONS: [(&str, i64); 3] = [("insert", CREATE), ("update", UPDATE), ("delete", DELETE)];
 

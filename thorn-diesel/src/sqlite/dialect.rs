@@ -8,10 +8,8 @@ use thorn_core::internal::to_micros;
 
 use crate::backend::Dialect;
 use crate::capture::Triggers;
-use crate::connection::{QueryFuture, Session};
+use crate::connection::{Isolation, QueryFuture, ResultFuture, Session};
 use crate::sql::{Rows, Sql};
-use crate::transaction::Isolation;
-use crate::write::ResultFuture;
 
 const BUSY_TIMEOUT: Duration = Duration::from_secs(60);
 

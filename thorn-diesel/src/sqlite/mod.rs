@@ -15,11 +15,11 @@ use thorn_core::Error as ThornError;
 
 use self::dialect::SqliteDialect;
 use crate::backend::{Backend, Dialect, bind_scalar};
-use crate::connection::{Session, blocking_driver};
+use crate::connection::{ResultFuture, Session, blocking_driver};
 use crate::error::Result;
 use crate::sql::Param;
 use crate::store::{Database, Opening};
-use crate::write::{Filter, Fragment, InsertParts, ResultFuture, Write};
+use crate::write::{Filter, Fragment, InsertParts, Write};
 
 blocking_driver!(SqliteConnection, Sqlite);
 

@@ -3,11 +3,10 @@
 use diesel::result::{DatabaseErrorKind, Error as DieselError};
 use diesel::sqlite::Sqlite;
 
-use crate::backend::render;
+use crate::connection::{LoadedRow, Query, render};
 use crate::error::{Error, Result};
 use crate::write::{
-    Action, Conflict, Filter, Fragment, InsertParts, InsertSyntax, LoadedRow, Query, TableSql,
-    Verb, Write,
+    Action, Conflict, Filter, Fragment, InsertParts, InsertSyntax, TableSql, Verb, Write,
 };
 
 const SYNTAX: InsertSyntax<Sqlite> = InsertSyntax {

@@ -7,10 +7,9 @@ use diesel::query_builder::{AsQuery, QueryFragment};
 use diesel::query_dsl::CompatibleType;
 use diesel::result::Error as DieselError;
 
-use crate::connection::{AnyRow, Mode};
+use crate::connection::{AnyModel, AnyRow, LoadedRow, Mode, ResultFuture};
 use crate::model::{WebhookModel, resource};
 use crate::transaction::{HookedConnection, Reply};
-use crate::write::{AnyModel, LoadedRow, ResultFuture};
 
 /// Hooks a Diesel query for rows of a model, so that [`ResourceRead`](crate::ResourceRead)
 /// listeners hear of them.

@@ -7,7 +7,7 @@ use diesel::result::Error as DieselError;
 use diesel::{Expression, Table};
 
 use crate::backend::Backend;
-use crate::connection::Mode;
+use crate::connection::{Mode, ResultFuture};
 use crate::error::Result;
 use crate::model::{Stored, WebhookModel, hooks};
 use crate::transaction::{HookedConnection, HookedStatement, Reply};
@@ -127,7 +127,7 @@ impl<S, E, H: HookedConnection> RunHooked<H> for Returning<S, E> {}
 fn load<'a, S, U: Send + 'a, H: HookedConnection>(
     statement: S,
     conn: &'a mut H,
-) -> write::ResultFuture<'a, Vec<U>>
+) -> ResultFuture<'a, Vec<U>>
 where
     S: Complete<
             'a,

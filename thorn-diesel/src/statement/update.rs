@@ -13,7 +13,8 @@ use diesel::{QueryResult, QuerySource};
 
 use super::clause::{self, Add, IntoFilter, Predicate, Target, filter_methods};
 use super::run::{AllColumns, Complete, Returning, all_columns, runnable};
-use crate::backend::{Backend, render};
+use crate::backend::Backend;
+use crate::connection::render;
 use crate::error::Result;
 use crate::model::{HookedBy, Stored, WebhookModel};
 use crate::write::{Connective, Filter, Fragment, Statement};

@@ -13,7 +13,8 @@ use thorn_core::{BusEvent, Clock, Context, Event, Relay, Settings, Worker};
 use uuid::Uuid;
 
 pub use self::builder::Builder;
-use crate::connection::{AsConnection, Async, Blocking, Connection, wait};
+use crate::backend::{AsConnection, Connection};
+use crate::connection::{Async, Blocking, wait};
 use crate::error::{Error, Result};
 use crate::listener::Listeners;
 use crate::model::Resource;

@@ -3,15 +3,15 @@
 use thorn_core::Context;
 use thorn_core::internal::{EventEnvironment, NewEvent};
 
+use super::TransactionState;
 use super::level::Level;
 use super::run::ErasedTransaction;
-use super::{Isolation, TransactionState};
-use crate::backend::Backend;
-use crate::connection::{Connection, Driver, Mode, RowReader};
+use crate::backend::{Backend, Connection};
+use crate::connection::{Driver, Isolation, Mode, Query, ResultFuture, RowReader};
 use crate::error::Result;
 use crate::model::{Cleared, Hooks, Resource};
 use crate::thorn::Thorn;
-use crate::write::{Action, AnyChange, Fragment, Query, ResultFuture, Returning, Statement};
+use crate::write::{Action, AnyChange, Fragment, Returning, Statement};
 
 /// A statement on a model's table.
 pub struct HookedStatement<'a, DB: Backend> {

@@ -2,13 +2,12 @@
 
 use diesel::result::Error as DieselError;
 
+use super::Transaction;
 use super::run::ErasedTransaction;
 use super::state::Checkpoint;
-use super::{Isolation, Transaction};
-use crate::backend::Backend;
-use crate::connection::Connection;
+use crate::backend::{Backend, Connection};
+use crate::connection::{Isolation, ResultFuture};
 use crate::error::Result;
-use crate::write::ResultFuture;
 
 /// What a level can be opened in.
 pub(super) trait EraseTransaction: Send {

@@ -15,33 +15,10 @@ pub(crate) use self::hooked_call::Operation;
 pub use self::hooked_call::{EventBuilder, HookedCall, HookedStatement};
 use self::level::Level;
 pub(crate) use self::state::{ModelChanges, TransactionState};
-use crate::backend::Backend;
-use crate::connection::{Async, Blocking, Connection, Mode, wait};
+use crate::backend::{Backend, Connection};
+use crate::connection::{Async, Blocking, Isolation, Mode, wait};
 use crate::error::{Error, Result};
 use crate::thorn::Thorn;
-
-/// A transaction's isolation level. On SQLite every transaction is serializable.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Isolation {
-    /// Each statement sees what had committed when it began.
-    ReadCommitted,
-    /// All see what had committed when the first began.
-    RepeatableRead,
-    /// Transactions act as if they ran one after another.
-    Serializable,
-}
-
-impl Isolation {
-    #[cfg(any(feature = "_postgres", feature = "_mysql"))]
-    pub(crate) fn sql(self) -> &'static str {
-        match self {
-            Self::ReadCommitted => "READ COMMITTED",
-            Self::RepeatableRead => "REPEATABLE READ",
-            Self::Serializable => "SERIALIZABLE",
-        }
-    }
-}
 
 /// What a hooked statement runs on: a [`Transaction`] or a [`Hooked`] connection. It cannot be
 /// implemented elsewhere.

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use serde::Serialize;
 
-use super::AnyModel;
+use crate::connection::AnyModel;
 
 /// What a write did to a row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]

@@ -2,8 +2,9 @@
 
 use std::collections::HashSet;
 
-use super::{Action, Filter, LoadedRow, Query, Write};
+use super::{Action, Filter, Write};
 use crate::backend::Backend;
+use crate::connection::{LoadedRow, Query};
 use crate::error::Result;
 
 impl<DB: Backend> Write<'_, DB> {

@@ -5,8 +5,9 @@ use std::ops::Range;
 use diesel::QueryResult;
 use diesel::query_builder::{AstPass, QueryFragment};
 
-use super::{Action, Fragment, Query, TableSql, Write};
-use crate::backend::{Backend, render};
+use super::{Action, Fragment, TableSql, Write};
+use crate::backend::Backend;
+use crate::connection::{Query, render};
 use crate::error::Result;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -191,7 +192,7 @@ impl<DB: Backend> Write<'_, DB> {
                 std::sync::Arc::<str>::from(render(&Query::new().fragment(&**columns).bare())?),
                 self.driver.load(
                     Query::new().fragment(&**query),
-                    Box::new(|row| Ok(super::LoadedRow::new(row.keep(), None))),
+                    Box::new(|row| Ok(crate::connection::LoadedRow::new(row.keep(), None))),
                 ),
             ),
         };

@@ -3,9 +3,9 @@
 //! Going by the keys, and not by the filter again, leaves no room for a row that appeared between
 //! the two statements, or for a filter that is not deterministic.
 
-use super::{Filter, LoadedRow, Query, Write, reader};
+use super::{Filter, Write, reader};
 use crate::backend::Backend;
-use crate::connection::QueryFuture;
+use crate::connection::{LoadedRow, Query, QueryFuture};
 #[cfg(any(feature = "sqlite", feature = "_mysql"))]
 use crate::{error::Result, write::Action};
 

@@ -8,57 +8,29 @@ mod delete;
 mod filter;
 mod insertion;
 mod keyed;
-mod query;
 mod table;
-
-use std::any::Any;
-use std::sync::Arc;
 
 use diesel::deserialize;
 use diesel::query_builder::QueryFragment;
-use futures_util::future::BoxFuture;
 
 pub use self::change::{Action, AnyChange, WantedChanges};
 pub use self::filter::{Connective, Filter};
 pub use self::insertion::{Conflict, InsertParts, RowList, Source, Verb};
 pub(crate) use self::insertion::{InsertSyntax, ListedRow};
-pub use self::query::Query;
 pub use self::table::{Decode, TableSql};
 use crate::backend::Backend;
-use crate::connection::{AnyRow, Driver, QueryFuture, RowReader};
+use crate::connection::{
+    AnyModel, AnyRow, Driver, LoadedRow, Query, QueryFuture, ResultFuture, RowReader,
+};
 use crate::error::{Error, Result};
 
 /// Why a write that goes by key was undone.
 pub(crate) const NOT_UNIQUE: &str =
     "its primary key in `table!` does not tell its rows apart; declare a key that is unique";
 
-/// Several steps on a connection.
-pub type ResultFuture<'c, T> = BoxFuture<'c, Result<T>>;
-
 /// A piece of the user's statement. Like Diesel's boxed queries it is `Send` but not `Sync`, so it
 /// is only ever borrowed between two awaits.
 pub type Fragment<'a, DB> = Box<dyn QueryFragment<DB> + Send + 'a>;
-
-/// A decoded row of some model.
-pub type AnyModel = Arc<dyn Any + Send + Sync>;
-
-/// A primary key, as the database sent it.
-pub type Key<DB> = Vec<<DB as Backend>::Raw>;
-
-/// What was read of one row.
-pub struct LoadedRow<DB: Backend> {
-    pub(crate) key: Key<DB>,
-    pub(crate) row: Option<AnyModel>,
-    /// Its state before the statement, from a database that returns both at once.
-    #[cfg_attr(not(feature = "_postgres"), allow(dead_code))]
-    pub(crate) before: Option<Box<LoadedRow<DB>>>,
-}
-
-impl<DB: Backend> LoadedRow<DB> {
-    pub(crate) fn new(key: Key<DB>, row: Option<AnyModel>) -> Self {
-        Self { key, row, before: None }
-    }
-}
 
 /// A hooked statement.
 pub enum Statement<'a, DB> {

@@ -7,9 +7,8 @@ use diesel::dsl::SqlTypeOf;
 use diesel::query_builder::QueryFragment;
 use diesel::{Selectable, Table};
 
-use super::{AnyModel, Key, Query};
-use crate::backend::{Backend, render};
-use crate::connection::AnyRow;
+use crate::backend::Backend;
+use crate::connection::{AnyModel, AnyRow, Key, Query, render};
 use crate::error::Result;
 
 /// A struct that can be selected from a database of the back end `DB`.

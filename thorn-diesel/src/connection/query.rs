@@ -7,6 +7,7 @@ use diesel::query_builder::{AstPass, QueryFragment, QueryId};
 use diesel::sql_types::Untyped;
 
 use crate::backend::Backend;
+use crate::error::Result;
 
 enum Piece<'a, DB> {
     Text(Cow<'a, str>),
@@ -98,4 +99,12 @@ impl<DB> QueryId for Query<'_, DB> {
 
 impl<DB> diesel::query_builder::Query for Query<'_, DB> {
     type SqlType = Untyped;
+}
+
+/// The SQL text of `fragment`, with placeholders for its values.
+pub(crate) fn render<DB: Backend>(fragment: &dyn QueryFragment<DB>) -> Result<String> {
+    use diesel::query_builder::QueryBuilder;
+    let mut builder = DB::QueryBuilder::default();
+    fragment.to_sql(&mut builder, &DB::default())?;
+    Ok(builder.finish())
 }
