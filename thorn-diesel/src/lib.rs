@@ -118,7 +118,8 @@ pub use self::listener::{
     AfterResourceChanged, AnyRecord, Impact, ImpactedRecord, Listener, ListenerFactory, Listening,
     ResourceChanged, ResourceRead,
 };
-pub use self::model::{Change, ManyToMany, ModelEvent, WebhookModel};
+pub use self::model::{Change, ModelEvent, WebhookModel};
+pub use self::statement::many_to_many::ManyToMany;
 pub use self::statement::{
     RunHooked, delete, insert_into, insert_or_ignore_into, read, replace_into, save_changes, update,
 };
@@ -146,4 +147,5 @@ pub mod __private {
     pub use crate::backend::Backend;
     pub use crate::capture::decoder::*;
     pub use crate::model::generated::*;
+    pub use crate::statement::many_to_many::{JoinColumn, many_to_many};
 }

@@ -5,16 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
-use thorn_core::internal::{EventEnvironment, Payload};
+use thorn_core::internal::Payload;
 use thorn_core::{BoxError, Event, Retry, Reverser};
-use uuid::Uuid;
 
 use super::declaration::Getters;
-use super::fired_event::{FiredEvent, build_events};
 use super::value::JsonResult;
-use super::{Change, Stored, WebhookModel, resource};
-use crate::connection::{Mode, ResultFuture};
-use crate::transaction::{HookedCall, HookedConnection, Operation, Reply};
+use super::{Change, WebhookModel};
 use crate::write::Action;
 
 type Reading<M, T> = Arc<dyn Fn(&Change<'_, M, <M as WebhookModel>::Related>) -> T + Send + Sync>;
@@ -179,66 +175,6 @@ impl<M: WebhookModel> ModelEvent<M> {
         Self { event: self.event.delete_subscriptions_matching_subject(), ..self }
     }
 
-    /// Sends the event about `instance` with the given `data`, whatever its filters say, and gives
-    /// its id.
-    pub fn send<'a, H: HookedConnection>(
-        &'a self,
-        instance: &'a M,
-        data: impl Serialize,
-        conn: &'a mut H,
-    ) -> Reply<'a, H, Uuid>
-    where
-        M: Stored<H::Backend>,
-    {
-        H::Mode::run(self.send_by_hand(instance, Some(Payload::new(&data)), conn.hooked_call()))
-    }
-
-    /// Sends the event as if `instance` had just been created. Gives its id, or `None` if a filter
-    /// fails.
-    pub fn send_from_instance<'a, H: HookedConnection>(
-        &'a self,
-        instance: &'a M,
-        conn: &'a mut H,
-    ) -> Reply<'a, H, Option<Uuid>>
-    where
-        M: Stored<H::Backend>,
-    {
-        let send = self
-            .passes(&Change::of(Action::Create, instance))
-            .then(|| self.send_by_hand(instance, None, conn.hooked_call()));
-        H::Mode::run(async move {
-            match send {
-                Some(send) => send.await.map(Some),
-                None => Ok(None),
-            }
-        })
-    }
-
-    fn send_by_hand<'a, DB: crate::backend::Backend>(
-        &'a self,
-        instance: &'a M,
-        data: Option<Result<Payload, BoxError>>,
-        hooked_call: HookedCall<'a, DB>,
-    ) -> ResultFuture<'a, Uuid>
-    where
-        M: Stored<DB>,
-    {
-        Box::pin(async move {
-            let data =
-                data.transpose().map_err(|reason| thorn_core::Error::event(self.name(), reason))?;
-            let fired_event = FiredEvent {
-                event: self,
-                change: Change::of(Action::Create, instance),
-                data,
-                origin: 0,
-            };
-            let mut id = Uuid::nil();
-            let sent = Box::new(ByHand { fired_event, id: &mut id });
-            hooked_call.run(Operation::Send(sent, resource::<M>())).await?;
-            Ok(id)
-        })
-    }
-
     #[doc(hidden)]
     pub fn filter_fields(
         mut self,
@@ -267,32 +203,8 @@ impl<M: WebhookModel> ModelEvent<M> {
         self.actions.iter().any(|own| *own == (action, relation))
     }
 
-    pub(super) fn passes(&self, change: &Change<'_, M>) -> bool {
+    pub(crate) fn passes(&self, change: &Change<'_, M>) -> bool {
         self.filters.iter().all(|test| test(change))
-    }
-}
-
-struct ByHand<'a, M: WebhookModel> {
-    fired_event: FiredEvent<'a, M>,
-    id: &'a mut Uuid,
-}
-
-impl<'a, DB: crate::backend::Backend, M: Stored<DB>> crate::transaction::EventBuilder<'a, DB>
-    for ByHand<'a, M>
-{
-    fn build_events<'c>(
-        self: Box<Self>,
-        driver: &'c mut dyn crate::connection::Driver<DB>,
-        environment: EventEnvironment<'c>,
-    ) -> ResultFuture<'c, Vec<thorn_core::internal::NewEvent>>
-    where
-        'a: 'c,
-    {
-        Box::pin(async move {
-            let events = build_events(driver, vec![self.fired_event], environment).await?;
-            events.iter().for_each(|(_, event)| *self.id = event.uuid);
-            Ok(events.into_iter().map(|(_, event)| event).collect())
-        })
     }
 }
 

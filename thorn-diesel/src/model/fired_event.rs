@@ -12,7 +12,7 @@ use crate::backend::Backend;
 use crate::connection::Driver;
 use crate::error::Result;
 
-pub(super) struct FiredEvent<'a, M: WebhookModel> {
+pub(crate) struct FiredEvent<'a, M: WebhookModel> {
     pub event: &'a ModelEvent<M>,
     pub change: Change<'a, M>,
     /// In place of the payload function's.
@@ -37,7 +37,7 @@ pub(super) fn fire<'a, M: WebhookModel>(
 }
 
 /// Loads the related rows of all occurrences at once, and builds each event, with its origin.
-pub(super) async fn build_events<DB: Backend, M: Relations<DB>>(
+pub(crate) async fn build_events<DB: Backend, M: Relations<DB>>(
     driver: &mut dyn Driver<DB>,
     fired: Vec<FiredEvent<'_, M>>,
     environment: EventEnvironment<'_>,

@@ -44,7 +44,7 @@ pub fn must_link<M, J: Links<M>>() {}
 
 /// The model and relation on which `clear` was called.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Cleared(pub(super) TypeId, pub(super) &'static str);
+pub struct Cleared(pub(crate) TypeId, pub(crate) &'static str);
 
 pub trait LinkedModel<J, DB: Backend>: Sync {
     fn resource(&self) -> &'static dyn Resource;

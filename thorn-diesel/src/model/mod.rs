@@ -9,7 +9,6 @@ mod fired_event;
 mod hooks;
 #[allow(missing_docs)]
 mod link;
-mod many;
 #[allow(missing_docs)]
 mod related;
 #[allow(missing_docs)]
@@ -18,9 +17,10 @@ mod value;
 pub use self::change::Change;
 pub use self::declaration::{Declaration, Resource};
 pub use self::event::ModelEvent;
+pub(crate) use self::fired_event::{FiredEvent, build_events};
 pub use self::hooks::{Hooks, Stored, hooks};
 pub use self::link::Cleared;
-pub use self::many::ManyToMany;
+pub(crate) use self::related::{Keyed, Searchable};
 
 /// What the attribute's expansion names.
 pub mod generated {
@@ -28,7 +28,6 @@ pub mod generated {
     pub use super::declaration::*;
     pub use super::event::{Getter, ReverseRoute, event_of};
     pub use super::link::*;
-    pub use super::many::{JoinColumn, many_to_many};
     pub use super::related::*;
     pub use super::value::*;
 }

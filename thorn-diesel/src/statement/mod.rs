@@ -5,8 +5,10 @@
 mod clause;
 mod delete;
 mod insert;
+pub(crate) mod many_to_many;
 mod read;
 mod run;
+mod send;
 mod source;
 mod update;
 

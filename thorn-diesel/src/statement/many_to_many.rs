@@ -11,11 +11,11 @@ use diesel::expression::AsExpression;
 use diesel::query_builder::QueryFragment;
 use diesel::sql_types::{SingleValue, SqlType};
 
-use super::related::{Keyed, Searchable};
-use super::{Cleared, Stored, hooks};
 use crate::backend::Backend;
 use crate::connection::{AnyModel, Mode, Query, render};
 use crate::error::Result;
+use crate::model::{Cleared, Stored, hooks};
+use crate::model::{Keyed, Searchable};
 use crate::transaction::{HookedConnection, HookedStatement, Reply};
 use crate::write::{
     Conflict, Connective, Filter, Fragment, InsertParts, ListedRow, Source, Statement, Verb,

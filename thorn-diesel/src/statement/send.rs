@@ -1,0 +1,97 @@
+//! Sending a model's event by hand.
+
+use serde::Serialize;
+use thorn_core::BoxError;
+use thorn_core::internal::{EventEnvironment, NewEvent, Payload};
+use uuid::Uuid;
+
+use crate::backend::Backend;
+use crate::connection::{Driver, Mode, ResultFuture};
+use crate::error::Result;
+use crate::model::{Change, FiredEvent, ModelEvent, Stored, WebhookModel, build_events, resource};
+use crate::transaction::{EventBuilder, HookedCall, HookedConnection, Operation, Reply};
+use crate::write::Action;
+
+impl<M: WebhookModel> ModelEvent<M> {
+    /// Sends the event about `instance` with the given `data`, whatever its filters say, and gives
+    /// its id.
+    pub fn send<'a, H: HookedConnection>(
+        &'a self,
+        instance: &'a M,
+        data: impl Serialize,
+        conn: &'a mut H,
+    ) -> Reply<'a, H, Uuid>
+    where
+        M: Stored<H::Backend>,
+    {
+        H::Mode::run(self.send_by_hand(instance, Some(Payload::new(&data)), conn.hooked_call()))
+    }
+
+    /// Sends the event as if `instance` had just been created. Gives its id, or `None` if a filter
+    /// fails.
+    pub fn send_from_instance<'a, H: HookedConnection>(
+        &'a self,
+        instance: &'a M,
+        conn: &'a mut H,
+    ) -> Reply<'a, H, Option<Uuid>>
+    where
+        M: Stored<H::Backend>,
+    {
+        let send = self
+            .passes(&Change::of(Action::Create, instance))
+            .then(|| self.send_by_hand(instance, None, conn.hooked_call()));
+        H::Mode::run(async move {
+            match send {
+                Some(send) => send.await.map(Some),
+                None => Ok(None),
+            }
+        })
+    }
+
+    fn send_by_hand<'a, DB: Backend>(
+        &'a self,
+        instance: &'a M,
+        data: Option<Result<Payload, BoxError>>,
+        hooked_call: HookedCall<'a, DB>,
+    ) -> ResultFuture<'a, Uuid>
+    where
+        M: Stored<DB>,
+    {
+        Box::pin(async move {
+            let data =
+                data.transpose().map_err(|reason| thorn_core::Error::event(self.name(), reason))?;
+            let fired_event = FiredEvent {
+                event: self,
+                change: Change::of(Action::Create, instance),
+                data,
+                origin: 0,
+            };
+            let mut id = Uuid::nil();
+            let sent = Box::new(ByHand { fired_event, id: &mut id });
+            hooked_call.run(Operation::Send(sent, resource::<M>())).await?;
+            Ok(id)
+        })
+    }
+}
+
+struct ByHand<'a, M: WebhookModel> {
+    fired_event: FiredEvent<'a, M>,
+    id: &'a mut Uuid,
+}
+
+impl<'a, DB: Backend, M: Stored<DB>> EventBuilder<'a, DB> for ByHand<'a, M> {
+    fn build_events<'c>(
+        self: Box<Self>,
+        driver: &'c mut dyn Driver<DB>,
+        environment: EventEnvironment<'c>,
+    ) -> ResultFuture<'c, Vec<NewEvent>>
+    where
+        'a: 'c,
+    {
+        Box::pin(async move {
+            let events = build_events(driver, vec![self.fired_event], environment).await?;
+            events.iter().for_each(|(_, event)| *self.id = event.uuid);
+            Ok(events.into_iter().map(|(_, event)| event).collect())
+        })
+    }
+}
