@@ -1,17 +1,11 @@
 //! What differs between databases. Each has a folder that implements these two traits.
 
-use std::hash::Hash;
 use std::ops::DerefMut;
 
-use diesel::QueryResult;
-use diesel::backend::{Backend as DieselBackend, DieselReserveSpecialization};
-use diesel::connection::TransactionManagerStatus;
-use diesel::query_builder::{AstPass, QueryFragment};
-
 use crate::capture::Triggers;
-use crate::connection::{Driver, Isolation, Mode, QueryFuture, ResultFuture, Session};
-use crate::sql::{Param, Rows, Sql};
-use crate::write::{Filter, Fragment, InsertParts, Write};
+use crate::connection::{Driver, Mode, ResultFuture, Session};
+use crate::sql::{Rows, Sql};
+use crate::write::WriteBackend;
 
 /// The SQL for Thorn's own tables, where it is not the same everywhere.
 pub trait Dialect: Sync {
@@ -46,34 +40,6 @@ pub trait Dialect: Sync {
 
     /// Begins one of the store's transactions, in which each statement sees all that has committed.
     fn begin_store(&self) -> &'static str;
-
-    /// Begins a user's transaction.
-    fn begin(&self, isolation: Option<Isolation>) -> String;
-
-    /// Readies a user's connection for writing, and says whether it had to.
-    fn prepare<'c>(&self, _session: &'c mut dyn Session) -> QueryFuture<'c, bool> {
-        Box::pin(async { Ok(false) })
-    }
-
-    /// Runs when Thorn joins a transaction that it did not open.
-    fn join(&self) -> Option<&'static str> {
-        None
-    }
-
-    /// Whether `error` would have been a wait, had the connection been [prepared](Self::prepare).
-    fn is_busy(&self, _error: &diesel::result::Error) -> bool {
-        false
-    }
-
-    /// Whether Diesel has seen the database roll the open transaction back.
-    fn is_rolled_back(&self, _status: &TransactionManagerStatus) -> bool {
-        false
-    }
-
-    /// A statement that fails if the open transaction can no longer commit.
-    fn liveness_query(&self) -> Option<&'static str> {
-        None
-    }
 
     /// Makes a `SELECT` lock its rows.
     fn for_update(&self) -> &'static str {
@@ -149,88 +115,10 @@ pub trait Dialect: Sync {
     message = "Thorn was built without support for `{Self}`",
     note = "turn on the feature of `thorn-diesel` that is named after the database"
 )]
-pub trait Backend:
-    DieselBackend<QueryBuilder: Default> + DieselReserveSpecialization + Default + Send + Sync + 'static
-{
+pub trait Backend: WriteBackend {
     /// The SQL for Thorn's own tables.
     const DIALECT: &'static dyn Dialect;
-
-    /// A number below 4 that no other back end has.
-    const INDEX: usize;
-
-    /// The most values for Diesel's `eq_any`.
-    const MAX_IN_LIST: usize = 30_000;
-
-    /// Whether every kind of write has a `RETURNING` clause.
-    const WRITES_RETURN: bool = true;
-
-    /// Whether a statement with `RETURNING` may be prepared once and kept.
-    const PREPARES_RETURNING: bool = true;
-
-    /// The most bind parameters in one statement.
-    const MAX_BINDS: usize;
-
-    /// A column's value as the database sent it, which can be bound again whatever its type.
-    type Raw: QueryFragment<Self> + Clone + Eq + Hash + Send + Sync + 'static;
-
-    /// Keeps a value.
-    fn keep(value: Option<Self::RawValue<'_>>) -> Self::Raw;
-
-    /// Reads an integer of any width.
-    fn read_int(value: Self::RawValue<'_>) -> Option<i64>;
-
-    /// Reads text or bytes.
-    fn read_bytes(value: Self::RawValue<'_>) -> Vec<u8>;
-
-    /// Binds a parameter of one of Thorn's own statements.
-    fn bind<'b>(param: &'b Param<'_>, out: AstPass<'_, 'b, Self>) -> QueryResult<()>;
-
-    /// Whether `RETURNING` takes columns only without a schema.
-    const BARE_RETURNING: bool = false;
-
-    /// What goes around a list of composite keys after `IN`.
-    const KEY_LIST: [&'static str; 2] = ["(", ")"];
-
-    /// The most values in a list of simple keys.
-    const MAX_KEYS: usize = 900;
-
-    /// The same for composite keys.
-    const MAX_COMPOSITE_KEYS: usize = 900;
-
-    /// Makes a `SELECT` lock the rows that are about to be written.
-    const LOCK: &'static str = " FOR UPDATE";
-
-    /// Runs an insert, and captures its changes.
-    fn insert<'c>(
-        write: &'c mut Write<'_, Self>,
-        insertion: InsertParts<'c, Self>,
-    ) -> ResultFuture<'c, ()>;
-
-    /// Runs an update, and captures its changes.
-    fn update<'c>(
-        write: &'c mut Write<'_, Self>,
-        filter: Filter<'c, Self>,
-        set: Fragment<'c, Self>,
-    ) -> ResultFuture<'c, ()>;
-
-    /// Whether `DELETE` has a `RETURNING` clause.
-    const DELETE_RETURNS: bool = true;
 }
-
-/// Binds a parameter that is not an array, which every database does alike.
-macro_rules! bind_scalar {
-    ($param:expr, $out:expr) => {{
-        use diesel::sql_types::{BigInt, Binary, Nullable, Text};
-        match $param {
-            Param::Int(value) => $out.push_bind_param::<Nullable<BigInt>, _>(value),
-            Param::Text(value) => $out.push_bind_param::<Nullable<Text>, _>(value),
-            Param::Bytes(value) => $out.push_bind_param::<Nullable<Binary>, _>(value),
-            #[allow(unreachable_patterns)]
-            _ => Err(diesel::result::Error::QueryBuilderError("only PostgreSQL has arrays".into())),
-        }
-    }};
-}
-pub(crate) use bind_scalar;
 
 /// A connection of Diesel or diesel-async that Thorn can hook. It cannot be implemented elsewhere.
 #[diagnostic::on_unimplemented(

@@ -13,14 +13,13 @@ use thorn_core::{Clock, Context};
 
 pub(crate) use self::install::{faults, install, script};
 pub(crate) use self::process::{discard, parked, process, retry};
-use crate::backend::Backend;
 use crate::connection::{AnyModel, Driver, ResultFuture, Session};
 use crate::error::{Error, Result};
 use crate::model::Resource;
 use crate::sql::{Rows, row};
 use crate::store;
 use crate::thorn::Thorn;
-use crate::write::{Statement, TableSql, Verb};
+use crate::write::{Statement, TableSql, Verb, WriteBackend};
 
 // The `action` of a saved change. The last is an event that waits behind its model's changes.
 pub(crate) const CREATE: i64 = 0;
@@ -82,7 +81,7 @@ pub trait Triggers: Sync {
 }
 
 /// A back end that has triggers.
-pub trait CaptureBackend: Backend {
+pub trait CaptureBackend: WriteBackend {
     /// The store's connection, if it is to this back end.
     fn driver(session: &mut dyn Session) -> Option<&mut dyn Driver<Self>>;
 
@@ -120,7 +119,7 @@ fn triggers(session: &dyn Session, resource: &str) -> Result<&'static dyn Trigge
 }
 
 /// Fails unless the triggers will see all that a hooked statement does.
-pub(crate) fn admit<'c, DB: Backend>(
+pub(crate) fn admit<'c, DB: WriteBackend>(
     driver: &'c mut dyn Driver<DB>,
     thorn: &'c Thorn,
     hooks: &'static dyn crate::model::Hooks<DB>,

@@ -8,8 +8,8 @@ use diesel::connection::TransactionManagerStatus;
 use diesel::{QueryResult, deserialize};
 use futures_util::future::BoxFuture;
 
-use super::{AnyRow, Fields, Query};
-use crate::backend::{Backend, Dialect};
+use super::{AnyRow, DriverBackend, Fields, Query};
+use crate::backend::Dialect;
 use crate::error::Result;
 use crate::sql::Sql;
 
@@ -75,7 +75,7 @@ pub trait Session: Send + Any {
 }
 
 /// A connection, for statements on the user's tables.
-pub trait Driver<DB: Backend>: Session {
+pub trait Driver<DB: DriverBackend>: Session {
     /// Runs a statement, and counts its rows.
     fn execute(&mut self, query: Query<'_, DB>) -> QueryFuture<'_, usize>;
 
@@ -91,10 +91,10 @@ pub trait Driver<DB: Backend>: Session {
 pub type AnyModel = Arc<dyn Any + Send + Sync>;
 
 /// A primary key, as the database sent it.
-pub type Key<DB> = Vec<<DB as Backend>::Raw>;
+pub type Key<DB> = Vec<<DB as DriverBackend>::Raw>;
 
 /// What was read of one row.
-pub struct LoadedRow<DB: Backend> {
+pub struct LoadedRow<DB: DriverBackend> {
     pub(crate) key: Key<DB>,
     pub(crate) row: Option<AnyModel>,
     /// Its state before the statement, from a database that returns both at once.
@@ -102,7 +102,7 @@ pub struct LoadedRow<DB: Backend> {
     pub(crate) before: Option<Box<LoadedRow<DB>>>,
 }
 
-impl<DB: Backend> LoadedRow<DB> {
+impl<DB: DriverBackend> LoadedRow<DB> {
     pub(crate) fn new(key: Key<DB>, row: Option<AnyModel>) -> Self {
         Self { key, row, before: None }
     }
@@ -203,11 +203,11 @@ macro_rules! blocking_driver {
                 connection: &mut $connection,
                 mut run: impl FnMut(&mut $connection) -> QueryResult<T>,
             ) -> QueryResult<T> {
-                let dialect = <$backend as Backend>::DIALECT;
+                let dialect = <$backend as $crate::connection::DriverBackend>::TRANSACTIONS;
                 match run(connection) {
                     Err(error)
                         if dialect.is_busy(&error)
-                            && $crate::connection::wait(dialect.prepare(connection))? =>
+                            && $crate::connection::wait(dialect.enable_lock_wait(connection))? =>
                     {
                         run(connection)
                     }

@@ -3,12 +3,15 @@
 //! All of Thorn's logic is written once, as async code over a [`Driver`]. A blocking connection's
 //! steps are finished by the time they return, so that same code runs on it with no runtime.
 
+mod backend;
 mod driver;
 mod mode;
 mod query;
 mod row;
 mod transaction;
 
+pub use self::backend::DriverBackend;
+pub(crate) use self::backend::bind_scalar;
 #[cfg(feature = "_async")]
 pub(crate) use self::driver::async_driver;
 #[cfg(any(feature = "async-postgres", feature = "async-mysql"))]
@@ -26,4 +29,4 @@ pub(crate) use self::query::render;
 pub(crate) use self::row::Cell;
 pub(crate) use self::row::view;
 pub use self::row::{AnyRow, Fields};
-pub use self::transaction::Isolation;
+pub use self::transaction::{Isolation, TransactionDialect};

@@ -6,7 +6,7 @@ use diesel::QueryResult;
 use diesel::query_builder::{AstPass, QueryFragment, QueryId};
 use diesel::sql_types::Untyped;
 
-use crate::backend::Backend;
+use super::DriverBackend;
 use crate::error::Result;
 
 enum Piece<'a, DB> {
@@ -21,7 +21,7 @@ enum Piece<'a, DB> {
 #[must_use]
 pub struct Query<'a, DB>(Vec<Piece<'a, DB>>);
 
-impl<'a, DB: Backend> Query<'a, DB> {
+impl<'a, DB: DriverBackend> Query<'a, DB> {
     pub(crate) fn new() -> Self {
         Self(Vec::new())
     }
@@ -78,7 +78,7 @@ impl<'a, DB: Backend> Query<'a, DB> {
     }
 }
 
-impl<DB: Backend> QueryFragment<DB> for Query<'_, DB> {
+impl<DB: DriverBackend> QueryFragment<DB> for Query<'_, DB> {
     fn walk_ast<'b>(&'b self, mut out: AstPass<'_, 'b, DB>) -> QueryResult<()> {
         for piece in &self.0 {
             match piece {
@@ -102,7 +102,7 @@ impl<DB> diesel::query_builder::Query for Query<'_, DB> {
 }
 
 /// The SQL text of `fragment`, with placeholders for its values.
-pub(crate) fn render<DB: Backend>(fragment: &dyn QueryFragment<DB>) -> Result<String> {
+pub(crate) fn render<DB: DriverBackend>(fragment: &dyn QueryFragment<DB>) -> Result<String> {
     use diesel::query_builder::QueryBuilder;
     let mut builder = DB::QueryBuilder::default();
     fragment.to_sql(&mut builder, &DB::default())?;

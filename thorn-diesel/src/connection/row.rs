@@ -5,20 +5,20 @@ use std::ops::Range;
 use diesel::row::{Field, PartialRow, Row, RowIndex, RowSealed};
 use uuid::Uuid;
 
-use crate::backend::Backend;
+use super::DriverBackend;
 
 /// What any row can do, as an object.
-pub trait Cells<DB: Backend> {
+pub trait Cells<DB: DriverBackend> {
     fn count(&self) -> usize;
     fn cell(&self, index: usize) -> Option<&dyn Cell<DB>>;
 }
 
-pub trait Cell<DB: Backend> {
+pub trait Cell<DB: DriverBackend> {
     fn name(&self) -> Option<&str>;
     fn raw(&self) -> Option<DB::RawValue<'_>>;
 }
 
-impl<DB: Backend, C: Cell<DB>> Cells<DB> for Vec<C> {
+impl<DB: DriverBackend, C: Cell<DB>> Cells<DB> for Vec<C> {
     fn count(&self) -> usize {
         self.len()
     }
@@ -30,7 +30,7 @@ impl<DB: Backend, C: Cell<DB>> Cells<DB> for Vec<C> {
 
 struct ErasedField<'f, F>(F, std::marker::PhantomData<&'f ()>);
 
-impl<'f, DB: Backend, F: Field<'f, DB>> Cell<DB> for ErasedField<'f, F> {
+impl<'f, DB: DriverBackend, F: Field<'f, DB>> Cell<DB> for ErasedField<'f, F> {
     fn name(&self) -> Option<&str> {
         self.0.field_name()
     }
@@ -41,7 +41,7 @@ impl<'f, DB: Backend, F: Field<'f, DB>> Cell<DB> for ErasedField<'f, F> {
 }
 
 /// Calls `read` with `row` erased.
-pub(crate) fn view<'a, DB: Backend, T>(
+pub(crate) fn view<'a, DB: DriverBackend, T>(
     row: &impl Row<'a, DB>,
     read: impl FnOnce(AnyRow<'_, DB>) -> T,
 ) -> T {
@@ -60,7 +60,7 @@ pub struct AnyRow<'r, DB> {
     len: usize,
 }
 
-impl<'r, DB: Backend> AnyRow<'r, DB> {
+impl<'r, DB: DriverBackend> AnyRow<'r, DB> {
     pub(crate) fn over(cells: &'r dyn Cells<DB>) -> Self {
         Self { start: 0, len: cells.count(), cells }
     }
@@ -99,13 +99,13 @@ impl<DB> RowIndex<usize> for AnyRow<'_, DB> {
     }
 }
 
-impl<DB: Backend> RowIndex<&str> for AnyRow<'_, DB> {
+impl<DB: DriverBackend> RowIndex<&str> for AnyRow<'_, DB> {
     fn idx(&self, name: &str) -> Option<usize> {
         (0..self.len).find(|index| self.cell(*index).is_some_and(|cell| cell.name() == Some(name)))
     }
 }
 
-impl<'r, DB: Backend> Row<'r, DB> for AnyRow<'r, DB> {
+impl<'r, DB: DriverBackend> Row<'r, DB> for AnyRow<'r, DB> {
     type Field<'f>
         = AnyField<'f, DB>
     where
@@ -131,7 +131,7 @@ impl<'r, DB: Backend> Row<'r, DB> for AnyRow<'r, DB> {
 
 pub struct AnyField<'f, DB>(&'f dyn Cell<DB>);
 
-impl<'f, DB: Backend> Field<'f, DB> for AnyField<'f, DB> {
+impl<'f, DB: DriverBackend> Field<'f, DB> for AnyField<'f, DB> {
     fn field_name(&self) -> Option<&str> {
         self.0.name()
     }
@@ -147,7 +147,7 @@ pub(crate) trait Columns {
     fn bytes(&self, index: usize) -> Option<Vec<u8>>;
 }
 
-impl<DB: Backend> Columns for AnyRow<'_, DB> {
+impl<DB: DriverBackend> Columns for AnyRow<'_, DB> {
     fn int(&self, index: usize) -> Option<i64> {
         DB::read_int(self.cell(index)?.raw()?)
     }

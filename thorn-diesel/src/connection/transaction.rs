@@ -1,4 +1,9 @@
-//! How a transaction begins.
+//! How a user's transaction begins, and how Thorn can tell that it has failed.
+
+use diesel::connection::TransactionManagerStatus;
+use diesel::result::Error as DieselError;
+
+use super::{QueryFuture, Session};
 
 /// A transaction's isolation level. On SQLite every transaction is serializable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,5 +25,36 @@ impl Isolation {
             Self::RepeatableRead => "REPEATABLE READ",
             Self::Serializable => "SERIALIZABLE",
         }
+    }
+}
+
+/// The SQL around a user's transaction, where databases differ.
+pub trait TransactionDialect: Sync {
+    /// The statement that begins one.
+    fn begin(&self, isolation: Option<Isolation>) -> String;
+
+    /// Makes a connection wait for locks instead of failing, and says whether it did not already.
+    fn enable_lock_wait<'c>(&self, _session: &'c mut dyn Session) -> QueryFuture<'c, bool> {
+        Box::pin(async { Ok(false) })
+    }
+
+    /// Whether `error` would have been a wait after [`enable_lock_wait`](Self::enable_lock_wait).
+    fn is_busy(&self, _error: &DieselError) -> bool {
+        false
+    }
+
+    /// A statement to run when Thorn joins a transaction that Diesel opened.
+    fn on_join(&self) -> Option<&'static str> {
+        None
+    }
+
+    /// Whether Diesel has seen the database roll the open transaction back.
+    fn is_rolled_back(&self, _status: &TransactionManagerStatus) -> bool {
+        false
+    }
+
+    /// A statement that fails if the open transaction can no longer commit.
+    fn liveness_query(&self) -> Option<&'static str> {
+        None
     }
 }

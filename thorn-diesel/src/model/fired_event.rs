@@ -8,9 +8,9 @@ use super::event::{Getter, ReverseRoute};
 use super::related::Relations;
 use super::value::text;
 use super::{Change, ModelEvent, WebhookModel};
-use crate::backend::Backend;
 use crate::connection::Driver;
 use crate::error::Result;
+use crate::write::WriteBackend;
 
 pub(crate) struct FiredEvent<'a, M: WebhookModel> {
     pub event: &'a ModelEvent<M>,
@@ -37,7 +37,7 @@ pub(super) fn fire<'a, M: WebhookModel>(
 }
 
 /// Loads the related rows of all occurrences at once, and builds each event, with its origin.
-pub(crate) async fn build_events<DB: Backend, M: Relations<DB>>(
+pub(crate) async fn build_events<DB: WriteBackend, M: Relations<DB>>(
     driver: &mut dyn Driver<DB>,
     fired: Vec<FiredEvent<'_, M>>,
     environment: EventEnvironment<'_>,

@@ -10,17 +10,16 @@ use thorn_core::internal::{EventEnvironment, NewEvent};
 use super::fired_event::{build_events, fire};
 use super::related::Relations;
 use super::{Change, Cleared, Resource, WebhookModel, resource};
-use crate::backend::Backend;
 use crate::connection::{AnyModel, Driver, ResultFuture};
 use crate::error::Result;
-use crate::write::{Action, AnyChange, Decode, TableSql, WantedChanges};
+use crate::write::{Action, AnyChange, Decode, TableSql, WantedChanges, WriteBackend};
 
 /// A model that can be written to a database of the back end `DB`.
-pub trait Stored<DB: Backend>: WebhookModel + Decode<DB> + Relations<DB> {
+pub trait Stored<DB: WriteBackend>: WebhookModel + Decode<DB> + Relations<DB> {
     fn build_table() -> Result<TableSql<DB>>;
 }
 
-impl<DB: Backend, M> Stored<DB> for M
+impl<DB: WriteBackend, M> Stored<DB> for M
 where
     M: Decode<DB> + Relations<DB>,
     M::Table: HasTable<Table = M::Table>
@@ -31,7 +30,7 @@ where
     }
 }
 
-pub trait Hooks<DB: Backend>: Sync {
+pub trait Hooks<DB: WriteBackend>: Sync {
     fn resource(&self) -> &'static dyn Resource;
 
     fn table(&self) -> Result<&'static TableSql<DB>>;
@@ -59,7 +58,7 @@ pub trait Hooks<DB: Backend>: Sync {
     ) -> ResultFuture<'c, Vec<(&'static dyn Resource, Vec<NewEvent>)>>;
 }
 
-pub fn hooks<M: Stored<DB>, DB: Backend>() -> &'static dyn Hooks<DB> {
+pub fn hooks<M: Stored<DB>, DB: WriteBackend>() -> &'static dyn Hooks<DB> {
     &HooksOf::<M>(PhantomData)
 }
 
@@ -74,7 +73,7 @@ fn typed<M: 'static>(changes: &[AnyChange]) -> impl Iterator<Item = Change<'_, M
         .filter_map(|change| Change::between(change.action, row(&change.old), row(&change.new)))
 }
 
-impl<DB: Backend, M: Stored<DB>> Hooks<DB> for HooksOf<M> {
+impl<DB: WriteBackend, M: Stored<DB>> Hooks<DB> for HooksOf<M> {
     fn resource(&self) -> &'static dyn Resource {
         resource::<M>()
     }

@@ -11,10 +11,9 @@ use super::fired_event::{build_events, fire};
 use super::related::{Keyed, Parent, Relations, select};
 use super::value::JsonResult;
 use super::{Change, Resource, WebhookModel, resource};
-use crate::backend::Backend;
 use crate::connection::{Driver, ResultFuture};
 use crate::error::{Error, Result};
-use crate::write::Action;
+use crate::write::{Action, WriteBackend};
 
 /// One many-to-many relation of `M`, through the join model `J`.
 pub struct Link<M: Keyed, J> {
@@ -46,7 +45,7 @@ pub fn must_link<M, J: Links<M>>() {}
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Cleared(pub(crate) TypeId, pub(crate) &'static str);
 
-pub trait LinkedModel<J, DB: Backend>: Sync {
+pub trait LinkedModel<J, DB: WriteBackend>: Sync {
     fn resource(&self) -> &'static dyn Resource;
 
     fn has_events(&self) -> bool;
@@ -60,7 +59,7 @@ pub trait LinkedModel<J, DB: Backend>: Sync {
     ) -> ResultFuture<'c, Vec<NewEvent>>;
 }
 
-pub fn linked_model<M, J: WebhookModel, DB: Backend>() -> &'static dyn LinkedModel<J, DB>
+pub fn linked_model<M, J: WebhookModel, DB: WriteBackend>() -> &'static dyn LinkedModel<J, DB>
 where
     M: Owns<J> + Parent<DB> + Relations<DB>,
 {
@@ -130,7 +129,7 @@ fn deltas<M: Owns<J>, J>(
     Ok(all)
 }
 
-impl<M, J: WebhookModel, DB: Backend> LinkedModel<J, DB> for LinkedModelOf<M>
+impl<M, J: WebhookModel, DB: WriteBackend> LinkedModel<J, DB> for LinkedModelOf<M>
 where
     M: Owns<J> + Parent<DB> + Relations<DB>,
 {

@@ -12,10 +12,9 @@ use diesel::sql_types::{SingleValue, SqlType};
 use diesel::{Expression, ExpressionMethods, Table};
 
 use super::WebhookModel;
-use crate::backend::Backend;
 use crate::connection::{Driver, LoadedRow, Query, ResultFuture};
 use crate::error::Result;
-use crate::write::{Decode, Fragment, TableSql};
+use crate::write::{Decode, Fragment, TableSql, WriteBackend};
 pub use std::sync::Arc;
 
 /// A struct whose table has a key of one column.
@@ -41,11 +40,11 @@ where
 }
 
 /// A column that can be searched for values of the type `K`.
-pub trait Searchable<K, DB: Backend> {
+pub trait Searchable<K, DB: WriteBackend> {
     fn among(self, keys: Vec<K>) -> Fragment<'static, DB>;
 }
 
-impl<C, K, DB: Backend> Searchable<K, DB> for C
+impl<C, K, DB: WriteBackend> Searchable<K, DB> for C
 where
     C: Expression<SqlType: SqlType + SingleValue>,
     Vec<K>: AsInExpression<C::SqlType>,
@@ -57,11 +56,11 @@ where
 }
 
 /// A struct that can be read from its own table.
-pub trait Row<DB: Backend>: Decode<DB> {
+pub trait Row<DB: WriteBackend>: Decode<DB> {
     fn table_sql() -> Result<TableSql<DB>>;
 }
 
-impl<DB: Backend, R> Row<DB> for R
+impl<DB: WriteBackend, R> Row<DB> for R
 where
     R: Decode<DB>
         + HasTable<Table: Table<FromClause: QueryFragment<DB>, PrimaryKey: QueryFragment<DB>>>,
@@ -76,12 +75,12 @@ where
     message = "`{Self}` cannot be loaded by its key from a `{DB}` database",
     note = "it must derive `Queryable`, `Selectable` and `Identifiable`, with a key of one column"
 )]
-pub trait Parent<DB: Backend>: Row<DB> + Keyed {
+pub trait Parent<DB: WriteBackend>: Row<DB> + Keyed {
     fn key_filter(keys: Vec<Self::Key>) -> Fragment<'static, DB>;
 }
 
 #[diagnostic::do_not_recommend]
-impl<DB: Backend, R> Parent<DB> for R
+impl<DB: WriteBackend, R> Parent<DB> for R
 where
     R: Row<DB> + Keyed + HasTable<Table: Table<PrimaryKey: Searchable<R::Key, DB>>>,
 {
@@ -96,13 +95,13 @@ where
     note = "it must derive `Queryable`, `Selectable`, `Identifiable` and `Associations`, \
             with `#[diesel(belongs_to({P}))]`"
 )]
-pub trait Child<P: Keyed, DB: Backend>: Row<DB> {
+pub trait Child<P: Keyed, DB: WriteBackend>: Row<DB> {
     fn key_filter(keys: Vec<P::Key>) -> Fragment<'static, DB>;
     fn parent(&self) -> Option<&P::Key>;
 }
 
 #[diagnostic::do_not_recommend]
-impl<DB: Backend, P: Keyed, R> Child<P, DB> for R
+impl<DB: WriteBackend, P: Keyed, R> Child<P, DB> for R
 where
     R: Row<DB> + BelongsTo<P, ForeignKey = P::Key, ForeignKeyColumn: Searchable<P::Key, DB>>,
 {
@@ -116,7 +115,7 @@ where
 }
 
 /// The rows for which `key_filter` one of `keys` holds, in the order of their own keys.
-pub(super) async fn select<DB: Backend, R: Row<DB>, K: Clone + Eq + Hash + Send + Sync>(
+pub(super) async fn select<DB: WriteBackend, R: Row<DB>, K: Clone + Eq + Hash + Send + Sync>(
     driver: &mut dyn Driver<DB>,
     keys: HashSet<K>,
     key_filter: fn(Vec<K>) -> Fragment<'static, DB>,
@@ -141,7 +140,7 @@ pub(super) async fn select<DB: Backend, R: Row<DB>, K: Clone + Eq + Hash + Send 
 }
 
 /// A model whose relations can be loaded from `DB`.
-pub trait Relations<DB: Backend>: WebhookModel {
+pub trait Relations<DB: WriteBackend>: WebhookModel {
     /// In the order of declaration, so that one can start from another.
     fn relations() -> Vec<Box<dyn Relation<Self, DB>>>;
 
@@ -149,7 +148,7 @@ pub trait Relations<DB: Backend>: WebhookModel {
     fn linked_models() -> Vec<&'static dyn super::link::LinkedModel<Self, DB>>;
 }
 
-pub trait Relation<M: WebhookModel, DB: Backend>: Send + Sync {
+pub trait Relation<M: WebhookModel, DB: WriteBackend>: Send + Sync {
     /// Fills in its own field of each row's related rows.
     fn load<'c>(
         &'c self,
@@ -166,7 +165,7 @@ pub struct ToOne<M: WebhookModel, R: Keyed>(
     pub fn(&mut M::Related, Option<Arc<R>>),
 );
 
-impl<M: WebhookModel, DB: Backend, R: Parent<DB>> Relation<M, DB> for ToOne<M, R> {
+impl<M: WebhookModel, DB: WriteBackend, R: Parent<DB>> Relation<M, DB> for ToOne<M, R> {
     fn load<'c>(
         &'c self,
         driver: &'c mut dyn Driver<DB>,
@@ -194,7 +193,7 @@ impl<M: WebhookModel, DB: Backend, R: Parent<DB>> Relation<M, DB> for ToOne<M, R
 
 pub struct ToMany<M: WebhookModel, R>(pub fn(&mut M::Related, Vec<Arc<R>>), pub PhantomData<fn(M)>);
 
-impl<M: WebhookModel + Keyed, DB: Backend, R: Child<M, DB>> Relation<M, DB> for ToMany<M, R> {
+impl<M: WebhookModel + Keyed, DB: WriteBackend, R: Child<M, DB>> Relation<M, DB> for ToMany<M, R> {
     fn load<'c>(
         &'c self,
         driver: &'c mut dyn Driver<DB>,

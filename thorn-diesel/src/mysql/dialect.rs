@@ -1,10 +1,9 @@
 //! Thorn's own tables on MySQL and MariaDB.
 
-use diesel::connection::TransactionManagerStatus;
 use thorn_core::Error as ThornError;
 
 use crate::backend::Dialect;
-use crate::connection::{Isolation, ResultFuture, Session};
+use crate::connection::{ResultFuture, Session};
 use crate::sql::{Param, Rows, Sql};
 
 pub(super) struct MysqlDialect;
@@ -42,19 +41,6 @@ impl Dialect for MysqlDialect {
 
     fn begin_store(&self) -> &'static str {
         "BEGIN"
-    }
-
-    fn begin(&self, isolation: Option<Isolation>) -> String {
-        isolation.map_or_else(
-            || "BEGIN".to_owned(),
-            |level| format!("SET TRANSACTION ISOLATION LEVEL {}; BEGIN", level.sql()),
-        )
-    }
-
-    /// A deadlock ends the whole transaction, and each later statement would commit by itself.
-    fn is_rolled_back(&self, status: &TransactionManagerStatus) -> bool {
-        matches!(status, TransactionManagerStatus::Valid(valid)
-            if valid.in_transaction.as_ref().is_some_and(|open| open.requires_rollback_maybe_up_to_top_level))
     }
 
     fn now(&self) -> Sql<'static> {

@@ -4,6 +4,7 @@ mod connection;
 mod dialect;
 mod insert;
 mod row;
+mod transaction;
 mod update;
 
 use diesel::QueryResult;
@@ -15,10 +16,11 @@ use diesel::query_builder::{AstPass, QueryFragment};
 
 pub(crate) use self::connection::database;
 use self::dialect::MysqlDialect;
-use crate::backend::{Backend, Dialect, bind_scalar};
-use crate::connection::ResultFuture;
+use self::transaction::MysqlTransactions;
+use crate::backend::{Backend, Dialect};
+use crate::connection::{DriverBackend, ResultFuture, TransactionDialect, bind_scalar};
 use crate::sql::Param;
-use crate::write::{Filter, Fragment, InsertParts, Write};
+use crate::write::{Filter, Fragment, InsertParts, Write, WriteBackend};
 
 /// A value in the binary protocol's form for its type.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -45,7 +47,7 @@ impl Raw {
 }
 
 /// What this module needs of either back end.
-trait MysqlLike: Backend<Raw = Raw> {
+trait MysqlLike: WriteBackend<Raw = Raw> {
     /// Whether `INSERT` has a `RETURNING` clause.
     const INSERT_RETURNS: bool;
 
@@ -89,12 +91,10 @@ macro_rules! backend {
 
         impl Backend for $backend {
             const DIALECT: &'static dyn Dialect = &MysqlDialect;
-            const MAX_BINDS: usize = 32_767;
-            const INDEX: usize = 2 + $returns as usize;
-            const WRITES_RETURN: bool = false;
-            // MariaDB's C client hangs when it runs such a statement again after it has failed.
-            const PREPARES_RETURNING: bool = false;
-            const DELETE_RETURNS: bool = $returns;
+        }
+
+        impl DriverBackend for $backend {
+            const TRANSACTIONS: &'static dyn TransactionDialect = &MysqlTransactions;
 
             type Raw = Raw;
 
@@ -115,6 +115,15 @@ macro_rules! backend {
             fn bind<'b>(param: &'b Param<'_>, mut out: AstPass<'_, 'b, Self>) -> QueryResult<()> {
                 bind_scalar!(param, out)
             }
+        }
+
+        impl WriteBackend for $backend {
+            const MAX_BINDS: usize = 32_767;
+            const INDEX: usize = 2 + $returns as usize;
+            const WRITES_RETURN: bool = false;
+            // MariaDB's C client hangs when it runs such a statement again after it has failed.
+            const PREPARES_RETURNING: bool = false;
+            const DELETE_RETURNS: bool = $returns;
 
             fn insert<'c>(
                 write: &'c mut Write<'_, Self>,

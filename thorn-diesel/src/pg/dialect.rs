@@ -3,7 +3,7 @@
 use super::Array;
 use crate::backend::Dialect;
 use crate::capture::Triggers;
-use crate::connection::{Isolation, ResultFuture, Session};
+use crate::connection::{ResultFuture, Session};
 use crate::sql::{Param, Rows, Sql};
 
 pub(super) struct PgDialect;
@@ -39,18 +39,6 @@ impl Dialect for PgDialect {
 
     fn allow_slow_client(&self) -> Option<&'static str> {
         Some("SET LOCAL idle_in_transaction_session_timeout = 0")
-    }
-
-    fn begin(&self, isolation: Option<Isolation>) -> String {
-        isolation.map_or_else(
-            || "BEGIN".to_owned(),
-            |level| format!("BEGIN ISOLATION LEVEL {}", level.sql()),
-        )
-    }
-
-    /// After an error, `COMMIT` rolls back and reports success. Any other statement fails.
-    fn liveness_query(&self) -> Option<&'static str> {
-        Some("SELECT 1")
     }
 
     fn now(&self) -> Sql<'static> {

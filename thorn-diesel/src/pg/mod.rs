@@ -6,6 +6,7 @@ mod dialect;
 #[cfg(feature = "async-postgres")]
 #[cfg_attr(feature = "postgres", allow(dead_code))]
 mod direct;
+mod transaction;
 mod write;
 
 use std::borrow::Cow;
@@ -19,10 +20,11 @@ use diesel::sql_types::{self, BigInt, Binary, HasSqlType, Nullable, Text};
 
 pub(crate) use self::connection::database;
 use self::dialect::PgDialect;
-use crate::backend::{Backend, Dialect, bind_scalar};
-use crate::connection::ResultFuture;
+use self::transaction::PgTransactions;
+use crate::backend::{Backend, Dialect};
+use crate::connection::{DriverBackend, ResultFuture, TransactionDialect, bind_scalar};
 use crate::sql::Param;
-use crate::write::{Filter, Fragment, InsertParts, Write};
+use crate::write::{Filter, Fragment, InsertParts, Write, WriteBackend};
 
 /// One column of many rows, bound as one parameter.
 #[derive(Clone)]
@@ -60,11 +62,10 @@ impl QueryFragment<Pg> for Raw {
 
 impl Backend for Pg {
     const DIALECT: &'static dyn Dialect = &PgDialect;
-    /// The protocol allows 65,535, but tokio-postgres counts them in a signed number.
-    const MAX_BINDS: usize = 32_767;
-    const MAX_KEYS: usize = 30_000;
-    const MAX_IN_LIST: usize = usize::MAX;
-    const INDEX: usize = 1;
+}
+
+impl DriverBackend for Pg {
+    const TRANSACTIONS: &'static dyn TransactionDialect = &PgTransactions;
 
     type Raw = Raw;
 
@@ -94,6 +95,14 @@ impl Backend for Pg {
             scalar => bind_scalar!(scalar, out),
         }
     }
+}
+
+impl WriteBackend for Pg {
+    /// The protocol allows 65,535, but tokio-postgres counts them in a signed number.
+    const MAX_BINDS: usize = 32_767;
+    const MAX_KEYS: usize = 30_000;
+    const MAX_IN_LIST: usize = usize::MAX;
+    const INDEX: usize = 1;
 
     fn insert<'c>(
         write: &'c mut Write<'_, Self>,

@@ -14,8 +14,7 @@ use uuid::Uuid;
 
 pub use self::rows::Rows;
 pub(crate) use self::rows::row;
-use crate::backend::Backend;
-use crate::connection::{Fields, Session};
+use crate::connection::{DriverBackend, Fields, Session};
 
 /// A value to bind. A NULL keeps its type, which PostgreSQL needs.
 #[derive(Clone)]
@@ -136,7 +135,7 @@ impl<'a> Sql<'a> {
     }
 }
 
-impl<DB: Backend> QueryFragment<DB> for Sql<'_> {
+impl<DB: DriverBackend> QueryFragment<DB> for Sql<'_> {
     fn walk_ast<'b>(&'b self, mut out: AstPass<'_, 'b, DB>) -> QueryResult<()> {
         if !self.cached {
             out.unsafe_to_cache_prepared();

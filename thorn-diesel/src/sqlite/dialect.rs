@@ -2,16 +2,13 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-use diesel::connection::TransactionManagerStatus;
-use diesel::result::Error as DieselError;
 use thorn_core::internal::to_micros;
 
+use super::transaction::{BUSY_TIMEOUT, SqliteTransactions};
 use crate::backend::Dialect;
 use crate::capture::Triggers;
-use crate::connection::{Isolation, QueryFuture, ResultFuture, Session};
+use crate::connection::{ResultFuture, Session, TransactionDialect};
 use crate::sql::{Rows, Sql};
-
-const BUSY_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(super) struct SqliteDialect;
 
@@ -33,7 +30,7 @@ impl Dialect for SqliteDialect {
             // When two processes switch to WAL at once, one is refused without any wait.
             let began = Instant::now();
             while let Err(error) = session.batch("PRAGMA journal_mode = WAL").await {
-                if !SqliteDialect.is_busy(&error) || began.elapsed() > BUSY_TIMEOUT {
+                if !SqliteTransactions.is_busy(&error) || began.elapsed() > BUSY_TIMEOUT {
                     return Err(error.into());
                 }
                 std::thread::sleep(Duration::from_millis(10));
@@ -44,37 +41,6 @@ impl Dialect for SqliteDialect {
 
     fn begin_store(&self) -> &'static str {
         "BEGIN IMMEDIATE"
-    }
-
-    /// Every transaction is serializable. A deferred one that reads first could not wait for the lock.
-    fn begin(&self, _: Option<Isolation>) -> String {
-        "BEGIN IMMEDIATE".to_owned()
-    }
-
-    fn prepare<'c>(&self, session: &'c mut dyn Session) -> QueryFuture<'c, bool> {
-        Box::pin(async move {
-            let has_none =
-                Sql::new("PRAGMA busy_timeout").uncached().int(session).await? == Some(0);
-            if has_none {
-                session
-                    .batch(&format!("PRAGMA busy_timeout = {}", BUSY_TIMEOUT.as_millis()))
-                    .await?;
-            }
-            Ok(has_none)
-        })
-    }
-
-    fn is_busy(&self, error: &DieselError) -> bool {
-        matches!(error, DieselError::DatabaseError(_, info) if info.message() == "database is locked")
-    }
-
-    /// Takes the write lock before anything is read.
-    fn join(&self) -> Option<&'static str> {
-        Some("DELETE FROM thorn_meta WHERE 0")
-    }
-
-    fn is_rolled_back(&self, status: &TransactionManagerStatus) -> bool {
-        status.is_rolled_back_by_database()
     }
 
     fn for_update(&self) -> &'static str {

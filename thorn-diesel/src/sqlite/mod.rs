@@ -5,6 +5,7 @@ mod capture;
 mod dialect;
 #[cfg(feature = "async-sqlite")]
 mod threaded;
+mod transaction;
 mod write;
 
 use diesel::query_builder::{AstPass, QueryFragment};
@@ -14,12 +15,15 @@ use diesel::{QueryResult, SqliteConnection};
 use thorn_core::Error as ThornError;
 
 use self::dialect::SqliteDialect;
-use crate::backend::{Backend, Dialect, bind_scalar};
-use crate::connection::{ResultFuture, Session, blocking_driver};
+use self::transaction::SqliteTransactions;
+use crate::backend::{Backend, Dialect};
+use crate::connection::{
+    DriverBackend, ResultFuture, Session, TransactionDialect, bind_scalar, blocking_driver,
+};
 use crate::error::Result;
 use crate::sql::Param;
 use crate::store::{Database, Opening};
-use crate::write::{Filter, Fragment, InsertParts, Write};
+use crate::write::{Filter, Fragment, InsertParts, Write, WriteBackend};
 
 blocking_driver!(SqliteConnection, Sqlite);
 
@@ -37,7 +41,7 @@ fn open(url: &str) -> Opening<'_> {
         let connection = <SqliteConnection as diesel::Connection>::establish(url);
         let mut session: Box<dyn Session> =
             Box::new(connection.map_err(|error| format!("{url}: {error}"))?);
-        Sqlite::DIALECT.prepare(&mut *session).await?;
+        SqliteTransactions.enable_lock_wait(&mut *session).await?;
         session.batch("PRAGMA cache_size = -8192").await?;
         Ok(session)
     })
@@ -85,14 +89,10 @@ impl QueryFragment<Sqlite> for Raw {
 
 impl Backend for Sqlite {
     const DIALECT: &'static dyn Dialect = &SqliteDialect;
-    const INDEX: usize = 0;
-    const MAX_BINDS: usize = 32_766;
-    const MAX_KEYS: usize = 16_000;
-    const MAX_COMPOSITE_KEYS: usize = 16_000;
-    const BARE_RETURNING: bool = true;
-    // Only in this form does a list of composite keys use the index.
-    const KEY_LIST: [&'static str; 2] = ["(SELECT * FROM (VALUES ", "))"];
-    const LOCK: &'static str = "";
+}
+
+impl DriverBackend for Sqlite {
+    const TRANSACTIONS: &'static dyn TransactionDialect = &SqliteTransactions;
 
     type Raw = Raw;
 
@@ -122,6 +122,17 @@ impl Backend for Sqlite {
     fn bind<'b>(param: &'b Param<'_>, mut out: AstPass<'_, 'b, Self>) -> QueryResult<()> {
         bind_scalar!(param, out)
     }
+}
+
+impl WriteBackend for Sqlite {
+    const INDEX: usize = 0;
+    const MAX_BINDS: usize = 32_766;
+    const MAX_KEYS: usize = 16_000;
+    const MAX_COMPOSITE_KEYS: usize = 16_000;
+    const BARE_RETURNING: bool = true;
+    // Only in this form does a list of composite keys use the index.
+    const KEY_LIST: [&'static str; 2] = ["(SELECT * FROM (VALUES ", "))"];
+    const LOCK: &'static str = "";
 
     fn insert<'c>(
         write: &'c mut Write<'_, Self>,

@@ -99,7 +99,7 @@ impl<'s, DB: Backend> HookedCall<'s, DB> {
             if (isolation.is_none() || joins) && inside.is_one_step(&work) {
                 // A blocking connection is readied only if it turns out to need it.
                 if !blocking {
-                    DB::DIALECT.prepare(inside.driver).await?;
+                    DB::TRANSACTIONS.enable_lock_wait(inside.driver).await?;
                 }
                 inside.state.foreign = joins && !thorn.is_recording();
                 let count = inside.run(work, false).await?;

@@ -93,7 +93,7 @@ async fn open<DB: Backend>(
     }
     if outermost {
         inside.state.foreign = depth > 0 && !inside.thorn.is_recording();
-        DB::DIALECT.prepare(inside.driver).await?;
+        DB::TRANSACTIONS.enable_lock_wait(inside.driver).await?;
     }
     *start = Some(Start { depth, checkpoint: inside.state.checkpoint() });
     inside.state.levels += 1;
@@ -109,9 +109,9 @@ async fn begin<DB: Backend>(
     isolation: Option<Isolation>,
     joins: bool,
 ) -> Result<()> {
-    inside.driver.begin(&DB::DIALECT.begin(isolation)).await?;
+    inside.driver.begin(&DB::TRANSACTIONS.begin(isolation)).await?;
     if joins && inside.thorn.is_storing() {
-        inside.driver.batch_if(DB::DIALECT.join()).await.map_err(crate::store::explain)?;
+        inside.driver.batch_if(DB::TRANSACTIONS.on_join()).await.map_err(crate::store::explain)?;
     }
     if inside.thorn.captures() {
         inside.share_context().await?;

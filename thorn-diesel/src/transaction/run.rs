@@ -42,7 +42,7 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
         if let Some(reason) = &self.state.poison {
             return Err(Error::Aborted(reason.clone()));
         }
-        if DB::DIALECT.is_rolled_back(self.driver.status()) {
+        if DB::TRANSACTIONS.is_rolled_back(self.driver.status()) {
             return Err(Error::Aborted("the database has ended it".to_owned()));
         }
         Ok(())
@@ -52,7 +52,7 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
     pub async fn prove_alive(&mut self) -> Result<()> {
         if std::mem::take(&mut self.state.doubted) {
             self.driver
-                .batch_if(DB::DIALECT.liveness_query())
+                .batch_if(DB::TRANSACTIONS.liveness_query())
                 .await
                 .map_err(|error| Error::Aborted(error.to_string()))?;
         }

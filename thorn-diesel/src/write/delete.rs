@@ -2,12 +2,11 @@
 
 use std::collections::HashSet;
 
-use super::{Action, Filter, Write};
-use crate::backend::Backend;
+use super::{Action, Filter, Write, WriteBackend};
 use crate::connection::{LoadedRow, Query};
 use crate::error::Result;
 
-impl<DB: Backend> Write<'_, DB> {
+impl<DB: WriteBackend> Write<'_, DB> {
     pub(super) async fn delete(&mut self, filter: Filter<'_, DB>) -> Result<()> {
         if DB::DELETE_RETURNS || self.is_plain() {
             return self

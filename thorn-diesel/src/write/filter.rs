@@ -3,8 +3,7 @@
 use diesel::QueryResult;
 use diesel::query_builder::{AstPass, QueryFragment};
 
-use super::Fragment;
-use crate::backend::Backend;
+use super::{Fragment, WriteBackend};
 
 /// How a filter joins those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,7 +19,7 @@ pub struct Filter<'a, DB> {
     added: Vec<(Connective, Fragment<'a, DB>)>,
 }
 
-impl<'a, DB: Backend> Filter<'a, DB> {
+impl<'a, DB: WriteBackend> Filter<'a, DB> {
     pub(crate) fn new(target: impl QueryFragment<DB> + Send + 'a) -> Self {
         Self { target: Box::new(target), added: Vec::new() }
     }
@@ -42,14 +41,14 @@ impl<'a, DB: Backend> Filter<'a, DB> {
 
 struct Condition<'a, DB>(Vec<(Connective, Fragment<'a, DB>)>);
 
-impl<DB: Backend> QueryFragment<DB> for Condition<'_, DB> {
+impl<DB: WriteBackend> QueryFragment<DB> for Condition<'_, DB> {
     fn walk_ast<'b>(&'b self, out: AstPass<'_, 'b, DB>) -> QueryResult<()> {
         chain(&self.0, out)
     }
 }
 
 /// `((a OR b) AND c)`.
-fn chain<'b, DB: Backend>(
+fn chain<'b, DB: WriteBackend>(
     links: &'b [(Connective, Fragment<'_, DB>)],
     mut out: AstPass<'_, 'b, DB>,
 ) -> QueryResult<()> {
@@ -64,7 +63,7 @@ fn chain<'b, DB: Backend>(
     Ok(())
 }
 
-impl<DB: Backend> QueryFragment<DB> for Filter<'_, DB> {
+impl<DB: WriteBackend> QueryFragment<DB> for Filter<'_, DB> {
     fn walk_ast<'b>(&'b self, mut out: AstPass<'_, 'b, DB>) -> QueryResult<()> {
         // Filters can be added in a loop, so their number has no bound.
         if self.added.len() > 4 {

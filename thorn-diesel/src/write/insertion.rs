@@ -5,8 +5,7 @@ use std::ops::Range;
 use diesel::QueryResult;
 use diesel::query_builder::{AstPass, QueryFragment};
 
-use super::{Action, Fragment, TableSql, Write};
-use crate::backend::Backend;
+use super::{Action, Fragment, TableSql, Write, WriteBackend};
 use crate::connection::{Query, render};
 use crate::error::Result;
 
@@ -18,7 +17,7 @@ pub enum Verb {
 }
 
 /// Rows of values.
-pub trait RowList<DB: Backend> {
+pub trait RowList<DB: WriteBackend> {
     fn count(&self) -> usize;
 
     /// `(a, b) VALUES (?, ?)`.
@@ -42,7 +41,7 @@ pub struct Conflict<'a, DB> {
 }
 
 #[cfg(any(feature = "sqlite", feature = "_postgres"))]
-impl<DB: Backend> Conflict<'_, DB> {
+impl<DB: WriteBackend> Conflict<'_, DB> {
     /// `ON CONFLICT (…)`.
     pub(crate) fn head(&self) -> Query<'_, DB> {
         Query::new().text(" ON CONFLICT").maybe("", self.target.as_deref())
@@ -63,7 +62,7 @@ impl<DB: Backend> Conflict<'_, DB> {
 }
 
 /// How a database spells an insert.
-pub(crate) struct InsertSyntax<DB: Backend> {
+pub(crate) struct InsertSyntax<DB: WriteBackend> {
     pub ignore: &'static str,
     pub conflict: for<'q> fn(&'q Conflict<'q, DB>, &'q TableSql<DB>) -> Query<'q, DB>,
     /// Whether a value can be `DEFAULT`. If not, rows that leave out different columns cannot share
@@ -77,7 +76,7 @@ pub struct InsertParts<'a, DB> {
     pub(crate) conflict: Option<Conflict<'a, DB>>,
 }
 
-impl<'a, DB: Backend> InsertParts<'a, DB> {
+impl<'a, DB: WriteBackend> InsertParts<'a, DB> {
     /// Whether it is an upsert that can change a row.
     pub(crate) fn updates(&self) -> bool {
         self.conflict.as_ref().is_some_and(|conflict| conflict.set.is_some())
@@ -168,7 +167,7 @@ impl<'a, DB: Backend> InsertParts<'a, DB> {
     }
 }
 
-impl<DB: Backend> Write<'_, DB> {
+impl<DB: WriteBackend> Write<'_, DB> {
     /// Runs an insert for which every row that comes back was created.
     pub(crate) async fn insert_batches(
         &mut self,
@@ -219,7 +218,7 @@ impl<'a, DB> ListedRow<'a, DB> {
     }
 }
 
-impl<DB: Backend> QueryFragment<DB> for ListedRow<'_, DB> {
+impl<DB: WriteBackend> QueryFragment<DB> for ListedRow<'_, DB> {
     fn walk_ast<'b>(&'b self, mut out: AstPass<'_, 'b, DB>) -> QueryResult<()> {
         ["(", &self.columns, ") VALUES ("].into_iter().for_each(|text| out.push_sql(text));
         self.values.walk_ast(out.reborrow())?;
@@ -228,7 +227,7 @@ impl<DB: Backend> QueryFragment<DB> for ListedRow<'_, DB> {
     }
 }
 
-impl<DB: Backend> QueryFragment<DB> for Values<'_, DB> {
+impl<DB: WriteBackend> QueryFragment<DB> for Values<'_, DB> {
     fn walk_ast<'b>(&'b self, mut out: AstPass<'_, 'b, DB>) -> QueryResult<()> {
         for (index, value) in self.0.iter().enumerate() {
             out.push_sql(if index > 0 { ", " } else { "" });
@@ -238,7 +237,7 @@ impl<DB: Backend> QueryFragment<DB> for Values<'_, DB> {
     }
 }
 
-impl<DB: Backend> RowList<DB> for Vec<ListedRow<'_, DB>> {
+impl<DB: WriteBackend> RowList<DB> for Vec<ListedRow<'_, DB>> {
     fn count(&self) -> usize {
         self.len()
     }

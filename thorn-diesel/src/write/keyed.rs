@@ -3,13 +3,12 @@
 //! Going by the keys, and not by the filter again, leaves no room for a row that appeared between
 //! the two statements, or for a filter that is not deterministic.
 
-use super::{Filter, Write, reader};
-use crate::backend::Backend;
+use super::{Filter, Write, WriteBackend, reader};
 use crate::connection::{LoadedRow, Query, QueryFuture};
 #[cfg(any(feature = "sqlite", feature = "_mysql"))]
 use crate::{error::Result, write::Action};
 
-impl<DB: Backend> Write<'_, DB> {
+impl<DB: WriteBackend> Write<'_, DB> {
     /// Locks the rows that match, and reads their keys and, if `model`, their state.
     pub(crate) fn lock<'c>(
         &'c mut self,

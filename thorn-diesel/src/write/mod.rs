@@ -3,6 +3,7 @@
 //! A statement arrives here taken apart, with its types erased, so this code is compiled once for
 //! each back end and not once for each statement.
 
+mod backend;
 mod change;
 mod delete;
 mod filter;
@@ -13,12 +14,12 @@ mod table;
 use diesel::deserialize;
 use diesel::query_builder::QueryFragment;
 
+pub use self::backend::WriteBackend;
 pub use self::change::{Action, AnyChange, WantedChanges};
 pub use self::filter::{Connective, Filter};
 pub use self::insertion::{Conflict, InsertParts, RowList, Source, Verb};
 pub(crate) use self::insertion::{InsertSyntax, ListedRow};
 pub use self::table::{Decode, TableSql};
-use crate::backend::Backend;
 use crate::connection::{
     AnyModel, AnyRow, Driver, LoadedRow, Query, QueryFuture, ResultFuture, RowReader,
 };
@@ -43,7 +44,7 @@ pub enum Statement<'a, DB> {
     Planned(Filter<'a, DB>, Box<dyn FnOnce(Vec<AnyModel>) -> Statement<'static, DB> + Send + 'a>),
 }
 
-impl<DB: Backend> Statement<'_, DB> {
+impl<DB: WriteBackend> Statement<'_, DB> {
     /// Whether it can make a change that is wanted.
     pub(crate) fn is_wanted(&self, wants: WantedChanges) -> bool {
         match self {
@@ -66,7 +67,7 @@ pub struct Returning<'a, DB> {
 }
 
 /// One statement under way.
-pub struct Write<'w, DB: Backend> {
+pub struct Write<'w, DB: WriteBackend> {
     pub(crate) driver: &'w mut dyn Driver<DB>,
     pub(crate) table: &'w TableSql<DB>,
     returning: Option<Returning<'w, DB>>,
@@ -90,7 +91,7 @@ pub(crate) struct WriteProgress {
     pub wrote: bool,
 }
 
-impl<'w, DB: Backend> Write<'w, DB> {
+impl<'w, DB: WriteBackend> Write<'w, DB> {
     pub(crate) fn new(
         driver: &'w mut dyn Driver<DB>,
         table: &'w TableSql<DB>,
@@ -139,9 +140,9 @@ impl<'w, DB: Backend> Write<'w, DB> {
     /// Announces that the statement takes this many writes, so that it still fails as a whole.
     pub(crate) async fn make_atomic(&mut self, steps: usize) -> Result<()> {
         if steps > 1 && !self.progress.enclosed {
-            DB::DIALECT.prepare(self.driver).await?;
+            DB::TRANSACTIONS.enable_lock_wait(self.driver).await?;
             (self.progress.enclosed, self.progress.opened) = (true, true);
-            self.driver.begin(&DB::DIALECT.begin(None)).await?;
+            self.driver.begin(&DB::TRANSACTIONS.begin(None)).await?;
         }
         Ok(())
     }
@@ -268,12 +269,12 @@ impl<'w, DB: Backend> Write<'w, DB> {
     }
 }
 
-fn with_returning<DB: Backend>(statement: Query<'_, DB>) -> Query<'_, DB> {
+fn with_returning<DB: WriteBackend>(statement: Query<'_, DB>) -> Query<'_, DB> {
     statement.text(" RETURNING ").uncached_if(!DB::PREPARES_RETURNING)
 }
 
 /// Runs `head`, the key, the model's columns if `model`, the caller's columns, and `tail`.
-fn load<'c, DB: Backend>(
+fn load<'c, DB: WriteBackend>(
     driver: &'c mut dyn Driver<DB>,
     table: &'c TableSql<DB>,
     returning: &'c mut Option<Returning<'_, DB>>,
@@ -292,7 +293,7 @@ fn load<'c, DB: Backend>(
 
 type Push<'a, DB> = Box<dyn FnMut(&AnyRow<'_, DB>) -> deserialize::Result<()> + Send + 'a>;
 
-fn reader<'c, DB: Backend>(
+fn reader<'c, DB: WriteBackend>(
     table: &'c TableSql<DB>,
     model: bool,
     mut push: Option<&'c mut Push<'_, DB>>,

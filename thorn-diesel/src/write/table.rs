@@ -7,7 +7,7 @@ use diesel::dsl::SqlTypeOf;
 use diesel::query_builder::QueryFragment;
 use diesel::{Selectable, Table};
 
-use crate::backend::Backend;
+use super::WriteBackend;
 use crate::connection::{AnyModel, AnyRow, Key, Query, render};
 use crate::error::Result;
 
@@ -17,7 +17,7 @@ use crate::error::Result;
     note = "it must derive `Queryable` and `Selectable`, and be `Send` and `Sync`",
     note = "to find a field whose type does not fit its column, add `#[diesel(check_for_backend({DB}))]`"
 )]
-pub trait Decode<DB: Backend>: Send + Sync + Sized + 'static {
+pub trait Decode<DB: WriteBackend>: Send + Sync + Sized + 'static {
     /// How many columns it has.
     const WIDTH: usize;
 
@@ -29,7 +29,7 @@ pub trait Decode<DB: Backend>: Send + Sync + Sized + 'static {
 }
 
 #[diagnostic::do_not_recommend]
-impl<DB: Backend, M> Decode<DB> for M
+impl<DB: WriteBackend, M> Decode<DB> for M
 where
     M: Selectable<DB, SelectExpression: QueryFragment<DB> + Send + Sync> + Send + Sync + 'static,
     M: StaticallySizedRow<SqlTypeOf<M::SelectExpression>, DB>,
@@ -46,7 +46,7 @@ where
 }
 
 /// Names are quoted as the database needs them.
-pub struct TableSql<DB: Backend> {
+pub struct TableSql<DB: WriteBackend> {
     pub(crate) name: String,
     /// The primary key's columns, without the table's name.
     pub(crate) key: Vec<String>,
@@ -55,7 +55,7 @@ pub struct TableSql<DB: Backend> {
     pub(crate) decode: fn(&AnyRow<'_, DB>) -> deserialize::Result<AnyModel>,
 }
 
-impl<DB: Backend> TableSql<DB> {
+impl<DB: WriteBackend> TableSql<DB> {
     pub(crate) fn new<M, T>(table: T) -> Result<Self>
     where
         M: Decode<DB>,

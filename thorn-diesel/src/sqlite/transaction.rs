@@ -1,0 +1,47 @@
+//! Users' transactions on SQLite.
+
+use std::time::Duration;
+
+use diesel::connection::TransactionManagerStatus;
+use diesel::result::Error as DieselError;
+
+use crate::connection::{Isolation, QueryFuture, Session, TransactionDialect};
+use crate::sql::Sql;
+
+/// How long a connection waits for the write lock.
+pub(super) const BUSY_TIMEOUT: Duration = Duration::from_secs(60);
+
+pub(super) struct SqliteTransactions;
+
+impl TransactionDialect for SqliteTransactions {
+    /// Every transaction is serializable. A deferred one that reads first could not wait for the lock.
+    fn begin(&self, _: Option<Isolation>) -> String {
+        "BEGIN IMMEDIATE".to_owned()
+    }
+
+    fn enable_lock_wait<'c>(&self, session: &'c mut dyn Session) -> QueryFuture<'c, bool> {
+        Box::pin(async move {
+            let has_none =
+                Sql::new("PRAGMA busy_timeout").uncached().int(session).await? == Some(0);
+            if has_none {
+                session
+                    .batch(&format!("PRAGMA busy_timeout = {}", BUSY_TIMEOUT.as_millis()))
+                    .await?;
+            }
+            Ok(has_none)
+        })
+    }
+
+    fn is_busy(&self, error: &DieselError) -> bool {
+        matches!(error, DieselError::DatabaseError(_, info) if info.message() == "database is locked")
+    }
+
+    /// Takes the write lock before anything is read.
+    fn on_join(&self) -> Option<&'static str> {
+        Some("DELETE FROM thorn_meta WHERE 0")
+    }
+
+    fn is_rolled_back(&self, status: &TransactionManagerStatus) -> bool {
+        status.is_rolled_back_by_database()
+    }
+}
