@@ -66,7 +66,7 @@ pub(crate) async fn install(
     clock: &Clock,
 ) -> Result<()> {
     atomically(session, async |session| {
-        crate::store::Meta::lock(session, clock).await?;
+        crate::store::MetaLock::lock(session, clock).await?;
         for model in models {
             let table = decoder(session, *model)?.table()?;
             if !triggers(session, model.name())?.are_current(session, model.name(), table).await? {

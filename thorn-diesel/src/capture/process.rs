@@ -12,7 +12,7 @@ use super::{EVENT, ParkedChange, SavedChange};
 use crate::connection::{Fields, Session};
 use crate::error::Result;
 use crate::sql::Sql;
-use crate::store::{self, Meta, atomically};
+use crate::store::{self, MetaLock, atomically};
 use crate::thorn::CaptureSetup;
 
 const BATCH: usize = 500;
@@ -25,7 +25,7 @@ pub(crate) async fn process(session: &mut dyn Session, setup: &CaptureSetup) -> 
     }
     atomically(session, async |session| {
         // The lock keeps two workers from storing one row's events out of order.
-        Meta::lock(session, &setup.clock).await?;
+        MetaLock::lock(session, &setup.clock).await?;
         let size = ["old_row", "new_row"]
             .map(|row| format!("coalesce({}, 0)", session.dialect().byte_length(row)))
             .join(" + ");

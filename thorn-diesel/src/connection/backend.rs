@@ -7,7 +7,7 @@ use diesel::backend::{Backend as DieselBackend, DieselReserveSpecialization};
 use diesel::query_builder::{AstPass, QueryFragment};
 
 use super::TransactionDialect;
-use crate::sql::Param;
+use crate::sql::Value;
 
 /// A Diesel back end that Thorn has a [`Driver`](super::Driver) for.
 pub trait DriverBackend:
@@ -29,7 +29,7 @@ pub trait DriverBackend:
     fn read_bytes(value: Self::RawValue<'_>) -> Vec<u8>;
 
     /// Binds a value of one of Thorn's own statements.
-    fn bind<'b>(param: &'b Param<'_>, out: AstPass<'_, 'b, Self>) -> QueryResult<()>;
+    fn bind<'b>(param: &'b Value<'_>, out: AstPass<'_, 'b, Self>) -> QueryResult<()>;
 }
 
 /// Binds a parameter that is not an array, which every database does alike.
@@ -37,9 +37,9 @@ macro_rules! bind_scalar {
     ($param:expr, $out:expr) => {{
         use diesel::sql_types::{BigInt, Binary, Nullable, Text};
         match $param {
-            Param::Int(value) => $out.push_bind_param::<Nullable<BigInt>, _>(value),
-            Param::Text(value) => $out.push_bind_param::<Nullable<Text>, _>(value),
-            Param::Bytes(value) => $out.push_bind_param::<Nullable<Binary>, _>(value),
+            Value::Int(value) => $out.push_bind_param::<Nullable<BigInt>, _>(value),
+            Value::Text(value) => $out.push_bind_param::<Nullable<Text>, _>(value),
+            Value::Bytes(value) => $out.push_bind_param::<Nullable<Binary>, _>(value),
             #[allow(unreachable_patterns)]
             _ => Err(diesel::result::Error::QueryBuilderError("only PostgreSQL has arrays".into())),
         }

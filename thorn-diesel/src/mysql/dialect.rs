@@ -4,7 +4,7 @@ use thorn_core::Error as ThornError;
 
 use crate::backend::Dialect;
 use crate::connection::{ResultFuture, Session};
-use crate::sql::{Param, Rows, Sql};
+use crate::sql::{Rows, Sql, Value};
 
 pub(super) struct MysqlDialect;
 
@@ -53,8 +53,8 @@ impl Dialect for MysqlDialect {
 
     fn table_of<'a>(&self, rows: Rows<'a>) -> Sql<'a> {
         // mysql_async sends bytes as text, which a derived table would then check as UTF-8.
-        let place = |value: &Param<'_>| {
-            if matches!(value, Param::Bytes(_)) { "CAST(? AS BINARY)" } else { "?" }
+        let place = |value: &Value<'_>| {
+            if matches!(value, Value::Bytes(_)) { "CAST(? AS BINARY)" } else { "?" }
         };
         let places: Vec<_> = rows.values.iter().take(rows.columns.len()).map(place).collect();
         let first: Vec<_> = places

@@ -19,7 +19,7 @@ use self::dialect::MysqlDialect;
 use self::transaction::MysqlTransactions;
 use crate::backend::{Backend, Dialect};
 use crate::connection::{DriverBackend, ResultFuture, TransactionDialect, bind_scalar};
-use crate::sql::Param;
+use crate::sql::Value;
 use crate::write::{Filter, Fragment, InsertParts, Write, WriteBackend};
 
 /// A value in the binary protocol's form for its type.
@@ -112,7 +112,7 @@ macro_rules! backend {
                 value.as_bytes().to_vec()
             }
 
-            fn bind<'b>(param: &'b Param<'_>, mut out: AstPass<'_, 'b, Self>) -> QueryResult<()> {
+            fn bind<'b>(param: &'b Value<'_>, mut out: AstPass<'_, 'b, Self>) -> QueryResult<()> {
                 bind_scalar!(param, out)
             }
         }

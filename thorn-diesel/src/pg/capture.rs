@@ -10,7 +10,7 @@ use super::Array;
 use crate::capture::{CaptureBackend, Triggers};
 use crate::connection::{AnyModel, Driver, LoadedRow, Query, ResultFuture, Session};
 use crate::error::Result;
-use crate::sql::{Param, Sql};
+use crate::sql::{Sql, Value};
 use crate::write::TableSql;
 
 /// Triggers fire in the order of their names. This one must save a change before another makes the
@@ -87,7 +87,7 @@ async fn decode_rows(
     let columns = Sql::new(names).bind(&table.name).load(driver, |row| row.text()).await?;
     let texts =
         rows.iter().map(|(names, row)| Some(rearrange(row, names, &columns).into())).collect();
-    let saved = Sql::new("unnest(?)").bind(Param::Array(Array::Text(texts)));
+    let saved = Sql::new("unnest(?)").bind(Value::Array(Array::Text(texts)));
     let query = Query::new()
         .text("SELECT was.* FROM ")
         .fragment(&saved)

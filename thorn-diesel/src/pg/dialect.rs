@@ -4,7 +4,7 @@ use super::Array;
 use crate::backend::Dialect;
 use crate::capture::Triggers;
 use crate::connection::{ResultFuture, Session};
-use crate::sql::{Param, Rows, Sql};
+use crate::sql::{Rows, Sql, Value};
 
 pub(super) struct PgDialect;
 
@@ -47,7 +47,7 @@ impl Dialect for PgDialect {
 
     fn among(&self, ids: &[i64]) -> Sql<'static> {
         Sql::new(" = ANY(?)")
-            .bind(Param::Array(Array::Int(ids.iter().copied().map(Some).collect())))
+            .bind(Value::Array(Array::Int(ids.iter().copied().map(Some).collect())))
     }
 
     fn batch_rows(&self) -> usize {
@@ -60,22 +60,22 @@ impl Dialect for PgDialect {
             return Sql::new("(VALUES ").append(rows.tuples(None)).push(&alias);
         }
         let width = rows.columns.len();
-        let empty = |first: &Param<'_>| match first {
-            Param::Text(_) => Array::Text(Vec::with_capacity(rows.len())),
-            Param::Bytes(_) => Array::Bytes(Vec::with_capacity(rows.len())),
+        let empty = |first: &Value<'_>| match first {
+            Value::Text(_) => Array::Text(Vec::with_capacity(rows.len())),
+            Value::Bytes(_) => Array::Bytes(Vec::with_capacity(rows.len())),
             _ => Array::Int(Vec::with_capacity(rows.len())),
         };
         let mut arrays: Vec<_> = rows.values[..width].iter().map(empty).collect();
         for (index, value) in rows.values.into_iter().enumerate() {
             match (&mut arrays[index % width], value) {
-                (Array::Int(column), Param::Int(value)) => column.push(value),
-                (Array::Text(column), Param::Text(value)) => column.push(value),
-                (Array::Bytes(column), Param::Bytes(value)) => column.push(value),
+                (Array::Int(column), Value::Int(value)) => column.push(value),
+                (Array::Text(column), Value::Text(value)) => column.push(value),
+                (Array::Bytes(column), Value::Bytes(value)) => column.push(value),
                 _ => unreachable!("every row is made by the same expression"),
             }
         }
         let unnest = Sql::new(format!("unnest({}{alias}", vec!["?"; width].join(", ")));
-        arrays.into_iter().map(Param::Array).fold(unnest, Sql::bind)
+        arrays.into_iter().map(Value::Array).fold(unnest, Sql::bind)
     }
 
     fn values_of<'a>(&self, rows: Rows<'a>, last: Option<&Sql<'a>>) -> Sql<'a> {

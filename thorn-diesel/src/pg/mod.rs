@@ -23,7 +23,7 @@ use self::dialect::PgDialect;
 use self::transaction::PgTransactions;
 use crate::backend::{Backend, Dialect};
 use crate::connection::{DriverBackend, ResultFuture, TransactionDialect, bind_scalar};
-use crate::sql::Param;
+use crate::sql::Value;
 use crate::write::{Filter, Fragment, InsertParts, Write, WriteBackend};
 
 /// One column of many rows, bound as one parameter.
@@ -86,12 +86,12 @@ impl DriverBackend for Pg {
         value.as_bytes().to_vec()
     }
 
-    fn bind<'b>(param: &'b Param<'_>, mut out: AstPass<'_, 'b, Self>) -> QueryResult<()> {
+    fn bind<'b>(param: &'b Value<'_>, mut out: AstPass<'_, 'b, Self>) -> QueryResult<()> {
         type Of<T> = sql_types::Array<Nullable<T>>;
         match param {
-            Param::Array(Array::Int(values)) => out.push_bind_param::<Of<BigInt>, _>(values),
-            Param::Array(Array::Text(values)) => out.push_bind_param::<Of<Text>, _>(values),
-            Param::Array(Array::Bytes(values)) => out.push_bind_param::<Of<Binary>, _>(values),
+            Value::Array(Array::Int(values)) => out.push_bind_param::<Of<BigInt>, _>(values),
+            Value::Array(Array::Text(values)) => out.push_bind_param::<Of<Text>, _>(values),
+            Value::Array(Array::Bytes(values)) => out.push_bind_param::<Of<Binary>, _>(values),
             scalar => bind_scalar!(scalar, out),
         }
     }

@@ -18,7 +18,7 @@ use crate::connection::{DriverBackend, Fields, Session};
 
 /// A value to bind. A NULL keeps its type, which PostgreSQL needs.
 #[derive(Clone)]
-pub enum Param<'a> {
+pub enum Value<'a> {
     Int(Option<i64>),
     Text(Option<Cow<'a, str>>),
     Bytes(Option<[u8; 16]>),
@@ -28,13 +28,13 @@ pub enum Param<'a> {
 
 macro_rules! params {
     ($($type:ty => $variant:ident($convert:expr),)*) => {$(
-        impl<'a> From<$type> for Param<'a> {
+        impl<'a> From<$type> for Value<'a> {
             fn from(value: $type) -> Self {
                 Some(value).into()
             }
         }
 
-        impl<'a> From<Option<$type>> for Param<'a> {
+        impl<'a> From<Option<$type>> for Value<'a> {
             fn from(value: Option<$type>) -> Self {
                 Self::$variant(value.map($convert))
             }
@@ -64,7 +64,7 @@ params! {
 #[must_use]
 pub struct Sql<'a> {
     text: String,
-    params: Vec<Param<'a>>,
+    params: Vec<Value<'a>>,
     cached: bool,
 }
 
@@ -86,7 +86,7 @@ impl<'a> Sql<'a> {
     }
 
     /// Gives the value of the first `?` that has none.
-    pub(crate) fn bind(mut self, value: impl Into<Param<'a>>) -> Self {
+    pub(crate) fn bind(mut self, value: impl Into<Value<'a>>) -> Self {
         self.params.push(value.into());
         self
     }
@@ -99,7 +99,7 @@ impl<'a> Sql<'a> {
     }
 
     /// Adds ` AND` and `condition`, which has one `?`, if there is a value for it.
-    pub(crate) fn and(self, condition: &str, value: Option<impl Into<Param<'a>>>) -> Self {
+    pub(crate) fn and(self, condition: &str, value: Option<impl Into<Value<'a>>>) -> Self {
         match value {
             Some(value) => self.push(" AND ").push(condition).bind(value),
             None => self,

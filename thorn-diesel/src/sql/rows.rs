@@ -2,7 +2,7 @@
 
 use diesel::QueryResult;
 
-use super::{Param, Sql};
+use super::{Sql, Value};
 use crate::connection::{Fields, Session};
 use crate::store::how_many_fit;
 
@@ -14,7 +14,7 @@ const BATCH_BYTES: i64 = 4 << 20;
 pub struct Rows<'a> {
     pub(crate) columns: &'static [&'static str],
     /// Row after row.
-    pub(crate) values: Vec<Param<'a>>,
+    pub(crate) values: Vec<Value<'a>>,
     /// Whether statements with this many rows recur.
     usual_size: bool,
 }
@@ -22,7 +22,7 @@ pub struct Rows<'a> {
 impl<'a> Rows<'a> {
     pub(crate) fn new<const N: usize>(
         columns: &'static [&'static str; N],
-        rows: impl IntoIterator<Item = [Param<'a>; N]>,
+        rows: impl IntoIterator<Item = [Value<'a>; N]>,
     ) -> Self {
         Self { columns, values: Vec::from_iter(rows).into_flattened(), usual_size: false }
     }
@@ -62,8 +62,8 @@ impl<'a> Rows<'a> {
         let (columns, mut values) = (self.columns, self.values.into_iter());
         let mut batches = Vec::new();
         while values.len() > 0 {
-            let size = |value: &Param<'_>| {
-                if let Param::Text(Some(text)) = value { text.len() as i64 } else { 8 }
+            let size = |value: &Value<'_>| {
+                if let Value::Text(Some(text)) = value { text.len() as i64 } else { 8 }
             };
             let rows = values.as_slice().chunks(columns.len()).take(max_rows);
             let count = how_many_fit(rows.map(|row| row.iter().map(size).sum()), BATCH_BYTES);
@@ -160,6 +160,6 @@ impl<'a> Rows<'a> {
 
 /// One row of [`Rows`].
 macro_rules! row {
-    ($($value:expr),* $(,)?) => { [$($crate::sql::Param::from($value)),*] };
+    ($($value:expr),* $(,)?) => { [$($crate::sql::Value::from($value)),*] };
 }
 pub(crate) use row;

@@ -21,7 +21,7 @@ use crate::connection::{
     DriverBackend, ResultFuture, Session, TransactionDialect, bind_scalar, blocking_driver,
 };
 use crate::error::Result;
-use crate::sql::Param;
+use crate::sql::Value;
 use crate::store::{Database, Opening};
 use crate::write::{Filter, Fragment, InsertParts, Write, WriteBackend};
 
@@ -119,7 +119,7 @@ impl DriverBackend for Sqlite {
         value.read_blob().to_vec()
     }
 
-    fn bind<'b>(param: &'b Param<'_>, mut out: AstPass<'_, 'b, Self>) -> QueryResult<()> {
+    fn bind<'b>(param: &'b Value<'_>, mut out: AstPass<'_, 'b, Self>) -> QueryResult<()> {
         bind_scalar!(param, out)
     }
 }

@@ -7,7 +7,7 @@ use thorn_core::internal::{EventFlags, EventId, Micros, NewEvent, StoredEvent};
 use super::{atomically, migrate, now};
 use crate::connection::{Fields, Session};
 use crate::error::{Error, Result};
-use crate::sql::{Param, Rows, Sql, row};
+use crate::sql::{Rows, Sql, Value, row};
 
 /// Inserts `events` in their order, in whatever transaction is open.
 pub(crate) async fn append(
@@ -60,7 +60,7 @@ const COLUMNS: [&str; 11] = [
 ];
 const UNDATED: &[&str; 10] = COLUMNS.first_chunk().unwrap();
 
-fn values(e: &NewEvent) -> [Param<'_>; 10] {
+fn values(e: &NewEvent) -> [Value<'_>; 10] {
     row![
         e.flags.bits(),
         e.uuid,

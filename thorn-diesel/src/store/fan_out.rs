@@ -9,9 +9,9 @@ use thorn_core::internal::{
     SubscriptionId, WakeReason,
 };
 
-use super::subscriptions::{self, Meta};
-use super::targets::{self, Entry};
-use super::{atomically, events, how_many_fit, prelease};
+use super::subscriptions::{self, MetaLock};
+use super::targets::{self, NewDelivery};
+use super::{atomically, claim_new, events, how_many_fit};
 use crate::connection::Session;
 use crate::error::Result;
 use crate::sql::{Rows, Sql, row};
@@ -75,7 +75,7 @@ async fn batch(
     request: &FanOutRequest,
     clock: &Clock,
 ) -> Result<FanOutResult> {
-    let mut meta = Meta::lock(session, clock).await?;
+    let mut meta = MetaLock::lock(session, clock).await?;
     let now = meta.now;
     subscriptions::refresh(session, router, meta.revision).await?;
     let mut batch = read(session, request.limit).await?;
@@ -91,9 +91,9 @@ async fn batch(
     let mut targets = targets::lock(session, entries.iter().map(|entry| entry.target)).await?;
     targets.retain(|_, target| target.takes_deliveries());
     entries.retain(|entry| targets.contains_key(&entry.target));
-    let rooms = prelease::rooms(&targets, &request.claim, now);
+    let rooms = claim_new::rooms(&targets, &request.claim, now);
     // The router has already dropped what an event closed, so such a batch is kept whole.
-    let cut = prelease::first_without_room(&entries, rooms.clone())
+    let cut = claim_new::first_without_room(&entries, rooms.clone())
         .filter(|_| request.keeps_pace && closed.is_empty());
     if let Some(cut) = cut {
         entries.retain(|entry| entry.event < cut);
@@ -111,9 +111,9 @@ async fn batch(
         .filter(|read| read.is_whole)
         .map(|read| (read.event.id, Arc::new(read.event)))
         .collect();
-    targets::line_up(session, &mut entries, &targets).await?;
+    targets::assign_places(session, &mut entries, &targets).await?;
     let batches =
-        prelease::lease(session, &mut entries, &whole, (&mut targets, rooms), &request.claim, now)
+        claim_new::lease(session, &mut entries, &whole, (&mut targets, rooms), &request.claim, now)
             .await?;
     let deliveries = Rows::new(
         &["event_id", "target_id", "state", "due_at", "lease", "series_key", "place", "size"],
@@ -148,14 +148,14 @@ fn route(
     router: &mut Router,
     batch: &mut Vec<Read>,
     now: Micros,
-) -> (Vec<Entry>, Vec<(SubscriptionId, Micros)>) {
+) -> (Vec<NewDelivery>, Vec<(SubscriptionId, Micros)>) {
     let (mut entries, mut closed) = (Vec::new(), Vec::new());
     batch.retain(|Read { event, .. }| {
         if entries.len() >= MAX_DELIVERIES {
             return false;
         }
         let (series, due_at) = (event.series_key(), event.created_at.min(now));
-        let entry = |to: RouteMatch| Entry {
+        let entry = |to: RouteMatch| NewDelivery {
             event: event.id,
             target: to.target,
             series: series.filter(|_| to.ordered),

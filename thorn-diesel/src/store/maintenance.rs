@@ -3,7 +3,7 @@
 use thorn_core::Clock;
 use thorn_core::internal::{EventId, MaintenanceCursor, Micros, TargetId};
 
-use super::subscriptions::{self, Meta};
+use super::subscriptions::{self, MetaLock};
 use super::targets::{self, ACTIVE, DELETED, DISABLED, PAUSED};
 use super::{FAILED, READY, WAITING, atomically, read_now};
 use crate::connection::Session;
@@ -53,7 +53,7 @@ async fn delete_expired(session: &mut dyn Session, now: Micros, clock: &Clock) -
         return Ok(false);
     }
     atomically(session, async |session| {
-        let mut meta = Meta::lock(session, clock).await?;
+        let mut meta = MetaLock::lock(session, clock).await?;
         let rows = subscriptions::load(session, expired()).await?;
         let mut locked = targets::lock(
             session,
@@ -174,7 +174,7 @@ async fn purge_counters(session: &mut dyn Session, cutoff: Micros, clock: &Clock
         return Ok(false);
     };
     atomically(session, async |session| {
-        Meta::lock(session, clock).await?;
+        MetaLock::lock(session, clock).await?;
         Sql::new("DELETE FROM thorn_series WHERE used_at <= ?")
             .bind(newest)
             .execute(session)

@@ -5,22 +5,22 @@
 //! 2. The rows of `thorn_targets`, in order of id, by whoever changes their pending deliveries.
 
 mod claim;
+mod claim_new;
 mod database;
 mod events;
 mod fan_out;
-mod figures;
 mod log;
 mod maintenance;
 mod migrate;
+mod notify;
 mod pool;
-mod prelease;
 mod record;
 pub(crate) mod registry;
 mod relay;
 mod replay;
+mod statistics;
 mod subscriptions;
 mod targets;
-mod wake;
 
 use std::sync::{Arc, Mutex};
 
@@ -32,7 +32,7 @@ pub(crate) use self::database::{Database, Opening};
 pub(crate) use self::events::{append, append_dated, explain};
 pub use self::migrate::Migration;
 use self::pool::Pool;
-pub(crate) use self::subscriptions::Meta;
+pub(crate) use self::subscriptions::MetaLock;
 use crate::capture;
 use crate::connection::Session;
 use crate::error::Result;
@@ -78,7 +78,7 @@ pub(crate) async fn atomically<T>(
 pub(crate) struct SqlStore {
     writers: Pool,
     readers: Pool,
-    announcer: wake::Announcer,
+    notifier: notify::Notifier,
     database: Arc<Database>,
     setup: Arc<CaptureSetup>,
 }
@@ -89,7 +89,7 @@ impl SqlStore {
         Self {
             writers: Pool::new(database.clone(), database.writers),
             readers: Pool::new(database.clone(), 2),
-            announcer: wake::Announcer::new(database.clone()),
+            notifier: notify::Notifier::new(database.clone()),
             database,
             setup,
         }
@@ -170,11 +170,11 @@ impl OutboxStore for SqlStore {
     }
 
     fn notify(&self) {
-        self.announcer.announce();
+        self.notifier.announce();
     }
 
     fn listen(&self, wake: OnNotification) {
-        wake::watch(self.database.clone(), wake);
+        notify::watch(self.database.clone(), wake);
     }
 }
 
@@ -278,7 +278,7 @@ impl DeliveryLog for SqlStore {
 
     fn backlog(&self, audience: StatisticsScope) -> StoreFuture<Backlog> {
         self.read(async move |session, setup| {
-            figures::backlog(session, &audience, &setup.clock).await
+            statistics::backlog(session, &audience, &setup.clock).await
         })
     }
 
@@ -289,7 +289,7 @@ impl DeliveryLog for SqlStore {
         count: i64,
     ) -> StoreFuture<Vec<Period>> {
         self.read(async move |session, setup| {
-            figures::timeline(session, &audience, step, count, &setup.clock).await
+            statistics::timeline(session, &audience, step, count, &setup.clock).await
         })
     }
 }

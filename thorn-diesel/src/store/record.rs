@@ -8,7 +8,7 @@ use thorn_core::internal::{
     BreakerOptions, Disposition, Micros, NewEvent, Outcome, TargetId, TargetSignal, disabled_event,
 };
 
-use super::subscriptions::{self, Meta};
+use super::subscriptions::{self, MetaLock};
 use super::targets::{self, DISABLED, Targets};
 use super::{DELIVERED, FAILED, READY, WAITING, atomically, events, read_now};
 use crate::connection::Session;
@@ -42,7 +42,8 @@ async fn batch(
 ) -> Result<usize> {
     let ends_subscription =
         outcomes.iter().any(|outcome| outcome.signal == Some(TargetSignal::Gone));
-    let mut meta = if ends_subscription { Some(Meta::lock(session, clock).await?) } else { None };
+    let mut meta =
+        if ends_subscription { Some(MetaLock::lock(session, clock).await?) } else { None };
     let mut targets =
         targets::lock(session, outcomes.iter().map(|outcome| outcome.lease.target)).await?;
     let now = read_now(session, clock).await?;

@@ -4,7 +4,7 @@ use thorn_core::internal::{EventId, Micros, RegistryKind, StoredEvent};
 use thorn_core::{Clock, Error as ThornError};
 use uuid::Uuid;
 
-use super::{Meta, atomically, events, how_many_fit, registry};
+use super::{MetaLock, atomically, events, how_many_fit, registry};
 use crate::connection::Session;
 use crate::error::Result;
 use crate::sql::Sql;
@@ -55,7 +55,7 @@ async fn take_turn(
     lease: Micros,
     clock: &Clock,
 ) -> Result<bool> {
-    Meta::lock(session, clock).await?;
+    MetaLock::lock(session, clock).await?;
     for holder in registry::list(session, RegistryKind::Relay, None, clock).await? {
         match (holder.name == relay, holder.age) {
             (true, age) if age < lease / 3 => return Ok(true),

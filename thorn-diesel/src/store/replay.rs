@@ -5,7 +5,7 @@ use thorn_core::internal::{CircuitBreaker, EventId, Micros, ReplayRequest, Serie
 use thorn_core::{Clock, Error as ThornError};
 use uuid::Uuid;
 
-use super::targets::{self, DELETED, DISABLED, Entry, Target};
+use super::targets::{self, DELETED, DISABLED, NewDelivery, Target};
 use super::{FAILED, READY, WAITING, atomically, log, read_now, subscriptions};
 use crate::connection::Session;
 use crate::error::Result;
@@ -29,7 +29,7 @@ pub(super) async fn replay(
 async fn one(session: &mut dyn Session, id: Uuid, clock: &Clock) -> Result<u64> {
     let (event, target) = log::locate(session, id).await?.ok_or_else(|| log::not_found(id))?;
     let finished = Sql::new(format!("state > {WAITING} AND event_id = ?")).bind(event);
-    match hasten(session, target, Some(event), clock).await?
+    match retry_now(session, target, Some(event), clock).await?
         + requeue(session, target, finished, clock).await?.len()
     {
         0 => Err(ThornError::Conflict(format!(
@@ -52,7 +52,7 @@ async fn all_failed(
         found.first().ok_or_else(|| ThornError::NotFound(format!("subscription {id}")))?;
     let mut count = 0;
     for target in &subscription.targets {
-        count += hasten(session, target.id, None, clock).await? as u64;
+        count += retry_now(session, target.id, None, clock).await? as u64;
         // The cursor keeps a delivery that fails again at once from being replayed twice.
         let mut after = Some(EventId(0));
         while let Some(event) = after {
@@ -73,7 +73,7 @@ async fn requeue(
     id: TargetId,
     condition: Sql<'_>,
     clock: &Clock,
-) -> Result<Vec<Entry>> {
+) -> Result<Vec<NewDelivery>> {
     atomically(session, async |session| {
         let mut targets = targets::lock(session, [id]).await?;
         let now = read_now(session, clock).await?;
@@ -86,7 +86,7 @@ async fn requeue(
             .limit(BATCH)
             .push(session.dialect().for_update());
         let mut entries = select
-            .load(session, |row| Entry {
+            .load(session, |row| NewDelivery {
                 event: EventId(row.int()),
                 target: id,
                 series: row.maybe_int().map(SeriesKey),
@@ -109,13 +109,13 @@ async fn requeue(
                     "the target is disabled; enable its subscription first, or subscribe again",
                 );
             }
-            _ => forgive(target),
+            _ => reset_breaker(target),
         }
         if let [only] = &entries[..] {
             let earlier = log::success(session, only.event, id).await?;
             log::insert(session, earlier.iter().map(|attempt| (only.event, id, attempt))).await?;
         }
-        targets::line_up(session, &mut entries, &targets).await?;
+        targets::assign_places(session, &mut entries, &targets).await?;
         targets::expect(&entries, &mut targets);
         let rows = entries
             .iter()
@@ -132,7 +132,7 @@ async fn requeue(
 }
 
 /// Makes the target's retries due now, or that of one event, and counts them.
-async fn hasten(
+async fn retry_now(
     session: &mut dyn Session,
     id: TargetId,
     event: Option<EventId>,
@@ -156,7 +156,7 @@ async fn hasten(
             .execute(session)
             .await?;
         if count > 0 {
-            forgive(target);
+            reset_breaker(target);
             target.expect(now);
         }
         targets::store(session, &mut targets, now).await.map(|()| count)
@@ -165,7 +165,7 @@ async fn hasten(
 }
 
 /// Whoever replays expects the target to be back, so it need not wait for a probe.
-fn forgive(target: &mut Target) {
+fn reset_breaker(target: &mut Target) {
     target.row.breaker =
         CircuitBreaker { strikes: 0, held_until: 0, allowance: None, ..target.row.breaker };
 }

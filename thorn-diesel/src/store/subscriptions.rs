@@ -19,14 +19,14 @@ const SELECT: &str = "SELECT id, uuid, tenant, owner, name, pattern, fingerprint
     spacing, options, secrets, created_at, updated_at FROM thorn_subscriptions WHERE ";
 
 /// The locked row of `thorn_meta`.
-pub(crate) struct Meta {
+pub(crate) struct MetaLock {
     pub revision: i64,
     /// Of subscriptions and targets. An id is never used twice, so a stale index cannot misdeliver.
     last_id: i64,
     pub now: Micros,
 }
 
-impl Meta {
+impl MetaLock {
     pub async fn lock(session: &mut dyn Session, clock: &Clock) -> Result<Self> {
         let select = Sql::new("SELECT revision, last_id, ")
             .append(now(session, clock))
@@ -176,7 +176,7 @@ pub(super) async fn change(
     clock: &Clock,
 ) -> Result<SubscriptionRow> {
     atomically(session, async |session| {
-        let mut meta = Meta::lock(session, clock).await?;
+        let mut meta = MetaLock::lock(session, clock).await?;
         // Workers write a target's breaker, so it is read again once its row is locked.
         let ids: Vec<TargetId> = find(session, lookup)
             .await?
@@ -194,7 +194,7 @@ pub(super) async fn change(
 /// Stores `row`. Its targets as they were stored are among `locked`.
 pub(super) async fn save(
     session: &mut dyn Session,
-    meta: &mut Meta,
+    meta: &mut MetaLock,
     row: &mut SubscriptionRow,
     mut locked: Targets,
 ) -> Result<()> {
@@ -335,7 +335,7 @@ async fn put_target(
 
 pub(super) async fn disable(
     session: &mut dyn Session,
-    meta: &mut Meta,
+    meta: &mut MetaLock,
     id: SubscriptionId,
 ) -> Result<()> {
     let values = [row![id, false, meta.next_revision(session).await?, meta.now]];
@@ -348,7 +348,7 @@ pub(super) async fn disable(
 /// Makes each subscription expire at the time given with its id.
 pub(super) async fn expire(
     session: &mut dyn Session,
-    meta: &mut Meta,
+    meta: &mut MetaLock,
     ends: &[(SubscriptionId, Micros)],
 ) -> Result<()> {
     if !ends.is_empty() {

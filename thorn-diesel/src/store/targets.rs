@@ -156,7 +156,7 @@ pub(super) async fn store(
 }
 
 /// A delivery that is joining its target's queue.
-pub(super) struct Entry {
+pub(super) struct NewDelivery {
     pub event: EventId,
     pub target: TargetId,
     pub series: Option<SeriesKey>,
@@ -166,20 +166,21 @@ pub(super) struct Entry {
     pub lease: Option<LeaseToken>,
 }
 
-impl Entry {
+impl NewDelivery {
     pub fn state(&self) -> i64 {
         if self.place.is_some_and(|place| place > 0) { WAITING } else { READY }
     }
 }
 
 /// Puts each entry behind the unfinished deliveries of its series. `targets` are locked.
-pub(super) async fn line_up(
+pub(super) async fn assign_places(
     session: &mut dyn Session,
-    entries: &mut [Entry],
+    entries: &mut [NewDelivery],
     targets: &Targets,
 ) -> Result<()> {
-    let has_backlog =
-        |entry: &&Entry| targets.get(&entry.target).is_some_and(|target| target.due_at.is_some());
+    let has_backlog = |entry: &&NewDelivery| {
+        targets.get(&entry.target).is_some_and(|target| target.due_at.is_some())
+    };
     let series =
         entries.iter().filter(has_backlog).filter_map(|entry| Some((entry.target, entry.series?)));
     let mut last = end_of_series(session, series.collect(), "place", "DESC").await?;
@@ -192,7 +193,7 @@ pub(super) async fn line_up(
 }
 
 /// Notes when the entries that are ready fall due.
-pub(super) fn expect(entries: &[Entry], targets: &mut Targets) {
+pub(super) fn expect(entries: &[NewDelivery], targets: &mut Targets) {
     for entry in entries.iter().filter(|entry| entry.state() == READY) {
         targets.entry(entry.target).and_modify(|target| target.expect(entry.due_at));
     }

@@ -7,7 +7,7 @@ use thorn_core::internal::{
     Claim, ClaimBatch, ClaimRequest, EventId, Lease, LeaseToken, Micros, StoredEvent, TargetId,
 };
 
-use super::targets::{ACTIVE, Entry, Target, Targets};
+use super::targets::{ACTIVE, NewDelivery, Target, Targets};
 use super::{READY, claim, subscriptions};
 use crate::connection::Session;
 use crate::error::Result;
@@ -37,7 +37,7 @@ pub(super) fn rooms(
 
 /// The first event at which a target's room runs out, if enough deliveries come before it.
 pub(super) fn first_without_room(
-    entries: &[Entry],
+    entries: &[NewDelivery],
     mut rooms: HashMap<TargetId, usize>,
 ) -> Option<EventId> {
     let mut placed = 0;
@@ -57,7 +57,7 @@ pub(super) fn first_without_room(
 /// Leases what it can of `entries`, which are lined up. `events` has those that were read whole.
 pub(super) async fn lease(
     session: &mut dyn Session,
-    entries: &mut [Entry],
+    entries: &mut [NewDelivery],
     events: &HashMap<EventId, Arc<StoredEvent>>,
     (targets, mut rooms): (&mut Targets, HashMap<TargetId, usize>),
     request: &ClaimRequest,

@@ -14,7 +14,7 @@ use super::pool::{Pool, PooledConnection};
 
 const LEAST_GAP: Duration = Duration::from_millis(5);
 
-pub(super) struct Announcer {
+pub(super) struct Notifier {
     pool: Pool,
     notify: Option<&'static str>,
     queued: Arc<AtomicBool>,
@@ -29,7 +29,7 @@ impl Drop for Queued {
     }
 }
 
-impl Announcer {
+impl Notifier {
     pub fn new(database: Arc<Database>) -> Self {
         let notify = database
             .dialect
