@@ -111,7 +111,6 @@ pub use thorn_macros::webhook_model;
 pub use thorn_macros::{BusEvent, model_reverser};
 
 pub use self::backend::{AsConnection, Connection};
-pub use self::capture::ParkedChange;
 pub use self::connection::{Async, Blocking, Isolation, Mode};
 pub use self::error::{Error, ListenerError, OptionalResult};
 pub use self::listener::{
@@ -123,7 +122,7 @@ pub use self::statement::many_to_many::ManyToMany;
 pub use self::statement::{
     RunHooked, delete, insert_into, insert_or_ignore_into, read, replace_into, save_changes, update,
 };
-pub use self::store::Migration;
+pub use self::store::{Migration, ParkedChange};
 pub use self::thorn::{Builder, Thorn};
 pub use self::transaction::{Hooked, HookedConnection, Reply, Transaction};
 pub use self::write::Action;

@@ -5,10 +5,11 @@ use std::marker::PhantomData;
 
 use thorn_core::internal::{EventEnvironment, NewEvent};
 
-use super::{CREATE, CaptureBackend, ChangeDecoder, DELETE, SavedChange};
+use super::{CaptureBackend, SavedRow};
 use crate::connection::{ResultFuture, Session};
 use crate::error::Result;
-use crate::model::{Stored, hooks};
+use crate::model::{ChangeDecoder, Hooks, Stored, hooks};
+use crate::store::{SavedAction, SavedChange};
 use crate::write::{Action, AnyChange};
 
 #[cfg(feature = "_postgres")]
@@ -64,35 +65,30 @@ impl<M: Stored<DB>, DB: CaptureBackend> ChangeDecoder for DecoderFor<M, DB> {
 }
 
 async fn events<DB: CaptureBackend>(
-    hooks: &dyn crate::model::Hooks<DB>,
+    hooks: &dyn Hooks<DB>,
     session: &mut dyn Session,
     saved: &[SavedChange],
     environment: EventEnvironment<'_>,
 ) -> Result<Vec<(usize, NewEvent)>> {
     let driver = DB::driver(session)
         .ok_or_else(|| thorn_core::Error::Store("the captor is for another database".into()))?;
-    let mut texts = Vec::new();
+    let mut saved_rows = Vec::new();
     for change in saved {
-        texts.extend(
-            [&change.old, &change.new]
-                .into_iter()
-                .flatten()
-                .map(|row| (change.columns.as_str(), row.as_str())),
-        );
+        let columns = change.columns.as_deref().unwrap_or_default();
+        let rows = change.old_row.iter().chain(&change.new_row);
+        saved_rows.extend(rows.map(|values| SavedRow { columns, values }));
     }
-    let mut rows = DB::decode_rows(driver, hooks.table()?, &texts).await?.into_iter();
+    let mut decoded = DB::decode_rows(driver, hooks.table()?, &saved_rows).await?.into_iter();
     let mut changes = Vec::new();
     for change in saved {
         let action = match change.action {
-            CREATE => Action::Create,
-            DELETE => Action::Delete,
-            _ => Action::Update,
+            SavedAction::Create => Action::Create,
+            SavedAction::Delete => Action::Delete,
+            SavedAction::Update | SavedAction::Event => Action::Update,
         };
-        changes.push(AnyChange {
-            action,
-            old: change.old.as_ref().and_then(|_| rows.next()),
-            new: change.new.as_ref().and_then(|_| rows.next()),
-        });
+        let old = change.old_row.as_ref().and_then(|_| decoded.next());
+        let new = change.new_row.as_ref().and_then(|_| decoded.next());
+        changes.push(AnyChange { action, old, new });
     }
     hooks.events(driver, &changes, environment).await
 }

@@ -1,111 +1,95 @@
 //! Installing triggers, and noticing when a table has drifted from them.
 
-use thorn_core::internal::RegistryKind;
-use thorn_core::{Clock, Error as ThornError};
+use std::collections::BTreeMap;
 
-use super::{ChangeDecoder, triggers};
+use thorn_core::internal::RegistryKind;
+
+use super::{Capture, require_triggers};
 use crate::connection::Session;
 use crate::error::Result;
 use crate::model::Resource;
-use crate::store::{Migration, atomically, registry};
+use crate::store::{MetaLock, Migration, StoreConnection, changes, registry};
 
-pub(super) fn decoder(
-    session: &mut dyn Session,
-    model: &dyn Resource,
-) -> Result<&'static dyn ChangeDecoder> {
-    triggers(session, model.name())?;
-    let unfit = || {
-        ThornError::invalid(
-            "model",
-            format!("a field of the model of {} has a type that this database lacks", model.name()),
-        )
-    };
-    Ok(model
-        .decoders()
-        .unwrap_or_default()
-        .iter()
-        .copied()
-        .find(|decoder| decoder.fits(session))
-        .ok_or_else(unfit)?)
-}
-
-fn quote(text: &str) -> String {
-    format!("'{}'", text.replace('\'', "''"))
-}
-
-/// The SQL that installs the triggers of `models`, and that removes them.
-pub(crate) async fn script(
-    session: &mut dyn Session,
-    models: &[&'static dyn Resource],
-) -> Result<Migration> {
-    let (mut up, mut down) = (String::new(), String::new());
-    for model in models {
-        let (name, table) = (model.name(), decoder(session, *model)?.table()?);
-        let (triggers, kind) = (triggers(session, name)?, RegistryKind::Trigger.as_str());
-        let forget = format!(
-            "DELETE FROM thorn_registry WHERE kind = '{kind}' AND name = {};\n",
-            quote(name)
-        );
-        up += &triggers.script(session, name, table).await?;
-        up += &forget;
-        up += &format!(
-            "INSERT INTO thorn_registry (kind, name, detail, seen_at) VALUES ('{kind}', {}, {}, 0);\n",
-            quote(name),
-            quote(table)
-        );
-        down += &triggers.removal(name, table);
-        down += &forget;
+impl Capture {
+    /// The SQL that installs the triggers of all captured models, and the SQL that removes them.
+    pub async fn migration(&self, session: &mut dyn Session) -> Result<Migration> {
+        let mut all = Migration { up: String::new(), down: String::new() };
+        for model in &self.models {
+            let Migration { up, down } = self.migration_of(session, *model).await?;
+            all.up += &up;
+            all.down += &down;
+        }
+        Ok(all)
     }
-    Ok(Migration { up, down })
-}
 
-/// Leaves the tables alone whose triggers are current, since installing locks a table.
-pub(crate) async fn install(
-    session: &mut dyn Session,
-    models: &[&'static dyn Resource],
-    clock: &Clock,
-) -> Result<()> {
-    atomically(session, async |session| {
-        crate::store::MetaLock::lock(session, clock).await?;
-        for model in models {
-            let table = decoder(session, *model)?.table()?;
-            if !triggers(session, model.name())?.are_current(session, model.name(), table).await? {
-                let up = script(session, &[*model]).await?.up;
-                session.batch(&up).await?;
+    /// The table is also listed in the registry, so that a process without its model can check it.
+    async fn migration_of(
+        &self,
+        session: &mut dyn Session,
+        model: &dyn Resource,
+    ) -> Result<Migration> {
+        let name = model.name();
+        let table = self.decoder(session, model)?.table()?;
+        let triggers = require_triggers(self.triggers, name)?;
+        let install = triggers.install_script(session, name, table).await?;
+        let register = registry::insert_script(RegistryKind::Trigger, name, table);
+        let unregister = registry::delete_script(RegistryKind::Trigger, name);
+        Ok(Migration {
+            up: format!("{install}{unregister}{register}"),
+            down: triggers.removal_script(name, table) + &unregister,
+        })
+    }
+
+    /// Installs the triggers that are not current. The others are left, since installing locks a table.
+    pub async fn install(&self, conn: &mut StoreConnection<'_>) -> Result<()> {
+        conn.transaction(async |conn| {
+            MetaLock::take(conn).await?;
+            for model in &self.models {
+                let table = self.decoder(conn.session, *model)?.table()?;
+                if !self.are_current(conn.session, model.name(), table).await? {
+                    let migration = self.migration_of(conn.session, *model).await?;
+                    conn.session.batch(&migration.up).await?;
+                }
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    async fn are_current(
+        &self,
+        session: &mut dyn Session,
+        name: &str,
+        table: &str,
+    ) -> Result<bool> {
+        require_triggers(self.triggers, name)?.are_current(session, name, table).await
+    }
+
+    /// Checks the tables of the captured models, and all others whose triggers were ever installed.
+    pub(super) async fn find_faults(&self, conn: &mut StoreConnection<'_>) -> Result<Vec<String>> {
+        let installed = registry::list(conn, RegistryKind::Trigger, None).await?;
+        let mut tables: BTreeMap<_, _> =
+            installed.into_iter().map(|entry| (entry.name, entry.detail)).collect();
+        for model in &self.models {
+            let table = self.decoder(conn.session, *model)?.table()?;
+            tables.insert(model.name().to_owned(), table.to_owned());
+        }
+        let mut faults = Vec::new();
+        for (name, table) in &tables {
+            if !self.are_current(conn.session, name, table).await? {
+                faults.push(format!(
+                    "the triggers of {name} are missing or no longer fit the table; call \
+                     `thorn.install_triggers()`"
+                ));
             }
         }
-        Ok(())
-    })
-    .await
-}
-
-/// Checks the tables of `models`, and all others whose triggers were ever installed.
-pub(crate) async fn faults(
-    session: &mut dyn Session,
-    models: &[&'static dyn Resource],
-    clock: &Clock,
-) -> Result<Vec<String>> {
-    let installed = registry::list(session, RegistryKind::Trigger, None, clock).await?;
-    let mut tables: std::collections::BTreeMap<_, _> =
-        installed.into_iter().map(|entry| (entry.name, entry.detail)).collect();
-    for model in models {
-        tables.insert(model.name().to_owned(), decoder(session, *model)?.table()?.to_owned());
-    }
-    let mut faults = Vec::new();
-    for (name, table) in &tables {
-        if !triggers(session, name)?.are_current(session, name, table).await? {
+        if let Some(first) = changes::parked(conn, 1).await?.pop() {
+            let fix = "mend the cause and call `thorn.retry_parked_changes()`, or discard it";
             faults.push(format!(
-                "the triggers of {name} are missing or no longer fit the table; call \
-                 `thorn.install_triggers()`"
+                "change {} of {} is parked ({}); {fix}",
+                first.id, first.resource, first.error
             ));
         }
+        Ok(faults)
     }
-    if let Some(first) = super::parked(session, 1).await?.pop() {
-        let fix = "mend the cause and call `thorn.retry_parked_changes()`, or discard it";
-        faults.push(format!(
-            "change {} of {} is parked ({}); {fix}",
-            first.id, first.resource, first.error
-        ));
-    }
-    Ok(faults)
 }

@@ -1,179 +1,102 @@
 //! Trigger capture: the database saves each change in `thorn_changes`, and a worker that knows the
 //! model turns it into events.
 
+mod backend;
 #[allow(missing_docs)]
 pub mod decoder;
 mod install;
 mod process;
+mod writer;
 
-use std::time::SystemTime;
+use std::collections::HashSet;
+use std::sync::{Arc, Mutex};
 
-use thorn_core::internal::{EventEnvironment, NewEvent};
-use thorn_core::{Clock, Context};
+use futures_util::future::LocalBoxFuture;
+use thorn_core::Error as ThornError;
+use thorn_core::internal::EventOptions;
 
-pub(crate) use self::install::{faults, install, script};
-pub(crate) use self::process::{discard, parked, process, retry};
-use crate::connection::{AnyModel, Driver, ResultFuture, Session};
+pub use self::backend::{CaptureBackend, SavedRow, Triggers};
+pub(crate) use self::writer::set_context;
+use crate::connection::Session;
 use crate::error::{Error, Result};
-use crate::model::Resource;
-use crate::sql::{Rows, row};
-use crate::store;
-use crate::thorn::Thorn;
-use crate::write::{Statement, TableSql, Verb, WriteBackend};
+use crate::model::{ChangeDecoder, Resource};
+use crate::store::{ChangeProcessor, StoreConnection};
 
-// The `action` of a saved change. The last is an event that waits behind its model's changes.
-pub(crate) const CREATE: i64 = 0;
-#[cfg(feature = "sqlite")]
-pub(crate) const UPDATE: i64 = 1;
-pub(crate) const DELETE: i64 = 2;
-const EVENT: i64 = 3;
-
-/// A row of `thorn_changes`.
-pub struct SavedChange {
-    id: i64,
-    resource: String,
-    action: i64,
-    /// The names of the table's columns at the time, as a JSON array.
-    columns: String,
-    old: Option<String>,
-    new: Option<String>,
-    context: Option<String>,
-    created_at: i64,
+/// Trigger capture for one `Thorn`.
+pub(crate) struct Capture {
+    /// The registered models that have `capture = triggers`.
+    models: Vec<&'static dyn Resource>,
+    /// Those of the store's database, if it has any.
+    triggers: Option<&'static dyn Triggers>,
+    options: Arc<EventOptions>,
+    /// The tables whose triggers a hooked write has found to be current.
+    checked_tables: Mutex<HashSet<&'static str>>,
 }
 
-/// A saved change that could not be turned into events. It holds no other change back.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct ParkedChange {
-    /// Its number.
-    pub id: i64,
-    /// The name of its table.
-    pub resource: String,
-    /// Why it is parked.
-    pub error: String,
-    /// When it was made.
-    pub created_at: SystemTime,
-}
+impl Capture {
+    /// Takes those of `models` that are captured. Their tables must have different names.
+    pub fn new(
+        mut models: Vec<&'static dyn Resource>,
+        triggers: Option<&'static dyn Triggers>,
+        options: Arc<EventOptions>,
+    ) -> Result<Self> {
+        models.retain(|model| model.is_captured());
+        let mut names = HashSet::new();
+        if let Some(namesake) = models.iter().find(|model| !names.insert(model.name())) {
+            let reason = format!(
+                "two captured tables are called {}; give one another name in `table!`, with \
+                 `#[sql_name]`",
+                namesake.name()
+            );
+            return Err(ThornError::invalid("model", reason).into());
+        }
+        Ok(Self { models, triggers, options, checked_tables: Mutex::default() })
+    }
 
-/// The SQL of capture in one database.
-pub trait Triggers: Sync {
-    /// The script that installs or replaces the triggers of a table, given its quoted name.
-    fn script<'c>(
+    pub fn models(&self) -> &[&'static dyn Resource] {
+        &self.models
+    }
+
+    /// The model's decoder for the database that `session` is connected to.
+    fn decoder(
         &self,
-        session: &'c mut dyn Session,
-        resource: &'c str,
-        table: &'c str,
-    ) -> ResultFuture<'c, String>;
-
-    /// Whether the table has the triggers that this script would make.
-    fn are_current<'c>(
-        &self,
-        session: &'c mut dyn Session,
-        resource: &'c str,
-        table: &'c str,
-    ) -> ResultFuture<'c, bool>;
-
-    /// The script that removes them.
-    fn removal(&self, resource: &str, table: &str) -> String;
-
-    /// A statement with one parameter, which the transaction's triggers then save as the context.
-    fn share_context(&self) -> &'static str;
+        session: &mut dyn Session,
+        model: &dyn Resource,
+    ) -> Result<&'static dyn ChangeDecoder> {
+        require_triggers(self.triggers, model.name())?;
+        let decoder = model.decoders().iter().copied().find(|decoder| decoder.fits(session));
+        decoder.ok_or_else(|| {
+            let reason = format!(
+                "a field of the model of {} has a type that this database lacks",
+                model.name()
+            );
+            ThornError::invalid("model", reason).into()
+        })
+    }
 }
 
-/// A back end that has triggers.
-pub trait CaptureBackend: WriteBackend {
-    /// The store's connection, if it is to this back end.
-    fn driver(session: &mut dyn Session) -> Option<&mut dyn Driver<Self>>;
+impl ChangeProcessor for Capture {
+    fn process<'c>(
+        &'c self,
+        conn: &'c mut StoreConnection<'_>,
+    ) -> LocalBoxFuture<'c, Result<bool>> {
+        Box::pin(self.process_oldest(conn))
+    }
 
-    /// Decodes saved rows, each given with the names of its columns.
-    fn decode_rows<'c>(
-        driver: &'c mut dyn Driver<Self>,
-        table: &'c TableSql<Self>,
-        rows: &'c [(&'c str, &'c str)],
-    ) -> ResultFuture<'c, Vec<AnyModel>>;
+    fn faults<'c>(
+        &'c self,
+        conn: &'c mut StoreConnection<'_>,
+    ) -> LocalBoxFuture<'c, Result<Vec<String>>> {
+        Box::pin(self.find_faults(conn))
+    }
 }
 
-/// A captured model on one back end.
-pub trait ChangeDecoder: Sync {
-    fn fits(&self, session: &mut dyn Session) -> bool;
-
-    /// The table's quoted name.
-    fn table(&self) -> Result<&'static str>;
-
-    /// The events of `changes`, each with the index of its change.
-    fn events<'c>(
-        &self,
-        session: &'c mut dyn Session,
-        changes: &'c [SavedChange],
-        environment: EventEnvironment<'c>,
-    ) -> ResultFuture<'c, Vec<(usize, NewEvent)>>;
-}
-
-fn triggers(session: &dyn Session, resource: &str) -> Result<&'static dyn Triggers> {
+/// A database's triggers, or the error for capturing `table` in one that has none.
+pub(crate) fn require_triggers(
+    triggers: Option<&'static dyn Triggers>,
+    table: &str,
+) -> Result<&'static dyn Triggers> {
     let reason = "`capture = triggers` works on PostgreSQL and SQLite only; remove it, and \
                   write through hooked statements";
-    session
-        .dialect()
-        .triggers()
-        .ok_or_else(|| Error::Unhookable { table: resource.to_owned(), reason })
-}
-
-/// Fails unless the triggers will see all that a hooked statement does.
-pub(crate) fn admit<'c, DB: WriteBackend>(
-    driver: &'c mut dyn Driver<DB>,
-    thorn: &'c Thorn,
-    hooks: &'static dyn crate::model::Hooks<DB>,
-    statement: &Statement<'_, DB>,
-) -> ResultFuture<'c, ()> {
-    let replaces =
-        matches!(statement, Statement::Insert(insertion) if insertion.verb == Verb::Replace);
-    Box::pin(async move {
-        let name = hooks.resource().name();
-        let refuse = |reason| Err(Error::Unhookable { table: name.to_owned(), reason });
-        let triggers = triggers(driver, name)?;
-        if replaces {
-            return refuse(
-                "SQLite runs no trigger for the rows that REPLACE deletes; use \
-                 `on_conflict(..).do_update()`",
-            );
-        }
-        if !thorn.verified().contains(name) {
-            if !triggers.are_current(driver, name, &hooks.table()?.name).await? {
-                return refuse(
-                    "its triggers are missing or out of date; register it with `.model::<..>()`, \
-                     and call `thorn.install_triggers()`",
-                );
-            }
-            thorn.verified().insert(name);
-        }
-        Ok(())
-    })
-}
-
-/// Sets or clears the context that this transaction's triggers save.
-pub(crate) async fn share(session: &mut dyn Session, context: Option<&Context>) -> Result<()> {
-    if let Some(triggers) = session.dialect().triggers() {
-        let json = context.map(|context| serde_json::json!(context).to_string());
-        crate::sql::Sql::new(triggers.share_context())
-            .bind(json)
-            .execute(session)
-            .await
-            .map_err(store::explain)?;
-    }
-    Ok(())
-}
-
-/// Stores events behind the saved changes of their model, so that they do not overtake them.
-pub(crate) async fn enqueue(
-    session: &mut dyn Session,
-    model: &dyn Resource,
-    events: &[NewEvent],
-    clock: &Clock,
-) -> Result<()> {
-    triggers(session, model.name())?;
-    let rows =
-        events.iter().map(|event| row![model.name(), EVENT, serde_json::json!(event).to_string()]);
-    let rows = Rows::new(&["resource", "action", "new_row"], rows.collect::<Vec<_>>());
-    let (table, now) = (session.dialect().changes(), store::now(session, clock));
-    rows.insert_with(table, Some(("created_at", now)), "", session).await.map_err(store::explain)
+    triggers.ok_or_else(|| Error::Unhookable { table: table.to_owned(), reason })
 }

@@ -22,26 +22,27 @@ pub trait DriverBackend:
     /// Copies a value out of its row. `None` is NULL.
     fn keep(value: Option<Self::RawValue<'_>>) -> Self::Raw;
 
-    /// Reads an integer of any width.
+    /// Reads an integer of any width. `None` if the value has another type.
     fn read_int(value: Self::RawValue<'_>) -> Option<i64>;
 
-    /// Reads text or bytes.
-    fn read_bytes(value: Self::RawValue<'_>) -> Vec<u8>;
+    /// Reads text or bytes. `None` if the value has another type.
+    fn read_bytes(value: Self::RawValue<'_>) -> Option<Vec<u8>>;
 
     /// Binds a value of one of Thorn's own statements.
-    fn bind<'b>(param: &'b Value<'_>, out: AstPass<'_, 'b, Self>) -> QueryResult<()>;
+    fn bind<'b>(value: &'b Value<'_>, out: AstPass<'_, 'b, Self>) -> QueryResult<()>;
 }
 
-/// Binds a parameter that is not an array, which every database does alike.
+/// Binds a valueeter that is not an array, which every database does alike.
 macro_rules! bind_scalar {
-    ($param:expr, $out:expr) => {{
+    ($value:expr, $out:expr) => {{
         use diesel::sql_types::{BigInt, Binary, Nullable, Text};
-        match $param {
+        match $value {
             Value::Int(value) => $out.push_bind_param::<Nullable<BigInt>, _>(value),
             Value::Text(value) => $out.push_bind_param::<Nullable<Text>, _>(value),
             Value::Bytes(value) => $out.push_bind_param::<Nullable<Binary>, _>(value),
-            #[allow(unreachable_patterns)]
-            _ => Err(diesel::result::Error::QueryBuilderError("only PostgreSQL has arrays".into())),
+            Value::Array(_) => {
+                Err(diesel::result::Error::QueryBuilderError("only PostgreSQL has arrays".into()))
+            }
         }
     }};
 }

@@ -8,10 +8,9 @@ use diesel::connection::TransactionManagerStatus;
 use diesel::{QueryResult, deserialize};
 use futures_util::future::BoxFuture;
 
-use super::{AnyRow, DriverBackend, Fields, Query};
-use crate::backend::Dialect;
+use super::{AnyRow, DriverBackend, Query};
 use crate::error::Result;
-use crate::sql::Sql;
+use crate::sql::{Row, Sql};
 
 /// One round trip. It has borrowed its statement only while it was being made.
 pub type QueryFuture<'c, T> = BoxFuture<'c, QueryResult<T>>;
@@ -19,11 +18,11 @@ pub type QueryFuture<'c, T> = BoxFuture<'c, QueryResult<T>>;
 /// Several steps on a connection.
 pub type ResultFuture<'c, T> = BoxFuture<'c, Result<T>>;
 
+/// Reads one row of Thorn's own tables.
+pub type EachRow<'a> = dyn FnMut(&Row<'_>) -> deserialize::Result<()> + Send + 'a;
+
 /// A connection, as far as Thorn's own tables need it.
 pub trait Session: Send + Any {
-    /// The SQL of the connection's database.
-    fn dialect(&self) -> &'static dyn Dialect;
-
     /// Runs statements that have no parameters.
     fn batch<'c>(&'c mut self, sql: &'c str) -> QueryFuture<'c, ()>;
 
@@ -34,7 +33,7 @@ pub trait Session: Send + Any {
     fn query_sql<'c>(
         &'c mut self,
         sql: &Sql<'_>,
-        each: &'c mut (dyn FnMut(Fields<'_>) + Send),
+        each: &'c mut EachRow<'_>,
     ) -> QueryFuture<'c, Vec<()>>;
 
     /// Begins a transaction with `sql`, or a savepoint if one is open.
@@ -141,10 +140,6 @@ macro_rules! shared_methods {
         }
 
         impl Session for $connection {
-            fn dialect(&self) -> &'static dyn Dialect {
-                <$backend as Backend>::DIALECT
-            }
-
             fn execute_sql(&mut self, sql: &Sql<'_>) -> QueryFuture<'_, usize> {
                 execute(self, &Query::new().fragment(sql))
             }
@@ -152,11 +147,10 @@ macro_rules! shared_methods {
             fn query_sql<'c>(
                 &'c mut self,
                 sql: &Sql<'_>,
-                each: &'c mut (dyn FnMut(Fields<'_>) + Send),
+                each: &'c mut EachRow<'_>,
             ) -> QueryFuture<'c, Vec<()>> {
                 load(self, &Query::new().fragment(sql), move |row| {
-                    each(Fields::new(&row));
-                    Ok(())
+                    each(&$crate::sql::Row::new(&row)).map_err(diesel::result::Error::DeserializationError)
                 })
             }
 
@@ -187,9 +181,9 @@ macro_rules! blocking_driver {
             use diesel::connection::{
                 AnsiTransactionManager, DefaultLoadingMode, LoadConnection, TransactionManager,
             };
-            use $crate::backend::{Backend, Connection, Dialect};
+            use $crate::backend::Connection;
             use $crate::connection::{
-                AnyRow, Driver, Fields, RowReader, Session, QueryFuture, shared_methods, view,
+                AnyRow, Driver, EachRow, RowReader, Session, QueryFuture, shared_methods, view,
             };
             use $crate::sql::Sql;
             use $crate::connection::{LoadedRow, Query};
@@ -282,9 +276,9 @@ macro_rules! async_driver {
             use diesel::QueryResult;
             use diesel_async::{AsyncConnection, AsyncConnectionCore, TransactionManager};
             use futures_util::TryStreamExt;
-            use $crate::backend::{Backend, Connection, Dialect};
+            use $crate::backend::Connection;
             use $crate::connection::{
-                AnyRow, Driver, Fields, QueryFuture, RowReader, Session, shared_methods, view,
+                AnyRow, Driver, EachRow, QueryFuture, RowReader, Session, shared_methods, view,
             };
             use $crate::connection::{LoadedRow, Query};
             use $crate::sql::Sql;

@@ -8,6 +8,7 @@ mod driver;
 mod mode;
 mod query;
 mod row;
+mod sql;
 mod transaction;
 
 pub use self::backend::DriverBackend;
@@ -17,7 +18,7 @@ pub(crate) use self::driver::async_driver;
 #[cfg(any(feature = "async-postgres", feature = "async-mysql"))]
 pub(crate) use self::driver::mark_broken;
 pub use self::driver::{
-    AnyModel, Driver, Key, LoadedRow, QueryFuture, ResultFuture, RowReader, Session,
+    AnyModel, Driver, EachRow, Key, LoadedRow, QueryFuture, ResultFuture, RowReader, Session,
 };
 #[allow(unused_imports)]
 pub(crate) use self::driver::{blocking_driver, shared_methods};
@@ -25,8 +26,9 @@ pub(crate) use self::mode::wait;
 pub use self::mode::{Async, Blocking, Mode};
 pub use self::query::Query;
 pub(crate) use self::query::render;
+pub use self::row::AnyRow;
 #[cfg(feature = "async-postgres")]
 pub(crate) use self::row::Cell;
 pub(crate) use self::row::view;
-pub use self::row::{AnyRow, Fields};
+pub(crate) use self::sql::{load_column, load_rows, load_value};
 pub use self::transaction::{Isolation, TransactionDialect};

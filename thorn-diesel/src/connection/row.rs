@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
+use diesel::deserialize;
 use diesel::row::{Field, PartialRow, Row, RowIndex, RowSealed};
-use uuid::Uuid;
 
 use super::DriverBackend;
+use crate::sql::Columns;
 
 /// What any row can do, as an object.
 pub trait Cells<DB: DriverBackend> {
@@ -87,7 +88,7 @@ impl<'r, DB: DriverBackend> AnyRow<'r, DB> {
 
     /// Whether the first column is NULL.
     pub fn starts_with_null(&self) -> bool {
-        self.cell(0).is_none_or(|cell| cell.raw().is_none())
+        self.is_null(0)
     }
 }
 
@@ -141,71 +142,30 @@ impl<'f, DB: DriverBackend> Field<'f, DB> for AnyField<'f, DB> {
     }
 }
 
-/// A row of Thorn's own tables, whose columns are all integers, text or bytes.
-pub(crate) trait Columns {
-    fn int(&self, index: usize) -> Option<i64>;
-    fn bytes(&self, index: usize) -> Option<Vec<u8>>;
+impl<DB: DriverBackend> AnyRow<'_, DB> {
+    fn non_null(&self, index: usize) -> deserialize::Result<DB::RawValue<'_>> {
+        Ok(self.cell(index).and_then(Cell::raw).ok_or("it is NULL")?)
+    }
 }
 
 impl<DB: DriverBackend> Columns for AnyRow<'_, DB> {
-    fn int(&self, index: usize) -> Option<i64> {
-        DB::read_int(self.cell(index)?.raw()?)
+    fn count(&self) -> usize {
+        self.len
     }
 
-    fn bytes(&self, index: usize) -> Option<Vec<u8>> {
-        Some(DB::read_bytes(self.cell(index)?.raw()?))
-    }
-}
-
-/// Reads such a row from left to right.
-///
-/// A damaged value reads as something, so that it fails its own delivery and not the whole batch.
-pub struct Fields<'r> {
-    row: &'r dyn Columns,
-    next: std::ops::RangeFrom<usize>,
-}
-
-impl<'r> Fields<'r> {
-    pub(crate) fn new(row: &'r dyn Columns) -> Self {
-        Self { row, next: 0.. }
+    fn name(&self, index: usize) -> Option<&str> {
+        self.cell(index)?.name()
     }
 
-    pub(crate) fn maybe_int(&mut self) -> Option<i64> {
-        self.row.int(self.next.next()?)
+    fn is_null(&self, index: usize) -> bool {
+        self.cell(index).and_then(Cell::raw).is_none()
     }
 
-    pub(crate) fn maybe_bytes(&mut self) -> Option<Vec<u8>> {
-        self.row.bytes(self.next.next()?)
+    fn int(&self, index: usize) -> deserialize::Result<i64> {
+        Ok(DB::read_int(self.non_null(index)?).ok_or("it is not an integer")?)
     }
 
-    pub(crate) fn maybe_text(&mut self) -> Option<String> {
-        let lossy = |error: std::string::FromUtf8Error| {
-            String::from_utf8_lossy(error.as_bytes()).into_owned()
-        };
-        Some(String::from_utf8(self.maybe_bytes()?).unwrap_or_else(lossy))
-    }
-
-    pub(crate) fn int(&mut self) -> i64 {
-        self.maybe_int().unwrap_or_default()
-    }
-
-    pub(crate) fn count(&mut self) -> u32 {
-        self.int().try_into().unwrap_or_default()
-    }
-
-    pub(crate) fn flag(&mut self) -> bool {
-        self.int() != 0
-    }
-
-    pub(crate) fn bytes(&mut self) -> Vec<u8> {
-        self.maybe_bytes().unwrap_or_default()
-    }
-
-    pub(crate) fn text(&mut self) -> String {
-        self.maybe_text().unwrap_or_default()
-    }
-
-    pub(crate) fn uuid(&mut self) -> Uuid {
-        Uuid::from_slice(&self.bytes()).unwrap_or_default()
+    fn bytes(&self, index: usize) -> deserialize::Result<Vec<u8>> {
+        Ok(DB::read_bytes(self.non_null(index)?).ok_or("it is neither text nor bytes")?)
     }
 }

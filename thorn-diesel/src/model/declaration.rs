@@ -11,8 +11,7 @@ use thorn_core::internal::Payload;
 pub use super::HookedBy;
 use super::event::{Getter, ReverseRoute};
 use super::value::{JsonResult, text};
-use super::{ModelEvent, WebhookModel};
-use crate::capture::ChangeDecoder;
+use super::{ChangeDecoder, ModelEvent, WebhookModel};
 
 /// A field: its name, its column's if it has one, and how to read it.
 pub struct ModelField<M>(pub &'static str, pub Option<&'static str>, pub fn(&M) -> JsonResult);
@@ -94,7 +93,9 @@ pub trait Resource: Sync {
     fn name(&self) -> &'static str;
     fn model(&self) -> TypeId;
     fn event_names(&self) -> Vec<&'static str>;
-    fn decoders(&self) -> Option<&[&'static dyn ChangeDecoder]>;
+    /// Whether it has `capture = triggers`.
+    fn is_captured(&self) -> bool;
+    fn decoders(&self) -> &[&'static dyn ChangeDecoder];
     fn record_id(&self, row: &dyn Any) -> Option<String>;
 
     /// The fields that can be serialised or displayed.
@@ -114,8 +115,12 @@ impl<M: WebhookModel> Resource for Declaration<M> {
         self.events.iter().map(|event| event.name()).collect()
     }
 
-    fn decoders(&self) -> Option<&[&'static dyn ChangeDecoder]> {
-        self.decoders.as_deref()
+    fn is_captured(&self) -> bool {
+        self.decoders.is_some()
+    }
+
+    fn decoders(&self) -> &[&'static dyn ChangeDecoder] {
+        self.decoders.as_deref().unwrap_or_default()
     }
 
     fn record_id(&self, row: &dyn Any) -> Option<String> {

@@ -10,8 +10,9 @@ use thorn_core::internal::{EventEnvironment, NewEvent};
 use super::fired_event::{build_events, fire};
 use super::related::Relations;
 use super::{Change, Cleared, Resource, WebhookModel, resource};
-use crate::connection::{AnyModel, Driver, ResultFuture};
+use crate::connection::{AnyModel, Driver, ResultFuture, Session};
 use crate::error::Result;
+use crate::store::SavedChange;
 use crate::write::{Action, AnyChange, Decode, TableSql, WantedChanges, WriteBackend};
 
 /// A model that can be written to a database of the back end `DB`.
@@ -56,6 +57,23 @@ pub trait Hooks<DB: WriteBackend>: Sync {
         cleared: Option<Cleared>,
         environment: EventEnvironment<'c>,
     ) -> ResultFuture<'c, Vec<(&'static dyn Resource, Vec<NewEvent>)>>;
+}
+
+/// Turns the changes that triggers saved for one model, in one kind of database, into events.
+pub trait ChangeDecoder: Sync {
+    /// Whether `session` is connected to that kind of database.
+    fn fits(&self, session: &mut dyn Session) -> bool;
+
+    /// The table's quoted name.
+    fn table(&self) -> Result<&'static str>;
+
+    /// The events of `changes`, each with the index of its change.
+    fn events<'c>(
+        &self,
+        session: &'c mut dyn Session,
+        changes: &'c [SavedChange],
+        environment: EventEnvironment<'c>,
+    ) -> ResultFuture<'c, Vec<(usize, NewEvent)>>;
 }
 
 pub fn hooks<M: Stored<DB>, DB: WriteBackend>() -> &'static dyn Hooks<DB> {

@@ -18,7 +18,7 @@ pub use self::change::Change;
 pub use self::declaration::{Declaration, Resource};
 pub use self::event::ModelEvent;
 pub(crate) use self::fired_event::{FiredEvent, build_events};
-pub use self::hooks::{Hooks, Stored, hooks};
+pub use self::hooks::{ChangeDecoder, Hooks, Stored, hooks};
 pub use self::link::Cleared;
 pub(crate) use self::related::{Keyed, Searchable};
 

@@ -19,7 +19,7 @@ crate::connection::async_driver!(diesel_async::AsyncMysqlConnection, Mysql);
 crate::connection::async_driver!(diesel_async::AsyncMariadbConnection, diesel::mariadb::Mariadb);
 
 pub(crate) fn database(url: &str) -> Database {
-    Database { url: url.into(), dialect: Some(Mysql::DIALECT), open, writers: 4 }
+    Database { url: url.into(), dialect: Mysql::STORE, open, writers: 4 }
 }
 
 fn open(url: &str) -> Opening<'_> {

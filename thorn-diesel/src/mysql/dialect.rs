@@ -1,35 +1,97 @@
 //! Thorn's own tables on MySQL and MariaDB.
 
+use std::borrow::Cow;
+
 use thorn_core::Error as ThornError;
 
-use crate::backend::Dialect;
-use crate::connection::{ResultFuture, Session};
-use crate::sql::{Rows, Sql, Value};
+use crate::connection::{ResultFuture, Session, load_value};
+use crate::sql::{Dialect, NamedStatement, Rows, Sql, Value, statements};
+use crate::store::{Migrations, StoreDialect};
+
+statements! {
+    INSERT_EVENTS_ONCE = "
+        INSERT INTO thorn_events
+            (flags, uuid, name, tenant, sender, source, subject, series, extra, payload, created_at)
+        VALUES (:flags, :uuid, :name, :tenant, :sender, :source, :subject, :series, :extra,
+            :payload, :clock), ...
+        ON DUPLICATE KEY UPDATE flags = flags";
+
+    UPSERT_REGISTRY_ENTRIES = "
+        INSERT INTO thorn_registry (kind, name, detail, seen_at)
+        VALUES (:kind, :name, :detail, :clock), ...
+        ON DUPLICATE KEY UPDATE detail = VALUES(detail), seen_at = VALUES(seen_at)";
+
+    COUNT_META_TABLES = "
+        SELECT count(*) FROM information_schema.tables
+        WHERE table_schema = database() AND table_name = 'thorn_meta'";
+}
 
 pub(super) struct MysqlDialect;
 
 impl Dialect for MysqlDialect {
+    fn replacements(&self) -> &'static [&'static NamedStatement] {
+        STATEMENTS
+    }
+
+    fn respell<'t>(&self, text: &'t str) -> Cow<'t, str> {
+        update_as_join(text).map_or(Cow::Borrowed(text), Cow::Owned)
+    }
+
+    fn now(&self) -> Sql<'static> {
+        Sql::new("timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6))")
+    }
+
+    fn max_batch_rows(&self) -> usize {
+        250
+    }
+
+    fn rows_as_table<'a>(&self, rows: Rows<'a>) -> Sql<'a> {
+        // mysql_async sends bytes as text, which a derived table would then check as UTF-8.
+        let placeholder = |value: &Value<'_>| match value {
+            Value::Bytes(_) => "CAST(? AS BINARY)",
+            _ => "?",
+        };
+        let row: Vec<_> = rows.values.iter().take(rows.columns.len()).map(placeholder).collect();
+        let first: Vec<_> = row
+            .iter()
+            .zip(rows.columns)
+            .map(|(value, name)| format!("{value} AS {name}"))
+            .collect();
+        let others = format!(" UNION ALL SELECT {}", row.join(", ")).repeat(rows.len() - 1);
+        // A prepared statement could keep the types and lengths of its first values.
+        rows.into_sql(format!("(SELECT {}{others}) v", first.join(", "))).uncached()
+    }
+}
+
+/// Turns `UPDATE t SET .. FROM rows WHERE ..`, with each clause at the start of a line, into a join.
+/// `None` for any other statement.
+///
+/// The rows lead the join, so that only those of the table that they name are read and locked.
+fn update_as_join(text: &str) -> Option<String> {
+    let (table, rest) = text.strip_prefix("UPDATE ")?.split_once("\nSET ")?;
+    let (assignments, rest) = rest.split_once("\nFROM ")?;
+    let (rows, condition) = rest.split_once("\nWHERE ")?;
+    let assignments: Vec<_> =
+        assignments.split(',').map(|one| format!("{table}.{}", one.trim())).collect();
+    Some(format!(
+        "UPDATE {rows}\nSTRAIGHT_JOIN {table} FORCE INDEX (PRIMARY)\nON {condition}\nSET {}",
+        assignments.join(",\n")
+    ))
+}
+
+impl Migrations for MysqlDialect {
     fn migrations(&self) -> &'static [&'static str] {
         &[include_str!("up.sql")]
     }
 
-    fn count_meta_tables(&self) -> &'static str {
-        "SELECT count(*) FROM information_schema.tables WHERE table_schema = database() AND \
-         table_name = 'thorn_meta'"
-    }
-
-    /// DDL commits by itself here, so a migration writes its format last and can be run again.
+    /// DDL commits by itself here, so the lock is the session's, and a migration writes its format
+    /// last and can be run again.
     fn begin_migration<'c>(&self, session: &'c mut dyn Session) -> ResultFuture<'c, ()> {
         Box::pin(async move {
-            if Sql::new("SELECT get_lock(concat('thorn_', md5(database())), 600)")
-                .int(session)
-                .await?
-                != Some(1)
-            {
-                return Err(ThornError::Store(
-                    "another process has been migrating for ten minutes".into(),
-                )
-                .into());
+            let lock = Sql::new("SELECT get_lock(concat('thorn_', md5(database())), 600)");
+            if load_value::<Option<i64>>(session, &lock).await? != Some(1) {
+                let reason = "another process has been migrating for ten minutes";
+                return Err(ThornError::Store(reason.into()).into());
             }
             Ok(session.begin("BEGIN").await?)
         })
@@ -38,54 +100,18 @@ impl Dialect for MysqlDialect {
     fn end_migration(&self) -> Option<&'static str> {
         Some("DO release_lock(concat('thorn_', md5(database())))")
     }
+}
 
-    fn begin_store(&self) -> &'static str {
+impl StoreDialect for MysqlDialect {
+    fn begin(&self) -> &'static str {
         "BEGIN"
     }
 
-    fn now(&self) -> Sql<'static> {
-        Sql::new("timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6))")
+    fn save_last_insert_id(&self) -> Option<&'static str> {
+        Some("SET @thorn_last_id = last_insert_id()")
     }
 
-    fn batch_rows(&self) -> usize {
-        250
-    }
-
-    fn table_of<'a>(&self, rows: Rows<'a>) -> Sql<'a> {
-        // mysql_async sends bytes as text, which a derived table would then check as UTF-8.
-        let place = |value: &Value<'_>| {
-            if matches!(value, Value::Bytes(_)) { "CAST(? AS BINARY)" } else { "?" }
-        };
-        let places: Vec<_> = rows.values.iter().take(rows.columns.len()).map(place).collect();
-        let first: Vec<_> = places
-            .iter()
-            .zip(rows.columns)
-            .map(|(place, name)| format!("{place} AS {name}"))
-            .collect();
-        let others = format!(" UNION ALL SELECT {}", places.join(", ")).repeat(rows.len() - 1);
-        // A prepared statement could keep the types and lengths of its first values.
-        rows.into_sql(format!("(SELECT {}{others}) v", first.join(", "))).uncached()
-    }
-
-    /// The rows lead the join, so that only the rows which they name are read and locked.
-    fn update_from<'a>(&self, table: &str, rows: Sql<'a>, columns: &[&str], on: &str) -> Sql<'a> {
-        let set: Vec<_> =
-            columns.iter().map(|column| format!("{table}.{column} = v.{column}")).collect();
-        Sql::new("UPDATE ").append(rows).push(&format!(
-            " STRAIGHT_JOIN {table} FORCE INDEX (PRIMARY) ON {on} SET {}",
-            set.join(", ")
-        ))
-    }
-
-    fn skip_repeated_events(&self) -> &'static str {
-        " ON DUPLICATE KEY UPDATE flags = flags"
-    }
-
-    fn renew_registered(&self) -> &'static str {
-        " ON DUPLICATE KEY UPDATE detail = VALUES(detail), seen_at = VALUES(seen_at)"
-    }
-
-    fn keep_last_id(&self) -> Option<[&'static str; 2]> {
-        Some(["SET @thorn_last_id = last_insert_id()", "DO last_insert_id(@thorn_last_id)"])
+    fn restore_last_insert_id(&self) -> Option<&'static str> {
+        Some("DO last_insert_id(@thorn_last_id)")
     }
 }

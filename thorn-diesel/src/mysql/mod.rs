@@ -17,9 +17,11 @@ use diesel::query_builder::{AstPass, QueryFragment};
 pub(crate) use self::connection::database;
 use self::dialect::MysqlDialect;
 use self::transaction::MysqlTransactions;
-use crate::backend::{Backend, Dialect};
+use crate::backend::Backend;
+use crate::capture::Triggers;
 use crate::connection::{DriverBackend, ResultFuture, TransactionDialect, bind_scalar};
 use crate::sql::Value;
+use crate::store::StoreDialect;
 use crate::write::{Filter, Fragment, InsertParts, Write, WriteBackend};
 
 /// A value in the binary protocol's form for its type.
@@ -90,7 +92,8 @@ macro_rules! backend {
         }
 
         impl Backend for $backend {
-            const DIALECT: &'static dyn Dialect = &MysqlDialect;
+            const STORE: &'static dyn StoreDialect = &MysqlDialect;
+            const TRIGGERS: Option<&'static dyn Triggers> = None;
         }
 
         impl DriverBackend for $backend {
@@ -108,12 +111,13 @@ macro_rules! backend {
                 FromSql::<diesel::sql_types::BigInt, Self>::from_sql(value).ok()
             }
 
-            fn read_bytes(value: MysqlValue<'_>) -> Vec<u8> {
-                value.as_bytes().to_vec()
+            fn read_bytes(value: MysqlValue<'_>) -> Option<Vec<u8>> {
+                let is_string = matches!(value.value_type(), MysqlType::String | MysqlType::Blob);
+                is_string.then(|| value.as_bytes().to_vec())
             }
 
-            fn bind<'b>(param: &'b Value<'_>, mut out: AstPass<'_, 'b, Self>) -> QueryResult<()> {
-                bind_scalar!(param, out)
+            fn bind<'b>(value: &'b Value<'_>, mut out: AstPass<'_, 'b, Self>) -> QueryResult<()> {
+                bind_scalar!(value, out)
             }
         }
 

@@ -6,21 +6,26 @@ use std::collections::HashMap;
 
 use diesel::pg::Pg;
 
-use super::Array;
-use crate::capture::{CaptureBackend, Triggers};
-use crate::connection::{AnyModel, Driver, LoadedRow, Query, ResultFuture, Session};
+use crate::capture::{CaptureBackend, SavedRow, Triggers};
+use crate::connection::{
+    AnyModel, Driver, LoadedRow, Query, ResultFuture, Session, load_column, load_value,
+};
 use crate::error::Result;
-use crate::sql::{Sql, Value};
+use crate::sql::{Array, NamedStatement, Sql, Value, statements};
 use crate::write::TableSql;
 
 /// Triggers fire in the order of their names. This one must save a change before another makes the
 /// next.
 const NAME: &str = "\"!thorn_capture\"";
 
+statements! {
+    SET_CONTEXT = "SELECT set_config('thorn.context', coalesce(:context, ''), true)";
+}
+
 pub(super) struct PgTriggers;
 
 impl Triggers for PgTriggers {
-    fn script<'c>(
+    fn install_script<'c>(
         &self,
         _: &'c mut dyn Session,
         resource: &'c str,
@@ -30,7 +35,7 @@ impl Triggers for PgTriggers {
         let script = format!(
             "{}CREATE TRIGGER {NAME} AFTER INSERT OR UPDATE OR DELETE ON {table} FOR EACH ROW {call};\n\
              CREATE TRIGGER thorn_capture_truncate BEFORE TRUNCATE ON {table} {call};\n",
-            self.removal(resource, table)
+            self.removal_script(resource, table)
         );
         Box::pin(async { Ok(script) })
     }
@@ -47,19 +52,19 @@ impl Triggers for PgTriggers {
              AND tgenabled IN ('O', 'A') AND tgargs = convert_to(?, 'UTF8') || decode('00', 'hex')",
         );
         Box::pin(async move {
-            Ok(count.bind(table).bind(resource).uncached().int(session).await? == Some(2))
+            Ok(load_value::<i64>(session, &count.bind(table).bind(resource).uncached()).await? == 2)
         })
     }
 
-    fn removal(&self, _: &str, table: &str) -> String {
+    fn removal_script(&self, _: &str, table: &str) -> String {
         format!(
             "DROP TRIGGER IF EXISTS {NAME} ON {table};\nDROP TRIGGER IF EXISTS \
              thorn_capture_truncate ON {table};\n"
         )
     }
 
-    fn share_context(&self) -> &'static str {
-        "SELECT set_config('thorn.context', coalesce(?, ''), true)"
+    fn set_context(&self) -> &'static NamedStatement {
+        &SET_CONTEXT
     }
 }
 
@@ -71,7 +76,7 @@ impl CaptureBackend for Pg {
     fn decode_rows<'c>(
         driver: &'c mut dyn Driver<Pg>,
         table: &'c TableSql<Pg>,
-        rows: &'c [(&'c str, &'c str)],
+        rows: &'c [SavedRow<'c>],
     ) -> ResultFuture<'c, Vec<AnyModel>> {
         Box::pin(decode_rows(driver, table, rows))
     }
@@ -80,13 +85,13 @@ impl CaptureBackend for Pg {
 async fn decode_rows(
     driver: &mut dyn Driver<Pg>,
     table: &TableSql<Pg>,
-    rows: &[(&str, &str)],
+    rows: &[SavedRow<'_>],
 ) -> Result<Vec<AnyModel>> {
     let names = "SELECT attname::text FROM pg_attribute WHERE attrelid = to_regclass(?) AND \
                  attnum > 0 AND NOT attisdropped ORDER BY attnum";
-    let columns = Sql::new(names).bind(&table.name).load(driver, |row| row.text()).await?;
+    let columns: Vec<String> = load_column(driver, &Sql::new(names).bind(&table.name)).await?;
     let texts =
-        rows.iter().map(|(names, row)| Some(rearrange(row, names, &columns).into())).collect();
+        rows.iter().map(|row| Some(rearrange(row.values, row.columns, &columns).into())).collect();
     let saved = Sql::new("unnest(?)").bind(Value::Array(Array::Text(texts)));
     let query = Query::new()
         .text("SELECT was.* FROM ")

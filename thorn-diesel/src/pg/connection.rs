@@ -37,7 +37,7 @@ pub(super) type StoreConnection = diesel::PgConnection;
 pub(super) type StoreConnection = super::direct::TokioPostgresConnection;
 
 pub(crate) fn database(url: &str) -> Database {
-    Database { url: url.into(), dialect: Some(Pg::DIALECT), open, writers: 4 }
+    Database { url: url.into(), dialect: Pg::STORE, open, writers: 4 }
 }
 
 /// The store names no statement. Behind PgBouncer a name could stand for another client's, and a

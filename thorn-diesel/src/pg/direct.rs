@@ -20,11 +20,10 @@ use tokio_postgres::types::private::BytesMut;
 use tokio_postgres::types::{FromSql, IsNull, ToSql, Type, to_sql_checked};
 use tokio_postgres::{AsyncMessage, Client, Config};
 
-use crate::backend::{Backend, Dialect};
 use crate::connection::{
-    AnyRow, Cell, Driver, Fields, LoadedRow, Query, QueryFuture, RowReader, Session, render,
+    AnyRow, Cell, Driver, EachRow, LoadedRow, Query, QueryFuture, RowReader, Session, render,
 };
-use crate::sql::Sql;
+use crate::sql::{Row, Sql};
 
 pub(super) struct TokioPostgresConnection {
     client: Client,
@@ -130,10 +129,6 @@ fn failure(error: tokio_postgres::Error) -> DieselError {
 }
 
 impl Session for TokioPostgresConnection {
-    fn dialect(&self) -> &'static dyn Dialect {
-        Pg::DIALECT
-    }
-
     fn batch<'c>(&'c mut self, sql: &'c str) -> QueryFuture<'c, ()> {
         Box::pin(async move { self.client.batch_execute(sql).await.map_err(failure) })
     }
@@ -145,12 +140,10 @@ impl Session for TokioPostgresConnection {
     fn query_sql<'c>(
         &'c mut self,
         sql: &Sql<'_>,
-        each: &'c mut (dyn FnMut(Fields<'_>) + Send),
+        each: &'c mut EachRow<'_>,
     ) -> QueryFuture<'c, Vec<()>> {
-        let step = self.run(sql, move |row| {
-            each(Fields::new(&row));
-            Ok(())
-        });
+        let step = self
+            .run(sql, move |row| each(&Row::new(&row)).map_err(DieselError::DeserializationError));
         Box::pin(async { Ok(step.await?.1) })
     }
 

@@ -9,7 +9,6 @@ mod direct;
 mod transaction;
 mod write;
 
-use std::borrow::Cow;
 use std::io::Write as _;
 
 use diesel::QueryResult;
@@ -21,17 +20,19 @@ use diesel::sql_types::{self, BigInt, Binary, HasSqlType, Nullable, Text};
 pub(crate) use self::connection::database;
 use self::dialect::PgDialect;
 use self::transaction::PgTransactions;
-use crate::backend::{Backend, Dialect};
+use crate::backend::Backend;
+use crate::capture::Triggers;
 use crate::connection::{DriverBackend, ResultFuture, TransactionDialect, bind_scalar};
-use crate::sql::Value;
+use crate::sql::{Array, Value};
+use crate::store::StoreDialect;
 use crate::write::{Filter, Fragment, InsertParts, Write, WriteBackend};
 
-/// One column of many rows, bound as one parameter.
-#[derive(Clone)]
-pub enum Array<'a> {
-    Int(Vec<Option<i64>>),
-    Text(Vec<Option<Cow<'a, str>>>),
-    Bytes(Vec<Option<[u8; 16]>>),
+/// The types of Thorn's columns, by their fixed numbers in `pg_type`.
+mod oid {
+    pub const BYTEA: u32 = 17;
+    pub const BIGINT: u32 = 20;
+    pub const INTEGER: u32 = 23;
+    pub const TEXT: u32 = 25;
 }
 
 /// A value in its type's binary form.
@@ -61,7 +62,8 @@ impl QueryFragment<Pg> for Raw {
 }
 
 impl Backend for Pg {
-    const DIALECT: &'static dyn Dialect = &PgDialect;
+    const STORE: &'static dyn StoreDialect = &PgDialect;
+    const TRIGGERS: Option<&'static dyn Triggers> = Some(&capture::PgTriggers);
 }
 
 impl DriverBackend for Pg {
@@ -70,25 +72,25 @@ impl DriverBackend for Pg {
     type Raw = Raw;
 
     fn keep(value: Option<PgValue<'_>>) -> Raw {
-        Raw(value.map(Self::read_bytes))
+        Raw(value.map(|value| value.as_bytes().to_vec()))
     }
 
     fn read_int(value: PgValue<'_>) -> Option<i64> {
         let bytes = value.as_bytes();
-        bytes
-            .try_into()
-            .map(i64::from_be_bytes)
-            .or_else(|_| bytes.try_into().map(|bytes| i32::from_be_bytes(bytes).into()))
-            .ok()
+        match value.get_oid().get() {
+            oid::BIGINT => Some(i64::from_be_bytes(bytes.try_into().ok()?)),
+            oid::INTEGER => Some(i32::from_be_bytes(bytes.try_into().ok()?).into()),
+            _ => None,
+        }
     }
 
-    fn read_bytes(value: PgValue<'_>) -> Vec<u8> {
-        value.as_bytes().to_vec()
+    fn read_bytes(value: PgValue<'_>) -> Option<Vec<u8>> {
+        matches!(value.get_oid().get(), oid::TEXT | oid::BYTEA).then(|| value.as_bytes().to_vec())
     }
 
-    fn bind<'b>(param: &'b Value<'_>, mut out: AstPass<'_, 'b, Self>) -> QueryResult<()> {
+    fn bind<'b>(value: &'b Value<'_>, mut out: AstPass<'_, 'b, Self>) -> QueryResult<()> {
         type Of<T> = sql_types::Array<Nullable<T>>;
-        match param {
+        match value {
             Value::Array(Array::Int(values)) => out.push_bind_param::<Of<BigInt>, _>(values),
             Value::Array(Array::Text(values)) => out.push_bind_param::<Of<Text>, _>(values),
             Value::Array(Array::Bytes(values)) => out.push_bind_param::<Of<Binary>, _>(values),

@@ -8,13 +8,18 @@ use diesel::sqlite::Sqlite;
 use thorn_core::Error as ThornError;
 
 use super::{Bits, Raw};
-use crate::capture::{CREATE, CaptureBackend, DELETE, Triggers, UPDATE};
-use crate::connection::{AnyModel, Driver, LoadedRow, Query, ResultFuture, Session};
+use crate::capture::{CaptureBackend, SavedRow, Triggers};
+use crate::connection::{AnyModel, Driver, LoadedRow, Query, ResultFuture, Session, load_column};
 use crate::error::Result;
-use crate::sql::Sql;
+use crate::sql::{NamedStatement, Sql, statements};
+use crate::store::SavedAction;
 use crate::write::TableSql;
 
-const OPERATIONS: [(&str, i64); 3] = [("insert", CREATE), ("update", UPDATE), ("delete", DELETE)];
+const OPERATIONS: [(&str, SavedAction); 3] = [
+    ("insert", SavedAction::Create),
+    ("update", SavedAction::Update),
+    ("delete", SavedAction::Delete),
+];
 
 /// SQLite's clock stops at milliseconds. Rounding up keeps a change after a subscription just made.
 const NOW: &str = "CAST((julianday('now') - 2440587.5) * 86400000 + 1.5 AS INTEGER) * 1000";
@@ -23,20 +28,35 @@ const NOW: &str = "CAST((julianday('now') - 2440587.5) * 86400000 + 1.5 AS INTEG
 const NEWEST: &str = "SELECT sql FROM sqlite_master WHERE type = 'trigger' AND tbl_name = ? \
     COLLATE NOCASE ORDER BY rowid DESC LIMIT 3";
 
+statements! {
+    /// One row can serve all, because only one connection writes at a time, and it clears the
+    /// context before it commits.
+    SET_CONTEXT = "UPDATE thorn_meta SET context = :context";
+}
+
 pub(super) struct SqliteTriggers;
 
 fn identifier(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
 }
 
+fn unquoted(table: &str) -> &str {
+    table.trim_matches(['`', '"'])
+}
+
+/// The table's columns in order, or none if there is no such table.
+async fn column_names(session: &mut dyn Session, table: &str) -> Result<Vec<String>> {
+    let select = Sql::new("SELECT name FROM pragma_table_xinfo(?) ORDER BY cid");
+    Ok(load_column(session, &select.bind(unquoted(table)).uncached()).await?)
+}
+
 /// The three `CREATE TRIGGER` statements, or none if there is no such table.
-async fn statements(session: &mut dyn Session, resource: &str, table: &str) -> Result<Vec<String>> {
-    let bare = table.trim_matches(['`', '"']);
-    let columns = Sql::new("SELECT name FROM pragma_table_xinfo(?) ORDER BY cid")
-        .bind(bare)
-        .uncached()
-        .load(session, |row| row.text())
-        .await?;
+async fn create_triggers(
+    session: &mut dyn Session,
+    resource: &str,
+    table: &str,
+) -> Result<Vec<String>> {
+    let columns = column_names(session, table).await?;
     let saved = |row: &str| {
         let value = |column: &String| {
             let value = format!("{row}.{}", identifier(column));
@@ -49,9 +69,9 @@ async fn statements(session: &mut dyn Session, resource: &str, table: &str) -> R
         columns.iter().map(value).collect::<Vec<_>>().join("\n        || ',' || ")
     };
     let names = serde_json::json!(columns).to_string().replace('\'', "''");
-    let statement = |(operation, action): (&str, i64)| {
-        let old = if action == CREATE { "NULL".to_owned() } else { saved("old") };
-        let new = if action == DELETE { "NULL".to_owned() } else { saved("new") };
+    let statement = |(operation, action): (&str, SavedAction)| {
+        let old = if action == SavedAction::Create { "NULL".to_owned() } else { saved("old") };
+        let new = if action == SavedAction::Delete { "NULL".to_owned() } else { saved("new") };
         format!(
             "CREATE TRIGGER thorn_capture_{resource}_{operation} AFTER {operation} ON {table} BEGIN\n    \
              INSERT INTO thorn_changes (resource, action, created_at, context, columns, old_row, new_row)\n    \
@@ -63,21 +83,25 @@ async fn statements(session: &mut dyn Session, resource: &str, table: &str) -> R
 }
 
 impl Triggers for SqliteTriggers {
-    fn script<'c>(
+    fn install_script<'c>(
         &self,
         session: &'c mut dyn Session,
         resource: &'c str,
         table: &'c str,
     ) -> ResultFuture<'c, String> {
         Box::pin(async move {
-            let statements = statements(session, resource, table).await?;
+            let statements = create_triggers(session, resource, table).await?;
             if statements.is_empty() {
                 return Err(ThornError::NotFound(format!(
                     "table {table}; create it before its triggers"
                 ))
                 .into());
             }
-            Ok(format!("{}{};\n", SqliteTriggers.removal(resource, table), statements.join(";\n")))
+            Ok(format!(
+                "{}{};\n",
+                SqliteTriggers.removal_script(resource, table),
+                statements.join(";\n")
+            ))
         })
     }
 
@@ -88,12 +112,9 @@ impl Triggers for SqliteTriggers {
         table: &'c str,
     ) -> ResultFuture<'c, bool> {
         Box::pin(async move {
-            let wanted = statements(session, resource, table).await?;
-            let stored = Sql::new(NEWEST)
-                .bind(table.trim_matches(['`', '"']))
-                .uncached()
-                .load(session, |row| row.text())
-                .await?;
+            let wanted = create_triggers(session, resource, table).await?;
+            let newest = Sql::new(NEWEST).bind(unquoted(table)).uncached();
+            let stored: Vec<String> = load_column(session, &newest).await?;
             // A migration file may have been saved with other line ends.
             let is_stored = |wanted: &String| {
                 stored.iter().any(|sql| sql.split_whitespace().eq(wanted.split_whitespace()))
@@ -102,7 +123,7 @@ impl Triggers for SqliteTriggers {
         })
     }
 
-    fn removal(&self, resource: &str, _: &str) -> String {
+    fn removal_script(&self, resource: &str, _: &str) -> String {
         OPERATIONS
             .map(|(operation, _)| {
                 format!("DROP TRIGGER IF EXISTS thorn_capture_{resource}_{operation};\n")
@@ -110,9 +131,8 @@ impl Triggers for SqliteTriggers {
             .concat()
     }
 
-    /// Only one connection writes at a time, and it clears this before it commits.
-    fn share_context(&self) -> &'static str {
-        "UPDATE thorn_meta SET context = ?"
+    fn set_context(&self) -> &'static NamedStatement {
+        &SET_CONTEXT
     }
 }
 
@@ -124,18 +144,13 @@ impl CaptureBackend for Sqlite {
     fn decode_rows<'c>(
         driver: &'c mut dyn Driver<Sqlite>,
         table: &'c TableSql<Sqlite>,
-        rows: &'c [(&'c str, &'c str)],
+        rows: &'c [SavedRow<'c>],
     ) -> ResultFuture<'c, Vec<AnyModel>> {
         Box::pin(async move {
-            let bare = table.name.trim_matches(['`', '"']);
-            let columns = Sql::new("SELECT name FROM pragma_table_xinfo(?)")
-                .bind(bare)
-                .uncached()
-                .load(driver, |row| row.text())
-                .await?;
+            let columns = column_names(driver, &table.name).await?;
             let mut decoded = Vec::new();
-            for (names, row) in rows {
-                let values = values(names, row, &columns)
+            for row in rows {
+                let values = values(row.columns, row.values, &columns)
                     .ok_or_else(|| ThornError::Store("the saved row is damaged".into()))?;
                 let head =
                     Query::new().text("SELECT ").append(table.selection()).text(" FROM (SELECT ");

@@ -1,28 +1,94 @@
 //! Thorn's own tables on SQLite.
 
+use std::borrow::Cow;
 use std::time::{Duration, Instant, SystemTime};
 
 use thorn_core::internal::to_micros;
 
 use super::transaction::{BUSY_TIMEOUT, SqliteTransactions};
-use crate::backend::Dialect;
-use crate::capture::Triggers;
 use crate::connection::{ResultFuture, Session, TransactionDialect};
-use crate::sql::{Rows, Sql};
+use crate::sql::{Dialect, NamedStatement, Rows, Sql, statements};
+use crate::store::{Migrations, StoreDialect};
+
+// The inserts go through the views in `up.sql`, which keep the user's `last_insert_rowid()`.
+statements! {
+    INSERT_EVENTS = "
+        INSERT INTO thorn_outbox
+            (flags, uuid, name, tenant, sender, source, subject, series, extra, payload, created_at)
+        VALUES (:flags, :uuid, :name, :tenant, :sender, :source, :subject, :series, :extra,
+            :payload, :clock), ...";
+
+    /// The view's trigger skips a repeat by itself.
+    INSERT_EVENTS_ONCE = "
+        INSERT INTO thorn_outbox
+            (flags, uuid, name, tenant, sender, source, subject, series, extra, payload, created_at)
+        VALUES (:flags, :uuid, :name, :tenant, :sender, :source, :subject, :series, :extra,
+            :payload, :clock), ...";
+
+    INSERT_DATED_EVENTS = "
+        INSERT INTO thorn_outbox
+            (flags, uuid, name, tenant, sender, source, subject, series, extra, payload, created_at)
+        VALUES (:flags, :uuid, :name, :tenant, :sender, :source, :subject, :series, :extra,
+            :payload, :created_at), ...";
+
+    INSERT_EVENTS_BEHIND_CHANGES = "
+        INSERT INTO thorn_changes_behind (resource, action, new_row, created_at)
+        VALUES (:resource, :action, :new_row, :clock), ...";
+
+    COUNT_META_TABLES = "SELECT count(*) FROM sqlite_master WHERE name = 'thorn_meta'";
+}
 
 pub(super) struct SqliteDialect;
 
 impl Dialect for SqliteDialect {
+    fn replacements(&self) -> &'static [&'static NamedStatement] {
+        STATEMENTS
+    }
+
+    /// There are no row locks: a transaction that writes has the whole database to itself.
+    fn respell<'t>(&self, text: &'t str) -> Cow<'t, str> {
+        without_octet_length(text.strip_suffix("FOR UPDATE").unwrap_or(text).trim_end())
+    }
+
+    /// The database runs in this process, and its own clock stops at milliseconds.
+    fn now(&self) -> Sql<'static> {
+        Sql::new("?").bind(to_micros(SystemTime::now()))
+    }
+
+    fn max_batch_rows(&self) -> usize {
+        64
+    }
+
+    /// The columns of `VALUES` are called `column1`, `column2` and so on, so a select renames them.
+    fn rows_as_table<'a>(&self, rows: Rows<'a>) -> Sql<'a> {
+        let names: Vec<_> = rows
+            .columns
+            .iter()
+            .zip(1..)
+            .map(|(name, number)| format!("column{number} AS {name}"))
+            .collect();
+        Sql::new(format!("(SELECT {} FROM (VALUES ", names.join(", ")))
+            .append(rows.into_tuples(None))
+            .push(")) v")
+    }
+}
+
+/// Spells out `octet_length(column)`, which SQLite has only since version 3.43.
+fn without_octet_length(text: &str) -> Cow<'_, str> {
+    let Some((before, call)) = text.split_once("octet_length(") else {
+        return Cow::Borrowed(text);
+    };
+    let (column, after) = call.split_once(')').unwrap_or((call, ""));
+    format!("{before}length(CAST({column} AS BLOB)){}", without_octet_length(after)).into()
+}
+
+impl Migrations for SqliteDialect {
     fn migrations(&self) -> &'static [&'static str] {
         &[include_str!("up.sql")]
     }
 
     fn teardown(&self) -> &'static str {
         "DROP VIEW thorn_outbox;\nDROP VIEW thorn_changes_behind;\n"
-    }
-
-    fn count_meta_tables(&self) -> &'static str {
-        "SELECT count(*) FROM sqlite_master WHERE name = 'thorn_meta'"
     }
 
     fn begin_migration<'c>(&self, session: &'c mut dyn Session) -> ResultFuture<'c, ()> {
@@ -38,54 +104,10 @@ impl Dialect for SqliteDialect {
             Ok(session.begin("BEGIN IMMEDIATE").await?)
         })
     }
+}
 
-    fn begin_store(&self) -> &'static str {
+impl StoreDialect for SqliteDialect {
+    fn begin(&self) -> &'static str {
         "BEGIN IMMEDIATE"
-    }
-
-    fn for_update(&self) -> &'static str {
-        ""
-    }
-
-    fn byte_length(&self, column: &str) -> String {
-        format!("length(CAST({column} AS BLOB))")
-    }
-
-    /// The database runs in this process, and its own functions stop at milliseconds.
-    fn now(&self) -> Sql<'static> {
-        Sql::new("?").bind(to_micros(SystemTime::now()))
-    }
-
-    fn batch_rows(&self) -> usize {
-        64
-    }
-
-    fn table_of<'a>(&self, rows: Rows<'a>) -> Sql<'a> {
-        let names: Vec<_> = rows
-            .columns
-            .iter()
-            .zip(1..)
-            .map(|(name, place)| format!("column{place} AS {name}"))
-            .collect();
-        Sql::new(format!("(SELECT {} FROM (VALUES ", names.join(", ")))
-            .append(rows.tuples(None))
-            .push(")) v")
-    }
-
-    fn outbox(&self) -> &'static str {
-        "thorn_outbox"
-    }
-
-    fn changes(&self) -> &'static str {
-        "thorn_changes_behind"
-    }
-
-    fn triggers(&self) -> Option<&'static dyn Triggers> {
-        Some(&super::capture::SqliteTriggers)
-    }
-
-    /// The view's trigger does that.
-    fn skip_repeated_events(&self) -> &'static str {
-        ""
     }
 }

@@ -16,13 +16,14 @@ use thorn_core::Error as ThornError;
 
 use self::dialect::SqliteDialect;
 use self::transaction::SqliteTransactions;
-use crate::backend::{Backend, Dialect};
+use crate::backend::Backend;
+use crate::capture::Triggers;
 use crate::connection::{
     DriverBackend, ResultFuture, Session, TransactionDialect, bind_scalar, blocking_driver,
 };
 use crate::error::Result;
 use crate::sql::Value;
-use crate::store::{Database, Opening};
+use crate::store::{Database, Opening, StoreDialect};
 use crate::write::{Filter, Fragment, InsertParts, Write, WriteBackend};
 
 blocking_driver!(SqliteConnection, Sqlite);
@@ -33,7 +34,7 @@ pub(crate) fn database(url: &str) -> Result<Database> {
                       `thorn_diesel::testing` in tests";
         return Err(ThornError::invalid("database URL", reason).into());
     }
-    Ok(Database { url: url.into(), dialect: Some(Sqlite::DIALECT), open, writers: 1 })
+    Ok(Database { url: url.into(), dialect: Sqlite::STORE, open, writers: 1 })
 }
 
 fn open(url: &str) -> Opening<'_> {
@@ -88,7 +89,8 @@ impl QueryFragment<Sqlite> for Raw {
 }
 
 impl Backend for Sqlite {
-    const DIALECT: &'static dyn Dialect = &SqliteDialect;
+    const STORE: &'static dyn StoreDialect = &SqliteDialect;
+    const TRIGGERS: Option<&'static dyn Triggers> = Some(&capture::SqliteTriggers);
 }
 
 impl DriverBackend for Sqlite {
@@ -112,15 +114,16 @@ impl DriverBackend for Sqlite {
     }
 
     fn read_int(mut value: SqliteValue<'_, '_, '_>) -> Option<i64> {
-        Some(value.read_long())
+        (value.value_type() == Some(SqliteType::Long)).then(|| value.read_long())
     }
 
-    fn read_bytes(mut value: SqliteValue<'_, '_, '_>) -> Vec<u8> {
-        value.read_blob().to_vec()
+    fn read_bytes(mut value: SqliteValue<'_, '_, '_>) -> Option<Vec<u8>> {
+        matches!(value.value_type(), Some(SqliteType::Text | SqliteType::Binary))
+            .then(|| value.read_blob().to_vec())
     }
 
-    fn bind<'b>(param: &'b Value<'_>, mut out: AstPass<'_, 'b, Self>) -> QueryResult<()> {
-        bind_scalar!(param, out)
+    fn bind<'b>(value: &'b Value<'_>, mut out: AstPass<'_, 'b, Self>) -> QueryResult<()> {
+        bind_scalar!(value, out)
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use diesel::connection::TransactionManagerStatus;
 use diesel::result::Error as DieselError;
 
-use crate::connection::{Isolation, QueryFuture, Session, TransactionDialect};
+use crate::connection::{Isolation, QueryFuture, Session, TransactionDialect, load_value};
 use crate::sql::Sql;
 
 /// How long a connection waits for the write lock.
@@ -22,7 +22,7 @@ impl TransactionDialect for SqliteTransactions {
     fn enable_lock_wait<'c>(&self, session: &'c mut dyn Session) -> QueryFuture<'c, bool> {
         Box::pin(async move {
             let has_none =
-                Sql::new("PRAGMA busy_timeout").uncached().int(session).await? == Some(0);
+                load_value::<i64>(session, &Sql::new("PRAGMA busy_timeout").uncached()).await? == 0;
             if has_none {
                 session
                     .batch(&format!("PRAGMA busy_timeout = {}", BUSY_TIMEOUT.as_millis()))

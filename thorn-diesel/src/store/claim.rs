@@ -1,95 +1,135 @@
 //! Claims: leases on due deliveries.
 //!
-//! A lease is a token, and a `due_at` moved to the lease's end. When a worker dies, its deliveries
-//! simply fall due again.
+//! A claim writes a token into the delivery's `lease`, and moves its `due_at` to the lease's end.
+//! The delivery stays `Ready`, so if its worker dies it simply falls due again.
 
-use std::collections::HashMap;
-use std::sync::Arc;
+use std::collections::{HashMap, HashSet};
 
-use thorn_core::Clock;
+use diesel::deserialize;
 use thorn_core::internal::{
     Claim, ClaimBatch, ClaimRequest, ClaimResult, EventId, Lease, LeaseToken, Micros, SeriesKey,
-    StoredEvent, SubscriptionId, SubscriptionRow, TargetId,
+    TargetId, WorkerCapacity,
 };
 
-use super::targets::{self, ACTIVE, Target, Targets};
-use super::{READY, atomically, events, now, read_now, subscriptions};
-use crate::connection::Session;
+use super::states::QueueState::Ready;
+use super::states::TargetState::Active;
+use super::subscriptions::{self, SubscriptionsById};
+use super::targets::{self, LockedTargets, Target};
+use super::{StoreConnection, events};
 use crate::error::Result;
-use crate::sql::{Rows, Sql, row};
+use crate::sql::{FromRow, Param, Row, params, row_struct, statements};
+
+statements! {
+    /// The targets whose turn comes first. It takes no lock, so an idle worker holds nobody up.
+    SELECT_CANDIDATE_TARGETS = "
+        SELECT :clock AS now, t.* FROM thorn_targets t
+        WHERE t.state = {Active} AND t.open_at IS NOT NULL AND t.kind IN (:kinds)
+        ORDER BY t.open_at
+        LIMIT :limit";
+
+    /// It is repeated in a `UNION ALL` for each target, which is why the limit is in a subquery.
+    SELECT_DUE_DELIVERIES = "
+        SELECT * FROM (
+            SELECT event_id, target_id, series_key, due_at, attempts, failures, size
+            FROM thorn_deliveries
+            WHERE target_id = :target_id AND state = {Ready}
+                AND due_at >= :first_due AND due_at <= :now
+            ORDER BY due_at
+            LIMIT :limit
+        ) due";
+
+    LEASE_DELIVERIES = "
+        UPDATE thorn_deliveries
+        SET lease = v.lease, due_at = v.lease_end
+        FROM (VALUES (:event_id, :target_id, :lease, :lease_end), ...) v
+        WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id";
+
+    RENEW_LEASES = "
+        UPDATE thorn_deliveries
+        SET due_at = v.lease_end
+        FROM (VALUES (:event_id, :target_id, :lease, :lease_end), ...) v
+        WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id
+            AND thorn_deliveries.lease = v.lease";
+}
 
 /// The most targets that one claim serves.
 const MAX_TARGETS: usize = 64;
 
+/// Leases as many due deliveries as the worker has room for, and says when to ask again.
 pub(super) async fn claim(
-    session: &mut dyn Session,
+    conn: &mut StoreConnection<'_>,
     request: &ClaimRequest,
-    clock: &Clock,
 ) -> Result<ClaimResult> {
-    let mut claimed = ClaimResult::default();
-    let (mut chosen, mut waiting) = (Vec::new(), Vec::new());
-    for (now, target) in candidates(session, request, clock).await? {
-        claimed.now = now;
-        if target.open_at.is_some_and(|at| at > now) {
-            waiting.push(target);
-        } else if share(request, &target, 0, now) > 0 {
+    let mut result = ClaimResult::default();
+    let mut chosen = Vec::new();
+    let mut for_later = Vec::new();
+    for Candidate { now, target } in candidates(conn, request).await? {
+        result.now = now;
+        if target.open_at.is_some_and(|open_at| open_at > now) {
+            for_later.push(target);
+        } else if claimable(request, &target, NO_RATE_LIMIT, now) > 0 {
             chosen.push(target.row.id);
         } else {
-            claimed.behind = true;
+            result.behind = true;
         }
     }
-    if !chosen.is_empty() && request.capacity.total > 0 {
-        claimed.more = chosen.len() > MAX_TARGETS.min(request.capacity.total);
-        chosen.truncate(MAX_TARGETS.min(request.capacity.total));
-        let served = atomically(session, async |session| {
-            lease(session, chosen, request, &mut claimed).await
-        })
-        .await?;
-        waiting.extend(served.into_values());
+    let max_targets = MAX_TARGETS.min(request.capacity.total);
+    if !chosen.is_empty() && max_targets > 0 {
+        result.more = chosen.len() > max_targets;
+        chosen.truncate(max_targets);
+        let now = result.now;
+        let (batches, served) =
+            conn.transaction(async |conn| lease_from(conn, chosen, request, now).await).await?;
+        result.batches = batches;
+        for_later.extend(served.into_values());
     }
-    let now = claimed.now;
-    claimed.behind |=
-        claimed.more || waiting.iter().any(|target| target.open_at.is_some_and(|at| at <= now));
-    claimed.next_due = waiting
-        .iter()
-        .filter_map(|target| target.open_at)
-        .map(|at| at - now)
-        .filter(|wait| *wait > 0)
-        .min();
-    claimed.paced = waiting.iter().any(|Target { due_at, row, .. }| {
-        due_at.is_some_and(|due| due <= now)
-            && row.breaker.held_until <= now
-            && row.breaker.paced_until > now
+    describe_what_is_left(&mut result, &for_later);
+    Ok(result)
+}
+
+/// Tells the worker whether `targets` still have due deliveries, and when they next will.
+fn describe_what_is_left(result: &mut ClaimResult, targets: &[Target]) {
+    let now = result.now;
+    let open_times = || targets.iter().filter_map(|target| target.open_at);
+    result.behind |= result.more || open_times().any(|open_at| open_at <= now);
+    result.next_due = open_times().map(|open_at| open_at - now).filter(|wait| *wait > 0).min();
+    result.paced = targets.iter().any(|target| {
+        target.due_at.is_some_and(|due_at| due_at <= now)
+            && target.row.breaker.held_until <= now
+            && target.row.breaker.paced_until > now
     });
-    Ok(claimed)
 }
 
-/// The targets whose turn comes first, each with the time. This takes no lock.
+struct Candidate {
+    /// The database's time.
+    now: Micros,
+    target: Target,
+}
+
+impl FromRow for Candidate {
+    fn from_row(row: &Row<'_>) -> deserialize::Result<Self> {
+        Ok(Self { now: row.get("now")?, target: Target::from_row(row)? })
+    }
+}
+
 async fn candidates(
-    session: &mut dyn Session,
+    conn: &mut StoreConnection<'_>,
     request: &ClaimRequest,
-    clock: &Clock,
-) -> Result<Vec<(Micros, Target)>> {
-    let kinds = vec!["?"; request.kinds.len()].join(", ");
-    let rest = format!(
-        ", {} FROM thorn_targets WHERE state = {ACTIVE} AND open_at IS NOT NULL AND kind IN \
-         ({kinds}) ORDER BY open_at",
-        targets::COLUMNS
-    );
-    let select = request
-        .kinds
-        .iter()
-        .fold(Sql::new("SELECT ").append(now(session, clock)).push(&rest), Sql::bind);
-    let busy =
-        request.capacity.lanes.values().filter(|room| room.held > 0 || room.free == 0).count();
-    Ok(select
-        .limit(MAX_TARGETS + busy + 1)
-        .load(session, |row| (row.int(), Target::read(row)))
-        .await?)
+) -> Result<Vec<Candidate>> {
+    // The targets that the worker is busy with may have to be passed over, and one more than it can
+    // serve shows whether there are more.
+    let lanes = request.capacity.lanes.values();
+    let busy = lanes.filter(|lane| lane.held > 0 || lane.free == 0).count();
+    let select = SELECT_CANDIDATE_TARGETS
+        .bind(params! { kinds: Param::list(&*request.kinds), limit: MAX_TARGETS + busy + 1 });
+    Ok(conn.load(select).await?)
 }
 
-/// How many of a target's deliveries the worker has room for, and the target can bear.
-pub(super) fn share(
+/// The `spacing` of a subscription that has no rate limit.
+pub(super) const NO_RATE_LIMIT: Micros = 0;
+
+/// How many of a target's deliveries the worker has room for, and its circuit breaker lets through.
+pub(super) fn claimable(
     request: &ClaimRequest,
     target: &Target,
     spacing: Micros,
@@ -99,143 +139,166 @@ pub(super) fn share(
     target.row.breaker.admit(room.free, room.held, spacing, now)
 }
 
-async fn lease(
-    session: &mut dyn Session,
+/// Leases the due deliveries of the `chosen` targets. It also returns the targets as it leaves them.
+async fn lease_from(
+    conn: &mut StoreConnection<'_>,
     chosen: Vec<TargetId>,
     request: &ClaimRequest,
-    claimed: &mut ClaimResult,
-) -> Result<Targets> {
-    let now = claimed.now;
-    let mut targets = targets::lock(session, chosen).await?;
-    targets.retain(|_, target| target.state == ACTIVE && target.due_at.is_some());
+    now: Micros,
+) -> Result<(Vec<ClaimBatch>, LockedTargets)> {
+    let mut targets = targets::lock(conn, chosen).await?;
+    // They were chosen before the lock, so another worker or a user may have changed them since.
+    targets.retain(|_, target| target.state == Active && target.due_at.is_some());
     let subscriptions =
-        subscriptions::by_id(session, targets.values().map(|target| target.subscription)).await?;
-    let mut due = select_due(session, &targets, &subscriptions, request, now).await?;
+        subscriptions::by_id(conn, targets.values().map(|target| target.subscription)).await?;
 
-    // The oldest first. No lane takes more bytes than it leaves, so a slow target cannot take them all.
-    due.sort_by_key(|(claim, _)| (claim.due_at, claim.lease.event));
-    let (mut free, mut held) = (request.capacity.bytes as i64, HashMap::new());
-    due.retain(|(Claim { lease, .. }, size)| {
-        let held =
-            held.entry(lease.target).or_insert(request.capacity.room(lease.target).bytes as i64);
-        let fits = *held == 0 || *held + size < free;
-        (*held, free) = if fits { (*held + size, free - size) } else { (i64::MAX / 2, free) };
-        fits
-    });
+    let mut due = select_due(conn, &targets, &subscriptions, request, now).await?;
+    due.sort_by_key(|delivery| (delivery.due_at, delivery.event_id));
+    let mut budget = PayloadBudget::new(&request.capacity);
+    due.retain(|delivery| budget.try_take(delivery.target_id, delivery.size));
+    let claims = lease(conn, due, now + request.lease).await?;
+    let batches = into_batches(claims, &mut targets, &subscriptions, request, now);
 
-    let leases = due.iter().map(|(Claim { lease, .. }, _)| {
-        row![lease.event, lease.target, lease.token, now + request.lease]
-    });
-    Rows::new(&["event_id", "target_id", "lease", "due_at"], leases)
-        .update("thorn_deliveries", 2, session)
-        .await?;
-    let events =
-        load_events(session, due.iter().map(|(claim, _)| claim.lease.event).collect()).await?;
-
-    let mut by_target: HashMap<TargetId, Vec<Claim>> = HashMap::new();
-    for (claim, _) in due {
-        let event = events.get(&claim.lease.event).cloned();
-        by_target.entry(claim.lease.target).or_default().push(Claim { event, ..claim });
-    }
-    for (id, target) in &mut targets {
-        // It goes to the back of the line.
+    // Each target has had its turn, and so comes after all others that are open.
+    for target in targets.values_mut() {
         target.open_at = None;
-        if let (Some(claims), Some(subscription)) =
-            (by_target.remove(id), subscriptions.get(&target.subscription))
-        {
-            target.row.breaker.spend(
-                claims.len(),
-                subscription.spacing,
-                now,
-                request.probe_interval,
-            );
-            claimed.batches.push(ClaimBatch {
-                subscription: subscription.clone(),
-                target: target.row.clone(),
-                claims,
-            });
-        }
     }
-    targets::advance(session, &mut targets).await?;
-    targets::store(session, &mut targets, now).await?;
-    Ok(targets)
+    targets::refresh_due(conn, &mut targets).await?;
+    targets::save_schedules(conn, &mut targets, now).await?;
+    Ok((batches, targets))
 }
 
-/// Each target's share of its due deliveries, with the sizes of their payloads.
+row_struct! {
+    struct DueDelivery {
+        event_id: EventId,
+        target_id: TargetId,
+        series_key: Option<SeriesKey>,
+        due_at: Micros,
+        attempts: u32,
+        failures: u32,
+        /// Of the event's payload, in bytes.
+        size: i64,
+    }
+}
+
+/// The oldest due deliveries of each target, up to an equal share of the worker's room.
 async fn select_due(
-    session: &mut dyn Session,
-    targets: &Targets,
-    subscriptions: &HashMap<SubscriptionId, SubscriptionRow>,
+    conn: &mut StoreConnection<'_>,
+    targets: &LockedTargets,
+    subscriptions: &SubscriptionsById,
     request: &ClaimRequest,
     now: Micros,
-) -> Result<Vec<(Claim, i64)>> {
-    let fair = request.capacity.total / targets.len().max(1);
-    let selects = targets.iter().filter_map(|(id, target)| {
-        let count = share(request, target, subscriptions.get(&target.subscription)?.spacing, now).min(fair);
-        let select = format!(
-            "SELECT * FROM (SELECT event_id, target_id, series_key, due_at, attempts, \
-             failures, size FROM thorn_deliveries \
-             WHERE target_id = ? AND state = {READY} AND due_at >= ? AND due_at <= ? ORDER BY due_at"
-        );
-        (count > 0).then(|| Sql::new(select).bind(*id).bind(target.due_at).bind(now).limit(count).push(") due"))
+) -> Result<Vec<DueDelivery>> {
+    let equal_share = request.capacity.total / targets.len().max(1);
+    let selects = targets.values().filter_map(|target| {
+        let spacing = subscriptions.get(&target.subscription)?.spacing;
+        let limit = claimable(request, target, spacing, now).min(equal_share);
+        (limit > 0).then(|| {
+            params! { target_id: target.row.id, first_due: target.due_at, now: now, limit: limit }
+        })
     });
-    let Some(select) = selects.reduce(|all, next| all.push(" UNION ALL ").append(next).uncached())
-    else {
-        return Ok(Vec::new());
-    };
-    let token = LeaseToken::random();
-    let read = |row: &mut crate::connection::Fields<'_>| {
-        let lease = Lease {
-            event: EventId(row.int()),
-            target: TargetId(row.int()),
-            series: row.maybe_int().map(SeriesKey),
-            token,
-        };
-        (
-            Claim {
-                lease,
-                event: None,
-                due_at: row.int(),
-                attempts: row.count(),
-                failures: row.count(),
-            },
-            row.int(),
-        )
-    };
-    Ok(select.load(session, read).await?)
+    Ok(conn.load(SELECT_DUE_DELIVERIES.union_all(selects)).await?)
 }
 
-async fn load_events(
-    session: &mut dyn Session,
-    mut ids: Vec<EventId>,
-) -> Result<HashMap<EventId, Arc<StoredEvent>>> {
-    ids.sort_unstable();
-    ids.dedup();
-    if ids.is_empty() {
-        return Ok(HashMap::new());
+/// The bytes of payloads that a worker can still take.
+///
+/// No target may hold more than it leaves free, so that a slow one cannot take them all. One that
+/// holds nothing always gets a delivery, however large.
+struct PayloadBudget<'c> {
+    capacity: &'c WorkerCapacity,
+    free: i64,
+    held: HashMap<TargetId, i64>,
+    /// Targets that have been refused a delivery. They get no later one either, which would overtake it.
+    refused: HashSet<TargetId>,
+}
+
+impl<'c> PayloadBudget<'c> {
+    fn new(capacity: &'c WorkerCapacity) -> Self {
+        Self {
+            capacity,
+            free: capacity.bytes as i64,
+            held: HashMap::new(),
+            refused: HashSet::new(),
+        }
     }
-    let select =
-        Sql::new(format!("SELECT {}, extra, payload FROM thorn_events WHERE id", events::HEAD));
-    let events = select
-        .append(session.dialect().among(&Vec::from_iter(ids.iter().map(|id| id.0))))
-        .load(session, events::read)
-        .await?;
-    Ok(events.into_iter().map(|event| (event.id, Arc::new(event))).collect())
+
+    fn try_take(&mut self, target: TargetId, size: i64) -> bool {
+        let held = self.held.entry(target).or_insert(self.capacity.room(target).bytes as i64);
+        let fits = *held == 0 || *held + size < self.free;
+        if !fits || self.refused.contains(&target) {
+            self.refused.insert(target);
+            return false;
+        }
+        *held += size;
+        self.free -= size;
+        true
+    }
 }
 
+/// The claims of each target.
+pub(super) type ClaimsByTarget = HashMap<TargetId, Vec<Claim>>;
+
+/// Writes one new token into `deliveries`, and loads their events.
+async fn lease(
+    conn: &mut StoreConnection<'_>,
+    deliveries: Vec<DueDelivery>,
+    lease_end: Micros,
+) -> Result<ClaimsByTarget> {
+    let token = LeaseToken::random();
+    let rows = deliveries.iter().map(|due| {
+        params! { event_id: due.event_id, target_id: due.target_id, lease: token, lease_end: lease_end }
+    });
+    conn.execute(LEASE_DELIVERIES.bind_rows(rows)).await?;
+    let events = events::by_id(conn, deliveries.iter().map(|due| due.event_id).collect()).await?;
+
+    let mut claims = ClaimsByTarget::new();
+    for due in deliveries {
+        claims.entry(due.target_id).or_default().push(Claim {
+            lease: Lease {
+                event: due.event_id,
+                target: due.target_id,
+                token,
+                series: due.series_key,
+            },
+            event: events.get(&due.event_id).cloned(),
+            due_at: due.due_at,
+            attempts: due.attempts,
+            failures: due.failures,
+        });
+    }
+    Ok(claims)
+}
+
+/// Counts each target's claims in its circuit breaker, and packs them for the worker.
+pub(super) fn into_batches(
+    mut claims: ClaimsByTarget,
+    targets: &mut LockedTargets,
+    subscriptions: &SubscriptionsById,
+    request: &ClaimRequest,
+    now: Micros,
+) -> Vec<ClaimBatch> {
+    let batch = |target: &mut Target| {
+        let claims = claims.remove(&target.row.id)?;
+        let subscription = subscriptions.get(&target.subscription)?.clone();
+        target.row.breaker.spend(claims.len(), subscription.spacing, now, request.probe_interval);
+        Some(ClaimBatch { subscription, target: target.row.clone(), claims })
+    };
+    targets.values_mut().filter_map(batch).collect()
+}
+
+/// Extends those of `leases` that no other worker has taken over.
 pub(super) async fn renew(
-    session: &mut dyn Session,
+    conn: &mut StoreConnection<'_>,
     leases: &[Lease],
     length: Micros,
-    clock: &Clock,
 ) -> Result<()> {
-    atomically(session, async |session| {
-        targets::lock(session, leases.iter().map(|lease| lease.target)).await?;
-        let until = read_now(session, clock).await? + length;
-        let rows = leases.iter().map(|lease| row![lease.event, lease.target, lease.token, until]);
-        Rows::new(&["event_id", "target_id", "lease", "due_at"], rows)
-            .update("thorn_deliveries", 3, session)
-            .await?;
+    conn.transaction(async |conn| {
+        targets::lock(conn, leases.iter().map(|lease| lease.target)).await?;
+        let lease_end = conn.now().await? + length;
+        let rows = leases.iter().map(|lease| {
+            params! { event_id: lease.event, target_id: lease.target, lease: lease.token, lease_end: lease_end }
+        });
+        conn.execute(RENEW_LEASES.bind_rows(rows)).await?;
         Ok(())
     })
     .await

@@ -1,4 +1,6 @@
-//! Leasing deliveries as they are made, to the worker that makes them. It saves their claim.
+//! Claiming deliveries as they are made, for the worker that fans out.
+//!
+//! Such a delivery is inserted with its lease, which saves the row write of a separate claim.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -7,98 +9,111 @@ use thorn_core::internal::{
     Claim, ClaimBatch, ClaimRequest, EventId, Lease, LeaseToken, Micros, StoredEvent, TargetId,
 };
 
-use super::targets::{ACTIVE, NewDelivery, Target, Targets};
-use super::{READY, claim, subscriptions};
-use crate::connection::Session;
+use super::claim::{self, ClaimsByTarget, NO_RATE_LIMIT};
+use super::series::NewDelivery;
+use super::states::{QueueState, TargetState};
+use super::targets::{LockedTargets, Target};
+use super::{StoreConnection, subscriptions};
 use crate::error::Result;
 
-/// A batch is cut short for lack of room only once it has this many deliveries.
-const LEAST_BATCH: usize = 256;
+/// Fan-out stops for lack of room only once it has made this many deliveries.
+const MIN_DELIVERIES: usize = 256;
 
-/// For each target that may be served at once, how many of its deliveries the worker can take.
+/// For each target that can be served at once, how many of its deliveries the worker can take.
 ///
-/// One with anything due already must go through a claim, which serves the oldest first.
-pub(super) fn rooms(
-    targets: &Targets,
+/// A target that has anything due already must go through a claim, which serves the oldest first.
+fn room_by_target(
+    targets: &LockedTargets,
     request: &ClaimRequest,
     now: Micros,
 ) -> HashMap<TargetId, usize> {
-    let is_clear = |target: &&Target| {
-        target.state == ACTIVE
-            && target.due_at.is_none_or(|due| due > now)
+    let can_be_served = |target: &&Target| {
+        target.state == TargetState::Active
+            && target.due_at.is_none_or(|due_at| due_at > now)
             && request.kinds.contains(&target.row.kind)
     };
     targets
         .values()
-        .filter(is_clear)
-        .map(|target| (target.row.id, claim::share(request, target, 0, now)))
+        .filter(can_be_served)
+        .map(|target| (target.row.id, claim::claimable(request, target, NO_RATE_LIMIT, now)))
         .collect()
 }
 
-/// The first event at which a target's room runs out, if enough deliveries come before it.
+/// The first event for which the worker has no room, if enough deliveries come before it.
 pub(super) fn first_without_room(
-    entries: &[NewDelivery],
-    mut rooms: HashMap<TargetId, usize>,
+    deliveries: &[NewDelivery],
+    targets: &LockedTargets,
+    request: &ClaimRequest,
+    now: Micros,
 ) -> Option<EventId> {
+    let first_event = deliveries.first()?.event;
+    let mut rooms = room_by_target(targets, request, now);
     let mut placed = 0;
-    for entry in entries {
-        match rooms.get_mut(&entry.target) {
-            Some(0) if placed >= LEAST_BATCH && entry.event != entries[0].event => {
-                return Some(entry.event);
+    for delivery in deliveries {
+        match rooms.get_mut(&delivery.target) {
+            Some(0) if placed >= MIN_DELIVERIES && delivery.event != first_event => {
+                return Some(delivery.event);
             }
-            Some(0) => drop(rooms.remove(&entry.target)),
-            Some(room) => (*room, placed) = (*room - 1, placed + 1),
+            // Too early to stop, so this target's further deliveries are left for a claim.
+            Some(0) => {
+                rooms.remove(&delivery.target);
+            }
+            Some(room) => {
+                *room -= 1;
+                placed += 1;
+            }
             None => {}
         }
     }
     None
 }
 
-/// Leases what it can of `entries`, which are lined up. `events` has those that were read whole.
-pub(super) async fn lease(
-    session: &mut dyn Session,
-    entries: &mut [NewDelivery],
-    events: &HashMap<EventId, Arc<StoredEvent>>,
-    (targets, mut rooms): (&mut Targets, HashMap<TargetId, usize>),
+/// Leases those of `deliveries` that are ready, that the worker has room for, and whose event is
+/// among `loaded_events`. They must have their places.
+pub(super) async fn claim(
+    conn: &mut StoreConnection<'_>,
+    deliveries: &mut [NewDelivery],
+    loaded_events: &HashMap<EventId, Arc<StoredEvent>>,
+    targets: &mut LockedTargets,
     request: &ClaimRequest,
     now: Micros,
 ) -> Result<Vec<ClaimBatch>> {
-    // Handlers are always claimed, all together, so that those of one event keep their order.
+    let mut rooms = room_by_target(targets, request, now);
+    // The handlers of one event run in order only if one claim gets them all.
     rooms.retain(|id, room| *room > 0 && !targets[id].row.kind.starts_with("handler:"));
     let subscriptions =
-        subscriptions::by_id(session, rooms.keys().map(|id| targets[id].subscription)).await?;
+        subscriptions::by_id(conn, rooms.keys().map(|id| targets[id].subscription)).await?;
     rooms.retain(|id, _| {
-        subscriptions.get(&targets[id].subscription).is_some_and(|row| row.spacing == 0)
+        subscriptions.get(&targets[id].subscription).is_some_and(|row| row.spacing == NO_RATE_LIMIT)
     });
-    let (token, mut total, mut bytes) =
-        (LeaseToken::random(), request.capacity.total, request.capacity.bytes);
-    let mut claims = HashMap::<TargetId, Vec<Claim>>::new();
-    for entry in entries.iter_mut().filter(|entry| entry.state() == READY) {
-        let room = rooms.get_mut(&entry.target).filter(|room| **room > 0 && total > 0);
-        let (Some(room), Some(event)) =
-            (room, events.get(&entry.event).filter(|event| event.payload.len() < bytes))
-        else {
+
+    let token = LeaseToken::random();
+    let mut claims_left = request.capacity.total;
+    let mut bytes_left = request.capacity.bytes;
+    let mut claims = ClaimsByTarget::new();
+    for delivery in deliveries.iter_mut().filter(|delivery| delivery.state() == QueueState::Ready) {
+        let Some(room) = rooms.get_mut(&delivery.target) else { continue };
+        let Some(event) = loaded_events.get(&delivery.event) else { continue };
+        if *room == 0 || claims_left == 0 || event.payload.len() >= bytes_left {
             continue;
-        };
-        (*room, total, bytes) = (*room - 1, total - 1, bytes - event.payload.len());
-        let lease = Lease { event: entry.event, target: entry.target, token, series: entry.series };
-        claims.entry(entry.target).or_default().push(Claim {
-            lease,
+        }
+        *room -= 1;
+        claims_left -= 1;
+        bytes_left -= event.payload.len();
+        claims.entry(delivery.target).or_default().push(Claim {
+            lease: Lease {
+                event: delivery.event,
+                target: delivery.target,
+                token,
+                series: delivery.series,
+            },
             event: Some(event.clone()),
-            due_at: entry.due_at,
+            due_at: delivery.due_at,
             attempts: 0,
             failures: 0,
         });
-        (entry.lease, entry.due_at) = (Some(token), now + request.lease);
+        delivery.lease = Some(token);
+        delivery.due_at = now + request.lease;
     }
-    let batch = |(id, claims): (TargetId, Vec<Claim>)| {
-        let target = targets.get_mut(&id)?;
-        target.row.breaker.spend(claims.len(), 0, now, request.probe_interval);
-        Some(ClaimBatch {
-            subscription: subscriptions.get(&target.subscription)?.clone(),
-            target: target.row.clone(),
-            claims,
-        })
-    };
-    Ok(claims.into_iter().filter_map(batch).collect())
+    Ok(claim::into_batches(claims, targets, &subscriptions, request, now))
 }

@@ -1,145 +1,162 @@
-//! The outbox: writing events, and reading them back.
+//! Writing events into the outbox, and reading them back.
 
-use diesel::result::Error as DieselError;
-use thorn_core::Clock;
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use diesel::deserialize;
 use thorn_core::internal::{EventFlags, EventId, Micros, NewEvent, StoredEvent};
+use uuid::Uuid;
 
-use super::{atomically, migrate, now};
-use crate::connection::{Fields, Session};
-use crate::error::{Error, Result};
-use crate::sql::{Rows, Sql, Value, row};
+use super::{StoreConnection, explain_missing_tables};
+use crate::error::Result;
+use crate::sql::{FromRow, Param, Row, params, statements};
+
+statements! {
+    INSERT_EVENTS = "
+        INSERT INTO thorn_events
+            (flags, uuid, name, tenant, sender, source, subject, series, extra, payload, created_at)
+        VALUES (:flags, :uuid, :name, :tenant, :sender, :source, :subject, :series, :extra,
+            :payload, :clock), ...";
+
+    /// Skips an event whose idempotency key has been used before.
+    INSERT_EVENTS_ONCE = "
+        INSERT INTO thorn_events
+            (flags, uuid, name, tenant, sender, source, subject, series, extra, payload, created_at)
+        VALUES (:flags, :uuid, :name, :tenant, :sender, :source, :subject, :series, :extra,
+            :payload, :clock), ...
+        ON CONFLICT DO NOTHING";
+
+    INSERT_DATED_EVENTS = "
+        INSERT INTO thorn_events
+            (flags, uuid, name, tenant, sender, source, subject, series, extra, payload, created_at)
+        VALUES (:flags, :uuid, :name, :tenant, :sender, :source, :subject, :series, :extra,
+            :payload, :created_at), ...";
+
+    SELECT_EVENTS_BY_ID = "
+        SELECT id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,
+            extra, payload
+        FROM thorn_events
+        WHERE id IN (:ids)";
+
+    /// Only events that have been fanned out are indexed by their UUID.
+    SELECT_EVENT_BY_UUID = "
+        SELECT id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,
+            extra, payload
+        FROM thorn_events
+        WHERE fanned_out = 1 AND uuid = :uuid";
+}
+
+/// [`append_all`] holds at most this many events in memory, or about this many bytes of payloads.
+const MAX_BUFFERED_EVENTS: usize = 1024;
+const MAX_BUFFERED_BYTES: usize = 4 << 20;
+
+/// A row of the statements that insert events, with any further values after the event's own.
+macro_rules! event_row {
+    ($event:ident $(, $name:ident: $value:expr)*) => {
+        params! {
+            flags: $event.flags,
+            uuid: $event.uuid,
+            name: &$event.name,
+            tenant: &$event.tenant,
+            sender: $event.sender.as_ref(),
+            source: &$event.source,
+            subject: $event.subject.as_ref(),
+            series: $event.series.as_ref(),
+            extra: $event.extra.as_ref(),
+            payload: &$event.payload,
+            $($name: $value,)*
+        }
+    };
+}
 
 /// Inserts `events` in their order, in whatever transaction is open.
-pub(crate) async fn append(
-    session: &mut dyn Session,
-    events: &[NewEvent],
-    clock: &Clock,
-) -> Result<()> {
+pub(crate) async fn append(conn: &mut StoreConnection<'_>, events: &[NewEvent]) -> Result<()> {
     if events.is_empty() {
         return Ok(());
     }
-    let dialect = session.dialect();
-    let rows = Rows::new(UNDATED, events.iter().map(values));
     let may_repeat = events.iter().any(|event| event.flags.contains(EventFlags::IDEMPOTENT));
-    let tail = if may_repeat { dialect.skip_repeated_events() } else { "" };
-    session.batch_if(dialect.keep_last_id().map(|[save, _]| save)).await?;
-    rows.insert_with(dialect.outbox(), Some(("created_at", now(session, clock))), tail, session)
-        .await
-        .map_err(explain)?;
-    session.batch_if(dialect.keep_last_id().map(|[_, restore]| restore)).await?;
+    let statement = if may_repeat { &INSERT_EVENTS_ONCE } else { &INSERT_EVENTS };
+    let insert = statement.bind_rows(events.iter().map(|event| event_row!(event)));
+    conn.session.batch_if(conn.dialect.save_last_insert_id()).await?;
+    conn.execute(insert).await.map_err(explain_missing_tables)?;
+    conn.session.batch_if(conn.dialect.restore_last_insert_id()).await?;
     Ok(())
 }
 
-/// Inserts events that were sent at the given times.
+/// Inserts events that were made earlier, each with its time.
 pub(crate) async fn append_dated(
-    session: &mut dyn Session,
-    events: &[NewEvent],
-    times: &[Micros],
+    conn: &mut StoreConnection<'_>,
+    events: &[(NewEvent, Micros)],
 ) -> Result<()> {
-    let dated = events.iter().zip(times).map(|(event, at)| {
-        let [a, b, c, d, e, f, g, h, i, j] = values(event);
-        [a, b, c, d, e, f, g, h, i, j, (*at).into()]
-    });
-    Ok(Rows::new(&COLUMNS, dated.collect::<Vec<_>>())
-        .insert(session.dialect().outbox(), session)
-        .await?)
+    let rows = events.iter().map(|(event, created_at)| event_row!(event, created_at: *created_at));
+    conn.execute(INSERT_DATED_EVENTS.bind_rows(rows)).await?;
+    Ok(())
 }
 
-const COLUMNS: [&str; 11] = [
-    "flags",
-    "uuid",
-    "name",
-    "tenant",
-    "sender",
-    "source",
-    "subject",
-    "series",
-    "extra",
-    "payload",
-    "created_at",
-];
-const UNDATED: &[&str; 10] = COLUMNS.first_chunk().unwrap();
-
-fn values(e: &NewEvent) -> [Value<'_>; 10] {
-    row![
-        e.flags.bits(),
-        e.uuid,
-        &e.name,
-        &e.tenant,
-        e.sender.as_ref(),
-        &e.source,
-        e.subject.as_ref(),
-        e.series.as_ref(),
-        e.extra.as_ref(),
-        &e.payload
-    ]
-}
-
-/// The user's transaction has failed by now, so the database's words are all there is to go by.
-pub(crate) fn explain(error: DieselError) -> Error {
-    let says = |words| {
-        matches!(
-            &error, DieselError::DatabaseError(_, info) if info.message().contains(words)
-        )
-    };
-    if says("thorn_") && (says("no such table") || says("not exist") || says("n't exist")) {
-        return migrate::outdated().into();
-    }
-    error.into()
-}
-
-/// Inserts all of `events` or none, holding only a batch of them in memory.
+/// Inserts all of `events` or none, and counts them. They may come slowly, as from a file.
 pub(super) async fn append_all(
-    session: &mut dyn Session,
+    conn: &mut StoreConnection<'_>,
     events: impl Iterator<Item = Result<NewEvent, thorn_core::Error>>,
-    clock: &Clock,
 ) -> Result<u64> {
-    atomically(session, async |session| {
-        session.batch_if(session.dialect().allow_slow_client()).await?;
-        let (mut batch, mut bytes, mut count) = (Vec::new(), 0, 0);
+    conn.transaction(async |conn| {
+        conn.session.batch_if(conn.dialect.allow_slow_client()).await?;
+        let mut buffer = Vec::new();
+        let mut buffered_bytes = 0;
+        let mut count = 0;
         for event in events {
             let event = event?;
-            (bytes, count) = (bytes + event.payload.len(), count + 1);
-            batch.push(event);
-            if batch.len() == 1024 || bytes > 4 << 20 {
-                append(session, &std::mem::take(&mut batch), clock).await?;
-                bytes = 0;
+            buffered_bytes += event.payload.len();
+            count += 1;
+            buffer.push(event);
+            if buffer.len() == MAX_BUFFERED_EVENTS || buffered_bytes > MAX_BUFFERED_BYTES {
+                append(conn, &buffer).await?;
+                buffer.clear();
+                buffered_bytes = 0;
             }
         }
-        append(session, &batch, clock).await.map(|()| count)
+        append(conn, &buffer).await?;
+        Ok(count)
     })
     .await
 }
 
-/// The columns that [`read`] takes, but for the last two: `extra` and `payload`.
-pub(super) const HEAD: &str =
-    "id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at";
-
-pub(super) fn read(row: &mut Fields<'_>) -> StoredEvent {
-    StoredEvent {
-        id: EventId(row.int()),
-        uuid: row.uuid(),
-        name: row.text(),
-        tenant: row.text(),
-        sender: row.maybe_text(),
-        source: row.text(),
-        subject: row.maybe_text(),
-        series: row.maybe_text(),
-        sequence: row.maybe_int(),
-        flags: EventFlags::from_bits_retain(row.int()),
-        created_at: row.int(),
-        extra: row.maybe_text(),
-        payload: row.bytes(),
+impl FromRow for StoredEvent {
+    fn from_row(row: &Row<'_>) -> deserialize::Result<Self> {
+        Ok(Self {
+            id: row.get("id")?,
+            uuid: row.get("uuid")?,
+            name: row.get("name")?,
+            tenant: row.get("tenant")?,
+            sender: row.get("sender")?,
+            source: row.get("source")?,
+            subject: row.get("subject")?,
+            series: row.get("series")?,
+            sequence: row.get("sequence")?,
+            flags: row.get("flags")?,
+            created_at: row.get("created_at")?,
+            extra: row.get("extra")?,
+            // Fan-out selects NULL in place of a large payload.
+            payload: row.get::<Option<_>>("payload")?.unwrap_or_default(),
+        })
     }
 }
 
-/// An event that has been fanned out. Only those are indexed by their id.
-pub(super) async fn find(session: &mut dyn Session, id: uuid::Uuid) -> Result<Option<StoredEvent>> {
-    Ok(Sql::new(format!(
-        "SELECT {HEAD}, extra, payload FROM thorn_events WHERE fanned_out = 1 AND uuid = ?"
-    ))
-    .bind(id)
-    .load(session, read)
-    .await?
-    .pop())
+/// The events that exist among `ids`.
+pub(super) async fn by_id(
+    conn: &mut StoreConnection<'_>,
+    mut ids: Vec<EventId>,
+) -> Result<HashMap<EventId, Arc<StoredEvent>>> {
+    ids.sort_unstable();
+    ids.dedup();
+    let events: Vec<StoredEvent> =
+        conn.load(SELECT_EVENTS_BY_ID.bind(params! { ids: Param::list(ids) })).await?;
+    Ok(events.into_iter().map(|event| (event.id, Arc::new(event))).collect())
+}
+
+/// An event that has been fanned out.
+pub(super) async fn find(
+    conn: &mut StoreConnection<'_>,
+    uuid: Uuid,
+) -> Result<Option<StoredEvent>> {
+    Ok(conn.load(SELECT_EVENT_BY_UUID.bind(params! { uuid: uuid })).await?.pop())
 }

@@ -3,247 +3,242 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use thorn_core::Clock;
+use diesel::deserialize;
 use thorn_core::internal::{
-    EventFlags, FanOutRequest, FanOutResult, Micros, RouteMatch, Router, StoredEvent,
-    SubscriptionId, WakeReason,
+    EventFlags, EventId, FanOutRequest, FanOutResult, Micros, Router, StoredEvent, SubscriptionId,
+    WakeReason,
 };
 
-use super::subscriptions::{self, MetaLock};
-use super::targets::{self, NewDelivery};
-use super::{atomically, claim_new, events, how_many_fit};
-use crate::connection::Session;
+use super::series::{self, NewDelivery};
+use super::{
+    MetaLock, StoreConnection, claim_new, save_subscription, sequence, subscriptions, targets,
+};
 use crate::error::Result;
-use crate::sql::{Rows, Sql, row};
+use crate::sql::{FromRow, Param, Row, how_many_fit, params, row_struct, statements};
 
-/// A batch ends once it has made this many deliveries, or read this many bytes of payloads.
+statements! {
+    SELECT_ANY_NEW_EVENT = "SELECT id FROM thorn_events WHERE fanned_out = 0 ORDER BY id LIMIT 1";
+
+    /// New events are found by their state and not by a cursor, because one with a lower id may
+    /// commit at any later time. A large event comes without its `extra` and `payload`.
+    SELECT_NEW_EVENTS = "
+        SELECT octet_length(payload) AS size,
+            CASE WHEN octet_length(payload) + coalesce(octet_length(extra), 0) <= {SMALL_EVENT}
+                THEN 1 ELSE 0 END AS is_small,
+            id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,
+            CASE WHEN octet_length(payload) + coalesce(octet_length(extra), 0) <= {SMALL_EVENT}
+                THEN extra END AS extra,
+            CASE WHEN octet_length(payload) + coalesce(octet_length(extra), 0) <= {SMALL_EVENT}
+                THEN payload END AS payload
+        FROM thorn_events
+        WHERE fanned_out = 0
+        ORDER BY id
+        LIMIT :limit";
+
+    SELECT_PAYLOADS = "SELECT id, payload FROM thorn_events WHERE id IN (:ids)";
+
+    MARK_EVENTS_FANNED_OUT = "UPDATE thorn_events SET fanned_out = 1 WHERE id IN (:ids)";
+
+    MARK_NUMBERED_EVENTS_FANNED_OUT = "
+        UPDATE thorn_events
+        SET fanned_out = 1, sequence = v.sequence
+        FROM (VALUES (:id, :sequence), ...) v
+        WHERE thorn_events.id = v.id";
+
+    INSERT_DELIVERIES = "
+        INSERT INTO thorn_deliveries
+            (event_id, target_id, state, due_at, lease, series_key, place, size)
+        VALUES (:event_id, :target_id, :state, :due_at, :lease, :series_key, :place, :size), ...";
+}
+
+/// One fan-out ends once it has made this many deliveries, or read this many bytes of payloads.
 const MAX_DELIVERIES: usize = 4000;
-const MAX_BYTES: i64 = 8 << 20;
+const MAX_PAYLOAD_BYTES: i64 = 8 << 20;
 
-/// An event with no more bytes than this is read whole, so that its deliveries can be leased at once.
-const SMALL: i64 = 4096;
+/// An event of at most this many bytes is read whole, so that its deliveries can be claimed at once.
+const SMALL_EVENT: i64 = 4096;
 
+/// Fans out the oldest new events, in one transaction.
 pub(super) async fn fan_out(
-    session: &mut dyn Session,
-    shared: &Mutex<Router>,
+    conn: &mut StoreConnection<'_>,
+    shared_router: &Mutex<Router>,
     request: &FanOutRequest,
-    clock: &Clock,
 ) -> Result<FanOutResult> {
-    let any_new = Sql::new("SELECT id FROM thorn_events WHERE fanned_out = 0 ORDER BY id LIMIT 1");
-    if request.reason == WakeReason::Poll && any_new.int(session).await?.is_none() {
+    if request.reason == WakeReason::Poll && !has_new_events(conn).await? {
         return Ok(FanOutResult::default());
     }
-    // After a failure the index may be ahead of the tables, so only success puts it back.
-    let mut router = std::mem::take(&mut *shared.lock().unwrap_or_else(PoisonError::into_inner));
-    let done =
-        atomically(session, async |session| batch(session, &mut router, request, clock).await)
-            .await?;
-    *shared.lock().unwrap_or_else(PoisonError::into_inner) = router;
-    Ok(done)
+    // Fan-out changes the router. If the transaction fails, the router is not put back, and the
+    // next fan-out builds a new one from the tables.
+    let lock_router = || shared_router.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut router = std::mem::take(&mut *lock_router());
+    let result =
+        conn.transaction(async |conn| make_deliveries(conn, &mut router, request).await).await?;
+    *lock_router() = router;
+    Ok(result)
 }
 
-/// An event of the batch.
-struct Read {
-    event: StoredEvent,
-    /// Of its payload.
+async fn has_new_events(conn: &mut StoreConnection<'_>) -> Result<bool> {
+    let ids: Vec<EventId> = conn.load_column(SELECT_ANY_NEW_EVENT.without_params()).await?;
+    Ok(!ids.is_empty())
+}
+
+/// An event that has not been fanned out.
+struct OutboxEvent {
+    /// Of the payload, in bytes.
     size: i64,
-    is_whole: bool,
+    /// Whether `event` was read whole.
+    is_small: bool,
+    event: StoredEvent,
 }
 
-/// Found by state, not by a cursor: an event with a lower id may commit at any later time.
-async fn read(session: &mut dyn Session, limit: usize) -> Result<Vec<Read>> {
-    let [size, extra] = ["payload", "extra"].map(|column| session.dialect().byte_length(column));
-    let is_small = format!("CASE WHEN {size} + coalesce({extra}, 0) <= {SMALL} THEN");
-    let select = format!(
-        "SELECT {size}, {is_small} 1 END, {}, {is_small} extra END, {is_small} payload END FROM \
-         thorn_events WHERE fanned_out = 0 ORDER BY id",
-        events::HEAD
-    );
-    Ok(Sql::new(select)
-        .limit(limit)
-        .load(session, |row| Read {
-            size: row.int(),
-            is_whole: row.flag(),
-            event: events::read(row),
+impl FromRow for OutboxEvent {
+    fn from_row(row: &Row<'_>) -> deserialize::Result<Self> {
+        Ok(Self {
+            size: row.get("size")?,
+            is_small: row.get("is_small")?,
+            event: StoredEvent::from_row(row)?,
         })
-        .await?)
+    }
 }
 
-async fn batch(
-    session: &mut dyn Session,
+async fn make_deliveries(
+    conn: &mut StoreConnection<'_>,
     router: &mut Router,
     request: &FanOutRequest,
-    clock: &Clock,
 ) -> Result<FanOutResult> {
-    let mut meta = MetaLock::lock(session, clock).await?;
+    let mut meta = MetaLock::take(conn).await?;
     let now = meta.now;
-    subscriptions::refresh(session, router, meta.revision).await?;
-    let mut batch = read(session, request.limit).await?;
-    let found = batch.len();
-    if router.needs_payloads() {
-        load_payloads(session, &mut batch).await?;
-    }
-    let (mut entries, closed) = route(router, &mut batch, now);
-    if batch.is_empty() {
+    subscriptions::refresh_router(conn, router, meta.revision).await?;
+    let mut events = conn.load(SELECT_NEW_EVENTS.bind(params! { limit: request.limit })).await?;
+    let found = events.len();
+    if found == 0 {
         return Ok(FanOutResult::default());
     }
+    if router.needs_payloads() {
+        load_large_payloads(conn, &mut events).await?;
+    }
+    let Plan { mut deliveries, routed, ended } = plan(router, &events, now);
+    events.truncate(routed);
 
-    let mut targets = targets::lock(session, entries.iter().map(|entry| entry.target)).await?;
+    let mut targets =
+        targets::lock(conn, deliveries.iter().map(|delivery| delivery.target)).await?;
     targets.retain(|_, target| target.takes_deliveries());
-    entries.retain(|entry| targets.contains_key(&entry.target));
-    let rooms = claim_new::rooms(&targets, &request.claim, now);
-    // The router has already dropped what an event closed, so such a batch is kept whole.
-    let cut = claim_new::first_without_room(&entries, rooms.clone())
-        .filter(|_| request.keeps_pace && closed.is_empty());
-    if let Some(cut) = cut {
-        entries.retain(|entry| entry.event < cut);
-        batch.retain(|read| read.event.id < cut);
-    }
+    deliveries.retain(|delivery| targets.contains_key(&delivery.target));
 
-    number(session, &mut batch, now).await?;
-    mark(session, &batch).await?;
-    let (count, sizes) = (
-        batch.len(),
-        HashMap::<_, _>::from_iter(batch.iter().map(|read| (read.event.id, read.size))),
-    );
-    let whole = batch
-        .into_iter()
-        .filter(|read| read.is_whole)
-        .map(|read| (read.event.id, Arc::new(read.event)))
-        .collect();
-    targets::assign_places(session, &mut entries, &targets).await?;
+    // Events that ended subscriptions cannot be left for later: the router has dropped those already.
+    let mut stopped_at = None;
+    if request.keeps_pace
+        && ended.is_empty()
+        && let Some(first_left) =
+            claim_new::first_without_room(&deliveries, &targets, &request.claim, now)
+    {
+        deliveries.retain(|delivery| delivery.event < first_left);
+        events.retain(|new| new.event.id < first_left);
+        stopped_at = Some(events.len());
+    }
+    let more = found == request.limit || events.len() < found;
+
+    sequence::number(conn, events.iter_mut().map(|new| &mut new.event), now).await?;
+    mark_fanned_out(conn, &events).await?;
+
+    let sizes = events.iter().map(|new| (new.event.id, new.size)).collect();
+    let small_events = events.into_iter().filter(|new| new.is_small);
+    let small_events = small_events.map(|new| (new.event.id, Arc::new(new.event))).collect();
+    series::assign_places(conn, &mut deliveries, &targets).await?;
     let batches =
-        claim_new::lease(session, &mut entries, &whole, (&mut targets, rooms), &request.claim, now)
+        claim_new::claim(conn, &mut deliveries, &small_events, &mut targets, &request.claim, now)
             .await?;
-    let deliveries = Rows::new(
-        &["event_id", "target_id", "state", "due_at", "lease", "series_key", "place", "size"],
-        entries.iter().map(|e| {
-            row![
-                e.event,
-                e.target,
-                e.state(),
-                e.due_at,
-                e.lease,
-                e.series,
-                e.place,
-                sizes[&e.event]
-            ]
-        }),
-    );
-    deliveries.insert("thorn_deliveries", session).await?;
-    targets::expect(&entries, &mut targets);
-    targets::store(session, &mut targets, now).await?;
-    subscriptions::expire(session, &mut meta, &closed).await?;
-    Ok(FanOutResult {
-        more: found == request.limit || count < found,
-        closed: !closed.is_empty(),
-        stopped_at: cut.map(|_| count),
-        batches,
-        now,
-    })
+    insert_deliveries(conn, &deliveries, &sizes).await?;
+
+    series::add_due(&deliveries, &mut targets);
+    targets::save_schedules(conn, &mut targets, now).await?;
+    save_subscription::expire(conn, &mut meta, &ended).await?;
+    Ok(FanOutResult { more, closed: !ended.is_empty(), stopped_at, batches, now })
 }
 
-/// The deliveries to make, and the subscriptions that end, each with the time. It may shorten `batch`.
-fn route(
-    router: &mut Router,
-    batch: &mut Vec<Read>,
-    now: Micros,
-) -> (Vec<NewDelivery>, Vec<(SubscriptionId, Micros)>) {
-    let (mut entries, mut closed) = (Vec::new(), Vec::new());
-    batch.retain(|Read { event, .. }| {
-        if entries.len() >= MAX_DELIVERIES {
-            return false;
+row_struct! {
+    struct PayloadRow {
+        id: EventId,
+        payload: Vec<u8>,
+    }
+}
+
+/// Reads the payloads that were left out, after dropping the last events if all would not fit.
+async fn load_large_payloads(
+    conn: &mut StoreConnection<'_>,
+    events: &mut Vec<OutboxEvent>,
+) -> Result<()> {
+    events.truncate(how_many_fit(events.iter().map(|new| new.size), MAX_PAYLOAD_BYTES));
+    let large = events.iter_mut().filter(|new| !new.is_small);
+    let mut large: HashMap<_, _> = large.map(|new| (new.event.id, &mut new.event)).collect();
+    let select = SELECT_PAYLOADS.bind(params! { ids: Param::list(large.keys().copied()) });
+    for PayloadRow { id, payload } in conn.load(select).await? {
+        large.entry(id).and_modify(|event| event.payload = payload);
+    }
+    Ok(())
+}
+
+/// What a list of events calls for.
+#[derive(Default)]
+struct Plan {
+    deliveries: Vec<NewDelivery>,
+    /// How many of the events it covers.
+    routed: usize,
+    /// The subscriptions that end with their subject, each with the time.
+    ended: Vec<(SubscriptionId, Micros)>,
+}
+
+/// Routes events until there are enough deliveries for one transaction.
+fn plan(router: &mut Router, events: &[OutboxEvent], now: Micros) -> Plan {
+    let mut plan = Plan::default();
+    for OutboxEvent { event, .. } in events {
+        if plan.deliveries.len() >= MAX_DELIVERIES {
+            break;
         }
-        let (series, due_at) = (event.series_key(), event.created_at.min(now));
-        let entry = |to: RouteMatch| NewDelivery {
-            event: event.id,
-            target: to.target,
-            series: series.filter(|_| to.ordered),
-            due_at,
-            place: None,
-            lease: None,
-        };
-        entries.extend(router.route(event).into_iter().map(entry));
+        let series = event.series_key();
+        let due_at = event.created_at.min(now);
+        for matched in router.route(event) {
+            let series = series.filter(|_| matched.ordered);
+            plan.deliveries.push(NewDelivery::new(event.id, matched.target, series, due_at));
+        }
         if event.flags.contains(EventFlags::CLOSE_SUBJECT) {
-            closed.extend(router.close_subject(event).into_iter().map(|id| (id, due_at)));
+            plan.ended.extend(router.close_subject(event).into_iter().map(|id| (id, due_at)));
         }
-        true
-    });
-    (entries, closed)
+        plan.routed += 1;
+    }
+    plan
 }
 
-/// Takes the events out of the outbox.
-async fn mark(session: &mut dyn Session, batch: &[Read]) -> Result<()> {
-    if batch.iter().any(|read| read.event.sequence.is_some()) {
-        let numbered = batch.iter().map(|Read { event, .. }| row![event.id, true, event.sequence]);
-        Rows::new(&["id", "fanned_out", "sequence"], numbered)
-            .update("thorn_events", 1, session)
-            .await?;
+/// Takes the events out of the outbox, and stores their sequence numbers.
+async fn mark_fanned_out(conn: &mut StoreConnection<'_>, events: &[OutboxEvent]) -> Result<()> {
+    let events = || events.iter().map(|new| &new.event);
+    let update = if events().any(|event| event.sequence.is_some()) {
+        let rows = events().map(|event| params! { id: event.id, sequence: event.sequence });
+        MARK_NUMBERED_EVENTS_FANNED_OUT.bind_rows(rows)
     } else {
-        let among =
-            session.dialect().among(&Vec::from_iter(batch.iter().map(|read| read.event.id.0)));
-        Sql::new("UPDATE thorn_events SET fanned_out = 1 WHERE id")
-            .append(among)
-            .execute(session)
-            .await?;
-    }
-    Ok(())
-}
-
-/// Reads the payloads, and drops the events from the end whose payloads would not fit in memory.
-async fn load_payloads(session: &mut dyn Session, batch: &mut Vec<Read>) -> Result<()> {
-    batch.truncate(how_many_fit(batch.iter().map(|read| read.size), MAX_BYTES));
-    let ids: Vec<i64> =
-        batch.iter().filter(|read| !read.is_whole).map(|read| read.event.id.0).collect();
-    if ids.is_empty() {
-        return Ok(());
-    }
-    let select = Sql::new("SELECT id, payload FROM thorn_events WHERE id")
-        .append(session.dialect().among(&ids));
-    let mut payloads: HashMap<_, _> =
-        select.load(session, |row| (row.int(), row.bytes())).await?.into_iter().collect();
-    for Read { event, .. } in batch.iter_mut().filter(|read| !read.is_whole) {
-        event.payload = payloads.remove(&event.id.0).unwrap_or_default();
-    }
-    Ok(())
-}
-
-/// Gives the events of numbered series their numbers.
-async fn number(session: &mut dyn Session, batch: &mut [Read], now: Micros) -> Result<()> {
-    let key = |event: &StoredEvent| {
-        event.flags.contains(EventFlags::NUMBERED).then(|| event.series_digest()).flatten()
+        MARK_EVENTS_FANNED_OUT.bind(params! { ids: Param::list(events().map(|event| event.id)) })
     };
-    let mut counters: HashMap<[u8; 16], i64> =
-        batch.iter().filter_map(|read| key(&read.event)).map(|key| (key, 0)).collect();
-    let wanted = Rows::new(&["id"], counters.keys().map(|key| row![*key]));
-    let query = ["SELECT s.id, s.last_number FROM ", " JOIN thorn_series s ON s.id = v.id"];
-    let stored: HashMap<_, _> = wanted
-        .select(query, session, |row| (row.uuid().into_bytes(), row.int()))
-        .await?
-        .into_iter()
-        .collect();
-    counters.extend(&stored);
+    conn.execute(update).await?;
+    Ok(())
+}
 
-    for Read { event, .. } in batch {
-        if let Some(counter) = key(event).and_then(|key| counters.get_mut(&key)) {
-            event.sequence = Some(*counter + 1);
-            *counter = if event.flags.contains(EventFlags::END_SERIES) { 0 } else { *counter + 1 };
+async fn insert_deliveries(
+    conn: &mut StoreConnection<'_>,
+    deliveries: &[NewDelivery],
+    payload_sizes: &HashMap<EventId, i64>,
+) -> Result<()> {
+    let rows = deliveries.iter().map(|delivery| {
+        params! {
+            event_id: delivery.event,
+            target_id: delivery.target,
+            state: delivery.state(),
+            due_at: delivery.due_at,
+            lease: delivery.lease,
+            series_key: delivery.series,
+            place: delivery.place,
+            size: payload_sizes[&delivery.event],
         }
-    }
-
-    let live = |existing: bool| {
-        let wanted = counters
-            .iter()
-            .filter(|(key, last)| **last > 0 && stored.contains_key(*key) == existing);
-        Rows::new(
-            &["id", "last_number", "used_at"],
-            wanted.map(|(key, last)| row![*key, *last, now]),
-        )
-    };
-    live(true).update("thorn_series", 1, session).await?;
-    live(false).insert("thorn_series", session).await?;
-    for key in stored.keys().filter(|key| counters.get(*key) == Some(&0)) {
-        Sql::new("DELETE FROM thorn_series WHERE id = ?").bind(*key).execute(session).await?;
-    }
+    });
+    conn.execute(INSERT_DELIVERIES.bind_rows(rows)).await?;
     Ok(())
 }

@@ -1,212 +1,178 @@
 //! Reading the delivery log.
 
-use thorn_core::internal::{
-    AttemptRow, EventId, TargetId, delivery_id, event_id_range, from_micros,
-};
+use thorn_core::internal::{EventId, Micros, TargetId, delivery_id, event_id_range, from_micros};
 use thorn_core::{Attempt, Delivery, DeliveryQuery, DeliveryState, Error as ThornError};
 use uuid::Uuid;
 
-use super::targets::{ACTIVE, DELETED};
-use super::{DELIVERED, FAILED, READY, WAITING};
-use crate::connection::{Fields, Session};
+use super::states::QueueState::{self, Delivered, Failed, Ready, Waiting};
+use super::states::TargetState::{self, Active, Deleted};
+use super::{StoreConnection, attempts};
 use crate::error::Result;
-use crate::sql::{Rows, Sql, row};
+use crate::sql::{Param, params, row_struct, statements};
 
-/// The event's and the target's number behind a delivery's id.
-pub(super) async fn locate(
-    session: &mut dyn Session,
-    id: Uuid,
-) -> Result<Option<(EventId, TargetId)>> {
+statements! {
+    /// The deliveries of the events whose UUID could be the one that a delivery's id was made from.
+    SELECT_DELIVERY_KEYS = "
+        SELECT e.uuid AS event_uuid, d.event_id, d.target_id
+        FROM thorn_events e
+        JOIN thorn_deliveries d ON d.event_id = e.id
+        WHERE e.fanned_out = 1 AND e.uuid >= :lowest_uuid AND e.uuid <= :highest_uuid";
+
+    /// The pending deliveries of a deleted target are left out, though maintenance may not have
+    /// removed them yet.
+    SELECT_DELIVERIES = "
+        SELECT d.target_id, d.state, d.due_at, d.attempts, d.success,
+            e.uuid AS event_uuid, e.name AS event_name, e.subject, e.tenant, e.created_at,
+            t.state AS target_state, t.held_until, t.label, t.disabled,
+            s.uuid AS subscription_uuid, s.owner,
+            a.status AS last_status, a.error AS last_error
+        FROM thorn_deliveries d
+        JOIN thorn_events e ON e.id = d.event_id
+        JOIN thorn_targets t ON t.id = d.target_id
+        JOIN thorn_subscriptions s ON s.id = t.subscription_id
+        LEFT JOIN thorn_attempts a
+            ON a.event_id = d.event_id AND a.target_id = d.target_id AND a.number = d.attempts
+        WHERE (t.state <> {Deleted} OR d.state IN ({Delivered}, {Failed}))
+            AND s.uuid = :subscription_uuid -- optional
+            AND s.owner = :owner -- optional
+            AND e.tenant = :tenant -- optional
+            AND e.name = :event_name -- optional
+            AND e.fanned_out = 1 AND e.uuid = :event_uuid -- optional
+            AND e.subject = :subject -- optional
+            AND d.state IN (:states) -- optional
+            AND d.event_id = :event_id AND d.target_id = :target_id -- optional
+            AND d.event_id <= :before_event -- optional
+            AND (d.event_id < :before_event OR d.target_id < :before_target) -- optional
+        ORDER BY d.event_id DESC, d.target_id DESC
+        LIMIT :limit";
+}
+
+const DEFAULT_LIMIT: usize = 100;
+
+row_struct! {
+    /// The primary key of a delivery's row.
+    #[derive(Clone, Copy)]
+    pub(super) struct DeliveryKey {
+        event_uuid: Uuid,
+        pub event_id: EventId,
+        pub target_id: TargetId,
+    }
+}
+
+async fn find_key(conn: &mut StoreConnection<'_>, id: Uuid) -> Result<Option<DeliveryKey>> {
     let (lowest, highest) = event_id_range(id);
-    let select = Sql::new(
-        "SELECT e.uuid, d.event_id, d.target_id FROM thorn_events e JOIN \
-         thorn_deliveries d ON d.event_id = e.id \
-         WHERE e.fanned_out = 1 AND e.uuid >= ? AND e.uuid <= ?",
-    );
-    let near = select
-        .bind(lowest)
-        .bind(highest)
-        .load(session, |row| (row.uuid(), EventId(row.int()), TargetId(row.int())))
-        .await?;
-    Ok(near
-        .into_iter()
-        .find(|(uuid, _, target)| delivery_id(*uuid, *target) == id)
-        .map(|(_, event, target)| (event, target)))
+    let select = SELECT_DELIVERY_KEYS.bind(params! { lowest_uuid: lowest, highest_uuid: highest });
+    let keys: Vec<DeliveryKey> = conn.load(select).await?;
+    Ok(keys.into_iter().find(|key| delivery_id(key.event_uuid, key.target_id) == id))
 }
 
-pub(super) fn not_found(id: Uuid) -> ThornError {
-    ThornError::NotFound(format!("delivery {id}"))
+/// The key of the delivery with this public id, which must exist.
+pub(super) async fn key_of(conn: &mut StoreConnection<'_>, id: Uuid) -> Result<DeliveryKey> {
+    let key = find_key(conn, id).await?;
+    Ok(key.ok_or_else(|| ThornError::NotFound(format!("delivery {id}")))?)
 }
 
+/// The deliveries that match, newest first.
 pub(super) async fn deliveries(
-    session: &mut dyn Session,
+    conn: &mut StoreConnection<'_>,
     query: &DeliveryQuery,
 ) -> Result<Vec<Delivery>> {
-    // The backlog of a deleted target is as good as gone, though workers may still be removing it.
-    let mut select = Sql::new(format!(
-        "SELECT e.uuid, d.target_id, d.state, t.state, d.due_at, t.held_until, e.name, \
-         e.subject, e.tenant, e.created_at, \
-         s.uuid, s.owner, t.label, d.attempts, a.status, a.error, t.disabled, d.success \
-         FROM thorn_deliveries d JOIN thorn_events e ON e.id = d.event_id JOIN \
-         thorn_targets t ON t.id = d.target_id \
-         JOIN thorn_subscriptions s ON s.id = t.subscription_id \
-         LEFT JOIN thorn_attempts a ON a.event_id = d.event_id AND a.target_id = \
-         d.target_id AND a.number = d.attempts \
-         WHERE (t.state <> {DELETED} OR d.state > {WAITING})"
-    ))
-    .uncached()
-    .and("s.uuid = ?", query.subscription)
-    .and("s.owner = ?", query.owner.as_ref())
-    .and("e.tenant = ?", query.tenant.as_ref())
-    .and("e.name = ?", query.event.as_ref())
-    .and("e.fanned_out = 1 AND e.uuid = ?", query.event_id)
-    .and("e.subject = ?", query.subject.as_ref())
-    .push(&match query.state {
-        None => String::new(),
-        Some(DeliveryState::Delivered) => format!(" AND d.state = {DELIVERED}"),
-        Some(DeliveryState::Failed) => format!(" AND d.state = {FAILED}"),
-        Some(_) => format!(" AND d.state <= {WAITING}"),
-    });
+    let mut only = None;
     if let Some(id) = query.id {
-        let Some((event, target)) = locate(session, id).await? else {
+        only = find_key(conn, id).await?;
+        if only.is_none() {
             return Ok(Vec::new());
+        }
+    }
+    let before = match query.before {
+        Some(id) => Some(key_of(conn, id).await?),
+        None => None,
+    };
+    let states = match query.state {
+        None => Param::from(None::<i64>),
+        Some(DeliveryState::Delivered) => Param::list([Delivered]),
+        Some(DeliveryState::Failed) => Param::list([Failed]),
+        Some(_) => Param::list([Ready, Waiting]),
+    };
+    let select = SELECT_DELIVERIES.bind(params! {
+        subscription_uuid: query.subscription,
+        owner: query.owner.as_ref(),
+        tenant: query.tenant.as_ref(),
+        event_name: query.event.as_ref(),
+        event_uuid: query.event_id,
+        subject: query.subject.as_ref(),
+        states: states,
+        event_id: only.map(|key| key.event_id),
+        target_id: only.map(|key| key.target_id),
+        before_event: before.map(|key| key.event_id),
+        before_target: before.map(|key| key.target_id),
+        limit: query.limit.unwrap_or(DEFAULT_LIMIT),
+    });
+    Ok(conn.load(select).await?.into_iter().map(LogRow::into_delivery).collect())
+}
+
+row_struct! {
+    struct LogRow {
+        target_id: TargetId,
+        state: QueueState,
+        due_at: Micros,
+        attempts: u32,
+        success: Option<String>,
+        event_uuid: Uuid,
+        event_name: String,
+        subject: Option<String>,
+        tenant: String,
+        created_at: Micros,
+        target_state: TargetState,
+        held_until: Micros,
+        label: String,
+        disabled: Option<String>,
+        subscription_uuid: Uuid,
+        owner: Option<String>,
+        /// Of the last attempt, if that failed.
+        last_status: Option<u16>,
+        last_error: Option<String>,
+    }
+}
+
+impl LogRow {
+    fn into_delivery(self) -> Delivery {
+        let state = match self.state {
+            Ready | Waiting => DeliveryState::Pending,
+            Delivered => DeliveryState::Delivered,
+            Failed => DeliveryState::Failed,
         };
-        select = select.push(" AND d.event_id = ? AND d.target_id = ?").bind(event).bind(target);
+        let mut delivery = Delivery::new(delivery_id(self.event_uuid, self.target_id), state);
+        if self.state == Ready && self.target_state == Active {
+            delivery.next_attempt_at = Some(from_micros(self.due_at.max(self.held_until)));
+        }
+        if self.state.is_finished() {
+            delivery.finished_at = Some(from_micros(self.due_at));
+        }
+        let success = self.success.and_then(|text| attempts::unpack_success(&text, self.attempts));
+        delivery.last_status = success.and_then(|attempt| attempt.status).or(self.last_status);
+        delivery.last_error = self.last_error;
+        // Only the disabling of its target fails a delivery without a failed attempt.
+        if self.state == Failed && delivery.last_error.is_none() {
+            let reason = self.disabled.map(|reason| format!(": {reason}")).unwrap_or_default();
+            delivery.last_error = Some(format!("the target was disabled{reason}"));
+        }
+        delivery.event_id = self.event_uuid;
+        delivery.event = self.event_name;
+        delivery.subject = self.subject;
+        delivery.tenant = self.tenant;
+        delivery.created_at = from_micros(self.created_at);
+        delivery.subscription = self.subscription_uuid;
+        delivery.owner = self.owner;
+        delivery.target = self.label;
+        delivery.attempts = self.attempts;
+        delivery
     }
-    if let Some(id) = query.before {
-        let (event, target) = locate(session, id).await?.ok_or_else(|| not_found(id))?;
-        select = select
-            .push(" AND d.event_id <= ? AND (d.event_id < ? OR d.target_id < ?)")
-            .bind(event)
-            .bind(event)
-            .bind(target);
-    }
-    let select = select
-        .push(" ORDER BY d.event_id DESC, d.target_id DESC")
-        .limit(query.limit.unwrap_or(100));
-    Ok(select.load(session, read).await?)
 }
 
-fn read(row: &mut Fields<'_>) -> Delivery {
-    let (event_id, target, state, target_state, at, held_until) =
-        (row.uuid(), row.int(), row.int(), row.int(), row.int(), row.int());
-    let shown = match state {
-        DELIVERED => DeliveryState::Delivered,
-        FAILED => DeliveryState::Failed,
-        _ => DeliveryState::Pending,
-    };
-    let mut delivery = Delivery::new(delivery_id(event_id, TargetId(target)), shown);
-    delivery.event_id = event_id;
-    delivery.next_attempt_at =
-        (state == READY && target_state == ACTIVE).then(|| from_micros(at.max(held_until)));
-    delivery.finished_at = (state > WAITING).then(|| from_micros(at));
-    delivery.event = row.text();
-    delivery.subject = row.maybe_text();
-    delivery.tenant = row.text();
-    delivery.created_at = from_micros(row.int());
-    delivery.subscription = row.uuid();
-    delivery.owner = row.maybe_text();
-    delivery.target = row.text();
-    delivery.attempts = row.count();
-    delivery.last_status = status(row);
-    let (error, disabled) = (row.maybe_text(), row.maybe_text());
-    let given_up = || {
-        format!(
-            "the target was disabled{}",
-            disabled.map(|why| format!(": {why}")).unwrap_or_default()
-        )
-    };
-    delivery.last_status =
-        row.maybe_text().and_then(|text| unpack(&text, 0)?.status).or(delivery.last_status);
-    delivery.last_error = error.or_else(|| (state == FAILED).then(given_up));
-    delivery
-}
-
-fn status(row: &mut Fields<'_>) -> Option<u16> {
-    row.maybe_int()?.try_into().ok()
-}
-
-pub(super) async fn attempts(session: &mut dyn Session, id: Uuid) -> Result<Vec<Attempt>> {
-    let (event, target) = locate(session, id).await?.ok_or_else(|| not_found(id))?;
-    let select = Sql::new(
-        "SELECT number, started_at, duration, target, status, error, response FROM thorn_attempts \
-         WHERE event_id = ? AND target_id = ? ORDER BY number",
-    );
-    let read = |row: &mut Fields<'_>| AttemptRow {
-        number: row.count(),
-        started_at: row.int(),
-        duration: row.int(),
-        target: row.text().into(),
-        status: status(row),
-        error: row.maybe_text(),
-        response: row.maybe_text(),
-    };
-    let mut all = select.bind(event).bind(target).load(session, read).await?;
-    all.extend(success(session, event, target).await?);
-    Ok(all.iter().map(Attempt::from).collect())
-}
-
-/// A successful attempt, as the JSON array in its delivery's row.
-pub(super) fn pack(attempt: &AttemptRow) -> String {
-    serde_json::to_string(&(
-        attempt.started_at,
-        attempt.duration,
-        &*attempt.target,
-        attempt.status,
-        &attempt.response,
-    ))
-    .unwrap_or_default()
-}
-
-fn unpack(text: &str, number: u32) -> Option<AttemptRow> {
-    let (started_at, duration, target, status, response) = serde_json::from_str(text).ok()?;
-    Some(AttemptRow { number, started_at, duration, target, status, error: None, response })
-}
-
-/// The attempt that delivered it, unless it has been replayed since.
-pub(super) async fn success(
-    session: &mut dyn Session,
-    event: EventId,
-    target: TargetId,
-) -> Result<Option<AttemptRow>> {
-    let select = Sql::new(
-        "SELECT success, attempts FROM thorn_deliveries WHERE event_id = ? AND target_id = ?",
-    )
-    .bind(event)
-    .bind(target);
-    Ok(select.load(session, |row| unpack(&row.text(), row.count())).await?.pop().flatten())
-}
-
-/// Adds attempts to the log, each with its event and target.
-pub(super) async fn insert(
-    session: &mut dyn Session,
-    attempts: impl Iterator<Item = (EventId, TargetId, &AttemptRow)>,
-) -> Result<()> {
-    let rows = Rows::new(
-        &[
-            "event_id",
-            "target_id",
-            "number",
-            "started_at",
-            "duration",
-            "target",
-            "status",
-            "error",
-            "response",
-        ],
-        attempts.map(|(event, target, a)| {
-            row![
-                event,
-                target,
-                a.number,
-                a.started_at,
-                a.duration,
-                &*a.target,
-                a.status,
-                a.error.as_ref(),
-                a.response.as_ref()
-            ]
-        }),
-    );
-    Ok(rows.insert("thorn_attempts", session).await?)
+/// The attempts of the delivery with this public id, oldest first.
+pub(super) async fn attempts(conn: &mut StoreConnection<'_>, id: Uuid) -> Result<Vec<Attempt>> {
+    let key = key_of(conn, id).await?;
+    let rows = attempts::list(conn, key.event_id, key.target_id).await?;
+    Ok(rows.iter().map(Attempt::from).collect())
 }

@@ -1,23 +1,31 @@
-//! Creates and upgrades Thorn's tables. Their version is in `thorn_meta`, so Diesel's own list of
-//! migrations stays the user's.
+//! Creates and upgrades Thorn's tables. Their storage format is in `thorn_meta`, so Diesel's own list
+//! of migrations stays the user's.
 
+use diesel::result::Error as DieselError;
 use thorn_core::Error as ThornError;
 
-use crate::backend::Dialect;
-use crate::connection::Session;
-use crate::error::Result;
-use crate::sql::Sql;
+use super::{Migrations, StoreConnection};
+use crate::error::{Error, Result};
+use crate::sql::statements;
 
+statements! {
+    /// Gives 1 if this connection sees a table called `thorn_meta`, and else 0.
+    COUNT_META_TABLES = "SELECT count(to_regclass('thorn_meta'))";
+
+    SELECT_FORMAT = "SELECT format FROM thorn_meta";
+}
+
+/// In the order in which `down.sql` drops them.
 const TABLES: [&str; 9] = [
-    "changes",
-    "registry",
-    "series",
-    "attempts",
-    "deliveries",
-    "targets",
-    "subscriptions",
-    "events",
-    "meta",
+    "thorn_changes",
+    "thorn_registry",
+    "thorn_series",
+    "thorn_attempts",
+    "thorn_deliveries",
+    "thorn_targets",
+    "thorn_subscriptions",
+    "thorn_events",
+    "thorn_meta",
 ];
 
 /// Thorn's tables, or its triggers, as a migration for the Diesel CLI.
@@ -31,28 +39,25 @@ pub struct Migration {
 }
 
 impl Migration {
-    /// The migration for the kind of database that `url` names. It does not connect.
-    pub fn for_url(url: &str) -> Result<Self> {
-        Ok(super::Database::at(url)?.dialect.map(Self::new).ok_or_else(outdated)?)
-    }
-
-    fn new(dialect: &dyn Dialect) -> Self {
-        let tables = TABLES.map(|table| format!("DROP TABLE thorn_{table};\n")).concat();
+    pub(crate) fn of_tables(database: &dyn Migrations) -> Self {
+        let drop_tables = TABLES.map(|table| format!("DROP TABLE {table};\n")).concat();
         Self {
-            up: dialect.migrations().join("\n"),
-            down: format!("{}{tables}", dialect.teardown()),
+            up: database.migrations().join("\n"),
+            down: format!("{}{drop_tables}", database.teardown()),
         }
     }
 }
 
-/// The stored format, or 0 if there are no tables. A newer one is an error.
-pub(super) async fn format(session: &mut dyn Session) -> Result<usize> {
-    let dialect = session.dialect();
-    let stored = match Sql::new(dialect.count_meta_tables()).uncached().int(session).await? {
-        None | Some(0) => None,
-        Some(_) => Sql::new("SELECT format FROM thorn_meta").uncached().int(session).await?,
-    };
-    let (stored, known) = (stored.unwrap_or(0).unsigned_abs() as usize, dialect.migrations().len());
+/// The storage format of the tables, or 0 if there are none. One that is too new is an error.
+async fn stored_format(conn: &mut StoreConnection<'_>) -> Result<usize> {
+    let meta_tables: i64 = conn.load_value(COUNT_META_TABLES.without_params().uncached()).await?;
+    if meta_tables == 0 {
+        return Ok(0);
+    }
+    // On MySQL, a first migration that was cut short leaves the table without its row.
+    let stored =
+        conn.load_column(SELECT_FORMAT.without_params().uncached()).await?.pop().unwrap_or(0);
+    let known = conn.dialect.migrations().len();
     if stored > known {
         let reason = format!(
             "Thorn's tables are in format {stored}, and this release reads up to {known}; upgrade Thorn"
@@ -62,11 +67,14 @@ pub(super) async fn format(session: &mut dyn Session) -> Result<usize> {
     Ok(stored)
 }
 
-pub(super) async fn check(session: &mut dyn Session) -> Result<()> {
-    if format(session).await? < session.dialect().migrations().len() {
-        return Err(outdated().into());
-    }
-    Ok(())
+/// Whether the tables are in this release's format. A newer one is an error.
+pub(super) async fn is_current(conn: &mut StoreConnection<'_>) -> Result<bool> {
+    Ok(stored_format(conn).await? == conn.dialect.migrations().len())
+}
+
+/// Fails unless the tables are in this release's format.
+pub(super) async fn check(conn: &mut StoreConnection<'_>) -> Result<()> {
+    if is_current(conn).await? { Ok(()) } else { Err(outdated().into()) }
 }
 
 pub(super) fn outdated() -> ThornError {
@@ -76,12 +84,28 @@ pub(super) fn outdated() -> ThornError {
     )
 }
 
-pub(super) async fn migrate(session: &mut dyn Session) -> Result<()> {
-    let dialect = session.dialect();
-    dialect.begin_migration(session).await?;
-    for migration in &dialect.migrations()[format(session).await?..] {
-        session.batch(migration).await?;
+/// Turns a database's "no such table", if it is about one of Thorn's, into the advice to migrate.
+///
+/// This is for errors inside a user's transaction. There [`check`] cannot be used, because
+/// PostgreSQL refuses every query after an error, so the text of the message has to do.
+pub(crate) fn explain_missing_tables(error: DieselError) -> Error {
+    let DieselError::DatabaseError(_, info) = &error else {
+        return error.into();
+    };
+    let says = |words| info.message().contains(words);
+    if says("thorn_") && (says("no such table") || says("not exist") || says("n't exist")) {
+        return outdated().into();
     }
-    session.commit().await?;
-    Ok(session.batch_if(dialect.end_migration()).await?)
+    error.into()
+}
+
+/// Runs the migrations that the tables have not had yet.
+pub(super) async fn migrate(conn: &mut StoreConnection<'_>) -> Result<()> {
+    let dialect = conn.dialect;
+    dialect.begin_migration(conn.session).await?;
+    for migration in &dialect.migrations()[stored_format(conn).await?..] {
+        conn.session.batch(migration).await?;
+    }
+    conn.session.commit().await?;
+    Ok(conn.session.batch_if(dialect.end_migration()).await?)
 }

@@ -1,4 +1,4 @@
-//! Wake-ups between processes, on databases that have them. They only shorten a poll's wait.
+//! Notifications between processes, on databases that have them. They only shorten a poll's wait.
 //!
 //! A `NOTIFY` inside the writer's transaction would take one global lock at every commit. So it is
 //! sent afterwards, on another connection, and once for all the commits of the last moment.
@@ -9,68 +9,83 @@ use std::time::Duration;
 
 use thorn_core::internal::OnNotification;
 
-use super::Database;
-use super::pool::{Pool, PooledConnection};
+use super::StoreConnection;
+use super::pool::{Checkout, Connector, Pool, PooledConnection};
+use crate::error::Result;
 
-const LEAST_GAP: Duration = Duration::from_millis(5);
+/// The least time between two notifications from one process.
+const MIN_GAP: Duration = Duration::from_millis(5);
 
+/// How often a listening thread asks whether its worker is still there.
+const LISTEN_TIMEOUT: Duration = Duration::from_secs(3);
+
+const RECONNECT_DELAY: Duration = Duration::from_secs(1);
+
+/// Sends notifications.
 pub(super) struct Notifier {
     pool: Pool,
-    notify: Option<&'static str>,
-    queued: Arc<AtomicBool>,
+    /// `None` if the database has no notifications.
+    statement: Option<&'static str>,
+    /// Whether a notification waits to be sent. It then stands for later commits too.
+    is_queued: Arc<AtomicBool>,
 }
 
-/// Clears the flag when its job begins, or is dropped for want of a connection.
-struct Queued(Arc<AtomicBool>);
+/// Clears that flag when the notification is about to be sent, or is dropped for want of a connection.
+struct QueuedGuard(Arc<AtomicBool>);
 
-impl Drop for Queued {
+impl Drop for QueuedGuard {
     fn drop(&mut self) {
         self.0.store(false, Ordering::SeqCst);
     }
 }
 
 impl Notifier {
-    pub fn new(database: Arc<Database>) -> Self {
-        let notify = database
-            .dialect
-            .and_then(|dialect| dialect.notify_and_listen())
-            .map(|[notify, _]| notify);
-        Self { pool: Pool::new(database, 1), notify, queued: Arc::default() }
+    pub fn new(connector: Connector) -> Self {
+        let statement = connector.database.as_ref().and_then(|database| database.dialect.notify());
+        Self { pool: Pool::new(connector, 1), statement, is_queued: Arc::default() }
     }
 
-    pub fn announce(&self) {
-        if let Some(notify) = self.notify
-            && !self.queued.swap(true, Ordering::SeqCst)
-        {
-            let queued = Queued(self.queued.clone());
-            drop(self.pool.work(async move |session| {
-                drop(queued);
-                let result = session.batch(notify).await;
-                std::thread::sleep(LEAST_GAP);
-                Ok(result?)
-            }));
+    /// Returns at once. A failure is ignored, since polling finds the work anyway.
+    pub fn notify(&self) {
+        let Some(statement) = self.statement else {
+            return;
+        };
+        if self.is_queued.swap(true, Ordering::SeqCst) {
+            return;
         }
+        let queued = QueuedGuard(self.is_queued.clone());
+        drop(self.pool.run(Checkout::Untested, async move |conn| {
+            drop(queued);
+            let result = conn.session.batch(statement).await;
+            std::thread::sleep(MIN_GAP);
+            Ok(result?)
+        }));
     }
 }
 
-/// Listens on a thread of its own until `wake` says that its worker is gone.
-pub(super) fn watch(database: Arc<Database>, wake: OnNotification) {
-    let Some([_, listen]) = database.dialect.and_then(|dialect| dialect.notify_and_listen()) else {
+/// Listens on a thread of its own, until `on_notification` returns false.
+pub(super) fn listen(connector: Connector, on_notification: OnNotification) {
+    let Some(statement) =
+        connector.database.as_ref().and_then(|database| database.dialect.listen())
+    else {
         return;
     };
     let keep_listening = move || {
-        let mut line = PooledConnection::new(database);
-        while let Err(error) = line.run(false, async |session| {
-            session.batch(listen).await?;
-            while wake(session.notified(Duration::from_secs(3)).await?) {}
-            Ok(())
-        }) && wake(false)
-        {
-            tracing::debug!(
-                error = error.to_string(),
-                "cannot listen for wake-ups; polling goes on"
-            );
-            std::thread::sleep(Duration::from_secs(1));
+        let mut connection = PooledConnection::new(connector);
+        loop {
+            let listened = connection.run(Checkout::Untested, async |conn| {
+                pass_on(conn, statement, &on_notification).await
+            });
+            match listened {
+                Err(error) if on_notification(false) => {
+                    tracing::debug!(
+                        error = error.to_string(),
+                        "cannot listen for wake-ups; polling goes on"
+                    );
+                    std::thread::sleep(RECONNECT_DELAY);
+                }
+                _ => return,
+            }
         }
     };
     if let Err(error) =
@@ -78,4 +93,14 @@ pub(super) fn watch(database: Arc<Database>, wake: OnNotification) {
     {
         tracing::warn!(%error, "cannot listen for wake-ups; polling goes on");
     }
+}
+
+async fn pass_on(
+    conn: &mut StoreConnection<'_>,
+    listen: &str,
+    on_notification: &OnNotification,
+) -> Result<()> {
+    conn.session.batch(listen).await?;
+    while on_notification(conn.session.notified(LISTEN_TIMEOUT).await?) {}
+    Ok(())
 }

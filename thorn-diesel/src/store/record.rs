@@ -1,209 +1,227 @@
-//! Recording outcomes: only the holder of a lease may, and doing so lets its series go on.
+//! Recording the outcomes of attempts. Only the holder of a lease may, and doing so ends the lease.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeSet, HashSet};
 
 use diesel::result::Error as DieselError;
-use thorn_core::Clock;
 use thorn_core::internal::{
-    BreakerOptions, Disposition, Micros, NewEvent, Outcome, TargetId, TargetSignal, disabled_event,
+    BreakerOptions, Disposition, EventId, LeaseToken, Micros, NewEvent, Outcome, TargetId,
+    TargetSignal, disabled_event,
 };
 
-use super::subscriptions::{self, MetaLock};
-use super::targets::{self, DISABLED, Targets};
-use super::{DELIVERED, FAILED, READY, WAITING, atomically, events, read_now};
-use crate::connection::Session;
+use super::series::{self, FIRST_PLACE};
+use super::states::{QueueState, TargetState};
+use super::targets::{self, LockedTargets, Target};
+use super::{MetaLock, StoreConnection, attempts, events, save_subscription, subscriptions};
 use crate::error::{Error, Result};
-use crate::sql::{Rows, row};
+use crate::sql::{params, row_struct, statements};
 
+statements! {
+    /// A delivery whose lease has passed to another worker is not matched.
+    RECORD_OUTCOMES = "
+        UPDATE thorn_deliveries
+        SET lease = NULL, state = v.state, due_at = v.due_at, place = v.place,
+            attempts = v.attempts, failures = v.failures, success = v.success
+        FROM (VALUES (:event_id, :target_id, :lease, :state, :due_at, :place, :attempts, :failures,
+            :success), ...) v
+        WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id
+            AND thorn_deliveries.lease = v.lease";
+
+    SELECT_HELD_LEASES = "
+        SELECT d.event_id, d.target_id, d.lease
+        FROM (VALUES (:event_id, :target_id, :lease), ...) v
+        JOIN thorn_deliveries d
+            ON d.event_id = v.event_id AND d.target_id = v.target_id AND d.lease = v.lease";
+}
+
+/// Stores the outcomes whose lease is still held, and counts the `thorn.*` events that this sent.
+///
+/// Leases are nearly always still held, so the first try assumes it, and rolls back if one was not.
 pub(super) async fn record(
-    session: &mut dyn Session,
+    conn: &mut StoreConnection<'_>,
     outcomes: &[Outcome],
-    rules: BreakerOptions,
-    clock: &Clock,
+    options: BreakerOptions,
 ) -> Result<usize> {
-    // Leases are nearly always still held, so the first try does not look.
-    match atomically(session, async |session| batch(session, outcomes, false, rules, clock).await)
-        .await
-    {
-        Err(Error::Diesel(DieselError::RollbackTransaction)) => {
-            atomically(session, async |session| batch(session, outcomes, true, rules, clock).await)
-                .await
-        }
-        result => result,
+    let first_try = conn
+        .transaction(async |conn| {
+            let locks = Locks::take(conn, outcomes).await?;
+            store(conn, locks, &Vec::from_iter(outcomes), options).await
+        })
+        .await;
+    if !matches!(first_try, Err(Error::Diesel(DieselError::RollbackTransaction))) {
+        return first_try;
+    }
+    conn.transaction(async |conn| {
+        let locks = Locks::take(conn, outcomes).await?;
+        let held = still_held(conn, outcomes).await?;
+        store(conn, locks, &held, options).await
+    })
+    .await
+}
+
+/// The locks that a batch of outcomes needs.
+struct Locks {
+    /// Taken only if a target answered 410 Gone, which disables its whole subscription.
+    meta: Option<MetaLock>,
+    targets: LockedTargets,
+    /// The database's time once they were taken.
+    now: Micros,
+}
+
+impl Locks {
+    async fn take(conn: &mut StoreConnection<'_>, outcomes: &[Outcome]) -> Result<Self> {
+        let any_gone = outcomes.iter().any(|outcome| outcome.signal == Some(TargetSignal::Gone));
+        let meta = if any_gone { Some(MetaLock::take(conn).await?) } else { None };
+        let targets =
+            targets::lock(conn, outcomes.iter().map(|outcome| outcome.lease.target)).await?;
+        Ok(Self { meta, targets, now: conn.now().await? })
     }
 }
 
-async fn batch(
-    session: &mut dyn Session,
-    outcomes: &[Outcome],
-    verify: bool,
-    rules: BreakerOptions,
-    clock: &Clock,
-) -> Result<usize> {
-    let ends_subscription =
-        outcomes.iter().any(|outcome| outcome.signal == Some(TargetSignal::Gone));
-    let mut meta =
-        if ends_subscription { Some(MetaLock::lock(session, clock).await?) } else { None };
-    let mut targets =
-        targets::lock(session, outcomes.iter().map(|outcome| outcome.lease.target)).await?;
-    let now = read_now(session, clock).await?;
-    let outcomes =
-        if verify { still_held(session, outcomes).await? } else { outcomes.iter().collect() };
-
-    if update_deliveries(session, &outcomes, &mut targets, now).await? != outcomes.len() {
-        return Err(DieselError::RollbackTransaction.into());
+row_struct! {
+    #[derive(PartialEq, Eq, Hash)]
+    struct HeldLease {
+        event_id: EventId,
+        target_id: TargetId,
+        lease: LeaseToken,
     }
-    insert_attempts(session, &outcomes).await?;
-    promote(session, &outcomes, &mut targets, now).await?;
-
-    let mut notices: Vec<NewEvent> =
-        outcomes.iter().filter_map(|outcome| outcome.notice.as_deref().cloned()).collect();
-    for outcome in &outcomes {
-        let target =
-            targets.get_mut(&outcome.lease.target).filter(|target| target.takes_deliveries());
-        if let (Some(target), Some(signal)) = (target, outcome.signal)
-            && let Some(reason) = target.row.breaker.observe(signal, now, rules)
-        {
-            (target.state, target.row.disabled) = (DISABLED, Some(reason.to_owned()));
-            let whole = meta.as_mut().filter(|_| signal == TargetSignal::Gone);
-            let subscription = subscriptions::by_id(session, [target.subscription]).await?;
-            notices.extend(
-                subscription.values().map(|row| disabled_event(row, &target.row, whole.is_some())),
-            );
-            if let Some(meta) = whole {
-                subscriptions::disable(session, meta, target.subscription).await?;
-            }
-        }
-    }
-    targets::advance(session, &mut targets).await?;
-    targets::store(session, &mut targets, now).await?;
-    events::append(session, &notices, clock).await?;
-    Ok(notices.len())
 }
 
 async fn still_held<'o>(
-    session: &mut dyn Session,
+    conn: &mut StoreConnection<'_>,
     outcomes: &'o [Outcome],
 ) -> Result<Vec<&'o Outcome>> {
-    let key = |Outcome { lease, .. }: &Outcome| [lease.event.0, lease.target.0, lease.token.0];
-    let rows = Rows::new(
-        &["event_id", "target_id", "lease"],
-        outcomes.iter().map(|outcome| key(outcome).map(Into::into)),
-    );
-    let query = [
-        "SELECT d.event_id, d.target_id, d.lease FROM ",
-        " JOIN thorn_deliveries d ON d.event_id = v.event_id AND d.target_id = v.target_id AND \
-         d.lease = v.lease",
-    ];
-    let held: HashSet<_> = rows
-        .select(query, session, |row| [row.int(), row.int(), row.int()])
-        .await?
-        .into_iter()
-        .collect();
+    let rows = outcomes.iter().map(|Outcome { lease, .. }| {
+        params! { event_id: lease.event, target_id: lease.target, lease: lease.token }
+    });
+    let held: HashSet<HeldLease> =
+        conn.load(SELECT_HELD_LEASES.bind_rows(rows)).await?.into_iter().collect();
     if held.len() < outcomes.len() {
         tracing::warn!(
             count = outcomes.len() - held.len(),
             "dropping outcomes whose lease has passed to another worker"
         );
     }
-    Ok(outcomes.iter().filter(|outcome| held.contains(&key(outcome))).collect())
+    let is_held = |Outcome { lease, .. }: &&Outcome| {
+        held.contains(&HeldLease {
+            event_id: lease.event,
+            target_id: lease.target,
+            lease: lease.token,
+        })
+    };
+    Ok(outcomes.iter().filter(is_held).collect())
+}
+
+/// Fails with `RollbackTransaction` if one of the leases is no longer held.
+async fn store(
+    conn: &mut StoreConnection<'_>,
+    mut locks: Locks,
+    outcomes: &[&Outcome],
+    options: BreakerOptions,
+) -> Result<usize> {
+    let now = locks.now;
+    if update_deliveries(conn, outcomes, now).await? != outcomes.len() {
+        return Err(DieselError::RollbackTransaction.into());
+    }
+    log_failed_attempts(conn, outcomes).await?;
+
+    let mut finished_series = BTreeSet::new();
+    for Outcome { lease, next, .. } in outcomes {
+        let (state, due_at) = state_after(*next, now);
+        if state.is_finished() {
+            finished_series.extend(lease.series.map(|series| (lease.target, series)));
+        } else {
+            locks.targets.entry(lease.target).and_modify(|target| target.add_due(due_at));
+        }
+    }
+    series::promote_next(conn, finished_series, &mut locks.targets, now).await?;
+
+    let mut system_events: Vec<NewEvent> =
+        outcomes.iter().filter_map(|outcome| outcome.notice.as_deref().cloned()).collect();
+    system_events.extend(update_breakers(conn, &mut locks, outcomes, options).await?);
+    targets::refresh_due(conn, &mut locks.targets).await?;
+    targets::save_schedules(conn, &mut locks.targets, now).await?;
+    events::append(conn, &system_events).await?;
+    Ok(system_events.len())
+}
+
+/// A delivery's `state` and `due_at` once its outcome is recorded.
+fn state_after(disposition: Disposition, now: Micros) -> (QueueState, Micros) {
+    match disposition {
+        Disposition::Delivered => (QueueState::Delivered, now),
+        Disposition::Failed => (QueueState::Failed, now),
+        Disposition::RetryIn(wait) => (QueueState::Ready, now + wait),
+        Disposition::Released(due_at) => (QueueState::Ready, due_at),
+    }
 }
 
 /// Returns how many of the leases were still held.
 async fn update_deliveries(
-    session: &mut dyn Session,
+    conn: &mut StoreConnection<'_>,
     outcomes: &[&Outcome],
-    targets: &mut Targets,
     now: Micros,
 ) -> Result<usize> {
-    let rows =
-        outcomes.iter().map(|Outcome { lease, next, attempts, failures, attempt, .. }| {
-            // A finished delivery keeps the time of its end in `due_at`.
-            let (state, due_at) = match *next {
-                Disposition::Delivered => (DELIVERED, now),
-                Disposition::Failed => (FAILED, now),
-                Disposition::RetryIn(wait) => (READY, now + wait),
-                Disposition::Released(due_at) => (READY, due_at),
-            };
-            if let Some(target) = targets.get_mut(&lease.target).filter(|_| state == READY) {
-                target.expect(due_at);
-            }
-            // One that stays is the first of its series, and any place before the others' will do.
-            let place = lease.series.filter(|_| state == READY).map(|_| 0_i64);
-            let success = attempt.as_ref().filter(|_| state == DELIVERED).map(super::log::pack);
-            row![
-                lease.event,
-                lease.target,
-                lease.token,
-                None::<i64>,
-                state,
-                due_at,
-                place,
-                *attempts,
-                *failures,
-                success
-            ]
-        });
-    let columns = &[
-        "event_id",
-        "target_id",
-        "held_lease",
-        "lease",
-        "state",
-        "due_at",
-        "place",
-        "attempts",
-        "failures",
-        "success",
-    ];
-    Ok(Rows::new(columns, rows).update("thorn_deliveries", 3, session).await?)
-}
-
-/// A successful attempt is in its delivery's row, which saves a write.
-async fn insert_attempts(session: &mut dyn Session, outcomes: &[&Outcome]) -> Result<()> {
-    let failed = outcomes.iter().filter(|outcome| outcome.next != Disposition::Delivered);
-    super::log::insert(
-        session,
-        failed.filter_map(|Outcome { lease, attempt, .. }| {
-            Some((lease.event, lease.target, attempt.as_ref()?))
-        }),
-    )
-    .await
-}
-
-/// Makes the next delivery ready in each series whose first has finished.
-async fn promote(
-    session: &mut dyn Session,
-    outcomes: &[&Outcome],
-    targets: &mut Targets,
-    now: Micros,
-) -> Result<()> {
-    let finished = outcomes
-        .iter()
-        .filter(|outcome| matches!(outcome.next, Disposition::Delivered | Disposition::Failed));
-    let series = finished.filter_map(|Outcome { lease, .. }| Some((lease.target, lease.series?)));
-    let mut series: BTreeSet<_> = series.collect();
-    if series.len() > 2 * targets.len() {
-        // Most series have one delivery at a time, so it pays to ask each target whether any waits.
-        let head = format!(
-            "SELECT v.id, (SELECT 1 FROM thorn_deliveries d WHERE d.target_id = v.id AND d.state = \
-             {WAITING} LIMIT 1) FROM "
-        );
-        let asked = Rows::new(&["id"], targets.keys().map(|id| row![*id]));
-        let waits: HashMap<_, _> = asked
-            .select([&head, ""], session, |row| (TargetId(row.int()), row.flag()))
-            .await?
-            .into_iter()
-            .collect();
-        series.retain(|(target, _)| waits.get(target) == Some(&true));
-    }
-    let next = targets::end_of_series(session, series, "event_id", "ASC").await?;
-    let rows = next.into_iter().map(|((target, _), event)| {
-        targets.entry(target).and_modify(|target| target.expect(now));
-        row![event, target, READY, now]
+    let rows = outcomes.iter().map(|outcome| {
+        let lease = outcome.lease;
+        let (state, due_at) = state_after(outcome.next, now);
+        // An unfinished delivery stays at the head of its series, and a finished one leaves it.
+        let stays_in_series = lease.series.is_some() && !state.is_finished();
+        let success = outcome.attempt.as_ref().filter(|_| state == QueueState::Delivered);
+        params! {
+            event_id: lease.event,
+            target_id: lease.target,
+            lease: lease.token,
+            state: state,
+            due_at: due_at,
+            place: stays_in_series.then_some(FIRST_PLACE),
+            attempts: outcome.attempts,
+            failures: outcome.failures,
+            success: success.map(attempts::pack_success),
+        }
     });
-    Rows::new(&["event_id", "target_id", "state", "due_at"], rows)
-        .update("thorn_deliveries", 2, session)
-        .await?;
-    Ok(())
+    Ok(conn.execute(RECORD_OUTCOMES.bind_rows(rows)).await?)
+}
+
+async fn log_failed_attempts(conn: &mut StoreConnection<'_>, outcomes: &[&Outcome]) -> Result<()> {
+    let failed =
+        outcomes.iter().filter(|outcome| outcome.next != Disposition::Delivered).filter_map(
+            |Outcome { lease, attempt, .. }| Some((lease.event, lease.target, attempt.as_ref()?)),
+        );
+    attempts::insert(conn, failed).await
+}
+
+/// Tells each target's circuit breaker of its answers, and disables the targets that are given up.
+/// Returns the events that report those.
+async fn update_breakers(
+    conn: &mut StoreConnection<'_>,
+    locks: &mut Locks,
+    outcomes: &[&Outcome],
+    options: BreakerOptions,
+) -> Result<Vec<NewEvent>> {
+    let mut system_events = Vec::new();
+    for outcome in outcomes {
+        if let Some(signal) = outcome.signal
+            && let Some(target) = locks.targets.get_mut(&outcome.lease.target)
+            && target.takes_deliveries()
+            && let Some(reason) = target.row.breaker.observe(signal, locks.now, options)
+        {
+            target.state = TargetState::Disabled;
+            target.row.disabled = Some(reason.to_owned());
+            let meta = locks.meta.as_mut().filter(|_| signal == TargetSignal::Gone);
+            system_events.extend(report_disabled(conn, target, meta.is_some()).await?);
+            if let Some(meta) = meta {
+                save_subscription::disable(conn, meta, target.subscription).await?;
+            }
+        }
+    }
+    Ok(system_events)
+}
+
+async fn report_disabled(
+    conn: &mut StoreConnection<'_>,
+    target: &Target,
+    with_subscription: bool,
+) -> Result<Option<NewEvent>> {
+    let subscriptions = subscriptions::by_id(conn, [target.subscription]).await?;
+    let subscription = subscriptions.get(&target.subscription);
+    Ok(subscription.map(|row| disabled_event(row, &target.row, with_subscription)))
 }

@@ -1,170 +1,194 @@
-//! Replay: finished deliveries join the end of their series again, with a fresh set of retries.
+//! Replay: a finished delivery joins the end of its series again, with a fresh set of retries.
 //! One that only waits for its next retry is made due now.
 
-use thorn_core::internal::{CircuitBreaker, EventId, Micros, ReplayRequest, SeriesKey, TargetId};
-use thorn_core::{Clock, Error as ThornError};
+use thorn_core::Error as ThornError;
+use thorn_core::internal::{
+    CircuitBreaker, EventId, Micros, ReplayRequest, SeriesKey, SubscriptionLookup, TargetId,
+};
 use uuid::Uuid;
 
-use super::targets::{self, DELETED, DISABLED, NewDelivery, Target};
-use super::{FAILED, READY, WAITING, atomically, log, read_now, subscriptions};
-use crate::connection::Session;
+use super::series::{self, NewDelivery};
+use super::states::QueueState::{Delivered, Failed, Ready};
+use super::states::TargetState;
+use super::targets::{self, Target};
+use super::{StoreConnection, attempts, log, subscriptions};
 use crate::error::Result;
-use crate::sql::{Rows, Sql, row};
+use crate::sql::{BoundStatement, params, row_struct, statements};
 
+statements! {
+    LOCK_FINISHED_DELIVERY = "
+        SELECT event_id, series_key FROM thorn_deliveries
+        WHERE event_id = :event_id AND target_id = :target_id AND state IN ({Delivered}, {Failed})
+        FOR UPDATE";
+
+    LOCK_FAILED_DELIVERIES = "
+        SELECT event_id, series_key FROM thorn_deliveries
+        WHERE target_id = :target_id AND state = {Failed} AND due_at >= :since AND event_id > :after
+        ORDER BY event_id
+        LIMIT :limit
+        FOR UPDATE";
+
+    REQUEUE_DELIVERIES = "
+        UPDATE thorn_deliveries
+        SET state = v.state, due_at = v.due_at, place = v.place, failures = 0, success = NULL
+        FROM (VALUES (:event_id, :target_id, :state, :due_at, :place), ...) v
+        WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id";
+
+    MAKE_RETRIES_DUE = "
+        UPDATE thorn_deliveries SET due_at = :now
+        WHERE target_id = :target_id AND state = {Ready} AND lease IS NULL AND due_at > :now
+            AND event_id = :event_id -- optional";
+}
+
+/// The most deliveries that one transaction requeues.
 const BATCH: usize = 2000;
 
-pub(super) async fn replay(
-    session: &mut dyn Session,
-    which: ReplayRequest,
-    clock: &Clock,
-) -> Result<u64> {
-    match which {
-        ReplayRequest::Delivery(id) => one(session, id, clock).await,
+/// Counts the deliveries that were requeued or made due.
+pub(super) async fn replay(conn: &mut StoreConnection<'_>, request: ReplayRequest) -> Result<u64> {
+    let count = match request {
+        ReplayRequest::Delivery(id) => replay_one(conn, id).await?,
         ReplayRequest::Failed { subscription, since } => {
-            all_failed(session, subscription, since, clock).await
+            replay_failed(conn, subscription, since).await?
         }
-    }
+    };
+    Ok(count as u64)
 }
 
-async fn one(session: &mut dyn Session, id: Uuid, clock: &Clock) -> Result<u64> {
-    let (event, target) = log::locate(session, id).await?.ok_or_else(|| log::not_found(id))?;
-    let finished = Sql::new(format!("state > {WAITING} AND event_id = ?")).bind(event);
-    match retry_now(session, target, Some(event), clock).await?
-        + requeue(session, target, finished, clock).await?.len()
-    {
-        0 => Err(ThornError::Conflict(format!(
+async fn replay_one(conn: &mut StoreConnection<'_>, id: Uuid) -> Result<usize> {
+    let key = log::key_of(conn, id).await?;
+    let made_due = retry_now(conn, key.target_id, Some(key.event_id)).await?;
+    let finished =
+        LOCK_FINISHED_DELIVERY.bind(params! { event_id: key.event_id, target_id: key.target_id });
+    let requeued = requeue(conn, key.target_id, finished).await?.len();
+    if made_due + requeued == 0 {
+        let reason = format!(
             "delivery {id} is still pending: it is due, in flight, or behind an earlier event of \
              its series"
-        ))
-        .into()),
-        count => Ok(count as u64),
+        );
+        return Err(ThornError::Conflict(reason).into());
     }
+    Ok(made_due + requeued)
 }
 
-async fn all_failed(
-    session: &mut dyn Session,
-    id: Uuid,
-    since: Micros,
-    clock: &Clock,
-) -> Result<u64> {
-    let found = subscriptions::load(session, Sql::new("deleted = 0 AND uuid = ?").bind(id)).await?;
+async fn replay_failed(conn: &mut StoreConnection<'_>, id: Uuid, since: Micros) -> Result<usize> {
+    let subscription = subscriptions::find(conn, SubscriptionLookup::Id(id)).await?.pop();
     let subscription =
-        found.first().ok_or_else(|| ThornError::NotFound(format!("subscription {id}")))?;
+        subscription.ok_or_else(|| ThornError::NotFound(format!("subscription {id}")))?;
     let mut count = 0;
     for target in &subscription.targets {
-        count += retry_now(session, target.id, None, clock).await? as u64;
-        // The cursor keeps a delivery that fails again at once from being replayed twice.
-        let mut after = Some(EventId(0));
-        while let Some(event) = after {
-            let failed = Sql::new(format!("state = {FAILED} AND due_at >= ? AND event_id > ?"))
-                .bind(since)
-                .bind(event);
-            let replayed = requeue(session, target.id, failed, clock).await?;
-            count += replayed.len() as u64;
-            after = replayed.last().map(|entry| entry.event).filter(|_| replayed.len() == BATCH);
-        }
+        count += retry_now(conn, target.id, None).await?;
+        count += requeue_failed(conn, target.id, since).await?;
     }
     Ok(count)
 }
 
-/// Requeues one batch of the target's deliveries for which `condition` holds.
+/// Requeues the target's deliveries that failed at or after `since`, batch by batch.
+async fn requeue_failed(
+    conn: &mut StoreConnection<'_>,
+    target: TargetId,
+    since: Micros,
+) -> Result<usize> {
+    let mut count = 0;
+    // The cursor keeps a delivery that fails again at once from being replayed twice.
+    let mut after = EventId::default();
+    loop {
+        let failed = LOCK_FAILED_DELIVERIES
+            .bind(params! { target_id: target, since: since, after: after, limit: BATCH });
+        let requeued = requeue(conn, target, failed).await?;
+        count += requeued.len();
+        match requeued.last() {
+            Some(last) if requeued.len() == BATCH => after = last.event,
+            _ => return Ok(count),
+        }
+    }
+}
+
+row_struct! {
+    struct FinishedDelivery {
+        event_id: EventId,
+        series_key: Option<SeriesKey>,
+    }
+}
+
+/// Requeues the target's deliveries that `select` locks, in one transaction.
 async fn requeue(
-    session: &mut dyn Session,
+    conn: &mut StoreConnection<'_>,
     id: TargetId,
-    condition: Sql<'_>,
-    clock: &Clock,
+    select: BoundStatement<'_>,
 ) -> Result<Vec<NewDelivery>> {
-    atomically(session, async |session| {
-        let mut targets = targets::lock(session, [id]).await?;
-        let now = read_now(session, clock).await?;
-        let select =
-            Sql::new("SELECT event_id, series_key FROM thorn_deliveries WHERE target_id = ? AND ")
-                .bind(id);
-        let select = select
-            .append(condition)
-            .push(" ORDER BY event_id")
-            .limit(BATCH)
-            .push(session.dialect().for_update());
-        let mut entries = select
-            .load(session, |row| NewDelivery {
-                event: EventId(row.int()),
-                target: id,
-                series: row.maybe_int().map(SeriesKey),
-                due_at: now,
-                place: None,
-                lease: None,
-            })
-            .await?;
-        let Some(target) = targets.get_mut(&id).filter(|_| !entries.is_empty()) else {
+    conn.transaction(async |conn| {
+        let mut targets = targets::lock(conn, [id]).await?;
+        let now = conn.now().await?;
+        let finished: Vec<FinishedDelivery> = conn.load(select).await?;
+        let Some(target) = targets.get_mut(&id).filter(|_| !finished.is_empty()) else {
             return Ok(Vec::new());
         };
-        let refuse = |why: &str| {
-            Err(ThornError::Conflict(format!("cannot replay to {}: {why}", target.row.label))
-                .into())
-        };
-        match target.state {
-            DELETED => return refuse("the target has been deleted"),
-            DISABLED => {
-                return refuse(
-                    "the target is disabled; enable its subscription first, or subscribe again",
-                );
-            }
-            _ => reset_breaker(target),
+        check_replayable(target)?;
+        reset_breaker(target);
+        // A delivery that succeeded is only ever replayed alone.
+        if let [only] = &finished[..] {
+            attempts::keep_success(conn, only.event_id, id).await?;
         }
-        if let [only] = &entries[..] {
-            let earlier = log::success(session, only.event, id).await?;
-            log::insert(session, earlier.iter().map(|attempt| (only.event, id, attempt))).await?;
-        }
-        targets::assign_places(session, &mut entries, &targets).await?;
-        targets::expect(&entries, &mut targets);
-        let rows = entries
+
+        let mut deliveries: Vec<_> = finished
             .iter()
-            .map(|e| row![e.event, e.target, e.state(), e.due_at, e.place, 0_i64, None::<String>]);
-        Rows::new(
-            &["event_id", "target_id", "state", "due_at", "place", "failures", "success"],
-            rows,
-        )
-        .update("thorn_deliveries", 2, session)
-        .await?;
-        targets::store(session, &mut targets, now).await.map(|()| entries)
+            .map(|row| NewDelivery::new(row.event_id, id, row.series_key, now))
+            .collect();
+        series::assign_places(conn, &mut deliveries, &targets).await?;
+        let rows = deliveries.iter().map(|delivery| {
+            params! {
+                event_id: delivery.event,
+                target_id: delivery.target,
+                state: delivery.state(),
+                due_at: delivery.due_at,
+                place: delivery.place,
+            }
+        });
+        conn.execute(REQUEUE_DELIVERIES.bind_rows(rows)).await?;
+        series::add_due(&deliveries, &mut targets);
+        targets::save_schedules(conn, &mut targets, now).await?;
+        Ok(deliveries)
     })
     .await
 }
 
-/// Makes the target's retries due now, or that of one event, and counts them.
+fn check_replayable(target: &Target) -> Result<(), ThornError> {
+    let reason = match target.state {
+        TargetState::Active | TargetState::Paused => return Ok(()),
+        TargetState::Deleted => "the target has been deleted",
+        TargetState::Disabled => {
+            "the target is disabled; enable its subscription first, or subscribe again"
+        }
+    };
+    Err(ThornError::Conflict(format!("cannot replay to {}: {reason}", target.row.label)))
+}
+
+/// Makes the target's retries due now, or only that of one event, and counts them.
 async fn retry_now(
-    session: &mut dyn Session,
+    conn: &mut StoreConnection<'_>,
     id: TargetId,
     event: Option<EventId>,
-    clock: &Clock,
 ) -> Result<usize> {
-    atomically(session, async |session| {
-        let (mut targets, now) =
-            (targets::lock(session, [id]).await?, read_now(session, clock).await?);
+    conn.transaction(async |conn| {
+        let mut targets = targets::lock(conn, [id]).await?;
+        let now = conn.now().await?;
         let Some(target) = targets.get_mut(&id).filter(|target| target.takes_deliveries()) else {
             return Ok(0);
         };
-        let update = format!(
-            "UPDATE thorn_deliveries SET due_at = ? WHERE target_id = ? AND state = {READY} AND \
-             lease IS NULL AND due_at > ?"
-        );
-        let count = Sql::new(update)
-            .bind(now)
-            .bind(id)
-            .bind(now)
-            .and("event_id = ?", event)
-            .execute(session)
+        let count = conn
+            .execute(MAKE_RETRIES_DUE.bind(params! { now: now, target_id: id, event_id: event }))
             .await?;
         if count > 0 {
             reset_breaker(target);
-            target.expect(now);
+            target.add_due(now);
         }
-        targets::store(session, &mut targets, now).await.map(|()| count)
+        targets::save_schedules(conn, &mut targets, now).await?;
+        Ok(count)
     })
     .await
 }
 
-/// Whoever replays expects the target to be back, so it need not wait for a probe.
+/// Whoever replays expects the target to be back, so its deliveries need not wait for a probe.
 fn reset_breaker(target: &mut Target) {
     target.row.breaker =
         CircuitBreaker { strikes: 0, held_until: 0, allowance: None, ..target.row.breaker };

@@ -1,92 +1,115 @@
 //! Counts for the console, `/metrics` and `doctor`.
 
-use thorn_core::Clock;
 use thorn_core::internal::{Backlog, Micros, Period, StatisticsScope};
 
-use super::targets::{ACTIVE, DELETED};
-use super::{DELIVERED, FAILED, READY, WAITING, read_now};
-use crate::connection::{Fields, Session};
+use super::StoreConnection;
+use super::states::QueueState::{self, Delivered, Failed, Ready, Waiting};
+use super::states::TargetState::{Active, Deleted};
 use crate::error::Result;
-use crate::sql::Sql;
+use crate::sql::{params, row_struct, statements};
 
-/// `columns` of the audience's targets `t`, and of whatever `join` adds.
-fn of_targets<'a>(columns: Sql<'a>, join: &str, audience: &'a StatisticsScope) -> Sql<'a> {
-    let from = format!(
-        " FROM thorn_subscriptions s JOIN thorn_targets t ON t.subscription_id = s.id {join} WHERE \
-         t.state <> {DELETED}"
-    );
-    Sql::new("SELECT ")
-        .append(columns)
-        .push(&from)
-        .uncached()
-        .and("s.tenant = ?", audience.tenant.as_ref())
-        .and("s.owner = ?", audience.owner.as_ref())
+statements! {
+    COUNT_PENDING_DELIVERIES = "
+        SELECT count(*) FROM thorn_subscriptions s
+        JOIN thorn_targets t ON t.subscription_id = s.id
+        JOIN thorn_deliveries d ON d.target_id = t.id
+        WHERE t.state <> {Deleted} AND d.state IN ({Ready}, {Waiting})
+            AND s.tenant = :tenant -- optional
+            AND s.owner = :owner -- optional";
+
+    SELECT_OLDEST_DUE = "
+        SELECT min(t.due_at) FROM thorn_subscriptions s
+        JOIN thorn_targets t ON t.subscription_id = s.id
+        WHERE t.state = {Active} AND t.due_at <= :now
+            AND s.tenant = :tenant -- optional
+            AND s.owner = :owner -- optional";
+
+    COUNT_NEW_EVENTS = "
+        SELECT count(*) AS total, min(created_at) AS oldest FROM thorn_events WHERE fanned_out = 0";
+
+    COUNT_SAVED_CHANGES = "
+        SELECT count(*) AS total, min(created_at) AS oldest FROM thorn_changes WHERE error IS NULL";
+
+    COUNT_PARKED_CHANGES = "SELECT count(*) FROM thorn_changes WHERE error IS NOT NULL";
+
+    COUNT_FINISHED_BY_PERIOD = "
+        SELECT d.due_at - d.due_at % :step AS period_start, d.state, count(*) AS total
+        FROM thorn_subscriptions s
+        JOIN thorn_targets t ON t.subscription_id = s.id
+        JOIN thorn_deliveries d ON d.target_id = t.id
+        WHERE t.state <> {Deleted} AND d.state IN ({Delivered}, {Failed}) AND d.due_at >= :since
+            AND s.tenant = :tenant -- optional
+            AND s.owner = :owner -- optional
+        GROUP BY 1, 2";
 }
 
-const DELIVERIES: &str = "JOIN thorn_deliveries d ON d.target_id = t.id";
+row_struct! {
+    struct Tally {
+        total: i64,
+        /// When the first was made, if there are any.
+        oldest: Option<Micros>,
+    }
+}
 
 pub(super) async fn backlog(
-    session: &mut dyn Session,
-    audience: &StatisticsScope,
-    clock: &Clock,
+    conn: &mut StoreConnection<'_>,
+    scope: &StatisticsScope,
 ) -> Result<Backlog> {
-    let now = read_now(session, clock).await?;
-    let age = |at: Option<Micros>| at.map(|at| (now - at).max(0));
-    let pending = of_targets(Sql::new("count(*)"), DELIVERIES, audience)
-        .push(&format!(" AND d.state IN ({READY}, {WAITING})"));
-    let due = of_targets(Sql::new("min(t.due_at)"), "", audience)
-        .push(&format!(" AND t.state = {ACTIVE}"))
-        .and("t.due_at <= ?", Some(now));
-    let mut tallies = Vec::new();
-    for rows in [
-        "thorn_events WHERE fanned_out = 0",
-        "thorn_changes WHERE error IS NULL",
-        "thorn_changes WHERE error IS NOT NULL",
-    ] {
-        let select = Sql::new(format!("SELECT count(*), min(created_at) FROM {rows}"));
-        tallies.push(
-            select
-                .load(session, |row| (row.int(), row.maybe_int()))
-                .await?
-                .pop()
-                .unwrap_or_default(),
-        );
-    }
+    let now = conn.now().await?;
+    let tenant = scope.tenant.as_ref();
+    let owner = scope.owner.as_ref();
+    let events: Tally = conn.load_one(COUNT_NEW_EVENTS.without_params()).await?;
+    let changes: Tally = conn.load_one(COUNT_SAVED_CHANGES.without_params()).await?;
+    let parked = conn.load_value(COUNT_PARKED_CHANGES.without_params()).await?;
+    let deliveries = conn
+        .load_value(COUNT_PENDING_DELIVERIES.bind(params! { tenant: tenant, owner: owner }))
+        .await?;
+    let oldest_due = conn
+        .load_value(SELECT_OLDEST_DUE.bind(params! { now: now, tenant: tenant, owner: owner }))
+        .await?;
+
+    let age = |time: Option<Micros>| time.map(|time| (now - time).max(0));
     Ok(Backlog {
-        deliveries: pending.int(session).await?.unwrap_or(0),
-        oldest_due: age(due.int(session).await?),
-        events: tallies[0].0,
-        oldest_event: age(tallies[0].1),
-        changes: tallies[1].0,
-        oldest_change: age(tallies[1].1),
-        parked: tallies[2].0,
+        deliveries,
+        oldest_due: age(oldest_due),
+        events: events.total,
+        oldest_event: age(events.oldest),
+        changes: changes.total,
+        oldest_change: age(changes.oldest),
+        parked,
     })
 }
 
+row_struct! {
+    struct FinishedCount {
+        period_start: Micros,
+        state: QueueState,
+        total: i64,
+    }
+}
+
+/// What ended in each of the last `count` periods of length `step`, oldest first.
 pub(super) async fn timeline(
-    session: &mut dyn Session,
-    audience: &StatisticsScope,
+    conn: &mut StoreConnection<'_>,
+    scope: &StatisticsScope,
     step: Micros,
     count: i64,
-    clock: &Clock,
 ) -> Result<Vec<Period>> {
-    let first = (read_now(session, clock).await? / step + 1 - count) * step;
+    let since = (conn.now().await? / step + 1 - count) * step;
     let mut periods: Vec<_> = (0..count)
-        .map(|index| Period { start: first + index * step, ..Period::default() })
+        .map(|index| Period { start: since + index * step, ..Period::default() })
         .collect();
-    let select = of_targets(
-        Sql::new(format!("d.due_at - d.due_at % {step}, d.state, count(*)")),
-        DELIVERIES,
-        audience,
-    );
-    let select = select.push(&format!(
-        " AND d.state IN ({DELIVERED}, {FAILED}) AND d.due_at >= {first} GROUP BY 1, 2"
-    ));
-    for (start, state, ended) in
-        select.load(session, |row: &mut Fields<'_>| (row.int(), row.int(), row.int())).await?
-    {
-        if let Some(period) = periods.iter_mut().find(|period| period.start == start) {
-            *(if state == DELIVERED { &mut period.delivered } else { &mut period.failed }) = ended;
+    let select = COUNT_FINISHED_BY_PERIOD.bind(params! {
+        step: step,
+        since: since,
+        tenant: scope.tenant.as_ref(),
+        owner: scope.owner.as_ref(),
+    });
+    for FinishedCount { period_start, state, total } in conn.load(select).await? {
+        match periods.iter_mut().find(|period| period.start == period_start) {
+            Some(period) if state == Delivered => period.delivered = total,
+            Some(period) => period.failed = total,
+            None => {}
         }
     }
     Ok(periods)

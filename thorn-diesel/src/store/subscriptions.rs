@@ -1,121 +1,155 @@
-//! Subscriptions and their targets. Each change takes the next revision, by which workers catch up.
+//! Reading subscriptions, with or without their targets.
 
 use std::collections::{BTreeSet, HashMap};
 
+use diesel::deserialize;
+use thorn_core::SubscriptionQuery;
 use thorn_core::internal::{
-    EVERY_TENANT, Micros, Router, SubscriptionEdit, SubscriptionId, SubscriptionLookup,
-    SubscriptionRow, TargetId,
+    EVERY_TENANT, Router, SubscriptionId, SubscriptionLookup, SubscriptionRow,
 };
-use thorn_core::{Clock, Error as ThornError, SubscriptionQuery};
 
-use super::targets::{self, ACTIVE, DELETED, DISABLED, PAUSED, Target, Targets};
-use super::{atomically, migrate, now};
-use crate::connection::{Fields, Session};
+use super::StoreConnection;
+use super::states::TargetState;
+use super::targets::Target;
 use crate::error::Result;
-use crate::sql::{Rows, Sql, row};
+use crate::sql::{BoundStatement, FromRow, Param, Row, params, statements};
 
-const SELECT: &str = "SELECT id, uuid, tenant, owner, name, pattern, fingerprint, \
-    enabled, paused, deleted, expires_at, \
-    spacing, options, secrets, created_at, updated_at FROM thorn_subscriptions WHERE ";
+statements! {
+    SELECT_SUBSCRIPTIONS_BY_ID = "SELECT * FROM thorn_subscriptions WHERE id IN (:ids)";
 
-/// The locked row of `thorn_meta`.
-pub(crate) struct MetaLock {
-    pub revision: i64,
-    /// Of subscriptions and targets. An id is never used twice, so a stale index cannot misdeliver.
-    last_id: i64,
-    pub now: Micros,
+    SELECT_SUBSCRIPTION_BY_UUID = "SELECT * FROM thorn_subscriptions WHERE uuid = :uuid";
+
+    SELECT_SUBSCRIPTION_BY_IDENTITY = "SELECT * FROM thorn_subscriptions WHERE identity = :digest";
+
+    SELECT_SUBSCRIPTIONS_BY_FINGERPRINT = "
+        SELECT * FROM thorn_subscriptions WHERE fingerprint = :fingerprint";
+
+    SELECT_SUBSCRIPTIONS = "
+        SELECT * FROM thorn_subscriptions
+        WHERE deleted = 0 AND tenant <> :every_tenant
+            AND uuid = :uuid -- optional
+            AND tenant = :tenant -- optional
+            AND owner = :owner -- optional
+            AND name = :name -- optional
+            AND id > (SELECT s.id FROM thorn_subscriptions s WHERE s.uuid = :after_uuid) -- optional
+        ORDER BY id
+        LIMIT :limit";
+
+    SELECT_HANDLER_SUBSCRIPTIONS = "
+        SELECT * FROM thorn_subscriptions WHERE deleted = 0 AND tenant = :every_tenant";
+
+    SELECT_CHANGED_SUBSCRIPTIONS = "SELECT id FROM thorn_subscriptions WHERE revision > :revision";
+
+    SELECT_TARGETS_OF_SUBSCRIPTIONS = "
+        SELECT * FROM thorn_targets WHERE subscription_id IN (:ids) ORDER BY place";
 }
 
-impl MetaLock {
-    pub async fn lock(session: &mut dyn Session, clock: &Clock) -> Result<Self> {
-        let select = Sql::new("SELECT revision, last_id, ")
-            .append(now(session, clock))
-            .push(" FROM thorn_meta WHERE id = 1");
-        let read =
-            |row: &mut Fields<'_>| Self { revision: row.int(), last_id: row.int(), now: row.int() };
-        let mut rows = select.push(session.dialect().for_update()).load(session, read).await?;
-        Ok(rows.pop().ok_or_else(migrate::outdated)?)
-    }
+/// The most subscriptions that are named in one statement, where there could be any number.
+const MAX_IDS: usize = 900;
 
-    fn next_id(&mut self) -> i64 {
-        self.last_id += 1;
-        self.last_id
-    }
+pub(super) type SubscriptionsById = HashMap<SubscriptionId, SubscriptionRow>;
 
-    async fn next_revision(&mut self, session: &mut dyn Session) -> Result<i64> {
-        self.revision += 1;
-        let update = Sql::new("UPDATE thorn_meta SET revision = ?, last_id = ? WHERE id = 1");
-        update.bind(self.revision).bind(self.last_id).execute(session).await?;
-        Ok(self.revision)
-    }
-}
-
-fn read(row: &mut Fields<'_>) -> SubscriptionRow {
-    SubscriptionRow {
-        id: SubscriptionId(row.int()),
-        uuid: row.uuid(),
-        tenant: row.text(),
-        owner: row.maybe_text(),
-        name: row.text(),
-        pattern: row.text(),
-        fingerprint: row.int(),
-        enabled: row.flag(),
-        paused: row.flag(),
-        deleted: row.flag(),
-        expires_at: row.maybe_int(),
-        spacing: row.int(),
-        options: row.text(),
-        secrets: row.text(),
-        created_at: row.int(),
-        updated_at: row.int(),
-        targets: Vec::new(),
+impl FromRow for SubscriptionRow {
+    fn from_row(row: &Row<'_>) -> deserialize::Result<Self> {
+        Ok(Self {
+            id: row.get("id")?,
+            fingerprint: row.get("fingerprint")?,
+            spacing: row.get("spacing")?,
+            expires_at: row.get("expires_at")?,
+            created_at: row.get("created_at")?,
+            updated_at: row.get("updated_at")?,
+            enabled: row.get("enabled")?,
+            paused: row.get("paused")?,
+            deleted: row.get("deleted")?,
+            uuid: row.get("uuid")?,
+            tenant: row.get("tenant")?,
+            owner: row.get("owner")?,
+            name: row.get("name")?,
+            pattern: row.get("pattern")?,
+            options: row.get("options")?,
+            secrets: row.get("secrets")?,
+            targets: Vec::new(),
+        })
     }
 }
 
 /// Subscriptions without their targets.
 pub(super) async fn by_id(
-    session: &mut dyn Session,
+    conn: &mut StoreConnection<'_>,
     ids: impl IntoIterator<Item = SubscriptionId>,
-) -> Result<HashMap<SubscriptionId, SubscriptionRow>> {
-    let ids = Vec::from_iter(BTreeSet::from_iter(ids.into_iter().map(|id| id.0)));
-    if ids.is_empty() {
-        return Ok(HashMap::new());
-    }
-    let rows = Sql::new(SELECT)
-        .push("id")
-        .append(session.dialect().among(&ids))
-        .load(session, read)
-        .await?;
+) -> Result<SubscriptionsById> {
+    let ids = Param::list(BTreeSet::from_iter(ids));
+    let rows: Vec<SubscriptionRow> =
+        conn.load(SELECT_SUBSCRIPTIONS_BY_ID.bind(params! { ids: ids })).await?;
     Ok(rows.into_iter().map(|row| (row.id, row)).collect())
 }
 
-/// The subscriptions for which `condition` holds, with their targets.
-pub(super) async fn load(
-    session: &mut dyn Session,
-    condition: Sql<'_>,
+/// The subscriptions that `select` gives, each with its targets that are not deleted.
+pub(super) async fn load_with_targets(
+    conn: &mut StoreConnection<'_>,
+    select: BoundStatement<'_>,
 ) -> Result<Vec<SubscriptionRow>> {
-    let mut rows = Sql::new(SELECT).append(condition).load(session, read).await?;
-    let places: HashMap<SubscriptionId, usize> =
-        rows.iter().enumerate().map(|(place, row)| (row.id, place)).collect();
-    for ids in Vec::from_iter(places.keys().map(|id| id.0)).chunks(900) {
-        let select =
-            format!("SELECT {} FROM thorn_targets WHERE subscription_id", targets::COLUMNS);
-        let select = Sql::new(select).append(session.dialect().among(ids)).push(" ORDER BY place");
-        for target in select
-            .load(session, Target::read)
-            .await?
-            .into_iter()
-            .filter(|target| target.state != DELETED)
-        {
-            rows[places[&target.subscription]].targets.push(target.row);
+    let mut rows: Vec<SubscriptionRow> = conn.load(select).await?;
+    for chunk in rows.chunks_mut(MAX_IDS) {
+        let mut by_id: HashMap<_, _> = chunk.iter_mut().map(|row| (row.id, row)).collect();
+        let ids = Param::list(by_id.keys().copied());
+        let targets: Vec<Target> =
+            conn.load(SELECT_TARGETS_OF_SUBSCRIPTIONS.bind(params! { ids: ids })).await?;
+        for target in targets.into_iter().filter(|target| target.state != TargetState::Deleted) {
+            by_id.entry(target.subscription).and_modify(|row| row.targets.push(target.row));
         }
     }
     Ok(rows)
 }
 
-/// Brings `router` up to `revision`, the current one.
-pub(super) async fn refresh(
-    session: &mut dyn Session,
+/// The subscriptions that `lookup` names, unless they are deleted.
+pub(super) async fn find(
+    conn: &mut StoreConnection<'_>,
+    lookup: SubscriptionLookup,
+) -> Result<Vec<SubscriptionRow>> {
+    let select = match lookup {
+        SubscriptionLookup::Id(uuid) => SELECT_SUBSCRIPTION_BY_UUID.bind(params! { uuid: uuid }),
+        SubscriptionLookup::Identity(digest) => {
+            SELECT_SUBSCRIPTION_BY_IDENTITY.bind(params! { digest: digest })
+        }
+        SubscriptionLookup::Fingerprint(fingerprint) => {
+            SELECT_SUBSCRIPTIONS_BY_FINGERPRINT.bind(params! { fingerprint: fingerprint })
+        }
+    };
+    let mut rows = load_with_targets(conn, select).await?;
+    rows.retain(|row| !row.deleted);
+    Ok(rows)
+}
+
+/// The subscriptions that match, oldest first, without those of handlers.
+pub(super) async fn list(
+    conn: &mut StoreConnection<'_>,
+    query: &SubscriptionQuery,
+) -> Result<Vec<SubscriptionRow>> {
+    let select = SELECT_SUBSCRIPTIONS.bind(params! {
+        every_tenant: EVERY_TENANT,
+        uuid: query.id,
+        tenant: query.tenant.as_ref(),
+        owner: query.owner.as_ref(),
+        name: query.name.as_ref(),
+        after_uuid: query.after,
+        limit: query.limit.unwrap_or(usize::MAX),
+    });
+    load_with_targets(conn, select).await
+}
+
+/// The subscriptions of the stored handlers.
+pub(super) async fn of_handlers(conn: &mut StoreConnection<'_>) -> Result<Vec<SubscriptionRow>> {
+    load_with_targets(
+        conn,
+        SELECT_HANDLER_SUBSCRIPTIONS.bind(params! { every_tenant: EVERY_TENANT }),
+    )
+    .await
+}
+
+/// Gives `router` the subscriptions that have changed since its revision. `revision` is the latest.
+pub(super) async fn refresh_router(
+    conn: &mut StoreConnection<'_>,
     router: &mut Router,
     revision: i64,
 ) -> Result<()> {
@@ -123,240 +157,19 @@ pub(super) async fn refresh(
         // The database was restored from a backup.
         *router = Router::default();
     }
-    if revision > router.revision {
-        let changed =
-            Sql::new("SELECT id FROM thorn_subscriptions WHERE revision > ?").bind(router.revision);
-        for ids in changed.ints(session).await?.chunks(900) {
-            let among = session.dialect().among(ids);
-            let rows = load(session, Sql::new("id").append(among)).await?;
-            rows.iter().for_each(|row| router.update(row));
-        }
-        router.revision = revision;
+    if revision == router.revision {
+        return Ok(());
     }
-    Ok(())
-}
-
-pub(super) async fn list(
-    session: &mut dyn Session,
-    query: &SubscriptionQuery,
-) -> Result<Vec<SubscriptionRow>> {
-    let condition = Sql::new("deleted = 0 AND tenant <> ?")
-        .bind(EVERY_TENANT)
-        .and("uuid = ?", query.id)
-        .and("tenant = ?", query.tenant.as_ref())
-        .and("owner = ?", query.owner.as_ref())
-        .and("name = ?", query.name.as_ref())
-        .and(
-            "id > (SELECT earlier.id FROM thorn_subscriptions earlier WHERE earlier.uuid = ?)",
-            query.after,
-        );
-    load(session, condition.push(" ORDER BY id").limit(query.limit.unwrap_or(usize::MAX))).await
-}
-
-async fn find(
-    session: &mut dyn Session,
-    lookup: SubscriptionLookup,
-) -> Result<Vec<SubscriptionRow>> {
-    let condition = match lookup {
-        SubscriptionLookup::Id(id) => Sql::new("uuid = ?").bind(id),
-        SubscriptionLookup::Identity(identity) => Sql::new("identity = ?").bind(identity),
-        SubscriptionLookup::Fingerprint(fingerprint) => {
-            Sql::new("fingerprint = ?").bind(fingerprint)
-        }
-    };
-    let mut rows = load(session, condition).await?;
-    rows.retain(|row| !row.deleted);
-    Ok(rows)
-}
-
-pub(super) async fn change(
-    session: &mut dyn Session,
-    lookup: SubscriptionLookup,
-    change: SubscriptionEdit,
-    clock: &Clock,
-) -> Result<SubscriptionRow> {
-    atomically(session, async |session| {
-        let mut meta = MetaLock::lock(session, clock).await?;
-        // Workers write a target's breaker, so it is read again once its row is locked.
-        let ids: Vec<TargetId> = find(session, lookup)
-            .await?
-            .iter()
-            .flat_map(|row| &row.targets)
-            .map(|target| target.id)
-            .collect();
-        let locked = targets::lock(session, ids).await?;
-        let mut row = change(find(session, lookup).await?, meta.now)?;
-        save(session, &mut meta, &mut row, locked).await.map(|()| row)
-    })
-    .await
-}
-
-/// Stores `row`. Its targets as they were stored are among `locked`.
-pub(super) async fn save(
-    session: &mut dyn Session,
-    meta: &mut MetaLock,
-    row: &mut SubscriptionRow,
-    mut locked: Targets,
-) -> Result<()> {
-    if let Some(identity) = row.identity()
-        && find(session, SubscriptionLookup::Identity(identity))
-            .await?
-            .iter()
-            .any(|other| other.id != row.id)
-    {
-        return Err(ThornError::invalid(
-            "name",
-            format!("another subscription is called {:?}; choose another", row.name),
-        )
-        .into());
-    }
-    let is_new = row.id == SubscriptionId::UNSAVED;
-    for id in std::iter::once(&mut row.id.0)
-        .chain(row.targets.iter_mut().map(|target| &mut target.id.0))
-        .filter(|id| **id == 0)
-    {
-        *id = meta.next_id();
-    }
-    row.updated_at = meta.now;
-    let revision = meta.next_revision(session).await?;
-    let r = &*row;
-    let values = Rows::new(
-        &[
-            "id",
-            "revision",
-            "uuid",
-            "identity",
-            "tenant",
-            "owner",
-            "name",
-            "pattern",
-            "fingerprint",
-            "enabled",
-            "paused",
-            "deleted",
-            "expires_at",
-            "spacing",
-            "options",
-            "secrets",
-            "created_at",
-            "updated_at",
-        ],
-        [row![
-            r.id,
-            revision,
-            r.uuid,
-            r.identity(),
-            &r.tenant,
-            r.owner.as_ref(),
-            &r.name,
-            &r.pattern,
-            r.fingerprint,
-            r.enabled,
-            r.paused,
-            r.deleted,
-            r.expires_at,
-            r.spacing,
-            &r.options,
-            &r.secrets,
-            r.created_at,
-            r.updated_at
-        ]],
-    );
-    values.put("thorn_subscriptions", is_new, session).await?;
-
-    locked.retain(|_, target| target.subscription == row.id && target.state != DELETED);
-    for (place, wanted) in row.targets.iter().enumerate() {
-        let stored = locked.remove(&wanted.id);
-        let state = match wanted.disabled {
-            Some(_) => DISABLED,
-            None if row.paused => PAUSED,
-            None => ACTIVE,
-        };
-        let due_at = stored.as_ref().and_then(|stored| stored.due_at);
-        let target =
-            Target { row: wanted.clone(), subscription: row.id, state, due_at, open_at: None };
-        put_target(session, target, place as i64, stored.is_none(), meta.now).await?;
-    }
-    for mut dropped in locked.into_values() {
-        dropped.state = DELETED;
-        dropped.row.address.clear();
-        put_target(session, dropped, 0, false, meta.now).await?;
-    }
-    Ok(())
-}
-
-async fn put_target(
-    session: &mut dyn Session,
-    mut target: Target,
-    place: i64,
-    is_new: bool,
-    now: Micros,
-) -> Result<()> {
-    target.reopen(now);
-    let (t, h) = (&target.row, target.row.breaker);
-    let values = Rows::new(
-        &[
-            "id",
-            "subscription_id",
-            "place",
-            "state",
-            "kind",
-            "label",
-            "address",
-            "disabled",
-            "due_at",
-            "open_at",
-            "strikes",
-            "failing_since",
-            "held_until",
-            "paced_until",
-            "allowance",
-        ],
-        [row![
-            t.id,
-            target.subscription,
-            place,
-            target.state,
-            &t.kind,
-            &t.label,
-            &t.address,
-            t.disabled.as_ref(),
-            target.due_at,
-            target.open_at,
-            h.strikes,
-            h.failing_since,
-            h.held_until,
-            h.paced_until,
-            h.allowance
-        ]],
-    );
-    Ok(values.put("thorn_targets", is_new, session).await?)
-}
-
-pub(super) async fn disable(
-    session: &mut dyn Session,
-    meta: &mut MetaLock,
-    id: SubscriptionId,
-) -> Result<()> {
-    let values = [row![id, false, meta.next_revision(session).await?, meta.now]];
-    Rows::new(&["id", "enabled", "revision", "updated_at"], values)
-        .update("thorn_subscriptions", 1, session)
+    let changed: Vec<SubscriptionId> = conn
+        .load_column(SELECT_CHANGED_SUBSCRIPTIONS.bind(params! { revision: router.revision }))
         .await?;
-    Ok(())
-}
-
-/// Makes each subscription expire at the time given with its id.
-pub(super) async fn expire(
-    session: &mut dyn Session,
-    meta: &mut MetaLock,
-    ends: &[(SubscriptionId, Micros)],
-) -> Result<()> {
-    if !ends.is_empty() {
-        let revision = meta.next_revision(session).await?;
-        let values = ends.iter().map(|(id, at)| row![*id, *at, revision]);
-        Rows::new(&["id", "expires_at", "revision"], values)
-            .update("thorn_subscriptions", 1, session)
-            .await?;
+    for ids in changed.chunks(MAX_IDS) {
+        let select =
+            SELECT_SUBSCRIPTIONS_BY_ID.bind(params! { ids: Param::list(ids.iter().copied()) });
+        for row in load_with_targets(conn, select).await? {
+            router.update(&row);
+        }
     }
+    router.revision = revision;
     Ok(())
 }

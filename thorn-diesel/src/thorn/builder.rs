@@ -9,12 +9,14 @@ use thorn_core::{
     Settings,
 };
 
-use super::{CaptureSetup, Shared, Thorn};
+use super::database::{self, Chosen};
+use super::{Shared, Thorn};
+use crate::capture::Capture;
 use crate::connection::wait;
 use crate::error::Result;
 use crate::listener::{Listener, ListenerFactory, Listeners, configure};
 use crate::model::{Resource, WebhookModel, resource};
-use crate::store::{Database, SqlStore};
+use crate::store::SqlStore;
 use crate::testing::Recorder;
 
 /// Builds a [`Thorn`].
@@ -140,9 +142,10 @@ impl Builder {
 
     /// The async twin of [`connect`](Self::connect).
     pub async fn connect_async(self, url: impl AsRef<str>) -> Result<Thorn> {
-        let (is_command, thorn) =
-            (self.config.standalone, self.build(Database::at(url.as_ref())?, None)?);
-        // With no tables yet, `migrate` stores what this process declares. Most commands only look.
+        let is_command = self.config.standalone;
+        let thorn = self.build(Some(database::choose(url.as_ref())?), None)?;
+        // If there are no tables yet, `migrate` will store the declarations. The `thorn` command
+        // stores them only in the subcommands that need them.
         if thorn.0.store.is_migrated().await? && !is_command {
             thorn.engine().store_declarations().await?;
         }
@@ -152,54 +155,34 @@ impl Builder {
     /// Makes a `Thorn` for tests, which has no database of its own and records events in memory.
     pub fn recording(self) -> Result<(Thorn, Recorder)> {
         let recorder = Recorder::default();
-        Ok((self.build(Database::none(), Some(recorder.clone()))?, recorder))
+        Ok((self.build(None, Some(recorder.clone()))?, recorder))
     }
 
-    fn build(self, database: Database, recorder: Option<Recorder>) -> Result<Thorn> {
-        let Self { mut config, reverser, clock, models: mut captured, mut listeners, factories } =
-            self;
+    fn build(self, chosen: Option<Chosen>, recorder: Option<Recorder>) -> Result<Thorn> {
+        let Self { mut config, reverser, clock, models, mut listeners, factories } = self;
         listeners.extend(configure(&factories, &mut config)?);
-        captured.retain(|model| model.decoders().is_some());
-        if let Some((_, twin)) = captured
-            .iter()
-            .enumerate()
-            .find(|(at, model)| captured[..*at].iter().any(|other| other.name() == model.name()))
-        {
-            let reason = format!(
-                "two captured tables are called {}; give one another name in `table!`, with \
-                 `#[sql_name]`",
-                twin.name()
-            );
-            return Err(ThornError::invalid("model", reason).into());
-        }
-        let setup = Arc::new(CaptureSetup {
-            options: config.settings.event_options(reverser),
-            clock,
-            captured,
-        });
-        let store = Arc::new(SqlStore::new(database, setup.clone()));
+        let options = Arc::new(config.settings.event_options(reverser));
+        let triggers = chosen.as_ref().and_then(|chosen| chosen.triggers);
+        let capture = Arc::new(Capture::new(models, triggers, options.clone())?);
+        let database = chosen.map(|chosen| chosen.database);
+        let store = Arc::new(SqlStore::new(database, clock.clone(), capture.clone()));
         let engine = Arc::new(Engine::new(config, store.clients())?);
-        if let Some(event) = setup
-            .captured
-            .iter()
-            .flat_map(|model| model.event_names())
-            .find(|event| engine.is_eager(event))
-        {
-            let reason = format!(
-                "an eager one takes {event:?}, which comes from triggers and so only exists in a \
-                 worker; make it deferred"
-            );
-            return Err(ThornError::invalid("handler", reason).into());
-        }
-        Ok(Thorn(Arc::new(Shared {
-            engine,
-            store,
-            setup,
-            listeners: Listeners(listeners),
-            recorder,
-            verified: Default::default(),
-        })))
+        check_no_eager_handler_for_captured(&capture, &engine)?;
+        let listeners = Listeners(listeners);
+        Ok(Thorn(Arc::new(Shared { engine, store, capture, options, clock, listeners, recorder })))
     }
+}
+
+fn check_no_eager_handler_for_captured(capture: &Capture, engine: &Engine) -> Result<()> {
+    let mut captured_events = capture.models().iter().flat_map(|model| model.event_names());
+    let Some(event) = captured_events.find(|event| engine.is_eager(event)) else {
+        return Ok(());
+    };
+    let reason = format!(
+        "an eager one takes {event:?}, which comes from triggers and so only exists in a worker; \
+         make it deferred"
+    );
+    Err(ThornError::invalid("handler", reason).into())
 }
 
 impl fmt::Debug for Builder {

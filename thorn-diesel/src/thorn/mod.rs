@@ -1,11 +1,11 @@
 //! `Thorn`: the handle that an application writes, sends and subscribes through.
 
 mod builder;
+mod database;
 mod manage;
 
-use std::collections::HashSet;
 use std::fmt;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use serde::Serialize;
 use thorn_core::internal::{Admin, Engine, EventEnvironment, EventOptions, NewEvent};
@@ -14,10 +14,10 @@ use uuid::Uuid;
 
 pub use self::builder::Builder;
 use crate::backend::{AsConnection, Connection};
+use crate::capture::Capture;
 use crate::connection::{Async, Blocking, wait};
 use crate::error::{Error, Result};
 use crate::listener::Listeners;
-use crate::model::Resource;
 use crate::store::SqlStore;
 use crate::testing::Recorder;
 use crate::transaction::{Hooked, Transaction, TransactionState};
@@ -32,25 +32,11 @@ pub struct Thorn(Arc<Shared>);
 struct Shared {
     engine: Arc<Engine>,
     store: Arc<SqlStore>,
-    setup: Arc<CaptureSetup>,
+    capture: Arc<Capture>,
+    options: Arc<EventOptions>,
+    clock: Clock,
     listeners: Listeners,
     recorder: Option<Recorder>,
-    /// The captured models whose triggers have been seen to be in place.
-    verified: Mutex<HashSet<&'static str>>,
-}
-
-/// What it takes to build a model's events, in the writing process or in a worker.
-pub(crate) struct CaptureSetup {
-    options: EventOptions,
-    pub clock: Clock,
-    /// The registered models that have `capture = triggers`.
-    pub captured: Vec<&'static dyn Resource>,
-}
-
-impl CaptureSetup {
-    pub fn environment<'a>(&'a self, context: &'a Context) -> EventEnvironment<'a> {
-        EventEnvironment { options: &self.options, context }
-    }
 }
 
 impl Thorn {
@@ -217,7 +203,11 @@ impl Thorn {
     }
 
     pub(crate) fn clock(&self) -> &Clock {
-        &self.0.setup.clock
+        &self.0.clock
+    }
+
+    pub(crate) fn capture(&self) -> &Capture {
+        &self.0.capture
     }
 
     pub(crate) fn listeners(&self) -> &Listeners {
@@ -225,7 +215,7 @@ impl Thorn {
     }
 
     pub(crate) fn environment<'a>(&'a self, context: &'a Context) -> EventEnvironment<'a> {
-        self.0.setup.environment(context)
+        EventEnvironment { options: &self.0.options, context }
     }
 
     pub(crate) fn is_recording(&self) -> bool {
@@ -239,11 +229,7 @@ impl Thorn {
 
     /// Whether plain Diesel's writes can give events, through triggers.
     pub(crate) fn captures(&self) -> bool {
-        !self.0.setup.captured.is_empty()
-    }
-
-    pub(crate) fn verified(&self) -> MutexGuard<'_, HashSet<&'static str>> {
-        self.0.verified.lock().unwrap_or_else(PoisonError::into_inner)
+        !self.0.capture.models().is_empty()
     }
 
     /// Does what waits for the commit of the transaction that `state` belongs to.

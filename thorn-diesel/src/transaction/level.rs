@@ -111,7 +111,11 @@ async fn begin<DB: Backend>(
 ) -> Result<()> {
     inside.driver.begin(&DB::TRANSACTIONS.begin(isolation)).await?;
     if joins && inside.thorn.is_storing() {
-        inside.driver.batch_if(DB::TRANSACTIONS.on_join()).await.map_err(crate::store::explain)?;
+        inside
+            .driver
+            .batch_if(DB::TRANSACTIONS.on_join())
+            .await
+            .map_err(crate::store::explain_missing_tables)?;
     }
     if inside.thorn.captures() {
         inside.share_context().await?;

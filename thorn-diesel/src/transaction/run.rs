@@ -10,6 +10,7 @@ use crate::backend::Backend;
 use crate::connection::Driver;
 use crate::error::{Error, Result};
 use crate::model::{Hooks, Resource};
+use crate::store::StoreConnection;
 use crate::thorn::Thorn;
 use crate::write::{Action, AnyChange, Statement, WantedChanges, Write, WriteProgress};
 use crate::{capture, store};
@@ -48,6 +49,10 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
         Ok(())
     }
 
+    fn store_connection(&mut self) -> StoreConnection<'_> {
+        StoreConnection { session: self.driver, dialect: DB::STORE, clock: self.thorn.clock() }
+    }
+
     /// Asks the database, if a failure could have gone unseen.
     pub async fn prove_alive(&mut self) -> Result<()> {
         if std::mem::take(&mut self.state.doubted) {
@@ -62,7 +67,7 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
     /// The changes for which this process builds events, as opposed to a worker after a trigger.
     fn event_wants(&self, hooks: &dyn Hooks<DB>) -> WantedChanges {
         let builds = self.thorn.settings().is_sending()
-            && (hooks.resource().decoders().is_none() || self.thorn.is_recording());
+            && (!hooks.resource().is_captured() || self.thorn.is_recording());
         if builds { hooks.wants() } else { WantedChanges::default() }
     }
 
@@ -77,7 +82,7 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
                 let locks_first = !DB::WRITES_RETURN && work.returns();
                 !statement.is_wanted(wants)
                     && !locks_first
-                    && (hooks.resource().decoders().is_none() || self.context.is_empty())
+                    && (!hooks.resource().is_captured() || self.context.is_empty())
             }
         }
     }
@@ -102,8 +107,11 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
 
     async fn write(&mut self, job: HookedStatement<'_, DB>, enclosed: bool) -> Result<usize> {
         let resource = job.hooks.resource();
-        if resource.decoders().is_some() && self.thorn.is_storing() {
-            capture::admit(self.driver, self.thorn, job.hooks, &job.statement).await?;
+        if resource.is_captured() && self.thorn.is_storing() {
+            self.thorn
+                .capture()
+                .check_write(self.driver, DB::TRIGGERS, job.hooks, &job.statement)
+                .await?;
             self.share_context().await?;
             self.state.stored = true;
         }
@@ -158,12 +166,14 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
         {
             return Err(Error::UnknownCommit(format!("an eager handler takes {:?}", event.name)));
         }
-        match model.filter(|model| model.decoders().is_some()) {
+        match model.filter(|model| model.is_captured()) {
             _ if recording => {}
             Some(model) => {
-                capture::enqueue(self.driver, model, &events, self.thorn.clock()).await?
+                capture::require_triggers(DB::TRIGGERS, model.name())?;
+                store::changes::append_events(&mut self.store_connection(), model.name(), &events)
+                    .await?
             }
-            None => store::append(self.driver, &events, self.thorn.clock()).await?,
+            None => store::append(&mut self.store_connection(), &events).await?,
         }
         self.state.stored |= !recording;
         self.state
@@ -174,8 +184,9 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
 
     /// Lets triggers save the context with each change.
     pub async fn share_context(&mut self) -> Result<()> {
+        let context = self.context;
         if !self.state.shared && !self.context.is_empty() && self.thorn.is_storing() {
-            capture::share(self.driver, Some(self.context)).await?;
+            capture::set_context(&mut self.store_connection(), DB::TRIGGERS, Some(context)).await?;
             self.state.shared = true;
         }
         Ok(())
@@ -183,7 +194,7 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
 
     pub async fn withdraw_context(&mut self) -> Result<()> {
         if std::mem::take(&mut self.state.shared) {
-            capture::share(self.driver, None).await?;
+            capture::set_context(&mut self.store_connection(), DB::TRIGGERS, None).await?;
         }
         Ok(())
     }

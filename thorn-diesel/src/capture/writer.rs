@@ -1,0 +1,65 @@
+//! Capture on the writer's side: what a hooked write to a captured model has to check and set.
+
+use std::sync::PoisonError;
+
+use thorn_core::Context;
+
+use super::{Capture, Triggers, require_triggers};
+use crate::connection::{ResultFuture, Session};
+use crate::error::{Error, Result};
+use crate::model::Hooks;
+use crate::sql::params;
+use crate::store::{StoreConnection, explain_missing_tables};
+use crate::write::{Statement, Verb, WriteBackend};
+
+impl Capture {
+    /// Fails unless the triggers of the writer's database will see all that `statement` does.
+    pub fn check_write<'c, DB: WriteBackend>(
+        &'c self,
+        session: &'c mut dyn Session,
+        triggers: Option<&'static dyn Triggers>,
+        hooks: &'static dyn Hooks<DB>,
+        statement: &Statement<'_, DB>,
+    ) -> ResultFuture<'c, ()> {
+        // A statement is not `Sync`, so the future must not borrow it.
+        let replaces =
+            matches!(statement, Statement::Insert(insert) if insert.verb == Verb::Replace);
+        Box::pin(async move {
+            let name = hooks.resource().name();
+            let refuse = |reason| Err(Error::Unhookable { table: name.to_owned(), reason });
+            let triggers = require_triggers(triggers, name)?;
+            if replaces {
+                return refuse(
+                    "SQLite runs no trigger for the rows that REPLACE deletes; use \
+                     `on_conflict(..).do_update()`",
+                );
+            }
+            let checked = || self.checked_tables.lock().unwrap_or_else(PoisonError::into_inner);
+            if checked().contains(name) {
+                return Ok(());
+            }
+            if !triggers.are_current(session, name, &hooks.table()?.name).await? {
+                return refuse(
+                    "its triggers are missing or out of date; register it with `.model::<..>()`, \
+                     and call `thorn.install_triggers()`",
+                );
+            }
+            checked().insert(name);
+            Ok(())
+        })
+    }
+}
+
+/// Sets or clears the context that this transaction's triggers save, if the database has triggers.
+pub(crate) async fn set_context(
+    conn: &mut StoreConnection<'_>,
+    triggers: Option<&'static dyn Triggers>,
+    context: Option<&Context>,
+) -> Result<()> {
+    if let Some(triggers) = triggers {
+        let json = context.map(|context| serde_json::json!(context).to_string());
+        let statement = triggers.set_context().bind(params! { context: json });
+        conn.execute(statement).await.map_err(explain_missing_tables)?;
+    }
+    Ok(())
+}

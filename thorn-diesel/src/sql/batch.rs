@@ -1,0 +1,144 @@
+//! Statements on many rows of values, sent in as few parts as the database's limits allow.
+
+use super::text::placeholders;
+use super::{Dialect, Params, Sql, Value};
+
+/// The most bytes of values in one statement: well under the 16 MiB that MariaDB takes by default.
+const MAX_BYTES: i64 = 4 << 20;
+
+/// How many of `sizes` it takes to use up `room`. The first always fits.
+pub(crate) fn how_many_fit(sizes: impl IntoIterator<Item = i64>, room: i64) -> usize {
+    let mut used = 0;
+    let mut count = 0;
+    for size in sizes {
+        if used >= room {
+            break;
+        }
+        used += size;
+        count += 1;
+    }
+    count
+}
+
+/// A table of values.
+#[must_use]
+pub struct Rows<'a> {
+    pub(crate) columns: &'static [&'static str],
+    /// Row after row.
+    pub(crate) values: Vec<Value<'a>>,
+    /// Whether this number of rows recurs, so that their statement is worth keeping prepared.
+    cached: bool,
+}
+
+impl<'a> Rows<'a> {
+    /// `None` if there are no rows.
+    pub(super) fn collect<const N: usize>(
+        rows: impl IntoIterator<Item = Params<Value<'a>, N>>,
+    ) -> Option<Self> {
+        let mut rows = rows.into_iter().peekable();
+        let columns = rows.peek()?.names;
+        let values: Vec<_> = rows.map(|row| row.values).collect();
+        Some(Self::new(columns, values.into_flattened()))
+    }
+
+    pub(super) fn new(columns: &'static [&'static str], values: Vec<Value<'a>>) -> Self {
+        Self { cached: values.len() == columns.len(), columns, values }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.values.len() / self.columns.len()
+    }
+
+    /// Binds the values to `text`, which has a `?` for each.
+    pub(crate) fn into_sql(self, text: String) -> Sql<'a> {
+        Sql { text, values: self.values, cached: self.cached }
+    }
+
+    /// `(?, ?), (?, ?)`, with `last` as one more value in each row.
+    pub(crate) fn into_tuples(self, last: Option<&Sql<'a>>) -> Sql<'a> {
+        let own = placeholders(self.columns.len());
+        let tuple = match last {
+            Some(last) => format!("({own}, {})", last.text),
+            None => format!("({own})"),
+        };
+        let text = vec![tuple.as_str(); self.len()].join(", ");
+        let Some(last) = last else {
+            return self.into_sql(text);
+        };
+        let mut values = Vec::with_capacity(self.values.len() + self.len() * last.values.len());
+        let mut unplaced = self.values.into_iter();
+        while unplaced.len() > 0 {
+            values.extend(unplaced.by_ref().take(self.columns.len()));
+            values.extend_from_slice(&last.values);
+        }
+        Sql { text, values, cached: self.cached }
+    }
+
+    /// Cuts the rows into parts that each fit in one statement.
+    fn split(self, max_rows: usize) -> Vec<Self> {
+        if self.len() == 1 {
+            return vec![self];
+        }
+        let columns = self.columns;
+        let mut unplaced = self.values.into_iter();
+        let mut parts = Vec::new();
+        while unplaced.len() > 0 {
+            let rows = unplaced.as_slice().chunks(columns.len()).take(max_rows);
+            let count = how_many_fit(rows.map(|row| row.iter().map(Value::size).sum()), MAX_BYTES);
+            let values = unplaced.by_ref().take(count * columns.len()).collect();
+            parts.push(Self { columns, values, cached: count == 1 || count == max_rows });
+        }
+        parts
+    }
+}
+
+/// A statement's text, cut around its `VALUES (:a, :b), ...`.
+pub(super) struct BatchText<'t> {
+    before: &'t str,
+    /// Without `:clock`.
+    pub columns: Vec<&'t str>,
+    form: Form,
+    after: &'t str,
+}
+
+enum Form {
+    Table,
+    Insert,
+    InsertWithClock,
+}
+
+impl<'t> BatchText<'t> {
+    /// `None` if the text has no batch.
+    pub fn parse(text: &'t str) -> Option<Self> {
+        let (before, rest) = text.split_once("VALUES (")?;
+        let (tuple, after) = rest.split_once("), ...")?;
+        let names = tuple.split(',').map(|name| name.trim().strip_prefix(':'));
+        let mut columns: Vec<_> = names.collect::<Option<_>>()?;
+        if let (Some(before), Some(after)) = (before.strip_suffix('('), after.strip_prefix(") v")) {
+            return Some(Self { before, columns, form: Form::Table, after });
+        }
+        let form = match columns.pop_if(|last| *last == "clock") {
+            Some(_) => Form::InsertWithClock,
+            None => Form::Insert,
+        };
+        Some(Self { before, columns, form, after })
+    }
+
+    /// The statements that between them take all of `rows`.
+    pub fn render<'a>(
+        &self,
+        rows: Rows<'a>,
+        dialect: &dyn Dialect,
+        clock: &Sql<'a>,
+    ) -> Vec<Sql<'a>> {
+        let statement = |part| {
+            let values = match self.form {
+                Form::Table => dialect.rows_as_table(part),
+                Form::Insert => dialect.rows_to_insert(part, None),
+                Form::InsertWithClock => dialect.rows_to_insert(part, Some(clock)),
+            };
+            Sql::new(self.before).append(values).push(self.after)
+        };
+        rows.split(dialect.max_batch_rows()).into_iter().map(statement).collect()
+    }
+}

@@ -1,0 +1,38 @@
+//! How each database spells what the statements say in PostgreSQL's words.
+
+use std::borrow::Cow;
+
+use super::{NamedStatement, Rows, Sql};
+
+/// The spelling of one database.
+pub trait Dialect: Sync {
+    /// Statements that this database has its own version of, each under the name that it replaces.
+    fn replacements(&self) -> &'static [&'static NamedStatement] {
+        &[]
+    }
+
+    /// Rewrites the clauses that this database lacks. The placeholders are still in the text.
+    fn respell<'t>(&self, text: &'t str) -> Cow<'t, str> {
+        Cow::Borrowed(text)
+    }
+
+    /// An expression for the database's time, in microseconds since 1970.
+    fn now(&self) -> Sql<'static>;
+
+    /// What stands for `IN (:ids)`. There is at least one id.
+    fn in_ids(&self, ids: Vec<i64>) -> Sql<'static> {
+        let ids: Vec<_> = ids.iter().map(i64::to_string).collect();
+        Sql::new(format!("IN ({})", ids.join(", "))).uncached()
+    }
+
+    /// The most rows of a batch in one statement.
+    fn max_batch_rows(&self) -> usize;
+
+    /// `rows` as a table called `v`.
+    fn rows_as_table<'a>(&self, rows: Rows<'a>) -> Sql<'a>;
+
+    /// `rows` as what follows the columns of an `INSERT`, each with `last` as one more value.
+    fn rows_to_insert<'a>(&self, rows: Rows<'a>, last: Option<&Sql<'a>>) -> Sql<'a> {
+        Sql::new("VALUES ").append(rows.into_tuples(last))
+    }
+}

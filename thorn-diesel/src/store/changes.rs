@@ -1,0 +1,180 @@
+//! `thorn_changes`: the changes that triggers have saved, until a worker turns them into events.
+
+use std::time::SystemTime;
+
+use diesel::deserialize;
+use thorn_core::Error as ThornError;
+use thorn_core::internal::{Micros, NewEvent, from_micros};
+
+use super::states::stored_enum;
+use super::{StoreConnection, explain_missing_tables};
+use crate::error::Result;
+use crate::sql::{FromRow, Param, Row, how_many_fit, params, row_struct, statements};
+
+statements! {
+    INSERT_EVENTS_BEHIND_CHANGES = "
+        INSERT INTO thorn_changes (resource, action, new_row, created_at)
+        VALUES (:resource, :action, :new_row, :clock), ...";
+
+    SELECT_ANY_CHANGE = "
+        SELECT id FROM thorn_changes
+        WHERE error IS NULL AND resource IN (:resources)
+        ORDER BY id
+        LIMIT 1";
+
+    SELECT_CHANGE_SIZES = "
+        SELECT coalesce(octet_length(old_row), 0) + coalesce(octet_length(new_row), 0)
+        FROM thorn_changes
+        WHERE error IS NULL AND resource IN (:resources)
+        ORDER BY id
+        LIMIT {MAX_CHANGES}";
+
+    SELECT_CHANGES = "
+        SELECT id, resource, action, columns, old_row, new_row, context, created_at
+        FROM thorn_changes
+        WHERE error IS NULL AND resource IN (:resources)
+        ORDER BY id
+        LIMIT :limit";
+
+    DELETE_CHANGES = "DELETE FROM thorn_changes WHERE id IN (:ids)";
+
+    PARK_CHANGE = "UPDATE thorn_changes SET error = :error WHERE id = :id";
+
+    SELECT_PARKED_CHANGES = "
+        SELECT id, resource, error, created_at FROM thorn_changes
+        WHERE error IS NOT NULL
+        ORDER BY id
+        LIMIT :limit";
+
+    UNPARK_CHANGES = "UPDATE thorn_changes SET error = NULL WHERE error IS NOT NULL";
+
+    DELETE_PARKED_CHANGE = "DELETE FROM thorn_changes WHERE error IS NOT NULL AND id = :id";
+}
+
+/// A worker reads at most this many changes at once, or about this many bytes of their rows.
+const MAX_CHANGES: usize = 500;
+const MAX_BYTES: i64 = 8 << 20;
+
+stored_enum! {
+    /// `thorn_changes.action`.
+    pub enum SavedAction {
+        Create = 0,
+        Update = 1,
+        Delete = 2,
+        /// Not a change, but a finished event that must not overtake its model's changes.
+        Event = 3,
+    }
+}
+
+row_struct! {
+    /// A row of `thorn_changes`.
+    pub struct SavedChange {
+        pub(crate) id: i64,
+        pub(crate) resource: String,
+        pub(crate) action: SavedAction,
+        /// The names of the table's columns at the time, as a JSON array.
+        pub(crate) columns: Option<String>,
+        pub(crate) old_row: Option<String>,
+        /// For [`SavedAction::Event`], the event as JSON.
+        pub(crate) new_row: Option<String>,
+        /// The transaction's context, as JSON.
+        pub(crate) context: Option<String>,
+        pub(crate) created_at: Micros,
+    }
+}
+
+/// A saved change that could not be turned into events. It holds no other change back.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ParkedChange {
+    /// Its number.
+    pub id: i64,
+    /// The name of its table.
+    pub resource: String,
+    /// Why it is parked.
+    pub error: String,
+    /// When it was made.
+    pub created_at: SystemTime,
+}
+
+impl FromRow for ParkedChange {
+    fn from_row(row: &Row<'_>) -> deserialize::Result<Self> {
+        Ok(Self {
+            id: row.get("id")?,
+            resource: row.get("resource")?,
+            error: row.get("error")?,
+            created_at: from_micros(row.get("created_at")?),
+        })
+    }
+}
+
+/// Stores events behind the saved changes of `resource`, so that they do not overtake them.
+pub(crate) async fn append_events(
+    conn: &mut StoreConnection<'_>,
+    resource: &str,
+    events: &[NewEvent],
+) -> Result<()> {
+    let insert = INSERT_EVENTS_BEHIND_CHANGES.bind_rows(events.iter().map(|event| {
+        params! { resource: resource, action: SavedAction::Event, new_row: serde_json::json!(event).to_string() }
+    }));
+    conn.execute(insert).await.map_err(explain_missing_tables)?;
+    Ok(())
+}
+
+/// Whether one of `resources` has a change that is not parked.
+pub(crate) async fn any(conn: &mut StoreConnection<'_>, resources: &[&str]) -> Result<bool> {
+    let resources = Param::list(resources.iter().copied());
+    let ids: Vec<i64> =
+        conn.load_column(SELECT_ANY_CHANGE.bind(params! { resources: resources })).await?;
+    Ok(!ids.is_empty())
+}
+
+/// The oldest changes of `resources` that are not parked, as many as fit in memory.
+pub(crate) async fn oldest(
+    conn: &mut StoreConnection<'_>,
+    resources: &[&str],
+) -> Result<Vec<SavedChange>> {
+    let resources = Param::list(resources.iter().copied());
+    let sizes: Vec<i64> = conn
+        .load_column(SELECT_CHANGE_SIZES.bind(params! { resources: resources.clone() }))
+        .await?;
+    let limit = how_many_fit(sizes, MAX_BYTES);
+    Ok(conn.load(SELECT_CHANGES.bind(params! { resources: resources, limit: limit })).await?)
+}
+
+pub(crate) async fn delete(conn: &mut StoreConnection<'_>, changes: &[SavedChange]) -> Result<()> {
+    let ids = Param::list(changes.iter().map(|change| change.id));
+    conn.execute(DELETE_CHANGES.bind(params! { ids: ids })).await?;
+    Ok(())
+}
+
+/// Sets a change aside, with the reason.
+pub(crate) async fn park(
+    conn: &mut StoreConnection<'_>,
+    change: &SavedChange,
+    error: &str,
+) -> Result<()> {
+    // PostgreSQL cannot store a NUL character.
+    conn.execute(PARK_CHANGE.bind(params! { error: error.replace('\0', " "), id: change.id }))
+        .await?;
+    Ok(())
+}
+
+pub(crate) async fn parked(
+    conn: &mut StoreConnection<'_>,
+    limit: usize,
+) -> Result<Vec<ParkedChange>> {
+    Ok(conn.load(SELECT_PARKED_CHANGES.bind(params! { limit: limit })).await?)
+}
+
+/// Lets workers try all parked changes again, and counts them.
+pub(crate) async fn unpark_all(conn: &mut StoreConnection<'_>) -> Result<usize> {
+    Ok(conn.execute(UNPARK_CHANGES.without_params()).await?)
+}
+
+pub(crate) async fn delete_parked(conn: &mut StoreConnection<'_>, id: i64) -> Result<()> {
+    match conn.execute(DELETE_PARKED_CHANGE.bind(params! { id: id })).await? {
+        0 => Err(ThornError::NotFound(format!("parked change {id}")).into()),
+        _ => Ok(()),
+    }
+}

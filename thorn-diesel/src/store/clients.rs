@@ -1,0 +1,257 @@
+//! The traits of `thorn_core`'s store. Each call is passed to a pool, and on to the file that does it.
+
+use std::sync::{Arc, Mutex};
+
+use futures_util::future::LocalBoxFuture;
+use thorn_core::internal::*;
+use thorn_core::{Attempt, Clock, Delivery, DeliveryQuery, SubscriptionQuery};
+use uuid::Uuid;
+
+use super::notify::{self, Notifier};
+use super::pool::{Checkout, Connector, Pool};
+use super::{
+    Database, StoreConnection, claim, events, fan_out, log, maintenance, migrate, record, registry,
+    relay, replay, save_subscription, statistics, subscriptions,
+};
+use crate::error::Result;
+
+/// How many connections serve the calls that only read, so that those never wait for a worker's.
+const READERS: usize = 2;
+
+/// What the store needs of trigger capture, which knows the users' models.
+pub(crate) trait ChangeProcessor: Send + Sync {
+    /// Turns the oldest saved changes into events, and says whether there were any.
+    fn process<'c>(&'c self, conn: &'c mut StoreConnection<'_>)
+    -> LocalBoxFuture<'c, Result<bool>>;
+
+    /// What is wrong with capture, each fault with its fix.
+    fn faults<'c>(
+        &'c self,
+        conn: &'c mut StoreConnection<'_>,
+    ) -> LocalBoxFuture<'c, Result<Vec<String>>>;
+}
+
+/// Thorn's tables in one database, with connections of its own.
+pub(crate) struct SqlStore {
+    writers: Pool,
+    readers: Pool,
+    notifier: Notifier,
+    connector: Connector,
+    capture: Arc<dyn ChangeProcessor>,
+}
+
+impl SqlStore {
+    /// With no `database`, every call fails.
+    pub fn new(
+        database: Option<Database>,
+        clock: Clock,
+        capture: Arc<dyn ChangeProcessor>,
+    ) -> Self {
+        let writers = database.as_ref().map_or(1, |database| database.writers);
+        let connector = Connector { database: database.map(Arc::new), clock };
+        Self {
+            writers: Pool::new(connector.clone(), writers),
+            readers: Pool::new(connector.clone(), READERS),
+            notifier: Notifier::new(connector.clone()),
+            connector,
+            capture,
+        }
+    }
+
+    /// The store as each of its clients sees it.
+    pub fn clients(self: &Arc<Self>) -> Stores {
+        Stores {
+            schema: self.clone(),
+            outbox: self.clone(),
+            relay: self.clone(),
+            queue: self.clone(),
+            subscriptions: self.clone(),
+            log: self.clone(),
+            registry: self.clone(),
+        }
+    }
+
+    /// Fails if the database cannot be reached, or was written by a newer release.
+    pub fn is_migrated(&self) -> StoreFuture<bool> {
+        self.write(migrate::is_current)
+    }
+
+    /// Runs a job that may write, for a caller who will not try again.
+    pub fn write<T: Send + 'static>(
+        &self,
+        job: impl AsyncFnOnce(&mut StoreConnection<'_>) -> Result<T> + Send + 'static,
+    ) -> StoreFuture<T> {
+        self.writers.run(Checkout::Tested, job)
+    }
+
+    /// Runs a job of a worker or a relay, which tries again after a failure.
+    fn work<T: Send + 'static>(
+        &self,
+        job: impl AsyncFnOnce(&mut StoreConnection<'_>) -> Result<T> + Send + 'static,
+    ) -> StoreFuture<T> {
+        self.writers.run(Checkout::Untested, job)
+    }
+
+    /// Runs a job that only reads.
+    fn read<T: Send + 'static>(
+        &self,
+        job: impl AsyncFnOnce(&mut StoreConnection<'_>) -> Result<T> + Send + 'static,
+    ) -> StoreFuture<T> {
+        self.readers.run(Checkout::Tested, job)
+    }
+}
+
+impl Schema for SqlStore {
+    fn migrate(&self) -> StoreFuture<()> {
+        self.write(migrate::migrate)
+    }
+
+    fn check(&self) -> StoreFuture<()> {
+        self.write(migrate::check)
+    }
+
+    fn capture_faults(&self) -> StoreFuture<Vec<String>> {
+        let capture = self.capture.clone();
+        self.write(async move |conn| capture.faults(conn).await)
+    }
+}
+
+impl OutboxStore for SqlStore {
+    fn append(
+        &self,
+        events: Box<dyn Iterator<Item = Result<NewEvent, thorn_core::Error>> + Send>,
+    ) -> StoreFuture<u64> {
+        self.write(async move |conn| events::append_all(conn, events).await)
+    }
+
+    fn notify(&self) {
+        self.notifier.notify();
+    }
+
+    fn listen(&self, on_notification: OnNotification) {
+        notify::listen(self.connector.clone(), on_notification);
+    }
+}
+
+impl RelayStore for SqlStore {
+    fn oldest_events(&self, relay: Uuid, lease: Micros) -> StoreFuture<Option<Vec<StoredEvent>>> {
+        let capture = self.capture.clone();
+        self.work(async move |conn| {
+            // Saved changes may give no event. An empty answer must mean that none is left either.
+            loop {
+                let had_changes = capture.process(conn).await?;
+                let events = relay::oldest_events(conn, relay, lease).await?;
+                if !had_changes || events.as_ref().is_none_or(|events| !events.is_empty()) {
+                    return Ok(events);
+                }
+            }
+        })
+    }
+
+    fn delete_relayed(&self, events: Vec<(EventId, Uuid)>) -> StoreFuture<()> {
+        self.work(async move |conn| relay::delete_relayed(conn, &events).await)
+    }
+}
+
+impl WorkQueue for SqlStore {
+    fn fan_out(
+        &self,
+        router: Arc<Mutex<Router>>,
+        request: FanOutRequest,
+    ) -> StoreFuture<FanOutResult> {
+        let capture = self.capture.clone();
+        self.work(async move |conn| {
+            let had_changes = capture.process(conn).await?;
+            let mut result = fan_out::fan_out(conn, &router, &request).await?;
+            result.more |= had_changes;
+            Ok(result)
+        })
+    }
+
+    fn claim(&self, request: ClaimRequest) -> StoreFuture<ClaimResult> {
+        self.work(async move |conn| claim::claim(conn, &request).await)
+    }
+
+    fn renew(&self, leases: Vec<Lease>, length: Micros) -> StoreFuture<()> {
+        self.work(async move |conn| claim::renew(conn, &leases, length).await)
+    }
+
+    fn record(&self, outcomes: Arc<Vec<Outcome>>, options: BreakerOptions) -> StoreFuture<usize> {
+        self.work(async move |conn| record::record(conn, &outcomes, options).await)
+    }
+
+    fn maintain(
+        &self,
+        retention: Micros,
+        from: MaintenanceCursor,
+    ) -> StoreFuture<MaintenanceCursor> {
+        self.work(async move |conn| maintenance::maintain(conn, retention, from).await)
+    }
+}
+
+impl SubscriptionStore for SqlStore {
+    fn save(
+        &self,
+        lookup: SubscriptionLookup,
+        edit: SubscriptionEdit,
+    ) -> StoreFuture<SubscriptionRow> {
+        self.write(async move |conn| save_subscription::edit(conn, lookup, edit).await)
+    }
+
+    fn list(&self, query: SubscriptionQuery) -> StoreFuture<Vec<SubscriptionRow>> {
+        self.read(async move |conn| subscriptions::list(conn, &query).await)
+    }
+
+    fn handlers(&self) -> StoreFuture<Vec<SubscriptionRow>> {
+        self.read(subscriptions::of_handlers)
+    }
+}
+
+impl DeliveryLog for SqlStore {
+    fn deliveries(&self, query: DeliveryQuery) -> StoreFuture<Vec<Delivery>> {
+        self.read(async move |conn| log::deliveries(conn, &query).await)
+    }
+
+    fn attempts(&self, delivery: Uuid) -> StoreFuture<Vec<Attempt>> {
+        self.read(async move |conn| log::attempts(conn, delivery).await)
+    }
+
+    fn event(&self, id: Uuid) -> StoreFuture<Option<StoredEvent>> {
+        self.read(async move |conn| events::find(conn, id).await)
+    }
+
+    fn replay(&self, request: ReplayRequest) -> StoreFuture<u64> {
+        self.write(async move |conn| replay::replay(conn, request).await)
+    }
+
+    fn backlog(&self, scope: StatisticsScope) -> StoreFuture<Backlog> {
+        self.read(async move |conn| statistics::backlog(conn, &scope).await)
+    }
+
+    fn timeline(
+        &self,
+        scope: StatisticsScope,
+        step: Micros,
+        count: i64,
+    ) -> StoreFuture<Vec<Period>> {
+        self.read(async move |conn| statistics::timeline(conn, &scope, step, count).await)
+    }
+}
+
+impl Registry for SqlStore {
+    fn register(&self, kind: RegistryKind, entries: Vec<(String, String)>) -> StoreFuture<()> {
+        self.write(async move |conn| registry::put(conn, kind, &entries).await)
+    }
+
+    fn registered(
+        &self,
+        kind: RegistryKind,
+        name: Option<String>,
+    ) -> StoreFuture<Vec<RegistryEntry>> {
+        self.read(async move |conn| registry::list(conn, kind, name).await)
+    }
+
+    fn unregister(&self, kind: RegistryKind, name: String) -> StoreFuture<bool> {
+        self.write(async move |conn| registry::remove(conn, kind, &name).await)
+    }
+}

@@ -1,0 +1,93 @@
+//! Running named statements on a connection.
+
+use diesel::QueryResult;
+use thorn_core::Clock;
+use thorn_core::internal::Micros;
+
+use super::StoreDialect;
+use crate::connection::{Session, load_rows};
+use crate::error::Result;
+use crate::sql::{BoundStatement, FromColumn, FromRow, SingleColumn, statements};
+
+statements! {
+    SELECT_NOW = "SELECT :clock";
+}
+
+/// A connection to the database that has Thorn's tables: one of the pool's, or a user's own.
+pub(crate) struct StoreConnection<'c> {
+    pub session: &'c mut dyn Session,
+    pub dialect: &'static dyn StoreDialect,
+    pub clock: &'c Clock,
+}
+
+impl StoreConnection<'_> {
+    /// Runs a statement, and counts the rows that it matched.
+    pub async fn execute(&mut self, statement: BoundStatement<'_>) -> QueryResult<usize> {
+        let mut count = 0;
+        for sql in statement.render(self.dialect, self.clock)? {
+            count += self.session.execute_sql(&sql).await?;
+        }
+        Ok(count)
+    }
+
+    /// Runs a query, and reads each row into a struct.
+    pub(super) async fn load<T: FromRow>(
+        &mut self,
+        query: BoundStatement<'_>,
+    ) -> QueryResult<Vec<T>> {
+        let mut rows = Vec::new();
+        for sql in query.render(self.dialect, self.clock)? {
+            rows.append(&mut load_rows(self.session, &sql).await?);
+        }
+        Ok(rows)
+    }
+
+    /// Runs a query that gives exactly one row.
+    pub(super) async fn load_one<T: FromRow>(
+        &mut self,
+        query: BoundStatement<'_>,
+    ) -> QueryResult<T> {
+        self.load(query).await?.pop().ok_or(diesel::NotFound)
+    }
+
+    /// Runs a query that has one column.
+    pub(super) async fn load_column<T: FromColumn + Send>(
+        &mut self,
+        query: BoundStatement<'_>,
+    ) -> QueryResult<Vec<T>> {
+        let rows = self.load(query).await?;
+        Ok(rows.into_iter().map(|SingleColumn(value)| value).collect())
+    }
+
+    /// Runs a query that gives exactly one value.
+    pub(super) async fn load_value<T: FromColumn + Send>(
+        &mut self,
+        query: BoundStatement<'_>,
+    ) -> QueryResult<T> {
+        self.load_one(query).await.map(|SingleColumn(value)| value)
+    }
+
+    /// The database's time.
+    pub(super) async fn now(&mut self) -> QueryResult<Micros> {
+        self.load_value(SELECT_NOW.without_params()).await
+    }
+
+    /// Runs `work` in a transaction.
+    pub async fn transaction<T>(
+        &mut self,
+        work: impl AsyncFnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        self.session.begin(self.dialect.begin()).await?;
+        match work(self).await {
+            Ok(value) => {
+                self.session.commit().await?;
+                Ok(value)
+            }
+            Err(error) => {
+                // If this fails too, the transaction stays open and the pool drops the connection.
+                let _ = self.session.rollback().await;
+                Err(error)
+            }
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! The one row of `thorn_meta`: a lock that all workers share, and the counters that it guards.
+
+use thorn_core::internal::Micros;
+
+use super::{StoreConnection, migrate};
+use crate::error::Result;
+use crate::sql::{params, row_struct, statements};
+
+statements! {
+    LOCK_META = "SELECT revision, last_id, :clock AS now FROM thorn_meta WHERE id = 1 FOR UPDATE";
+
+    UPDATE_META = "UPDATE thorn_meta SET revision = :revision, last_id = :last_id WHERE id = 1";
+}
+
+row_struct! {
+    /// The row, which stays locked until the transaction ends.
+    pub(crate) struct MetaLock {
+        /// Counts the changes to subscriptions.
+        pub revision: i64,
+        last_id: i64,
+        /// The database's time when the row was read.
+        pub now: Micros,
+    }
+}
+
+impl MetaLock {
+    pub async fn take(conn: &mut StoreConnection<'_>) -> Result<Self> {
+        let mut rows = conn.load(LOCK_META.without_params()).await?;
+        Ok(rows.pop().ok_or_else(migrate::outdated)?)
+    }
+
+    /// An id for a subscription or a target, which [`next_revision`](Self::next_revision) stores.
+    ///
+    /// No id is ever used twice, so a worker whose router is out of date cannot misdeliver.
+    pub(super) fn next_id(&mut self) -> i64 {
+        self.last_id += 1;
+        self.last_id
+    }
+
+    /// Counts one more change to the subscriptions, and gives its number.
+    pub(super) async fn next_revision(&mut self, conn: &mut StoreConnection<'_>) -> Result<i64> {
+        self.revision += 1;
+        conn.execute(UPDATE_META.bind(params! { revision: self.revision, last_id: self.last_id }))
+            .await?;
+        Ok(self.revision)
+    }
+}
