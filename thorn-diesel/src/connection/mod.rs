@@ -5,6 +5,7 @@
 
 mod backend;
 mod driver;
+mod macros;
 mod mode;
 mod query;
 mod row;
@@ -13,15 +14,15 @@ mod transaction;
 
 pub use self::backend::DriverBackend;
 pub(crate) use self::backend::bind_scalar;
-#[cfg(feature = "_async")]
-pub(crate) use self::driver::async_driver;
-#[cfg(any(feature = "async-postgres", feature = "async-mysql"))]
-pub(crate) use self::driver::mark_broken;
 pub use self::driver::{
     AnyModel, Driver, EachRow, Key, LoadedRow, QueryFuture, ResultFuture, RowReader, Session,
 };
+#[cfg(feature = "_async")]
+pub(crate) use self::macros::async_driver;
+#[cfg(any(feature = "async-postgres", feature = "async-mysql"))]
+pub(crate) use self::macros::mark_broken;
 #[allow(unused_imports)]
-pub(crate) use self::driver::{blocking_driver, shared_methods};
+pub(crate) use self::macros::{blocking_driver, shared_methods};
 pub(crate) use self::mode::wait;
 pub use self::mode::{Async, Blocking, Mode};
 pub use self::query::Query;

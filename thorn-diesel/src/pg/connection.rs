@@ -34,7 +34,7 @@ crate::connection::async_driver!(diesel_async::AsyncPgConnection, Pg);
 #[cfg(feature = "postgres")]
 pub(super) type StoreConnection = diesel::PgConnection;
 #[cfg(not(feature = "postgres"))]
-pub(super) type StoreConnection = super::direct::TokioPostgresConnection;
+pub(super) type StoreConnection = super::tokio_postgres::TokioPostgresConnection;
 
 pub(crate) fn database(url: &str) -> Database {
     Database { url: url.into(), dialect: Pg::STORE, open, writers: 4 }

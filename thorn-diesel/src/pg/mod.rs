@@ -5,7 +5,7 @@ mod connection;
 mod dialect;
 #[cfg(feature = "async-postgres")]
 #[cfg_attr(feature = "postgres", allow(dead_code))]
-mod direct;
+mod tokio_postgres;
 mod transaction;
 mod write;
 

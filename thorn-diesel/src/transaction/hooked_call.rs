@@ -4,8 +4,8 @@ use thorn_core::Context;
 use thorn_core::internal::{EventEnvironment, NewEvent};
 
 use super::TransactionState;
+use super::erased::ErasedTransaction;
 use super::level::Level;
-use super::run::ErasedTransaction;
 use crate::backend::{Backend, Connection};
 use crate::connection::{Driver, Isolation, Mode, Query, ResultFuture, RowReader};
 use crate::error::Result;

@@ -3,7 +3,7 @@
 use diesel::result::Error as DieselError;
 
 use super::Transaction;
-use super::run::ErasedTransaction;
+use super::erased::ErasedTransaction;
 use super::state::Checkpoint;
 use crate::backend::{Backend, Connection};
 use crate::connection::{Isolation, ResultFuture};

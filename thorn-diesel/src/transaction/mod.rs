@@ -1,8 +1,8 @@
 //! Transactions and hooked connections: where statements run and events are stored.
 
+mod erased;
 mod hooked_call;
 mod level;
-mod run;
 mod state;
 
 use std::fmt;
