@@ -1,4 +1,6 @@
-//! What differs between databases. Each has a folder that implements these two traits.
+//! The public [`Connection`], and the [`Backend`] that joins what each lower layer needs of a database.
+//!
+//! They sit above those layers so that the one bound `C: Connection` implies all of their traits.
 
 use std::ops::DerefMut;
 
@@ -37,6 +39,21 @@ pub trait Connection: Send + 'static {
     fn driver(&mut self) -> &mut dyn Driver<Self::Backend>;
 }
 
+/// Implements [`Connection`] for a type that is a [`Driver`].
+macro_rules! hookable {
+    ($connection:ty, $backend:ty, $mode:ident) => {
+        impl $crate::backend::Connection for $connection {
+            type Backend = $backend;
+            type Mode = $crate::connection::$mode;
+
+            fn driver(&mut self) -> &mut dyn $crate::connection::Driver<$backend> {
+                self
+            }
+        }
+    };
+}
+pub(crate) use hookable;
+
 /// A [`Connection`], or a pool's handle on one. `Via` is inferred.
 #[diagnostic::on_unimplemented(
     message = "Thorn cannot hook a `{Self}`",
@@ -52,6 +69,7 @@ pub trait AsConnection<Via> {
     fn as_connection(&mut self) -> &mut Self::Connection;
 }
 
+/// The two values of `Via`, which keep the impls below from overlapping.
 pub struct Itself;
 pub struct Pointer;
 

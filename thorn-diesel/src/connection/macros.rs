@@ -3,18 +3,10 @@
 #[cfg(any(feature = "async-postgres", feature = "async-mysql"))]
 use super::Session;
 
-/// The two implementations differ only in the `execute`, `load` and `step` that they supply.
+/// What the blocking and the async implementation have in common. Each puts its own `execute`, `load`
+/// and `boxed` in scope, and passes the methods of `Session` that differ.
 macro_rules! shared_methods {
-    ($connection:ty, $backend:ty, $mode:ident, $manager:ty, { $($own:item)* }) => {
-        impl Connection for $connection {
-            type Backend = $backend;
-            type Mode = $crate::connection::$mode;
-
-            fn driver(&mut self) -> &mut dyn Driver<$backend> {
-                self
-            }
-        }
-
+    ($connection:ty, $backend:ty, $manager:ty, { $($own:item)* }) => {
         impl Driver<$backend> for $connection {
             fn execute(&mut self, query: Query<'_, $backend>) -> QueryFuture<'_, usize> {
                 execute(self, &query)
@@ -47,11 +39,11 @@ macro_rules! shared_methods {
             }
 
             fn commit(&mut self) -> QueryFuture<'_, ()> {
-                step(<$manager>::commit_transaction(self))
+                boxed(<$manager>::commit_transaction(self))
             }
 
             fn rollback(&mut self) -> QueryFuture<'_, ()> {
-                step(<$manager>::rollback_transaction(self))
+                boxed(<$manager>::rollback_transaction(self))
             }
 
             fn status(&mut self) -> &mut diesel::connection::TransactionManagerStatus {
@@ -64,7 +56,7 @@ macro_rules! shared_methods {
 }
 pub(crate) use shared_methods;
 
-/// Implements [`Connection`](crate::Connection) for one of Diesel's connections.
+/// Implements `Session` and `Driver` for one of Diesel's connections.
 #[allow(unused_macros)]
 macro_rules! blocking_driver {
     ($connection:ty, $backend:ty $(, $own:item)*) => {
@@ -73,18 +65,18 @@ macro_rules! blocking_driver {
             use diesel::connection::{
                 AnsiTransactionManager, DefaultLoadingMode, LoadConnection, TransactionManager,
             };
-            use $crate::backend::Connection;
             use $crate::connection::{
-                AnyRow, Driver, EachRow, RowReader, Session, QueryFuture, shared_methods, view,
+                AnyRow, Driver, EachRow, LoadedRow, Query, QueryFuture, RowReader, Session,
+                shared_methods, view,
             };
             use $crate::sql::Sql;
-            use $crate::connection::{LoadedRow, Query};
 
-            fn step<'c, T: Send + 'c>(result: QueryResult<T>) -> QueryFuture<'c, T> {
+            fn boxed<'c, T: Send + 'c>(result: QueryResult<T>) -> QueryFuture<'c, T> {
                 Box::pin(std::future::ready(result))
             }
 
-            /// A write that has no transaction around it readies the connection only when it has to.
+            /// Enables waiting for locks only once a statement has found the database busy. That spares
+            /// a write with no transaction around it the check.
             fn retrying_if_busy<T>(
                 connection: &mut $connection,
                 mut run: impl FnMut(&mut $connection) -> QueryResult<T>,
@@ -102,7 +94,7 @@ macro_rules! blocking_driver {
             }
 
             fn execute<'c>(connection: &mut $connection, query: &Query<'_, $backend>) -> QueryFuture<'c, usize> {
-                step(retrying_if_busy(connection, |connection| {
+                boxed(retrying_if_busy(connection, |connection| {
                     diesel::Connection::execute_returning_count(connection, query)
                 }))
             }
@@ -112,20 +104,20 @@ macro_rules! blocking_driver {
                 query: &Query<'_, $backend>,
                 mut read: impl FnMut(AnyRow<'_, $backend>) -> QueryResult<T>,
             ) -> QueryFuture<'c, Vec<T>> {
-                step(retrying_if_busy(connection, |connection| {
+                boxed(retrying_if_busy(connection, |connection| {
                     LoadConnection::<DefaultLoadingMode>::load(connection, query)?
                         .map(|row| view(&row?, &mut read))
                         .collect()
                 }))
             }
 
-            shared_methods!($connection, $backend, Blocking, AnsiTransactionManager, {
+            shared_methods!($connection, $backend, AnsiTransactionManager, {
                 fn batch<'c>(&'c mut self, sql: &'c str) -> QueryFuture<'c, ()> {
-                    step(diesel::connection::SimpleConnection::batch_execute(self, sql))
+                    boxed(diesel::connection::SimpleConnection::batch_execute(self, sql))
                 }
 
                 fn begin<'c>(&'c mut self, sql: &'c str) -> QueryFuture<'c, ()> {
-                    step(match AnsiTransactionManager::begin_transaction_sql(self, sql) {
+                    boxed(match AnsiTransactionManager::begin_transaction_sql(self, sql) {
                         Err(diesel::result::Error::AlreadyInTransaction) => {
                             AnsiTransactionManager::begin_transaction(self)
                         }
@@ -149,9 +141,10 @@ macro_rules! blocking_driver {
 #[allow(unused_imports)]
 pub(crate) use blocking_driver;
 
-/// Implements [`Connection`](crate::Connection) for one of diesel-async's connections.
+/// Implements `Session` and `Driver` for one of diesel-async's connections.
 ///
-/// `$begin` begins its outermost transaction with the given SQL, and `$wrap` is applied to each step.
+/// `$begin` begins the outermost transaction with the given SQL, `$wrap` is applied to each future,
+/// and `$abandon` is `Session::abandon`.
 #[cfg(feature = "_async")]
 macro_rules! async_driver {
     ($connection:ty, $backend:ty) => {
@@ -168,7 +161,6 @@ macro_rules! async_driver {
             use diesel::QueryResult;
             use diesel_async::{AsyncConnection, AsyncConnectionCore, TransactionManager};
             use futures_util::TryStreamExt;
-            use $crate::backend::Connection;
             use $crate::connection::{
                 AnyRow, Driver, EachRow, QueryFuture, RowReader, Session, shared_methods, view,
             };
@@ -177,7 +169,7 @@ macro_rules! async_driver {
 
             type Manager = <$connection as AsyncConnection>::TransactionManager;
 
-            fn step<'c, T: 'c>(
+            fn boxed<'c, T: 'c>(
                 future: impl Future<Output = QueryResult<T>> + Send + 'c,
             ) -> QueryFuture<'c, T> {
                 $wrap(Box::pin(future) as QueryFuture<'c, T>)
@@ -187,7 +179,7 @@ macro_rules! async_driver {
                 connection: &'c mut $connection,
                 query: &Query<'_, $backend>,
             ) -> QueryFuture<'c, usize> {
-                step(AsyncConnectionCore::execute_returning_count(connection, query))
+                boxed(AsyncConnectionCore::execute_returning_count(connection, query))
             }
 
             fn load<'c, T: Send + 'c>(
@@ -196,8 +188,9 @@ macro_rules! async_driver {
                 mut read: impl FnMut(AnyRow<'_, $backend>) -> QueryResult<T> + Send + 'c,
             ) -> QueryFuture<'c, Vec<T>> {
                 let rows = AsyncConnectionCore::load(connection, query);
-                step(async move {
-                    let (mut rows, mut all) = (rows.await?, Vec::new());
+                boxed(async move {
+                    let mut rows = rows.await?;
+                    let mut all = Vec::new();
                     while let Some(row) = rows.try_next().await? {
                         all.push(view(&row, &mut read)?);
                     }
@@ -205,15 +198,15 @@ macro_rules! async_driver {
                 })
             }
 
-            shared_methods!($connection, $backend, Async, Manager, {
+            shared_methods!($connection, $backend, Manager, {
                 fn batch<'c>(&'c mut self, sql: &'c str) -> QueryFuture<'c, ()> {
-                    step(diesel_async::SimpleAsyncConnection::batch_execute(self, sql))
+                    boxed(diesel_async::SimpleAsyncConnection::batch_execute(self, sql))
                 }
 
                 fn begin<'c>(&'c mut self, sql: &'c str) -> QueryFuture<'c, ()> {
                     match self.status().transaction_depth() {
-                        Ok(None) => step($begin(self, sql)),
-                        _ => step(Manager::begin_transaction(self)),
+                        Ok(None) => boxed($begin(self, sql)),
+                        _ => boxed(Manager::begin_transaction(self)),
                     }
                 }
 
@@ -228,6 +221,7 @@ macro_rules! async_driver {
 pub(crate) use async_driver;
 
 #[cfg(any(feature = "async-postgres", feature = "async-mysql"))]
+/// Makes every later transaction on the connection fail, and its pool discard it.
 pub(crate) fn mark_broken(session: &mut dyn Session, _: u32) {
     session.status().set_in_error();
 }

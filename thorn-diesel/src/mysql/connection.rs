@@ -2,21 +2,29 @@
 
 use diesel::mysql::Mysql;
 
-use crate::backend::Backend;
+use crate::backend::{Backend, hookable};
 use crate::connection::Session;
 use crate::store::{Database, Opening};
 
 #[cfg(feature = "mysql")]
 crate::connection::blocking_driver!(diesel::MysqlConnection, Mysql);
+#[cfg(feature = "mysql")]
+hookable!(diesel::MysqlConnection, Mysql, Blocking);
 
 #[cfg(feature = "mariadb")]
 crate::connection::blocking_driver!(diesel::mariadb::MariadbConnection, diesel::mariadb::Mariadb);
+#[cfg(feature = "mariadb")]
+hookable!(diesel::mariadb::MariadbConnection, diesel::mariadb::Mariadb, Blocking);
 
 #[cfg(feature = "async-mysql")]
 crate::connection::async_driver!(diesel_async::AsyncMysqlConnection, Mysql);
+#[cfg(feature = "async-mysql")]
+hookable!(diesel_async::AsyncMysqlConnection, Mysql, Async);
 
 #[cfg(feature = "async-mysql")]
 crate::connection::async_driver!(diesel_async::AsyncMariadbConnection, diesel::mariadb::Mariadb);
+#[cfg(feature = "async-mysql")]
+hookable!(diesel_async::AsyncMariadbConnection, diesel::mariadb::Mariadb, Async);
 
 pub(crate) fn database(url: &str) -> Database {
     Database { url: url.into(), dialect: Mysql::STORE, open, writers: 4 }

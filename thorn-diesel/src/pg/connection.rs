@@ -2,7 +2,7 @@
 
 use diesel::pg::Pg;
 
-use crate::backend::Backend;
+use crate::backend::{Backend, hookable};
 use crate::connection::Session;
 use crate::store::{Database, Opening};
 
@@ -22,14 +22,18 @@ crate::connection::blocking_driver!(
                 Ok(false) if began.elapsed() < at_most => {
                     std::thread::sleep((began.elapsed() / 10).clamp(millisecond, 20 * millisecond))
                 }
-                result => return step(result),
+                result => return boxed(result),
             }
         }
     }
 );
+#[cfg(feature = "postgres")]
+hookable!(diesel::PgConnection, Pg, Blocking);
 
 #[cfg(feature = "async-postgres")]
 crate::connection::async_driver!(diesel_async::AsyncPgConnection, Pg);
+#[cfg(feature = "async-postgres")]
+hookable!(diesel_async::AsyncPgConnection, Pg, Async);
 
 #[cfg(feature = "postgres")]
 pub(super) type StoreConnection = diesel::PgConnection;

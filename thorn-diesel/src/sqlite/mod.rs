@@ -16,7 +16,7 @@ use thorn_core::Error as ThornError;
 
 use self::dialect::SqliteDialect;
 use self::transaction::SqliteTransactions;
-use crate::backend::Backend;
+use crate::backend::{Backend, hookable};
 use crate::capture::Triggers;
 use crate::connection::{
     DriverBackend, ResultFuture, Session, TransactionDialect, bind_scalar, blocking_driver,
@@ -27,6 +27,7 @@ use crate::store::{Database, Opening, StoreDialect};
 use crate::write::{Filter, Fragment, InsertParts, Write, WriteBackend};
 
 blocking_driver!(SqliteConnection, Sqlite);
+hookable!(SqliteConnection, Sqlite, Blocking);
 
 pub(crate) fn database(url: &str) -> Result<Database> {
     if url.contains(":memory:") || url.contains("mode=memory") {

@@ -8,11 +8,13 @@ use diesel::sqlite::Sqlite;
 use diesel::{QueryResult, SqliteConnection};
 use diesel_async::sync_connection_wrapper::SyncConnectionWrapper;
 
+use crate::backend::hookable;
 use crate::connection::{QueryFuture, async_driver, wait};
 
 type AsyncSqlite = SyncConnectionWrapper<SqliteConnection>;
 
 async_driver!(AsyncSqlite, Sqlite, begin, finishing, roll_back);
+hookable!(AsyncSqlite, Sqlite, Async);
 
 fn begin<'c>(connection: &'c mut AsyncSqlite, sql: &str) -> QueryFuture<'c, ()> {
     let sql = sql.to_owned();
