@@ -19,22 +19,24 @@
 //! `thorn.on(conn)`, counts as the commit: events are recorded, and after-commit listeners and eager
 //! handlers run. A model with `capture = triggers` is recorded for its hooked statements.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{MutexGuard, PoisonError};
 
 use thorn_core::Received;
-use thorn_core::internal::NewEvent;
+
+use crate::transaction::RecordedEvents;
 
 /// The events that a [recording](crate::Builder::recording) `Thorn` has committed, oldest first.
 #[derive(Clone, Debug, Default)]
-pub struct Recorder(Arc<Mutex<Vec<Received>>>);
+pub struct Recorder(RecordedEvents);
 
 impl Recorder {
     fn lock(&self) -> MutexGuard<'_, Vec<Received>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(crate) fn add(&self, events: &[NewEvent]) {
-        self.lock().extend(events.iter().cloned().filter_map(Received::unstored));
+    /// The list that transactions add to.
+    pub(crate) fn shared_events(&self) -> RecordedEvents {
+        self.0.clone()
     }
 
     /// All of them.

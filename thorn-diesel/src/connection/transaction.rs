@@ -58,3 +58,13 @@ pub trait TransactionDialect: Sync {
         None
     }
 }
+
+/// Who will commit the outermost transaction on a connection.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Committer {
+    /// Thorn does, and so can run code once it has.
+    #[default]
+    Thorn,
+    /// Thorn has joined a transaction that the user opened with Diesel, and will not see it end.
+    Diesel,
+}

@@ -9,16 +9,11 @@ use thorn_core::Context;
 use thorn_core::internal::{EventEnvironment, NewEvent, panic_message};
 
 use super::impact::ChangeGroup;
-use super::{Access, Call, Effect, Listener, Phase};
-use crate::connection::Session;
-use crate::error::{Error, ListenerError, Result};
+use super::{Call, Effect, Listener, ModelChanges, Phase};
+use crate::connection::{Committer, Session};
+use crate::error::{Error, Result};
 use crate::model::Resource;
-use crate::thorn::Thorn;
-use crate::transaction::{ModelChanges, TransactionState};
 use crate::write::{Action, AnyChange, WantedChanges};
-
-/// How many times in a row listeners may answer the writes of listeners.
-const MAX_DEPTH: usize = 8;
 
 /// The most record ids in one stored payload, which has a size limit.
 const IDS_AT_ONCE: usize = 1000;
@@ -34,7 +29,8 @@ impl Listeners {
         self.0.iter().filter(move |listener| listener.selector.covers(resource, action))
     }
 
-    fn calls<'a>(&'a self, phase: Phase, group: &ChangeGroup<'_>) -> Vec<&'a Call> {
+    /// The functions to call for `group` in this phase, in the order of registration.
+    pub fn calls<'a>(&'a self, phase: Phase, group: &ChangeGroup<'_>) -> Vec<&'a Call> {
         let calls = self.covering(group.resource, group.action).filter_map(|listener| {
             match &listener.effect {
                 Effect::Call(call) if listener.selector.phase == phase => Some(call),
@@ -44,6 +40,7 @@ impl Listeners {
         calls.collect()
     }
 
+    /// Which changes to `resource` any listener takes.
     pub fn wants(&self, resource: &dyn Resource) -> WantedChanges {
         let hears = |action| self.covering(resource, action).next().is_some();
         let update = hears(Action::Update);
@@ -60,63 +57,27 @@ impl Listeners {
     }
 
     /// Fails if a listener wants one of `changes` and could not be called for it.
-    pub fn admit(
+    pub fn check_callable(
         &self,
         resource: &dyn Resource,
         changes: &[AnyChange],
         session: &dyn Session,
-        foreign: bool,
+        committer: Committer,
     ) -> Result<()> {
-        let wanted = |listener: &&Listener| {
+        let wants_one = |listener: &&Listener| {
             changes.iter().any(|change| listener.selector.covers(resource, change.action))
         };
-        for listener in self.0.iter().filter(wanted) {
-            if foreign && listener.selector.phase == Phase::AfterCommit {
+        for listener in self.0.iter().filter(wants_one) {
+            if committer == Committer::Diesel && listener.selector.phase == Phase::AfterCommit {
                 return Err(Error::UnknownCommit(format!(
                     "an `AfterResourceChanged` listener wants this write to {}",
                     resource.name()
                 )));
             }
-            if let Some((_, wanted)) =
-                listener.connection.filter(|(wanted, _)| *wanted != (session as &dyn Any).type_id())
+            if let Some(needed) = listener.connection
+                && needed.id != (session as &dyn Any).type_id()
             {
-                return Err(Error::WrongConnection { table: resource.name(), wanted });
-            }
-        }
-        Ok(())
-    }
-
-    pub async fn before_commit(
-        &self,
-        session: &mut dyn Session,
-        thorn: &Thorn,
-        context: &Context,
-        state: &mut TransactionState,
-    ) -> Result<()> {
-        let mut told = 0;
-        for depth in 0.. {
-            let round = group_changes(&state.changes[told..], context);
-            told = state.changes.len();
-            let Some(first) =
-                round.iter().find(|group| !self.calls(Phase::BeforeCommit, group).is_empty())
-            else {
-                break;
-            };
-            if depth > MAX_DEPTH {
-                let (table, reason) = (
-                    first.resource.name(),
-                    "they may be in a loop, so make one of them skip its own writes",
-                );
-                return Err(Error::Listener(ListenerError::new(format!(
-                    "listeners are still writing to {table} after {MAX_DEPTH} rounds; {reason}"
-                ))));
-            }
-            for group in &round {
-                for call in self.calls(Phase::BeforeCommit, group) {
-                    call(group, Some(Access { session, thorn, state }))
-                        .await
-                        .map_err(Error::Listener)?;
-                }
+                return Err(Error::WrongConnection { table: resource.name(), wanted: needed.name });
             }
         }
         Ok(())
@@ -129,8 +90,10 @@ impl Listeners {
         environment: EventEnvironment<'_>,
     ) -> Result<Vec<NewEvent>> {
         let mut events = Vec::new();
-        let stores = self.0.iter().any(|listener| matches!(listener.effect, Effect::Store(_)));
-        for group in group_changes(if stores { changes } else { &[] }, environment.context) {
+        if !self.0.iter().any(|listener| matches!(listener.effect, Effect::Store(_))) {
+            return Ok(events);
+        }
+        for group in group_changes(changes, environment.context) {
             for listener in self.covering(group.resource, group.action) {
                 if let Effect::Store(event) = &listener.effect {
                     for ids in group.record_ids().collect::<Vec<_>>().chunks(IDS_AT_ONCE) {
@@ -142,13 +105,12 @@ impl Listeners {
         Ok(events)
     }
 
+    /// The transaction has committed, so an error or a panic can only be logged.
     pub async fn after_commit(&self, changes: &[ModelChanges], context: &Context) {
         for group in &group_changes(changes, context) {
             for call in self.calls(Phase::AfterCommit, group) {
-                let error = match AssertUnwindSafe(async { call(group, None).await })
-                    .catch_unwind()
-                    .await
-                {
+                let called = AssertUnwindSafe(async { call(group, None).await }).catch_unwind();
+                let error = match called.await {
                     Ok(Ok(())) => continue,
                     Ok(Err(error)) => error.to_string(),
                     Err(panic) => panic_message(&*panic),
@@ -176,23 +138,27 @@ impl Listeners {
     }
 }
 
-/// By resource and action, in the order in which each first occurs.
-fn group_changes<'a>(changes: &[ModelChanges], context: &'a Context) -> Vec<ChangeGroup<'a>> {
+/// Groups changes by model and action, in the order in which each pair first occurs.
+pub(crate) fn group_changes<'a>(
+    statements: &[ModelChanges],
+    context: &'a Context,
+) -> Vec<ChangeGroup<'a>> {
     let mut groups: Vec<ChangeGroup<'a>> = Vec::new();
-    for (resource, change) in
-        changes.iter().flat_map(|note| note.changes.iter().map(|change| (note.resource, change)))
-    {
-        match groups.iter_mut().find(|group| {
-            group.resource.model() == resource.model() && group.action == change.action
-        }) {
-            Some(group) => group.changes.push(change.clone()),
-            None => groups.push(ChangeGroup {
-                resource,
-                action: change.action,
-                changes: vec![change.clone()],
-                context,
-                timestamp: SystemTime::now(),
-            }),
+    for &ModelChanges { resource, ref changes } in statements {
+        for change in changes {
+            let belongs = |group: &&mut ChangeGroup<'a>| {
+                group.resource.model() == resource.model() && group.action == change.action
+            };
+            match groups.iter_mut().find(belongs) {
+                Some(group) => group.changes.push(change.clone()),
+                None => groups.push(ChangeGroup {
+                    resource,
+                    action: change.action,
+                    changes: vec![change.clone()],
+                    context,
+                    timestamp: SystemTime::now(),
+                }),
+            }
         }
     }
     groups

@@ -96,8 +96,14 @@ impl Record for AnyRecord {
     }
 }
 
-/// An impact whose records have no type yet.
-pub(super) struct ChangeGroup<'a> {
+/// The changes of one statement that a listener wants.
+pub(crate) struct ModelChanges {
+    pub resource: &'static dyn Resource,
+    pub changes: Vec<AnyChange>,
+}
+
+/// An [`Impact`] whose records have no type yet.
+pub(crate) struct ChangeGroup<'a> {
     pub resource: &'static dyn Resource,
     pub action: Action,
     pub changes: Vec<AnyChange>,

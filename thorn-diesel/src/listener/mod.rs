@@ -14,15 +14,12 @@ use futures_util::future::BoxFuture;
 
 pub use self::configured::ListenerFactory;
 pub(crate) use self::configured::configure;
-pub(crate) use self::dispatch::Listeners;
-use self::impact::ChangeGroup;
+pub(crate) use self::dispatch::{Listeners, group_changes};
 pub use self::impact::{AnyRecord, Impact, ImpactedRecord, Record};
-use crate::backend::Connection;
-use crate::connection::{Async, Blocking, Session};
+pub(crate) use self::impact::{ChangeGroup, ModelChanges};
+use crate::connection::Session;
 use crate::error::ListenerError;
 use crate::model::{Resource, WebhookModel};
-use crate::thorn::Thorn;
-use crate::transaction::{Transaction, TransactionState};
 use crate::write::Action;
 
 /// Listeners that run inside the transaction, just before it commits.
@@ -49,7 +46,7 @@ pub enum AfterResourceChanged {}
 pub enum ResourceRead {}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Phase {
+pub(crate) enum Phase {
     BeforeCommit,
     AfterCommit,
     Read,
@@ -105,16 +102,36 @@ pub struct Listening<P, M> {
     types: PhantomData<fn() -> (P, M)>,
 }
 
-/// The transaction, for a listener that knows its connection's type.
-struct Access<'a> {
-    session: &'a mut dyn Session,
-    thorn: &'a Thorn,
-    state: &'a mut TransactionState,
+/// The open transaction, as it is passed to a listener before commit.
+///
+/// The transaction's types are in a layer above this one, so they pass through as `Any`.
+pub(crate) struct TransactionParts<'a> {
+    pub session: &'a mut dyn Session,
+    pub shared: &'a (dyn Any + Send + Sync),
+    pub state: &'a mut (dyn Any + Send),
 }
 
-type Called<'a> = BoxFuture<'a, Result<(), ListenerError>>;
-type Call =
-    Box<dyn for<'a> Fn(&'a ChangeGroup<'a>, Option<Access<'a>>) -> Called<'a> + Send + Sync>;
+type CallFuture<'a> = BoxFuture<'a, Result<(), ListenerError>>;
+
+/// A listener's function, with its types erased.
+pub(crate) type Call = Box<
+    dyn for<'a> Fn(&'a ChangeGroup<'a>, Option<TransactionParts<'a>>) -> CallFuture<'a>
+        + Send
+        + Sync,
+>;
+
+/// The type of connection that a listener needs.
+#[derive(Clone, Copy)]
+pub(crate) struct ConnectionType {
+    id: TypeId,
+    name: &'static str,
+}
+
+impl ConnectionType {
+    pub fn of<C: 'static>() -> Self {
+        Self { id: TypeId::of::<C>(), name: std::any::type_name::<C>() }
+    }
+}
 
 /// A listener, for [`Builder::listen`](crate::Builder::listen).
 ///
@@ -122,8 +139,8 @@ type Call =
 #[must_use]
 pub struct Listener {
     selector: Selector,
-    /// The type of connection that it needs, and that type's name.
-    connection: Option<(TypeId, &'static str)>,
+    /// Set if it takes the transaction.
+    connection: Option<ConnectionType>,
     effect: Effect,
 }
 
@@ -183,82 +200,9 @@ impl<P, M: Record> Listening<P, M> {
         )
     }
 
-    fn finish(self, connection: Option<(TypeId, &'static str)>, call: Call) -> Listener {
+    pub(crate) fn finish(self, connection: Option<ConnectionType>, call: Call) -> Listener {
         Listener { selector: self.selector, connection, effect: Effect::Call(call) }
     }
-}
-
-impl<M: Record> Listening<ResourceChanged, M> {
-    /// Calls `listener` with the transaction, in which it can read and write.
-    ///
-    /// A write that it wants fails if it is made on a connection that is not a `C`.
-    pub fn call_with<C, E>(
-        self,
-        listener: impl Fn(&Impact<M>, &mut Transaction<'_, C>) -> Result<(), E> + Send + Sync + 'static,
-    ) -> Listener
-    where
-        C: Connection<Mode = Blocking>,
-        E: Display + Debug + Send + Sync + 'static,
-    {
-        self.finish(
-            type_of::<C>(),
-            Box::new(move |group, access| {
-                let called = transaction(group, access).and_then(|mut tx| {
-                    listener(&group.impact(), &mut tx).map_err(ListenerError::new)
-                });
-                Box::pin(std::future::ready(called))
-            }),
-        )
-    }
-
-    /// [`call_with`](Self::call_with) for an async connection:
-    /// `|impact, tx| Box::pin(async move { .. })`.
-    pub fn call_with_async<C, E>(
-        self,
-        listener: impl for<'a> Fn(
-            &'a Impact<M>,
-            &'a mut Transaction<'_, C>,
-        ) -> BoxFuture<'a, Result<(), E>>
-        + Send
-        + Sync
-        + 'static,
-    ) -> Listener
-    where
-        C: Connection<Mode = Async>,
-        E: Display + Debug + Send + Sync + 'static,
-    {
-        let listener = std::sync::Arc::new(listener);
-        self.finish(
-            type_of::<C>(),
-            Box::new(move |group, access| {
-                let listener = listener.clone();
-                Box::pin(async move {
-                    listener(&group.impact(), &mut transaction(group, access)?)
-                        .await
-                        .map_err(ListenerError::new)
-                })
-            }),
-        )
-    }
-}
-
-fn type_of<C: 'static>() -> Option<(TypeId, &'static str)> {
-    Some((TypeId::of::<C>(), std::any::type_name::<C>()))
-}
-
-fn transaction<'a, C: Connection>(
-    group: &ChangeGroup<'a>,
-    access: Option<Access<'a>>,
-) -> Result<Transaction<'a, C>, ListenerError> {
-    let typed = access.and_then(|Access { session, thorn, state }| {
-        Some(Transaction {
-            conn: (session as &mut dyn Any).downcast_mut()?,
-            thorn,
-            context: group.context,
-            state,
-        })
-    });
-    typed.ok_or_else(|| ListenerError::new("the listener is for another type of connection"))
 }
 
 impl Debug for Listener {

@@ -9,8 +9,8 @@ use thorn_core::{
     Settings,
 };
 
+use super::Thorn;
 use super::database::{self, Chosen};
-use super::{Shared, Thorn};
 use crate::capture::Capture;
 use crate::connection::wait;
 use crate::error::Result;
@@ -18,6 +18,7 @@ use crate::listener::{Listener, ListenerFactory, Listeners, configure};
 use crate::model::{Resource, WebhookModel, resource};
 use crate::store::SqlStore;
 use crate::testing::Recorder;
+use crate::transaction::{RecordedEvents, Shared};
 
 /// Builds a [`Thorn`].
 #[derive(Default)]
@@ -146,7 +147,7 @@ impl Builder {
         let thorn = self.build(Some(database::choose(url.as_ref())?), None)?;
         // If there are no tables yet, `migrate` will store the declarations. The `thorn` command
         // stores them only in the subcommands that need them.
-        if thorn.0.store.is_migrated().await? && !is_command {
+        if thorn.store.is_migrated().await? && !is_command {
             thorn.engine().store_declarations().await?;
         }
         Ok(thorn)
@@ -155,10 +156,10 @@ impl Builder {
     /// Makes a `Thorn` for tests, which has no database of its own and records events in memory.
     pub fn recording(self) -> Result<(Thorn, Recorder)> {
         let recorder = Recorder::default();
-        Ok((self.build(None, Some(recorder.clone()))?, recorder))
+        Ok((self.build(None, Some(recorder.shared_events()))?, recorder))
     }
 
-    fn build(self, chosen: Option<Chosen>, recorder: Option<Recorder>) -> Result<Thorn> {
+    fn build(self, chosen: Option<Chosen>, recorded: Option<RecordedEvents>) -> Result<Thorn> {
         let Self { mut config, reverser, clock, models, mut listeners, factories } = self;
         listeners.extend(configure(&factories, &mut config)?);
         let options = Arc::new(config.settings.event_options(reverser));
@@ -169,7 +170,8 @@ impl Builder {
         let engine = Arc::new(Engine::new(config, store.clients())?);
         check_no_eager_handler_for_captured(&capture, &engine)?;
         let listeners = Listeners(listeners);
-        Ok(Thorn(Arc::new(Shared { engine, store, capture, options, clock, listeners, recorder })))
+        let shared = Arc::new(Shared { engine, capture, options, clock, listeners, recorded });
+        Ok(Thorn { shared, store })
     }
 }
 

@@ -108,14 +108,14 @@ twins! {
 
     /// Installs or renews the triggers of the registered models that have `capture = triggers`.
     fn install_triggers / install_triggers_async(&self) -> () {
-        let capture = self.0.capture.clone();
-        self.0.store.write(async move |conn| capture.install(conn).await).await
+        let capture = self.shared.capture.clone();
+        self.store.write(async move |conn| capture.install(conn).await).await
     }
 
     /// The SQL of those triggers, for a migration of your own that runs after Thorn's.
     fn trigger_migration / trigger_migration_async(&self) -> Migration {
-        let capture = self.0.capture.clone();
-        self.0.store.write(async move |conn| capture.migration(conn.session).await).await
+        let capture = self.shared.capture.clone();
+        self.store.write(async move |conn| capture.migration(conn.session).await).await
     }
 
     /// What is wrong with trigger capture, such as a table that has drifted, each fault with its fix.
@@ -125,16 +125,16 @@ twins! {
 
     /// Lists the first 1,000 saved changes that gave an error instead of events.
     fn parked_changes / parked_changes_async(&self) -> Vec<ParkedChange> {
-        self.0.store.write(async |conn| changes::parked(conn, 1000).await).await
+        self.store.write(async |conn| changes::parked(conn, 1000).await).await
     }
 
     /// Lets workers try all parked changes again, and counts them.
     fn retry_parked_changes / retry_parked_changes_async(&self) -> usize {
-        self.0.store.write(changes::unpark_all).await.inspect(|_| self.engine().wake())
+        self.store.write(changes::unpark_all).await.inspect(|_| self.engine().wake())
     }
 
     /// Deletes a parked change, whose events are then never sent.
     fn discard_parked_change / discard_parked_change_async(&self, id: i64) -> () {
-        self.0.store.write(async move |conn| changes::delete_parked(conn, id).await).await
+        self.store.write(async move |conn| changes::delete_parked(conn, id).await).await
     }
 }

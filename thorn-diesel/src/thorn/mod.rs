@@ -8,35 +8,25 @@ use std::fmt;
 use std::sync::Arc;
 
 use serde::Serialize;
-use thorn_core::internal::{Admin, Engine, EventEnvironment, EventOptions, NewEvent};
-use thorn_core::{BusEvent, Clock, Context, Event, Relay, Settings, Worker};
+use thorn_core::internal::{Admin, Engine, NewEvent};
+use thorn_core::{BusEvent, Context, Event, Relay, Worker};
 use uuid::Uuid;
 
 pub use self::builder::Builder;
 use crate::backend::{AsConnection, Connection};
-use crate::capture::Capture;
 use crate::connection::{Async, Blocking, wait};
 use crate::error::{Error, Result};
-use crate::listener::Listeners;
 use crate::store::SqlStore;
-use crate::testing::Recorder;
-use crate::transaction::{Hooked, Transaction, TransactionState};
+use crate::transaction::{Hooked, Shared, Transaction, TransactionState};
 
 /// Thorn on one database. It is cheap to clone, and clones share everything.
 ///
 /// Methods that reach the database block, and are safe to call inside a runtime. Each has a twin
 /// that ends in `_async` and works with any runtime.
 #[derive(Clone)]
-pub struct Thorn(Arc<Shared>);
-
-struct Shared {
-    engine: Arc<Engine>,
+pub struct Thorn {
+    shared: Arc<Shared>,
     store: Arc<SqlStore>,
-    capture: Arc<Capture>,
-    options: Arc<EventOptions>,
-    clock: Clock,
-    listeners: Listeners,
-    recorder: Option<Recorder>,
 }
 
 impl Thorn {
@@ -96,7 +86,7 @@ impl Thorn {
         &'c self,
         conn: &'c mut P,
     ) -> Hooked<'c, P::Connection> {
-        Hooked::new(conn.as_connection(), self)
+        Hooked::new(conn.as_connection(), &self.shared)
     }
 
     /// Sends an event in a transaction of Thorn's own, and gives its id.
@@ -119,14 +109,15 @@ impl Thorn {
 
     #[doc(hidden)]
     pub async fn send_prepared(&self, event: NewEvent) -> Result<Uuid> {
-        let (id, mut state) = (event.uuid, TransactionState::default());
-        if self.settings().is_sending() {
-            state.events.extend(
-                (self.is_recording() || self.engine().is_eager(&event.name)).then(|| event.clone()),
-            );
+        let id = event.uuid;
+        let mut state = TransactionState::default();
+        if self.shared.is_sending() {
+            if self.shared.needs_after_commit(&event) {
+                state.events.push(event.clone());
+            }
             self.send_all([Ok(event)]).await?;
         }
-        self.after_commit(&mut state, &Context::new()).await;
+        self.shared.after_commit(&mut state, &Context::new()).await;
         Ok(id)
     }
 
@@ -158,22 +149,22 @@ impl Thorn {
     /// # Ok(()) }
     /// ```
     pub fn worker(&self) -> Worker {
-        self.0.engine.worker()
+        self.shared.engine.worker()
     }
 
     /// A relay that moves this database's events to the broker, in place of a worker.
     pub fn relay(&self) -> Relay {
-        self.0.engine.relay()
+        self.shared.engine.relay()
     }
 
     #[doc(hidden)]
     pub fn admin(&self) -> Admin<'_> {
-        self.0.engine.admin()
+        self.shared.engine.admin()
     }
 
     #[doc(hidden)]
     pub fn engine(&self) -> &Engine {
-        &self.0.engine
+        &self.shared.engine
     }
 
     #[doc(hidden)]
@@ -182,7 +173,7 @@ impl Thorn {
         event: &Event,
         payload: &impl Serialize,
     ) -> Result<NewEvent, thorn_core::Error> {
-        event.prepare(payload, self.environment(&Context::new()))
+        event.prepare(payload, self.shared.environment(&Context::new()))
     }
 
     /// Stores all of `events` or none, and counts them.
@@ -191,66 +182,16 @@ impl Thorn {
     where
         I: IntoIterator<Item = Result<NewEvent, thorn_core::Error>, IntoIter: Send + 'static>,
     {
-        if !self.is_storing() {
+        if !self.shared.is_storing() {
             return Ok(events.into_iter().try_fold(0, |count, event| event.map(|_| count + 1))?);
         }
         let stored = self.engine().stores().outbox.append(Box::new(events.into_iter()));
         Ok(stored.await.inspect(|_| self.engine().wake())?)
     }
-
-    pub(crate) fn settings(&self) -> &Settings {
-        self.0.engine.settings()
-    }
-
-    pub(crate) fn clock(&self) -> &Clock {
-        &self.0.clock
-    }
-
-    pub(crate) fn capture(&self) -> &Capture {
-        &self.0.capture
-    }
-
-    pub(crate) fn listeners(&self) -> &Listeners {
-        &self.0.listeners
-    }
-
-    pub(crate) fn environment<'a>(&'a self, context: &'a Context) -> EventEnvironment<'a> {
-        EventEnvironment { options: &self.0.options, context }
-    }
-
-    pub(crate) fn is_recording(&self) -> bool {
-        self.0.recorder.is_some()
-    }
-
-    /// Whether events go into Thorn's tables.
-    pub(crate) fn is_storing(&self) -> bool {
-        self.settings().is_sending() && !self.is_recording()
-    }
-
-    /// Whether plain Diesel's writes can give events, through triggers.
-    pub(crate) fn captures(&self) -> bool {
-        !self.0.capture.models().is_empty()
-    }
-
-    /// Does what waits for the commit of the transaction that `state` belongs to.
-    pub(crate) async fn after_commit(&self, state: &mut TransactionState, context: &Context) {
-        if state.stored || (self.captures() && self.is_storing()) {
-            self.engine().wake();
-        }
-        if let Some(recorder) = &self.0.recorder {
-            recorder.add(&state.events);
-        }
-        if !state.changes.is_empty() {
-            self.listeners().after_commit(&state.changes, context).await;
-        }
-        for event in std::mem::take(&mut state.events) {
-            self.engine().run_eager(event).await;
-        }
-    }
 }
 
 impl fmt::Debug for Thorn {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Thorn").field("settings", self.settings()).finish_non_exhaustive()
+        f.debug_struct("Thorn").field("settings", self.engine().settings()).finish_non_exhaustive()
     }
 }

@@ -5,19 +5,19 @@ use thorn_core::Context;
 use thorn_core::internal::{EventEnvironment, NewEvent};
 
 use super::hooked_call::{HookedStatement, Operation};
-use super::{ModelChanges, TransactionState};
+use super::{Shared, TransactionState};
 use crate::backend::Backend;
-use crate::connection::Driver;
+use crate::connection::{Committer, Driver};
 use crate::error::{Error, Result};
+use crate::listener::ModelChanges;
 use crate::model::{Hooks, Resource};
 use crate::store::StoreConnection;
-use crate::thorn::Thorn;
 use crate::write::{Action, AnyChange, Statement, WantedChanges, Write, WriteProgress};
 use crate::{capture, store};
 
 pub(super) struct ErasedTransaction<'s, DB: Backend> {
     pub driver: &'s mut dyn Driver<DB>,
-    pub thorn: &'s Thorn,
+    pub shared: &'s Shared,
     pub context: &'s Context,
     pub state: &'s mut TransactionState,
 }
@@ -50,7 +50,7 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
     }
 
     fn store_connection(&mut self) -> StoreConnection<'_> {
-        StoreConnection { session: self.driver, dialect: DB::STORE, clock: self.thorn.clock() }
+        StoreConnection { session: self.driver, dialect: DB::STORE, clock: &self.shared.clock }
     }
 
     /// Asks the database, if a failure could have gone unseen.
@@ -66,8 +66,8 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
 
     /// The changes for which this process builds events, as opposed to a worker after a trigger.
     fn event_wants(&self, hooks: &dyn Hooks<DB>) -> WantedChanges {
-        let builds = self.thorn.settings().is_sending()
-            && (!hooks.resource().is_captured() || self.thorn.is_recording());
+        let builds = self.shared.is_sending()
+            && (!hooks.resource().is_captured() || self.shared.is_recording());
         if builds { hooks.wants() } else { WantedChanges::default() }
     }
 
@@ -78,7 +78,7 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
             Operation::Send(..) => false,
             Operation::Write(HookedStatement { hooks, statement, .. }) => {
                 let wants =
-                    self.event_wants(*hooks).or(self.thorn.listeners().wants(hooks.resource()));
+                    self.event_wants(*hooks).or(self.shared.listeners.wants(hooks.resource()));
                 let locks_first = !DB::WRITES_RETURN && work.returns();
                 !statement.is_wanted(wants)
                     && !locks_first
@@ -90,7 +90,7 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
     /// With `enclosed`, the caller undoes everything after an error.
     pub async fn run(&mut self, work: Operation<'_, DB>, enclosed: bool) -> Result<usize> {
         self.check_alive()?;
-        let environment = self.thorn.environment(self.context);
+        let environment = self.shared.environment(self.context);
         let result = match work {
             Operation::Write(job) => self.write(job, enclosed).await,
             Operation::Put(event) => self.store(vec![*event], None).await.map(|()| 0),
@@ -107,16 +107,16 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
 
     async fn write(&mut self, job: HookedStatement<'_, DB>, enclosed: bool) -> Result<usize> {
         let resource = job.hooks.resource();
-        if resource.is_captured() && self.thorn.is_storing() {
-            self.thorn
-                .capture()
+        if resource.is_captured() && self.shared.is_storing() {
+            self.shared
+                .capture
                 .check_write(self.driver, DB::TRIGGERS, job.hooks, &job.statement)
                 .await?;
             self.share_context().await?;
-            self.state.stored = true;
+            self.state.has_stored = true;
         }
         let (for_events, for_listeners) =
-            (self.event_wants(job.hooks), self.thorn.listeners().wants(resource));
+            (self.event_wants(job.hooks), self.shared.listeners.wants(resource));
         let wants =
             Some(for_events.or(for_listeners)).filter(|wants| job.statement.is_wanted(*wants));
 
@@ -157,10 +157,10 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
         events: Vec<NewEvent>,
         model: Option<&'static dyn Resource>,
     ) -> Result<()> {
-        if events.is_empty() || !self.thorn.settings().is_sending() {
+        if events.is_empty() || !self.shared.is_sending() {
             return Ok(());
         }
-        let (engine, recording) = (self.thorn.engine(), self.thorn.is_recording());
+        let (engine, recording) = (&self.shared.engine, self.shared.is_recording());
         if self.state.foreign
             && let Some(event) = events.iter().find(|event| engine.is_eager(&event.name))
         {
@@ -175,7 +175,7 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
             }
             None => store::append(&mut self.store_connection(), &events).await?,
         }
-        self.state.stored |= !recording;
+        self.state.has_stored |= !recording;
         self.state
             .events
             .extend(events.into_iter().filter(|event| recording || engine.is_eager(&event.name)));
@@ -185,7 +185,7 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
     /// Lets triggers save the context with each change.
     pub async fn share_context(&mut self) -> Result<()> {
         let context = self.context;
-        if !self.state.shared && !self.context.is_empty() && self.thorn.is_storing() {
+        if !self.state.shared && !self.context.is_empty() && self.shared.is_storing() {
             capture::set_context(&mut self.store_connection(), DB::TRIGGERS, Some(context)).await?;
             self.state.shared = true;
         }
@@ -216,7 +216,7 @@ impl<DB: Backend> Attempt<'_, '_, DB> {
         let HookedStatement { hooks, statement, returning, cleared } = job;
         let (inside, resource) = (&mut *self.inside, hooks.resource());
         let (environment, has_events) =
-            (inside.thorn.environment(inside.context), statement.is_wanted(for_events));
+            (inside.shared.environment(inside.context), statement.is_wanted(for_events));
         let mut write =
             Write::new(inside.driver, hooks.table()?, returning, wants, &mut self.progress);
         let events = match statement {
@@ -232,8 +232,13 @@ impl<DB: Backend> Attempt<'_, '_, DB> {
         let (mut changes, count) = (std::mem::take(&mut write.changes), write.count);
         drop(write);
 
-        let listeners = inside.thorn.listeners();
-        listeners.admit(resource, &changes, inside.driver, inside.state.foreign)?;
+        let listeners = &inside.shared.listeners;
+        listeners.check_callable(
+            resource,
+            &changes,
+            inside.driver,
+            if inside.state.foreign { Committer::Diesel } else { Committer::Thorn },
+        )?;
         inside.store(events.into_iter().map(|(_, event)| event).collect(), None).await?;
         if has_events {
             for (owner, events) in

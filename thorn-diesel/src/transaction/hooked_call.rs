@@ -3,14 +3,13 @@
 use thorn_core::Context;
 use thorn_core::internal::{EventEnvironment, NewEvent};
 
-use super::TransactionState;
 use super::erased::ErasedTransaction;
 use super::level::Level;
+use super::{Shared, TransactionState};
 use crate::backend::{Backend, Connection};
 use crate::connection::{Driver, Isolation, Mode, Query, ResultFuture, RowReader};
 use crate::error::Result;
 use crate::model::{Cleared, Hooks, Resource};
-use crate::thorn::Thorn;
 use crate::write::{Action, AnyChange, Fragment, Returning, Statement};
 
 /// A statement on a model's table.
@@ -48,7 +47,7 @@ pub(crate) enum Operation<'a, DB: Backend> {
 /// The connection of one hooked call.
 pub struct HookedCall<'s, DB: Backend> {
     driver: &'s mut dyn Driver<DB>,
-    thorn: &'s Thorn,
+    shared: &'s Shared,
     context: &'s Context,
     /// That of Thorn's transaction, if the call is in one.
     state: Option<&'s mut TransactionState>,
@@ -59,14 +58,14 @@ pub struct HookedCall<'s, DB: Backend> {
 impl<'s, DB: Backend> HookedCall<'s, DB> {
     pub(super) fn new<C: Connection<Backend = DB>>(
         conn: &'s mut C,
-        thorn: &'s Thorn,
+        shared: &'s Shared,
         context: &'s Context,
         state: Option<&'s mut TransactionState>,
         isolation: Option<Isolation>,
     ) -> Self {
         Self {
             driver: conn.driver(),
-            thorn,
+            shared,
             context,
             state,
             isolation,
@@ -75,7 +74,7 @@ impl<'s, DB: Backend> HookedCall<'s, DB> {
     }
 
     pub(super) fn environment(&self) -> EventEnvironment<'s> {
-        self.thorn.environment(self.context)
+        self.shared.environment(self.context)
     }
 
     pub(crate) async fn write(self, job: HookedStatement<'_, DB>) -> Result<usize> {
@@ -85,14 +84,14 @@ impl<'s, DB: Backend> HookedCall<'s, DB> {
     /// Gives a statement's count of rows.
     pub(crate) fn run<'a: 's>(self, work: Operation<'a, DB>) -> ResultFuture<'s, usize> {
         Box::pin(async move {
-            let Self { driver, thorn, context, state, isolation, blocking } = self;
+            let Self { driver, shared, context, state, isolation, blocking } = self;
             if let Some(state) = state {
-                return ErasedTransaction { driver, thorn, context, state }.run(work, false).await;
+                return ErasedTransaction { driver, shared, context, state }.run(work, false).await;
             }
             let joins = driver.depth()? > 0;
             let mut inside = ErasedTransaction {
                 driver,
-                thorn,
+                shared,
                 context,
                 state: &mut TransactionState::default(),
             };
@@ -101,9 +100,9 @@ impl<'s, DB: Backend> HookedCall<'s, DB> {
                 if !blocking {
                     DB::TRANSACTIONS.enable_lock_wait(inside.driver).await?;
                 }
-                inside.state.foreign = joins && !thorn.is_recording();
+                inside.state.foreign = joins && !shared.is_recording();
                 let count = inside.run(work, false).await?;
-                thorn.after_commit(inside.state, context).await;
+                shared.after_commit(inside.state, context).await;
                 return Ok(count);
             }
             let mut level = Level::new(inside);
@@ -114,7 +113,7 @@ impl<'s, DB: Backend> HookedCall<'s, DB> {
     }
 
     pub(crate) fn is_read_heard(&self, resource: &dyn Resource) -> bool {
-        self.thorn.listeners().hears_read(resource)
+        self.shared.listeners.hears_read(resource)
     }
 
     /// Runs a query whose `reader` keeps the rows that listeners are to hear of.
@@ -131,6 +130,6 @@ impl<'s, DB: Backend> HookedCall<'s, DB> {
         let rows = step.await?.into_iter().filter_map(|found| found.row);
         let rows: Vec<_> =
             rows.map(|row| AnyChange { action: Action::Read, old: None, new: Some(row) }).collect();
-        self.thorn.listeners().after_read(resource, rows, self.context).await
+        self.shared.listeners.after_read(resource, rows, self.context).await
     }
 }

@@ -22,7 +22,7 @@ impl<C: Connection> EraseTransaction for Transaction<'_, C> {
     fn inside(&mut self) -> ErasedTransaction<'_, C::Backend> {
         ErasedTransaction {
             driver: self.conn.driver(),
-            thorn: self.thorn,
+            shared: self.shared,
             context: self.context,
             state: self.state,
         }
@@ -35,7 +35,7 @@ impl<DB: Backend> EraseTransaction for ErasedTransaction<'_, DB> {
     fn inside(&mut self) -> ErasedTransaction<'_, DB> {
         ErasedTransaction {
             driver: self.driver,
-            thorn: self.thorn,
+            shared: self.shared,
             context: self.context,
             state: self.state,
         }
@@ -92,7 +92,7 @@ async fn open<DB: Backend>(
         return Err(DieselError::AlreadyInTransaction.into());
     }
     if outermost {
-        inside.state.foreign = depth > 0 && !inside.thorn.is_recording();
+        inside.state.foreign = depth > 0 && !inside.shared.is_recording();
         DB::TRANSACTIONS.enable_lock_wait(inside.driver).await?;
     }
     *start = Some(Start { depth, checkpoint: inside.state.checkpoint() });
@@ -110,14 +110,14 @@ async fn begin<DB: Backend>(
     joins: bool,
 ) -> Result<()> {
     inside.driver.begin(&DB::TRANSACTIONS.begin(isolation)).await?;
-    if joins && inside.thorn.is_storing() {
+    if joins && inside.shared.is_storing() {
         inside
             .driver
             .batch_if(DB::TRANSACTIONS.on_join())
             .await
             .map_err(crate::store::explain_missing_tables)?;
     }
-    if inside.thorn.captures() {
+    if inside.shared.has_captured_models() {
         inside.share_context().await?;
     }
     Ok(())
@@ -146,7 +146,7 @@ async fn close<DB: Backend>(
     *start = None;
     inside.state.levels -= 1;
     if committed && outermost {
-        inside.thorn.after_commit(inside.state, inside.context).await;
+        inside.shared.after_commit(inside.state, inside.context).await;
     }
     result
 }
@@ -158,12 +158,12 @@ async fn try_commit<DB: Backend>(
     inside.check_alive()?;
     if outermost {
         inside.prove_alive().await?;
-        let thorn = inside.thorn;
-        thorn.listeners().before_commit(inside.driver, thorn, inside.context, inside.state).await?;
+        let shared = inside.shared;
+        inside.call_listeners().await?;
         inside.check_alive()?;
-        let pushed = thorn
-            .listeners()
-            .outbox_events(&inside.state.changes, thorn.environment(inside.context))?;
+        let pushed = shared
+            .listeners
+            .outbox_events(&inside.state.changes, shared.environment(inside.context))?;
         inside.store(pushed, None).await?;
         inside.withdraw_context().await?;
     }

@@ -3,6 +3,8 @@
 mod erased;
 mod hooked_call;
 mod level;
+mod listener;
+mod shared;
 mod state;
 
 use std::fmt;
@@ -14,11 +16,11 @@ use uuid::Uuid;
 pub(crate) use self::hooked_call::Operation;
 pub use self::hooked_call::{EventBuilder, HookedCall, HookedStatement};
 use self::level::Level;
-pub(crate) use self::state::{ModelChanges, TransactionState};
+pub(crate) use self::shared::{RecordedEvents, Shared};
+pub(crate) use self::state::TransactionState;
 use crate::backend::{Backend, Connection};
 use crate::connection::{Async, Blocking, Isolation, Mode, wait};
 use crate::error::{Error, Result};
-use crate::thorn::Thorn;
 
 /// What a hooked statement runs on: a [`Transaction`] or a [`Hooked`] connection. It cannot be
 /// implemented elsewhere.
@@ -45,7 +47,7 @@ pub type Reply<'a, H, T> = <<H as HookedConnection>::Mode as Mode>::Output<'a, R
 /// It is not a Diesel connection, so a write cannot miss its hooks by accident.
 pub struct Transaction<'t, C> {
     pub(crate) conn: &'t mut C,
-    pub(crate) thorn: &'t Thorn,
+    pub(crate) shared: &'t Shared,
     pub(crate) context: &'t Context,
     pub(crate) state: &'t mut TransactionState,
 }
@@ -63,7 +65,12 @@ impl<C: Connection> Transaction<'_, C> {
     }
 
     fn reborrow(&mut self) -> Transaction<'_, C> {
-        Transaction { conn: self.conn, thorn: self.thorn, context: self.context, state: self.state }
+        Transaction {
+            conn: self.conn,
+            shared: self.shared,
+            context: self.context,
+            state: self.state,
+        }
     }
 
     /// Runs `body` in a savepoint. If it fails, its writes and events are undone and the
@@ -97,24 +104,24 @@ impl<C: Connection> HookedConnection for Transaction<'_, C> {
     type Mode = C::Mode;
 
     fn hooked_call(&mut self) -> HookedCall<'_, C::Backend> {
-        HookedCall::new::<C>(self.conn, self.thorn, self.context, Some(self.state), None)
+        HookedCall::new::<C>(self.conn, self.shared, self.context, Some(self.state), None)
     }
 }
 
-/// A connection with hooks, from [`Thorn::on`].
+/// A connection with hooks, from [`Thorn::on`](crate::Thorn::on).
 ///
 /// Each statement on it is atomic with its events, and joins a transaction that Diesel has open.
 #[must_use]
 pub struct Hooked<'c, C> {
     conn: &'c mut C,
-    thorn: &'c Thorn,
+    shared: &'c Shared,
     context: Context,
     isolation: Option<Isolation>,
 }
 
 impl<'c, C: Connection> Hooked<'c, C> {
-    pub(crate) fn new(conn: &'c mut C, thorn: &'c Thorn) -> Self {
-        Self { conn, thorn, context: Context::new(), isolation: None }
+    pub(crate) fn new(conn: &'c mut C, shared: &'c Shared) -> Self {
+        Self { conn, shared, context: Context::new(), isolation: None }
     }
 
     /// Attaches a request's context to all that is written through this.
@@ -132,7 +139,7 @@ impl<'c, C: Connection> Hooked<'c, C> {
         self.conn
     }
 
-    /// [`Thorn::transaction`], with this context and isolation level.
+    /// [`Thorn::transaction`](crate::Thorn::transaction), with this context and isolation level.
     pub fn transaction<T, E>(
         &mut self,
         body: impl FnOnce(&mut Transaction<'_, C>) -> Result<T, E>,
@@ -144,14 +151,14 @@ impl<'c, C: Connection> Hooked<'c, C> {
         let state = &mut TransactionState::default();
         Level::new(Transaction {
             conn: self.conn,
-            thorn: self.thorn,
+            shared: self.shared,
             context: &self.context,
             state,
         })
         .run(self.isolation, body)
     }
 
-    /// [`Thorn::transaction_async`], with this context and isolation level.
+    /// [`Thorn::transaction_async`](crate::Thorn::transaction_async), with this context and isolation level.
     pub async fn transaction_async<T, E>(
         &mut self,
         body: impl AsyncFnOnce(&mut Transaction<'_, C>) -> Result<T, E>,
@@ -163,7 +170,7 @@ impl<'c, C: Connection> Hooked<'c, C> {
         let state = &mut TransactionState::default();
         Level::new(Transaction {
             conn: self.conn,
-            thorn: self.thorn,
+            shared: self.shared,
             context: &self.context,
             state,
         })
@@ -177,7 +184,7 @@ impl<C: Connection> HookedConnection for Hooked<'_, C> {
     type Mode = C::Mode;
 
     fn hooked_call(&mut self) -> HookedCall<'_, C::Backend> {
-        HookedCall::new::<C>(self.conn, self.thorn, &self.context, None, self.isolation)
+        HookedCall::new::<C>(self.conn, self.shared, &self.context, None, self.isolation)
     }
 }
 

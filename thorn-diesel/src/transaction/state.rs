@@ -2,14 +2,7 @@
 
 use thorn_core::internal::NewEvent;
 
-use crate::model::Resource;
-use crate::write::AnyChange;
-
-/// The changes of one statement that a listener wants.
-pub(crate) struct ModelChanges {
-    pub resource: &'static dyn Resource,
-    pub changes: Vec<AnyChange>,
-}
+use crate::listener::ModelChanges;
 
 #[derive(Default)]
 pub struct TransactionState {
@@ -17,7 +10,7 @@ pub struct TransactionState {
     /// The events that an eager handler or a recorder waits for.
     pub(crate) events: Vec<NewEvent>,
     /// Whether a worker has anything to find.
-    pub(crate) stored: bool,
+    pub(crate) has_stored: bool,
     /// Whether the triggers have been told the context.
     pub(crate) shared: bool,
     /// Why the innermost level must not commit: it may hold a row without its event.

@@ -1,0 +1,124 @@
+//! Listeners that run inside the transaction, just before it commits.
+
+use std::any::Any;
+use std::fmt::{Debug, Display};
+
+use futures_util::future::BoxFuture;
+
+use super::Transaction;
+use super::erased::ErasedTransaction;
+use crate::backend::{Backend, Connection};
+use crate::connection::{Async, Blocking};
+use crate::error::{Error, ListenerError, Result};
+use crate::listener::{
+    ChangeGroup, ConnectionType, Impact, Listener, Listening, Phase, Record, ResourceChanged,
+    TransactionParts, group_changes,
+};
+
+/// How many times in a row listeners may answer the writes of listeners.
+const MAX_ROUNDS: usize = 8;
+
+impl<DB: Backend> ErasedTransaction<'_, DB> {
+    /// Tells the listeners of all changes, then of the changes that they made themselves, and so on.
+    pub async fn call_listeners(&mut self) -> Result<()> {
+        let listeners = &self.shared.listeners;
+        let mut told = 0;
+        for round in 0.. {
+            let groups = group_changes(&self.state.changes[told..], self.context);
+            told = self.state.changes.len();
+            let has_listener =
+                |group: &&ChangeGroup<'_>| !listeners.calls(Phase::BeforeCommit, group).is_empty();
+            let Some(first) = groups.iter().find(has_listener) else {
+                break;
+            };
+            if round > MAX_ROUNDS {
+                return Err(Error::Listener(ListenerError::new(format!(
+                    "listeners are still writing to {} after {MAX_ROUNDS} rounds; they may be in a \
+                     loop, so make one of them skip its own writes",
+                    first.resource.name()
+                ))));
+            }
+            for group in &groups {
+                for call in listeners.calls(Phase::BeforeCommit, group) {
+                    let parts = TransactionParts {
+                        session: self.driver,
+                        shared: self.shared,
+                        state: self.state,
+                    };
+                    call(group, Some(parts)).await.map_err(Error::Listener)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl<M: Record> Listening<ResourceChanged, M> {
+    /// Calls `listener` with the transaction, in which it can read and write.
+    ///
+    /// A write that it wants fails if it is made on a connection that is not a `C`.
+    pub fn call_with<C, E>(
+        self,
+        listener: impl Fn(&Impact<M>, &mut Transaction<'_, C>) -> Result<(), E> + Send + Sync + 'static,
+    ) -> Listener
+    where
+        C: Connection<Mode = Blocking>,
+        E: Display + Debug + Send + Sync + 'static,
+    {
+        self.finish(
+            Some(ConnectionType::of::<C>()),
+            Box::new(move |group, parts| {
+                let called = transaction(group, parts).and_then(|mut tx| {
+                    listener(&group.impact(), &mut tx).map_err(ListenerError::new)
+                });
+                Box::pin(std::future::ready(called))
+            }),
+        )
+    }
+
+    /// [`call_with`](Self::call_with) for an async connection:
+    /// `|impact, tx| Box::pin(async move { .. })`.
+    pub fn call_with_async<C, E>(
+        self,
+        listener: impl for<'a> Fn(
+            &'a Impact<M>,
+            &'a mut Transaction<'_, C>,
+        ) -> BoxFuture<'a, Result<(), E>>
+        + Send
+        + Sync
+        + 'static,
+    ) -> Listener
+    where
+        C: Connection<Mode = Async>,
+        E: Display + Debug + Send + Sync + 'static,
+    {
+        let listener = std::sync::Arc::new(listener);
+        self.finish(
+            Some(ConnectionType::of::<C>()),
+            Box::new(move |group, parts| {
+                let listener = listener.clone();
+                Box::pin(async move {
+                    listener(&group.impact(), &mut transaction(group, parts)?)
+                        .await
+                        .map_err(ListenerError::new)
+                })
+            }),
+        )
+    }
+}
+
+/// Gives the parts their types back.
+fn transaction<'a, C: Connection>(
+    group: &ChangeGroup<'a>,
+    parts: Option<TransactionParts<'a>>,
+) -> Result<Transaction<'a, C>, ListenerError> {
+    let typed = parts.and_then(|TransactionParts { session, shared, state }| {
+        Some(Transaction {
+            conn: (session as &mut dyn Any).downcast_mut()?,
+            shared: shared.downcast_ref()?,
+            context: group.context,
+            state: state.downcast_mut()?,
+        })
+    });
+    typed.ok_or_else(|| ListenerError::new("the listener is for another type of connection"))
+}
