@@ -1,4 +1,4 @@
-//! The few steps that Thorn takes on a connection, and their blocking and async implementations.
+//! The few things that Thorn does on a connection, as object-safe traits.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -12,10 +12,11 @@ use super::{AnyRow, DriverBackend, Query};
 use crate::error::Result;
 use crate::sql::{Row, Sql};
 
-/// One round trip. It has borrowed its statement only while it was being made.
+/// One round trip to the database. The statement is rendered before the future is returned, so the
+/// future does not borrow it.
 pub type QueryFuture<'c, T> = BoxFuture<'c, QueryResult<T>>;
 
-/// Several steps on a connection.
+/// Any number of round trips, which can fail with one of Thorn's own errors too.
 pub type ResultFuture<'c, T> = BoxFuture<'c, Result<T>>;
 
 /// Reads one row of Thorn's own tables.
@@ -48,7 +49,7 @@ pub trait Session: Send + Any {
     /// Diesel's record of the open transaction.
     fn status(&mut self) -> &mut TransactionManagerStatus;
 
-    /// Gets rid of the levels above `depth`, when their owner panics or is dropped.
+    /// Rolls back the levels above `depth` without awaiting, for a guard that is being dropped.
     ///
     /// An async connection to a server cannot roll back then. It is marked broken, so that nothing
     /// commits on it and a pool discards it.
@@ -92,18 +93,24 @@ pub type AnyModel = Arc<dyn Any + Send + Sync>;
 /// A primary key, as the database sent it.
 pub type Key<DB> = Vec<<DB as DriverBackend>::Raw>;
 
-/// What was read of one row.
+/// What was read of one row of a user's table.
 pub struct LoadedRow<DB: DriverBackend> {
     pub(crate) key: Key<DB>,
-    pub(crate) row: Option<AnyModel>,
+    /// `None` if only the key was read.
+    pub(crate) model: Option<AnyModel>,
     /// Its state before the statement, from a database that returns both at once.
     #[cfg_attr(not(feature = "_postgres"), allow(dead_code))]
     pub(crate) before: Option<Box<LoadedRow<DB>>>,
 }
 
 impl<DB: DriverBackend> LoadedRow<DB> {
-    pub(crate) fn new(key: Key<DB>, row: Option<AnyModel>) -> Self {
-        Self { key, row, before: None }
+    pub(crate) fn new(key: Key<DB>, model: Option<AnyModel>) -> Self {
+        Self { key, model, before: None }
+    }
+
+    /// A row whose key was not read.
+    pub(crate) fn of_model(model: Option<AnyModel>) -> Self {
+        Self::new(Vec::new(), model)
     }
 }
 

@@ -39,7 +39,7 @@ impl<'a, DB: DriverBackend> Query<'a, DB> {
         self.with(Piece::Fragment(fragment))
     }
 
-    /// `text` and `fragment`, if there is a node.
+    /// `text` and `fragment`, if there is a fragment.
     pub(crate) fn maybe(
         self,
         text: &'a str,
@@ -72,9 +72,13 @@ impl<'a, DB: DriverBackend> Query<'a, DB> {
         Self::new().with(Piece::Bare(true)).append(self).with(Piece::Bare(false))
     }
 
-    /// Keeps it out of the statement cache, which has no bound, if `varies`.
+    /// Keeps a statement whose text varies out of Diesel's cache, which has no bound.
+    pub(crate) fn uncached(self) -> Self {
+        self.with(Piece::Uncached)
+    }
+
     pub(crate) fn uncached_if(self, varies: bool) -> Self {
-        if varies { self.with(Piece::Uncached) } else { self }
+        if varies { self.uncached() } else { self }
     }
 }
 

@@ -123,16 +123,19 @@ pub(super) async fn select<DB: WriteBackend, R: Row<DB>, K: Clone + Eq + Hash + 
     let (table, keys, mut rows) = (R::table_sql()?, Vec::from_iter(keys), Vec::new());
     for batch in keys.chunks(DB::MAX_IN_LIST) {
         let condition = key_filter(batch.to_vec());
-        let head =
-            Query::new().text("SELECT ").append(table.selection()).text(" FROM ").text(&table.name);
+        let head = Query::new()
+            .text("SELECT ")
+            .append(table.model_columns())
+            .text(" FROM ")
+            .text(&table.name);
         let query = head
             .text(" WHERE ")
             .fragment(&*condition)
             .text(" ORDER BY ")
-            .append(table.columns(false));
+            .append(table.key_columns());
         let read = Box::new(|row: crate::connection::AnyRow<'_, DB>| {
             rows.push(Arc::new(R::decode(&row)?));
-            Ok(LoadedRow::new(Vec::new(), None))
+            Ok(LoadedRow::of_model(None))
         });
         driver.load(query, read).await?;
     }

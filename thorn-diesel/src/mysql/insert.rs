@@ -48,7 +48,7 @@ fn on_duplicate_key<'q, DB: MysqlLike>(
     conflict: &'q Conflict<'q, DB>,
     table: &'q TableSql<DB>,
 ) -> Query<'q, DB> {
-    let clause = Query::new().text(" ON DUPLICATE KEY UPDATE ").uncached_if(true);
+    let clause = Query::new().text(" ON DUPLICATE KEY UPDATE ").uncached();
     match &conflict.set {
         Some(set) => clause.fragment(&**set),
         None => clause.text(format!("{0}.{1} = {0}.{1}", table.name, table.key[0])),
@@ -62,7 +62,7 @@ async fn create<DB: MysqlLike>(write: &mut Write<'_, DB>, row: &Row, verb: &str)
         .await?;
     if write.driver.execute(row.insert(verb, write.table)).await? > 0 {
         let new = read_inserted(write, row).await?;
-        write.push_change(Action::Create, None, new.row);
+        write.push_change(Action::Create, None, new.model);
     }
     Ok(())
 }
@@ -71,7 +71,8 @@ async fn read_inserted<DB: MysqlLike>(
     write: &mut Write<'_, DB>,
     row: &Row,
 ) -> Result<LoadedRow<DB>> {
-    (write.count, write.progress.wrote) = (write.count + 1, true);
+    write.count += 1;
+    write.progress.has_written = true;
     let found = write.read_back(row.inserted(write.table)).await?;
     only(write, found)
 }
@@ -104,7 +105,7 @@ async fn try_insert<DB: MysqlLike>(
             row.insert(verb, table).text(" ON DUPLICATE KEY UPDATE ").text(remember_key(table)),
         )
         .await?;
-    Ok(match write.lock_where(remembered_key(table), write.captures).await?.pop() {
+    Ok(match write.lock_where(remembered_key(table), write.written_rows).await?.pop() {
         Some(old) => TrialInsert::Blocked(old),
         None if count == 0 => TrialInsert::Ignored,
         None => TrialInsert::Inserted,
@@ -121,7 +122,7 @@ async fn upsert<DB: MysqlLike>(
     match try_insert(write, row, verb).await? {
         TrialInsert::Inserted => {
             let new = read_inserted(write, row).await?;
-            write.push_change(Action::Create, None, new.row);
+            write.push_change(Action::Create, None, new.model);
         }
         TrialInsert::Blocked(old) if insertion.updates() => {
             let step = write.driver.execute(
@@ -132,10 +133,11 @@ async fn upsert<DB: MysqlLike>(
                     )
                     .text(format!(", {}", remember_key(table))),
             );
-            (write.count, write.progress.wrote) = (step.await? + write.count, true);
+            write.count += step.await?;
+            write.progress.has_written = true;
             let found = write.read_back(remembered_key(table)).await?;
             let new = only(write, found)?;
-            write.push_change(Action::Update, old.row, new.row);
+            write.push_change(Action::Update, old.model, new.model);
         }
         // Diesel has the server count the rows that it finds, changed or not.
         TrialInsert::Blocked(_) => write.count += 1,
@@ -160,6 +162,6 @@ async fn replace<DB: MysqlLike>(write: &mut Write<'_, DB>, row: &Row) -> Result<
         displaced.push(old);
     }
     let new = read_inserted(write, row).await?;
-    write.replaced(displaced, new);
+    write.push_replacement(displaced, new);
     Ok(())
 }

@@ -97,7 +97,7 @@ impl Row {
             }
             _ => value.add_to(query),
         };
-        head.list(self.columns.iter().zip(&self.values), add).text(")").uncached_if(true)
+        head.list(self.columns.iter().zip(&self.values), add).text(")").uncached()
     }
 
     /// Whether the database may choose a part of the key.
@@ -121,7 +121,7 @@ impl Row {
                 _ => query.text("nullif(last_insert_id(), 0)"),
             }
         };
-        table.key.iter().enumerate().fold(Query::new().text(" WHERE true"), test).uncached_if(true)
+        table.key.iter().enumerate().fold(Query::new().text(" WHERE true"), test).uncached()
     }
 }
 

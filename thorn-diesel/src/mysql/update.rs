@@ -14,7 +14,7 @@ pub(super) async fn update<DB: MysqlLike>(
     if write.is_plain() {
         return write.apply(Action::Update, table.update(&*set).fragment(&filter)).await;
     }
-    let olds = write.lock(&filter, write.wants_old).await?;
+    let olds = write.lock(&filter, write.old_rows).await?;
     let moves = table.is_key_set_by(&*set)?;
     let at_once = if moves { 1 } else { table.keys_at_once() };
     write.make_atomic(olds.len().div_ceil(at_once)).await?;
@@ -25,14 +25,14 @@ pub(super) async fn update<DB: MysqlLike>(
             .driver
             .execute(table.update(&*set).text(also).append(keys()).uncached_if(moves))
             .await?;
-        write.progress.wrote = true;
+        write.progress.has_written = true;
         let news = write.read_back(if moves { remembered_key(table) } else { keys() }).await?;
         if news.len() != batch.len() {
             return Err(write.unhookable(
                 "a row is no longer under its primary key; let the statement set the key, not a trigger"
             ));
         }
-        write.pair(batch, news)?;
+        write.push_updates(batch, news)?;
     }
     Ok(())
 }
@@ -56,5 +56,5 @@ pub(super) fn remembered_key<DB: MysqlLike>(table: &TableSql<DB>) -> Query<'stat
         .enumerate()
         .map(|(n, column)| format!("{column} = @thorn_key_{n}"))
         .collect();
-    Query::new().text(format!(" WHERE {}", tests.join(" AND "))).uncached_if(true)
+    Query::new().text(format!(" WHERE {}", tests.join(" AND "))).uncached()
 }

@@ -102,11 +102,11 @@ async fn decode_rows(
         table.name,
         table.alias()
     );
-    let query = query.append(table.unqualified(table.selection())).text(rest).uncached_if(true);
+    let query = query.append(table.without_schema(table.model_columns())).text(rest).uncached();
     let found = driver
-        .load(query, Box::new(|row| Ok(LoadedRow::new(Vec::new(), Some((table.decode)(&row)?)))))
+        .load(query, Box::new(|row| Ok(LoadedRow::of_model(Some((table.decode)(&row)?)))))
         .await?;
-    Ok(found.into_iter().filter_map(|found| found.row).collect())
+    Ok(found.into_iter().filter_map(|found| found.model).collect())
 }
 
 /// `(a,b)` with the table's columns of today. One that the row did not have is NULL.

@@ -6,7 +6,7 @@ use diesel::query_builder::QueryFragment;
 use crate::connection::{Key, LoadedRow, Query, QueryFuture};
 use crate::error::Result;
 use crate::write::{
-    Action, Conflict, Filter, Fragment, InsertParts, InsertSyntax, NOT_UNIQUE, Write,
+    Action, Conflict, Filter, Fragment, InsertParts, InsertSyntax, NOT_UNIQUE, Selection, Write,
 };
 
 const SYNTAX: InsertSyntax<Pg> =
@@ -18,7 +18,7 @@ pub(super) async fn update(
     set: Fragment<'_, Pg>,
 ) -> Result<()> {
     let table = write.table;
-    if !write.wants_old {
+    if write.old_rows == Selection::Key {
         return write.apply(Action::Update, table.update(&*set).fragment(&filter)).await;
     }
     let rows = lock_and_update(write, Query::new().fragment(&filter), &*set).await?;
@@ -26,7 +26,7 @@ pub(super) async fn update(
     if rows.len() > 1
         && !rows.iter().filter_map(|row| row.before.as_ref()).all(|old| seen.insert(&old.key))
     {
-        write.progress.wrote = true;
+        write.progress.has_written = true;
         return Err(write.unhookable(NOT_UNIQUE));
     }
     // If another transaction changed a row's key while this one waited for the lock, the update's
@@ -41,12 +41,12 @@ pub(super) async fn update(
 /// Returns the keys of the rows that were locked but not written.
 fn note_updates(write: &mut Write<'_, Pg>, rows: Vec<LoadedRow<Pg>>) -> Vec<Key<Pg>> {
     let mut missed = Vec::new();
-    for LoadedRow { row, before, .. } in rows {
-        match (before, row) {
+    for LoadedRow { model, before, .. } in rows {
+        match (before, model) {
             (Some(old), None) => missed.push(old.key),
             (old, new) => {
                 write.count += 1;
-                write.push_change(Action::Update, old.and_then(|old| old.row), new);
+                write.push_change(Action::Update, old.and_then(|old| old.model), new);
             }
         }
     }
@@ -70,7 +70,7 @@ fn lock_and_update<'c>(
             "WITH thorn_old({}) AS (SELECT ",
             names("old_", table.key.len() + table.width)
         ))
-        .append(table.columns(true))
+        .append(table.columns(Selection::KeyAndModel))
         .text(" FROM ")
         .text(&table.name)
         .append(condition)
@@ -84,14 +84,14 @@ fn lock_and_update<'c>(
     let tail = Query::new().text(format!(
         ") SELECT * FROM thorn_old FULL JOIN thorn_new ON ({old_key}) = ({same_key})"
     ));
-    write.load_pairs(head, tail, 0)
+    write.load_old_and_new(head, tail, 0)
 }
 
 pub(super) async fn insert(
     write: &mut Write<'_, Pg>,
     insertion: InsertParts<'_, Pg>,
 ) -> Result<()> {
-    if !(insertion.updates() && write.captures) {
+    if !(insertion.updates() && write.keeps_changes()) {
         return write.insert_batches(insertion, SYNTAX).await;
     }
     let set = insertion.conflict.as_ref().and_then(|conflict| conflict.set.as_deref());
@@ -100,12 +100,12 @@ pub(super) async fn insert(
     write.make_atomic(batches.len()).await?;
     for batch in batches {
         let rows = upsert(write, &insertion, batch).await?;
-        for LoadedRow { key, row, before } in rows {
+        for LoadedRow { key, model, before } in rows {
             write.count += 1;
             // When a trigger skips an update, its old row is still there for the next one to find.
             match before.filter(|old| !keeps_key || old.key == key) {
-                Some(old) => write.push_change(Action::Update, old.row, row),
-                None => write.push_change(Action::Create, None, row),
+                Some(old) => write.push_change(Action::Update, old.model, model),
+                None => write.push_change(Action::Create, None, model),
             }
         }
     }
@@ -128,7 +128,7 @@ fn upsert<'c>(
         head = head.append(conflict.head()).maybe(" DO UPDATE SET ", conflict.set.as_deref());
         head = head.text(" WHERE CASE WHEN true").maybe(" AND ", conflict.condition.as_deref());
     }
-    let head = head.uncached_if(true).text(format!(
+    let head = head.uncached().text(format!(
         " THEN set_config('thorn.old', ROW({name}.*)::text, true) IS NOT NULL END \
          RETURNING NULLIF(current_setting('thorn.old', true), '') || set_config('thorn.old', '', \
          true), {}, ",
@@ -136,10 +136,10 @@ fn upsert<'c>(
     ));
     let tail = Query::new()
         .text(") SELECT was.*, thorn_new.* FROM thorn_new LEFT JOIN LATERAL (SELECT ")
-        .append(table.unqualified(table.columns(true)))
+        .append(table.without_schema(table.columns(Selection::KeyAndModel)))
         .text(format!(
             " FROM CAST(thorn_old AS {name}) {} WHERE thorn_old IS NOT NULL) was ON true",
             table.alias()
         ));
-    write.load_pairs(head, tail, 1)
+    write.load_old_and_new(head, tail, 1)
 }

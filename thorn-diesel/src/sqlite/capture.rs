@@ -152,8 +152,10 @@ impl CaptureBackend for Sqlite {
             for row in rows {
                 let values = values(row.columns, row.values, &columns)
                     .ok_or_else(|| ThornError::Store("the saved row is damaged".into()))?;
-                let head =
-                    Query::new().text("SELECT ").append(table.selection()).text(" FROM (SELECT ");
+                let head = Query::new()
+                    .text("SELECT ")
+                    .append(table.model_columns())
+                    .text(" FROM (SELECT ");
                 let query = head
                     .list(&values, |query, (name, value)| {
                         query.fragment(value).text(" AS ").text(name)
@@ -163,10 +165,10 @@ impl CaptureBackend for Sqlite {
                 let found = driver
                     .load(
                         query,
-                        Box::new(|row| Ok(LoadedRow::new(Vec::new(), Some((table.decode)(&row)?)))),
+                        Box::new(|row| Ok(LoadedRow::of_model(Some((table.decode)(&row)?)))),
                     )
                     .await?;
-                decoded.extend(found.into_iter().filter_map(|found| found.row));
+                decoded.extend(found.into_iter().filter_map(|found| found.model));
             }
             Ok(decoded)
         })

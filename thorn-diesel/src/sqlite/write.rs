@@ -6,7 +6,7 @@ use diesel::sqlite::Sqlite;
 use crate::connection::{LoadedRow, Query, render};
 use crate::error::{Error, Result};
 use crate::write::{
-    Action, Conflict, Filter, Fragment, InsertParts, InsertSyntax, TableSql, Verb, Write,
+    Action, Conflict, Filter, Fragment, InsertParts, InsertSyntax, Selection, TableSql, Verb, Write,
 };
 
 const SYNTAX: InsertSyntax<Sqlite> = InsertSyntax {
@@ -21,16 +21,16 @@ pub(super) async fn update(
     set: Fragment<'_, Sqlite>,
 ) -> Result<()> {
     let table = write.table;
-    if !write.wants_old {
+    if write.old_rows == Selection::Key {
         return write.apply(Action::Update, table.update(&*set).fragment(&filter)).await;
     }
-    let olds = write.lock(&filter, true).await?;
+    let olds = write.lock(&filter, Selection::KeyAndModel).await?;
     let keeps_keys = olds.len() <= 1 || !table.is_key_set_by(&*set)?;
     if keeps_keys && is_repeatable(&render(&filter)?) {
         // Nobody else can write, so the filter finds the same rows again.
         let news = write.returning(table.update(&*set).fragment(&filter)).await?;
         write.count += news.len();
-        return write.pair(&olds, news);
+        return write.push_updates(&olds, news);
     }
     // Rows whose keys change cannot be told apart afterwards, unless each has a statement.
     let at_once = if keeps_keys { table.keys_at_once() } else { 1 };
@@ -42,7 +42,7 @@ pub(super) async fn update(
             )
             .await?;
         write.count += news.len();
-        write.pair(batch, news)?;
+        write.push_updates(batch, news)?;
     }
     Ok(())
 }
@@ -64,7 +64,7 @@ pub(super) async fn insert(
         // That also avoids the parser's doubt whether `ON` after a select begins a join's condition.
         write.list_rows(&mut insertion).await?;
     }
-    if !(overwrites && write.captures) {
+    if !(overwrites && write.keeps_changes()) {
         return write.insert_batches(insertion, SYNTAX).await;
     }
     write.make_atomic(insertion.count()).await?;
@@ -75,16 +75,17 @@ pub(super) async fn insert(
         else {
             continue;
         };
-        (write.count, write.progress.wrote) = (write.count + 1, true);
-        if olds.iter().any(|old| old.row.is_none()) {
+        write.count += 1;
+        write.progress.has_written = true;
+        if olds.iter().any(|old| old.model.is_none()) {
             return Err(write.unhookable(
                 "a trigger hides the row that it conflicts with; use an update and an insert, or \
                  trigger capture",
             ));
         }
         match olds.pop_if(|_| insertion.verb != Verb::Replace) {
-            Some(old) => write.push_change(Action::Update, old.row, new.row),
-            None => write.replaced(olds, new),
+            Some(old) => write.push_change(Action::Update, old.model, new.model),
+            None => write.push_replacement(olds, new),
         }
     }
     Ok(())
@@ -143,7 +144,7 @@ async fn trial(
         let Some(old) =
             write.peek(attempt(insertion, table, index).text(&leave_alone)).await?.pop()
         else {
-            found.push(LoadedRow::new(Vec::new(), None));
+            found.push(LoadedRow::of_model(None));
             break;
         };
         let removed = replaces

@@ -66,17 +66,22 @@ impl<Q: diesel::query_builder::Query> Read<Q> {
         M: WebhookModel
             + FromSqlRow<<Q::SqlType as CompatibleType<M, H::Backend>>::SqlType, H::Backend>,
     {
-        let (hooked_call, query) = (conn.hooked_call(), Box::new(self.0));
+        let hooked_call = conn.hooked_call();
+        let query = Box::new(self.0);
         let decode: fn(&AnyRow<'_, H::Backend>) -> diesel::deserialize::Result<M> =
             |row| M::build_from_row(row);
         Box::pin(async move {
-            let (mut rows, heard) = (Vec::new(), hooked_call.is_read_heard(resource::<M>()));
+            let mut rows = Vec::new();
+            let has_listener = hooked_call.has_read_listener(resource::<M>());
             // A model need not be `Clone`, so the listeners' copy is decoded a second time.
             let reader = Box::new(|row: AnyRow<'_, H::Backend>| {
-                let returned = rows.len() < limit;
-                rows.extend(returned.then(|| decode(&row)).transpose()?);
-                let copy = (returned && heard).then(|| decode(&row)).transpose()?;
-                Ok(LoadedRow::new(Vec::new(), copy.map(|row| Arc::new(row) as AnyModel)))
+                if rows.len() == limit {
+                    return Ok(LoadedRow::of_model(None));
+                }
+                rows.push(decode(&row)?);
+                let copy =
+                    if has_listener { Some(Arc::new(decode(&row)?) as AnyModel) } else { None };
+                Ok(LoadedRow::of_model(copy))
             });
             hooked_call.read(resource::<M>(), query, reader).await?;
             Ok(rows)

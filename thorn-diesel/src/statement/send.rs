@@ -68,12 +68,13 @@ impl<M: WebhookModel> ModelEvent<M> {
             };
             let mut id = Uuid::nil();
             let sent = Box::new(ByHand { fired_event, id: &mut id });
-            hooked_call.run(Operation::Send(sent, resource::<M>())).await?;
+            hooked_call.run(Operation::SendModelEvent(sent, resource::<M>())).await?;
             Ok(id)
         })
     }
 }
 
+/// One event to build, and where to leave its id for the sender.
 struct ByHand<'a, M: WebhookModel> {
     fired_event: FiredEvent<'a, M>,
     id: &'a mut Uuid,
@@ -90,7 +91,9 @@ impl<'a, DB: Backend, M: Stored<DB>> EventBuilder<'a, DB> for ByHand<'a, M> {
     {
         Box::pin(async move {
             let events = build_events(driver, vec![self.fired_event], environment).await?;
-            events.iter().for_each(|(_, event)| *self.id = event.uuid);
+            if let Some((_, event)) = events.first() {
+                *self.id = event.uuid;
+            }
             Ok(events.into_iter().map(|(_, event)| event).collect())
         })
     }

@@ -1,32 +1,18 @@
-//! A hooked call with its types erased, and whether it needs a transaction around it.
+//! One call on a hooked connection, and whether it needs a transaction of its own.
 
 use thorn_core::Context;
 use thorn_core::internal::{EventEnvironment, NewEvent};
 
 use super::erased::ErasedTransaction;
 use super::level::Level;
-use super::{Shared, TransactionState};
+use super::{HookedStatement, Shared, TransactionState};
 use crate::backend::{Backend, Connection};
 use crate::connection::{Driver, Isolation, Mode, Query, ResultFuture, RowReader};
 use crate::error::Result;
-use crate::model::{Cleared, Hooks, Resource};
-use crate::write::{Action, AnyChange, Fragment, Returning, Statement};
+use crate::model::Resource;
+use crate::write::{Action, AnyChange, Fragment, RollbackScope};
 
-/// A statement on a model's table.
-pub struct HookedStatement<'a, DB: Backend> {
-    pub(crate) hooks: &'static dyn Hooks<DB>,
-    pub(crate) statement: Statement<'a, DB>,
-    pub(crate) returning: Option<Returning<'a, DB>>,
-    pub(crate) cleared: Option<Cleared>,
-}
-
-impl<'a, DB: Backend> HookedStatement<'a, DB> {
-    pub(crate) fn new(hooks: &'static dyn Hooks<DB>, statement: Statement<'a, DB>) -> Self {
-        Self { hooks, statement, returning: None, cleared: None }
-    }
-}
-
-/// Builds events that may need related rows.
+/// Builds a model's events, for which it may have to load related rows.
 pub trait EventBuilder<'a, DB: Backend>: Send {
     fn build_events<'c>(
         self: Box<Self>,
@@ -37,22 +23,30 @@ pub trait EventBuilder<'a, DB: Backend>: Send {
         'a: 'c;
 }
 
+/// What a call does.
 pub(crate) enum Operation<'a, DB: Backend> {
     Write(HookedStatement<'a, DB>),
-    /// A model's event, sent by hand.
-    Send(Box<dyn EventBuilder<'a, DB> + 'a>, &'static dyn Resource),
-    Put(Box<NewEvent>),
+    /// Sends an event of this model by hand.
+    SendModelEvent(Box<dyn EventBuilder<'a, DB> + 'a>, &'static dyn Resource),
+    /// Sends an event of no model.
+    SendEvent(Box<NewEvent>),
 }
 
-/// The connection of one hooked call.
+/// The connection of one call, without its type.
 pub struct HookedCall<'s, DB: Backend> {
     driver: &'s mut dyn Driver<DB>,
     shared: &'s Shared,
     context: &'s Context,
-    /// That of Thorn's transaction, if the call is in one.
-    state: Option<&'s mut TransactionState>,
-    isolation: Option<Isolation>,
-    blocking: bool,
+    made_on: MadeOn<'s>,
+    is_blocking: bool,
+}
+
+/// What a call was made on.
+pub(super) enum MadeOn<'s> {
+    /// A [`Transaction`](super::Transaction), which has this state.
+    Transaction(&'s mut TransactionState),
+    /// A [`Hooked`](super::Hooked) connection, which may ask for an isolation level.
+    Connection(Option<Isolation>),
 }
 
 impl<'s, DB: Backend> HookedCall<'s, DB> {
@@ -60,76 +54,115 @@ impl<'s, DB: Backend> HookedCall<'s, DB> {
         conn: &'s mut C,
         shared: &'s Shared,
         context: &'s Context,
-        state: Option<&'s mut TransactionState>,
-        isolation: Option<Isolation>,
+        made_on: MadeOn<'s>,
     ) -> Self {
-        Self {
-            driver: conn.driver(),
-            shared,
-            context,
-            state,
-            isolation,
-            blocking: C::Mode::BLOCKING,
-        }
+        Self { driver: conn.driver(), shared, context, made_on, is_blocking: C::Mode::BLOCKING }
     }
 
     pub(super) fn environment(&self) -> EventEnvironment<'s> {
         self.shared.environment(self.context)
     }
 
-    pub(crate) async fn write(self, job: HookedStatement<'_, DB>) -> Result<usize> {
-        self.run(Operation::Write(job)).await
+    pub(crate) async fn write(self, statement: HookedStatement<'_, DB>) -> Result<usize> {
+        self.run(Operation::Write(statement)).await
     }
 
-    /// Gives a statement's count of rows.
-    pub(crate) fn run<'a: 's>(self, work: Operation<'a, DB>) -> ResultFuture<'s, usize> {
+    /// Gives the number of rows that a statement wrote, and 0 for a send.
+    pub(crate) fn run<'a: 's>(self, operation: Operation<'a, DB>) -> ResultFuture<'s, usize> {
         Box::pin(async move {
-            let Self { driver, shared, context, state, isolation, blocking } = self;
-            if let Some(state) = state {
-                return ErasedTransaction { driver, shared, context, state }.run(work, false).await;
-            }
-            let joins = driver.depth()? > 0;
-            let mut inside = ErasedTransaction {
-                driver,
-                shared,
-                context,
-                state: &mut TransactionState::default(),
-            };
-            if (isolation.is_none() || joins) && inside.is_one_step(&work) {
-                // A blocking connection is readied only if it turns out to need it.
-                if !blocking {
-                    DB::TRANSACTIONS.enable_lock_wait(inside.driver).await?;
+            let Self { driver, shared, context, made_on, is_blocking } = self;
+            let isolation = match made_on {
+                MadeOn::Connection(isolation) => isolation,
+                MadeOn::Transaction(state) => {
+                    let mut tx = ErasedTransaction { driver, shared, context, state };
+                    return tx.run(operation, RollbackScope::None).await;
                 }
-                inside.state.foreign = joins && !shared.is_recording();
-                let count = inside.run(work, false).await?;
-                shared.after_commit(inside.state, context).await;
-                return Ok(count);
+            };
+            // Inside a transaction of Diesel's, it is too late to choose the isolation level.
+            let depth = driver.depth()?;
+            let isolation = isolation.filter(|_| depth == 0);
+            let state = &mut TransactionState::default();
+            let mut tx = ErasedTransaction { driver, shared, context, state };
+            if isolation.is_some() || !tx.is_atomic_alone(&operation) {
+                return run_in_level(tx, operation, isolation).await;
             }
-            let mut level = Level::new(inside);
-            level.open(isolation.filter(|_| !joins)).await?;
-            let result = level.inside.run(work, true).await;
-            level.close(result.is_ok()).await.and(result)
+            // A blocking driver does this by itself, and only if a statement finds the database busy.
+            if !is_blocking {
+                DB::TRANSACTIONS.enable_lock_wait(tx.driver).await?;
+            }
+            tx.note_committer(depth);
+            let count = tx.run(operation, RollbackScope::None).await?;
+            shared.after_commit(tx.state, context).await;
+            Ok(count)
         })
     }
 
-    pub(crate) fn is_read_heard(&self, resource: &dyn Resource) -> bool {
+    pub(crate) fn has_read_listener(&self, resource: &dyn Resource) -> bool {
         self.shared.listeners.hears_read(resource)
     }
 
-    /// Runs a query whose `reader` keeps the rows that listeners are to hear of.
+    /// Runs a query, and tells the listeners of the models that `reader` returns.
     pub(crate) async fn read(
         self,
         resource: &'static dyn Resource,
         query: Fragment<'_, DB>,
         reader: RowReader<'_, DB>,
     ) -> Result<()> {
-        if let Some(state) = self.state {
-            state.doubted = true;
+        if let MadeOn::Transaction(state) = self.made_on {
+            state.health.mark_unverified();
         }
-        let step = self.driver.load(Query::new().fragment(&*query), reader);
-        let rows = step.await?.into_iter().filter_map(|found| found.row);
-        let rows: Vec<_> =
-            rows.map(|row| AnyChange { action: Action::Read, old: None, new: Some(row) }).collect();
-        self.shared.listeners.after_read(resource, rows, self.context).await
+        let loading = self.driver.load(Query::new().fragment(&*query), reader);
+        let models = loading.await?.into_iter().filter_map(|row| row.model);
+        let reads =
+            models.map(|model| AnyChange { action: Action::Read, old: None, new: Some(model) });
+        self.shared.listeners.after_read(resource, reads.collect(), self.context).await
+    }
+}
+
+async fn run_in_level<DB: Backend>(
+    tx: ErasedTransaction<'_, DB>,
+    operation: Operation<'_, DB>,
+    isolation: Option<Isolation>,
+) -> Result<usize> {
+    let mut level = Level::new(tx);
+    level.open(isolation).await?;
+    let result = level.tx.run(operation, RollbackScope::Caller).await;
+    level.close(&result).await?;
+    result
+}
+
+impl<DB: Backend> ErasedTransaction<'_, DB> {
+    /// Whether `operation` is a single statement, and so needs no transaction around it.
+    fn is_atomic_alone(&self, operation: &Operation<'_, DB>) -> bool {
+        match operation {
+            Operation::Write(statement) => !self.needs_transaction(statement),
+            Operation::SendModelEvent(..) => false,
+            Operation::SendEvent(_) => true,
+        }
+    }
+
+    async fn run(&mut self, operation: Operation<'_, DB>, scope: RollbackScope) -> Result<usize> {
+        self.check_health()?;
+        let result = match operation {
+            Operation::Write(statement) => self.write(statement, scope).await,
+            Operation::SendModelEvent(builder, model) => {
+                self.send(builder, model).await.map(|()| 0)
+            }
+            Operation::SendEvent(event) => self.store_events(vec![*event], None).await.map(|()| 0),
+        };
+        if result.is_err() {
+            self.state.health.mark_unverified();
+        }
+        result
+    }
+
+    async fn send<'a>(
+        &mut self,
+        builder: Box<dyn EventBuilder<'a, DB> + 'a>,
+        model: &'static dyn Resource,
+    ) -> Result<()> {
+        let environment = self.environment();
+        let events = builder.build_events(self.driver, environment).await?;
+        self.store_events(events, Some(model)).await
     }
 }

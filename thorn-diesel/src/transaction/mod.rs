@@ -1,4 +1,7 @@
 //! Transactions and hooked connections: where statements run and events are stored.
+//!
+//! This file has the public types. A call on one of them goes to `hooked_call`, a statement on to
+//! `write`, and the end of a transaction or savepoint to `level`.
 
 mod erased;
 mod hooked_call;
@@ -6,6 +9,7 @@ mod level;
 mod listener;
 mod shared;
 mod state;
+mod write;
 
 use std::fmt;
 
@@ -13,11 +17,13 @@ use thorn_core::internal::{EventEnvironment, NewEvent};
 use thorn_core::{Context, Outbox};
 use uuid::Uuid;
 
+use self::hooked_call::MadeOn;
 pub(crate) use self::hooked_call::Operation;
-pub use self::hooked_call::{EventBuilder, HookedCall, HookedStatement};
+pub use self::hooked_call::{EventBuilder, HookedCall};
 use self::level::Level;
 pub(crate) use self::shared::{RecordedEvents, Shared};
 pub(crate) use self::state::TransactionState;
+pub use self::write::HookedStatement;
 use crate::backend::{Backend, Connection};
 use crate::connection::{Async, Blocking, Isolation, Mode, wait};
 use crate::error::{Error, Result};
@@ -55,7 +61,7 @@ pub struct Transaction<'t, C> {
 impl<C: Connection> Transaction<'_, C> {
     /// Lends the plain connection, for Diesel's own queries. Their writes have no hooks.
     pub fn conn(&mut self) -> &mut C {
-        self.state.doubted = true;
+        self.state.health.mark_unverified();
         self.conn
     }
 
@@ -104,7 +110,7 @@ impl<C: Connection> HookedConnection for Transaction<'_, C> {
     type Mode = C::Mode;
 
     fn hooked_call(&mut self) -> HookedCall<'_, C::Backend> {
-        HookedCall::new::<C>(self.conn, self.shared, self.context, Some(self.state), None)
+        HookedCall::new::<C>(self.conn, self.shared, self.context, MadeOn::Transaction(self.state))
     }
 }
 
@@ -184,7 +190,12 @@ impl<C: Connection> HookedConnection for Hooked<'_, C> {
     type Mode = C::Mode;
 
     fn hooked_call(&mut self) -> HookedCall<'_, C::Backend> {
-        HookedCall::new::<C>(self.conn, self.shared, &self.context, None, self.isolation)
+        HookedCall::new::<C>(
+            self.conn,
+            self.shared,
+            &self.context,
+            MadeOn::Connection(self.isolation),
+        )
     }
 }
 
@@ -195,8 +206,9 @@ impl<C: Connection> Level<Transaction<'_, C>> {
         body: impl FnOnce(&mut Transaction<'_, C>) -> Result<T, E>,
     ) -> Result<T, E> {
         wait(self.open(isolation))?;
-        let result = body(&mut self.inside);
-        wait(self.close(result.is_ok())).map_err(Error::into_own).and(result)
+        let result = body(&mut self.tx);
+        wait(self.close(&result)).map_err(Error::into_own::<E>)?;
+        result
     }
 
     async fn run_async<T, E: From<Error> + 'static>(
@@ -205,8 +217,9 @@ impl<C: Connection> Level<Transaction<'_, C>> {
         body: impl AsyncFnOnce(&mut Transaction<'_, C>) -> Result<T, E>,
     ) -> Result<T, E> {
         self.open(isolation).await?;
-        let result = body(&mut self.inside).await;
-        self.close(result.is_ok()).await.map_err(Error::into_own).and(result)
+        let result = body(&mut self.tx).await;
+        self.close(&result).await.map_err(Error::into_own::<E>)?;
+        result
     }
 }
 
@@ -224,7 +237,7 @@ macro_rules! outboxes {
                 C::Mode::run(async move {
                     let event = event?;
                     let id = event.uuid;
-                    hooked_call.run(Operation::Put(Box::new(event))).await.map(|_| id)
+                    hooked_call.run(Operation::SendEvent(Box::new(event))).await.map(|_| id)
                 })
             }
         }

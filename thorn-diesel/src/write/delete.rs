@@ -2,8 +2,8 @@
 
 use std::collections::HashSet;
 
-use super::{Action, Filter, Write, WriteBackend};
-use crate::connection::{LoadedRow, Query};
+use super::{Action, Filter, Selection, Write, WriteBackend};
+use crate::connection::{Key, LoadedRow, Query};
 use crate::error::Result;
 
 impl<DB: WriteBackend> Write<'_, DB> {
@@ -13,52 +13,62 @@ impl<DB: WriteBackend> Write<'_, DB> {
                 .apply(Action::Delete, self.table.delete().append(Query::new().fragment(&filter)))
                 .await;
         }
-        let rows = self.lock(&filter, self.captures).await?;
+        let rows = self.lock(&filter, self.written_rows).await?;
         self.delete_locked(&rows).await.map(drop)
     }
 
     /// Deletes rows that are locked, and says of each whether it went. A trigger may keep one.
     pub(crate) async fn delete_locked(&mut self, rows: &[LoadedRow<DB>]) -> Result<Vec<bool>> {
-        let table = self.table;
-        let batches = rows.chunks(table.keys_at_once());
+        let batches = rows.chunks(self.table.keys_at_once());
         self.make_atomic(batches.len()).await?;
         let mut gone = HashSet::new();
         for batch in batches {
-            let keys = || table.where_key_in(batch.iter().map(|found| &found.key));
-            let deleted = if DB::DELETE_RETURNS {
-                let deleted = self.returning(table.delete().append(keys())).await?;
-                self.count += deleted.len();
-                deleted
-            } else {
-                let doomed = self.read_back(keys()).await?;
-                self.count += self.driver.execute(table.delete().append(keys())).await?;
-                doomed
-            };
+            let deleted = self.delete_by_key(batch).await?;
             if deleted.len() > batch.len() {
-                self.progress.wrote = true;
+                self.progress.has_written = true;
                 return Err(self.unhookable(super::NOT_UNIQUE));
             }
-            let is_short = deleted.len() < batch.len();
-            for found in deleted {
-                self.push_change(Action::Delete, found.row, None);
-                gone.insert(found.key);
+            let some_were_missed = deleted.len() < batch.len();
+            for row in deleted {
+                self.push_change(Action::Delete, row.model, None);
+                gone.insert(row.key);
             }
-            if is_short {
-                // The cascade of an earlier row may have taken some.
-                let kept: HashSet<_> = self
-                    .lock_where(keys(), false)
-                    .await?
-                    .into_iter()
-                    .map(|found| found.key)
-                    .collect();
-                for found in batch
-                    .iter()
-                    .filter(|found| !kept.contains(&found.key) && gone.insert(found.key.clone()))
-                {
-                    self.push_change(Action::Delete, found.row.clone(), None);
-                }
+            if some_were_missed {
+                self.find_cascaded(batch, &mut gone).await?;
             }
         }
-        Ok(rows.iter().map(|found| gone.contains(&found.key)).collect())
+        Ok(rows.iter().map(|row| gone.contains(&row.key)).collect())
+    }
+
+    /// Returns the rows that the statement itself deleted.
+    async fn delete_by_key(&mut self, rows: &[LoadedRow<DB>]) -> Result<Vec<LoadedRow<DB>>> {
+        let table = self.table;
+        let condition = || table.where_key_in(rows.iter().map(|row| &row.key));
+        if DB::DELETE_RETURNS {
+            let deleted = self.returning(table.delete().append(condition())).await?;
+            self.count += deleted.len();
+            return Ok(deleted);
+        }
+        let deleted = self.read_back(condition()).await?;
+        self.count += self.driver.execute(table.delete().append(condition())).await?;
+        Ok(deleted)
+    }
+
+    /// Adds to `gone` those of `rows` that the cascade of an earlier row took before their own turn.
+    async fn find_cascaded(
+        &mut self,
+        rows: &[LoadedRow<DB>],
+        gone: &mut HashSet<Key<DB>>,
+    ) -> Result<()> {
+        let table = self.table;
+        let locking =
+            self.lock_where(table.where_key_in(rows.iter().map(|row| &row.key)), Selection::Key);
+        let remaining: HashSet<_> = locking.await?.into_iter().map(|row| row.key).collect();
+        for row in rows {
+            if !remaining.contains(&row.key) && gone.insert(row.key.clone()) {
+                self.push_change(Action::Delete, row.model.clone(), None);
+            }
+        }
+        Ok(())
     }
 }

@@ -55,7 +55,7 @@ impl<DB: WriteBackend> Conflict<'_, DB> {
                 .text(" DO UPDATE SET ")
                 .fragment(&**set)
                 .maybe(" WHERE ", self.condition.as_deref())
-                .uncached_if(true),
+                .uncached(),
             None => self.head().text(" DO NOTHING"),
         }
     }

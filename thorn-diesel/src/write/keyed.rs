@@ -3,59 +3,65 @@
 //! Going by the keys, and not by the filter again, leaves no room for a row that appeared between
 //! the two statements, or for a filter that is not deterministic.
 
-use super::{Filter, Write, WriteBackend, reader};
+use super::returning::reader;
+use super::{Filter, Selection, Write, WriteBackend};
 use crate::connection::{LoadedRow, Query, QueryFuture};
 #[cfg(any(feature = "sqlite", feature = "_mysql"))]
 use crate::{error::Result, write::Action};
 
 impl<DB: WriteBackend> Write<'_, DB> {
-    /// Locks the rows that match, and reads their keys and, if `model`, their state.
+    /// Locks and reads the rows that match.
     pub(crate) fn lock<'c>(
         &'c mut self,
         filter: &Filter<'_, DB>,
-        model: bool,
+        selection: Selection,
     ) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
-        self.lock_where(Query::new().fragment(filter), model)
+        self.lock_where(Query::new().fragment(filter), selection)
     }
 
+    /// The same for a `condition` that starts with ` WHERE`.
     pub(crate) fn lock_where<'c>(
         &'c mut self,
         condition: Query<'_, DB>,
-        model: bool,
+        selection: Selection,
     ) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
-        self.select(condition, model, DB::LOCK)
+        self.select(condition.text(DB::LOCK), selection)
     }
 
     pub(super) fn select<'c>(
         &'c mut self,
         condition: Query<'_, DB>,
-        model: bool,
-        lock: &'static str,
+        selection: Selection,
     ) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
         let table = self.table;
         let select = Query::new()
             .text("SELECT ")
-            .append(table.columns(model))
+            .append(table.columns(selection))
             .text(" FROM ")
             .text(&table.name);
-        self.driver.load(select.append(condition).text(lock), reader(table, model, None))
+        self.driver.load(select.append(condition), reader(table, selection, None))
     }
 
-    /// Runs a statement that returns the key and state of rows which it does not really change.
+    /// Runs a statement only to learn which rows it touches. They are not handed to the user.
     #[cfg(feature = "sqlite")]
     pub(crate) fn peek<'c>(
         &'c mut self,
         statement: Query<'_, DB>,
     ) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
-        let query =
-            statement.text(" RETURNING ").append(self.table.unqualified(self.table.columns(true)));
-        self.driver.load(query, reader(self.table, true, None))
+        let query = statement
+            .text(" RETURNING ")
+            .append(self.table.without_schema(self.table.columns(Selection::KeyAndModel)));
+        self.driver.load(query, reader(self.table, Selection::KeyAndModel, None))
     }
 
-    /// Notes the updates of `olds`, which are one row or have kept their keys.
+    /// Matches each updated row with its old state, by key. If there is only one, its key may differ.
     #[cfg(any(feature = "sqlite", feature = "_mysql"))]
-    pub(crate) fn pair(&mut self, olds: &[LoadedRow<DB>], news: Vec<LoadedRow<DB>>) -> Result<()> {
-        self.progress.wrote = true;
+    pub(crate) fn push_updates(
+        &mut self,
+        olds: &[LoadedRow<DB>],
+        news: Vec<LoadedRow<DB>>,
+    ) -> Result<()> {
+        self.progress.has_written = true;
         if news.len() > olds.len() {
             return Err(self.unhookable(super::NOT_UNIQUE));
         }
@@ -72,20 +78,23 @@ impl<DB: WriteBackend> Write<'_, DB> {
             let old = old.ok_or_else(|| self.unhookable(
                 "the database changed a row's primary key on its own; update such rows one at a time"
             ))?;
-            self.push_change(Action::Update, old.row.clone(), new.row);
+            self.push_change(Action::Update, old.model.clone(), new.model);
         }
         Ok(())
     }
 
-    /// Notes what a `REPLACE` did. A row that it put in the place of one with the same key changed.
+    /// Notes what a `REPLACE` did. It is an update if `new` displaced a row with the same key, and
+    /// else a create. Every other displaced row was deleted.
     #[cfg(any(feature = "sqlite", feature = "_mysql"))]
-    pub(crate) fn replaced(&mut self, displaced: Vec<LoadedRow<DB>>, new: LoadedRow<DB>) {
+    pub(crate) fn push_replacement(&mut self, displaced: Vec<LoadedRow<DB>>, new: LoadedRow<DB>) {
         let (same, others): (Vec<_>, Vec<_>) =
             displaced.into_iter().partition(|old| old.key == new.key);
-        others.into_iter().for_each(|old| self.push_change(Action::Delete, old.row, None));
+        for old in others {
+            self.push_change(Action::Delete, old.model, None);
+        }
         match same.into_iter().next() {
-            Some(old) => self.push_change(Action::Update, old.row, new.row),
-            None => self.push_change(Action::Create, None, new.row),
+            Some(old) => self.push_change(Action::Update, old.model, new.model),
+            None => self.push_change(Action::Create, None, new.model),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Runs a statement on the user's table, and captures each row's old and new state.
+//! Runs a statement on the user's table, and reads each row's old and new state.
 //!
 //! A statement arrives here taken apart, with its types erased, so this code is compiled once for
 //! each back end and not once for each statement.
@@ -9,9 +9,10 @@ mod delete;
 mod filter;
 mod insertion;
 mod keyed;
+mod returning;
+mod statement;
 mod table;
 
-use diesel::deserialize;
 use diesel::query_builder::QueryFragment;
 
 pub use self::backend::WriteBackend;
@@ -19,10 +20,11 @@ pub use self::change::{Action, AnyChange, WantedChanges};
 pub use self::filter::{Connective, Filter};
 pub use self::insertion::{Conflict, InsertParts, RowList, Source, Verb};
 pub(crate) use self::insertion::{InsertSyntax, ListedRow};
-pub use self::table::{Decode, TableSql};
-use crate::connection::{
-    AnyModel, AnyRow, Driver, LoadedRow, Query, QueryFuture, ResultFuture, RowReader,
-};
+pub use self::returning::Returning;
+use self::returning::load_returning;
+pub use self::statement::Statement;
+pub use self::table::{Decode, Selection, TableSql};
+use crate::connection::{AnyModel, Driver, Query, ResultFuture};
 use crate::error::{Error, Result};
 
 /// Why a write that goes by key was undone.
@@ -33,47 +35,15 @@ pub(crate) const NOT_UNIQUE: &str =
 /// is only ever borrowed between two awaits.
 pub type Fragment<'a, DB> = Box<dyn QueryFragment<DB> + Send + 'a>;
 
-/// A hooked statement.
-pub enum Statement<'a, DB> {
-    Insert(InsertParts<'a, DB>),
-    Update(Filter<'a, DB>, Fragment<'a, DB>),
-    Delete(Filter<'a, DB>),
-    /// Several that count as one.
-    Each(Vec<Statement<'a, DB>>),
-    /// One that is chosen by the rows that match a filter.
-    Planned(Filter<'a, DB>, Box<dyn FnOnce(Vec<AnyModel>) -> Statement<'static, DB> + Send + 'a>),
-}
-
-impl<DB: WriteBackend> Statement<'_, DB> {
-    /// Whether it can make a change that is wanted.
-    pub(crate) fn is_wanted(&self, wants: WantedChanges) -> bool {
-        match self {
-            Self::Insert(insertion) if insertion.verb == Verb::Replace => {
-                wants.create || wants.update || wants.delete
-            }
-            Self::Insert(insertion) => wants.create || (wants.update && insertion.updates()),
-            Self::Update(..) => wants.update,
-            Self::Delete(_) => wants.delete,
-            Self::Each(all) => all.iter().any(|statement| statement.is_wanted(wants)),
-            Self::Planned(..) => true,
-        }
-    }
-}
-
-/// What the caller asked to get back, and where to put each row of it.
-pub struct Returning<'a, DB> {
-    pub(crate) columns: Fragment<'a, DB>,
-    pub(crate) push: Push<'a, DB>,
-}
-
-/// One statement under way.
+/// One statement under way. Each back end runs inserts and updates through its methods.
 pub struct Write<'w, DB: WriteBackend> {
     pub(crate) driver: &'w mut dyn Driver<DB>,
     pub(crate) table: &'w TableSql<DB>,
     returning: Option<Returning<'w, DB>>,
-    /// Whether rows are decoded at all, and whether an update's old row is.
-    pub(crate) captures: bool,
-    pub(crate) wants_old: bool,
+    /// What to read of each row that is written. Only with the model is its change kept.
+    pub(crate) written_rows: Selection,
+    /// What to read of a row before it is updated.
+    pub(crate) old_rows: Selection,
     pub(crate) changes: Vec<AnyChange>,
     /// What Diesel's `execute` would return.
     pub(crate) count: usize,
@@ -81,31 +51,45 @@ pub struct Write<'w, DB: WriteBackend> {
 }
 
 /// What a failure would leave behind. It outlives the [`Write`], for whoever cleans up.
-#[derive(Default)]
 pub(crate) struct WriteProgress {
-    /// The statement is in a transaction or savepoint of its own.
-    pub enclosed: bool,
-    /// It opened that level itself, which is still to be closed.
-    pub opened: bool,
-    /// Some of it has taken effect.
-    pub wrote: bool,
+    pub scope: RollbackScope,
+    /// Whether any of the statement has taken effect.
+    pub has_written: bool,
+}
+
+/// The transaction or savepoint that holds this statement alone, and is rolled back if it fails.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum RollbackScope {
+    /// There is none, so a failure undoes only the SQL statement that failed.
+    None,
+    /// The caller has opened one, and will close it.
+    Caller,
+    /// [`Write::make_atomic`] has opened one, which is still to be closed.
+    Own,
 }
 
 impl<'w, DB: WriteBackend> Write<'w, DB> {
+    /// `wanted` is `None` if nothing takes any change that the statement can make.
     pub(crate) fn new(
         driver: &'w mut dyn Driver<DB>,
         table: &'w TableSql<DB>,
         returning: Option<Returning<'w, DB>>,
-        wants: Option<WantedChanges>,
+        wanted: Option<WantedChanges>,
         progress: &'w mut WriteProgress,
     ) -> Self {
-        let (captures, wants_old) = (wants.is_some(), wants.is_some_and(|wants| wants.old));
+        let (written_rows, old_rows) = match wanted {
+            None => (Selection::Key, Selection::Key),
+            Some(WantedChanges { old: false, .. }) => (Selection::KeyAndModel, Selection::Key),
+            Some(WantedChanges { old: true, .. }) => {
+                (Selection::KeyAndModel, Selection::KeyAndModel)
+            }
+        };
         Self {
             driver,
             table,
             returning,
-            captures,
-            wants_old,
+            written_rows,
+            old_rows,
             changes: Vec::new(),
             count: 0,
             progress,
@@ -125,23 +109,35 @@ impl<'w, DB: WriteBackend> Write<'w, DB> {
                 Ok(())
             }),
             Statement::Planned(filter, plan) => Box::pin(async move {
-                // With no lock: on MySQL, one on no rows would deadlock with the inserts of others.
-                let rows = self.select(Query::new().fragment(&filter), true, "").await?;
-                self.run(plan(rows.into_iter().filter_map(|found| found.row).collect())).await
+                // The read takes no lock. On MySQL, one that finds no row locks the gap, and two
+                // writers that then insert there would deadlock.
+                let condition = Query::new().fragment(&filter);
+                let rows = self.select(condition, Selection::KeyAndModel).await?;
+                self.run(plan(rows.into_iter().filter_map(|row| row.model).collect())).await
             }),
         }
     }
 
-    /// Whether Diesel's own statement, with nothing added, is all that is needed.
-    pub(crate) fn is_plain(&self) -> bool {
-        !self.captures && self.returning.is_none()
+    /// The changes that were made, and the count of rows.
+    pub(crate) fn finish(self) -> (Vec<AnyChange>, usize) {
+        (self.changes, self.count)
     }
 
-    /// Announces that the statement takes this many writes, so that it still fails as a whole.
-    pub(crate) async fn make_atomic(&mut self, steps: usize) -> Result<()> {
-        if steps > 1 && !self.progress.enclosed {
+    pub(crate) fn keeps_changes(&self) -> bool {
+        self.written_rows == Selection::KeyAndModel
+    }
+
+    /// Whether Diesel's own statement, with nothing added, is all that is needed.
+    pub(crate) fn is_plain(&self) -> bool {
+        !self.keeps_changes() && self.returning.is_none()
+    }
+
+    /// Makes a statement that is sent as this many `writes` still fail as a whole, by opening a
+    /// transaction or savepoint if it needs one and has none.
+    pub(crate) async fn make_atomic(&mut self, writes: usize) -> Result<()> {
+        if writes > 1 && self.progress.scope == RollbackScope::None {
             DB::TRANSACTIONS.enable_lock_wait(self.driver).await?;
-            (self.progress.enclosed, self.progress.opened) = (true, true);
+            self.progress.scope = RollbackScope::Own;
             self.driver.begin(&DB::TRANSACTIONS.begin(None)).await?;
         }
         Ok(())
@@ -154,8 +150,8 @@ impl<'w, DB: WriteBackend> Write<'w, DB> {
         old: Option<AnyModel>,
         new: Option<AnyModel>,
     ) {
-        self.progress.wrote = true;
-        if self.captures {
+        self.progress.has_written = true;
+        if self.keeps_changes() {
             self.changes.push(AnyChange { action, old, new });
         }
     }
@@ -166,142 +162,32 @@ impl<'w, DB: WriteBackend> Write<'w, DB> {
         action: Action,
         statement: Query<'_, DB>,
     ) -> ResultFuture<'c, ()> {
-        let plain = self.is_plain();
-        let Self { driver, table, returning, captures, changes, count, progress, .. } = self;
-        if plain {
-            let step = driver.execute(statement);
+        let is_plain = self.is_plain();
+        let Self { driver, table, returning, written_rows, changes, count, progress, .. } = self;
+        if is_plain {
+            let executing = driver.execute(statement);
             return Box::pin(async move {
-                *count += step.await?;
-                progress.wrote = true;
+                *count += executing.await?;
+                progress.has_written = true;
                 Ok(())
             });
         }
-        let step = load(
-            *driver,
-            table,
-            returning,
-            *captures,
-            with_returning(statement),
-            DB::BARE_RETURNING,
-            Query::new(),
-        );
+        let loading = load_returning(*driver, table, returning, *written_rows, statement);
         Box::pin(async move {
-            let rows = step.await?;
+            let rows = loading.await?;
             *count += rows.len();
-            progress.wrote |= !rows.is_empty();
-            changes.extend(rows.into_iter().filter_map(|found| found.row).map(
-                |row| match action {
-                    Action::Delete => AnyChange { action, old: Some(row), new: None },
-                    _ => AnyChange { action, old: None, new: Some(row) },
+            progress.has_written |= !rows.is_empty();
+            changes.extend(rows.into_iter().filter_map(|row| row.model).map(
+                |model| match action {
+                    Action::Delete => AnyChange { action, old: Some(model), new: None },
+                    _ => AnyChange { action, old: None, new: Some(model) },
                 },
             ));
             Ok(())
         })
     }
 
-    /// Runs a statement with `RETURNING`, and hands its rows to the caller too.
-    pub(crate) fn returning<'c>(
-        &'c mut self,
-        statement: Query<'_, DB>,
-    ) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
-        let head = with_returning(statement);
-        load(
-            self.driver,
-            self.table,
-            &mut self.returning,
-            self.captures,
-            head,
-            DB::BARE_RETURNING,
-            Query::new(),
-        )
-    }
-
-    /// Reads rows that the statement wrote, or is about to delete, and hands them to the caller too.
-    pub(crate) fn read_back<'c>(
-        &'c mut self,
-        condition: Query<'_, DB>,
-    ) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
-        let rest =
-            Query::new().text(" FROM ").text(&self.table.name).append(condition).text(DB::LOCK);
-        load(
-            self.driver,
-            self.table,
-            &mut self.returning,
-            self.captures,
-            Query::new().text("SELECT "),
-            false,
-            rest,
-        )
-    }
-
-    /// Runs a query whose rows are an old key and row, `gap` other columns, and then the columns
-    /// that go between `head` and `tail`. The old or the new part may be all NULL.
-    #[cfg(feature = "_postgres")]
-    pub(crate) fn load_pairs<'c>(
-        &'c mut self,
-        head: Query<'_, DB>,
-        tail: Query<'_, DB>,
-        gap: usize,
-    ) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
-        let table = self.table;
-        let (returned, push) = self.returning.as_mut().map(|r| (&*r.columns, &mut r.push)).unzip();
-        let query = head.append(table.selection()).maybe(", ", returned).append(tail);
-        let (mut read_old, mut read_new) = (reader(table, true, None), reader(table, true, push));
-        self.driver.load(
-            query,
-            Box::new(move |mut row| {
-                let old = row.take(table.key.len() + table.width);
-                let before =
-                    (!old.starts_with_null()).then(|| read_old(old)).transpose()?.map(Box::new);
-                row.take(gap);
-                let new = if row.starts_with_null() {
-                    LoadedRow::new(Vec::new(), None)
-                } else {
-                    read_new(row)?
-                };
-                Ok(LoadedRow { before, ..new })
-            }),
-        )
-    }
-
     pub(crate) fn unhookable(&self, reason: &'static str) -> Error {
         Error::Unhookable { table: self.table.name.clone(), reason }
     }
-}
-
-fn with_returning<DB: WriteBackend>(statement: Query<'_, DB>) -> Query<'_, DB> {
-    statement.text(" RETURNING ").uncached_if(!DB::PREPARES_RETURNING)
-}
-
-/// Runs `head`, the key, the model's columns if `model`, the caller's columns, and `tail`.
-fn load<'c, DB: WriteBackend>(
-    driver: &'c mut dyn Driver<DB>,
-    table: &'c TableSql<DB>,
-    returning: &'c mut Option<Returning<'_, DB>>,
-    model: bool,
-    head: Query<'_, DB>,
-    bare: bool,
-    tail: Query<'_, DB>,
-) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
-    let (returned, push) = returning.as_mut().map(|r| (&*r.columns, &mut r.push)).unzip();
-    let columns = table.columns(model).maybe(", ", returned);
-    driver.load(
-        head.append(if bare { table.unqualified(columns) } else { columns }).append(tail),
-        reader(table, model, push),
-    )
-}
-
-type Push<'a, DB> = Box<dyn FnMut(&AnyRow<'_, DB>) -> deserialize::Result<()> + Send + 'a>;
-
-fn reader<'c, DB: WriteBackend>(
-    table: &'c TableSql<DB>,
-    model: bool,
-    mut push: Option<&'c mut Push<'_, DB>>,
-) -> RowReader<'c, DB> {
-    Box::new(move |mut row| {
-        let key = row.take(table.key.len()).keep();
-        let decoded = model.then(|| (table.decode)(&row.take(table.width))).transpose()?;
-        push.as_mut().map(|push| push(&row)).transpose()?;
-        Ok(LoadedRow::new(key, decoded))
-    })
 }

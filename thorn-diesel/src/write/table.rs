@@ -45,12 +45,20 @@ where
     }
 }
 
-/// Names are quoted as the database needs them.
+/// How much of a row to read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Selection {
+    Key,
+    KeyAndModel,
+}
+
+/// A model's table in one back end. Names are quoted as the database needs them.
 pub struct TableSql<DB: WriteBackend> {
     pub(crate) name: String,
     /// The primary key's columns, without the table's name.
     pub(crate) key: Vec<String>,
     selection: Box<dyn QueryFragment<DB> + Send + Sync>,
+    /// How many columns the model has.
     pub(crate) width: usize,
     pub(crate) decode: fn(&AnyRow<'_, DB>) -> deserialize::Result<AnyModel>,
 }
@@ -71,15 +79,19 @@ impl<DB: WriteBackend> TableSql<DB> {
         })
     }
 
-    /// The model's columns.
-    pub(crate) fn selection(&self) -> Query<'_, DB> {
+    pub(crate) fn key_columns(&self) -> Query<'_, DB> {
+        Query::new().list(&self.key, Query::text)
+    }
+
+    pub(crate) fn model_columns(&self) -> Query<'_, DB> {
         Query::new().fragment(&*self.selection)
     }
 
-    /// The key's columns, and then the model's if `model`.
-    pub(crate) fn columns(&self, model: bool) -> Query<'_, DB> {
-        let key = Query::new().list(&self.key, Query::text);
-        if model { key.text(", ").append(self.selection()) } else { key }
+    pub(crate) fn columns(&self, selection: Selection) -> Query<'_, DB> {
+        match selection {
+            Selection::Key => self.key_columns(),
+            Selection::KeyAndModel => self.key_columns().text(", ").append(self.model_columns()),
+        }
     }
 
     /// ` WHERE` the key is one of `keys`.
@@ -90,14 +102,12 @@ impl<DB: WriteBackend> TableSql<DB> {
         let tuple = |query: Query<'a, DB>, key: &'a Key<DB>| {
             query.text("(").list(key, |query, raw| query.fragment(raw)).text(")")
         };
-        let query = Query::new().text(" WHERE (").append(self.columns(false)).text(")");
-        let ([open, close], several) =
-            (if self.key.len() > 1 { DB::KEY_LIST } else { ["(", ")"] }, keys.len() > 1);
-        if several {
-            query.text(" IN ").text(open).list(keys, tuple).text(close).uncached_if(true)
-        } else {
-            query.text(" = ").list(keys, tuple)
+        let query = Query::new().text(" WHERE (").append(self.key_columns()).text(")");
+        if keys.len() <= 1 {
+            return query.text(" = ").list(keys, tuple);
         }
+        let [open, close] = if self.key.len() > 1 { DB::KEY_LIST } else { ["(", ")"] };
+        query.text(" IN ").text(open).list(keys, tuple).text(close).uncached()
     }
 
     /// `UPDATE … SET …`.
@@ -123,8 +133,9 @@ impl<DB: WriteBackend> TableSql<DB> {
 
     /// The same columns, for a place where the table can have no schema before its name.
     ///
-    /// They lose the table's name only if it has one, since a subquery among them may need it.
-    pub(crate) fn unqualified<'a>(&self, columns: Query<'a, DB>) -> Query<'a, DB> {
+    /// Diesel can only drop the schema together with the table's name. A subquery among the columns
+    /// may need that name, so the columns of a table with no schema are left as they are.
+    pub(crate) fn without_schema<'a>(&self, columns: Query<'a, DB>) -> Query<'a, DB> {
         if self.alias().len() == self.name.len() { columns } else { columns.bare() }
     }
 

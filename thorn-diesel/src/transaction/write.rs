@@ -1,0 +1,210 @@
+//! One hooked statement: from running it to storing its events, and cleaning up if either fails.
+
+use diesel::result::Error as DieselError;
+use thorn_core::internal::{EventEnvironment, NewEvent};
+
+use super::erased::ErasedTransaction;
+use super::state::{Checkpoint, Health};
+use crate::backend::Backend;
+use crate::error::{Error, Result};
+use crate::listener::ModelChanges;
+use crate::model::{Cleared, Hooks};
+use crate::write::{
+    Action, AnyChange, Filter, Returning, RollbackScope, Selection, Statement, WantedChanges,
+    Write, WriteProgress,
+};
+
+/// A statement on a model's table.
+pub struct HookedStatement<'a, DB: Backend> {
+    pub(crate) hooks: &'static dyn Hooks<DB>,
+    pub(crate) statement: Statement<'a, DB>,
+    pub(crate) returning: Option<Returning<'a, DB>>,
+    /// Set if it is the `clear` of a many-to-many relation.
+    pub(crate) cleared: Option<Cleared>,
+}
+
+impl<'a, DB: Backend> HookedStatement<'a, DB> {
+    pub(crate) fn new(hooks: &'static dyn Hooks<DB>, statement: Statement<'a, DB>) -> Self {
+        Self { hooks, statement, returning: None, cleared: None }
+    }
+}
+
+impl<DB: Backend> ErasedTransaction<'_, DB> {
+    /// The changes for which this process builds events. Those of a captured model are a worker's job.
+    fn wanted_by_events(&self, hooks: &dyn Hooks<DB>) -> WantedChanges {
+        let is_left_to_triggers = hooks.resource().is_captured() && !self.shared.is_recording();
+        if self.shared.is_sending() && !is_left_to_triggers {
+            hooks.wants()
+        } else {
+            WantedChanges::default()
+        }
+    }
+
+    /// The changes that events or listeners want, or `None` if the statement can make none of them.
+    fn wanted(&self, hooked: &HookedStatement<'_, DB>) -> Option<WantedChanges> {
+        let by_listeners = self.shared.listeners.wants(hooked.hooks.resource());
+        let wanted = self.wanted_by_events(hooked.hooks).or(by_listeners);
+        hooked.statement.is_wanted(wanted).then_some(wanted)
+    }
+
+    /// Whether Thorn adds other statements to this one, so that they need a transaction around them.
+    pub fn needs_transaction(&self, hooked: &HookedStatement<'_, DB>) -> bool {
+        let reads_back = !DB::WRITES_RETURN && hooked.returning.is_some();
+        let sets_context = hooked.hooks.resource().is_captured() && !self.context.is_empty();
+        self.wanted(hooked).is_some() || reads_back || sets_context
+    }
+
+    /// Runs a statement with its hooks, and counts its rows.
+    pub async fn write(
+        &mut self,
+        hooked: HookedStatement<'_, DB>,
+        scope: RollbackScope,
+    ) -> Result<usize> {
+        if hooked.hooks.resource().is_captured() && self.shared.is_storing() {
+            self.shared
+                .capture
+                .check_write(self.driver, DB::TRIGGERS, hooked.hooks, &hooked.statement)
+                .await?;
+            self.set_trigger_context().await?;
+            self.state.has_stored = true;
+        }
+        let wanted = self.wanted(&hooked);
+        let mut running = RunningStatement::start(self, wanted, scope)?;
+        let result = running.run(hooked).await;
+        running.finish(result).await
+    }
+}
+
+/// A statement under way. If it is dropped, by a panic or with its future, none of its rows can
+/// commit without their events.
+struct RunningStatement<'r, 't, DB: Backend> {
+    tx: &'r mut ErasedTransaction<'t, DB>,
+    wanted: Option<WantedChanges>,
+    progress: WriteProgress,
+    /// The connection's depth and the transaction's state before the statement.
+    depth: u32,
+    checkpoint: Checkpoint,
+    /// The transaction's health before the statement, if that has been replaced by poison.
+    earlier_health: Option<Health>,
+}
+
+impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
+    /// Poisons the transaction in advance. Only [`finish`](Self::finish) lifts that.
+    fn start(
+        tx: &'r mut ErasedTransaction<'t, DB>,
+        wanted: Option<WantedChanges>,
+        scope: RollbackScope,
+    ) -> Result<Self> {
+        let earlier_health = wanted.map(|_| {
+            let poison = Health::Poisoned("a hooked statement was cut short".to_owned());
+            std::mem::replace(&mut tx.state.health, poison)
+        });
+        let depth = tx.driver.depth()?;
+        let checkpoint = tx.state.checkpoint();
+        let progress = WriteProgress { scope, has_written: false };
+        Ok(Self { tx, wanted, progress, depth, checkpoint, earlier_health })
+    }
+
+    /// Writes the rows, stores their events, and keeps their changes for the listeners.
+    async fn run(&mut self, hooked: HookedStatement<'_, DB>) -> Result<usize> {
+        let HookedStatement { hooks, statement, returning, cleared } = hooked;
+        let tx = &mut *self.tx;
+        let environment = tx.environment();
+        let may_fire = statement.is_wanted(tx.wanted_by_events(hooks));
+
+        let mut write =
+            Write::new(tx.driver, hooks.table()?, returning, self.wanted, &mut self.progress);
+        let events = match statement {
+            Statement::Delete(filter) if may_fire && hooks.has_relations() => {
+                build_events_then_delete(&mut write, filter, hooks, environment).await?
+            }
+            statement => {
+                write.run(statement).await?;
+                let changes = if may_fire { &write.changes[..] } else { &[] };
+                hooks.events(write.driver, changes, environment).await?
+            }
+        };
+        let (mut changes, count) = write.finish();
+
+        let resource = hooks.resource();
+        let listeners = &tx.shared.listeners;
+        listeners.check_callable(resource, &changes, tx.driver, tx.state.committer)?;
+        tx.store_events(events.into_iter().map(|(_, event)| event).collect(), None).await?;
+        if may_fire {
+            for (linked, events) in
+                hooks.link_events(tx.driver, &changes, cleared, environment).await?
+            {
+                tx.store_events(events, Some(linked)).await?;
+            }
+        }
+        let by_listeners = listeners.wants(resource);
+        changes.retain(|change| by_listeners.has(change.action));
+        if !changes.is_empty() {
+            tx.state.changes.push(ModelChanges { resource, changes });
+        }
+        Ok(count)
+    }
+
+    /// Closes the statement's own level, if it opened one, and sets the transaction's health.
+    async fn finish(mut self, mut result: Result<usize>) -> Result<usize> {
+        if self.progress.scope == RollbackScope::Own {
+            if result.is_ok()
+                && let Err(error) = self.tx.driver.commit().await
+            {
+                result = Err(error.into());
+            }
+            if result.is_err() && self.tx.driver.depth()? > self.depth {
+                if self.tx.driver.rollback().await.is_ok() {
+                    self.progress.has_written = false;
+                }
+                self.tx.state.rewind(self.checkpoint);
+            }
+            self.progress.scope = RollbackScope::None;
+        }
+        let health = match &result {
+            Err(error) if self.may_have_rows_without_events(error) => {
+                Some(Health::Poisoned(error.to_string()))
+            }
+            Err(_) => Some(Health::Unverified),
+            // The database would have refused a write if the transaction had failed earlier.
+            Ok(_) if self.progress.has_written => Some(Health::Sound),
+            Ok(_) => self.earlier_health.take(),
+        };
+        if let Some(health) = health {
+            self.tx.state.health = health;
+        }
+        result
+    }
+
+    fn may_have_rows_without_events(&self, error: &Error) -> bool {
+        // A row that `RETURNING` gave has been written, even if it then failed to decode.
+        let failed_to_decode = matches!(error, Error::Diesel(DieselError::DeserializationError(_)));
+        self.wanted.is_some() && (self.progress.has_written || failed_to_decode)
+    }
+}
+
+impl<DB: Backend> Drop for RunningStatement<'_, '_, DB> {
+    fn drop(&mut self) {
+        if self.progress.scope == RollbackScope::Own {
+            self.tx.driver.abandon(self.depth);
+        }
+    }
+}
+
+/// Builds the events before the delete, while the related rows that it cascades to are still there.
+async fn build_events_then_delete<DB: Backend>(
+    write: &mut Write<'_, DB>,
+    filter: Filter<'_, DB>,
+    hooks: &dyn Hooks<DB>,
+    environment: EventEnvironment<'_>,
+) -> Result<Vec<(usize, NewEvent)>> {
+    let rows = write.lock(&filter, Selection::KeyAndModel).await?;
+    let changes: Vec<_> = rows
+        .iter()
+        .map(|row| AnyChange { action: Action::Delete, old: row.model.clone(), new: None })
+        .collect();
+    let mut events = hooks.events(write.driver, &changes, environment).await?;
+    let was_deleted = write.delete_locked(&rows).await?;
+    events.retain(|(index, _)| was_deleted[*index]);
+    Ok(events)
+}

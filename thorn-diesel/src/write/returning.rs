@@ -1,0 +1,116 @@
+//! Reading the rows that a statement wrote.
+//!
+//! Each row comes as its key, then the model's columns if they are wanted, and then the columns
+//! that the user asked to get back.
+
+use diesel::deserialize;
+use diesel::query_builder::QueryFragment;
+
+use super::{Fragment, Selection, TableSql, Write, WriteBackend};
+use crate::connection::{AnyRow, Driver, LoadedRow, Query, QueryFuture, RowReader};
+
+/// The columns that the user asked to get back, and where to put each row of them.
+pub struct Returning<'a, DB> {
+    pub(crate) columns: Fragment<'a, DB>,
+    pub(crate) push: Push<'a, DB>,
+}
+
+type Push<'a, DB> = Box<dyn FnMut(&AnyRow<'_, DB>) -> deserialize::Result<()> + Send + 'a>;
+
+impl<DB: WriteBackend> Write<'_, DB> {
+    /// Runs a statement with `RETURNING`, and hands its rows to the user too.
+    pub(crate) fn returning<'c>(
+        &'c mut self,
+        statement: Query<'_, DB>,
+    ) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
+        load_returning(self.driver, self.table, &mut self.returning, self.written_rows, statement)
+    }
+
+    /// Reads rows that the statement wrote, or is about to delete, and hands them to the user too.
+    pub(crate) fn read_back<'c>(
+        &'c mut self,
+        condition: Query<'_, DB>,
+    ) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
+        let table = self.table;
+        let (users_columns, push) = split(&mut self.returning);
+        let select = Query::new()
+            .text("SELECT ")
+            .append(table.columns(self.written_rows).maybe(", ", users_columns))
+            .text(" FROM ")
+            .text(&table.name)
+            .append(condition)
+            .text(DB::LOCK);
+        self.driver.load(select, reader(table, self.written_rows, push))
+    }
+
+    /// Runs a query that gives each row both before and after the write. Either may be all NULL.
+    ///
+    /// The query is `head`, the model's and the user's columns, and `tail`. Its rows must have the
+    /// old key and model, then `gap` columns that are skipped, and then the new row.
+    #[cfg(feature = "_postgres")]
+    pub(crate) fn load_old_and_new<'c>(
+        &'c mut self,
+        head: Query<'_, DB>,
+        tail: Query<'_, DB>,
+        gap: usize,
+    ) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
+        let table = self.table;
+        let (users_columns, push) = split(&mut self.returning);
+        let query = head.append(table.model_columns()).maybe(", ", users_columns).append(tail);
+        let mut read_old = reader(table, Selection::KeyAndModel, None);
+        let mut read_new = reader(table, Selection::KeyAndModel, push);
+        let read_both = move |mut row: AnyRow<'_, DB>| {
+            let old = row.take(table.key.len() + table.width);
+            let before = if old.starts_with_null() { None } else { Some(Box::new(read_old(old)?)) };
+            row.take(gap);
+            let new =
+                if row.starts_with_null() { LoadedRow::of_model(None) } else { read_new(row)? };
+            Ok(LoadedRow { before, ..new })
+        };
+        self.driver.load(query, Box::new(read_both))
+    }
+}
+
+/// [`Write::returning`], for a caller that borrows other fields of the `Write` meanwhile.
+pub(super) fn load_returning<'c, DB: WriteBackend>(
+    driver: &'c mut dyn Driver<DB>,
+    table: &'c TableSql<DB>,
+    returning: &'c mut Option<Returning<'_, DB>>,
+    selection: Selection,
+    statement: Query<'_, DB>,
+) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
+    let (users_columns, push) = split(returning);
+    let mut columns = table.columns(selection).maybe(", ", users_columns);
+    if DB::BARE_RETURNING {
+        columns = table.without_schema(columns);
+    }
+    let query = statement.text(" RETURNING ").append(columns).uncached_if(!DB::PREPARES_RETURNING);
+    driver.load(query, reader(table, selection, push))
+}
+
+type Columns<'a, DB> = dyn QueryFragment<DB> + Send + 'a;
+
+fn split<'r, 'a, DB>(
+    returning: &'r mut Option<Returning<'a, DB>>,
+) -> (Option<&'r Columns<'a, DB>>, Option<&'r mut Push<'a, DB>>) {
+    returning.as_mut().map(|Returning { columns, push }| (&**columns, push)).unzip()
+}
+
+/// Reads the key and perhaps the model from each row, and gives the rest of the row to `push`.
+pub(super) fn reader<'c, DB: WriteBackend>(
+    table: &'c TableSql<DB>,
+    selection: Selection,
+    mut push: Option<&'c mut Push<'_, DB>>,
+) -> RowReader<'c, DB> {
+    Box::new(move |mut row| {
+        let key = row.take(table.key.len()).keep();
+        let model = match selection {
+            Selection::Key => None,
+            Selection::KeyAndModel => Some((table.decode)(&row.take(table.width))?),
+        };
+        if let Some(push) = &mut push {
+            push(&row)?;
+        }
+        Ok(LoadedRow::new(key, model))
+    })
+}
