@@ -200,7 +200,7 @@ pub struct Outcome {
     /// What the attempt tells the circuit breaker of its target.
     pub signal: Option<TargetSignal>,
     /// `thorn.delivery.failed`, to be sent if this outcome is stored.
-    pub notice: Option<Box<NewEvent>>,
+    pub failure_event: Option<Box<NewEvent>>,
 }
 
 /// How far a round of maintenance has come.

@@ -117,15 +117,15 @@ impl CircuitBreaker {
     }
 
     /// The earliest time at which something may be claimed.
-    pub fn open_at(&self) -> Micros {
+    pub fn claimable_at(&self) -> Micros {
         self.held_until.max(self.paced_until)
     }
 
     /// How many of `wanted` deliveries may be claimed now, by a worker that has `held` already.
     ///
     /// `spacing` is the least time between two attempts, or 0 for no rate limit.
-    pub fn admit(&self, wanted: usize, held: usize, spacing: Micros, now: Micros) -> usize {
-        if now < self.open_at() {
+    pub fn claimable(&self, wanted: usize, held: usize, spacing: Micros, now: Micros) -> usize {
+        if now < self.claimable_at() {
             return 0;
         }
         let by_allowance =
@@ -138,7 +138,7 @@ impl CircuitBreaker {
     }
 
     /// Notes that `count` deliveries were claimed.
-    pub fn spend(&mut self, count: usize, spacing: Micros, now: Micros, probe_interval: Micros) {
+    pub fn note_claimed(&mut self, count: usize, spacing: Micros, now: Micros, probe_interval: Micros) {
         if spacing > 0 {
             self.paced_until = self.paced_until.max(now - BURST.min(spacing * (count as i64 - 1)))
                 + spacing * count as i64;
@@ -168,10 +168,10 @@ mod tests {
     #[test]
     fn a_dead_target_gets_one_probe_and_recovers_at_once() {
         let dead = after([TargetSignal::Down; 16]);
-        assert_eq!(dead.admit(99, 0, 0, 9 * SECOND), 0);
-        assert_eq!(dead.admit(99, 0, 0, 10 * SECOND), 1);
+        assert_eq!(dead.claimable(99, 0, 0, 9 * SECOND), 0);
+        assert_eq!(dead.claimable(99, 0, 0, 10 * SECOND), 1);
         let recovered = after([TargetSignal::Down; 16].into_iter().chain([TargetSignal::Accepted]));
-        assert_eq!(recovered.admit(99, 0, 0, 0), 2);
+        assert_eq!(recovered.claimable(99, 0, 0, 0), 2);
     }
 
     #[test]
@@ -182,13 +182,13 @@ mod tests {
                 .chain([TargetSignal::FailedAgain; 99])
                 .chain([TargetSignal::Refused; 99]),
         );
-        assert_eq!(breaker.admit(99, 9, 0, 0), 99);
+        assert_eq!(breaker.claimable(99, 9, 0, 0), 99);
     }
 
     #[test]
     fn a_success_in_flight_does_not_cancel_a_requested_pause() {
         let breaker = after([TargetSignal::SlowDown(Some(30 * SECOND)), TargetSignal::Accepted]);
-        assert_eq!(breaker.open_at(), 30 * SECOND);
+        assert_eq!(breaker.claimable_at(), 30 * SECOND);
     }
 
     #[test]
@@ -198,9 +198,9 @@ mod tests {
             let spacing = SECOND / per_second;
             let mut sent = 0;
             for now in (SECOND..11 * SECOND).step_by(step) {
-                let count = breaker.admit(usize::MAX, 0, spacing, now);
+                let count = breaker.claimable(usize::MAX, 0, spacing, now);
                 if count > 0 {
-                    breaker.spend(count, spacing, now, 0);
+                    breaker.note_claimed(count, spacing, now, 0);
                 }
                 sent += count as i64;
             }

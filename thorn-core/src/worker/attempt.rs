@@ -125,7 +125,7 @@ impl Executor {
             failures: claim.failures + u32::from(next != Disposition::Delivered),
             attempt: Some(row),
             signal: target_signal(&reply, claim.failures, options),
-            notice: failure_event,
+            failure_event,
         }
     }
 }

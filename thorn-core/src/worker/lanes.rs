@@ -273,7 +273,7 @@ impl Lanes {
                 failures,
                 attempt: None,
                 signal: None,
-                notice: None,
+                failure_event: None,
             });
         }
     }

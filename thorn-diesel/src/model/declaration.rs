@@ -10,7 +10,7 @@ use thorn_core::internal::Payload;
 
 pub use super::HookedBy;
 use super::event::{Getter, ReverseRoute};
-use super::value::{JsonResult, text};
+use super::value::{JsonResult, label};
 use super::{ChangeDecoder, ModelEvent, WebhookModel};
 
 /// A field: its name, its column's if it has one, and how to read it.
@@ -72,7 +72,7 @@ impl<M: WebhookModel> Declaration<M> {
                     self.name
                 )
             })?;
-            Ok(text(&field.2(row)?).unwrap_or_default())
+            Ok(label(&field.2(row)?).unwrap_or_default())
         };
         match &self.key[..] {
             [only] => part(only),

@@ -6,7 +6,7 @@ use thorn_core::{BoxError, Error as ThornError, Reverser, Route};
 
 use super::event::{Getter, ReverseRoute};
 use super::related::Relations;
-use super::value::text;
+use super::value::label;
 use super::{Change, ModelEvent, WebhookModel};
 use crate::connection::Driver;
 use crate::error::Result;
@@ -18,7 +18,7 @@ pub(crate) struct FiredEvent<'a, M: WebhookModel> {
     /// In place of the payload function's.
     pub data: Option<Payload>,
     /// The index of the change that it comes from.
-    pub origin: usize,
+    pub change_index: usize,
 }
 
 /// The events that `changes` fire, by change and then in the order of declaration.
@@ -27,11 +27,11 @@ pub(super) fn fire<'a, M: WebhookModel>(
 ) -> Vec<FiredEvent<'a, M>> {
     let events = &M::declaration().events;
     let mut fired = Vec::new();
-    for (origin, (change, relation)) in changes.enumerate() {
+    for (change_index, (change, relation)) in changes.enumerate() {
         let firing = events
             .iter()
             .filter(|event| event.is_fired_by(change.action, relation) && event.passes(&change));
-        fired.extend(firing.map(|event| FiredEvent { event, change, data: None, origin }));
+        fired.extend(firing.map(|event| FiredEvent { event, change, data: None, change_index }));
     }
     fired
 }
@@ -47,12 +47,14 @@ pub(crate) async fn build_events<DB: WriteBackend, M: Relations<DB>>(
     for relation in M::relations().into_iter().filter(|_| !rows.is_empty()).collect::<Vec<_>>() {
         relation.load(driver, &rows, &mut related).await?;
     }
-    let build =
-        |(FiredEvent { event, change, data, origin }, related): (FiredEvent<'_, M>, M::Related)| {
-            let draft = draft(event, &change.with(&related), data, environment)
-                .map_err(|reason| ThornError::event(event.name(), reason))?;
-            Ok((origin, event.event.complete(draft, environment)?))
-        };
+    let build = |(FiredEvent { event, change, data, change_index }, related): (
+        FiredEvent<'_, M>,
+        M::Related,
+    )| {
+        let draft = draft(event, &change.with(&related), data, environment)
+            .map_err(|reason| ThornError::event(event.name(), reason))?;
+        Ok((change_index, event.event.complete(draft, environment)?))
+    };
     fired.into_iter().zip(related).map(build).collect()
 }
 
@@ -86,10 +88,10 @@ fn draft<M: WebhookModel>(
     let sender = getter(&own.sender, &shared.sender)?;
     Ok(Draft {
         payload: Payload::envelope(event.name(), reference.as_deref(), &sender, &data),
-        sender: text(&sender),
-        tenant: text(&getter(&own.tenant, &shared.tenant)?),
-        subject: text(&getter(&own.subject, &shared.subject)?),
-        series: text(&getter(&own.series, &shared.series)?),
+        sender: label(&sender),
+        tenant: label(&getter(&own.tenant, &shared.tenant)?),
+        subject: label(&getter(&own.subject, &shared.subject)?),
+        series: label(&getter(&own.series, &shared.series)?),
         headers: headers((model.headers)(change.row, change.related)?)?,
         row: Some([model.name, "/", &model.key_of(change.row)?].concat()),
     })
@@ -112,7 +114,7 @@ fn reverse<M: WebhookModel>(
         if value.is_null() {
             return Ok(None);
         }
-        let value = text(&value).unwrap_or_default();
+        let value = label(&value).unwrap_or_default();
         route = match name {
             Some(name) => route.named(name, value),
             None => route.arg(value),
@@ -132,6 +134,6 @@ fn headers(returned: Value) -> Result<Headers, BoxError> {
     pairs
         .iter()
         .filter(|(_, value)| !value.is_null())
-        .for_each(|(name, value)| headers.insert(name, text(value).unwrap_or_default()));
+        .for_each(|(name, value)| headers.insert(name, label(value).unwrap_or_default()));
     Ok(headers)
 }

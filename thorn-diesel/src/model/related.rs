@@ -56,11 +56,11 @@ where
 }
 
 /// A struct that can be read from its own table.
-pub trait Row<DB: WriteBackend>: Decode<DB> {
+pub trait TableRow<DB: WriteBackend>: Decode<DB> {
     fn table_sql() -> Result<TableSql<DB>>;
 }
 
-impl<DB: WriteBackend, R> Row<DB> for R
+impl<DB: WriteBackend, R> TableRow<DB> for R
 where
     R: Decode<DB>
         + HasTable<Table: Table<FromClause: QueryFragment<DB>, PrimaryKey: QueryFragment<DB>>>,
@@ -75,14 +75,14 @@ where
     message = "`{Self}` cannot be loaded by its key from a `{DB}` database",
     note = "it must derive `Queryable`, `Selectable` and `Identifiable`, with a key of one column"
 )]
-pub trait Parent<DB: WriteBackend>: Row<DB> + Keyed {
+pub trait Parent<DB: WriteBackend>: TableRow<DB> + Keyed {
     fn key_filter(keys: Vec<Self::Key>) -> Fragment<'static, DB>;
 }
 
 #[diagnostic::do_not_recommend]
 impl<DB: WriteBackend, R> Parent<DB> for R
 where
-    R: Row<DB> + Keyed + HasTable<Table: Table<PrimaryKey: Searchable<R::Key, DB>>>,
+    R: TableRow<DB> + Keyed + HasTable<Table: Table<PrimaryKey: Searchable<R::Key, DB>>>,
 {
     fn key_filter(keys: Vec<R::Key>) -> Fragment<'static, DB> {
         R::table().primary_key().among(keys)
@@ -95,7 +95,7 @@ where
     note = "it must derive `Queryable`, `Selectable`, `Identifiable` and `Associations`, \
             with `#[diesel(belongs_to({P}))]`"
 )]
-pub trait Child<P: Keyed, DB: WriteBackend>: Row<DB> {
+pub trait Child<P: Keyed, DB: WriteBackend>: TableRow<DB> {
     fn key_filter(keys: Vec<P::Key>) -> Fragment<'static, DB>;
     fn parent(&self) -> Option<&P::Key>;
 }
@@ -103,7 +103,7 @@ pub trait Child<P: Keyed, DB: WriteBackend>: Row<DB> {
 #[diagnostic::do_not_recommend]
 impl<DB: WriteBackend, P: Keyed, R> Child<P, DB> for R
 where
-    R: Row<DB> + BelongsTo<P, ForeignKey = P::Key, ForeignKeyColumn: Searchable<P::Key, DB>>,
+    R: TableRow<DB> + BelongsTo<P, ForeignKey = P::Key, ForeignKeyColumn: Searchable<P::Key, DB>>,
 {
     fn key_filter(keys: Vec<P::Key>) -> Fragment<'static, DB> {
         R::foreign_key_column().among(keys)
@@ -115,7 +115,11 @@ where
 }
 
 /// The rows for which `key_filter` one of `keys` holds, in the order of their own keys.
-pub(super) async fn select<DB: WriteBackend, R: Row<DB>, K: Clone + Eq + Hash + Send + Sync>(
+pub(super) async fn select<
+    DB: WriteBackend,
+    R: TableRow<DB>,
+    K: Clone + Eq + Hash + Send + Sync,
+>(
     driver: &mut dyn Driver<DB>,
     keys: HashSet<K>,
     key_filter: fn(Vec<K>) -> Fragment<'static, DB>,

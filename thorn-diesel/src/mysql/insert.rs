@@ -3,7 +3,7 @@
 use diesel::result::Error as DieselError;
 
 use super::MysqlLike;
-use super::row::Row;
+use super::row::InsertRow;
 use super::update::{remember_key, remembered_key};
 use crate::connection::{LoadedRow, Query};
 use crate::error::Result;
@@ -29,7 +29,7 @@ pub(super) async fn insert<DB: MysqlLike>(
     write.make_atomic(insertion.count() + usize::from(insertion.verb == Verb::Replace)).await?;
     for index in 0..insertion.count() {
         let row = match &insertion.source {
-            Source::Rows(rows) => Row::parse(rows.whole(index), rows.values(index))?,
+            Source::Rows(rows) => InsertRow::parse(rows.whole(index), rows.values(index))?,
             Source::Select { .. } => break,
         };
         let verb = if insertion.verb == Verb::Ignore { "INSERT IGNORE" } else { "INSERT" };
@@ -55,7 +55,11 @@ fn on_duplicate_key<'q, DB: MysqlLike>(
     }
 }
 
-async fn create<DB: MysqlLike>(write: &mut Write<'_, DB>, row: &Row, verb: &str) -> Result<()> {
+async fn create<DB: MysqlLike>(
+    write: &mut Write<'_, DB>,
+    row: &InsertRow,
+    verb: &str,
+) -> Result<()> {
     write
         .driver
         .batch_if(row.has_generated_key(write.table).then_some("DO last_insert_id(0)"))
@@ -69,7 +73,7 @@ async fn create<DB: MysqlLike>(write: &mut Write<'_, DB>, row: &Row, verb: &str)
 
 async fn read_inserted<DB: MysqlLike>(
     write: &mut Write<'_, DB>,
-    row: &Row,
+    row: &InsertRow,
 ) -> Result<LoadedRow<DB>> {
     write.count += 1;
     write.progress.has_written = true;
@@ -94,7 +98,7 @@ enum TrialInsert<DB: MysqlLike> {
 
 async fn try_insert<DB: MysqlLike>(
     write: &mut Write<'_, DB>,
-    row: &Row,
+    row: &InsertRow,
     verb: &str,
 ) -> Result<TrialInsert<DB>> {
     let table = write.table;
@@ -114,7 +118,7 @@ async fn try_insert<DB: MysqlLike>(
 
 async fn upsert<DB: MysqlLike>(
     write: &mut Write<'_, DB>,
-    row: &Row,
+    row: &InsertRow,
     verb: &str,
     insertion: &mut InsertParts<'_, DB>,
 ) -> Result<()> {
@@ -125,7 +129,7 @@ async fn upsert<DB: MysqlLike>(
             write.push_change(Action::Create, None, new.model);
         }
         TrialInsert::Blocked(old) if insertion.updates() => {
-            let step = write.driver.execute(
+            let pending = write.driver.execute(
                 row.insert(verb, table)
                     .maybe(
                         " ON DUPLICATE KEY UPDATE ",
@@ -133,7 +137,7 @@ async fn upsert<DB: MysqlLike>(
                     )
                     .text(format!(", {}", remember_key(table))),
             );
-            write.count += step.await?;
+            write.count += pending.await?;
             write.progress.has_written = true;
             let found = write.read_back(remembered_key(table)).await?;
             let new = only(write, found)?;
@@ -147,7 +151,7 @@ async fn upsert<DB: MysqlLike>(
 }
 
 /// Does what `REPLACE` does: deletes each row in the way until the insert goes through.
-async fn replace<DB: MysqlLike>(write: &mut Write<'_, DB>, row: &Row) -> Result<()> {
+async fn replace<DB: MysqlLike>(write: &mut Write<'_, DB>, row: &InsertRow) -> Result<()> {
     let (table, mut displaced) = (write.table, Vec::new());
     while let TrialInsert::Blocked(old) = try_insert(write, row, "INSERT").await? {
         let deleted = write

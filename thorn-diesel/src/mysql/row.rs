@@ -10,12 +10,12 @@ use crate::write::TableSql;
 
 /// The SQL of one value, cut at its placeholders, and what they bind.
 #[derive(Default)]
-struct Value {
+struct RowValue {
     texts: Vec<String>,
     binds: Vec<Raw>,
 }
 
-impl Value {
+impl RowValue {
     fn add_to<'q, DB: MysqlLike>(&'q self, query: Query<'q, DB>) -> Query<'q, DB> {
         self.texts.iter().enumerate().fold(query, |query, (n, text)| {
             self.binds
@@ -49,12 +49,12 @@ impl Value {
     }
 }
 
-pub(super) struct Row {
+pub(super) struct InsertRow {
     columns: Vec<String>,
-    values: Vec<Value>,
+    values: Vec<RowValue>,
 }
 
-impl Row {
+impl InsertRow {
     /// `whole` is `(a, b) VALUES (…)`, and `values` is what is in its second brackets.
     pub fn parse<DB: MysqlLike>(
         whole: &dyn QueryFragment<DB>,
@@ -72,7 +72,7 @@ impl Row {
         Ok(Self { columns, values: split(&render(values)?, DB::binds_of(values)?) })
     }
 
-    fn value_of(&self, column: &str) -> Option<&Value> {
+    fn value_of(&self, column: &str) -> Option<&RowValue> {
         self.values.get(self.columns.iter().position(|other| other == column)?)
     }
 
@@ -87,7 +87,7 @@ impl Row {
             table.name,
             self.columns.join(", ")
         ));
-        let add = |query: Query<'q, DB>, (column, value): (&String, &'q Value)| match table
+        let add = |query: Query<'q, DB>, (column, value): (&String, &'q RowValue)| match table
             .key
             .iter()
             .position(|key| key == column)
@@ -102,7 +102,7 @@ impl Row {
 
     /// Whether the database may choose a part of the key.
     pub fn has_generated_key<DB: MysqlLike>(&self, table: &TableSql<DB>) -> bool {
-        table.key.iter().any(|column| self.value_of(column).is_none_or(Value::is_generated))
+        table.key.iter().any(|column| self.value_of(column).is_none_or(RowValue::is_generated))
     }
 
     /// ` WHERE` the key is the one that was just inserted. The last generated id was 0 before that.
@@ -126,8 +126,8 @@ impl Row {
 }
 
 /// Cuts a list of values at the commas that are outside quotes and brackets.
-fn split(list: &str, binds: Vec<Raw>) -> Vec<Value> {
-    let (mut values, mut value, mut text) = (Vec::new(), Value::default(), String::new());
+fn split(list: &str, binds: Vec<Raw>) -> Vec<RowValue> {
+    let (mut values, mut value, mut text) = (Vec::new(), RowValue::default(), String::new());
     let (mut binds, mut depth, mut quote, mut escaped) = (binds.into_iter(), 0, None, false);
     for c in list.chars().chain([',']) {
         match (quote, c) {
@@ -168,6 +168,9 @@ mod tests {
             shapes,
             [("?".into(), 1), (r" concat(?, 'a,\'?)', ?)".into(), 2), (" DEFAULT".to_owned(), 0)]
         );
-        assert_eq!(values.iter().map(Value::is_generated).collect::<Vec<_>>(), [true, false, true]);
+        assert_eq!(
+            values.iter().map(RowValue::is_generated).collect::<Vec<_>>(),
+            [true, false, true]
+        );
     }
 }

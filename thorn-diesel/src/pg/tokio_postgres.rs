@@ -142,9 +142,9 @@ impl Session for TokioPostgresConnection {
         sql: &Sql<'_>,
         each: &'c mut EachRow<'_>,
     ) -> QueryFuture<'c, Vec<()>> {
-        let step = self
+        let pending = self
             .run(sql, move |row| each(&Row::new(&row)).map_err(DieselError::DeserializationError));
-        Box::pin(async { Ok(step.await?.1) })
+        Box::pin(async { Ok(pending.await?.1) })
     }
 
     fn begin<'c>(&'c mut self, sql: &'c str) -> QueryFuture<'c, ()> {
@@ -183,8 +183,8 @@ impl Session for TokioPostgresConnection {
 
 impl Driver<Pg> for TokioPostgresConnection {
     fn execute(&mut self, query: Query<'_, Pg>) -> QueryFuture<'_, usize> {
-        let step = self.run(&query, |_| Ok(()));
-        Box::pin(async { Ok(step.await?.0) })
+        let pending = self.run(&query, |_| Ok(()));
+        Box::pin(async { Ok(pending.await?.0) })
     }
 
     fn load<'c>(
@@ -192,9 +192,9 @@ impl Driver<Pg> for TokioPostgresConnection {
         query: Query<'_, Pg>,
         mut read: RowReader<'c, Pg>,
     ) -> QueryFuture<'c, Vec<LoadedRow<Pg>>> {
-        let step =
+        let pending =
             self.run(&query, move |row| read(row).map_err(DieselError::DeserializationError));
-        Box::pin(async { Ok(step.await?.1) })
+        Box::pin(async { Ok(pending.await?.1) })
     }
 }
 

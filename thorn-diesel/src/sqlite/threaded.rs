@@ -39,19 +39,19 @@ fn roll_back(connection: &mut AsyncSqlite, depth: u32) {
 /// So dropping this waits for the step.
 struct Finishing<'c, T>(Option<QueryFuture<'c, T>>);
 
-fn finishing<'c, T: 'c>(step: QueryFuture<'c, T>) -> QueryFuture<'c, T> {
-    Box::pin(Finishing(Some(step)))
+fn finishing<'c, T: 'c>(pending: QueryFuture<'c, T>) -> QueryFuture<'c, T> {
+    Box::pin(Finishing(Some(pending)))
 }
 
 impl<T> Future for Finishing<'_, T> {
     type Output = QueryResult<T>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        let Some(mut step) = self.0.take() else {
+        let Some(mut pending) = self.0.take() else {
             return Poll::Pending;
         };
-        let polled = step.as_mut().poll(context);
-        self.0 = polled.is_pending().then_some(step);
+        let polled = pending.as_mut().poll(context);
+        self.0 = polled.is_pending().then_some(pending);
         polled
     }
 }

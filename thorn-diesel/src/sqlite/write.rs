@@ -139,10 +139,11 @@ async fn trial(
         .map_or(table.key[0].as_str(), |(column, _)| column);
     let leave_alone = format!(" DO UPDATE SET {column} = {column}");
     let replaces = insertion.verb == Verb::Replace;
-    while write.driver.execute(attempt(insertion, table, index).text(" DO NOTHING")).await? == 0 {
+    while write.driver.execute(row_insert(insertion, table, index).text(" DO NOTHING")).await? == 0
+    {
         // No row comes back if a trigger or `OR IGNORE` dropped the insert for a reason of its own.
         let Some(old) =
-            write.peek(attempt(insertion, table, index).text(&leave_alone)).await?.pop()
+            write.peek(row_insert(insertion, table, index).text(&leave_alone)).await?.pop()
         else {
             found.push(LoadedRow::of_model(None));
             break;
@@ -162,7 +163,7 @@ async fn trial(
 }
 
 /// The row's insert, up to its conflict action.
-fn attempt<'q>(
+fn row_insert<'q>(
     insertion: &'q InsertParts<'_, Sqlite>,
     table: &'q TableSql<Sqlite>,
     index: usize,

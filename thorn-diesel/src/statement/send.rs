@@ -64,7 +64,7 @@ impl<M: WebhookModel> ModelEvent<M> {
                 event: self,
                 change: Change::of(Action::Create, instance),
                 data,
-                origin: 0,
+                change_index: 0,
             };
             let mut id = Uuid::nil();
             let sent = Box::new(ByHand { fired_event, id: &mut id });

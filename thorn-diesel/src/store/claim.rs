@@ -136,7 +136,7 @@ pub(super) fn claimable(
     now: Micros,
 ) -> usize {
     let room = request.capacity.room(target.row.id);
-    target.row.breaker.admit(room.free, room.held, spacing, now)
+    target.row.breaker.claimable(room.free, room.held, spacing, now)
 }
 
 /// Leases the due deliveries of the `chosen` targets. It also returns the targets as it leaves them.
@@ -280,7 +280,12 @@ pub(super) fn into_batches(
     let batch = |target: &mut Target| {
         let claims = claims.remove(&target.row.id)?;
         let subscription = subscriptions.get(&target.subscription)?.clone();
-        target.row.breaker.spend(claims.len(), subscription.spacing, now, request.probe_interval);
+        target.row.breaker.note_claimed(
+            claims.len(),
+            subscription.spacing,
+            now,
+            request.probe_interval,
+        );
         Some(ClaimBatch { subscription, target: target.row.clone(), claims })
     };
     targets.values_mut().filter_map(batch).collect()

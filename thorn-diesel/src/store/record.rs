@@ -136,7 +136,7 @@ async fn store(
     series::promote_next(conn, finished_series, &mut locks.targets, now).await?;
 
     let mut system_events: Vec<NewEvent> =
-        outcomes.iter().filter_map(|outcome| outcome.notice.as_deref().cloned()).collect();
+        outcomes.iter().filter_map(|outcome| outcome.failure_event.as_deref().cloned()).collect();
     system_events.extend(update_breakers(conn, &mut locks, outcomes, options).await?);
     targets::refresh_due(conn, &mut locks.targets).await?;
     targets::save_schedules(conn, &mut locks.targets, now).await?;

@@ -91,7 +91,8 @@ impl Target {
     /// A target that was open already keeps its turn. Any other comes after all that are open now.
     pub fn schedule(&mut self, now: Micros) {
         let turn = self.open_at.map_or(now, |open_at| open_at.min(now));
-        self.open_at = self.due_at.map(|due_at| due_at.max(self.row.breaker.open_at()).max(turn));
+        self.open_at =
+            self.due_at.map(|due_at| due_at.max(self.row.breaker.claimable_at()).max(turn));
     }
 }
 

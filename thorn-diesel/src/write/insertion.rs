@@ -185,7 +185,7 @@ impl<DB: WriteBackend> Write<'_, DB> {
     /// Turns a select into its rows, so that they can be inserted one at a time.
     #[cfg(any(feature = "sqlite", feature = "_mysql"))]
     pub(crate) async fn list_rows(&mut self, insertion: &mut InsertParts<'_, DB>) -> Result<()> {
-        let (columns, step) = match &insertion.source {
+        let (columns, pending) = match &insertion.source {
             Source::Rows(_) => return Ok(()),
             Source::Select { columns, query } => (
                 std::sync::Arc::<str>::from(render(&Query::new().fragment(&**columns).bare())?),
@@ -196,7 +196,7 @@ impl<DB: WriteBackend> Write<'_, DB> {
             ),
         };
         let boxed = |raw| Box::new(raw) as Fragment<'_, DB>;
-        let rows = step.await?.into_iter().map(|found| {
+        let rows = pending.await?.into_iter().map(|found| {
             ListedRow::new(columns.clone(), found.key.into_iter().map(boxed).collect())
         });
         insertion.source = Source::Rows(Box::new(rows.collect::<Vec<_>>()));

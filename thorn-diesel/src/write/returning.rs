@@ -88,11 +88,11 @@ pub(super) fn load_returning<'c, DB: WriteBackend>(
     driver.load(query, reader(table, selection, push))
 }
 
-type Columns<'a, DB> = dyn QueryFragment<DB> + Send + 'a;
+type UsersColumns<'a, DB> = dyn QueryFragment<DB> + Send + 'a;
 
 fn split<'r, 'a, DB>(
     returning: &'r mut Option<Returning<'a, DB>>,
-) -> (Option<&'r Columns<'a, DB>>, Option<&'r mut Push<'a, DB>>) {
+) -> (Option<&'r UsersColumns<'a, DB>>, Option<&'r mut Push<'a, DB>>) {
     returning.as_mut().map(|Returning { columns, push }| (&**columns, push)).unzip()
 }
 
