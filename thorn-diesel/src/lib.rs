@@ -56,6 +56,7 @@
 // With no database turned on, nothing can reach the code that they share.
 #![cfg_attr(not(any(feature = "sqlite", feature = "_postgres", feature = "_mysql")), allow(unused))]
 
+// The modules are layers, which `ARCHITECTURE.md` lists. Each imports only from those below it.
 mod backend;
 mod capture;
 mod connection;

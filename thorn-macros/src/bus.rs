@@ -14,7 +14,8 @@ pub fn derive(input: &DeriveInput) -> TokenStream {
         Ok(parsed) => (None, parsed),
         Err(error) => (Some(error.into_compile_error()), Default::default()),
     };
-    let (ident, key) = (&input.ident, format!("{kind}.{action}"));
+    let ident = &input.ident;
+    let key = format!("{kind}.{action}");
     let (generics, arguments, bounds) = input.generics.split_for_impl();
     quote! {
         #error
@@ -47,7 +48,8 @@ fn key(input: &DeriveInput) -> Result<(String, String)> {
                 _ => return Err(option.error(r#"expected `type = ".."` or `action = ".."`"#)),
             };
             let text: LitStr = option.value()?.parse()?;
-            (*part, span) = (Some(text.value()), text.span());
+            *part = Some(text.value());
+            span = text.span();
             event_name(&text)
         })?;
     }

@@ -9,12 +9,14 @@ use crate::expand;
 
 pub fn expand(mut model: Model, error: syn::Error) -> TokenStream {
     for event in &mut model.events {
-        (event.head, event.calls) = (None, Vec::new());
+        event.head = None;
+        event.calls.clear();
     }
     model.getters.clear();
     let mut names = std::collections::HashSet::new();
     model.related.retain(|related| names.insert(related.name.clone()));
     model.many_to_many.retain(|relation| names.insert(relation.name.clone()));
-    let (error, items) = (error.into_compile_error(), expand::inert(&model));
+    let error = error.into_compile_error();
+    let items = expand::inert(&model);
     quote!(#error #items)
 }

@@ -138,7 +138,13 @@ impl CircuitBreaker {
     }
 
     /// Notes that `count` deliveries were claimed.
-    pub fn note_claimed(&mut self, count: usize, spacing: Micros, now: Micros, probe_interval: Micros) {
+    pub fn note_claimed(
+        &mut self,
+        count: usize,
+        spacing: Micros,
+        now: Micros,
+        probe_interval: Micros,
+    ) {
         if spacing > 0 {
             self.paced_until = self.paced_until.max(now - BURST.min(spacing * (count as i64 - 1)))
                 + spacing * count as i64;

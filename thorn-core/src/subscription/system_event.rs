@@ -41,9 +41,21 @@ pub(crate) fn delivery_failed(
     Some(system_event("thorn.delivery.failed", &event.tenant, subscription, details))
 }
 
-/// `thorn.subscription.disabled` if the whole subscription was, else `thorn.target.disabled`.
-pub fn disabled(subscription: &SubscriptionRow, target: &TargetRow, whole: bool) -> NewEvent {
-    let name = if whole { "thorn.subscription.disabled" } else { "thorn.target.disabled" };
+/// What Thorn has disabled.
+#[derive(Clone, Copy)]
+pub enum Disabled {
+    /// One target.
+    Target,
+    /// A target, and with it its whole subscription.
+    Subscription,
+}
+
+/// `thorn.target.disabled` or `thorn.subscription.disabled`.
+pub fn disabled(subscription: &SubscriptionRow, target: &TargetRow, what: Disabled) -> NewEvent {
+    let name = match what {
+        Disabled::Target => "thorn.target.disabled",
+        Disabled::Subscription => "thorn.subscription.disabled",
+    };
     let details = json!({ "target": target.label, "reason": target.disabled });
     system_event(name, &subscription.tenant, subscription, details)
 }

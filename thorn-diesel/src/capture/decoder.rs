@@ -1,5 +1,8 @@
-//! Finds the back ends that a captured model can be read from. A model with PostgreSQL's types has
-//! no captor for SQLite, so the expansion asks by method resolution: `(&DecoderFor::<M, DB>::NEW).decoder()`.
+//! Decoding the saved changes of a model.
+//!
+//! A model with PostgreSQL's types cannot be read from SQLite, and its attribute cannot tell. So the
+//! expansion calls `(&DecoderFor::<M, DB>::NEW).decoder()` for each back end. The compiler takes
+//! [`Readable`] where its bounds hold, and else falls back on [`Unreadable`].
 
 use std::marker::PhantomData;
 

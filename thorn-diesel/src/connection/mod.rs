@@ -1,7 +1,7 @@
 //! The connections that Thorn can hook, blocking and async, behind one interface.
 //!
 //! All of Thorn's logic is written once, as async code over a [`Driver`]. A blocking connection's
-//! steps are finished by the time they return, so that same code runs on it with no runtime.
+//! futures are complete by the time they are returned, so that same code runs on it with no runtime.
 
 mod backend;
 mod driver;

@@ -12,7 +12,7 @@ pub trait Mode: Sealed + 'static {
     const BLOCKING: bool;
 
     #[doc(hidden)]
-    fn run<'a, T: 'a>(steps: impl Future<Output = T> + Send + 'a) -> Self::Output<'a, T>;
+    fn run<'a, T: 'a>(future: impl Future<Output = T> + Send + 'a) -> Self::Output<'a, T>;
 }
 
 pub trait Sealed {}
@@ -32,8 +32,8 @@ impl Mode for Blocking {
     type Output<'a, T: 'a> = T;
     const BLOCKING: bool = true;
 
-    fn run<'a, T: 'a>(steps: impl Future<Output = T> + Send + 'a) -> T {
-        wait(steps)
+    fn run<'a, T: 'a>(future: impl Future<Output = T> + Send + 'a) -> T {
+        wait(future)
     }
 }
 
@@ -41,14 +41,15 @@ impl Mode for Async {
     type Output<'a, T: 'a> = BoxFuture<'a, T>;
     const BLOCKING: bool = false;
 
-    fn run<'a, T: 'a>(steps: impl Future<Output = T> + Send + 'a) -> BoxFuture<'a, T> {
-        Box::pin(steps)
+    fn run<'a, T: 'a>(future: impl Future<Output = T> + Send + 'a) -> BoxFuture<'a, T> {
+        Box::pin(future)
     }
 }
 
-/// Blocks on `steps`. Those of a blocking connection are done at the first poll.
-pub(crate) fn wait<T>(steps: impl Future<Output = T>) -> T {
-    // Inside a tokio task, its budget could otherwise stop a channel from ever being read.
-    let mut steps = std::pin::pin!(tokio::task::unconstrained(steps));
-    steps.as_mut().now_or_never().unwrap_or_else(|| pollster::block_on(steps))
+/// Blocks on `future`. One that only uses a blocking connection is done at its first poll.
+pub(crate) fn wait<T>(future: impl Future<Output = T>) -> T {
+    // Inside a tokio task, a channel stays pending once the task has used up its cooperative budget,
+    // and a task that blocks here would never get a new one.
+    let mut future = std::pin::pin!(tokio::task::unconstrained(future));
+    future.as_mut().now_or_never().unwrap_or_else(|| pollster::block_on(future))
 }

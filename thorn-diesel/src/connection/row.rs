@@ -8,7 +8,7 @@ use diesel::row::{Field, PartialRow, Row, RowIndex, RowSealed};
 use super::DriverBackend;
 use crate::sql::Columns;
 
-/// What any row can do, as an object.
+/// The fields of a row, as an object. Diesel's `Row` and `Field` cannot be used as one.
 pub trait Cells<DB: DriverBackend> {
     fn count(&self) -> usize;
     fn cell(&self, index: usize) -> Option<&dyn Cell<DB>>;

@@ -33,7 +33,7 @@ impl Default for Options {
 struct List {
     client: redis::Client,
     name: String,
-    /// Taken out while it is in use, so that one which failed or hung is not used again.
+    /// The connection is taken out while it is in use, and put back only after a success.
     idle: Mutex<Option<MultiplexedConnection>>,
 }
 

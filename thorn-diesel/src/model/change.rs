@@ -6,7 +6,7 @@ use crate::write::Action;
 
 /// One row's change, as filters and payload functions see it.
 ///
-/// `R` is the model's related rows. They are loaded only after the filters, which so see `()`.
+/// `R` is the model's related rows. They are loaded only after the filters have run, so a filter sees `()`.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Change<'a, M, R = ()> {
@@ -69,7 +69,7 @@ impl<M, R> Change<'_, M, R> {
     }
 }
 
-/// Gives a closure inside a filter its type.
+/// Calls `test`. The expansion goes through this so that a closure in a filter needs no annotation.
 pub fn holds<M>(change: &Change<'_, M>, test: impl Fn(&Change<'_, M>) -> bool) -> bool {
     test(change)
 }

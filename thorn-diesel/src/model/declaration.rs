@@ -16,16 +16,19 @@ use super::{ChangeDecoder, ModelEvent, WebhookModel};
 /// A field: its name, its column's if it has one, and how to read it.
 pub struct ModelField<M>(pub &'static str, pub Option<&'static str>, pub fn(&M) -> JsonResult);
 
+/// All that `#[webhook_model]` says about `M`.
 pub struct Declaration<M: WebhookModel> {
     /// The table's name in Rust.
     pub name: &'static str,
+    /// The primary key's columns.
     pub key: Vec<&'static str>,
     pub fields: Vec<ModelField<M>>,
     pub events: Vec<&'static ModelEvent<M>>,
+    /// The model's `webhook_payload` and `webhook_headers`.
     pub payload: fn(&M, &M::Related) -> Result<Payload, BoxError>,
     pub headers: fn(&M, &M::Related) -> JsonResult,
     pub defaults: Getters<M>,
-    /// Whether one of those is a function, which may look at the old row.
+    /// Whether one of the `defaults` is a closure, which may look at the old row.
     pub needs_old: bool,
     /// With `capture = triggers`, one for each back end that the model can be read from.
     pub decoders: Option<Vec<&'static dyn ChangeDecoder>>,
@@ -88,7 +91,7 @@ impl<M: WebhookModel> Declaration<M> {
     }
 }
 
-/// A model with its type erased.
+/// A model with its type erased. Listeners know it as a resource, by the name of its table.
 pub trait Resource: Sync {
     fn name(&self) -> &'static str;
     fn model(&self) -> TypeId;
@@ -162,5 +165,6 @@ composite_keys!((A, B)(A, B, C)(A, B, C, D)(A, B, C, D, E)(A, B, C, D, E, F)(A, 
     A, B, C, D, E, F, G, H
 ));
 
-/// With two hooked models on one table, `M` is ambiguous, and the error shows this name.
+/// Does nothing. If a table has two hooked models, the compiler cannot infer `M` in the expansion's
+/// call, and its error then shows this function's name.
 pub fn a_table_can_have_only_one_webhook_model<M, T: HookedBy<M>>(_: T) {}

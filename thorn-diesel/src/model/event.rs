@@ -51,7 +51,8 @@ impl<M: WebhookModel> Clone for ReverseRoute<M> {
     }
 }
 
-/// Gives the start of a chain of calls its model, so that the closures in it have their types.
+/// Fixes the model of the `ModelEvent::new(..)` that starts an attribute's chain of calls, so that the
+/// compiler can infer the types of the closures further along.
 pub fn event_of<M: WebhookModel>(argument: &'static str, event: ModelEvent<M>) -> ModelEvent<M> {
     ModelEvent { argument, ..event }
 }
@@ -68,6 +69,7 @@ pub struct ModelEvent<M: WebhookModel> {
     /// What it fires on, each with the relation if it is a many-to-many action.
     pub(super) actions: Vec<(Action, &'static str)>,
     filters: Vec<Test<M>>,
+    /// Whether a filter or a closure may look at the old row of an update.
     pub(super) needs_old: bool,
     pub(super) payload: Option<Reading<M, Result<Payload, BoxError>>>,
     pub(super) getters: Getters<M>,
@@ -77,7 +79,9 @@ pub struct ModelEvent<M: WebhookModel> {
 impl<M: WebhookModel> ModelEvent<M> {
     /// An event whose name is parts joined by dots, such as `article.created`.
     pub fn new(name: impl Into<String>) -> Self {
-        let (event, actions, filters) = (Event::new(name), Vec::new(), Vec::new());
+        let event = Event::new(name);
+        let actions = Vec::new();
+        let filters = Vec::new();
         Self {
             event,
             argument: "",

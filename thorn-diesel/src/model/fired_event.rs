@@ -22,6 +22,8 @@ pub(crate) struct FiredEvent<'a, M: WebhookModel> {
 }
 
 /// The events that `changes` fire, by change and then in the order of declaration.
+///
+/// Each change comes with the name of its many-to-many relation, which is empty for a plain write.
 pub(super) fn fire<'a, M: WebhookModel>(
     changes: impl Iterator<Item = (Change<'a, M>, &'static str)>,
 ) -> Vec<FiredEvent<'a, M>> {
@@ -36,7 +38,7 @@ pub(super) fn fire<'a, M: WebhookModel>(
     fired
 }
 
-/// Loads the related rows of all occurrences at once, and builds each event, with its origin.
+/// Loads the related rows for all of `fired` at once, and builds each event, with its change's index.
 pub(crate) async fn build_events<DB: WriteBackend, M: Relations<DB>>(
     driver: &mut dyn Driver<DB>,
     fired: Vec<FiredEvent<'_, M>>,
@@ -44,20 +46,23 @@ pub(crate) async fn build_events<DB: WriteBackend, M: Relations<DB>>(
 ) -> Result<Vec<(usize, NewEvent)>> {
     let rows: Vec<&M> = fired.iter().map(|fired_event| fired_event.change.row).collect();
     let mut related: Vec<M::Related> = rows.iter().map(|_| M::Related::default()).collect();
-    for relation in M::relations().into_iter().filter(|_| !rows.is_empty()).collect::<Vec<_>>() {
-        relation.load(driver, &rows, &mut related).await?;
+    if !rows.is_empty() {
+        for relation in M::relations() {
+            relation.load(driver, &rows, &mut related).await?;
+        }
     }
-    let build = |(FiredEvent { event, change, data, change_index }, related): (
-        FiredEvent<'_, M>,
-        M::Related,
-    )| {
+    let mut events = Vec::with_capacity(fired.len());
+    for (FiredEvent { event, change, data, change_index }, related) in
+        fired.into_iter().zip(related)
+    {
         let draft = draft(event, &change.with(&related), data, environment)
             .map_err(|reason| ThornError::event(event.name(), reason))?;
-        Ok((change_index, event.event.complete(draft, environment)?))
-    };
-    fired.into_iter().zip(related).map(build).collect()
+        events.push((change_index, event.event.complete(draft, environment)?));
+    }
+    Ok(events)
 }
 
+/// Runs the user's functions for one event. What the event declares goes before the model's default.
 fn draft<M: WebhookModel>(
     event: &ModelEvent<M>,
     change: &Change<'_, M, M::Related>,
@@ -65,7 +70,8 @@ fn draft<M: WebhookModel>(
     environment: EventEnvironment<'_>,
 ) -> Result<Draft, BoxError> {
     let model = M::declaration();
-    let (own, shared) = (&event.getters, &model.defaults);
+    let own = &event.getters;
+    let shared = &model.defaults;
     let getter = |own: &Option<Getter<M>>, shared: &Option<Getter<M>>| {
         own.as_ref().or(shared.as_ref()).map_or(Ok(Value::Null), |getter| getter.0(change))
     };
@@ -74,17 +80,11 @@ fn draft<M: WebhookModel>(
         (None, Some(build)) => build(change)?,
         (None, None) => (model.payload)(change.row, change.related)?,
     };
-    let reverse_route = own.reverse.as_ref().or(shared.reverse.as_ref());
-    let reference = reverse_route
-        .map(|reverse_route| {
-            reverse(
-                reverse_route,
-                change,
-                event.reverser.as_deref().or(environment.options.reverser.as_deref()),
-            )
-        })
-        .transpose()?
-        .flatten();
+    let reverser = event.reverser.as_deref().or(environment.options.reverser.as_deref());
+    let reference = match own.reverse.as_ref().or(shared.reverse.as_ref()) {
+        Some(route) => reverse(route, change, reverser)?,
+        None => None,
+    };
     let sender = getter(&own.sender, &shared.sender)?;
     Ok(Draft {
         payload: Payload::envelope(event.name(), reference.as_deref(), &sender, &data),
@@ -131,9 +131,8 @@ fn headers(returned: Value) -> Result<Headers, BoxError> {
             .map_err(|_| "`webhook_headers` must return a map, or pairs of a name and a value")?,
     };
     let mut headers = Headers::default();
-    pairs
-        .iter()
-        .filter(|(_, value)| !value.is_null())
-        .for_each(|(name, value)| headers.insert(name, label(value).unwrap_or_default()));
+    for (name, value) in pairs.iter().filter(|(_, value)| !value.is_null()) {
+        headers.insert(name, label(value).unwrap_or_default());
+    }
     Ok(headers)
 }

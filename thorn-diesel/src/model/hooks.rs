@@ -1,4 +1,4 @@
-//! A model as the write path sees it, with its type erased.
+//! A model as transactions and trigger capture see it, with its type erased.
 
 use std::marker::PhantomData;
 
@@ -31,6 +31,7 @@ where
     }
 }
 
+/// What a transaction needs of a model in order to run a statement on its table.
 pub trait Hooks<DB: WriteBackend>: Sync {
     fn resource(&self) -> &'static dyn Resource;
 
@@ -39,6 +40,7 @@ pub trait Hooks<DB: WriteBackend>: Sync {
     /// The changes that an event can fire on.
     fn wants(&self) -> WantedChanges;
 
+    /// Whether its events load related rows.
     fn has_relations(&self) -> bool;
 
     /// The model's own events, each with the index of its change.

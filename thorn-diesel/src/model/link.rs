@@ -2,6 +2,7 @@
 
 use std::any::TypeId;
 use std::collections::HashMap;
+use std::hash::Hash;
 use std::marker::PhantomData;
 
 use serde_json::Value;
@@ -18,7 +19,9 @@ use crate::write::{Action, WriteBackend};
 /// One many-to-many relation of `M`, through the join model `J`.
 pub struct Link<M: Keyed, J> {
     pub name: &'static str,
+    /// Reads the key of the `M` from a row of the join table.
     pub owner: fn(&J) -> Option<&M::Key>,
+    /// Reads the key at the link's other end.
     pub other: fn(&J) -> JsonResult,
 }
 
@@ -39,15 +42,18 @@ pub trait Owns<J>: WebhookModel + Keyed {
 )]
 pub trait Links<M> {}
 
+/// Does nothing. The expansion calls it so that the compiler checks the bound.
 pub fn must_link<M, J: Links<M>>() {}
 
 /// The model and relation on which `clear` was called.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Cleared(pub(crate) TypeId, pub(crate) &'static str);
 
+/// A model that the join model `J` links, with its type erased.
 pub trait LinkedModel<J, DB: WriteBackend>: Sync {
     fn resource(&self) -> &'static dyn Resource;
 
+    /// Whether any of its events fires on a relation through `J`.
     fn has_events(&self) -> bool;
 
     fn events<'c>(
@@ -76,57 +82,77 @@ struct Delta<K> {
     keys: Vec<Value>,
 }
 
-/// Removals come before additions. A link that an update or a `REPLACE` leaves as it was is in neither.
+/// The deltas that an event fires on. Within a relation, removals come before additions.
 fn deltas<M: Owns<J>, J>(
     changes: &[Change<'_, J>],
     cleared: Option<Cleared>,
 ) -> Result<Vec<Delta<M::Key>>> {
     let mut all = Vec::new();
     for link in M::links() {
-        let (mut order, mut balance) = (Vec::new(), HashMap::new());
-        for (row, step) in changes.iter().flat_map(|change| [(change.old, -1), (change.new, 1)]) {
-            if let Some((row, owner)) = row.and_then(|row| Some((row, (link.owner)(row)?))) {
-                let pair = (
-                    owner,
-                    (link.other)(row)
-                        .map_err(|reason| thorn_core::Error::event(link.name, reason))?,
-                );
-                *balance.entry(pair.clone()).or_insert(0) += step;
-                order.push(pair);
-            }
-        }
-        let removal = if cleared == Some(Cleared(TypeId::of::<M>(), link.name)) {
-            Action::M2mClear
-        } else {
-            Action::M2mRemove
-        };
-        for (action, sign) in [(removal, -1), (Action::M2mAdd, 1)] {
-            let mut places = HashMap::new();
-            for pair in order.iter().filter(|pair| !pair.1.is_null()) {
-                if balance
-                    .get_mut(pair)
-                    .filter(|sum| **sum * sign > 0)
-                    .map(std::mem::take)
-                    .is_some()
-                {
-                    let place = *places.entry(pair.0).or_insert_with(|| {
-                        all.push(Delta {
-                            owner: pair.0.clone(),
-                            relation: link.name,
-                            action,
-                            keys: Vec::new(),
-                        });
-                        all.len() - 1
-                    });
-                    all[place].keys.push(pair.1.clone());
-                }
-            }
+        let NetChanges { removed, added } = net_changes(&link, changes)?;
+        let is_cleared = cleared == Some(Cleared(TypeId::of::<M>(), link.name));
+        let removal = if is_cleared { Action::M2mClear } else { Action::M2mRemove };
+        all.extend(group_by_owner(removed, link.name, removal));
+        all.extend(group_by_owner(added, link.name, Action::M2mAdd));
+    }
+    let events = &M::declaration().events;
+    all.retain(|delta| events.iter().any(|event| event.is_fired_by(delta.action, delta.relation)));
+    Ok(all)
+}
+
+/// The key of a row, and the key at the other end of one of its links.
+type Pair<'a, K> = (&'a K, Value);
+
+/// Each list has a link once, in the order in which the statement first touched it.
+struct NetChanges<'a, K> {
+    removed: Vec<Pair<'a, K>>,
+    added: Vec<Pair<'a, K>>,
+}
+
+/// A link that an update or a `REPLACE` leaves as it was is neither removed nor added.
+fn net_changes<'a, M: Keyed, J>(
+    link: &Link<M, J>,
+    changes: &[Change<'a, J>],
+) -> Result<NetChanges<'a, M::Key>> {
+    let mut touched = Vec::new();
+    let mut balances = HashMap::<_, i64>::new();
+    for (row, difference) in changes.iter().flat_map(|change| [(change.old, -1), (change.new, 1)]) {
+        let Some(row) = row else { continue };
+        let Some(owner) = (link.owner)(row) else { continue };
+        let other =
+            (link.other)(row).map_err(|reason| thorn_core::Error::event(link.name, reason))?;
+        if !other.is_null() {
+            *balances.entry((owner, other.clone())).or_default() += difference;
+            touched.push((owner, other));
         }
     }
-    all.retain(|delta| {
-        M::declaration().events.iter().any(|event| event.is_fired_by(delta.action, delta.relation))
-    });
-    Ok(all)
+    let mut net = NetChanges { removed: Vec::new(), added: Vec::new() };
+    for pair in touched {
+        match balances.remove(&pair) {
+            Some(..0) => net.removed.push(pair),
+            Some(1..) => net.added.push(pair),
+            Some(0) | None => {}
+        }
+    }
+    Ok(net)
+}
+
+/// One delta for each row, in the order in which the rows first occur.
+fn group_by_owner<K: Clone + Eq + Hash>(
+    pairs: Vec<Pair<'_, K>>,
+    relation: &'static str,
+    action: Action,
+) -> Vec<Delta<K>> {
+    let mut deltas = Vec::new();
+    let mut indexes = HashMap::new();
+    for (owner, other) in pairs {
+        let index = *indexes.entry(owner).or_insert(deltas.len());
+        if index == deltas.len() {
+            deltas.push(Delta { owner: owner.clone(), relation, action, keys: Vec::new() });
+        }
+        deltas[index].keys.push(other);
+    }
+    deltas
 }
 
 impl<M, J: WebhookModel, DB: WriteBackend> LinkedModel<J, DB> for LinkedModelOf<M>
@@ -173,7 +199,7 @@ where
                             reason,
                         });
                     }
-                    // The row has been deleted, which was its last event.
+                    // The row has been deleted, and no event follows that of its deletion.
                     None => {}
                 }
             }

@@ -114,7 +114,7 @@ where
     }
 }
 
-/// The rows for which `key_filter` one of `keys` holds, in the order of their own keys.
+/// The rows that `key_filter` selects for `keys`, in the order of their own primary keys.
 pub(super) async fn select<
     DB: WriteBackend,
     R: TableRow<DB>,
@@ -124,7 +124,9 @@ pub(super) async fn select<
     keys: HashSet<K>,
     key_filter: fn(Vec<K>) -> Fragment<'static, DB>,
 ) -> Result<Vec<Arc<R>>> {
-    let (table, keys, mut rows) = (R::table_sql()?, Vec::from_iter(keys), Vec::new());
+    let table = R::table_sql()?;
+    let keys = Vec::from_iter(keys);
+    let mut rows = Vec::new();
     for batch in keys.chunks(DB::MAX_IN_LIST) {
         let condition = key_filter(batch.to_vec());
         let head = Query::new()
@@ -167,6 +169,7 @@ pub trait Relation<M: WebhookModel, DB: WriteBackend>: Send + Sync {
 
 type ForeignKey<M, K> = for<'a> fn(&'a M, &'a <M as WebhookModel>::Related) -> Option<&'a K>;
 
+/// A relation to the row that a foreign key names: how to read that key, and how to set the field.
 pub struct ToOne<M: WebhookModel, R: Keyed>(
     pub ForeignKey<M, R::Key>,
     pub fn(&mut M::Related, Option<Arc<R>>),
@@ -198,6 +201,7 @@ impl<M: WebhookModel, DB: WriteBackend, R: Parent<DB>> Relation<M, DB> for ToOne
     }
 }
 
+/// A relation to the rows that refer to the model: how to set the field.
 pub struct ToMany<M: WebhookModel, R>(pub fn(&mut M::Related, Vec<Arc<R>>), pub PhantomData<fn(M)>);
 
 impl<M: WebhookModel + Keyed, DB: WriteBackend, R: Child<M, DB>> Relation<M, DB> for ToMany<M, R> {

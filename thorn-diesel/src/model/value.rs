@@ -1,5 +1,8 @@
-//! From the user's fields and methods to JSON. The wrappers let an expansion pick, by method
-//! resolution, the best that a concrete type offers.
+//! From the user's fields and methods to JSON.
+//!
+//! A macro cannot see which traits a type has. So its expansion calls a method on a wrapper behind
+//! several references, and each trait here implements that method at another depth of reference.
+//! The compiler takes the first whose bound the type meets ("autoref specialisation").
 
 use std::fmt::Display;
 
@@ -19,7 +22,8 @@ pub(crate) fn label(value: &Value) -> Option<String> {
     }
 }
 
-/// `(&&&&Json(value)).json()` serialises it, or else displays it, or else falls back.
+/// `(&&&&Json(value)).json()` uses `Serialize`, or else `Display`, or else whichever of the fallbacks
+/// below is in scope.
 pub struct Json<'a, T>(pub Option<&'a T>);
 
 pub trait Serializes {
@@ -42,7 +46,8 @@ impl<T: Display> Displays for &&Json<'_, T> {
     }
 }
 
-/// For a key, whose text need only tell rows apart. Diesel requires `Debug` of every bound value.
+/// The fallback for a key, whose text need only tell rows apart. Every key has `Debug`, since Diesel
+/// requires it of bound values.
 pub trait Debugs {
     fn json(&self) -> JsonResult;
 }
@@ -53,7 +58,7 @@ impl<T: std::fmt::Debug> Debugs for &Json<'_, T> {
     }
 }
 
-/// In scope only where a value may be left out.
+/// The last fallback where a value may be left out. It fails at run time.
 pub trait Opaque {
     fn json(&self) -> JsonResult;
 }
@@ -68,7 +73,7 @@ impl<T> Opaque for Json<'_, T> {
     }
 }
 
-/// The same fallback for a value that is needed.
+/// The last fallback where a value is needed. Nothing is `Textual`, so it fails at compile time.
 pub trait Needed<T> {
     fn json(&self) -> JsonResult
     where
@@ -87,7 +92,7 @@ impl<T> Needed<T> for Json<'_, T> {
     }
 }
 
-/// The methods of a model that has none of its own, which would win.
+/// Defaults for a model's optional methods. A model's own method of the same name takes precedence.
 pub trait DefaultMethods {
     fn webhook_payload(&self) -> serde_json::Map<String, Value> {
         serde_json::Map::new()
@@ -98,6 +103,7 @@ pub trait DefaultMethods {
 
 impl<M> DefaultMethods for M {}
 
+/// The two values of `Via` in [`Method`]: whether it takes the related rows too.
 pub struct Alone;
 pub struct WithRelated;
 

@@ -1,4 +1,4 @@
-//! Capturing inserts. Unless MariaDB's `RETURNING` will do, each row is inserted and read back alone.
+//! Hooked inserts. Unless MariaDB's `RETURNING` will do, each row is inserted and read back alone.
 
 use diesel::result::Error as DieselError;
 
@@ -26,6 +26,7 @@ pub(super) async fn insert<DB: MysqlLike>(
         return write.insert_batches(insertion, syntax).await;
     }
     write.list_rows(&mut insertion).await?;
+    // A replace may delete before it inserts, so even one row takes several writes.
     write.make_atomic(insertion.count() + usize::from(insertion.verb == Verb::Replace)).await?;
     for index in 0..insertion.count() {
         let row = match &insertion.source {
@@ -81,13 +82,14 @@ async fn read_inserted<DB: MysqlLike>(
     only(write, found)
 }
 
+/// The one row that a read by key must have found.
 fn only<DB: MysqlLike>(write: &Write<'_, DB>, found: Vec<LoadedRow<DB>>) -> Result<LoadedRow<DB>> {
     let reason = "the row is not under the key that it was given; make the key \
                   AUTO_INCREMENT, or set it in the statement";
     <[_; 1]>::try_from(found).map(|[found]| found).map_err(|_| write.unhookable(reason))
 }
 
-/// What an insert that leaves a conflicting row alone came to.
+/// The result of an insert that only locks a conflicting row, and leaves it unchanged.
 enum TrialInsert<DB: MysqlLike> {
     Inserted,
     /// `INSERT IGNORE` dropped it for another reason.
@@ -143,7 +145,7 @@ async fn upsert<DB: MysqlLike>(
             let new = only(write, found)?;
             write.push_change(Action::Update, old.model, new.model);
         }
-        // Diesel has the server count the rows that it finds, changed or not.
+        // Diesel asks the server to count matched rows, not changed ones, so this row counts.
         TrialInsert::Blocked(_) => write.count += 1,
         TrialInsert::Ignored => {}
     }
@@ -152,7 +154,8 @@ async fn upsert<DB: MysqlLike>(
 
 /// Does what `REPLACE` does: deletes each row in the way until the insert goes through.
 async fn replace<DB: MysqlLike>(write: &mut Write<'_, DB>, row: &InsertRow) -> Result<()> {
-    let (table, mut displaced) = (write.table, Vec::new());
+    let table = write.table;
+    let mut displaced = Vec::new();
     while let TrialInsert::Blocked(old) = try_insert(write, row, "INSERT").await? {
         let deleted = write
             .driver

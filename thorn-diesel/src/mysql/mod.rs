@@ -29,8 +29,8 @@ use crate::write::{Filter, Fragment, InsertParts, Write, WriteBackend};
 pub struct Raw(MysqlType, Option<Vec<u8>>);
 
 impl Raw {
-    /// diesel-async reads every integer as eight bytes but binds it in its type's width, and binds
-    /// no bits.
+    /// Makes a value that was read fit to be bound again. diesel-async reads every integer as eight
+    /// bytes but binds it in its type's width, and it cannot bind a `BIT`.
     fn new(kind: MysqlType, bytes: &[u8]) -> Self {
         use MysqlType::*;
         let width = match kind {

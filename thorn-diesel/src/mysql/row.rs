@@ -105,7 +105,8 @@ impl InsertRow {
         table.key.iter().any(|column| self.value_of(column).is_none_or(RowValue::is_generated))
     }
 
-    /// ` WHERE` the key is the one that was just inserted. The last generated id was 0 before that.
+    /// ` WHERE` the key is the one that was just inserted. `last_insert_id()` must have been set to 0
+    /// before the insert.
     pub fn inserted<'q, DB: MysqlLike>(&'q self, table: &'q TableSql<DB>) -> Query<'q, DB> {
         let test = |query: Query<'q, DB>, (n, column): (usize, &'q String)| {
             let query = query.text(" AND ").text(column).text(" = ");
@@ -113,7 +114,7 @@ impl InsertRow {
                 Some(value) if !value.is("?") && !value.is("DEFAULT") => {
                     query.text(format!("@thorn_new_{n}"))
                 }
-                // A 0 in a column that does not count up is just a 0.
+                // If no id was generated, the column is not AUTO_INCREMENT and holds the value given.
                 Some(value) if value.is("?") && value.is_generated() => {
                     value.add_to(query.text("coalesce(nullif(last_insert_id(), 0), ")).text(")")
                 }
@@ -127,8 +128,13 @@ impl InsertRow {
 
 /// Cuts a list of values at the commas that are outside quotes and brackets.
 fn split(list: &str, binds: Vec<Raw>) -> Vec<RowValue> {
-    let (mut values, mut value, mut text) = (Vec::new(), RowValue::default(), String::new());
-    let (mut binds, mut depth, mut quote, mut escaped) = (binds.into_iter(), 0, None, false);
+    let mut values = Vec::new();
+    let mut value = RowValue::default();
+    let mut text = String::new();
+    let mut binds = binds.into_iter();
+    let mut depth = 0;
+    let mut quote = None;
+    let mut escaped = false;
     for c in list.chars().chain([',']) {
         match (quote, c) {
             (Some(_), _) if escaped => escaped = false,

@@ -1,4 +1,4 @@
-//! Capturing updates with no `RETURNING`: lock and read, write by key, and read again.
+//! Hooked updates with no `RETURNING`: lock and read, write by key, and read again.
 
 use super::MysqlLike;
 use crate::connection::Query;
@@ -15,18 +15,21 @@ pub(super) async fn update<DB: MysqlLike>(
         return write.apply(Action::Update, table.update(&*set).fragment(&filter)).await;
     }
     let olds = write.lock(&filter, write.old_rows).await?;
-    let moves = table.is_key_set_by(&*set)?;
-    let at_once = if moves { 1 } else { table.keys_at_once() };
+    let sets_key = table.is_key_set_by(&*set)?;
+    let at_once = if sets_key { 1 } else { table.keys_at_once() };
     write.make_atomic(olds.len().div_ceil(at_once)).await?;
     for batch in olds.chunks(at_once) {
         let keys = || table.where_key_in(batch.iter().map(|old| &old.key));
-        let also = if moves { format!(", {}", remember_key(table)) } else { String::new() };
+        let extra_assignments =
+            if sets_key { format!(", {}", remember_key(table)) } else { String::new() };
         write.count += write
             .driver
-            .execute(table.update(&*set).text(also).append(keys()).uncached_if(moves))
+            .execute(
+                table.update(&*set).text(extra_assignments).append(keys()).uncached_if(sets_key),
+            )
             .await?;
         write.progress.has_written = true;
-        let news = write.read_back(if moves { remembered_key(table) } else { keys() }).await?;
+        let news = write.read_back(if sets_key { remembered_key(table) } else { keys() }).await?;
         if news.len() != batch.len() {
             return Err(write.unhookable(
                 "a row is no longer under its primary key; let the statement set the key, not a trigger"
@@ -39,7 +42,8 @@ pub(super) async fn update<DB: MysqlLike>(
 
 /// Assignments that change nothing, and put the row's key in variables.
 ///
-/// Assignments run from left to right, so after the user's they see the new key.
+/// Added to the user's `SET`, they tell which row was written. Assignments run from left to right,
+/// so after the user's they see the new key.
 pub(super) fn remember_key<DB: MysqlLike>(table: &TableSql<DB>) -> String {
     let assignment = |(n, column): (usize, &String)| {
         let column = format!("{}.{column}", table.name);

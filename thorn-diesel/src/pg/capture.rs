@@ -14,8 +14,8 @@ use crate::error::Result;
 use crate::sql::{Array, NamedStatement, Sql, Value, statements};
 use crate::write::TableSql;
 
-/// Triggers fire in the order of their names. This one must save a change before another makes the
-/// next.
+/// Triggers fire in the order of their names, so the `!` puts this one first. It must save a change
+/// before a trigger of the user's changes the row again.
 const NAME: &str = "\"!thorn_capture\"";
 
 statements! {
@@ -109,7 +109,8 @@ async fn decode_rows(
     Ok(found.into_iter().filter_map(|found| found.model).collect())
 }
 
-/// `(a,b)` with the table's columns of today. One that the row did not have is NULL.
+/// Rewrites a saved row, `(a,b)` with these `names`, to have the `columns` that its table has now. A
+/// column that the row did not have is NULL.
 fn rearrange(row: &str, names: &str, columns: &[String]) -> String {
     let names: Vec<String> = serde_json::from_str(names).unwrap_or_default();
     if names == columns {

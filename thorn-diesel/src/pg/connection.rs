@@ -10,10 +10,11 @@ use crate::store::{Database, Opening};
 crate::connection::blocking_driver!(
     diesel::PgConnection,
     Pg,
-    /// Diesel gives no way to block on the socket, so this looks at it: often just after a
-    /// notification, which is when it is called, and then ever less often.
+    /// Diesel gives no way to block on the socket, so this polls it. One notification often follows
+    /// another, so it polls every millisecond at first, and slows down to every 20.
     fn notified(&mut self, at_most: std::time::Duration) -> QueryFuture<'_, bool> {
-        let (began, millisecond) = (std::time::Instant::now(), std::time::Duration::from_millis(1));
+        let began = std::time::Instant::now();
+        let millisecond = std::time::Duration::from_millis(1);
         loop {
             match self
                 .notifications_iter()
@@ -44,8 +45,8 @@ pub(crate) fn database(url: &str) -> Database {
     Database { url: url.into(), dialect: Pg::STORE, open, writers: 4 }
 }
 
-/// The store names no statement. Behind PgBouncer a name could stand for another client's, and a
-/// plan that was made for a short queue would be kept for a long one.
+/// The store keeps no prepared statement. Behind PgBouncer its name could stand for another client's
+/// statement, and a plan that was made for a short queue would be kept for a long one.
 #[cfg(feature = "postgres")]
 fn open(url: &str) -> Opening<'_> {
     use diesel::Connection;

@@ -19,6 +19,7 @@ use tokio_postgres::config::SslMode;
 use tokio_postgres::types::private::BytesMut;
 use tokio_postgres::types::{FromSql, IsNull, ToSql, Type, to_sql_checked};
 use tokio_postgres::{AsyncMessage, Client, Config};
+use tokio_postgres_rustls::MakeRustlsConnect;
 
 use crate::connection::{
     AnyRow, Cell, Driver, EachRow, LoadedRow, Query, QueryFuture, RowReader, Session, render,
@@ -35,35 +36,15 @@ impl TokioPostgresConnection {
     /// With `sslmode=require` or stricter, the server's certificate and name are checked against the
     /// system's roots. Otherwise the connection is plain.
     pub async fn open(url: &str) -> Result<Self, BoxError> {
-        let url = url
-            .replace("sslmode=verify-full", "sslmode=require")
-            .replace("sslmode=verify-ca", "sslmode=require");
-        let (mut config, mut roots) =
-            (url.parse::<Config>().map_err(failure)?, rustls::RootCertStore::empty());
-        if config.get_ssl_mode() == SslMode::Require {
-            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        } else {
-            config.ssl_mode(SslMode::Disable);
-        }
-        if config.get_connect_timeout().is_none() {
-            config.connect_timeout(Duration::from_secs(10));
-        }
-        #[allow(deprecated)]
-        let tls = rustls::ClientConfig::builder_with_provider(
-            rustls::crypto::ring::default_provider().into(),
-        )
-        .with_safe_default_protocol_versions()?;
-        let tls = tokio_postgres_rustls::MakeRustlsConnect::new(
-            tls.with_root_certificates(roots).with_no_client_auth(),
-        );
-        let ((client, mut connection), (notify, notifications)) =
-            (config.connect(tls).await.map_err(failure)?, mpsc::channel(1));
+        let config = parse_url(url)?;
+        let (client, mut connection) = config.connect(tls(&config)?).await.map_err(failure)?;
+        let (notify, notifications) = mpsc::channel(1);
         tokio::spawn(async move {
             while let Some(Ok(message)) =
                 std::future::poll_fn(|context| connection.poll_message(context)).await
             {
                 if matches!(message, AsyncMessage::Notification(_)) {
-                    // One that waits stands for all.
+                    // If the channel is full, the notification in it stands for this one too.
                     let _ = notify.try_send(());
                 }
             }
@@ -86,10 +67,9 @@ impl TokioPostgresConnection {
             .map(|kind| kind.oid().ok().and_then(Type::from_oid).unwrap_or(Type::UNKNOWN));
         let values: Vec<_> = bound.binds.into_iter().map(Encoded).zip(types).collect();
         Box::pin(async move {
-            let (mut rows, mut all) = (
-                std::pin::pin!(self.client.query_typed_raw(&sql?, values).await.map_err(failure)?),
-                Vec::new(),
-            );
+            let mut rows =
+                std::pin::pin!(self.client.query_typed_raw(&sql?, values).await.map_err(failure)?);
+            let mut all = Vec::new();
             while let Some(row) = rows.try_next().await.map_err(failure)? {
                 let cells = row.columns().iter().enumerate().map(|(index, column)| {
                     Ok((column.name(), row.try_get::<_, Undecoded<'_>>(index)?))
@@ -102,6 +82,7 @@ impl TokioPostgresConnection {
         })
     }
 
+    /// Runs `outermost` to begin or end a transaction, or `inner` for a savepoint.
     fn change_level(
         &mut self,
         outermost: &str,
@@ -117,6 +98,33 @@ impl TokioPostgresConnection {
             self.status.transaction_state()?.change_transaction_depth(change)
         })
     }
+}
+
+fn parse_url(url: &str) -> QueryResult<Config> {
+    // tokio-postgres does not know the stricter modes, but rustls checks as much under `require`.
+    let url = url
+        .replace("sslmode=verify-full", "sslmode=require")
+        .replace("sslmode=verify-ca", "sslmode=require");
+    let mut config = url.parse::<Config>().map_err(failure)?;
+    if config.get_ssl_mode() != SslMode::Require {
+        config.ssl_mode(SslMode::Disable);
+    }
+    if config.get_connect_timeout().is_none() {
+        config.connect_timeout(Duration::from_secs(10));
+    }
+    Ok(config)
+}
+
+fn tls(config: &Config) -> Result<MakeRustlsConnect, BoxError> {
+    let mut roots = rustls::RootCertStore::empty();
+    if config.get_ssl_mode() == SslMode::Require {
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    }
+    #[allow(deprecated)]
+    let provider = rustls::crypto::ring::default_provider();
+    let tls = rustls::ClientConfig::builder_with_provider(provider.into())
+        .with_safe_default_protocol_versions()?;
+    Ok(MakeRustlsConnect::new(tls.with_root_certificates(roots).with_no_client_auth()))
 }
 
 fn failure(error: tokio_postgres::Error) -> DieselError {

@@ -1,4 +1,4 @@
-//! Capturing changes on PostgreSQL: the old and the new row come back from one statement.
+//! Hooked writes on PostgreSQL: the old and the new row come back from one statement.
 
 use diesel::pg::Pg;
 use diesel::query_builder::QueryFragment;
@@ -22,10 +22,7 @@ pub(super) async fn update(
         return write.apply(Action::Update, table.update(&*set).fragment(&filter)).await;
     }
     let rows = lock_and_update(write, Query::new().fragment(&filter), &*set).await?;
-    let mut seen = std::collections::HashSet::new();
-    if rows.len() > 1
-        && !rows.iter().filter_map(|row| row.before.as_ref()).all(|old| seen.insert(&old.key))
-    {
+    if has_repeated_key(&rows) {
         write.progress.has_written = true;
         return Err(write.unhookable(NOT_UNIQUE));
     }
@@ -38,7 +35,13 @@ pub(super) async fn update(
     Ok(())
 }
 
-/// Returns the keys of the rows that were locked but not written.
+fn has_repeated_key(rows: &[LoadedRow<Pg>]) -> bool {
+    let mut seen = std::collections::HashSet::new();
+    rows.len() > 1
+        && rows.iter().filter_map(|row| row.before.as_ref()).any(|old| !seen.insert(&old.key))
+}
+
+/// Notes the rows that were updated, and returns the keys of those that were locked but not written.
 fn note_updates(write: &mut Write<'_, Pg>, rows: Vec<LoadedRow<Pg>>) -> Vec<Key<Pg>> {
     let mut missed = Vec::new();
     for LoadedRow { model, before, .. } in rows {
@@ -53,8 +56,16 @@ fn note_updates(write: &mut Write<'_, Pg>, rows: Vec<LoadedRow<Pg>>) -> Vec<Key<
     missed
 }
 
-/// The lock makes the old row the latest, so two writers cannot both see one transition. It is the
-/// lock that the update would take itself, which still lets other rows refer to this one.
+/// Updates rows, and returns each both before and after:
+///
+/// ```sql
+/// WITH thorn_old AS (SELECT key, columns FROM t WHERE .. FOR NO KEY UPDATE),
+///      thorn_new AS (UPDATE t SET .. FROM thorn_old WHERE key = old_key RETURNING old_key, columns)
+/// SELECT * FROM thorn_old FULL JOIN thorn_new ON ..
+/// ```
+///
+/// The old row is locked, so that two writers cannot both see the same transition. It is the lock
+/// that the update would take itself, which still lets other rows refer to this one.
 fn lock_and_update<'c>(
     write: &'c mut Write<'_, Pg>,
     condition: Query<'_, Pg>,
@@ -64,7 +75,8 @@ fn lock_and_update<'c>(
     let names = |prefix: &str, count| {
         (0..count).map(|n| format!("thorn_{prefix}{n}")).collect::<Vec<_>>().join(", ")
     };
-    let (old_key, same_key) = (names("old_", table.key.len()), names("key_", table.key.len()));
+    let old_key = names("old_", table.key.len());
+    let same_key = names("key_", table.key.len());
     let head = Query::new()
         .text(format!(
             "WITH thorn_old({}) AS (SELECT ",
@@ -102,7 +114,8 @@ pub(super) async fn insert(
         let rows = upsert(write, &insertion, batch).await?;
         for LoadedRow { key, model, before } in rows {
             write.count += 1;
-            // When a trigger skips an update, its old row is still there for the next one to find.
+            // If a trigger skips one row's update, the variable keeps that old row until the next row
+            // is returned. An old row with another key is therefore not this row's.
             match before.filter(|old| !keeps_key || old.key == key) {
                 Some(old) => write.push_change(Action::Update, old.model, model),
                 None => write.push_change(Action::Create, None, model),
@@ -112,15 +125,18 @@ pub(super) async fn insert(
     Ok(())
 }
 
+/// Runs an upsert, and returns each row with the row that it replaced, if any.
+///
 /// Before version 18, the one place in an upsert that sees the old row, locked and as the last writer
-/// left it, is the `WHERE` of `DO UPDATE`. That puts it in a variable, which the same row's
+/// left it, is the `WHERE` of `DO UPDATE`. So that clause puts it in a variable, which the same row's
 /// `RETURNING` empties again. A subselect would show the row as the statement's snapshot has it.
 fn upsert<'c>(
     write: &'c mut Write<'_, Pg>,
     insertion: &InsertParts<'_, Pg>,
     batch: std::ops::Range<usize>,
 ) -> QueryFuture<'c, Vec<LoadedRow<Pg>>> {
-    let (table, name) = (write.table, &write.table.name);
+    let table = write.table;
+    let name = &write.table.name;
     let mut head = Query::new()
         .text("WITH thorn_new(thorn_old) AS (")
         .append(insertion.head(&SYNTAX, table, batch));

@@ -21,10 +21,12 @@ const OPERATIONS: [(&str, SavedAction); 3] = [
     ("delete", SavedAction::Delete),
 ];
 
-/// SQLite's clock stops at milliseconds. Rounding up keeps a change after a subscription just made.
+/// SQLite's clock stops at milliseconds. Rounding up keeps a change from seeming older than a
+/// subscription that was made just before it.
 const NOW: &str = "CAST((julianday('now') - 2440587.5) * 86400000 + 1.5 AS INTEGER) * 1000";
 
-/// The newest trigger fires first. Ours must save a change before another makes the next.
+/// A table's three newest triggers. The newest fire first, and Thorn's must save a change before a
+/// trigger of the user's changes the row again.
 const NEWEST: &str = "SELECT sql FROM sqlite_master WHERE type = 'trigger' AND tbl_name = ? \
     COLLATE NOCASE ORDER BY rowid DESC LIMIT 3";
 
@@ -175,7 +177,7 @@ impl CaptureBackend for Sqlite {
     }
 }
 
-/// The value for each of the table's columns of today. One that the row did not have is NULL.
+/// The value for each column that the table has now. One that the row did not have is NULL.
 fn values(names: &str, row: &str, columns: &[String]) -> Option<Vec<(String, Raw)>> {
     let saved: std::collections::HashMap<String, &str> =
         serde_json::from_str::<Vec<_>>(names).ok()?.into_iter().zip(row.split(',')).collect();

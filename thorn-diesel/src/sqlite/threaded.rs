@@ -1,4 +1,4 @@
-//! diesel-async's SQLite connection, which runs each step on a thread of the runtime.
+//! diesel-async's SQLite connection, which runs each call on a thread of the runtime.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -22,7 +22,8 @@ fn begin<'c>(connection: &'c mut AsyncSqlite, sql: &str) -> QueryFuture<'c, ()> 
         .spawn_blocking(move |inner| AnsiTransactionManager::begin_transaction_sql(inner, &sql))
 }
 
-/// An open transaction would keep every other writer out, and the database is near enough to wait for.
+/// Rolls back at once, blocking the thread. A transaction left open would keep every other writer out,
+/// and a local file answers quickly.
 fn roll_back(connection: &mut AsyncSqlite, depth: u32) {
     let _ = wait(connection.spawn_blocking(move |inner| {
         while AnsiTransactionManager::transaction_manager_status_mut(inner)
@@ -35,8 +36,8 @@ fn roll_back(connection: &mut AsyncSqlite, depth: u32) {
     }));
 }
 
-/// A step goes on when its future is dropped, and the connection panics if it is used meanwhile.
-/// So dropping this waits for the step.
+/// A future that blocks until its call is done if it is dropped. The call goes on in its thread
+/// anyway, and the connection panics if it is used meanwhile.
 struct Finishing<'c, T>(Option<QueryFuture<'c, T>>);
 
 fn finishing<'c, T: 'c>(pending: QueryFuture<'c, T>) -> QueryFuture<'c, T> {

@@ -14,7 +14,8 @@ pub(super) const BUSY_TIMEOUT: Duration = Duration::from_secs(60);
 pub(super) struct SqliteTransactions;
 
 impl TransactionDialect for SqliteTransactions {
-    /// Every transaction is serializable. A deferred one that reads first could not wait for the lock.
+    /// Every transaction is serializable. It takes the write lock at once, because one that has read
+    /// first fails at its first write if another has written meanwhile, whatever the busy timeout.
     fn begin(&self, _: Option<Isolation>) -> String {
         "BEGIN IMMEDIATE".to_owned()
     }
@@ -36,7 +37,7 @@ impl TransactionDialect for SqliteTransactions {
         matches!(error, DieselError::DatabaseError(_, info) if info.message() == "database is locked")
     }
 
-    /// Takes the write lock before anything is read.
+    /// A write that matches no row. It takes the write lock before Thorn reads anything.
     fn on_join(&self) -> Option<&'static str> {
         Some("DELETE FROM thorn_meta WHERE 0")
     }

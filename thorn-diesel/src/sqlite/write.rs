@@ -1,4 +1,4 @@
-//! Capturing changes on SQLite, whose `RETURNING` sees only the new row.
+//! Hooked writes on SQLite, whose `RETURNING` sees only the new row.
 
 use diesel::result::{DatabaseErrorKind, Error as DieselError};
 use diesel::sqlite::Sqlite;
@@ -61,7 +61,8 @@ pub(super) async fn insert(
 ) -> Result<()> {
     let overwrites = insertion.updates() || insertion.verb == Verb::Replace;
     if overwrites || insertion.conflict.is_some() {
-        // That also avoids the parser's doubt whether `ON` after a select begins a join's condition.
+        // An overwrite is tried row by row below. Any other conflict clause needs the list too, because
+        // SQLite would parse an `ON` after a select as the condition of a join.
         write.list_rows(&mut insertion).await?;
     }
     if !(overwrites && write.keeps_changes()) {
@@ -93,8 +94,8 @@ pub(super) async fn insert(
 
 /// The rows that one row of the insert conflicts with, found by a trial that is rolled back.
 ///
-/// SQLite itself so decides what conflicts, with its collations, and its partial and expression
-/// indexes.
+/// That way SQLite itself decides what conflicts, with its collations and its partial and expression
+/// indexes. A row with no model stands for one that a trigger has hidden.
 async fn conflicting_rows(
     write: &mut Write<'_, Sqlite>,
     insertion: &mut InsertParts<'_, Sqlite>,
@@ -117,16 +118,21 @@ async fn conflicting_rows(
         found = trial(write, insertion, index).await;
     }
     let undone = write.driver.batch("ROLLBACK TO thorn_trial; RELEASE thorn_trial").await;
-    found.and_then(|found| Ok(undone.map(|()| found)?))
+    let found = found?;
+    undone?;
+    Ok(found)
 }
 
+/// Tries the insert with `DO NOTHING`. If that inserts nothing, an update that changes nothing returns
+/// the row in the way. A `REPLACE` deletes that row and goes on, since several may be in its way.
 async fn trial(
     write: &mut Write<'_, Sqlite>,
     insertion: &mut InsertParts<'_, Sqlite>,
     index: usize,
 ) -> Result<Vec<LoadedRow<Sqlite>>> {
-    let (table, mut found) = (write.table, Vec::<LoadedRow<Sqlite>>::new());
-    // A column that the upsert sets anyway, since a trigger may guard the others.
+    let table = write.table;
+    let mut found = Vec::<LoadedRow<Sqlite>>::new();
+    // That update sets a column which the upsert sets anyway, since a trigger may guard the others.
     let set = insertion
         .conflict
         .as_ref()

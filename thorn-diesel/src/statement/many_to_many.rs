@@ -137,7 +137,7 @@ impl<M: Keyed, J: JoinColumn<OTHER>, const OWN: u64, const OTHER: u64>
         Self: ManyToManyParts<H::Backend, Owner = M, Other = J::Value>,
     {
         run::<Self, H>(
-            relink::<Self, _>(row.key().clone(), Vec::from_iter(keys), false),
+            link::<Self, _>(row.key().clone(), Vec::from_iter(keys), OtherLinks::Keep),
             None,
             conn,
         )
@@ -153,7 +153,11 @@ impl<M: Keyed, J: JoinColumn<OTHER>, const OWN: u64, const OTHER: u64>
     where
         Self: ManyToManyParts<H::Backend, Owner = M, Other = J::Value>,
     {
-        run::<Self, H>(relink::<Self, _>(row.key().clone(), Vec::from_iter(keys), true), None, conn)
+        run::<Self, H>(
+            link::<Self, _>(row.key().clone(), Vec::from_iter(keys), OtherLinks::Remove),
+            None,
+            conn,
+        )
     }
 
     /// Removes the links from `row` to `keys`.
@@ -197,7 +201,8 @@ fn run<'a, R: ManyToManyParts<H::Backend>, H: HookedConnection>(
     cleared: Option<Cleared>,
     conn: &'a mut H,
 ) -> Reply<'a, H, usize> {
-    let (hooked_call, hooks) = (conn.hooked_call(), hooks::<R::Join, _>());
+    let hooked_call = conn.hooked_call();
+    let hooks = hooks::<R::Join, _>();
     H::Mode::run(async move {
         hooked_call
             .write(HookedStatement { cleared, ..HookedStatement::new(hooks, statement?) })
@@ -214,33 +219,45 @@ fn unlink<'a, R: ManyToManyParts<DB>, DB: Backend>(
         .collect()
 }
 
+/// What becomes of a row's links to keys that a call does not name.
+#[derive(Clone, Copy)]
+enum OtherLinks {
+    Keep,
+    Remove,
+}
+
+/// Links `owner` to those of `keys` that it is not linked to yet.
+///
 /// The stored links are read first, so the join table needs no unique index unless writers race.
-fn relink<'a, R: ManyToManyParts<DB>, DB: Backend>(
+fn link<'a, R: ManyToManyParts<DB>, DB: Backend>(
     owner: <R::Owner as Keyed>::Key,
     keys: Vec<R::Other>,
-    only: bool,
+    other_links: OtherLinks,
 ) -> Result<Statement<'a, DB>> {
-    let (columns, filter) = (Arc::<str>::from(R::columns()?), R::of(&owner));
+    let columns = Arc::<str>::from(R::columns()?);
+    let filter = R::of(&owner);
     let plan = move |links: Vec<AnyModel>| {
         let mut linked: HashSet<_> =
             links.iter().filter_map(|link| R::other(link.downcast_ref()?)).collect();
-        let wanted: HashSet<_> = keys.iter().collect();
-        let unwanted: Vec<_> =
-            linked.difference(&wanted).filter(|_| only).map(|key| (*key).clone()).collect();
+        let mut statements = Vec::new();
+        if let OtherLinks::Remove = other_links {
+            let wanted: HashSet<_> = keys.iter().collect();
+            let unwanted: Vec<_> = linked.difference(&wanted).map(|key| (*key).clone()).collect();
+            statements = unlink::<R, DB>(&owner, &unwanted);
+        }
         let missing = keys.iter().filter(|key| linked.insert(key));
         let rows: Vec<_> = missing
             .map(|key| ListedRow::new(columns.clone(), R::values(&owner, key.clone())))
             .collect();
-        let mut steps = unlink::<R, DB>(&owner, &unwanted);
         if !rows.is_empty() {
-            let conflict = Some(Conflict { target: None, set: None, condition: None });
-            steps.push(Statement::Insert(InsertParts {
+            let do_nothing = Conflict { target: None, set: None, condition: None };
+            statements.push(Statement::Insert(InsertParts {
                 verb: Verb::Insert,
                 source: Source::Rows(Box::new(rows)),
-                conflict,
+                conflict: Some(do_nothing),
             }));
         }
-        Statement::Each(steps)
+        Statement::Each(statements)
     };
     Ok(Statement::Planned(filter, Box::new(plan)))
 }

@@ -75,8 +75,8 @@ pub trait RunHooked<H: HookedConnection>: Sized {
     where
         Self: Complete<'a, H::Backend>,
     {
-        let (parts, hooked_call) =
-            (self.into_parts().map(|(statement, _)| statement), conn.hooked_call());
+        let parts = self.into_parts().map(|(statement, _)| statement);
+        let hooked_call = conn.hooked_call();
         H::Mode::run(async move {
             hooked_call.write(HookedStatement::new(hooks::<Self::Model, _>(), parts?)).await
         })
@@ -135,13 +135,15 @@ where
             Columns: QueryFragment<H::Backend> + ReadAs<U, H::Backend> + Send + 'a,
         >,
 {
-    let (parts, hooked_call, hooks) =
-        (statement.into_parts(), conn.hooked_call(), hooks::<S::Model, _>());
+    let parts = statement.into_parts();
+    let hooked_call = conn.hooked_call();
+    let hooks = hooks::<S::Model, _>();
     let read = <S::Columns as ReadAs<U, H::Backend>>::read;
     let parts = parts
         .map(|(statement, columns)| (statement, Box::new(columns) as Fragment<'a, H::Backend>));
     Box::pin(async move {
-        let ((statement, columns), mut rows) = (parts?, Vec::new());
+        let (statement, columns) = parts?;
+        let mut rows = Vec::new();
         let push = Box::new(|row: &crate::connection::AnyRow<'_, H::Backend>| {
             read(row).map(|row| rows.push(row))
         });

@@ -15,7 +15,7 @@ use super::clause::{self, Add, IntoFilter, Predicate, Target, filter_methods};
 use super::run::{AllColumns, Complete, Returning, all_columns, runnable};
 use crate::backend::Backend;
 use crate::connection::render;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::model::{HookedBy, Stored, WebhookModel};
 use crate::write::{Connective, Filter, Fragment, Statement};
 
@@ -164,7 +164,7 @@ batches! {
     <const N> [U; N];
 }
 
-fn empty_changeset() -> crate::Error {
+fn empty_changeset() -> Error {
     DieselError::QueryBuilderError(Box::new(EmptyChangeset)).into()
 }
 
@@ -178,8 +178,8 @@ fn assignments<'a, DB: Backend>(
     Ok(Box::new(Assignments { changeset, cached: is_worth_caching(&sql) }))
 }
 
-/// Diesel prepares no update, because optional fields give one statement very many texts and its
-/// cache has no bound. Thorn's is longer to plan, so it prepares the first few hundred that it sees.
+/// Diesel keeps no update prepared, because optional fields give one statement very many texts and
+/// its cache has no bound. A hooked update takes longer to plan, so the first 256 texts are kept.
 fn is_worth_caching(assignments: &str) -> bool {
     type Fixed = BuildHasherDefault<DefaultHasher>;
     static SEEN: Mutex<HashSet<u64, Fixed>> = Mutex::new(HashSet::with_hasher(Fixed::new()));

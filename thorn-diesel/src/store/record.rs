@@ -4,13 +4,13 @@ use std::collections::{BTreeSet, HashSet};
 
 use diesel::result::Error as DieselError;
 use thorn_core::internal::{
-    BreakerOptions, Disposition, EventId, LeaseToken, Micros, NewEvent, Outcome, TargetId,
-    TargetSignal, disabled_event,
+    BreakerOptions, Disabled, Disposition, EventId, LeaseToken, Micros, NewEvent, Outcome,
+    TargetId, TargetSignal, disabled_event,
 };
 
 use super::series::{self, FIRST_PLACE};
 use super::states::{QueueState, TargetState};
-use super::targets::{self, LockedTargets, Target};
+use super::targets::{self, LockedTargets};
 use super::{MetaLock, StoreConnection, attempts, events, save_subscription, subscriptions};
 use crate::error::{Error, Result};
 use crate::sql::{params, row_struct, statements};
@@ -206,22 +206,18 @@ async fn update_breakers(
         {
             target.state = TargetState::Disabled;
             target.row.disabled = Some(reason.to_owned());
-            let meta = locks.meta.as_mut().filter(|_| signal == TargetSignal::Gone);
-            system_events.extend(report_disabled(conn, target, meta.is_some()).await?);
-            if let Some(meta) = meta {
+            let mut disabled = Disabled::Target;
+            if signal == TargetSignal::Gone
+                && let Some(meta) = &mut locks.meta
+            {
                 save_subscription::disable(conn, meta, target.subscription).await?;
+                disabled = Disabled::Subscription;
+            }
+            let subscriptions = subscriptions::by_id(conn, [target.subscription]).await?;
+            if let Some(subscription) = subscriptions.get(&target.subscription) {
+                system_events.push(disabled_event(subscription, &target.row, disabled));
             }
         }
     }
     Ok(system_events)
-}
-
-async fn report_disabled(
-    conn: &mut StoreConnection<'_>,
-    target: &Target,
-    with_subscription: bool,
-) -> Result<Option<NewEvent>> {
-    let subscriptions = subscriptions::by_id(conn, [target.subscription]).await?;
-    let subscription = subscriptions.get(&target.subscription);
-    Ok(subscription.map(|row| disabled_event(row, &target.row, with_subscription)))
 }

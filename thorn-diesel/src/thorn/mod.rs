@@ -157,13 +157,13 @@ impl Thorn {
         self.shared.engine.relay()
     }
 
+    /// What `thorn-server` needs beyond the public methods.
     #[doc(hidden)]
     pub fn admin(&self) -> Admin<'_> {
         self.shared.engine.admin()
     }
 
-    #[doc(hidden)]
-    pub fn engine(&self) -> &Engine {
+    fn engine(&self) -> &Engine {
         &self.shared.engine
     }
 

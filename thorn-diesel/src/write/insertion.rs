@@ -9,6 +9,9 @@ use super::{Action, Fragment, TableSql, Write, WriteBackend};
 use crate::connection::{Query, render};
 use crate::error::Result;
 
+/// How many bind parameters are left free for the values in a `RETURNING` clause.
+const RETURNING_BINDS: usize = 1000;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verb {
     Insert,
@@ -63,7 +66,9 @@ impl<DB: WriteBackend> Conflict<'_, DB> {
 
 /// How a database spells an insert.
 pub(crate) struct InsertSyntax<DB: WriteBackend> {
+    /// The verb of an insert that skips conflicts.
     pub ignore: &'static str,
+    /// Writes the conflict clause.
     pub conflict: for<'q> fn(&'q Conflict<'q, DB>, &'q TableSql<DB>) -> Query<'q, DB>,
     /// Whether a value can be `DEFAULT`. If not, rows that leave out different columns cannot share
     /// a statement.
@@ -89,26 +94,35 @@ impl<'a, DB: WriteBackend> InsertParts<'a, DB> {
             _ => return Ok(std::iter::once(0..1).collect()),
         };
         let backend = DB::default();
-        let clauses =
-            self.conflict.iter().flat_map(|c| [&c.target, &c.set, &c.condition]).flatten();
-        // What is left over is for the values in a `RETURNING` clause.
-        let room = DB::MAX_BINDS.saturating_sub(
-            1000 + clauses
-                .map(|fragment| fragment.count_binds(&backend))
-                .sum::<QueryResult<usize>>()?,
-        );
-        let (mut batches, mut binds, mut shape) = (Vec::<Range<usize>>::new(), 0, None);
+        let mut clause_binds = 0;
+        if let Some(conflict) = &self.conflict {
+            for clause in
+                [&conflict.target, &conflict.set, &conflict.condition].into_iter().flatten()
+            {
+                clause_binds += clause.count_binds(&backend)?;
+            }
+        }
+        let room = DB::MAX_BINDS.saturating_sub(RETURNING_BINDS + clause_binds);
+
+        let mut batches = Vec::<Range<usize>>::new();
+        let mut batch_binds = 0;
+        // Without `DEFAULT`, rows can share a statement only if their SQL is the same.
+        let mut batch_sql = None;
         for index in 0..rows.count() {
-            let own_binds = rows.values(index).count_binds(&backend)?.max(1);
-            let own_shape = (!syntax.has_default).then(|| render(rows.whole(index))).transpose()?;
-            let joins = binds + own_binds <= room
-                && own_shape == shape
+            let binds = rows.values(index).count_binds(&backend)?.max(1);
+            let sql = if syntax.has_default { None } else { Some(render(rows.whole(index))?) };
+            let can_join = batch_binds + binds <= room
+                && sql == batch_sql
                 && !rows.values(index).is_noop(&backend)?;
-            match batches.last_mut().filter(|_| joins) {
-                Some(batch) => (batch.end, binds) = (index + 1, binds + own_binds),
-                None => {
+            match batches.last_mut() {
+                Some(batch) if can_join => {
+                    batch.end = index + 1;
+                    batch_binds += binds;
+                }
+                _ => {
                     batches.push(index..index + 1);
-                    (binds, shape) = (own_binds, own_shape);
+                    batch_binds = binds;
+                    batch_sql = sql;
                 }
             }
         }
@@ -220,7 +234,9 @@ impl<'a, DB> ListedRow<'a, DB> {
 
 impl<DB: WriteBackend> QueryFragment<DB> for ListedRow<'_, DB> {
     fn walk_ast<'b>(&'b self, mut out: AstPass<'_, 'b, DB>) -> QueryResult<()> {
-        ["(", &self.columns, ") VALUES ("].into_iter().for_each(|text| out.push_sql(text));
+        out.push_sql("(");
+        out.push_sql(&self.columns);
+        out.push_sql(") VALUES (");
         self.values.walk_ast(out.reborrow())?;
         out.push_sql(")");
         Ok(())

@@ -9,16 +9,15 @@ use super::{filter, is_function, option, read_any};
 use crate::ast::{Call, Event, Filter, Getter, Model, Source};
 
 pub fn build(model: &Model, event: &Event) -> TokenStream {
-    let (ident, argument) = (&model.ident, event.argument.to_string());
+    let ident = &model.ident;
+    let argument = event.argument.to_string();
     let head = event
         .head
         .as_ref()
         .map_or_else(|| quote!(::thorn_diesel::ModelEvent::new("")), |head| quote!(#head));
     let actions = event.actions().into_iter().map(|fires_on| {
-        let (action, relation) = (
-            format_ident!("{}", fires_on.action),
-            fires_on.relation.map(|name| name.to_string()).unwrap_or_default(),
-        );
+        let action = format_ident!("{}", fires_on.action);
+        let relation = fires_on.relation.map(|name| name.to_string()).unwrap_or_default();
         quote!(.fires_on(::thorn_diesel::Action::#action, #relation))
     });
     let calls = event.calls.iter().map(|call| match call {
@@ -31,7 +30,8 @@ pub fn build(model: &Model, event: &Event) -> TokenStream {
             quote!(.filter_fields(#needs_old, |__change| #test))
         }
         Call::Getter(own) => {
-            let (needs_old, set) = (is_function(own), getter(model, own));
+            let needs_old = is_function(own);
+            let set = getter(model, own);
             quote!(.with_getters(#needs_old, |__getters| { #set }))
         }
         Call::Method(call) => call.clone(),
@@ -40,17 +40,19 @@ pub fn build(model: &Model, event: &Event) -> TokenStream {
     quote!(__p::event_of::<#ident>(#argument, #head) #(#actions)* #(#calls)*)
 }
 
-/// A statement that stores the pick in `__getters`.
+/// A statement that stores the getter in `__getters`.
 pub fn getter(model: &Model, getter: &Getter) -> TokenStream {
     match getter {
         Getter::Value(slot, own) => {
-            let (slot, own) = (format_ident!("{slot}"), source(model, own));
+            let slot = format_ident!("{slot}");
+            let own = source(model, own);
             quote!(__getters.#slot = ::core::option::Option::Some(#own);)
         }
         Getter::Reverse(route, arguments) => {
             let arguments = arguments.iter().map(|(name, own)| {
                 let name = name.as_ref().map(|name| name.unraw().to_string());
-                let (name, own) = (option(name.map(|name| quote!(#name))), source(model, own));
+                let name = option(name.map(|name| quote!(#name)));
+                let own = source(model, own);
                 quote!((#name, #own))
             });
             quote! {

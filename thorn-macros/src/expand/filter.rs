@@ -25,15 +25,14 @@ pub fn holds(model: &Model, filter: &Filter) -> TokenStream {
         }
         Filter::Test(test) => match &test.operand {
             None => {
-                let (old, new) = (read(&test.path, quote!(__old)), read(&test.path, quote!(__new)));
+                let old = read(&test.path, quote!(__old));
+                let new = read(&test.path, quote!(__new));
                 let differ = quote_spanned!(test.method.span()=> __p::filter::differ(#old, #new));
                 quote!(__change.differs(|__old, __new| #differ))
             }
             Some(operand) => {
-                let (method, body) = (
-                    if test.now { quote!(became) } else { quote!(is) },
-                    compare(model, test, operand),
-                );
+                let method = if test.now { quote!(became) } else { quote!(is) };
+                let body = compare(model, test, operand);
                 quote!(__change.#method(|__row| #body))
             }
         },
@@ -84,7 +83,8 @@ fn compare(model: &Model, test: &Test, operand: &Expr) -> TokenStream {
 fn equals(model: &Model, test: &Test, operand: &Expr) -> TokenStream {
     let value = read(&test.path, quote!(__row));
     if matches!(operand, Expr::Path(path) if path.path.is_ident("None")) {
-        let (row, first) = (quote!(__row), &test.path.first);
+        let row = quote!(__row);
+        let first = &test.path.first;
         let check = test
             .path
             .rest
@@ -117,8 +117,8 @@ fn with_operand(
         }
         _ => match field_path(operand).filter(|path| model.field(&path.first).is_some()) {
             Some(path) => {
-                let (other, name) =
-                    (read(&path, quote!(__row)), quote_spanned!(operand.span()=> __other));
+                let other = read(&path, quote!(__row));
+                let name = quote_spanned!(operand.span()=> __other);
                 let test = test(name.clone());
                 quote!(#other.map_or(#if_none, |#name| #test))
             }

@@ -15,21 +15,22 @@ use syn::spanned::Spanned;
 use crate::ast::{FieldPath, Getter, Model, Source};
 
 pub fn model(model: &Model) -> TokenStream {
-    items(model, true)
+    items(model, relations::impls(model, &model.related, &model.links))
 }
 
-/// The same items, which load no related rows.
+/// The same items for a faulty attribute. They load no related rows, whose types may be the fault.
 pub fn inert(model: &Model) -> TokenStream {
-    items(model, false)
+    items(model, relations::impls(model, &[], &[]))
 }
 
-fn items(model: &Model, loads: bool) -> TokenStream {
+fn items(model: &Model, impls: TokenStream) -> TokenStream {
     let Model { ident, vis, table, .. } = model;
     let events = format_ident!("{ident}Events");
     let arguments: Vec<_> = model.events.iter().map(|event| &event.argument).collect();
     let built = model.events.iter().map(|own| event::build(model, own));
-    let (related, declaration) = (relations::related_type(model), declaration(model));
-    let (types, impls) = (relations::types(model), relations::impls(model, loads));
+    let related = relations::related_type(model);
+    let declaration = declaration(model);
+    let types = relations::types(model);
     let doc = format!("The events of [`{ident}`].");
     let only_one =
         quote_spanned!(ident.span()=> __p::a_table_can_have_only_one_webhook_model(#table::table));
@@ -108,7 +109,8 @@ fn declaration(model: &Model) -> TokenStream {
     let Model { ident, table, .. } = model;
     let name = table.segments.last().map(|last| last.ident.unraw().to_string());
     let fields = model.fields.iter().map(|field| {
-        let (member, name) = (&field.ident, field.ident.unraw().to_string());
+        let member = &field.ident;
+        let name = field.ident.unraw().to_string();
         let column = option(field.column.as_ref().map(|column| {
             quote! {
                 <#table::#column as __p::diesel::Column>::NAME
@@ -134,7 +136,8 @@ fn declaration(model: &Model) -> TokenStream {
     }));
     let methods = [("webhook_payload", "payload_of"), ("webhook_headers", "value_of")];
     let [payload, headers] = methods.map(|(method, finish)| {
-        let (method, finish) = (format_ident!("{method}"), format_ident!("{finish}"));
+        let method = format_ident!("{method}");
+let finish = format_ident!("{finish}");
         quote!(|__row, __related| {
             use __p::{DefaultMethods as _, Infallible as _};
             __p::#finish(__p::Returned(__p::Method::call(#ident::#method, __row, __related)).settled())

@@ -2,8 +2,8 @@
 
 use proc_macro2::TokenStream;
 use quote::{ToTokens, format_ident, quote, quote_spanned};
-use syn::Ident;
 use syn::spanned::Spanned;
+use syn::{Ident, Path};
 
 use super::read_any;
 use crate::ast::{ManyToMany, Model, Related};
@@ -32,8 +32,8 @@ pub fn types(model: &Model) -> TokenStream {
     let Model { ident, vis, .. } = model;
     let mut types = TokenStream::new();
     if !model.related.is_empty() {
-        let (name, doc) =
-            (related_type(model), format!("The rows that are related to a [`{ident}`]."));
+        let name = related_type(model);
+        let doc = format!("The rows that are related to a [`{ident}`].");
         let fields = model.related.iter().map(|Related { name, row, key }| match key {
             Some(_) => quote! {
                 /// `None` if its key is NULL or leads nowhere.
@@ -51,14 +51,13 @@ pub fn types(model: &Model) -> TokenStream {
         });
     }
     if !model.many_to_many.is_empty() {
-        let (name, doc) = (
-            format_ident!("{ident}Relations"),
-            format!("The many-to-many relations of [`{ident}`]."),
-        );
+        let name = format_ident!("{ident}Relations");
+        let doc = format!("The many-to-many relations of [`{ident}`].");
         let names: Vec<_> = model.many_to_many.iter().map(|relation| &relation.name).collect();
         let texts = names.iter().map(|name| name.to_string());
         let relations = model.many_to_many.iter().map(|ManyToMany { join, own, other, .. }| {
-            let (own, other) = (hash(own), hash(other));
+            let own = hash(own);
+            let other = hash(other);
             quote!(::thorn_diesel::ManyToMany<#ident, #join, #own, #other>)
         });
         types.extend(quote! {
@@ -79,10 +78,12 @@ pub fn types(model: &Model) -> TokenStream {
     types
 }
 
-pub fn impls(model: &Model, loads: bool) -> TokenStream {
-    let Model { ident, links, .. } = model;
-    let (mut bounds, mut relations) = (Vec::new(), Vec::new());
-    for Related { name, row, key } in model.related.iter().filter(|_| loads) {
+/// The impls that load the `related` rows, and fire the events of the models in `links`.
+pub fn impls(model: &Model, related: &[Related], links: &[Path]) -> TokenStream {
+    let ident = &model.ident;
+    let mut bounds = Vec::new();
+    let mut relations = Vec::new();
+    for Related { name, row, key } in related {
         let set = quote!(|__related, __rows| __related.#name = __rows);
         let (bound, relation) = match key {
             Some(key) => {
@@ -103,11 +104,11 @@ pub fn impls(model: &Model, loads: bool) -> TokenStream {
         bounds.push(quote!(#row: #bound));
         relations.push(relation);
     }
-    let links: Vec<_> = links.iter().filter(|_| loads).collect();
     let linked_models = links
         .iter()
         .map(|owner| quote_spanned!(owner.span()=> __p::linked_model::<#owner, #ident, __DB>()));
-    let (join, owns) = (join(model), owns(model));
+    let join = join(model);
+    let owns = owns(model);
     quote! {
         impl<__DB: __p::Backend> __p::Relations<__DB> for #ident
         where
@@ -131,7 +132,9 @@ pub fn impls(model: &Model, loads: bool) -> TokenStream {
 fn join(model: &Model) -> TokenStream {
     let Model { ident, table, links, .. } = model;
     let fields = model.fields.iter().filter(|_| !links.is_empty()).filter_map(|field| {
-        let (column, member, name) = (field.column.as_ref()?, &field.ident, hash(&field.ident));
+        let column = field.column.as_ref()?;
+        let member = &field.ident;
+        let name = hash(&field.ident);
         let value = wrapped(&field.ty, "Option").unwrap_or(&field.ty);
         Some(quote! {
             impl __p::JoinColumn<#name> for #ident {

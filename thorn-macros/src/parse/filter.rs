@@ -82,7 +82,8 @@ pub fn filter(expr: &Expr, model: &Model) -> Result<Filter> {
 }
 
 fn test(call: &ExprMethodCall) -> Result<Test> {
-    let (method, name) = (call.method.clone(), call.method.to_string());
+    let method = call.method.clone();
+    let name = call.method.to_string();
     let path = field_path(&call.receiver).ok_or_else(|| {
         Error::new_spanned(
             &call.receiver,
