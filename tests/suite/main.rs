@@ -1,7 +1,4 @@
 //! Every test that goes through the public interface, in one binary so that it is linked once.
-//!
-//! A name that starts with a letter and a number, such as `w5_`, is that of a known kind of fault:
-//! `w` in writing, `q` in queueing and `d` in delivering.
 
 mod api;
 mod blog;

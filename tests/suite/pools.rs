@@ -46,11 +46,11 @@ macro_rules! blocking {
 }
 
 blocking! {
-    w5_a_panic_sends_nothing_on_sqlite: diesel::SqliteConnection, Sqlite;
+    a_panic_sends_nothing_on_sqlite: diesel::SqliteConnection, Sqlite;
     #[cfg(feature = "postgres")]
-    w5_a_panic_sends_nothing_on_postgres: diesel::PgConnection, Postgres;
+    a_panic_sends_nothing_on_postgres: diesel::PgConnection, Postgres;
     #[cfg(feature = "mysql")]
-    w5_a_panic_sends_nothing_on_mysql: diesel::MysqlConnection, Mysql;
+    a_panic_sends_nothing_on_mysql: diesel::MysqlConnection, Mysql;
 }
 
 /// Drops a transaction's future after each number of polls in turn, until it gets to its end.
@@ -96,12 +96,12 @@ macro_rules! waiting {
 
 waiting! {
     #[cfg(feature = "async-sqlite")]
-    w5_a_dropped_future_sends_nothing_on_sqlite: diesel_async::sync_connection_wrapper::SyncConnectionWrapper<diesel::SqliteConnection>, Sqlite,
+    a_dropped_future_sends_nothing_on_sqlite: diesel_async::sync_connection_wrapper::SyncConnectionWrapper<diesel::SqliteConnection>, Sqlite,
         |manager| diesel_async::pooled_connection::bb8::Pool::builder().max_size(1).build(manager).await.unwrap();
     #[cfg(all(feature = "postgres", feature = "async-postgres"))]
-    w5_a_dropped_future_sends_nothing_on_postgres: diesel_async::AsyncPgConnection, Postgres,
+    a_dropped_future_sends_nothing_on_postgres: diesel_async::AsyncPgConnection, Postgres,
         |manager| diesel_async::pooled_connection::deadpool::Pool::builder(manager).max_size(1).build().unwrap();
     #[cfg(all(feature = "mysql", feature = "async-mysql"))]
-    w5_a_dropped_future_sends_nothing_on_mysql: diesel_async::AsyncMysqlConnection, Mysql,
+    a_dropped_future_sends_nothing_on_mysql: diesel_async::AsyncMysqlConnection, Mysql,
         |manager| diesel_async::pooled_connection::bb8::Pool::builder().max_size(1).build(manager).await.unwrap();
 }

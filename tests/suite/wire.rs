@@ -137,7 +137,7 @@ async fn each_format_has_its_shape() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn d2_waiting_for_a_slot_is_not_part_of_the_timeout() {
+async fn waiting_for_a_slot_is_not_part_of_the_timeout() {
     // Together these take longer than the timeout, by the receiver's pace alone.
     let service = Service::with(
         Sqlite,
@@ -152,7 +152,7 @@ async fn d2_waiting_for_a_slot_is_not_part_of_the_timeout() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn d3_d6_a_name_is_resolved_and_checked_at_each_connection() {
+async fn a_name_is_resolved_and_checked_at_each_connection() {
     let (address, receiver) =
         (Arc::new(Mutex::new(Some("127.0.0.2"))), Receiver::accepting().await);
     let current = address.clone();
@@ -225,7 +225,7 @@ async fn the_guard_is_on_by_default_and_the_operator_s_networks_are_not_the_owne
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn d4_d7_endless_bodies_hangs_and_redirects_end_their_attempts() {
+async fn endless_bodies_hangs_and_redirects_end_their_attempts() {
     let (service, elsewhere) = (Service::new(Sqlite), Receiver::accepting().await);
     let location = format!("Location: {}", elsewhere.url);
     let receiver = Receiver::new(move |request, _| match request.event() {

@@ -11,7 +11,7 @@ use crate::support::process::{Process, succeeds};
 use crate::support::{Kind, Receiver, settings};
 
 #[tokio::test(flavor = "multi_thread")]
-async fn q7_everything_works_through_pgbouncer() {
+async fn everything_works_through_pgbouncer() {
     let (blog, receiver, port) =
         (Blog::new(Kind::Postgres), Receiver::accepting().await, super::free_port());
     let server: url::Url = blog.db.url.parse().unwrap();

@@ -11,7 +11,7 @@ use crate::support::process::fails;
 use crate::support::{Kind, on_databases};
 
 on_databases!([sqlite: Sqlite, "postgres" postgres: Postgres] {
-    w9_raw_sql_and_cascades_give_events_with_exact_values,
+    raw_sql_and_cascades_give_events_with_exact_values,
     a_manual_send_keeps_its_place_and_the_context_is_kept,
     a_change_that_gives_an_error_is_parked_and_blocks_nothing,
     missing_triggers_are_noticed,
@@ -65,7 +65,7 @@ fn sample(key: &str) -> Sample {
     Sample { key: key.into(), user_id: 1, big: 0, real: 0.0, bytes: Vec::new(), text: None }
 }
 
-async fn w9_raw_sql_and_cascades_give_events_with_exact_values(kind: Kind) {
+async fn raw_sql_and_cascades_give_events_with_exact_values(kind: Kind) {
     let (blog, mut random) = (blog(kind), fastrand::Rng::with_seed(1));
     let mut rows = vec![
         Sample {

@@ -10,18 +10,18 @@ use super::*;
 use crate::support::{Answer, on_every_database, until};
 
 on_every_database!(
-    d5_a_delivery_runs_out_of_attempts_and_can_be_replayed,
+    a_delivery_runs_out_of_attempts_and_can_be_replayed,
     an_event_has_its_own_schedule_and_retry_after_is_honoured,
     gone_disables_the_subscription_and_notices_cannot_loop,
     a_target_that_keeps_failing_is_disabled,
     a_dead_target_gets_probes_and_not_its_backlog,
-    d1_a_target_that_hangs_holds_no_other_back,
+    a_target_that_hangs_holds_no_other_back,
     a_slow_target_with_large_payloads_holds_no_other_back,
     a_replay_makes_a_waiting_retry_due_now,
     an_unreadable_row_or_a_panic_fails_one_delivery,
 );
 
-async fn d5_a_delivery_runs_out_of_attempts_and_can_be_replayed(kind: Kind) {
+async fn a_delivery_runs_out_of_attempts_and_can_be_replayed(kind: Kind) {
     let service = Service::with(kind, settings().retry_max(2).retry_jitter(0.0));
     let receiver = Receiver::new(|_, n| {
         if n < 3 { Answer::Full(403, String::new(), "no\0pe".into()) } else { Answer::Status(204) }
@@ -147,7 +147,7 @@ async fn a_dead_target_gets_probes_and_not_its_backlog(kind: Kind) {
     assert_eq!(service.count(DeliveryState::Delivered), 600 - tried - 1);
 }
 
-async fn d1_a_target_that_hangs_holds_no_other_back(kind: Kind) {
+async fn a_target_that_hangs_holds_no_other_back(kind: Kind) {
     let service = Service::with(kind, settings().shutdown_timeout(Duration::ZERO));
     let (hanging, healthy) =
         (Receiver::new(|_, _| Answer::Held(200)).await, Receiver::accepting().await);

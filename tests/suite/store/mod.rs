@@ -4,10 +4,10 @@ mod bus;
 mod capture;
 mod failures;
 mod formats;
+mod maintenance;
 mod order;
 mod outages;
 mod routing;
-mod upkeep;
 
 use std::time::Duration;
 

@@ -5,13 +5,13 @@ use crate::support::process::Process;
 use crate::support::{Answer, on_every_database, until};
 
 on_every_database!(
-    q2_a_killed_worker_s_deliveries_go_to_another,
-    q3_a_stale_worker_cannot_overwrite_an_outcome,
+    a_killed_worker_s_deliveries_go_to_another,
+    a_stale_worker_cannot_overwrite_an_outcome,
     a_lease_is_renewed_while_its_attempt_runs,
     sigterm_finishes_what_is_in_flight_and_releases_the_rest,
 );
 
-async fn q2_a_killed_worker_s_deliveries_go_to_another(kind: Kind) {
+async fn a_killed_worker_s_deliveries_go_to_another(kind: Kind) {
     let (service, receiver) = (Service::new(kind), Receiver::new(|_, _| Answer::Held(200)).await);
     service.subscribe("*", &receiver);
     service.send_many(5, |_| Event::new("a"));
@@ -25,7 +25,7 @@ async fn q2_a_killed_worker_s_deliveries_go_to_another(kind: Kind) {
     assert_eq!((receiver.count(), service.count(DeliveryState::Delivered)), (10, 5));
 }
 
-async fn q3_a_stale_worker_cannot_overwrite_an_outcome(kind: Kind) {
+async fn a_stale_worker_cannot_overwrite_an_outcome(kind: Kind) {
     let (service, receiver) = (
         Service::new(kind),
         Receiver::new(|_, n| if n == 0 { Answer::Held(500) } else { Answer::Status(200) }).await,
@@ -98,9 +98,9 @@ mod servers {
     use super::*;
     use crate::support::proxy::Proxy;
 
-    crate::support::on_databases!(["postgres" postgres: Postgres, "mysql" mysql: Mysql] { q4_a_worker_outlives_its_connections });
+    crate::support::on_databases!(["postgres" postgres: Postgres, "mysql" mysql: Mysql] { a_worker_outlives_its_connections });
 
-    async fn q4_a_worker_outlives_its_connections(kind: Kind) {
+    async fn a_worker_outlives_its_connections(kind: Kind) {
         let (service, receiver) = (Service::new(kind), Receiver::accepting().await);
         let proxy = Proxy::to(&service.db.url).await;
         service.subscribe("*", &receiver);
@@ -120,7 +120,7 @@ mod servers {
 
 #[cfg(feature = "postgres")]
 #[tokio::test(flavor = "multi_thread")]
-async fn w11_another_process_is_woken_with_no_notify_in_the_writer_s_transaction() {
+async fn another_process_is_woken_with_no_notify_in_the_writer_s_transaction() {
     use diesel::connection::{Connection, InstrumentationEvent};
 
     let (service, receiver) = (Service::new(Kind::Postgres), Receiver::accepting().await);

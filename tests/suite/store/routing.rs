@@ -16,7 +16,7 @@ on_every_database!(
     a_subscription_ends_by_its_ttl_or_with_its_subject,
     an_ending_subscription_keeps_what_it_has_collected,
     an_idempotency_key_stores_one_event,
-    q1_a_late_commit_is_not_skipped,
+    a_late_commit_is_not_skipped,
     text_arrives_as_it_was_sent,
 );
 
@@ -191,7 +191,7 @@ async fn an_idempotency_key_stores_one_event(kind: Kind) {
     assert_eq!((receiver.bodies(), ids[0] == ids[1]), (vec!["1".into(), "3".to_owned()], true));
 }
 
-async fn q1_a_late_commit_is_not_skipped(kind: Kind) {
+async fn a_late_commit_is_not_skipped(kind: Kind) {
     let (service, receiver) = (Service::new(kind), Receiver::accepting().await);
     service.subscribe("*", &receiver);
     crate::support::database::connected!(kind, &service.db.url, |conn| service.thorn.transaction(

@@ -112,7 +112,7 @@ async fn there_is_one_call_for_each_transaction_resource_and_action() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn w1_w4_w12_nothing_runs_after_a_commit_that_did_not_happen() {
+async fn nothing_runs_after_a_commit_that_did_not_happen() {
     let (blog, calls) = heard();
     let conn = &mut connect(&blog).await;
     let after = || calls.take().into_iter().filter(|call| !call.starts_with("before")).count();

@@ -26,7 +26,7 @@ macro_rules! at_once {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn w8_w10_racing_publishers_give_one_transition_while_a_worker_runs() {
+async fn racing_publishers_give_one_transition_while_a_worker_runs() {
     let blog = Blog::new(KIND);
     blog.db.run(&format!(
         "INSERT INTO articles (title) VALUES {}",
@@ -78,7 +78,7 @@ async fn racing_upserts_each_see_the_row_that_the_last_one_left() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn w13_an_update_that_waits_follows_a_changed_key() {
+async fn an_update_that_waits_follows_a_changed_key() {
     let blog = Arc::new(Blog::new(KIND));
     blog.db.run("INSERT INTO items VALUES (1, 1, 0)");
     let mover = &mut connect(&blog).await;

@@ -78,7 +78,7 @@ async fn a_row_s_life_gives_its_events_in_order() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn w6_a_bulk_update_has_an_event_for_each_row_and_one_query_for_each_relation() {
+async fn a_bulk_update_has_an_event_for_each_row_and_one_query_for_each_relation() {
     let blog = Blog::new(KIND);
     let conn = &mut connect(&blog).await;
     let state = |n| if n < 120 { "DRAFT" } else { "PUBLISHED" };
@@ -114,7 +114,7 @@ async fn w6_a_bulk_update_has_an_event_for_each_row_and_one_query_for_each_relat
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn w7_a_delete_has_the_related_rows_as_they_were() {
+async fn a_delete_has_the_related_rows_as_they_were() {
     let blog = Blog::new(KIND);
     let conn = &mut connect(&blog).await;
     blog.db.run(

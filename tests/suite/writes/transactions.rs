@@ -10,7 +10,7 @@ fn undo<T>() -> Result<T, Error> {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn w1_w2_w3_a_rollback_at_any_level_drops_its_events() {
+async fn a_rollback_at_any_level_drops_its_events() {
     let blog = Blog::new(KIND);
     let conn = &mut connect(&blog).await;
     transaction!(blog.thorn.on(conn), |tx| draft!("w1", tx).and(undo::<()>())).unwrap_err();
@@ -52,7 +52,7 @@ async fn a_hooked_connection_joins_diesel_s_transaction() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn w14_an_event_that_cannot_be_built_fails_its_write() {
+async fn an_event_that_cannot_be_built_fails_its_write() {
     let blog = Blog::new(KIND);
     let conn = &mut connect(&blog).await;
     for (title, cause) in [("unfit", "the title is unfit"), ("huge", "THORN_MAX_PAYLOAD")] {

@@ -9,8 +9,8 @@ on_every_database!(
     many_processes_can_migrate_at_once,
     the_exported_migration_makes_and_drops_the_same_tables,
     a_newer_format_is_refused,
-    q5_tables_stop_growing_and_pending_work_stays,
-    q6_a_deleted_subscription_takes_its_backlog_along,
+    tables_stop_growing_and_pending_work_stays,
+    a_deleted_subscription_takes_its_backlog_along,
     secrets_are_encrypted_at_rest_and_keys_can_change,
 );
 
@@ -55,7 +55,7 @@ async fn a_newer_format_is_refused(kind: Kind) {
     assert!(errors.iter().all(|error| error.to_string().contains("upgrade Thorn")), "{errors:?}");
 }
 
-async fn q5_tables_stop_growing_and_pending_work_stays(kind: Kind) {
+async fn tables_stop_growing_and_pending_work_stays(kind: Kind) {
     let service = Service::with(kind, settings().retry(false));
     let receiver = Receiver::new(|_, n| Answer::Status(if n % 50 == 0 { 400 } else { 200 })).await;
     let paused =
@@ -80,7 +80,7 @@ async fn q5_tables_stop_growing_and_pending_work_stays(kind: Kind) {
     assert_eq!(receiver.bodies().last().unwrap(), r#""kept""#);
 }
 
-async fn q6_a_deleted_subscription_takes_its_backlog_along(kind: Kind) {
+async fn a_deleted_subscription_takes_its_backlog_along(kind: Kind) {
     let (service, receiver) = (Service::new(kind), Receiver::accepting().await);
     let doomed =
         service.thorn.subscribe(Subscription::webhook("a", &receiver.url).paused(true)).unwrap();
