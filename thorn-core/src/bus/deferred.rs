@@ -14,7 +14,7 @@ use crate::clock::Micros;
 use crate::event::retry::Retry;
 use crate::subscription::vault::Vault;
 use crate::subscription::{EVERY_TENANT, StoredOptions, StoredSecrets, SubscriptionRow, TargetRow};
-use crate::transport::{Channel, DecryptedTarget, Message, Reply, ReplyKind, Transport};
+use crate::transport::{AttemptResult, Channel, DecryptedTarget, Message, ResultKind, Transport};
 
 /// What the kind of a handler's target starts with.
 const HANDLER: &str = "handler:";
@@ -67,14 +67,14 @@ impl Transport for DeferredHandler {
 }
 
 impl Channel for DeferredHandler {
-    fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, Reply> {
+    fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, AttemptResult> {
         let run =
             tokio::time::timeout(self.timeout, self.handler.run(message, BlockOn::ThreadPool));
         Box::pin(async move {
             // A slow handler is a failure on this side, so the circuit breaker is not told of it.
-            run.await.unwrap_or_else(|_| Reply {
-                kind: ReplyKind::LocalError,
-                ..Reply::timed_out(self.timeout)
+            run.await.unwrap_or_else(|_| AttemptResult {
+                kind: ResultKind::LocalError,
+                ..AttemptResult::timed_out(self.timeout)
             })
         })
     }

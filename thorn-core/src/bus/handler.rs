@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use super::Received;
 use crate::error::{BoxError, panic_message};
 use crate::event::retry::Retry;
-use crate::transport::{Message, Reply, ReplyKind};
+use crate::transport::{AttemptResult, Message, ResultKind};
 
 type Work = BoxFuture<'static, Result<(), BoxError>>;
 
@@ -140,13 +140,13 @@ impl Handler {
         self.retry.as_ref()
     }
 
-    pub(super) async fn run(&self, message: &Message, block_on: BlockOn) -> Reply {
+    pub(super) async fn run(&self, message: &Message, block_on: BlockOn) -> AttemptResult {
         match (self.begin)(message, block_on) {
             Ok(work) => work.await.map_or_else(
-                |error| Reply::failure(ReplyKind::LocalError, error),
-                |()| Reply::ACCEPTED,
+                |error| AttemptResult::failure(ResultKind::LocalError, error),
+                |()| AttemptResult::ACCEPTED,
             ),
-            Err(unreadable) => Reply::failure(ReplyKind::PermanentError, unreadable),
+            Err(unreadable) => AttemptResult::failure(ResultKind::PermanentError, unreadable),
         }
     }
 }

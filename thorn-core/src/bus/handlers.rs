@@ -90,7 +90,7 @@ impl Handlers {
                 .catch_unwind()
                 .await;
             let error = match run {
-                Ok(reply) => reply.error,
+                Ok(result) => result.error,
                 Err(panic) => Some(panic_message(&*panic)),
             };
             if let Some(error) = error {

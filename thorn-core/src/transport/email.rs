@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
-use super::{Channel, DecryptedTarget, Message, Reply, ReplyKind, RequestPreview, Transport};
+use super::{
+    AttemptResult, Channel, DecryptedTarget, Message, RequestPreview, ResultKind, Transport,
+};
 use crate::error::{Error, Result};
 use crate::subscription::Format;
 use crate::text::cut;
@@ -137,11 +139,11 @@ impl MailChannel {
 }
 
 impl Channel for MailChannel {
-    fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, Reply> {
+    fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, AttemptResult> {
         Box::pin(async move {
             let mail = match self.compose(message) {
                 Ok(mail) => mail,
-                Err(error) => return Reply::failure(ReplyKind::PermanentError, error),
+                Err(error) => return AttemptResult::failure(ResultKind::PermanentError, error),
             };
             #[cfg(feature = "email")]
             if let Some(smtp) = &self.mailer.smtp {
@@ -152,7 +154,7 @@ impl Channel for MailChannel {
                 tracing::info!(to = mail.to, subject = mail.subject, body = mail.body, "mail");
                 response = "written to the log: the mail provider is `log`";
             }
-            Reply { response: Some(response.to_owned()), ..Reply::ACCEPTED }
+            AttemptResult { response: Some(response.to_owned()), ..AttemptResult::ACCEPTED }
         })
     }
 

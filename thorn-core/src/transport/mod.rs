@@ -8,8 +8,8 @@ mod client;
 pub(crate) mod codec;
 mod email;
 mod message;
-mod reply;
 mod response;
+mod result;
 mod retry_after;
 pub(crate) mod signing;
 #[cfg(feature = "email")]
@@ -25,7 +25,7 @@ pub(crate) use self::client::ClientOptions;
 pub(crate) use self::email::{MailOptions, Mailer};
 pub use self::email::{MailProvider, SmtpTls};
 pub(crate) use self::message::{DecryptedTarget, Message};
-pub(crate) use self::reply::{Reply, ReplyKind};
+pub(crate) use self::result::{AttemptResult, ResultKind};
 #[cfg(feature = "email")]
 pub(crate) use self::smtp::SmtpOptions;
 pub(crate) use self::webhook::{WebhookOptions, Webhooks};
@@ -47,7 +47,7 @@ pub(crate) type RequestPreview = (Vec<(String, String)>, Vec<u8>);
 /// A transport that is ready for one target.
 pub(crate) trait Channel: Send + Sync {
     /// Makes one attempt. The channel itself must end it at its timeout.
-    fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, Reply>;
+    fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, AttemptResult>;
 
     /// The headers and body that an attempt sends, without anything secret.
     fn preview(&self, message: &Message) -> Result<RequestPreview, String> {

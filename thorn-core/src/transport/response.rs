@@ -1,4 +1,4 @@
-//! Turns a target's HTTP response into a [`Reply`].
+//! Turns a target's HTTP response into an [`AttemptResult`].
 
 use std::time::SystemTime;
 
@@ -7,7 +7,7 @@ use reqwest::header::RETRY_AFTER;
 use tokio::time::{Instant, timeout_at};
 
 use super::retry_after::retry_after;
-use super::{Reply, ReplyKind};
+use super::{AttemptResult, ResultKind};
 
 /// How much of a response's body is kept for the log.
 const KEPT_BYTES: usize = 1024;
@@ -16,17 +16,17 @@ const KEPT_BYTES: usize = 1024;
 const READ_BYTES: usize = 64 * 1024;
 
 /// The status alone decides how the attempt ended. A body that is cut short changes nothing.
-pub(super) async fn read_response(response: Response, deadline: Instant) -> Reply {
+pub(super) async fn read_response(response: Response, deadline: Instant) -> AttemptResult {
     let status = response.status();
     let kind = match status.as_u16() {
-        200..=299 => ReplyKind::Accepted,
-        410 => ReplyKind::Gone,
-        429 | 502 | 504 => ReplyKind::Overloaded,
-        500.. => ReplyKind::ServerError,
-        _ => ReplyKind::Refused,
+        200..=299 => ResultKind::Accepted,
+        410 => ResultKind::Gone,
+        429 | 502 | 504 => ResultKind::Overloaded,
+        500.. => ResultKind::ServerError,
+        _ => ResultKind::Refused,
     };
     let error = match kind {
-        ReplyKind::Accepted => None,
+        ResultKind::Accepted => None,
         _ if status.is_redirection() => {
             Some(format!("the target answered {status}; redirects are not followed"))
         }
@@ -35,7 +35,7 @@ pub(super) async fn read_response(response: Response, deadline: Instant) -> Repl
     let asked = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok());
     let retry_after = asked.and_then(|value| retry_after(value, SystemTime::now()));
     let response = start_of_body(response, deadline).await;
-    Reply { kind, status: Some(status.as_u16()), error, response, retry_after }
+    AttemptResult { kind, status: Some(status.as_u16()), error, response, retry_after }
 }
 
 async fn start_of_body(mut response: Response, deadline: Instant) -> Option<String> {

@@ -9,7 +9,7 @@ use lettre::transport::smtp::client::{Certificate, Tls, TlsParameters};
 use lettre::{AsyncSmtpTransport, AsyncTransport, Tokio1Executor};
 
 use super::email::Mail;
-use super::{Message, Reply, ReplyKind, SmtpTls};
+use super::{AttemptResult, Message, ResultKind, SmtpTls};
 use crate::error::{BoxError, Error, Result};
 use crate::subscription::secret::Secret;
 
@@ -63,27 +63,30 @@ impl Smtp {
         })
     }
 
-    pub async fn send(&self, mail: Mail<'_>, message: &Message) -> Reply {
+    pub async fn send(&self, mail: Mail<'_>, message: &Message) -> AttemptResult {
         let email = match self.build_email(mail, message) {
             Ok(email) => email,
-            Err(error) => return Reply::failure(ReplyKind::PermanentError, error),
+            Err(error) => return AttemptResult::failure(ResultKind::PermanentError, error),
         };
         let timeout = message.timeout(self.timeout);
         match tokio::time::timeout(timeout, self.client.send(email)).await {
-            Ok(Ok(answer)) => Reply {
+            Ok(Ok(answer)) => AttemptResult {
                 status: Some(answer.code().into()),
                 response: answer.first_line().map(str::to_owned),
-                ..Reply::ACCEPTED
+                ..AttemptResult::ACCEPTED
             },
             Ok(Err(error)) => {
                 let kind = match error.status() {
-                    Some(_) if error.is_permanent() => ReplyKind::PermanentError,
-                    Some(_) => ReplyKind::Refused,
-                    None => ReplyKind::Unreachable,
+                    Some(_) if error.is_permanent() => ResultKind::PermanentError,
+                    Some(_) => ResultKind::Refused,
+                    None => ResultKind::Unreachable,
                 };
-                Reply { status: error.status().map(Into::into), ..Reply::failure(kind, error) }
+                AttemptResult {
+                    status: error.status().map(Into::into),
+                    ..AttemptResult::failure(kind, error)
+                }
             }
-            Err(_) => Reply::timed_out(timeout),
+            Err(_) => AttemptResult::timed_out(timeout),
         }
     }
 

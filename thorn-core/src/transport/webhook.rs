@@ -16,7 +16,8 @@ use super::codec::{Codec, Codecs};
 use super::response::read_response;
 use super::signing::RequestSigner;
 use super::{
-    Channel, ClientOptions, DecryptedTarget, Message, Reply, ReplyKind, RequestPreview, Transport,
+    AttemptResult, Channel, ClientOptions, DecryptedTarget, Message, RequestPreview, ResultKind,
+    Transport,
 };
 use crate::error::{BoxError, Result};
 use crate::subscription::guard::{Access, Guard};
@@ -126,8 +127,9 @@ impl WebhookChannel {
     }
 
     async fn post(&self, client: &Client, message: &Message) -> Result<Response, Failure> {
-        let permanent =
-            |error: BoxError| Failure::NotSent(Reply::failure(ReplyKind::PermanentError, error));
+        let permanent = |error: BoxError| {
+            Failure::NotSent(AttemptResult::failure(ResultKind::PermanentError, error))
+        };
         let body = self.body(message).map_err(permanent)?;
         let headers = self.signed_headers(message, &body).map_err(permanent)?;
         let request = client.post(self.url.clone()).headers(headers).body(body);
@@ -146,7 +148,7 @@ impl WebhookChannel {
             && let Some(host) = self.url.domain()
             && let Err(error) = self.check_proxied_host(host).await
         {
-            return Err(Failure::NotSent(Reply::failure(ReplyKind::Unreachable, error)));
+            return Err(Failure::NotSent(AttemptResult::failure(ResultKind::Unreachable, error)));
         }
         match self.post(&self.client, message).await {
             // The receiver may have closed a kept connection while it lay idle. That is no failure
@@ -165,7 +167,7 @@ enum Failure {
     /// The HTTP client failed on it.
     Http(reqwest::Error),
     /// It was never handed to the client.
-    NotSent(Reply),
+    NotSent(AttemptResult),
 }
 
 impl Channel for WebhookChannel {
@@ -180,17 +182,17 @@ impl Channel for WebhookChannel {
         Ok((shown.collect(), body))
     }
 
-    fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, Reply> {
+    fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, AttemptResult> {
         Box::pin(async move {
             let timeout = message.timeout(self.webhooks.options.timeout);
             let deadline = Instant::now() + timeout.min(Duration::from_secs(86_400));
             match timeout_at(deadline, self.send(message)).await {
                 Ok(Ok(response)) => read_response(response, deadline).await,
                 Ok(Err(Failure::Http(error))) => {
-                    Reply::failure(ReplyKind::Unreachable, describe(&error.without_url()))
+                    AttemptResult::failure(ResultKind::Unreachable, describe(&error.without_url()))
                 }
-                Ok(Err(Failure::NotSent(reply))) => reply,
-                Err(_) => Reply::timed_out(timeout),
+                Ok(Err(Failure::NotSent(result))) => result,
+                Err(_) => AttemptResult::timed_out(timeout),
             }
         })
     }

@@ -17,7 +17,7 @@ use crate::store::{AttemptRow, Claim, Disposition, Outcome, delivery_id};
 use crate::subscription::breaker::TargetSignal;
 use crate::subscription::{SubscriptionRow, TargetRow};
 use crate::text::cut;
-use crate::transport::{Channel, DecryptedTarget, Message, Reply, ReplyKind, Transports};
+use crate::transport::{AttemptResult, Channel, DecryptedTarget, Message, ResultKind, Transports};
 
 /// A target as it was at one claim, ready for attempts.
 pub(super) struct OpenTarget {
@@ -37,17 +37,16 @@ impl OpenTarget {
     }
 
     /// A panic, such as in a handler or a codec, is a failed attempt like any other.
-    async fn send(&self, message: &Message) -> Reply {
+    async fn send(&self, message: &Message) -> AttemptResult {
         let channel = match &self.channel {
             Ok(channel) => channel,
-            Err(reason) => return Reply::failure(ReplyKind::LocalError, reason),
+            Err(reason) => return AttemptResult::failure(ResultKind::LocalError, reason),
         };
         let span = tracing::info_span!("attempt", delivery = %message.delivery, event = message.event.name);
         let attempt = AssertUnwindSafe(async { channel.attempt(message).await }).catch_unwind();
-        attempt
-            .instrument(span)
-            .await
-            .unwrap_or_else(|panic| Reply::failure(ReplyKind::LocalError, panic_message(&*panic)))
+        attempt.instrument(span).await.unwrap_or_else(|panic| {
+            AttemptResult::failure(ResultKind::LocalError, panic_message(&*panic))
+        })
     }
 }
 
@@ -88,20 +87,20 @@ impl Executor {
         let started_at = to_micros(SystemTime::now());
         let clock = Instant::now();
         let message = message_of(&claim);
-        let reply = match &message {
+        let result = match &message {
             Ok(message) => to.send(message).await,
-            Err(unreadable) => Reply::failure(ReplyKind::PermanentError, unreadable),
+            Err(unreadable) => AttemptResult::failure(ResultKind::PermanentError, unreadable),
         };
         let policy = to.retry_policy().or_else(|| message.as_ref().ok()?.extra.retry.as_ref());
-        let next = disposition(&reply, policy, claim.failures, options);
+        let next = disposition(&result, policy, claim.failures, options);
         let row = AttemptRow {
             number: claim.attempts + 1,
             started_at,
             duration: micros(clock.elapsed()),
             target: to.label.clone(),
-            status: reply.status,
-            error: reply.error.as_deref().map(storable),
-            response: reply.response.as_deref().map(storable),
+            status: result.status,
+            error: result.error.as_deref().map(storable),
+            response: result.response.as_deref().map(storable),
         };
         let mut failure_event = None;
         if let Some(event) = &claim.event {
@@ -110,7 +109,7 @@ impl Executor {
                 event,
                 subscription: &to.subscription,
                 row: &row,
-                reply: reply.kind,
+                result: result.kind,
                 next,
             };
             finished.count(metrics);
@@ -124,7 +123,7 @@ impl Executor {
             attempts: row.number,
             failures: claim.failures + u32::from(next != Disposition::Delivered),
             attempt: Some(row),
-            signal: target_signal(&reply, claim.failures, options),
+            signal: target_signal(&result, claim.failures, options),
             failure_event,
         }
     }
@@ -142,45 +141,45 @@ fn message_of(claim: &Claim) -> Result<Message, String> {
 /// What becomes of the delivery. A retry waits for the policy's time or the target's, if that is
 /// longer.
 fn disposition(
-    reply: &Reply,
+    result: &AttemptResult,
     policy: Option<&Retry>,
     earlier_failures: u32,
     options: &WorkerOptions,
 ) -> Disposition {
-    match reply.kind {
-        ReplyKind::Accepted => Disposition::Delivered,
-        ReplyKind::Gone | ReplyKind::PermanentError => Disposition::Failed,
+    match result.kind {
+        ResultKind::Accepted => Disposition::Delivered,
+        ResultKind::Gone | ResultKind::PermanentError => Disposition::Failed,
         _ => match retry::wait(policy, &options.retry, earlier_failures + 1, fastrand::f64()) {
             Some(wait) => {
-                Disposition::RetryIn(wait.max(requested_pause(reply, options).unwrap_or(0)))
+                Disposition::RetryIn(wait.max(requested_pause(result, options).unwrap_or(0)))
             }
             None => Disposition::Failed,
         },
     }
 }
 
-/// What the reply tells the target's circuit breaker, if anything.
+/// What the result tells the target's circuit breaker, if anything.
 fn target_signal(
-    reply: &Reply,
+    result: &AttemptResult,
     earlier_failures: u32,
     options: &WorkerOptions,
 ) -> Option<TargetSignal> {
-    match reply.kind {
-        ReplyKind::Accepted => Some(TargetSignal::Accepted),
-        ReplyKind::Refused => Some(TargetSignal::Refused),
-        ReplyKind::ServerError if earlier_failures > 0 => Some(TargetSignal::FailedAgain),
-        ReplyKind::ServerError | ReplyKind::Unreachable | ReplyKind::TimedOut => {
+    match result.kind {
+        ResultKind::Accepted => Some(TargetSignal::Accepted),
+        ResultKind::Refused => Some(TargetSignal::Refused),
+        ResultKind::ServerError if earlier_failures > 0 => Some(TargetSignal::FailedAgain),
+        ResultKind::ServerError | ResultKind::Unreachable | ResultKind::TimedOut => {
             Some(TargetSignal::Down)
         }
-        ReplyKind::Overloaded => Some(TargetSignal::SlowDown(requested_pause(reply, options))),
-        ReplyKind::Gone => Some(TargetSignal::Gone),
-        ReplyKind::LocalError | ReplyKind::PermanentError => None,
+        ResultKind::Overloaded => Some(TargetSignal::SlowDown(requested_pause(result, options))),
+        ResultKind::Gone => Some(TargetSignal::Gone),
+        ResultKind::LocalError | ResultKind::PermanentError => None,
     }
 }
 
 /// The target's `Retry-After`, as far as it is honoured.
-fn requested_pause(reply: &Reply, options: &WorkerOptions) -> Option<Micros> {
-    reply.retry_after.map(|wait| micros(wait.min(options.retry_after_max)))
+fn requested_pause(result: &AttemptResult, options: &WorkerOptions) -> Option<Micros> {
+    result.retry_after.map(|wait| micros(wait.min(options.retry_after_max)))
 }
 
 /// An error or a response as the log holds it: short, and without the NUL that PostgreSQL refuses.

@@ -11,7 +11,7 @@ use crate::store::delivery::Attempt;
 use crate::store::{AttemptRow, Disposition};
 use crate::subscription::SubscriptionRow;
 use crate::subscription::system_event::{FailedDelivery, delivery_failed};
-use crate::transport::ReplyKind;
+use crate::transport::ResultKind;
 
 /// What a worker's callback learns of an attempt.
 #[derive(Clone, Debug)]
@@ -41,10 +41,10 @@ pub(super) struct Callbacks {
 }
 
 impl Callbacks {
-    fn for_reply(&self, kind: ReplyKind) -> Option<&Callback> {
+    fn for_result(&self, kind: ResultKind) -> Option<&Callback> {
         match kind {
-            ReplyKind::Accepted => self.success.as_ref(),
-            ReplyKind::TimedOut => self.timeout.as_ref().or(self.failure.as_ref()),
+            ResultKind::Accepted => self.success.as_ref(),
+            ResultKind::TimedOut => self.timeout.as_ref().or(self.failure.as_ref()),
             _ => self.failure.as_ref(),
         }
     }
@@ -56,7 +56,7 @@ pub(super) struct FinishedAttempt<'a> {
     pub event: &'a StoredEvent,
     pub subscription: &'a SubscriptionRow,
     pub row: &'a AttemptRow,
-    pub reply: ReplyKind,
+    pub result: ResultKind,
     pub next: Disposition,
 }
 
@@ -68,12 +68,12 @@ impl FinishedAttempt<'_> {
     pub fn count(&self, metrics: &Metrics) {
         let Self { event, row, .. } = self;
         metrics.attempt_duration.observe(row.duration);
-        match self.reply {
-            ReplyKind::Accepted => {
+        match self.result {
+            ResultKind::Accepted => {
                 metrics.succeeded.add(1);
                 metrics.latency.observe(row.started_at + row.duration - event.created_at);
             }
-            ReplyKind::TimedOut => metrics.timed_out.add(1),
+            ResultKind::TimedOut => metrics.timed_out.add(1),
             _ => metrics.failed.add(1),
         }
     }
@@ -93,7 +93,7 @@ impl FinishedAttempt<'_> {
 
     /// A callback that panics is logged, and changes nothing for the delivery.
     pub fn call_back(&self, callbacks: &Callbacks) {
-        let Some(callback) = callbacks.for_reply(self.reply) else {
+        let Some(callback) = callbacks.for_result(self.result) else {
             return;
         };
         let delivery = self.delivery;

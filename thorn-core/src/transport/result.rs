@@ -4,7 +4,7 @@ use std::time::Duration;
 
 /// How an attempt ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum ReplyKind {
+pub(crate) enum ResultKind {
     /// The target took the delivery.
     Accepted,
     /// The target is up, and did not want this delivery.
@@ -26,8 +26,8 @@ pub(crate) enum ReplyKind {
 }
 
 /// The result of one attempt. All but `kind` and `retry_after` goes into the delivery log.
-pub(crate) struct Reply {
-    pub kind: ReplyKind,
+pub(crate) struct AttemptResult {
+    pub kind: ResultKind,
     pub status: Option<u16>,
     pub error: Option<String>,
     pub response: Option<String>,
@@ -35,20 +35,20 @@ pub(crate) struct Reply {
     pub retry_after: Option<Duration>,
 }
 
-impl Reply {
+impl AttemptResult {
     pub const ACCEPTED: Self = Self {
-        kind: ReplyKind::Accepted,
+        kind: ResultKind::Accepted,
         status: None,
         error: None,
         response: None,
         retry_after: None,
     };
 
-    pub fn failure(kind: ReplyKind, error: impl ToString) -> Self {
+    pub fn failure(kind: ResultKind, error: impl ToString) -> Self {
         Self { kind, error: Some(error.to_string()), ..Self::ACCEPTED }
     }
 
     pub fn timed_out(after: Duration) -> Self {
-        Self::failure(ReplyKind::TimedOut, format!("timed out after {after:?}"))
+        Self::failure(ResultKind::TimedOut, format!("timed out after {after:?}"))
     }
 }
