@@ -8,6 +8,7 @@ mod connections;
 mod crash;
 mod examples;
 mod filters;
+mod layers;
 mod oracle;
 mod pools;
 #[cfg(feature = "services")]
