@@ -67,6 +67,8 @@ mod model;
 mod mysql;
 #[cfg(feature = "_postgres")]
 mod pg;
+#[cfg(test)]
+mod snapshots;
 mod sql;
 #[cfg(feature = "sqlite")]
 mod sqlite;

@@ -22,6 +22,8 @@
 
 mod batch;
 mod dialect;
+#[cfg(test)]
+mod example;
 mod named;
 mod row;
 mod text;

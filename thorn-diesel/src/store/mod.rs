@@ -44,3 +44,29 @@ pub(crate) use self::events::{append, append_dated};
 pub(crate) use self::meta::MetaLock;
 pub use self::migrate::Migration;
 pub(crate) use self::migrate::explain_missing_tables;
+
+/// The statements of each file, for the snapshot test.
+#[cfg(test)]
+pub(crate) static STATEMENTS_BY_FILE: &[(&str, &[&crate::sql::NamedStatement])] = &[
+    ("attempts", attempts::STATEMENTS),
+    ("changes", changes::STATEMENTS),
+    ("claim", claim::STATEMENTS),
+    ("connection", connection::STATEMENTS),
+    ("events", events::STATEMENTS),
+    ("fan_out", fan_out::STATEMENTS),
+    ("log", log::STATEMENTS),
+    ("maintenance", maintenance::STATEMENTS),
+    ("meta", meta::STATEMENTS),
+    ("migrate", migrate::STATEMENTS),
+    ("purge", purge::STATEMENTS),
+    ("record", record::STATEMENTS),
+    ("registry", registry::STATEMENTS),
+    ("relay", relay::STATEMENTS),
+    ("replay", replay::STATEMENTS),
+    ("save_subscription", save_subscription::STATEMENTS),
+    ("sequence", sequence::STATEMENTS),
+    ("series", series::STATEMENTS),
+    ("statistics", statistics::STATEMENTS),
+    ("subscriptions", subscriptions::STATEMENTS),
+    ("targets", targets::STATEMENTS),
+];

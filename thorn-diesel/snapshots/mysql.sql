@@ -1,0 +1,762 @@
+-- Thorn's statements as MySQL gets them. A test writes this file.
+-- Every optional condition is shown, and each list has two values.
+
+-- ==== store/attempts.rs
+
+-- INSERT_ATTEMPTS, with one row
+INSERT INTO thorn_attempts
+(event_id, target_id, number, started_at, duration, target, status, error, response)
+VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?);
+
+-- INSERT_ATTEMPTS, with two rows
+INSERT INTO thorn_attempts
+(event_id, target_id, number, started_at, duration, target, status, error, response)
+VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?), (?, ?, ?, ?, ?, ?, ?, ?, ?);
+
+-- SELECT_ATTEMPTS
+SELECT number, started_at, duration, target, status, error, response
+FROM thorn_attempts
+WHERE event_id = ? AND target_id = ?
+ORDER BY number;
+
+-- SELECT_SUCCESS
+SELECT success, attempts FROM thorn_deliveries
+WHERE event_id = ? AND target_id = ?;
+
+-- ==== store/changes.rs
+
+-- INSERT_EVENTS_BEHIND_CHANGES, with one row
+INSERT INTO thorn_changes (resource, action, new_row, created_at)
+VALUES (?, ?, ?, timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ?);
+
+-- INSERT_EVENTS_BEHIND_CHANGES, with two rows
+INSERT INTO thorn_changes (resource, action, new_row, created_at)
+VALUES (?, ?, ?, timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ?), (?, ?, ?, timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ?);
+
+-- SELECT_ANY_CHANGE
+SELECT id FROM thorn_changes
+WHERE error IS NULL AND resource IN (?, ?)
+ORDER BY id
+LIMIT 1;
+
+-- SELECT_CHANGE_SIZES
+SELECT coalesce(octet_length(old_row), 0) + coalesce(octet_length(new_row), 0)
+FROM thorn_changes
+WHERE error IS NULL AND resource IN (?, ?)
+ORDER BY id
+LIMIT 500;
+
+-- SELECT_CHANGES
+SELECT id, resource, action, columns, old_row, new_row, context, created_at
+FROM thorn_changes
+WHERE error IS NULL AND resource IN (?, ?)
+ORDER BY id
+LIMIT ?;
+
+-- DELETE_CHANGES
+DELETE FROM thorn_changes WHERE id IN (1, 2);
+
+-- PARK_CHANGE
+UPDATE thorn_changes SET error = ? WHERE id = ?;
+
+-- SELECT_PARKED_CHANGES
+SELECT id, resource, error, created_at FROM thorn_changes
+WHERE error IS NOT NULL
+ORDER BY id
+LIMIT ?;
+
+-- UNPARK_CHANGES
+UPDATE thorn_changes SET error = NULL WHERE error IS NOT NULL;
+
+-- DELETE_PARKED_CHANGE
+DELETE FROM thorn_changes WHERE error IS NOT NULL AND id = ?;
+
+-- ==== store/claim.rs
+
+-- SELECT_CANDIDATE_TARGETS
+SELECT timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ? AS now, t.* FROM thorn_targets t
+WHERE t.state = 0 AND t.open_at IS NOT NULL AND t.kind IN (?, ?)
+ORDER BY t.open_at
+LIMIT ?;
+
+-- SELECT_DUE_DELIVERIES
+SELECT * FROM (
+SELECT event_id, target_id, series_key, due_at, attempts, failures, size
+FROM thorn_deliveries
+WHERE target_id = ? AND state = 0
+AND due_at >= ? AND due_at <= ?
+ORDER BY due_at
+LIMIT ?
+) due;
+
+-- LEASE_DELIVERIES, with one row
+UPDATE (SELECT ? AS event_id, ? AS target_id, ? AS lease, ? AS lease_end) v
+STRAIGHT_JOIN thorn_deliveries FORCE INDEX (PRIMARY)
+ON thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id
+SET thorn_deliveries.lease = v.lease,
+thorn_deliveries.due_at = v.lease_end;
+
+-- LEASE_DELIVERIES, with two rows
+UPDATE (SELECT ? AS event_id, ? AS target_id, ? AS lease, ? AS lease_end UNION ALL SELECT ?, ?, ?, ?) v
+STRAIGHT_JOIN thorn_deliveries FORCE INDEX (PRIMARY)
+ON thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id
+SET thorn_deliveries.lease = v.lease,
+thorn_deliveries.due_at = v.lease_end;
+
+-- RENEW_LEASES, with one row
+UPDATE (SELECT ? AS event_id, ? AS target_id, ? AS lease, ? AS lease_end) v
+STRAIGHT_JOIN thorn_deliveries FORCE INDEX (PRIMARY)
+ON thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id
+AND thorn_deliveries.lease = v.lease
+SET thorn_deliveries.due_at = v.lease_end;
+
+-- RENEW_LEASES, with two rows
+UPDATE (SELECT ? AS event_id, ? AS target_id, ? AS lease, ? AS lease_end UNION ALL SELECT ?, ?, ?, ?) v
+STRAIGHT_JOIN thorn_deliveries FORCE INDEX (PRIMARY)
+ON thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id
+AND thorn_deliveries.lease = v.lease
+SET thorn_deliveries.due_at = v.lease_end;
+
+-- ==== store/connection.rs
+
+-- SELECT_NOW
+SELECT timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ?;
+
+-- ==== store/events.rs
+
+-- INSERT_EVENTS, with one row
+INSERT INTO thorn_events
+(flags, uuid, name, tenant, sender, source, subject, series, extra, payload, created_at)
+VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ?);
+
+-- INSERT_EVENTS, with two rows
+INSERT INTO thorn_events
+(flags, uuid, name, tenant, sender, source, subject, series, extra, payload, created_at)
+VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ?), (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ?);
+
+-- INSERT_EVENTS_ONCE, with one row
+INSERT INTO thorn_events
+(flags, uuid, name, tenant, sender, source, subject, series, extra, payload, created_at)
+VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ?)
+ON DUPLICATE KEY UPDATE flags = flags;
+
+-- INSERT_EVENTS_ONCE, with two rows
+INSERT INTO thorn_events
+(flags, uuid, name, tenant, sender, source, subject, series, extra, payload, created_at)
+VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ?), (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ?)
+ON DUPLICATE KEY UPDATE flags = flags;
+
+-- INSERT_DATED_EVENTS, with one row
+INSERT INTO thorn_events
+(flags, uuid, name, tenant, sender, source, subject, series, extra, payload, created_at)
+VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?);
+
+-- INSERT_DATED_EVENTS, with two rows
+INSERT INTO thorn_events
+(flags, uuid, name, tenant, sender, source, subject, series, extra, payload, created_at)
+VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?), (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?);
+
+-- SELECT_EVENTS_BY_ID
+SELECT id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,
+extra, payload
+FROM thorn_events
+WHERE id IN (1, 2);
+
+-- SELECT_EVENT_BY_UUID
+SELECT id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,
+extra, payload
+FROM thorn_events
+WHERE fanned_out = 1 AND uuid = ?;
+
+-- ==== store/fan_out.rs
+
+-- SELECT_ANY_NEW_EVENT
+SELECT id FROM thorn_events WHERE fanned_out = 0 ORDER BY id LIMIT 1;
+
+-- SELECT_NEW_EVENTS
+SELECT octet_length(payload) AS size,
+CASE WHEN octet_length(payload) + coalesce(octet_length(extra), 0) <= 4096
+THEN 1 ELSE 0 END AS is_small,
+id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,
+CASE WHEN octet_length(payload) + coalesce(octet_length(extra), 0) <= 4096
+THEN extra END AS extra,
+CASE WHEN octet_length(payload) + coalesce(octet_length(extra), 0) <= 4096
+THEN payload END AS payload
+FROM thorn_events
+WHERE fanned_out = 0
+ORDER BY id
+LIMIT ?;
+
+-- SELECT_PAYLOADS
+SELECT id, payload FROM thorn_events WHERE id IN (1, 2);
+
+-- MARK_EVENTS_FANNED_OUT
+UPDATE thorn_events SET fanned_out = 1 WHERE id IN (1, 2);
+
+-- MARK_NUMBERED_EVENTS_FANNED_OUT, with one row
+UPDATE (SELECT ? AS id, ? AS sequence) v
+STRAIGHT_JOIN thorn_events FORCE INDEX (PRIMARY)
+ON thorn_events.id = v.id
+SET thorn_events.fanned_out = 1,
+thorn_events.sequence = v.sequence;
+
+-- MARK_NUMBERED_EVENTS_FANNED_OUT, with two rows
+UPDATE (SELECT ? AS id, ? AS sequence UNION ALL SELECT ?, ?) v
+STRAIGHT_JOIN thorn_events FORCE INDEX (PRIMARY)
+ON thorn_events.id = v.id
+SET thorn_events.fanned_out = 1,
+thorn_events.sequence = v.sequence;
+
+-- INSERT_DELIVERIES, with one row
+INSERT INTO thorn_deliveries
+(event_id, target_id, state, due_at, lease, series_key, place, size)
+VALUES (?, ?, ?, ?, ?, ?, ?, ?);
+
+-- INSERT_DELIVERIES, with two rows
+INSERT INTO thorn_deliveries
+(event_id, target_id, state, due_at, lease, series_key, place, size)
+VALUES (?, ?, ?, ?, ?, ?, ?, ?), (?, ?, ?, ?, ?, ?, ?, ?);
+
+-- ==== store/log.rs
+
+-- SELECT_DELIVERY_KEYS
+SELECT e.uuid AS event_uuid, d.event_id, d.target_id
+FROM thorn_events e
+JOIN thorn_deliveries d ON d.event_id = e.id
+WHERE e.fanned_out = 1 AND e.uuid >= ? AND e.uuid <= ?;
+
+-- SELECT_DELIVERIES
+SELECT d.target_id, d.state, d.due_at, d.attempts, d.success,
+e.uuid AS event_uuid, e.name AS event_name, e.subject, e.tenant, e.created_at,
+t.state AS target_state, t.held_until, t.label, t.disabled,
+s.uuid AS subscription_uuid, s.owner,
+a.status AS last_status, a.error AS last_error
+FROM thorn_deliveries d
+JOIN thorn_events e ON e.id = d.event_id
+JOIN thorn_targets t ON t.id = d.target_id
+JOIN thorn_subscriptions s ON s.id = t.subscription_id
+LEFT JOIN thorn_attempts a
+ON a.event_id = d.event_id AND a.target_id = d.target_id AND a.number = d.attempts
+WHERE (t.state <> 3 OR d.state IN (2, 3))
+AND s.uuid = ?
+AND s.owner = ?
+AND e.tenant = ?
+AND e.name = ?
+AND e.fanned_out = 1 AND e.uuid = ?
+AND e.subject = ?
+AND d.state IN (1, 2)
+AND d.event_id = ? AND d.target_id = ?
+AND d.event_id <= ?
+AND (d.event_id < ? OR d.target_id < ?)
+ORDER BY d.event_id DESC, d.target_id DESC
+LIMIT ?;
+
+-- ==== store/maintenance.rs
+
+-- SELECT_EXPIRED_SUBSCRIPTIONS
+SELECT * FROM thorn_subscriptions
+WHERE deleted = 0 AND expires_at <= ?
+AND NOT EXISTS (
+SELECT 1 FROM thorn_events e
+WHERE e.fanned_out = 0 AND e.created_at < thorn_subscriptions.expires_at
+)
+AND NOT EXISTS (
+SELECT 1 FROM thorn_targets t
+WHERE t.subscription_id = thorn_subscriptions.id
+AND t.state IN (0, 1) AND t.due_at IS NOT NULL
+)
+LIMIT 50;
+
+-- SELECT_TARGETS_TO_CLEAR
+SELECT id FROM thorn_targets
+WHERE state IN (2, 3) AND open_at IS NOT NULL
+LIMIT 10;
+
+-- SELECT_WAITING_DELIVERIES
+SELECT event_id FROM thorn_deliveries
+WHERE target_id = ? AND state = 1
+LIMIT 500;
+
+-- SELECT_UNCLAIMED_DELIVERIES
+SELECT event_id FROM thorn_deliveries
+WHERE target_id = ? AND state = 0 AND (lease IS NULL OR due_at <= ?)
+LIMIT 500;
+
+-- FAIL_DELIVERIES, with one row
+UPDATE (SELECT ? AS event_id, ? AS target_id, ? AS failed_at) v
+STRAIGHT_JOIN thorn_deliveries FORCE INDEX (PRIMARY)
+ON thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id
+SET thorn_deliveries.state = 3,
+thorn_deliveries.due_at = v.failed_at,
+thorn_deliveries.place = NULL,
+thorn_deliveries.lease = NULL;
+
+-- FAIL_DELIVERIES, with two rows
+UPDATE (SELECT ? AS event_id, ? AS target_id, ? AS failed_at UNION ALL SELECT ?, ?, ?) v
+STRAIGHT_JOIN thorn_deliveries FORCE INDEX (PRIMARY)
+ON thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id
+SET thorn_deliveries.state = 3,
+thorn_deliveries.due_at = v.failed_at,
+thorn_deliveries.place = NULL,
+thorn_deliveries.lease = NULL;
+
+-- DELETE_DELIVERIES
+DELETE FROM thorn_deliveries WHERE target_id + 0 = ? AND event_id IN (1, 2);
+
+-- DELETE_ATTEMPTS
+DELETE FROM thorn_attempts WHERE target_id + 0 = ? AND event_id IN (1, 2);
+
+-- ==== store/meta.rs
+
+-- LOCK_META
+SELECT revision, last_id, timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ? AS now FROM thorn_meta WHERE id = 1 FOR UPDATE;
+
+-- UPDATE_META
+UPDATE thorn_meta SET revision = ?, last_id = ? WHERE id = 1;
+
+-- ==== store/migrate.rs
+
+-- COUNT_META_TABLES
+SELECT count(*) FROM information_schema.tables
+WHERE table_schema = database() AND table_name = 'thorn_meta';
+
+-- SELECT_FORMAT
+SELECT format FROM thorn_meta;
+
+-- ==== store/purge.rs
+
+-- SELECT_EVENT_AGES
+SELECT id, created_at FROM thorn_events WHERE id > ? ORDER BY id LIMIT 500;
+
+-- PURGE_DELIVERIES
+DELETE FROM thorn_deliveries
+WHERE event_id > ? AND event_id <= ?
+AND state IN (2, 3) AND due_at < ?;
+
+-- PURGE_ATTEMPTS
+DELETE FROM thorn_attempts
+WHERE event_id > ? AND event_id <= ? AND NOT EXISTS (
+SELECT 1 FROM thorn_deliveries d
+WHERE d.event_id = thorn_attempts.event_id AND d.target_id = thorn_attempts.target_id
+);
+
+-- PURGE_EVENTS
+DELETE FROM thorn_events
+WHERE id > ? AND id <= ? AND fanned_out = 1 AND NOT EXISTS (
+SELECT 1 FROM thorn_deliveries d WHERE d.event_id = thorn_events.id
+);
+
+-- SELECT_UNUSED_COUNTERS
+SELECT used_at FROM thorn_series WHERE used_at < ? ORDER BY used_at LIMIT 500;
+
+-- PURGE_COUNTERS
+DELETE FROM thorn_series WHERE used_at <= ?;
+
+-- SELECT_TARGET_TOMBSTONES
+SELECT t.id FROM thorn_targets t
+JOIN thorn_subscriptions s ON s.id = t.subscription_id
+WHERE t.state = 3 AND s.updated_at < ?
+AND NOT EXISTS (SELECT 1 FROM thorn_deliveries d WHERE d.target_id = t.id)
+LIMIT 500;
+
+-- PURGE_TARGETS
+DELETE FROM thorn_targets WHERE id IN (1, 2);
+
+-- SELECT_SUBSCRIPTION_TOMBSTONES
+SELECT s.id FROM thorn_subscriptions s
+WHERE s.deleted = 1 AND s.updated_at < ?
+AND NOT EXISTS (SELECT 1 FROM thorn_targets t WHERE t.subscription_id = s.id)
+LIMIT 500;
+
+-- PURGE_SUBSCRIPTIONS
+DELETE FROM thorn_subscriptions WHERE id IN (1, 2);
+
+-- ==== store/record.rs
+
+-- RECORD_OUTCOMES, with one row
+UPDATE (SELECT ? AS event_id, ? AS target_id, ? AS lease, ? AS state, ? AS due_at, ? AS place, ? AS attempts, ? AS failures, ? AS success) v
+STRAIGHT_JOIN thorn_deliveries FORCE INDEX (PRIMARY)
+ON thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id
+AND thorn_deliveries.lease = v.lease
+SET thorn_deliveries.lease = NULL,
+thorn_deliveries.state = v.state,
+thorn_deliveries.due_at = v.due_at,
+thorn_deliveries.place = v.place,
+thorn_deliveries.attempts = v.attempts,
+thorn_deliveries.failures = v.failures,
+thorn_deliveries.success = v.success;
+
+-- RECORD_OUTCOMES, with two rows
+UPDATE (SELECT ? AS event_id, ? AS target_id, ? AS lease, ? AS state, ? AS due_at, ? AS place, ? AS attempts, ? AS failures, ? AS success UNION ALL SELECT ?, ?, ?, ?, ?, ?, ?, ?, ?) v
+STRAIGHT_JOIN thorn_deliveries FORCE INDEX (PRIMARY)
+ON thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id
+AND thorn_deliveries.lease = v.lease
+SET thorn_deliveries.lease = NULL,
+thorn_deliveries.state = v.state,
+thorn_deliveries.due_at = v.due_at,
+thorn_deliveries.place = v.place,
+thorn_deliveries.attempts = v.attempts,
+thorn_deliveries.failures = v.failures,
+thorn_deliveries.success = v.success;
+
+-- SELECT_HELD_LEASES, with one row
+SELECT d.event_id, d.target_id, d.lease
+FROM (SELECT ? AS event_id, ? AS target_id, ? AS lease) v
+JOIN thorn_deliveries d
+ON d.event_id = v.event_id AND d.target_id = v.target_id AND d.lease = v.lease;
+
+-- SELECT_HELD_LEASES, with two rows
+SELECT d.event_id, d.target_id, d.lease
+FROM (SELECT ? AS event_id, ? AS target_id, ? AS lease UNION ALL SELECT ?, ?, ?) v
+JOIN thorn_deliveries d
+ON d.event_id = v.event_id AND d.target_id = v.target_id AND d.lease = v.lease;
+
+-- ==== store/registry.rs
+
+-- UPSERT_REGISTRY_ENTRIES, with one row
+INSERT INTO thorn_registry (kind, name, detail, seen_at)
+VALUES (?, ?, ?, timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ?)
+ON DUPLICATE KEY UPDATE detail = VALUES(detail), seen_at = VALUES(seen_at);
+
+-- UPSERT_REGISTRY_ENTRIES, with two rows
+INSERT INTO thorn_registry (kind, name, detail, seen_at)
+VALUES (?, ?, ?, timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ?), (?, ?, ?, timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ?)
+ON DUPLICATE KEY UPDATE detail = VALUES(detail), seen_at = VALUES(seen_at);
+
+-- SELECT_REGISTRY_ENTRIES
+SELECT name, detail, timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ? - seen_at AS age FROM thorn_registry
+WHERE kind = ?
+AND name = ?
+ORDER BY name;
+
+-- DELETE_REGISTRY_ENTRY
+DELETE FROM thorn_registry WHERE kind = ? AND name = ?;
+
+-- ==== store/relay.rs
+
+-- SELECT_OUTBOX_SIZES
+SELECT octet_length(payload) FROM thorn_events
+WHERE fanned_out = 0
+ORDER BY id
+LIMIT 1000;
+
+-- SELECT_OUTBOX_EVENTS
+SELECT id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,
+extra, payload
+FROM thorn_events
+WHERE fanned_out = 0
+ORDER BY id
+LIMIT ?;
+
+-- DELETE_RELAYED_EVENTS
+DELETE FROM thorn_events WHERE uuid IN (?, ?) AND id IN (1, 2);
+
+-- ==== store/replay.rs
+
+-- LOCK_FINISHED_DELIVERY
+SELECT event_id, series_key FROM thorn_deliveries
+WHERE event_id = ? AND target_id = ? AND state IN (2, 3)
+FOR UPDATE;
+
+-- LOCK_FAILED_DELIVERIES
+SELECT event_id, series_key FROM thorn_deliveries
+WHERE target_id = ? AND state = 3 AND due_at >= ? AND event_id > ?
+ORDER BY event_id
+LIMIT ?
+FOR UPDATE;
+
+-- REQUEUE_DELIVERIES, with one row
+UPDATE (SELECT ? AS event_id, ? AS target_id, ? AS state, ? AS due_at, ? AS place) v
+STRAIGHT_JOIN thorn_deliveries FORCE INDEX (PRIMARY)
+ON thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id
+SET thorn_deliveries.state = v.state,
+thorn_deliveries.due_at = v.due_at,
+thorn_deliveries.place = v.place,
+thorn_deliveries.failures = 0,
+thorn_deliveries.success = NULL;
+
+-- REQUEUE_DELIVERIES, with two rows
+UPDATE (SELECT ? AS event_id, ? AS target_id, ? AS state, ? AS due_at, ? AS place UNION ALL SELECT ?, ?, ?, ?, ?) v
+STRAIGHT_JOIN thorn_deliveries FORCE INDEX (PRIMARY)
+ON thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id
+SET thorn_deliveries.state = v.state,
+thorn_deliveries.due_at = v.due_at,
+thorn_deliveries.place = v.place,
+thorn_deliveries.failures = 0,
+thorn_deliveries.success = NULL;
+
+-- MAKE_RETRIES_DUE
+UPDATE thorn_deliveries SET due_at = ?
+WHERE target_id = ? AND state = 0 AND lease IS NULL AND due_at > ?
+AND event_id = ?;
+
+-- ==== store/save_subscription.rs
+
+-- INSERT_SUBSCRIPTION
+INSERT INTO thorn_subscriptions (id, revision, uuid, identity, tenant, owner, name, pattern,
+fingerprint, enabled, paused, deleted, expires_at, spacing, options, secrets,
+created_at, updated_at)
+VALUES (?, ?, ?, ?, ?, ?, ?, ?,
+?, ?, ?, ?, ?, ?, ?, ?,
+?, ?);
+
+-- UPDATE_SUBSCRIPTION
+UPDATE thorn_subscriptions
+SET revision = ?, uuid = ?, identity = ?, tenant = ?,
+owner = ?, name = ?, pattern = ?, fingerprint = ?,
+enabled = ?, paused = ?, deleted = ?, expires_at = ?,
+spacing = ?, options = ?, secrets = ?, created_at = ?,
+updated_at = ?
+WHERE id = ?;
+
+-- INSERT_TARGET
+INSERT INTO thorn_targets (id, subscription_id, place, state, kind, label, address,
+disabled, due_at, open_at, strikes, failing_since, held_until, paced_until, allowance)
+VALUES (?, ?, ?, ?, ?, ?, ?, ?,
+?, ?, ?, ?, ?, ?, ?);
+
+-- UPDATE_TARGET
+UPDATE thorn_targets
+SET subscription_id = ?, place = ?, state = ?, kind = ?,
+label = ?, address = ?, disabled = ?, due_at = ?,
+open_at = ?, strikes = ?, failing_since = ?,
+held_until = ?, paced_until = ?, allowance = ?
+WHERE id = ?;
+
+-- DISABLE_SUBSCRIPTION
+UPDATE thorn_subscriptions SET enabled = 0, revision = ?, updated_at = ?
+WHERE id = ?;
+
+-- EXPIRE_SUBSCRIPTIONS, with one row
+UPDATE (SELECT ? AS id, ? AS expires_at, ? AS revision) v
+STRAIGHT_JOIN thorn_subscriptions FORCE INDEX (PRIMARY)
+ON thorn_subscriptions.id = v.id
+SET thorn_subscriptions.expires_at = v.expires_at,
+thorn_subscriptions.revision = v.revision;
+
+-- EXPIRE_SUBSCRIPTIONS, with two rows
+UPDATE (SELECT ? AS id, ? AS expires_at, ? AS revision UNION ALL SELECT ?, ?, ?) v
+STRAIGHT_JOIN thorn_subscriptions FORCE INDEX (PRIMARY)
+ON thorn_subscriptions.id = v.id
+SET thorn_subscriptions.expires_at = v.expires_at,
+thorn_subscriptions.revision = v.revision;
+
+-- ==== store/sequence.rs
+
+-- SELECT_COUNTERS, with one row
+SELECT s.id, s.last_number
+FROM (SELECT CAST(? AS BINARY) AS digest) v
+JOIN thorn_series s ON s.id = v.digest;
+
+-- SELECT_COUNTERS, with two rows
+SELECT s.id, s.last_number
+FROM (SELECT CAST(? AS BINARY) AS digest UNION ALL SELECT CAST(? AS BINARY)) v
+JOIN thorn_series s ON s.id = v.digest;
+
+-- INSERT_COUNTERS, with one row
+INSERT INTO thorn_series (id, last_number, used_at)
+VALUES (?, ?, ?);
+
+-- INSERT_COUNTERS, with two rows
+INSERT INTO thorn_series (id, last_number, used_at)
+VALUES (?, ?, ?), (?, ?, ?);
+
+-- UPDATE_COUNTERS, with one row
+UPDATE (SELECT CAST(? AS BINARY) AS digest, ? AS last_number, ? AS used_at) v
+STRAIGHT_JOIN thorn_series FORCE INDEX (PRIMARY)
+ON thorn_series.id = v.digest
+SET thorn_series.last_number = v.last_number,
+thorn_series.used_at = v.used_at;
+
+-- UPDATE_COUNTERS, with two rows
+UPDATE (SELECT CAST(? AS BINARY) AS digest, ? AS last_number, ? AS used_at UNION ALL SELECT CAST(? AS BINARY), ?, ?) v
+STRAIGHT_JOIN thorn_series FORCE INDEX (PRIMARY)
+ON thorn_series.id = v.digest
+SET thorn_series.last_number = v.last_number,
+thorn_series.used_at = v.used_at;
+
+-- DELETE_COUNTER
+DELETE FROM thorn_series WHERE id = ?;
+
+-- ==== store/series.rs
+
+-- SELECT_LAST_PLACES, with one row
+SELECT v.target_id, v.series_key, (
+SELECT d.place FROM thorn_deliveries d
+WHERE d.target_id = v.target_id AND d.series_key = v.series_key AND d.place IS NOT NULL
+ORDER BY d.place DESC LIMIT 1
+) AS place
+FROM (SELECT ? AS target_id, ? AS series_key) v;
+
+-- SELECT_LAST_PLACES, with two rows
+SELECT v.target_id, v.series_key, (
+SELECT d.place FROM thorn_deliveries d
+WHERE d.target_id = v.target_id AND d.series_key = v.series_key AND d.place IS NOT NULL
+ORDER BY d.place DESC LIMIT 1
+) AS place
+FROM (SELECT ? AS target_id, ? AS series_key UNION ALL SELECT ?, ?) v;
+
+-- SELECT_NEXT_IN_SERIES, with one row
+SELECT v.target_id, (
+SELECT d.event_id FROM thorn_deliveries d
+WHERE d.target_id = v.target_id AND d.series_key = v.series_key AND d.place IS NOT NULL
+ORDER BY d.place ASC LIMIT 1
+) AS event_id
+FROM (SELECT ? AS target_id, ? AS series_key) v;
+
+-- SELECT_NEXT_IN_SERIES, with two rows
+SELECT v.target_id, (
+SELECT d.event_id FROM thorn_deliveries d
+WHERE d.target_id = v.target_id AND d.series_key = v.series_key AND d.place IS NOT NULL
+ORDER BY d.place ASC LIMIT 1
+) AS event_id
+FROM (SELECT ? AS target_id, ? AS series_key UNION ALL SELECT ?, ?) v;
+
+-- SELECT_ANY_WAITING, with one row
+SELECT v.target_id, (
+SELECT d.event_id FROM thorn_deliveries d
+WHERE d.target_id = v.target_id AND d.state = 1
+LIMIT 1
+) AS event_id
+FROM (SELECT ? AS target_id) v;
+
+-- SELECT_ANY_WAITING, with two rows
+SELECT v.target_id, (
+SELECT d.event_id FROM thorn_deliveries d
+WHERE d.target_id = v.target_id AND d.state = 1
+LIMIT 1
+) AS event_id
+FROM (SELECT ? AS target_id UNION ALL SELECT ?) v;
+
+-- MAKE_DELIVERIES_READY, with one row
+UPDATE (SELECT ? AS event_id, ? AS target_id, ? AS due_at) v
+STRAIGHT_JOIN thorn_deliveries FORCE INDEX (PRIMARY)
+ON thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id
+SET thorn_deliveries.state = 0,
+thorn_deliveries.due_at = v.due_at;
+
+-- MAKE_DELIVERIES_READY, with two rows
+UPDATE (SELECT ? AS event_id, ? AS target_id, ? AS due_at UNION ALL SELECT ?, ?, ?) v
+STRAIGHT_JOIN thorn_deliveries FORCE INDEX (PRIMARY)
+ON thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id
+SET thorn_deliveries.state = 0,
+thorn_deliveries.due_at = v.due_at;
+
+-- ==== store/statistics.rs
+
+-- COUNT_PENDING_DELIVERIES
+SELECT count(*) FROM thorn_subscriptions s
+JOIN thorn_targets t ON t.subscription_id = s.id
+JOIN thorn_deliveries d ON d.target_id = t.id
+WHERE t.state <> 3 AND d.state IN (0, 1)
+AND s.tenant = ?
+AND s.owner = ?;
+
+-- SELECT_OLDEST_DUE
+SELECT min(t.due_at) FROM thorn_subscriptions s
+JOIN thorn_targets t ON t.subscription_id = s.id
+WHERE t.state = 0 AND t.due_at <= ?
+AND s.tenant = ?
+AND s.owner = ?;
+
+-- COUNT_NEW_EVENTS
+SELECT count(*) AS total, min(created_at) AS oldest FROM thorn_events WHERE fanned_out = 0;
+
+-- COUNT_SAVED_CHANGES
+SELECT count(*) AS total, min(created_at) AS oldest FROM thorn_changes WHERE error IS NULL;
+
+-- COUNT_PARKED_CHANGES
+SELECT count(*) FROM thorn_changes WHERE error IS NOT NULL;
+
+-- COUNT_FINISHED_BY_PERIOD
+SELECT d.due_at - d.due_at % ? AS period_start, d.state, count(*) AS total
+FROM thorn_subscriptions s
+JOIN thorn_targets t ON t.subscription_id = s.id
+JOIN thorn_deliveries d ON d.target_id = t.id
+WHERE t.state <> 3 AND d.state IN (2, 3) AND d.due_at >= ?
+AND s.tenant = ?
+AND s.owner = ?
+GROUP BY 1, 2;
+
+-- ==== store/subscriptions.rs
+
+-- SELECT_SUBSCRIPTIONS_BY_ID
+SELECT * FROM thorn_subscriptions WHERE id IN (1, 2);
+
+-- SELECT_SUBSCRIPTION_BY_UUID
+SELECT * FROM thorn_subscriptions WHERE uuid = ?;
+
+-- SELECT_SUBSCRIPTION_BY_IDENTITY
+SELECT * FROM thorn_subscriptions WHERE identity = ?;
+
+-- SELECT_SUBSCRIPTIONS_BY_FINGERPRINT
+SELECT * FROM thorn_subscriptions WHERE fingerprint = ?;
+
+-- SELECT_SUBSCRIPTIONS
+SELECT * FROM thorn_subscriptions
+WHERE deleted = 0 AND tenant <> ?
+AND uuid = ?
+AND tenant = ?
+AND owner = ?
+AND name = ?
+AND id > (SELECT s.id FROM thorn_subscriptions s WHERE s.uuid = ?)
+ORDER BY id
+LIMIT ?;
+
+-- SELECT_HANDLER_SUBSCRIPTIONS
+SELECT * FROM thorn_subscriptions WHERE deleted = 0 AND tenant = ?;
+
+-- SELECT_CHANGED_SUBSCRIPTIONS
+SELECT id FROM thorn_subscriptions WHERE revision > ?;
+
+-- SELECT_TARGETS_OF_SUBSCRIPTIONS
+SELECT * FROM thorn_targets WHERE subscription_id IN (1, 2) ORDER BY place;
+
+-- ==== store/targets.rs
+
+-- LOCK_TARGETS
+SELECT * FROM thorn_targets WHERE id IN (1, 2) ORDER BY id FOR UPDATE;
+
+-- SELECT_FIRST_DUE, with one row
+SELECT v.id, (
+SELECT d.due_at FROM thorn_deliveries d
+WHERE d.target_id = v.id AND d.state = 0 AND d.due_at >= v.due_at
+ORDER BY d.due_at LIMIT 1
+) AS due_at
+FROM (SELECT ? AS id, ? AS due_at) v;
+
+-- SELECT_FIRST_DUE, with two rows
+SELECT v.id, (
+SELECT d.due_at FROM thorn_deliveries d
+WHERE d.target_id = v.id AND d.state = 0 AND d.due_at >= v.due_at
+ORDER BY d.due_at LIMIT 1
+) AS due_at
+FROM (SELECT ? AS id, ? AS due_at UNION ALL SELECT ?, ?) v;
+
+-- UPDATE_TARGET_SCHEDULES, with one row
+UPDATE (SELECT ? AS id, ? AS state, ? AS disabled, ? AS due_at, ? AS open_at, ? AS strikes, ? AS failing_since, ? AS held_until, ? AS paced_until, ? AS allowance) v
+STRAIGHT_JOIN thorn_targets FORCE INDEX (PRIMARY)
+ON thorn_targets.id = v.id
+SET thorn_targets.state = v.state,
+thorn_targets.disabled = v.disabled,
+thorn_targets.due_at = v.due_at,
+thorn_targets.open_at = v.open_at,
+thorn_targets.strikes = v.strikes,
+thorn_targets.failing_since = v.failing_since,
+thorn_targets.held_until = v.held_until,
+thorn_targets.paced_until = v.paced_until,
+thorn_targets.allowance = v.allowance;
+
+-- UPDATE_TARGET_SCHEDULES, with two rows
+UPDATE (SELECT ? AS id, ? AS state, ? AS disabled, ? AS due_at, ? AS open_at, ? AS strikes, ? AS failing_since, ? AS held_until, ? AS paced_until, ? AS allowance UNION ALL SELECT ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) v
+STRAIGHT_JOIN thorn_targets FORCE INDEX (PRIMARY)
+ON thorn_targets.id = v.id
+SET thorn_targets.state = v.state,
+thorn_targets.disabled = v.disabled,
+thorn_targets.due_at = v.due_at,
+thorn_targets.open_at = v.open_at,
+thorn_targets.strikes = v.strikes,
+thorn_targets.failing_since = v.failing_since,
+thorn_targets.held_until = v.held_until,
+thorn_targets.paced_until = v.paced_until,
+thorn_targets.allowance = v.allowance;

@@ -1,0 +1,726 @@
+-- Thorn's statements as PostgreSQL gets them. A test writes this file.
+-- Every optional condition is shown, and each list has two values.
+
+-- ==== store/attempts.rs
+
+-- INSERT_ATTEMPTS, with one row
+INSERT INTO thorn_attempts
+(event_id, target_id, number, started_at, duration, target, status, error, response)
+VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9);
+
+-- INSERT_ATTEMPTS, with two rows
+INSERT INTO thorn_attempts
+(event_id, target_id, number, started_at, duration, target, status, error, response)
+SELECT * FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9) v(event_id, target_id, number, started_at, duration, target, status, error, response);
+
+-- SELECT_ATTEMPTS
+SELECT number, started_at, duration, target, status, error, response
+FROM thorn_attempts
+WHERE event_id = $1 AND target_id = $2
+ORDER BY number;
+
+-- SELECT_SUCCESS
+SELECT success, attempts FROM thorn_deliveries
+WHERE event_id = $1 AND target_id = $2;
+
+-- ==== store/changes.rs
+
+-- INSERT_EVENTS_BEHIND_CHANGES, with one row
+INSERT INTO thorn_changes (resource, action, new_row, created_at)
+VALUES ($1, $2, $3, (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $4);
+
+-- INSERT_EVENTS_BEHIND_CHANGES, with two rows
+INSERT INTO thorn_changes (resource, action, new_row, created_at)
+SELECT *, (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1 FROM unnest($2, $3, $4) v(resource, action, new_row);
+
+-- SELECT_ANY_CHANGE
+SELECT id FROM thorn_changes
+WHERE error IS NULL AND resource IN ($1, $2)
+ORDER BY id
+LIMIT 1;
+
+-- SELECT_CHANGE_SIZES
+SELECT coalesce(octet_length(old_row), 0) + coalesce(octet_length(new_row), 0)
+FROM thorn_changes
+WHERE error IS NULL AND resource IN ($1, $2)
+ORDER BY id
+LIMIT 500;
+
+-- SELECT_CHANGES
+SELECT id, resource, action, columns, old_row, new_row, context, created_at
+FROM thorn_changes
+WHERE error IS NULL AND resource IN ($1, $2)
+ORDER BY id
+LIMIT $3;
+
+-- DELETE_CHANGES
+DELETE FROM thorn_changes WHERE id = ANY($1);
+
+-- PARK_CHANGE
+UPDATE thorn_changes SET error = $1 WHERE id = $2;
+
+-- SELECT_PARKED_CHANGES
+SELECT id, resource, error, created_at FROM thorn_changes
+WHERE error IS NOT NULL
+ORDER BY id
+LIMIT $1;
+
+-- UNPARK_CHANGES
+UPDATE thorn_changes SET error = NULL WHERE error IS NOT NULL;
+
+-- DELETE_PARKED_CHANGE
+DELETE FROM thorn_changes WHERE error IS NOT NULL AND id = $1;
+
+-- ==== store/claim.rs
+
+-- SELECT_CANDIDATE_TARGETS
+SELECT (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1 AS now, t.* FROM thorn_targets t
+WHERE t.state = 0 AND t.open_at IS NOT NULL AND t.kind IN ($2, $3)
+ORDER BY t.open_at
+LIMIT $4;
+
+-- SELECT_DUE_DELIVERIES
+SELECT * FROM (
+SELECT event_id, target_id, series_key, due_at, attempts, failures, size
+FROM thorn_deliveries
+WHERE target_id = $1 AND state = 0
+AND due_at >= $2 AND due_at <= $3
+ORDER BY due_at
+LIMIT $4
+) due;
+
+-- LEASE_DELIVERIES, with one row
+UPDATE thorn_deliveries
+SET lease = v.lease, due_at = v.lease_end
+FROM (VALUES ($1, $2, $3, $4)) v(event_id, target_id, lease, lease_end)
+WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id;
+
+-- LEASE_DELIVERIES, with two rows
+UPDATE thorn_deliveries
+SET lease = v.lease, due_at = v.lease_end
+FROM unnest($1, $2, $3, $4) v(event_id, target_id, lease, lease_end)
+WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id;
+
+-- RENEW_LEASES, with one row
+UPDATE thorn_deliveries
+SET due_at = v.lease_end
+FROM (VALUES ($1, $2, $3, $4)) v(event_id, target_id, lease, lease_end)
+WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id
+AND thorn_deliveries.lease = v.lease;
+
+-- RENEW_LEASES, with two rows
+UPDATE thorn_deliveries
+SET due_at = v.lease_end
+FROM unnest($1, $2, $3, $4) v(event_id, target_id, lease, lease_end)
+WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id
+AND thorn_deliveries.lease = v.lease;
+
+-- ==== store/connection.rs
+
+-- SELECT_NOW
+SELECT (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1;
+
+-- ==== store/events.rs
+
+-- INSERT_EVENTS, with one row
+INSERT INTO thorn_events
+(flags, uuid, name, tenant, sender, source, subject, series, extra, payload, created_at)
+VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $11);
+
+-- INSERT_EVENTS, with two rows
+INSERT INTO thorn_events
+(flags, uuid, name, tenant, sender, source, subject, series, extra, payload, created_at)
+SELECT *, (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1 FROM unnest($2, $3, $4, $5, $6, $7, $8, $9, $10, $11) v(flags, uuid, name, tenant, sender, source, subject, series, extra, payload);
+
+-- INSERT_EVENTS_ONCE, with one row
+INSERT INTO thorn_events
+(flags, uuid, name, tenant, sender, source, subject, series, extra, payload, created_at)
+VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $11)
+ON CONFLICT DO NOTHING;
+
+-- INSERT_EVENTS_ONCE, with two rows
+INSERT INTO thorn_events
+(flags, uuid, name, tenant, sender, source, subject, series, extra, payload, created_at)
+SELECT *, (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1 FROM unnest($2, $3, $4, $5, $6, $7, $8, $9, $10, $11) v(flags, uuid, name, tenant, sender, source, subject, series, extra, payload)
+ON CONFLICT DO NOTHING;
+
+-- INSERT_DATED_EVENTS, with one row
+INSERT INTO thorn_events
+(flags, uuid, name, tenant, sender, source, subject, series, extra, payload, created_at)
+VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11);
+
+-- INSERT_DATED_EVENTS, with two rows
+INSERT INTO thorn_events
+(flags, uuid, name, tenant, sender, source, subject, series, extra, payload, created_at)
+SELECT * FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11) v(flags, uuid, name, tenant, sender, source, subject, series, extra, payload, created_at);
+
+-- SELECT_EVENTS_BY_ID
+SELECT id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,
+extra, payload
+FROM thorn_events
+WHERE id = ANY($1);
+
+-- SELECT_EVENT_BY_UUID
+SELECT id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,
+extra, payload
+FROM thorn_events
+WHERE fanned_out = 1 AND uuid = $1;
+
+-- ==== store/fan_out.rs
+
+-- SELECT_ANY_NEW_EVENT
+SELECT id FROM thorn_events WHERE fanned_out = 0 ORDER BY id LIMIT 1;
+
+-- SELECT_NEW_EVENTS
+SELECT octet_length(payload) AS size,
+CASE WHEN octet_length(payload) + coalesce(octet_length(extra), 0) <= 4096
+THEN 1 ELSE 0 END AS is_small,
+id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,
+CASE WHEN octet_length(payload) + coalesce(octet_length(extra), 0) <= 4096
+THEN extra END AS extra,
+CASE WHEN octet_length(payload) + coalesce(octet_length(extra), 0) <= 4096
+THEN payload END AS payload
+FROM thorn_events
+WHERE fanned_out = 0
+ORDER BY id
+LIMIT $1;
+
+-- SELECT_PAYLOADS
+SELECT id, payload FROM thorn_events WHERE id = ANY($1);
+
+-- MARK_EVENTS_FANNED_OUT
+UPDATE thorn_events SET fanned_out = 1 WHERE id = ANY($1);
+
+-- MARK_NUMBERED_EVENTS_FANNED_OUT, with one row
+UPDATE thorn_events
+SET fanned_out = 1, sequence = v.sequence
+FROM (VALUES ($1, $2)) v(id, sequence)
+WHERE thorn_events.id = v.id;
+
+-- MARK_NUMBERED_EVENTS_FANNED_OUT, with two rows
+UPDATE thorn_events
+SET fanned_out = 1, sequence = v.sequence
+FROM unnest($1, $2) v(id, sequence)
+WHERE thorn_events.id = v.id;
+
+-- INSERT_DELIVERIES, with one row
+INSERT INTO thorn_deliveries
+(event_id, target_id, state, due_at, lease, series_key, place, size)
+VALUES ($1, $2, $3, $4, $5, $6, $7, $8);
+
+-- INSERT_DELIVERIES, with two rows
+INSERT INTO thorn_deliveries
+(event_id, target_id, state, due_at, lease, series_key, place, size)
+SELECT * FROM unnest($1, $2, $3, $4, $5, $6, $7, $8) v(event_id, target_id, state, due_at, lease, series_key, place, size);
+
+-- ==== store/log.rs
+
+-- SELECT_DELIVERY_KEYS
+SELECT e.uuid AS event_uuid, d.event_id, d.target_id
+FROM thorn_events e
+JOIN thorn_deliveries d ON d.event_id = e.id
+WHERE e.fanned_out = 1 AND e.uuid >= $1 AND e.uuid <= $2;
+
+-- SELECT_DELIVERIES
+SELECT d.target_id, d.state, d.due_at, d.attempts, d.success,
+e.uuid AS event_uuid, e.name AS event_name, e.subject, e.tenant, e.created_at,
+t.state AS target_state, t.held_until, t.label, t.disabled,
+s.uuid AS subscription_uuid, s.owner,
+a.status AS last_status, a.error AS last_error
+FROM thorn_deliveries d
+JOIN thorn_events e ON e.id = d.event_id
+JOIN thorn_targets t ON t.id = d.target_id
+JOIN thorn_subscriptions s ON s.id = t.subscription_id
+LEFT JOIN thorn_attempts a
+ON a.event_id = d.event_id AND a.target_id = d.target_id AND a.number = d.attempts
+WHERE (t.state <> 3 OR d.state IN (2, 3))
+AND s.uuid = $1
+AND s.owner = $2
+AND e.tenant = $3
+AND e.name = $4
+AND e.fanned_out = 1 AND e.uuid = $5
+AND e.subject = $6
+AND d.state = ANY($7)
+AND d.event_id = $8 AND d.target_id = $9
+AND d.event_id <= $10
+AND (d.event_id < $11 OR d.target_id < $12)
+ORDER BY d.event_id DESC, d.target_id DESC
+LIMIT $13;
+
+-- ==== store/maintenance.rs
+
+-- SELECT_EXPIRED_SUBSCRIPTIONS
+SELECT * FROM thorn_subscriptions
+WHERE deleted = 0 AND expires_at <= $1
+AND NOT EXISTS (
+SELECT 1 FROM thorn_events e
+WHERE e.fanned_out = 0 AND e.created_at < thorn_subscriptions.expires_at
+)
+AND NOT EXISTS (
+SELECT 1 FROM thorn_targets t
+WHERE t.subscription_id = thorn_subscriptions.id
+AND t.state IN (0, 1) AND t.due_at IS NOT NULL
+)
+LIMIT 50;
+
+-- SELECT_TARGETS_TO_CLEAR
+SELECT id FROM thorn_targets
+WHERE state IN (2, 3) AND open_at IS NOT NULL
+LIMIT 10;
+
+-- SELECT_WAITING_DELIVERIES
+SELECT event_id FROM thorn_deliveries
+WHERE target_id = $1 AND state = 1
+LIMIT 500;
+
+-- SELECT_UNCLAIMED_DELIVERIES
+SELECT event_id FROM thorn_deliveries
+WHERE target_id = $1 AND state = 0 AND (lease IS NULL OR due_at <= $2)
+LIMIT 500;
+
+-- FAIL_DELIVERIES, with one row
+UPDATE thorn_deliveries
+SET state = 3, due_at = v.failed_at, place = NULL, lease = NULL
+FROM (VALUES ($1, $2, $3)) v(event_id, target_id, failed_at)
+WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id;
+
+-- FAIL_DELIVERIES, with two rows
+UPDATE thorn_deliveries
+SET state = 3, due_at = v.failed_at, place = NULL, lease = NULL
+FROM unnest($1, $2, $3) v(event_id, target_id, failed_at)
+WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id;
+
+-- DELETE_DELIVERIES
+DELETE FROM thorn_deliveries WHERE target_id + 0 = $1 AND event_id = ANY($2);
+
+-- DELETE_ATTEMPTS
+DELETE FROM thorn_attempts WHERE target_id + 0 = $1 AND event_id = ANY($2);
+
+-- ==== store/meta.rs
+
+-- LOCK_META
+SELECT revision, last_id, (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1 AS now FROM thorn_meta WHERE id = 1 FOR UPDATE;
+
+-- UPDATE_META
+UPDATE thorn_meta SET revision = $1, last_id = $2 WHERE id = 1;
+
+-- ==== store/migrate.rs
+
+-- COUNT_META_TABLES
+SELECT count(to_regclass('thorn_meta'));
+
+-- SELECT_FORMAT
+SELECT format FROM thorn_meta;
+
+-- ==== store/purge.rs
+
+-- SELECT_EVENT_AGES
+SELECT id, created_at FROM thorn_events WHERE id > $1 ORDER BY id LIMIT 500;
+
+-- PURGE_DELIVERIES
+DELETE FROM thorn_deliveries
+WHERE event_id > $1 AND event_id <= $2
+AND state IN (2, 3) AND due_at < $3;
+
+-- PURGE_ATTEMPTS
+DELETE FROM thorn_attempts
+WHERE event_id > $1 AND event_id <= $2 AND NOT EXISTS (
+SELECT 1 FROM thorn_deliveries d
+WHERE d.event_id = thorn_attempts.event_id AND d.target_id = thorn_attempts.target_id
+);
+
+-- PURGE_EVENTS
+DELETE FROM thorn_events
+WHERE id > $1 AND id <= $2 AND fanned_out = 1 AND NOT EXISTS (
+SELECT 1 FROM thorn_deliveries d WHERE d.event_id = thorn_events.id
+);
+
+-- SELECT_UNUSED_COUNTERS
+SELECT used_at FROM thorn_series WHERE used_at < $1 ORDER BY used_at LIMIT 500;
+
+-- PURGE_COUNTERS
+DELETE FROM thorn_series WHERE used_at <= $1;
+
+-- SELECT_TARGET_TOMBSTONES
+SELECT t.id FROM thorn_targets t
+JOIN thorn_subscriptions s ON s.id = t.subscription_id
+WHERE t.state = 3 AND s.updated_at < $1
+AND NOT EXISTS (SELECT 1 FROM thorn_deliveries d WHERE d.target_id = t.id)
+LIMIT 500;
+
+-- PURGE_TARGETS
+DELETE FROM thorn_targets WHERE id = ANY($1);
+
+-- SELECT_SUBSCRIPTION_TOMBSTONES
+SELECT s.id FROM thorn_subscriptions s
+WHERE s.deleted = 1 AND s.updated_at < $1
+AND NOT EXISTS (SELECT 1 FROM thorn_targets t WHERE t.subscription_id = s.id)
+LIMIT 500;
+
+-- PURGE_SUBSCRIPTIONS
+DELETE FROM thorn_subscriptions WHERE id = ANY($1);
+
+-- ==== store/record.rs
+
+-- RECORD_OUTCOMES, with one row
+UPDATE thorn_deliveries
+SET lease = NULL, state = v.state, due_at = v.due_at, place = v.place,
+attempts = v.attempts, failures = v.failures, success = v.success
+FROM (VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)) v(event_id, target_id, lease, state, due_at, place, attempts, failures, success)
+WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id
+AND thorn_deliveries.lease = v.lease;
+
+-- RECORD_OUTCOMES, with two rows
+UPDATE thorn_deliveries
+SET lease = NULL, state = v.state, due_at = v.due_at, place = v.place,
+attempts = v.attempts, failures = v.failures, success = v.success
+FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9) v(event_id, target_id, lease, state, due_at, place, attempts, failures, success)
+WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id
+AND thorn_deliveries.lease = v.lease;
+
+-- SELECT_HELD_LEASES, with one row
+SELECT d.event_id, d.target_id, d.lease
+FROM (VALUES ($1, $2, $3)) v(event_id, target_id, lease)
+JOIN thorn_deliveries d
+ON d.event_id = v.event_id AND d.target_id = v.target_id AND d.lease = v.lease;
+
+-- SELECT_HELD_LEASES, with two rows
+SELECT d.event_id, d.target_id, d.lease
+FROM unnest($1, $2, $3) v(event_id, target_id, lease)
+JOIN thorn_deliveries d
+ON d.event_id = v.event_id AND d.target_id = v.target_id AND d.lease = v.lease;
+
+-- ==== store/registry.rs
+
+-- UPSERT_REGISTRY_ENTRIES, with one row
+INSERT INTO thorn_registry (kind, name, detail, seen_at)
+VALUES ($1, $2, $3, (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $4)
+ON CONFLICT (kind, name) DO UPDATE SET detail = excluded.detail, seen_at = excluded.seen_at;
+
+-- UPSERT_REGISTRY_ENTRIES, with two rows
+INSERT INTO thorn_registry (kind, name, detail, seen_at)
+SELECT *, (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1 FROM unnest($2, $3, $4) v(kind, name, detail)
+ON CONFLICT (kind, name) DO UPDATE SET detail = excluded.detail, seen_at = excluded.seen_at;
+
+-- SELECT_REGISTRY_ENTRIES
+SELECT name, detail, (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1 - seen_at AS age FROM thorn_registry
+WHERE kind = $2
+AND name = $3
+ORDER BY name;
+
+-- DELETE_REGISTRY_ENTRY
+DELETE FROM thorn_registry WHERE kind = $1 AND name = $2;
+
+-- ==== store/relay.rs
+
+-- SELECT_OUTBOX_SIZES
+SELECT octet_length(payload) FROM thorn_events
+WHERE fanned_out = 0
+ORDER BY id
+LIMIT 1000;
+
+-- SELECT_OUTBOX_EVENTS
+SELECT id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,
+extra, payload
+FROM thorn_events
+WHERE fanned_out = 0
+ORDER BY id
+LIMIT $1;
+
+-- DELETE_RELAYED_EVENTS
+DELETE FROM thorn_events WHERE uuid IN ($1, $2) AND id = ANY($3);
+
+-- ==== store/replay.rs
+
+-- LOCK_FINISHED_DELIVERY
+SELECT event_id, series_key FROM thorn_deliveries
+WHERE event_id = $1 AND target_id = $2 AND state IN (2, 3)
+FOR UPDATE;
+
+-- LOCK_FAILED_DELIVERIES
+SELECT event_id, series_key FROM thorn_deliveries
+WHERE target_id = $1 AND state = 3 AND due_at >= $2 AND event_id > $3
+ORDER BY event_id
+LIMIT $4
+FOR UPDATE;
+
+-- REQUEUE_DELIVERIES, with one row
+UPDATE thorn_deliveries
+SET state = v.state, due_at = v.due_at, place = v.place, failures = 0, success = NULL
+FROM (VALUES ($1, $2, $3, $4, $5)) v(event_id, target_id, state, due_at, place)
+WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id;
+
+-- REQUEUE_DELIVERIES, with two rows
+UPDATE thorn_deliveries
+SET state = v.state, due_at = v.due_at, place = v.place, failures = 0, success = NULL
+FROM unnest($1, $2, $3, $4, $5) v(event_id, target_id, state, due_at, place)
+WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id;
+
+-- MAKE_RETRIES_DUE
+UPDATE thorn_deliveries SET due_at = $1
+WHERE target_id = $2 AND state = 0 AND lease IS NULL AND due_at > $3
+AND event_id = $4;
+
+-- ==== store/save_subscription.rs
+
+-- INSERT_SUBSCRIPTION
+INSERT INTO thorn_subscriptions (id, revision, uuid, identity, tenant, owner, name, pattern,
+fingerprint, enabled, paused, deleted, expires_at, spacing, options, secrets,
+created_at, updated_at)
+VALUES ($1, $2, $3, $4, $5, $6, $7, $8,
+$9, $10, $11, $12, $13, $14, $15, $16,
+$17, $18);
+
+-- UPDATE_SUBSCRIPTION
+UPDATE thorn_subscriptions
+SET revision = $1, uuid = $2, identity = $3, tenant = $4,
+owner = $5, name = $6, pattern = $7, fingerprint = $8,
+enabled = $9, paused = $10, deleted = $11, expires_at = $12,
+spacing = $13, options = $14, secrets = $15, created_at = $16,
+updated_at = $17
+WHERE id = $18;
+
+-- INSERT_TARGET
+INSERT INTO thorn_targets (id, subscription_id, place, state, kind, label, address,
+disabled, due_at, open_at, strikes, failing_since, held_until, paced_until, allowance)
+VALUES ($1, $2, $3, $4, $5, $6, $7, $8,
+$9, $10, $11, $12, $13, $14, $15);
+
+-- UPDATE_TARGET
+UPDATE thorn_targets
+SET subscription_id = $1, place = $2, state = $3, kind = $4,
+label = $5, address = $6, disabled = $7, due_at = $8,
+open_at = $9, strikes = $10, failing_since = $11,
+held_until = $12, paced_until = $13, allowance = $14
+WHERE id = $15;
+
+-- DISABLE_SUBSCRIPTION
+UPDATE thorn_subscriptions SET enabled = 0, revision = $1, updated_at = $2
+WHERE id = $3;
+
+-- EXPIRE_SUBSCRIPTIONS, with one row
+UPDATE thorn_subscriptions
+SET expires_at = v.expires_at, revision = v.revision
+FROM (VALUES ($1, $2, $3)) v(id, expires_at, revision)
+WHERE thorn_subscriptions.id = v.id;
+
+-- EXPIRE_SUBSCRIPTIONS, with two rows
+UPDATE thorn_subscriptions
+SET expires_at = v.expires_at, revision = v.revision
+FROM unnest($1, $2, $3) v(id, expires_at, revision)
+WHERE thorn_subscriptions.id = v.id;
+
+-- ==== store/sequence.rs
+
+-- SELECT_COUNTERS, with one row
+SELECT s.id, s.last_number
+FROM (VALUES ($1)) v(digest)
+JOIN thorn_series s ON s.id = v.digest;
+
+-- SELECT_COUNTERS, with two rows
+SELECT s.id, s.last_number
+FROM unnest($1) v(digest)
+JOIN thorn_series s ON s.id = v.digest;
+
+-- INSERT_COUNTERS, with one row
+INSERT INTO thorn_series (id, last_number, used_at)
+VALUES ($1, $2, $3);
+
+-- INSERT_COUNTERS, with two rows
+INSERT INTO thorn_series (id, last_number, used_at)
+SELECT * FROM unnest($1, $2, $3) v(digest, last_number, used_at);
+
+-- UPDATE_COUNTERS, with one row
+UPDATE thorn_series
+SET last_number = v.last_number, used_at = v.used_at
+FROM (VALUES ($1, $2, $3)) v(digest, last_number, used_at)
+WHERE thorn_series.id = v.digest;
+
+-- UPDATE_COUNTERS, with two rows
+UPDATE thorn_series
+SET last_number = v.last_number, used_at = v.used_at
+FROM unnest($1, $2, $3) v(digest, last_number, used_at)
+WHERE thorn_series.id = v.digest;
+
+-- DELETE_COUNTER
+DELETE FROM thorn_series WHERE id = $1;
+
+-- ==== store/series.rs
+
+-- SELECT_LAST_PLACES, with one row
+SELECT v.target_id, v.series_key, (
+SELECT d.place FROM thorn_deliveries d
+WHERE d.target_id = v.target_id AND d.series_key = v.series_key AND d.place IS NOT NULL
+ORDER BY d.place DESC LIMIT 1
+) AS place
+FROM (VALUES ($1, $2)) v(target_id, series_key);
+
+-- SELECT_LAST_PLACES, with two rows
+SELECT v.target_id, v.series_key, (
+SELECT d.place FROM thorn_deliveries d
+WHERE d.target_id = v.target_id AND d.series_key = v.series_key AND d.place IS NOT NULL
+ORDER BY d.place DESC LIMIT 1
+) AS place
+FROM unnest($1, $2) v(target_id, series_key);
+
+-- SELECT_NEXT_IN_SERIES, with one row
+SELECT v.target_id, (
+SELECT d.event_id FROM thorn_deliveries d
+WHERE d.target_id = v.target_id AND d.series_key = v.series_key AND d.place IS NOT NULL
+ORDER BY d.place ASC LIMIT 1
+) AS event_id
+FROM (VALUES ($1, $2)) v(target_id, series_key);
+
+-- SELECT_NEXT_IN_SERIES, with two rows
+SELECT v.target_id, (
+SELECT d.event_id FROM thorn_deliveries d
+WHERE d.target_id = v.target_id AND d.series_key = v.series_key AND d.place IS NOT NULL
+ORDER BY d.place ASC LIMIT 1
+) AS event_id
+FROM unnest($1, $2) v(target_id, series_key);
+
+-- SELECT_ANY_WAITING, with one row
+SELECT v.target_id, (
+SELECT d.event_id FROM thorn_deliveries d
+WHERE d.target_id = v.target_id AND d.state = 1
+LIMIT 1
+) AS event_id
+FROM (VALUES ($1)) v(target_id);
+
+-- SELECT_ANY_WAITING, with two rows
+SELECT v.target_id, (
+SELECT d.event_id FROM thorn_deliveries d
+WHERE d.target_id = v.target_id AND d.state = 1
+LIMIT 1
+) AS event_id
+FROM unnest($1) v(target_id);
+
+-- MAKE_DELIVERIES_READY, with one row
+UPDATE thorn_deliveries
+SET state = 0, due_at = v.due_at
+FROM (VALUES ($1, $2, $3)) v(event_id, target_id, due_at)
+WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id;
+
+-- MAKE_DELIVERIES_READY, with two rows
+UPDATE thorn_deliveries
+SET state = 0, due_at = v.due_at
+FROM unnest($1, $2, $3) v(event_id, target_id, due_at)
+WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id;
+
+-- ==== store/statistics.rs
+
+-- COUNT_PENDING_DELIVERIES
+SELECT count(*) FROM thorn_subscriptions s
+JOIN thorn_targets t ON t.subscription_id = s.id
+JOIN thorn_deliveries d ON d.target_id = t.id
+WHERE t.state <> 3 AND d.state IN (0, 1)
+AND s.tenant = $1
+AND s.owner = $2;
+
+-- SELECT_OLDEST_DUE
+SELECT min(t.due_at) FROM thorn_subscriptions s
+JOIN thorn_targets t ON t.subscription_id = s.id
+WHERE t.state = 0 AND t.due_at <= $1
+AND s.tenant = $2
+AND s.owner = $3;
+
+-- COUNT_NEW_EVENTS
+SELECT count(*) AS total, min(created_at) AS oldest FROM thorn_events WHERE fanned_out = 0;
+
+-- COUNT_SAVED_CHANGES
+SELECT count(*) AS total, min(created_at) AS oldest FROM thorn_changes WHERE error IS NULL;
+
+-- COUNT_PARKED_CHANGES
+SELECT count(*) FROM thorn_changes WHERE error IS NOT NULL;
+
+-- COUNT_FINISHED_BY_PERIOD
+SELECT d.due_at - d.due_at % $1 AS period_start, d.state, count(*) AS total
+FROM thorn_subscriptions s
+JOIN thorn_targets t ON t.subscription_id = s.id
+JOIN thorn_deliveries d ON d.target_id = t.id
+WHERE t.state <> 3 AND d.state IN (2, 3) AND d.due_at >= $2
+AND s.tenant = $3
+AND s.owner = $4
+GROUP BY 1, 2;
+
+-- ==== store/subscriptions.rs
+
+-- SELECT_SUBSCRIPTIONS_BY_ID
+SELECT * FROM thorn_subscriptions WHERE id = ANY($1);
+
+-- SELECT_SUBSCRIPTION_BY_UUID
+SELECT * FROM thorn_subscriptions WHERE uuid = $1;
+
+-- SELECT_SUBSCRIPTION_BY_IDENTITY
+SELECT * FROM thorn_subscriptions WHERE identity = $1;
+
+-- SELECT_SUBSCRIPTIONS_BY_FINGERPRINT
+SELECT * FROM thorn_subscriptions WHERE fingerprint = $1;
+
+-- SELECT_SUBSCRIPTIONS
+SELECT * FROM thorn_subscriptions
+WHERE deleted = 0 AND tenant <> $1
+AND uuid = $2
+AND tenant = $3
+AND owner = $4
+AND name = $5
+AND id > (SELECT s.id FROM thorn_subscriptions s WHERE s.uuid = $6)
+ORDER BY id
+LIMIT $7;
+
+-- SELECT_HANDLER_SUBSCRIPTIONS
+SELECT * FROM thorn_subscriptions WHERE deleted = 0 AND tenant = $1;
+
+-- SELECT_CHANGED_SUBSCRIPTIONS
+SELECT id FROM thorn_subscriptions WHERE revision > $1;
+
+-- SELECT_TARGETS_OF_SUBSCRIPTIONS
+SELECT * FROM thorn_targets WHERE subscription_id = ANY($1) ORDER BY place;
+
+-- ==== store/targets.rs
+
+-- LOCK_TARGETS
+SELECT * FROM thorn_targets WHERE id = ANY($1) ORDER BY id FOR UPDATE;
+
+-- SELECT_FIRST_DUE, with one row
+SELECT v.id, (
+SELECT d.due_at FROM thorn_deliveries d
+WHERE d.target_id = v.id AND d.state = 0 AND d.due_at >= v.due_at
+ORDER BY d.due_at LIMIT 1
+) AS due_at
+FROM (VALUES ($1, $2)) v(id, due_at);
+
+-- SELECT_FIRST_DUE, with two rows
+SELECT v.id, (
+SELECT d.due_at FROM thorn_deliveries d
+WHERE d.target_id = v.id AND d.state = 0 AND d.due_at >= v.due_at
+ORDER BY d.due_at LIMIT 1
+) AS due_at
+FROM unnest($1, $2) v(id, due_at);
+
+-- UPDATE_TARGET_SCHEDULES, with one row
+UPDATE thorn_targets
+SET state = v.state, disabled = v.disabled, due_at = v.due_at, open_at = v.open_at,
+strikes = v.strikes, failing_since = v.failing_since, held_until = v.held_until,
+paced_until = v.paced_until, allowance = v.allowance
+FROM (VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)) v(id, state, disabled, due_at, open_at, strikes, failing_since, held_until, paced_until, allowance)
+WHERE thorn_targets.id = v.id;
+
+-- UPDATE_TARGET_SCHEDULES, with two rows
+UPDATE thorn_targets
+SET state = v.state, disabled = v.disabled, due_at = v.due_at, open_at = v.open_at,
+strikes = v.strikes, failing_since = v.failing_since, held_until = v.held_until,
+paced_until = v.paced_until, allowance = v.allowance
+FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10) v(id, state, disabled, due_at, open_at, strikes, failing_since, held_until, paced_until, allowance)
+WHERE thorn_targets.id = v.id;
+
+-- ==== trigger capture
+
+-- SET_CONTEXT
+SELECT set_config('thorn.context', coalesce($1, ''), true);
+
+-- insert_script
+INSERT INTO thorn_registry (kind, name, detail, seen_at) VALUES ('trigger', 'articles', '"articles"', 0);
+
+-- delete_script
+DELETE FROM thorn_registry WHERE kind = 'trigger' AND name = 'articles';
