@@ -3,6 +3,8 @@
 
 mod capture;
 mod dialect;
+#[cfg(test)]
+mod tests;
 #[cfg(feature = "async-sqlite")]
 mod threaded;
 mod transaction;
