@@ -1,0 +1,60 @@
+# shellcheck shell=bash
+# Uses the crates from outside the workspace. It needs scripts/servers.sh.
+
+crates=(thorn-core thorn-macros thorn-diesel thorn-server)
+
+step() { echo "== $*" >&2; }
+
+# Packages the crates as they are now, and unpacks each under its name in the given folder.
+# Prints the lines for `[patch.crates-io]` that put them in the place of published ones.
+unpack_crates() {
+    local folder=$1 version crate
+    version=$(crates_version)
+    cargo package --quiet --locked --allow-dirty --no-verify --target-dir target "${crates[@]/#/--package=}"
+    for crate in "${crates[@]}"; do
+        rm -rf "${folder:?}/$crate"
+        mkdir "$folder/$crate"
+        # A package's files all have one old date, by which Cargo would not see that they changed.
+        tar --extract --touch --strip-components 1 --file "target/package/$crate-$version.crate" --directory "$folder/$crate"
+        echo "$crate = { path = \"$folder/$crate\" }"
+    done
+}
+
+crates_version() { cargo pkgid thorn-diesel | sed 's/.*[#@]//'; }
+
+# Builds an outside program with the given dependency and patches, and checks with the given `thorn`
+# command what it delivers. It builds in CARGO_TARGET_DIR.
+main_job() (
+    program=$1 thorn=$2 dependency=$3 patches=${4:-}
+    job=$(mktemp -d)
+    listener=
+    trap 'kill $listener 2>/dev/null || true; rm -rf "$job"' EXIT
+    cp -r "$program/." Cargo.lock "$job/"
+    cd "$job" || exit
+    cat >Cargo.toml <<TOML
+[package]
+name = "outside"
+edition = "2024"
+
+[dependencies]
+diesel = { version = "2.4", default-features = false, features = ["std", "sqlite"] }
+tokio = { version = "1", features = ["macros", "rt"] }
+$dependency
+
+[patch.crates-io]
+$patches
+TOML
+    cargo build --quiet
+
+    port=$(free_port)
+    timeout 120 "$thorn" listen --listen "127.0.0.1:$port" --secret s3cret --count 2 >received 2>listener.log &
+    listener=$!
+    home=$job/listener await port_answers "$port"
+    export DATABASE_URL=job.db THORN_ALLOW_NETWORKS=127.0.0.0/8
+    "$thorn" migrate >/dev/null
+    "$thorn" subscribe 'article.*' "http://127.0.0.1:$port/" --secret s3cret >/dev/null
+    "$CARGO_TARGET_DIR/debug/outside"
+    wait "$listener"
+    [[ $(grep 'signature valid' received | cut -d ' ' -f 1 | xargs) == "article.created article.published" ]] ||
+        fail "the main job delivered: $(cat received)"
+)
