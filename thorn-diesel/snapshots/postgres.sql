@@ -74,9 +74,11 @@ DELETE FROM thorn_changes WHERE error IS NOT NULL AND id = $1;
 -- ==== store/claim.rs
 
 -- SELECT_CANDIDATE_TARGETS
-SELECT (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1 AS now, t.* FROM thorn_targets t
-WHERE t.state = 0 AND t.open_at IS NOT NULL AND t.kind IN ($2, $3)
-ORDER BY t.open_at
+SELECT (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1 AS now, id, subscription_id, state, kind, label, address, disabled, due_at, open_at,
+strikes, failing_since, held_until, paced_until, allowance
+FROM thorn_targets
+WHERE state = 0 AND open_at IS NOT NULL AND kind IN ($2, $3)
+ORDER BY open_at
 LIMIT $4;
 
 -- SELECT_DUE_DELIVERIES
@@ -250,7 +252,9 @@ LIMIT $13;
 -- ==== store/maintenance.rs
 
 -- SELECT_EXPIRED_SUBSCRIPTIONS
-SELECT * FROM thorn_subscriptions
+SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
+expires_at, spacing, options, secrets, created_at, updated_at
+FROM thorn_subscriptions
 WHERE deleted = 0 AND expires_at <= $1
 AND NOT EXISTS (
 SELECT 1 FROM thorn_events e
@@ -646,19 +650,33 @@ GROUP BY 1, 2;
 -- ==== store/subscriptions.rs
 
 -- SELECT_SUBSCRIPTIONS_BY_ID
-SELECT * FROM thorn_subscriptions WHERE id = ANY($1);
+SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
+expires_at, spacing, options, secrets, created_at, updated_at
+FROM thorn_subscriptions
+WHERE id = ANY($1);
 
 -- SELECT_SUBSCRIPTION_BY_UUID
-SELECT * FROM thorn_subscriptions WHERE uuid = $1;
+SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
+expires_at, spacing, options, secrets, created_at, updated_at
+FROM thorn_subscriptions
+WHERE uuid = $1;
 
 -- SELECT_SUBSCRIPTION_BY_IDENTITY
-SELECT * FROM thorn_subscriptions WHERE identity = $1;
+SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
+expires_at, spacing, options, secrets, created_at, updated_at
+FROM thorn_subscriptions
+WHERE identity = $1;
 
 -- SELECT_SUBSCRIPTIONS_BY_FINGERPRINT
-SELECT * FROM thorn_subscriptions WHERE fingerprint = $1;
+SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
+expires_at, spacing, options, secrets, created_at, updated_at
+FROM thorn_subscriptions
+WHERE fingerprint = $1;
 
 -- SELECT_SUBSCRIPTIONS
-SELECT * FROM thorn_subscriptions
+SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
+expires_at, spacing, options, secrets, created_at, updated_at
+FROM thorn_subscriptions
 WHERE deleted = 0 AND tenant <> $1
 AND uuid = $2
 AND tenant = $3
@@ -669,18 +687,30 @@ ORDER BY id
 LIMIT $7;
 
 -- SELECT_HANDLER_SUBSCRIPTIONS
-SELECT * FROM thorn_subscriptions WHERE deleted = 0 AND tenant = $1;
+SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
+expires_at, spacing, options, secrets, created_at, updated_at
+FROM thorn_subscriptions
+WHERE deleted = 0 AND tenant = $1;
 
 -- SELECT_CHANGED_SUBSCRIPTIONS
 SELECT id FROM thorn_subscriptions WHERE revision > $1;
 
 -- SELECT_TARGETS_OF_SUBSCRIPTIONS
-SELECT * FROM thorn_targets WHERE subscription_id = ANY($1) ORDER BY place;
+SELECT id, subscription_id, state, kind, label, address, disabled, due_at, open_at,
+strikes, failing_since, held_until, paced_until, allowance
+FROM thorn_targets
+WHERE subscription_id = ANY($1)
+ORDER BY place;
 
 -- ==== store/targets.rs
 
 -- LOCK_TARGETS
-SELECT * FROM thorn_targets WHERE id = ANY($1) ORDER BY id FOR UPDATE;
+SELECT id, subscription_id, state, kind, label, address, disabled, due_at, open_at,
+strikes, failing_since, held_until, paced_until, allowance
+FROM thorn_targets
+WHERE id = ANY($1)
+ORDER BY id
+FOR UPDATE;
 
 -- SELECT_FIRST_DUE, with one row
 SELECT v.id, (

@@ -74,9 +74,11 @@ DELETE FROM thorn_changes WHERE error IS NOT NULL AND id = ?;
 -- ==== store/claim.rs
 
 -- SELECT_CANDIDATE_TARGETS
-SELECT ? + ? AS now, t.* FROM thorn_targets t
-WHERE t.state = 0 AND t.open_at IS NOT NULL AND t.kind IN (?, ?)
-ORDER BY t.open_at
+SELECT ? + ? AS now, id, subscription_id, state, kind, label, address, disabled, due_at, open_at,
+strikes, failing_since, held_until, paced_until, allowance
+FROM thorn_targets
+WHERE state = 0 AND open_at IS NOT NULL AND kind IN (?, ?)
+ORDER BY open_at
 LIMIT ?;
 
 -- SELECT_DUE_DELIVERIES
@@ -248,7 +250,9 @@ LIMIT ?;
 -- ==== store/maintenance.rs
 
 -- SELECT_EXPIRED_SUBSCRIPTIONS
-SELECT * FROM thorn_subscriptions
+SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
+expires_at, spacing, options, secrets, created_at, updated_at
+FROM thorn_subscriptions
 WHERE deleted = 0 AND expires_at <= ?
 AND NOT EXISTS (
 SELECT 1 FROM thorn_events e
@@ -642,19 +646,33 @@ GROUP BY 1, 2;
 -- ==== store/subscriptions.rs
 
 -- SELECT_SUBSCRIPTIONS_BY_ID
-SELECT * FROM thorn_subscriptions WHERE id IN (1, 2);
+SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
+expires_at, spacing, options, secrets, created_at, updated_at
+FROM thorn_subscriptions
+WHERE id IN (1, 2);
 
 -- SELECT_SUBSCRIPTION_BY_UUID
-SELECT * FROM thorn_subscriptions WHERE uuid = ?;
+SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
+expires_at, spacing, options, secrets, created_at, updated_at
+FROM thorn_subscriptions
+WHERE uuid = ?;
 
 -- SELECT_SUBSCRIPTION_BY_IDENTITY
-SELECT * FROM thorn_subscriptions WHERE identity = ?;
+SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
+expires_at, spacing, options, secrets, created_at, updated_at
+FROM thorn_subscriptions
+WHERE identity = ?;
 
 -- SELECT_SUBSCRIPTIONS_BY_FINGERPRINT
-SELECT * FROM thorn_subscriptions WHERE fingerprint = ?;
+SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
+expires_at, spacing, options, secrets, created_at, updated_at
+FROM thorn_subscriptions
+WHERE fingerprint = ?;
 
 -- SELECT_SUBSCRIPTIONS
-SELECT * FROM thorn_subscriptions
+SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
+expires_at, spacing, options, secrets, created_at, updated_at
+FROM thorn_subscriptions
 WHERE deleted = 0 AND tenant <> ?
 AND uuid = ?
 AND tenant = ?
@@ -665,18 +683,29 @@ ORDER BY id
 LIMIT ?;
 
 -- SELECT_HANDLER_SUBSCRIPTIONS
-SELECT * FROM thorn_subscriptions WHERE deleted = 0 AND tenant = ?;
+SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
+expires_at, spacing, options, secrets, created_at, updated_at
+FROM thorn_subscriptions
+WHERE deleted = 0 AND tenant = ?;
 
 -- SELECT_CHANGED_SUBSCRIPTIONS
 SELECT id FROM thorn_subscriptions WHERE revision > ?;
 
 -- SELECT_TARGETS_OF_SUBSCRIPTIONS
-SELECT * FROM thorn_targets WHERE subscription_id IN (1, 2) ORDER BY place;
+SELECT id, subscription_id, state, kind, label, address, disabled, due_at, open_at,
+strikes, failing_since, held_until, paced_until, allowance
+FROM thorn_targets
+WHERE subscription_id IN (1, 2)
+ORDER BY place;
 
 -- ==== store/targets.rs
 
 -- LOCK_TARGETS
-SELECT * FROM thorn_targets WHERE id IN (1, 2) ORDER BY id;
+SELECT id, subscription_id, state, kind, label, address, disabled, due_at, open_at,
+strikes, failing_since, held_until, paced_until, allowance
+FROM thorn_targets
+WHERE id IN (1, 2)
+ORDER BY id;
 
 -- SELECT_FIRST_DUE, with one row
 SELECT v.id, (

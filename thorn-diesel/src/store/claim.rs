@@ -14,7 +14,7 @@ use thorn_core::internal::{
 use super::states::QueueState::Ready;
 use super::states::TargetState::Active;
 use super::subscriptions::{self, SubscriptionsById};
-use super::targets::{self, LockedTargets, Target};
+use super::targets::{self, LockedTargets, TARGET_COLUMNS, Target};
 use super::{StoreConnection, events};
 use crate::error::Result;
 use crate::sql::{FromRow, Param, Row, params, row_struct, statements};
@@ -22,9 +22,10 @@ use crate::sql::{FromRow, Param, Row, params, row_struct, statements};
 statements! {
     /// The targets whose turn comes first. It takes no lock, so an idle worker holds nobody up.
     SELECT_CANDIDATE_TARGETS = "
-        SELECT :clock AS now, t.* FROM thorn_targets t
-        WHERE t.state = {Active} AND t.open_at IS NOT NULL AND t.kind IN (:kinds)
-        ORDER BY t.open_at
+        SELECT :clock AS now, {TARGET_COLUMNS}
+        FROM thorn_targets
+        WHERE state = {Active} AND open_at IS NOT NULL AND kind IN (:kinds)
+        ORDER BY open_at
         LIMIT :limit";
 
     /// It is repeated in a `UNION ALL` for each target, which is why the limit is in a subquery.

@@ -7,14 +7,16 @@ use thorn_core::internal::{EventId, MaintenanceCursor, Micros, TargetId};
 
 use super::states::QueueState::{Failed, Ready, Waiting};
 use super::states::TargetState::{Active, Deleted, Disabled, Paused};
-use super::{MetaLock, StoreConnection, purge, save_subscription, subscriptions, targets};
+use super::subscriptions::{self, SUBSCRIPTION_COLUMNS};
+use super::{MetaLock, StoreConnection, purge, save_subscription, targets};
 use crate::error::Result;
 use crate::sql::{Param, params, statements};
 
 statements! {
     /// Those that have nothing left to deliver, nor an event in the outbox that could be for them.
     SELECT_EXPIRED_SUBSCRIPTIONS = "
-        SELECT * FROM thorn_subscriptions
+        SELECT {SUBSCRIPTION_COLUMNS}
+        FROM thorn_subscriptions
         WHERE deleted = 0 AND expires_at <= :now
             AND NOT EXISTS (
                 SELECT 1 FROM thorn_events e

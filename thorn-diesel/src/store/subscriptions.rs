@@ -10,22 +10,34 @@ use thorn_core::internal::{
 
 use super::StoreConnection;
 use super::states::TargetState;
-use super::targets::Target;
+use super::targets::{TARGET_COLUMNS, Target};
 use crate::error::Result;
 use crate::sql::{BoundStatement, FromRow, Param, Row, params, statements};
 
 statements! {
-    SELECT_SUBSCRIPTIONS_BY_ID = "SELECT * FROM thorn_subscriptions WHERE id IN (:ids)";
+    SELECT_SUBSCRIPTIONS_BY_ID = "
+        SELECT {SUBSCRIPTION_COLUMNS}
+        FROM thorn_subscriptions
+        WHERE id IN (:ids)";
 
-    SELECT_SUBSCRIPTION_BY_UUID = "SELECT * FROM thorn_subscriptions WHERE uuid = :uuid";
+    SELECT_SUBSCRIPTION_BY_UUID = "
+        SELECT {SUBSCRIPTION_COLUMNS}
+        FROM thorn_subscriptions
+        WHERE uuid = :uuid";
 
-    SELECT_SUBSCRIPTION_BY_IDENTITY = "SELECT * FROM thorn_subscriptions WHERE identity = :digest";
+    SELECT_SUBSCRIPTION_BY_IDENTITY = "
+        SELECT {SUBSCRIPTION_COLUMNS}
+        FROM thorn_subscriptions
+        WHERE identity = :digest";
 
     SELECT_SUBSCRIPTIONS_BY_FINGERPRINT = "
-        SELECT * FROM thorn_subscriptions WHERE fingerprint = :fingerprint";
+        SELECT {SUBSCRIPTION_COLUMNS}
+        FROM thorn_subscriptions
+        WHERE fingerprint = :fingerprint";
 
     SELECT_SUBSCRIPTIONS = "
-        SELECT * FROM thorn_subscriptions
+        SELECT {SUBSCRIPTION_COLUMNS}
+        FROM thorn_subscriptions
         WHERE deleted = 0 AND tenant <> :every_tenant
             AND uuid = :uuid -- optional
             AND tenant = :tenant -- optional
@@ -36,18 +48,28 @@ statements! {
         LIMIT :limit";
 
     SELECT_HANDLER_SUBSCRIPTIONS = "
-        SELECT * FROM thorn_subscriptions WHERE deleted = 0 AND tenant = :every_tenant";
+        SELECT {SUBSCRIPTION_COLUMNS}
+        FROM thorn_subscriptions
+        WHERE deleted = 0 AND tenant = :every_tenant";
 
     SELECT_CHANGED_SUBSCRIPTIONS = "SELECT id FROM thorn_subscriptions WHERE revision > :revision";
 
     SELECT_TARGETS_OF_SUBSCRIPTIONS = "
-        SELECT * FROM thorn_targets WHERE subscription_id IN (:ids) ORDER BY place";
+        SELECT {TARGET_COLUMNS}
+        FROM thorn_targets
+        WHERE subscription_id IN (:ids)
+        ORDER BY place";
 }
 
 /// The most subscriptions that are named in one statement, where there could be any number.
 const MAX_IDS: usize = 900;
 
 pub(super) type SubscriptionsById = HashMap<SubscriptionId, SubscriptionRow>;
+
+/// What a [`SubscriptionRow`] is read from.
+pub(super) const SUBSCRIPTION_COLUMNS: &str = "\
+    id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
+    expires_at, spacing, options, secrets, created_at, updated_at";
 
 impl FromRow for SubscriptionRow {
     fn from_row(row: &Row<'_>) -> deserialize::Result<Self> {

@@ -13,7 +13,12 @@ use crate::sql::{FromRow, Param, Row, params, row_struct, statements};
 
 statements! {
     /// Locking in order of id keeps two workers from deadlocking.
-    LOCK_TARGETS = "SELECT * FROM thorn_targets WHERE id IN (:ids) ORDER BY id FOR UPDATE";
+    LOCK_TARGETS = "
+        SELECT {TARGET_COLUMNS}
+        FROM thorn_targets
+        WHERE id IN (:ids)
+        ORDER BY id
+        FOR UPDATE";
 
     /// Starting from the target's old `due_at` skips the index entries of finished deliveries that
     /// PostgreSQL has not vacuumed yet.
@@ -49,6 +54,12 @@ pub(super) struct Target {
 
 /// Targets whose rows this transaction has locked.
 pub(super) type LockedTargets = BTreeMap<TargetId, Target>;
+
+/// What a [`Target`] is read from. With `*`, a migration that adds a column would break the
+/// statements that running processes have prepared.
+pub(super) const TARGET_COLUMNS: &str = "\
+    id, subscription_id, state, kind, label, address, disabled, due_at, open_at,
+    strikes, failing_since, held_until, paced_until, allowance";
 
 impl FromRow for Target {
     fn from_row(row: &Row<'_>) -> deserialize::Result<Self> {
