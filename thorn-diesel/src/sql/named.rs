@@ -151,7 +151,7 @@ fn render_params<'a>(
             return Err(format!("has no :{unused}"));
         }
         parts.push(if text.contains(OPTIONAL) {
-            fill(&without_unset_lines(text, set), set, dialect, clock)?.uncached()
+            fill(&without_unset_lines(text, set), set, dialect, clock)?
         } else {
             fill(text, set, dialect, clock)?
         });

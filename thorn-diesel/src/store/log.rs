@@ -108,7 +108,9 @@ pub(super) async fn deliveries(
         before_target: before.map(|key| key.target_id),
         limit: query.limit.unwrap_or(DEFAULT_LIMIT),
     });
-    Ok(conn.load(select).await?.into_iter().map(LogRow::into_delivery).collect())
+    // Its optional conditions give it too many forms to keep them all prepared.
+    let rows: Vec<LogRow> = conn.load(select.uncached()).await?;
+    Ok(rows.into_iter().map(LogRow::into_delivery).collect())
 }
 
 row_struct! {
