@@ -5,7 +5,7 @@ use quote::quote;
 use syn::{Data, DeriveInput, Error, LitStr, Member, Result};
 
 use crate::parse::snake_case;
-use crate::valid::event_name;
+use crate::valid::check_event_name;
 
 pub fn derive(input: &DeriveInput) -> TokenStream {
     // A faulty attribute still gets its impl, so that no second error follows.
@@ -50,7 +50,7 @@ fn key(input: &DeriveInput) -> Result<(String, String)> {
             let text: LitStr = option.value()?.parse()?;
             *part = Some(text.value());
             span = text.span();
-            event_name(&text)
+            check_event_name(&text)
         })?;
     }
     let unnamed = || {
@@ -60,7 +60,7 @@ fn key(input: &DeriveInput) -> Result<(String, String)> {
         )
     };
     let (kind, action) = kind.zip(action).ok_or_else(unnamed)?;
-    event_name(&LitStr::new(&format!("{kind}.{action}"), span)).map(|()| (kind, action))
+    check_event_name(&LitStr::new(&format!("{kind}.{action}"), span)).map(|()| (kind, action))
 }
 
 /// For each marked field, a statement that puts it in `__event`.

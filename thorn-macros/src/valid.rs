@@ -18,7 +18,7 @@ pub fn check(model: &Model) -> Result<()> {
                 ),
             ));
         }
-        related.key.iter().try_for_each(|key| path(model, key, earlier))?;
+        related.key.iter().try_for_each(|key| check_path(model, key, earlier))?;
     }
     for (index, relation) in model.many_to_many.iter().enumerate() {
         if model.many_to_many[..index].iter().any(|other| other.name == relation.name) {
@@ -35,11 +35,11 @@ pub fn check(model: &Model) -> Result<()> {
              by triggers",
         ));
     }
-    model.getters.iter().try_for_each(|own| getter(model, own))?;
-    model.events.iter().try_for_each(|own| event(model, own))
+    model.getters.iter().try_for_each(|own| check_getter(model, own))?;
+    model.events.iter().try_for_each(|own| check_event(model, own))
 }
 
-fn event(model: &Model, event: &Event) -> Result<()> {
+fn check_event(model: &Model, event: &Event) -> Result<()> {
     if let Some(Expr::Call(call)) = &event.head
         && matches!(
             &*call.func,
@@ -47,11 +47,11 @@ fn event(model: &Model, event: &Event) -> Result<()> {
         )
         && let Some(Expr::Lit(syn::ExprLit { lit: Lit::Str(name), .. })) = call.args.first()
     {
-        event_name(name)?;
+        check_event_name(name)?;
     }
     let actions = event.actions();
     for relation in actions.iter().filter_map(|fires_on| fires_on.relation.as_ref()) {
-        known(
+        check_known(
             relation,
             model.many_to_many.iter().map(|known| &known.name),
             "there is no relation",
@@ -68,7 +68,7 @@ fn event(model: &Model, event: &Event) -> Result<()> {
                 "related rows are loaded after the filters, which can test only the model's own fields",
             ));
         }
-        path(model, &test.path, &[])?;
+        check_path(model, &test.path, &[])?;
         if test.compares_rows() && !has_two_rows {
             let fix =
                 if test.now { format!("use `{}`", test.operator) } else { "remove it".to_owned() };
@@ -82,19 +82,18 @@ fn event(model: &Model, event: &Event) -> Result<()> {
             ));
         }
     }
-    event
-        .calls
-        .iter()
-        .try_for_each(|call| if let Call::Getter(own) = call { getter(model, own) } else { Ok(()) })
-}
-
-fn getter(model: &Model, getter: &Getter) -> Result<()> {
-    getter.sources().into_iter().try_for_each(|source| {
-        if let Source::Path(own) = source { path(model, own, &model.related) } else { Ok(()) }
+    event.calls.iter().try_for_each(|call| {
+        if let Call::Getter(own) = call { check_getter(model, own) } else { Ok(()) }
     })
 }
 
-fn path(model: &Model, path: &FieldPath, related: &[Related]) -> Result<()> {
+fn check_getter(model: &Model, getter: &Getter) -> Result<()> {
+    getter.sources().into_iter().try_for_each(|source| {
+        if let Source::Path(own) = source { check_path(model, own, &model.related) } else { Ok(()) }
+    })
+}
+
+fn check_path(model: &Model, path: &FieldPath, related: &[Related]) -> Result<()> {
     if let Some(row) = related.iter().find(|row| row.name == path.first) {
         return match (&row.key, path.rest.is_empty()) {
             (Some(_), false) => Ok(()),
@@ -111,10 +110,15 @@ fn path(model: &Model, path: &FieldPath, related: &[Related]) -> Result<()> {
     let names =
         model.fields.iter().map(|field| &field.ident).chain(related.iter().map(|row| &row.name));
     let all = names.clone().map(Ident::to_string).collect::<Vec<_>>().join(", ");
-    known(&path.first, names, &format!("`{}` has no field", model.ident), &format!("it has {all}"))
+    check_known(
+        &path.first,
+        names,
+        &format!("`{}` has no field", model.ident),
+        &format!("it has {all}"),
+    )
 }
 
-fn known<'a>(
+fn check_known<'a>(
     name: &Ident,
     names: impl Iterator<Item = &'a Ident>,
     fault: &str,
@@ -129,7 +133,7 @@ fn known<'a>(
 }
 
 /// The rule that every event's name is held to when it is sent.
-pub fn event_name(name: &LitStr) -> Result<()> {
+pub fn check_event_name(name: &LitStr) -> Result<()> {
     let text = name.value();
     let is_part = |part: &str| {
         !part.is_empty() && part.chars().all(|c| c.is_ascii_alphanumeric() || "_-:".contains(c))

@@ -15,7 +15,7 @@ const HEALTHY_RUN: Duration = Duration::from_secs(60);
 /// The part of a worker that moves messages from a broker into its inbox.
 #[derive(Clone)]
 pub(crate) struct Consumer {
-    pub queue: Arc<dyn Queue>,
+    pub broker: Arc<dyn Queue>,
     pub inbox: InboxDependencies,
 }
 
@@ -31,10 +31,10 @@ impl Consumer {
         loop {
             let began = Instant::now();
             let error = tokio::select! {
-                ended = self.queue.consume(&inbox) => {
+                ended = self.broker.consume(&inbox) => {
                     Error::Broker(ended.err().unwrap_or_else(|| "it stopped delivering".into()))
                 }
-                drained = inbox.drained(&*self.queue), if mode == RunMode::UntilIdle => {
+                drained = inbox.drained(&*self.broker), if mode == RunMode::UntilIdle => {
                     match drained {
                         Ok(()) => return Ok(()),
                         Err(error) => error,

@@ -92,11 +92,11 @@ impl Inbox {
     }
 
     /// Completes when the broker is empty, and no call of `store` ran in the last half second.
-    pub(super) async fn drained(&self, queue: &dyn Queue) -> Result<()> {
+    pub(super) async fn drained(&self, broker: &dyn Queue) -> Result<()> {
         loop {
             let ended = self.ended.load(SeqCst);
             tokio::time::sleep(Duration::from_millis(500)).await;
-            if queue.depth().await.map_err(Error::Broker)?.waiting == 0
+            if broker.depth().await.map_err(Error::Broker)?.waiting == 0
                 && self.begun.load(SeqCst) == ended
             {
                 return Ok(());

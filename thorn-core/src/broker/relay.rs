@@ -24,7 +24,7 @@ pub(crate) struct RelayOptions {
 pub(crate) struct RelayDependencies {
     pub options: RelayOptions,
     /// `None` if no broker is set, which is an error once the relay runs.
-    pub queue: Option<Arc<dyn Queue>>,
+    pub broker: Option<Arc<dyn Queue>>,
     pub store: Arc<dyn RelayStore>,
     pub registry: Arc<dyn Registry>,
     pub notifier: Notifier,
@@ -74,10 +74,10 @@ impl Relay {
                 "a relay needs a broker; set it, as in amqp://localhost",
             )
         };
-        let queue = self.dependencies.queue.clone().ok_or_else(unset)?;
+        let broker = self.dependencies.broker.clone().ok_or_else(unset)?;
         // A batch that `stop` interrupts stays in the outbox, and is published again later.
         let result = tokio::select! {
-            result = self.run_loop(&*queue) => result,
+            result = self.run_loop(&*broker) => result,
             () = pin!(stop) => Ok(()),
         };
         // Giving the lease up lets another relay take over at once.
@@ -87,13 +87,13 @@ impl Relay {
         result
     }
 
-    async fn run_loop(&self, queue: &dyn Queue) -> Result<()> {
+    async fn run_loop(&self, broker: &dyn Queue) -> Result<()> {
         let RelayDependencies { options, notifier, metrics, .. } = &self.dependencies;
         let mut wakeups = self.mode.wakeups(notifier);
         let mut failures = 0;
         metrics.note_progress();
         loop {
-            match self.relay_batch(queue).await {
+            match self.relay_batch(broker).await {
                 Ok(Batch::Empty) if self.mode == RunMode::UntilIdle => return Ok(()),
                 Ok(batch) => {
                     metrics.note_progress();
@@ -118,7 +118,7 @@ impl Relay {
     }
 
     /// Publishes the oldest events, and deletes from the outbox those that the broker confirmed.
-    async fn relay_batch(&self, queue: &dyn Queue) -> Result<Batch> {
+    async fn relay_batch(&self, broker: &dyn Queue) -> Result<Batch> {
         let RelayDependencies { options, store, metrics, .. } = &self.dependencies;
         let Some(events) = store.oldest_events(self.id, micros(options.lease)).await? else {
             return Ok(Batch::Standby);
@@ -131,7 +131,7 @@ impl Relay {
         let mut moved = Vec::new();
         let mut result = Ok(());
         for round in rounds(events.into_iter().map(QueueMessage::new)) {
-            if let Err(error) = queue.publish(&round).await {
+            if let Err(error) = broker.publish(&round).await {
                 metrics.broker_errors.add(1);
                 result = Err(Error::Broker(error));
                 break;

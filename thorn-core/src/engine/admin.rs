@@ -75,7 +75,7 @@ impl<'a> Admin<'a> {
 
     /// The broker, if there is one.
     pub fn broker(self) -> Option<&'a dyn Queue> {
-        self.engine.queue.as_deref()
+        self.engine.broker.as_deref()
     }
 
     /// Whether this process's worker or relay has gone too long without its database or broker.
@@ -121,8 +121,8 @@ impl<'a> Admin<'a> {
 
     /// The first half of subscribing. It may wait for a host name to resolve, so a caller that
     /// holds a lock while it stores the subscription should do this before.
-    pub async fn check_subscription(self, wanted: Subscription) -> Result<CheckedSubscription> {
-        self.engine.check_subscription(wanted).await
+    pub async fn check_subscription(self, requested: Subscription) -> Result<CheckedSubscription> {
+        self.engine.check_subscription(requested).await
     }
 
     /// The second half of subscribing.

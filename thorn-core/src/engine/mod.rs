@@ -32,7 +32,7 @@ pub struct EngineConfig {
     pub validators: Vec<Validator>,
     pub codecs: Vec<(String, Arc<dyn Codec>)>,
     pub handlers: Vec<Handler>,
-    pub queue: Option<Arc<dyn Queue>>,
+    pub broker: Option<Arc<dyn Queue>>,
     /// Each a name, and the resource that it is about or nothing.
     pub event_types: Vec<(String, String)>,
     /// Whether this is the `thorn` command, which has none of the application's code.
@@ -45,7 +45,7 @@ pub struct Engine {
     stores: Stores,
     vault: Arc<Vault>,
     notifier: Notifier,
-    queue: Option<Arc<dyn Queue>>,
+    broker: Option<Arc<dyn Queue>>,
     metrics: Arc<Metrics>,
     handlers: Handlers,
     event_types: Vec<(String, String)>,
@@ -64,12 +64,12 @@ impl Engine {
         let settings = config.settings;
         let handler_options =
             HandlerOptions { allow_unknown: config.standalone, ..settings.handler_options() };
-        let queue = match config.queue {
-            Some(queue) => Some(queue),
+        let broker = match config.broker {
+            Some(broker) => Some(broker),
             None => broker::built_in(&settings.broker_options())?,
         };
         let engine = Self {
-            queue,
+            broker,
             metrics: Arc::default(),
             handlers: Handlers::new(config.handlers, &handler_options)?,
             event_types: config.event_types,

@@ -18,7 +18,7 @@ impl Engine {
             options: self.settings.worker_options(),
             startup: self.clone(),
             schema: self.stores.schema.clone(),
-            queue: self.stores.queue.clone(),
+            work_queue: self.stores.work_queue.clone(),
             registry: self.stores.registry.clone(),
             notifier: self.notifier.clone(),
             vault: self.vault.clone(),
@@ -32,7 +32,7 @@ impl Engine {
     pub fn relay(self: &Arc<Self>) -> Relay {
         Relay::new(RelayDependencies {
             options: self.settings.relay_options(),
-            queue: self.queue.clone(),
+            broker: self.broker.clone(),
             store: self.stores.relay.clone(),
             registry: self.stores.registry.clone(),
             notifier: self.notifier.clone(),
@@ -42,7 +42,7 @@ impl Engine {
 
     fn consumer(&self) -> Option<Consumer> {
         Some(Consumer {
-            queue: self.queue.clone()?,
+            broker: self.broker.clone()?,
             inbox: InboxDependencies {
                 outbox: self.stores.outbox.clone(),
                 registry: self.stores.registry.clone(),

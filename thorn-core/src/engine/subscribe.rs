@@ -21,17 +21,17 @@ impl Engine {
     ///
     /// A repeat has the same tenant and owner, and either the same name or, with no name, the same
     /// pattern and first target and no other subject.
-    pub async fn subscribe(&self, wanted: Subscription) -> Result<SubscriptionInfo> {
-        self.store_subscription(self.check_subscription(wanted).await?).await
+    pub async fn subscribe(&self, requested: Subscription) -> Result<SubscriptionInfo> {
+        self.store_subscription(self.check_subscription(requested).await?).await
     }
 
     /// The first half of [`subscribe`](Self::subscribe), which may wait for a name to resolve.
     pub(super) async fn check_subscription(
         &self,
-        wanted: Subscription,
+        requested: Subscription,
     ) -> Result<CheckedSubscription> {
-        let targets = self.check_targets(&wanted, wanted.owner.clone()).await?;
-        Ok(CheckedSubscription { wanted, targets })
+        let targets = self.check_targets(&requested, requested.owner.clone()).await?;
+        Ok(CheckedSubscription { requested, targets })
     }
 
     /// The second half of [`subscribe`](Self::subscribe).
@@ -114,14 +114,14 @@ impl Engine {
         self.stores.subscriptions.save(lookup, edit).await.inspect(|_| self.wake())
     }
 
-    /// Checks `wanted`, and passes its targets through the address guard.
+    /// Checks `requested`, and passes its targets through the address guard.
     async fn check_targets(
         &self,
-        wanted: &Subscription,
+        requested: &Subscription,
         owner: Option<String>,
     ) -> Result<Vec<TargetUrl>> {
-        let targets = wanted.check()?;
-        if let Some(content_type) = &wanted.content_type {
+        let targets = requested.check()?;
+        if let Some(content_type) = &requested.content_type {
             self.codecs.get(content_type)?;
         }
         let refuse = |target: &TargetUrl, reason| Error::Refused { url: target.label(), reason };

@@ -32,7 +32,7 @@ pub struct Stores {
     pub schema: Arc<dyn Schema>,
     pub outbox: Arc<dyn OutboxStore>,
     pub relay: Arc<dyn RelayStore>,
-    pub queue: Arc<dyn WorkQueue>,
+    pub work_queue: Arc<dyn WorkQueue>,
     pub subscriptions: Arc<dyn SubscriptionStore>,
     pub log: Arc<dyn DeliveryLog>,
     pub registry: Arc<dyn Registry>,

@@ -56,17 +56,17 @@ pub struct FanOutRequest {
     /// The new deliveries that fit this request are leased as they are made, which saves a claim.
     pub claim: ClaimRequest,
     /// Whether to stop at the event for which the worker has no more room.
-    pub keeps_pace: bool,
+    pub stops_when_full: bool,
 }
 
 #[derive(Default)]
 pub struct FanOutResult {
     /// Whether events may remain.
     pub more: bool,
-    /// Whether an event ended subscriptions, which maintenance should now delete.
-    pub closed: bool,
+    /// Whether an event made subscriptions expire, which maintenance should now delete.
+    pub has_expired: bool,
     /// How many events it fanned out, if it stopped early because the worker had no more room.
-    pub stopped_at: Option<usize>,
+    pub events_before_full: Option<usize>,
     /// The deliveries that were leased as they were made.
     pub batches: Vec<ClaimBatch>,
     /// The database's time.
@@ -132,7 +132,7 @@ pub struct ClaimResult {
     /// How long until a delivery that is not due yet will be.
     pub next_due: Option<Micros>,
     /// Whether due deliveries wait only for a rate limit.
-    pub paced: bool,
+    pub rate_limited: bool,
 }
 
 /// Claimed deliveries of one target, with the subscription as it is now.
@@ -191,7 +191,7 @@ pub enum Disposition {
 /// What a worker has to store about one claim.
 pub struct Outcome {
     pub lease: Lease,
-    pub next: Disposition,
+    pub disposition: Disposition,
     /// The delivery's counts from now on, as in [`Claim`].
     pub attempts: u32,
     pub failures: u32,

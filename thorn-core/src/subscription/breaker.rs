@@ -121,15 +121,15 @@ impl CircuitBreaker {
         self.held_until.max(self.paced_until)
     }
 
-    /// How many of `wanted` deliveries may be claimed now, by a worker that has `held` already.
+    /// How many of `wanted` deliveries may be claimed now, by a worker that has `claimed` already.
     ///
     /// `spacing` is the least time between two attempts, or 0 for no rate limit.
-    pub fn claimable(&self, wanted: usize, held: usize, spacing: Micros, now: Micros) -> usize {
+    pub fn claimable(&self, wanted: usize, claimed: usize, spacing: Micros, now: Micros) -> usize {
         if now < self.claimable_at() {
             return 0;
         }
         let by_allowance =
-            self.allowance.map_or(i64::MAX, |allowance| (allowance - held as i64).max(0));
+            self.allowance.map_or(i64::MAX, |allowance| (allowance - claimed as i64).max(0));
         let by_rate = match spacing {
             ..=0 => i64::MAX,
             _ => 1 + (now - self.paced_until).min(BURST) / spacing,

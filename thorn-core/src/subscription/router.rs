@@ -75,7 +75,7 @@ impl Router {
             filter: options.filter,
             lifetime: since..row.expires_at.unwrap_or(Micros::MAX),
             ordered: !options.unordered,
-            // A disabled subscription stays in the index with no targets, so that `close_subject`
+            // A disabled subscription stays in the index with no targets, so that `expire_subject`
             // still finds it.
             targets: row.targets.iter().filter(|_| row.enabled).map(|target| target.id).collect(),
         };
@@ -161,14 +161,14 @@ impl Router {
     }
 
     /// Drops the subscriptions to exactly the subject of `event`, and returns their ids.
-    pub fn close_subject(&mut self, event: &StoredEvent) -> Vec<SubscriptionId> {
-        let closes = |entry: &Entry| {
+    pub fn expire_subject(&mut self, event: &StoredEvent) -> Vec<SubscriptionId> {
+        let expires = |entry: &Entry| {
             entry.tenant == event.tenant
                 && event.subject.as_ref() == Some(&entry.subject)
                 && entry.lifetime.contains(&event.created_at)
         };
         let ids: Vec<SubscriptionId> =
-            self.entries.iter().filter(|(_, entry)| closes(entry)).map(|(id, _)| *id).collect();
+            self.entries.iter().filter(|(_, entry)| expires(entry)).map(|(id, _)| *id).collect();
         for id in &ids {
             self.remove(*id);
         }

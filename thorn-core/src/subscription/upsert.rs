@@ -9,23 +9,23 @@ use crate::error::{Error, Result};
 
 /// A new subscription that has passed its checks and the address guard.
 pub struct CheckedSubscription {
-    pub(crate) wanted: Subscription,
+    pub(crate) requested: Subscription,
     pub(crate) targets: Vec<TargetUrl>,
 }
 
 impl CheckedSubscription {
     /// How to find the stored subscriptions that this one may repeat.
     pub(crate) fn lookup(&self) -> Result<SubscriptionLookup> {
-        let Self { wanted, targets } = self;
-        let (Some(pattern), Some(first)) = (&wanted.pattern, targets.first()) else {
+        let Self { requested, targets } = self;
+        let (Some(pattern), Some(first)) = (&requested.pattern, targets.first()) else {
             return Err(Error::invalid(
                 "subscription",
                 "it needs a pattern and a target; start from `Subscription::webhook`",
             ));
         };
-        let tenant = wanted.tenant_or_default();
-        let owner = wanted.owner.as_deref();
-        Ok(match &wanted.name {
+        let tenant = requested.tenant_or_default();
+        let owner = requested.owner.as_deref();
+        Ok(match &requested.name {
             Some(name) => {
                 SubscriptionLookup::Identity(SubscriptionLookup::identity(tenant, owner, name))
             }
@@ -47,16 +47,17 @@ impl CheckedSubscription {
         now: Micros,
     ) -> Result<SubscriptionRow> {
         let repeated = self.find_repeated(found, vault)?;
-        let Self { mut wanted, targets } = self;
-        let mut row = repeated.unwrap_or_else(|| wanted.blank_row(default_ttl_minutes, vault, now));
-        if wanted.origin == Origin::Call {
-            wanted.enabled.get_or_insert(true);
+        let Self { mut requested, targets } = self;
+        let mut row =
+            repeated.unwrap_or_else(|| requested.blank_row(default_ttl_minutes, vault, now));
+        if requested.origin == Origin::Call {
+            requested.enabled.get_or_insert(true);
             let has_expired = row.expires_at.is_some_and(|end| end <= now);
-            if wanted.ttl_minutes.is_some() || has_expired {
+            if requested.ttl_minutes.is_some() || has_expired {
                 row.expires_at = expiry(StoredOptions::load(&row)?.ttl_minutes, now);
             }
         }
-        wanted.apply(&targets, &mut row, vault, now)?;
+        requested.apply(&targets, &mut row, vault, now)?;
         Ok(row)
     }
 
@@ -67,8 +68,9 @@ impl CheckedSubscription {
         found: Vec<SubscriptionRow>,
         vault: &Vault,
     ) -> Result<Option<SubscriptionRow>> {
-        let is_named = self.wanted.name.is_some();
-        let subject = self.wanted.subject.as_ref().filter(|subject| !is_named && *subject != "*");
+        let is_named = self.requested.name.is_some();
+        let subject =
+            self.requested.subject.as_ref().filter(|subject| !is_named && *subject != "*");
         let mut same_subject = None;
         let mut compatible = None;
         for row in found {

@@ -92,7 +92,7 @@ impl Executor {
             Err(unreadable) => AttemptResult::failure(ResultKind::PermanentError, unreadable),
         };
         let policy = to.retry_policy().or_else(|| message.as_ref().ok()?.extra.retry.as_ref());
-        let next = disposition(&result, policy, claim.failures, options);
+        let disposition = decide(&result, policy, claim.failures, options);
         let row = AttemptRow {
             number: claim.attempts + 1,
             started_at,
@@ -110,7 +110,7 @@ impl Executor {
                 subscription: &to.subscription,
                 row: &row,
                 result: result.kind,
-                next,
+                disposition,
             };
             finished.count(metrics);
             finished.log();
@@ -119,9 +119,9 @@ impl Executor {
         }
         Outcome {
             lease: claim.lease,
-            next,
+            disposition,
             attempts: row.number,
-            failures: claim.failures + u32::from(next != Disposition::Delivered),
+            failures: claim.failures + u32::from(disposition != Disposition::Delivered),
             attempt: Some(row),
             signal: target_signal(&result, claim.failures, options),
             failure_event,
@@ -140,7 +140,7 @@ fn message_of(claim: &Claim) -> Result<Message, String> {
 
 /// What becomes of the delivery. A retry waits for the policy's time or the target's, if that is
 /// longer.
-fn disposition(
+fn decide(
     result: &AttemptResult,
     policy: Option<&Retry>,
     earlier_failures: u32,

@@ -46,7 +46,7 @@ pub(crate) struct WorkerDependencies {
     pub options: WorkerOptions,
     pub startup: Arc<dyn Startup>,
     pub schema: Arc<dyn Schema>,
-    pub queue: Arc<dyn WorkQueue>,
+    pub work_queue: Arc<dyn WorkQueue>,
     pub registry: Arc<dyn Registry>,
     pub notifier: Notifier,
     pub vault: Arc<Vault>,

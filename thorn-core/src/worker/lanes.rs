@@ -265,10 +265,10 @@ impl Lanes {
 
     fn release(&mut self, lease: Lease) {
         if let Some(&HeldClaim { due_at, attempts, failures, .. }) = self.held.get(&lease) {
-            let next = Disposition::Released(due_at);
+            let disposition = Disposition::Released(due_at);
             self.push_outcome(Outcome {
                 lease,
-                next,
+                disposition,
                 attempts,
                 failures,
                 attempt: None,

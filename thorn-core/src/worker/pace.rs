@@ -44,7 +44,8 @@ impl Pace {
     }
 
     pub fn fanned_out(&mut self, done: &FanOutResult, now: Instant) {
-        self.limit = done.stopped_at.map_or(BATCH, |events| (events * 3 / 2).clamp(16, BATCH));
+        self.limit =
+            done.events_before_full.map_or(BATCH, |events| (events * 3 / 2).clamp(16, BATCH));
         self.state = match self.state {
             _ if !done.more => State::Free,
             State::GivenUp => State::GivenUp,

@@ -57,12 +57,12 @@ pub(super) struct FinishedAttempt<'a> {
     pub subscription: &'a SubscriptionRow,
     pub row: &'a AttemptRow,
     pub result: ResultKind,
-    pub next: Disposition,
+    pub disposition: Disposition,
 }
 
 impl FinishedAttempt<'_> {
     fn will_retry(&self) -> bool {
-        matches!(self.next, Disposition::RetryIn(_))
+        matches!(self.disposition, Disposition::RetryIn(_))
     }
 
     pub fn count(&self, metrics: &Metrics) {
@@ -112,7 +112,7 @@ impl FinishedAttempt<'_> {
 
     /// `thorn.delivery.failed`, if the delivery has now failed for good.
     pub fn failure_event(&self) -> Option<NewEvent> {
-        if self.next != Disposition::Failed {
+        if self.disposition != Disposition::Failed {
             return None;
         }
         let failed = FailedDelivery {

@@ -77,7 +77,7 @@ pub(super) struct WorkerLoop {
     recording: Arc<Vec<Outcome>>,
     maintenance_cursor: MaintenanceCursor,
     /// Whether due deliveries wait only for a rate limit, so that the worker is not idle.
-    paced: bool,
+    rate_limited: bool,
     /// Whether subscriptions have ended or targets were disabled. Maintenance then runs as soon as
     /// the worker is idle, to clear their backlog.
     needs_maintenance: bool,
@@ -123,7 +123,7 @@ impl WorkerLoop {
             behind: false,
             recording: Arc::default(),
             maintenance_cursor: MaintenanceCursor::default(),
-            paced: false,
+            rate_limited: false,
             needs_maintenance: false,
             next_poll: now,
             next_due: None,
@@ -288,14 +288,14 @@ impl WorkerLoop {
 
     fn start_calls(&mut self) {
         let dependencies = self.dependencies.clone();
-        let WorkerDependencies { queue, options, .. } = &*dependencies;
+        let WorkerDependencies { work_queue, options, .. } = &*dependencies;
         self.check.start(|_| Box::pin(dependencies.clone().start_up()));
         if !self.check.is_settled() {
             return;
         }
         self.gather_outcomes();
-        self.record.start(|_| queue.record(self.recording.clone(), options.breaker));
-        self.renew.start(|_| queue.renew(self.lanes.leases(), micros(options.lease)));
+        self.record.start(|_| work_queue.record(self.recording.clone(), options.breaker));
+        self.renew.start(|_| work_queue.renew(self.lanes.leases(), micros(options.lease)));
         if self.phase != Phase::Running || self.attempts_left == 0 {
             return;
         }
@@ -309,7 +309,7 @@ impl WorkerLoop {
         };
         self.claim.start(|_| {
             self.claimed_at = Instant::now();
-            queue.claim(request(&self.lanes))
+            work_queue.claim(request(&self.lanes))
         });
         if self.pace.allows(
             self.lanes.queued(),
@@ -319,15 +319,15 @@ impl WorkerLoop {
             self.fan_out.start(|reason| {
                 self.fanned_out_at = Instant::now();
                 let limit = self.pace.limit;
-                let keeps_pace = self.pace.is_kept();
-                queue.fan_out(
+                let stops_when_full = self.pace.is_kept();
+                work_queue.fan_out(
                     self.router.clone(),
-                    FanOutRequest { reason, limit, claim: request(&self.lanes), keeps_pace },
+                    FanOutRequest { reason, limit, claim: request(&self.lanes), stops_when_full },
                 )
             });
         }
         self.maintenance
-            .start(|_| queue.maintain(micros(options.retention), self.maintenance_cursor));
+            .start(|_| work_queue.maintain(micros(options.retention), self.maintenance_cursor));
         self.heartbeat.start(|_| Box::pin(dependencies.clone().heartbeat()));
     }
 
@@ -353,7 +353,7 @@ impl WorkerLoop {
         }
         // A claim follows even if this fan-out made no deliveries, since another worker may have.
         self.claim.want(WakeReason::Poll);
-        self.needs_maintenance |= done.closed;
+        self.needs_maintenance |= done.has_expired;
         self.pace.fanned_out(&done, Instant::now());
         self.queue_claims(done.batches, done.now, self.fanned_out_at);
     }
@@ -365,7 +365,7 @@ impl WorkerLoop {
         if claimed.more {
             self.claim.want(WakeReason::Notified);
         }
-        self.paced = claimed.paced;
+        self.rate_limited = claimed.rate_limited;
         self.next_due =
             claimed.next_due.map(|wait| after(Duration::from_micros(wait.unsigned_abs())));
         self.behind = claimed.behind;
@@ -412,8 +412,10 @@ impl WorkerLoop {
             }
             Phase::Stopping(_) => false,
             Phase::Running => {
-                let idle =
-                    drained && self.fan_out.is_settled() && self.claim.is_settled() && !self.paced;
+                let idle = drained
+                    && self.fan_out.is_settled()
+                    && self.claim.is_settled()
+                    && !self.rate_limited;
                 if idle && std::mem::take(&mut self.needs_maintenance) {
                     self.next_maintenance = Instant::now();
                     return false;

@@ -204,7 +204,7 @@ impl<M: WebhookModel> ModelEvent<M> {
     }
 
     pub(super) fn is_fired_by(&self, action: Action, relation: &str) -> bool {
-        self.actions.iter().any(|own| *own == (action, relation))
+        self.actions.contains(&(action, relation))
     }
 
     pub(crate) fn passes(&self, change: &Change<'_, M>) -> bool {

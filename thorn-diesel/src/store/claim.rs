@@ -14,7 +14,7 @@ use thorn_core::internal::{
 use super::states::QueueState::Ready;
 use super::states::TargetState::Active;
 use super::subscriptions::{self, SubscriptionsById};
-use super::targets::{self, LockedTargets, TARGET_COLUMNS, Target};
+use super::targets::{self, LockedTargets, StoredTarget, TARGET_COLUMNS};
 use super::{StoreConnection, events};
 use crate::error::Result;
 use crate::sql::{FromRow, Param, Row, params, row_struct, statements};
@@ -89,12 +89,12 @@ pub(super) async fn claim(
 }
 
 /// Tells the worker whether `targets` still have due deliveries, and when they next will.
-fn describe_what_is_left(result: &mut ClaimResult, targets: &[Target]) {
+fn describe_what_is_left(result: &mut ClaimResult, targets: &[StoredTarget]) {
     let now = result.now;
     let open_times = || targets.iter().filter_map(|target| target.open_at);
     result.behind |= result.more || open_times().any(|open_at| open_at <= now);
     result.next_due = open_times().map(|open_at| open_at - now).filter(|wait| *wait > 0).min();
-    result.paced = targets.iter().any(|target| {
+    result.rate_limited = targets.iter().any(|target| {
         target.due_at.is_some_and(|due_at| due_at <= now)
             && target.row.breaker.held_until <= now
             && target.row.breaker.paced_until > now
@@ -104,12 +104,12 @@ fn describe_what_is_left(result: &mut ClaimResult, targets: &[Target]) {
 struct Candidate {
     /// The database's time.
     now: Micros,
-    target: Target,
+    target: StoredTarget,
 }
 
 impl FromRow for Candidate {
     fn from_row(row: &Row<'_>) -> deserialize::Result<Self> {
-        Ok(Self { now: row.get("now")?, target: Target::from_row(row)? })
+        Ok(Self { now: row.get("now")?, target: StoredTarget::from_row(row)? })
     }
 }
 
@@ -132,7 +132,7 @@ pub(super) const NO_RATE_LIMIT: Micros = 0;
 /// How many of a target's deliveries the worker has room for, and its circuit breaker lets through.
 pub(super) fn claimable(
     request: &ClaimRequest,
-    target: &Target,
+    target: &StoredTarget,
     spacing: Micros,
     now: Micros,
 ) -> usize {
@@ -165,7 +165,7 @@ async fn lease_from(
         target.open_at = None;
     }
     targets::refresh_due(conn, &mut targets).await?;
-    targets::save_schedules(conn, &mut targets, now).await?;
+    targets::schedule_and_save(conn, &mut targets, now).await?;
     Ok((batches, targets))
 }
 
@@ -208,7 +208,7 @@ async fn select_due(
 struct PayloadBudget<'c> {
     capacity: &'c WorkerCapacity,
     free: i64,
-    held: HashMap<TargetId, i64>,
+    bytes_by_target: HashMap<TargetId, i64>,
     /// Targets that have been refused a delivery. They get no later one either, which would overtake it.
     refused: HashSet<TargetId>,
 }
@@ -218,19 +218,20 @@ impl<'c> PayloadBudget<'c> {
         Self {
             capacity,
             free: capacity.bytes as i64,
-            held: HashMap::new(),
+            bytes_by_target: HashMap::new(),
             refused: HashSet::new(),
         }
     }
 
     fn try_take(&mut self, target: TargetId, size: i64) -> bool {
-        let held = self.held.entry(target).or_insert(self.capacity.room(target).bytes as i64);
-        let fits = *held == 0 || *held + size < self.free;
+        let taken =
+            self.bytes_by_target.entry(target).or_insert(self.capacity.room(target).bytes as i64);
+        let fits = *taken == 0 || *taken + size < self.free;
         if !fits || self.refused.contains(&target) {
             self.refused.insert(target);
             return false;
         }
-        *held += size;
+        *taken += size;
         self.free -= size;
         true
     }
@@ -278,7 +279,7 @@ pub(super) fn into_batches(
     request: &ClaimRequest,
     now: Micros,
 ) -> Vec<ClaimBatch> {
-    let batch = |target: &mut Target| {
+    let batch = |target: &mut StoredTarget| {
         let claims = claims.remove(&target.row.id)?;
         let subscription = subscriptions.get(&target.subscription)?.clone();
         target.row.breaker.note_claimed(

@@ -12,7 +12,7 @@ use thorn_core::internal::{
 use super::claim::{self, ClaimsByTarget, NO_RATE_LIMIT};
 use super::series::NewDelivery;
 use super::states::{QueueState, TargetState};
-use super::targets::{LockedTargets, Target};
+use super::targets::{LockedTargets, StoredTarget};
 use super::{StoreConnection, subscriptions};
 use crate::error::Result;
 
@@ -27,7 +27,7 @@ fn room_by_target(
     request: &ClaimRequest,
     now: Micros,
 ) -> HashMap<TargetId, usize> {
-    let can_be_served = |target: &&Target| {
+    let can_be_served = |target: &&StoredTarget| {
         target.state == TargetState::Active
             && target.due_at.is_none_or(|due_at| due_at > now)
             && request.kinds.contains(&target.row.kind)

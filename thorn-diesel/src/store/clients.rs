@@ -64,7 +64,7 @@ impl SqlStore {
             schema: self.clone(),
             outbox: self.clone(),
             relay: self.clone(),
-            queue: self.clone(),
+            work_queue: self.clone(),
             subscriptions: self.clone(),
             log: self.clone(),
             registry: self.clone(),

@@ -117,7 +117,7 @@ async fn make_deliveries(
     if router.needs_payloads() {
         load_large_payloads(conn, &mut events).await?;
     }
-    let Plan { mut deliveries, routed, ended } = plan(router, &events, now);
+    let Plan { mut deliveries, routed, expired } = plan(router, &events, now);
     events.truncate(routed);
 
     let mut targets =
@@ -125,16 +125,16 @@ async fn make_deliveries(
     targets.retain(|_, target| target.takes_deliveries());
     deliveries.retain(|delivery| targets.contains_key(&delivery.target));
 
-    // Events that ended subscriptions cannot be left for later: the router has dropped those already.
-    let mut stopped_at = None;
-    if request.keeps_pace
-        && ended.is_empty()
+    // Events that make subscriptions expire cannot be left for later: the router has dropped those already.
+    let mut events_before_full = None;
+    if request.stops_when_full
+        && expired.is_empty()
         && let Some(first_left) =
             claim_new::first_without_room(&deliveries, &targets, &request.claim, now)
     {
         deliveries.retain(|delivery| delivery.event < first_left);
         events.retain(|new| new.event.id < first_left);
-        stopped_at = Some(events.len());
+        events_before_full = Some(events.len());
     }
     let more = found == request.limit || events.len() < found;
 
@@ -151,9 +151,9 @@ async fn make_deliveries(
     insert_deliveries(conn, &deliveries, &sizes).await?;
 
     series::add_due(&deliveries, &mut targets);
-    targets::save_schedules(conn, &mut targets, now).await?;
-    save_subscription::expire(conn, &mut meta, &ended).await?;
-    Ok(FanOutResult { more, closed: !ended.is_empty(), stopped_at, batches, now })
+    targets::schedule_and_save(conn, &mut targets, now).await?;
+    save_subscription::expire(conn, &mut meta, &expired).await?;
+    Ok(FanOutResult { more, has_expired: !expired.is_empty(), events_before_full, batches, now })
 }
 
 row_struct! {
@@ -184,8 +184,8 @@ struct Plan {
     deliveries: Vec<NewDelivery>,
     /// How many of the events it covers.
     routed: usize,
-    /// The subscriptions that end with their subject, each with the time.
-    ended: Vec<(SubscriptionId, Micros)>,
+    /// The subscriptions that expire with their subject, each with the time.
+    expired: Vec<(SubscriptionId, Micros)>,
 }
 
 /// Routes events until there are enough deliveries for one transaction.
@@ -202,7 +202,7 @@ fn plan(router: &mut Router, events: &[OutboxEvent], now: Micros) -> Plan {
             plan.deliveries.push(NewDelivery::new(event.id, matched.target, series, due_at));
         }
         if event.flags.contains(EventFlags::CLOSE_SUBJECT) {
-            plan.ended.extend(router.close_subject(event).into_iter().map(|id| (id, due_at)));
+            plan.expired.extend(router.expire_subject(event).into_iter().map(|id| (id, due_at)));
         }
         plan.routed += 1;
     }

@@ -135,7 +135,7 @@ async fn clear_queue(conn: &mut StoreConnection<'_>, id: TargetId, now: Micros) 
         }
     }
     targets::refresh_due(conn, &mut targets).await?;
-    targets::save_schedules(conn, &mut targets, now).await?;
+    targets::schedule_and_save(conn, &mut targets, now).await?;
     Ok(!events.is_empty())
 }
 

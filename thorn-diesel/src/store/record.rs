@@ -125,8 +125,8 @@ async fn store(
     log_failed_attempts(conn, outcomes).await?;
 
     let mut finished_series = BTreeSet::new();
-    for Outcome { lease, next, .. } in outcomes {
-        let (state, due_at) = state_after(*next, now);
+    for Outcome { lease, disposition, .. } in outcomes {
+        let (state, due_at) = state_after(*disposition, now);
         if state.is_finished() {
             finished_series.extend(lease.series.map(|series| (lease.target, series)));
         } else {
@@ -139,7 +139,7 @@ async fn store(
         outcomes.iter().filter_map(|outcome| outcome.failure_event.as_deref().cloned()).collect();
     system_events.extend(update_breakers(conn, &mut locks, outcomes, options).await?);
     targets::refresh_due(conn, &mut locks.targets).await?;
-    targets::save_schedules(conn, &mut locks.targets, now).await?;
+    targets::schedule_and_save(conn, &mut locks.targets, now).await?;
     events::append(conn, &system_events).await?;
     Ok(system_events.len())
 }
@@ -162,7 +162,7 @@ async fn update_deliveries(
 ) -> Result<usize> {
     let rows = outcomes.iter().map(|outcome| {
         let lease = outcome.lease;
-        let (state, due_at) = state_after(outcome.next, now);
+        let (state, due_at) = state_after(outcome.disposition, now);
         // An unfinished delivery stays at the head of its series, and a finished one leaves it.
         let stays_in_series = lease.series.is_some() && !state.is_finished();
         let success = outcome.attempt.as_ref().filter(|_| state == QueueState::Delivered);
@@ -183,7 +183,7 @@ async fn update_deliveries(
 
 async fn log_failed_attempts(conn: &mut StoreConnection<'_>, outcomes: &[&Outcome]) -> Result<()> {
     let failed =
-        outcomes.iter().filter(|outcome| outcome.next != Disposition::Delivered).filter_map(
+        outcomes.iter().filter(|outcome| outcome.disposition != Disposition::Delivered).filter_map(
             |Outcome { lease, attempt, .. }| Some((lease.event, lease.target, attempt.as_ref()?)),
         );
     attempts::insert(conn, failed).await

@@ -10,7 +10,7 @@ use uuid::Uuid;
 use super::series::{self, NewDelivery};
 use super::states::QueueState::{Delivered, Failed, Ready};
 use super::states::TargetState;
-use super::targets::{self, Target};
+use super::targets::{self, StoredTarget};
 use super::{StoreConnection, attempts, log, subscriptions};
 use crate::error::Result;
 use crate::sql::{BoundStatement, params, row_struct, statements};
@@ -146,13 +146,13 @@ async fn requeue(
         });
         conn.execute(REQUEUE_DELIVERIES.bind_rows(rows)).await?;
         series::add_due(&deliveries, &mut targets);
-        targets::save_schedules(conn, &mut targets, now).await?;
+        targets::schedule_and_save(conn, &mut targets, now).await?;
         Ok(deliveries)
     })
     .await
 }
 
-fn check_replayable(target: &Target) -> Result<(), ThornError> {
+fn check_replayable(target: &StoredTarget) -> Result<(), ThornError> {
     let reason = match target.state {
         TargetState::Active | TargetState::Paused => return Ok(()),
         TargetState::Deleted => "the target has been deleted",
@@ -182,14 +182,14 @@ async fn retry_now(
             reset_breaker(target);
             target.add_due(now);
         }
-        targets::save_schedules(conn, &mut targets, now).await?;
+        targets::schedule_and_save(conn, &mut targets, now).await?;
         Ok(count)
     })
     .await
 }
 
 /// Whoever replays expects the target to be back, so its deliveries need not wait for a probe.
-fn reset_breaker(target: &mut Target) {
+fn reset_breaker(target: &mut StoredTarget) {
     target.row.breaker =
         CircuitBreaker { strikes: 0, held_until: 0, allowance: None, ..target.row.breaker };
 }

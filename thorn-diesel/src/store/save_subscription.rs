@@ -8,7 +8,7 @@ use thorn_core::internal::{
 };
 
 use super::states::TargetState;
-use super::targets::{self, LockedTargets, Target};
+use super::targets::{self, LockedTargets, StoredTarget};
 use super::{MetaLock, StoreConnection, subscriptions};
 use crate::error::Result;
 use crate::sql::{NamedStatement, params, statements};
@@ -157,7 +157,7 @@ async fn save_targets(
             Some(existing) => (&UPDATE_TARGET, existing.due_at),
             None => (&INSERT_TARGET, None),
         };
-        let target = Target {
+        let target = StoredTarget {
             row: row.clone(),
             subscription: subscription.id,
             state,
@@ -177,7 +177,7 @@ async fn save_targets(
 async fn write_target(
     conn: &mut StoreConnection<'_>,
     statement: &'static NamedStatement,
-    mut target: Target,
+    mut target: StoredTarget,
     place: usize,
     now: Micros,
 ) -> Result<()> {

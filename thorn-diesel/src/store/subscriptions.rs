@@ -10,7 +10,7 @@ use thorn_core::internal::{
 
 use super::StoreConnection;
 use super::states::TargetState;
-use super::targets::{TARGET_COLUMNS, Target};
+use super::targets::{StoredTarget, TARGET_COLUMNS};
 use crate::error::Result;
 use crate::sql::{BoundStatement, FromRow, Param, Row, params, statements};
 
@@ -115,7 +115,7 @@ pub(super) async fn load_with_targets(
     for chunk in rows.chunks_mut(MAX_IDS) {
         let mut by_id: HashMap<_, _> = chunk.iter_mut().map(|row| (row.id, row)).collect();
         let ids = Param::list(by_id.keys().copied());
-        let targets: Vec<Target> =
+        let targets: Vec<StoredTarget> =
             conn.load(SELECT_TARGETS_OF_SUBSCRIPTIONS.bind(params! { ids: ids })).await?;
         for target in targets.into_iter().filter(|target| target.state != TargetState::Deleted) {
             by_id.entry(target.subscription).and_modify(|row| row.targets.push(target.row));

@@ -41,7 +41,7 @@ statements! {
 }
 
 /// A row of `thorn_targets`.
-pub(super) struct Target {
+pub(super) struct StoredTarget {
     /// The part that a worker is given.
     pub row: TargetRow,
     pub subscription: SubscriptionId,
@@ -53,15 +53,15 @@ pub(super) struct Target {
 }
 
 /// Targets whose rows this transaction has locked.
-pub(super) type LockedTargets = BTreeMap<TargetId, Target>;
+pub(super) type LockedTargets = BTreeMap<TargetId, StoredTarget>;
 
-/// What a [`Target`] is read from. With `*`, a migration that adds a column would break the
+/// What a [`StoredTarget`] is read from. With `*`, a migration that adds a column would break the
 /// statements that running processes have prepared.
 pub(super) const TARGET_COLUMNS: &str = "\
     id, subscription_id, state, kind, label, address, disabled, due_at, open_at,
     strikes, failing_since, held_until, paced_until, allowance";
 
-impl FromRow for Target {
+impl FromRow for StoredTarget {
     fn from_row(row: &Row<'_>) -> deserialize::Result<Self> {
         let breaker = CircuitBreaker {
             strikes: row.get("strikes")?,
@@ -87,7 +87,7 @@ impl FromRow for Target {
     }
 }
 
-impl Target {
+impl StoredTarget {
     pub fn takes_deliveries(&self) -> bool {
         matches!(self.state, TargetState::Active | TargetState::Paused)
     }
@@ -113,7 +113,7 @@ pub(super) async fn lock(
     ids: impl IntoIterator<Item = TargetId>,
 ) -> Result<LockedTargets> {
     let ids = Param::list(BTreeSet::from_iter(ids));
-    let targets: Vec<Target> = conn.load(LOCK_TARGETS.bind(params! { ids: ids })).await?;
+    let targets: Vec<StoredTarget> = conn.load(LOCK_TARGETS.bind(params! { ids: ids })).await?;
     Ok(targets.into_iter().map(|target| (target.row.id, target)).collect())
 }
 
@@ -139,7 +139,7 @@ pub(super) async fn refresh_due(
 }
 
 /// Schedules the targets, and writes back all that changes as deliveries come and go.
-pub(super) async fn save_schedules(
+pub(super) async fn schedule_and_save(
     conn: &mut StoreConnection<'_>,
     targets: &mut LockedTargets,
     now: Micros,

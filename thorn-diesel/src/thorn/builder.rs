@@ -118,7 +118,7 @@ impl Builder {
 
     /// Uses a broker of your own, in place of the one in the `broker_url` setting.
     pub fn queue(mut self, queue: impl Queue) -> Self {
-        self.config.queue = Some(Arc::new(queue));
+        self.config.broker = Some(Arc::new(queue));
         self
     }
 

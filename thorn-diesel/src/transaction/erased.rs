@@ -34,7 +34,7 @@ impl<'t, DB: Backend> ErasedTransaction<'t, DB> {
     }
 
     /// Fails if the transaction is known to be unable to commit. It takes no round trip.
-    pub fn check_health(&mut self) -> Result<()> {
+    pub fn fail_if_aborted(&mut self) -> Result<()> {
         if let Health::Poisoned(reason) = &self.state.health {
             return Err(Error::Aborted(reason.clone()));
         }
@@ -45,7 +45,7 @@ impl<'t, DB: Backend> ErasedTransaction<'t, DB> {
     }
 
     /// Asks the database whether the transaction can commit, if a failure could have gone unseen.
-    pub async fn verify_health(&mut self) -> Result<()> {
+    pub async fn ask_if_aborted(&mut self) -> Result<()> {
         if let Health::Unverified = self.state.health {
             let answer = self.driver.batch_if(DB::TRANSACTIONS.liveness_query()).await;
             answer.map_err(|error| Error::Aborted(error.to_string()))?;

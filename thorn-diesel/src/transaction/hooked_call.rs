@@ -10,7 +10,7 @@ use crate::backend::{Backend, Connection};
 use crate::connection::{Driver, Isolation, Mode, Query, ResultFuture, RowReader};
 use crate::error::Result;
 use crate::model::Resource;
-use crate::write::{Action, AnyChange, Fragment, RollbackScope};
+use crate::write::{Action, AnyChange, Fragment, StatementLevel};
 
 /// Builds a model's events, for which it may have to load related rows.
 pub trait EventBuilder<'a, DB: Backend>: Send {
@@ -75,7 +75,7 @@ impl<'s, DB: Backend> HookedCall<'s, DB> {
                 MadeOn::Connection(isolation) => isolation,
                 MadeOn::Transaction(state) => {
                     let mut tx = ErasedTransaction { driver, shared, context, state };
-                    return tx.run(operation, RollbackScope::None).await;
+                    return tx.run(operation, StatementLevel::NotOpened).await;
                 }
             };
             // Inside a transaction of Diesel's, it is too late to choose the isolation level.
@@ -91,7 +91,7 @@ impl<'s, DB: Backend> HookedCall<'s, DB> {
                 DB::TRANSACTIONS.enable_lock_wait(tx.driver).await?;
             }
             tx.note_committer(depth);
-            let count = tx.run(operation, RollbackScope::None).await?;
+            let count = tx.run(operation, StatementLevel::NotOpened).await?;
             shared.after_commit(tx.state, context).await;
             Ok(count)
         })
@@ -126,7 +126,7 @@ async fn run_in_level<DB: Backend>(
 ) -> Result<usize> {
     let mut level = Level::new(tx);
     level.open(isolation).await?;
-    let result = level.tx.run(operation, RollbackScope::Caller).await;
+    let result = level.tx.run(operation, StatementLevel::OpenedByCaller).await;
     level.close(&result).await?;
     result
 }
@@ -141,10 +141,10 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
         }
     }
 
-    async fn run(&mut self, operation: Operation<'_, DB>, scope: RollbackScope) -> Result<usize> {
-        self.check_health()?;
+    async fn run(&mut self, operation: Operation<'_, DB>, level: StatementLevel) -> Result<usize> {
+        self.fail_if_aborted()?;
         let result = match operation {
-            Operation::Write(statement) => self.write(statement, scope).await,
+            Operation::Write(statement) => self.write(statement, level).await,
             Operation::SendModelEvent(builder, model) => {
                 self.send(builder, model).await.map(|()| 0)
             }

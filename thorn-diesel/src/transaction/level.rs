@@ -96,7 +96,7 @@ async fn open<DB: Backend>(
     start: &mut Option<Start>,
     isolation: Option<Isolation>,
 ) -> Result<()> {
-    tx.check_health()?;
+    tx.fail_if_aborted()?;
     let depth = tx.driver.depth()?;
     if depth > 0 && isolation.is_some() {
         return Err(DieselError::AlreadyInTransaction.into());
@@ -149,19 +149,19 @@ async fn commit<DB: Backend>(
 }
 
 async fn try_commit<DB: Backend>(tx: &mut ErasedTransaction<'_, DB>) -> Result<()> {
-    tx.check_health()?;
+    tx.fail_if_aborted()?;
     if tx.state.levels == 1 {
         before_outermost_commit(tx).await?;
     }
-    tx.verify_health().await?;
+    tx.ask_if_aborted().await?;
     Ok(tx.driver.commit().await?)
 }
 
 async fn before_outermost_commit<DB: Backend>(tx: &mut ErasedTransaction<'_, DB>) -> Result<()> {
-    tx.verify_health().await?;
+    tx.ask_if_aborted().await?;
     tx.call_listeners().await?;
     // A listener may have ignored the error of one of its own writes.
-    tx.check_health()?;
+    tx.fail_if_aborted()?;
     let events = tx.shared.listeners.outbox_events(&tx.state.changes, tx.environment())?;
     tx.store_events(events, None).await?;
     tx.clear_trigger_context().await

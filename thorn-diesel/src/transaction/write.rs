@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::listener::ModelChanges;
 use crate::model::{Cleared, Hooks};
 use crate::write::{
-    Action, AnyChange, Filter, Returning, RollbackScope, Selection, Statement, WantedChanges,
+    Action, AnyChange, Filter, Returning, Selection, Statement, StatementLevel, WantedChanges,
     Write, WriteProgress,
 };
 
@@ -58,7 +58,7 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
     pub async fn write(
         &mut self,
         hooked: HookedStatement<'_, DB>,
-        scope: RollbackScope,
+        level: StatementLevel,
     ) -> Result<usize> {
         if hooked.hooks.resource().is_captured() && self.shared.is_storing() {
             self.shared
@@ -69,7 +69,7 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
             self.state.has_stored = true;
         }
         let wanted = self.wanted(&hooked);
-        let mut running = RunningStatement::start(self, wanted, scope)?;
+        let mut running = RunningStatement::start(self, wanted, level)?;
         let result = running.run(hooked).await;
         running.finish(result).await
     }
@@ -93,7 +93,7 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
     fn start(
         tx: &'r mut ErasedTransaction<'t, DB>,
         wanted: Option<WantedChanges>,
-        scope: RollbackScope,
+        level: StatementLevel,
     ) -> Result<Self> {
         let earlier_health = wanted.map(|_| {
             let poison = Health::Poisoned("a hooked statement was cut short".to_owned());
@@ -101,7 +101,7 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
         });
         let depth = tx.driver.depth()?;
         let checkpoint = tx.state.checkpoint();
-        let progress = WriteProgress { scope, has_written: false };
+        let progress = WriteProgress { level, has_written: false };
         Ok(Self { tx, wanted, progress, depth, checkpoint, earlier_health })
     }
 
@@ -147,7 +147,7 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
 
     /// Closes the statement's own level, if it opened one, and sets the transaction's health.
     async fn finish(mut self, mut result: Result<usize>) -> Result<usize> {
-        if self.progress.scope == RollbackScope::Own {
+        if self.progress.level == StatementLevel::OpenedByWrite {
             if result.is_ok()
                 && let Err(error) = self.tx.driver.commit().await
             {
@@ -159,7 +159,7 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
                 }
                 self.tx.state.rewind(self.checkpoint);
             }
-            self.progress.scope = RollbackScope::None;
+            self.progress.level = StatementLevel::NotOpened;
         }
         let health = match &result {
             Err(error) if self.may_have_rows_without_events(error) => {
@@ -185,7 +185,7 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
 
 impl<DB: Backend> Drop for RunningStatement<'_, '_, DB> {
     fn drop(&mut self) {
-        if self.progress.scope == RollbackScope::Own {
+        if self.progress.level == StatementLevel::OpenedByWrite {
             self.tx.driver.abandon(self.depth);
         }
     }

@@ -52,20 +52,21 @@ pub struct Write<'w, DB: WriteBackend> {
 
 /// What a failure would leave behind. It outlives the [`Write`], for whoever cleans up.
 pub(crate) struct WriteProgress {
-    pub scope: RollbackScope,
+    pub level: StatementLevel,
     /// Whether any of the statement has taken effect.
     pub has_written: bool,
 }
 
 /// The transaction or savepoint that holds this statement alone, and is rolled back if it fails.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum RollbackScope {
-    /// There is none, so a failure undoes only the SQL statement that failed.
-    None,
+pub(crate) enum StatementLevel {
+    /// There is none, even if the user has a transaction open. A failure undoes only the SQL
+    /// statement that failed.
+    NotOpened,
     /// The caller has opened one, and will close it.
-    Caller,
+    OpenedByCaller,
     /// [`Write::make_atomic`] has opened one, which is still to be closed.
-    Own,
+    OpenedByWrite,
 }
 
 impl<'w, DB: WriteBackend> Write<'w, DB> {
@@ -135,9 +136,9 @@ impl<'w, DB: WriteBackend> Write<'w, DB> {
     /// Makes a statement that is sent as this many `writes` still fail as a whole, by opening a
     /// transaction or savepoint if it needs one and has none.
     pub(crate) async fn make_atomic(&mut self, writes: usize) -> Result<()> {
-        if writes > 1 && self.progress.scope == RollbackScope::None {
+        if writes > 1 && self.progress.level == StatementLevel::NotOpened {
             DB::TRANSACTIONS.enable_lock_wait(self.driver).await?;
-            self.progress.scope = RollbackScope::Own;
+            self.progress.level = StatementLevel::OpenedByWrite;
             self.driver.begin(&DB::TRANSACTIONS.begin(None)).await?;
         }
         Ok(())

@@ -80,12 +80,12 @@ impl Call {
     }
 
     /// A query parameter.
-    pub fn text(&self, name: &str) -> Option<String> {
+    pub fn query_text(&self, name: &str) -> Option<String> {
         self.query.get(name).cloned()
     }
 
     /// A query parameter, parsed. `what` describes a good value, for the error.
-    pub fn parameter<T: FromStr>(&self, name: &str, what: &str) -> Result<Option<T>, ApiError> {
+    pub fn query_parsed<T: FromStr>(&self, name: &str, what: &str) -> Result<Option<T>, ApiError> {
         self.query
             .get(name)
             .map(|value| value.parse())
@@ -95,7 +95,7 @@ impl Call {
 
     pub fn limit(&self) -> Result<usize, ApiError> {
         let what = format!("a number from 1 to {MAX_PAGE_SIZE}");
-        let limit = self.parameter("limit", &what)?.unwrap_or(DEFAULT_PAGE_SIZE);
+        let limit = self.query_parsed("limit", &what)?.unwrap_or(DEFAULT_PAGE_SIZE);
         if !(1..=MAX_PAGE_SIZE).contains(&limit) {
             return Err(ApiError::field("limit", format!("give {what}")));
         }
@@ -104,7 +104,7 @@ impl Call {
 
     /// The caller within the tenant and owner of the query. `None` if those are someone else's.
     pub fn narrowed(&self) -> Option<Caller> {
-        self.caller.narrowed(self.text("tenant"), self.text("owner"))
+        self.caller.narrowed(self.query_text("tenant"), self.query_text("owner"))
     }
 
     /// The body's fields, from JSON or a form.

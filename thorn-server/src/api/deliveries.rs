@@ -23,22 +23,22 @@ pub(super) async fn list(call: Call) -> ApiResult {
     // checked.
     let narrowed = call.narrowed();
     let mut query = narrowed.as_ref().unwrap_or(&call.caller).deliveries().limit(limit + 1);
-    if let Some(state) = call.parameter("state", "pending, delivered or failed")? {
+    if let Some(state) = call.query_parsed("state", "pending, delivered or failed")? {
         query = query.state(state);
     }
-    if let Some(id) = call.parameter("subscription", "a subscription's id")? {
+    if let Some(id) = call.query_parsed("subscription", "a subscription's id")? {
         query = query.subscription(id);
     }
-    if let Some(id) = call.parameter("event_id", "an event's id")? {
+    if let Some(id) = call.query_parsed("event_id", "an event's id")? {
         query = query.event_id(id);
     }
-    if let Some(name) = call.text("event") {
+    if let Some(name) = call.query_text("event") {
         query = query.event(name);
     }
-    if let Some(subject) = call.text("subject") {
+    if let Some(subject) = call.query_text("subject") {
         query = query.subject(subject);
     }
-    if let Some(before) = call.parameter("before", "a delivery's id")? {
+    if let Some(before) = call.query_parsed("before", "a delivery's id")? {
         query = query.before(find(&call, before).await?.id);
     }
     let found =

@@ -92,11 +92,11 @@ fn field_text(fields: &Map<String, Value>, name: &str) -> Option<String> {
 
 pub(super) async fn list(call: Call) -> ApiResult {
     let limit = call.limit()?;
-    let after = call.parameter("after", "a subscription's id")?;
+    let after = call.query_parsed("after", "a subscription's id")?;
     let mut found = Vec::new();
     if let Some(caller) = call.narrowed() {
         let mut query = caller.subscriptions().limit(limit + 1);
-        if let Some(name) = call.text("name") {
+        if let Some(name) = call.query_text("name") {
             query = query.name(name);
         }
         if let Some(after) = after {

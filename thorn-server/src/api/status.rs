@@ -36,7 +36,7 @@ pub(super) fn seconds(span: Option<Micros>) -> f64 {
 }
 
 pub(super) async fn stats(call: Call) -> ApiResult {
-    let (step, count) = match call.text("period").as_deref() {
+    let (step, count) = match call.query_text("period").as_deref() {
         Some("hour") => (MINUTE, 60),
         Some("day") | None => (30 * MINUTE, 48),
         Some("week") => (180 * MINUTE, 56),
