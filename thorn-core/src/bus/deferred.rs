@@ -13,11 +13,10 @@ use super::key::{depth, patterns};
 use crate::clock::Micros;
 use crate::event::retry::Retry;
 use crate::subscription::vault::Vault;
-use crate::subscription::{EVERY_TENANT, StoredOptions, StoredSecrets, SubscriptionRow, TargetRow};
+use crate::subscription::{
+    EVERY_TENANT, HANDLER, StoredOptions, StoredSecrets, SubscriptionRow, TargetRow,
+};
 use crate::transport::{AttemptResult, Channel, DecryptedTarget, Message, ResultKind, Transport};
-
-/// What the kind of a handler's target starts with.
-const HANDLER: &str = "handler:";
 
 pub(super) struct DeferredHandler {
     pub handler: Handler,

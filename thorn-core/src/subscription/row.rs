@@ -3,6 +3,7 @@
 
 use uuid::Uuid;
 
+use super::HANDLER;
 use super::breaker::CircuitBreaker;
 use crate::clock::Micros;
 use crate::event::digest;
@@ -65,6 +66,12 @@ pub struct TargetRow {
     /// Why Thorn disabled it.
     pub disabled: Option<String>,
     pub breaker: CircuitBreaker,
+}
+
+impl TargetRow {
+    pub fn is_handler(&self) -> bool {
+        self.kind.starts_with(HANDLER)
+    }
 }
 
 /// How to find the subscriptions that an edit may apply to. Deleted ones are never found.

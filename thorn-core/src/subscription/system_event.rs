@@ -20,7 +20,7 @@ pub(crate) struct FailedDelivery<'a> {
     pub error: Option<&'a str>,
 }
 
-/// `thorn.delivery.delivery_failed`, unless what failed is itself a `thorn.*` event.
+/// `thorn.delivery.failed`, unless what failed is itself a `thorn.*` event.
 pub(crate) fn delivery_failed(
     subscription: &SubscriptionRow,
     delivery: FailedDelivery<'_>,

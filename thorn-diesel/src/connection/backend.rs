@@ -32,7 +32,7 @@ pub trait DriverBackend:
     fn bind<'b>(value: &'b Value<'_>, out: AstPass<'_, 'b, Self>) -> QueryResult<()>;
 }
 
-/// Binds a valueeter that is not an array, which every database does alike.
+/// Binds a value that is not an array, which every database does alike.
 macro_rules! bind_scalar {
     ($value:expr, $out:expr) => {{
         use diesel::sql_types::{BigInt, Binary, Nullable, Text};

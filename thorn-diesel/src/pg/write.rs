@@ -96,7 +96,8 @@ fn lock_and_update<'c>(
     let tail = Query::new().text(format!(
         ") SELECT * FROM thorn_old FULL JOIN thorn_new ON ({old_key}) = ({same_key})"
     ));
-    write.load_old_and_new(head, tail, 0)
+    let columns_between = 0;
+    write.load_old_and_new(head, tail, columns_between)
 }
 
 pub(super) async fn insert(
@@ -114,8 +115,9 @@ pub(super) async fn insert(
         let rows = upsert(write, &insertion, batch).await?;
         for LoadedRow { key, model, before } in rows {
             write.count += 1;
-            // If a trigger skips one row's update, the variable keeps that old row until the next row
-            // is returned. An old row with another key is therefore not this row's.
+            // `upsert` passes each old row through the setting `thorn.old`. If a trigger skips a
+            // row's update, its old row stays there and comes back with the next row. So an old row
+            // with another key is not this row's.
             match before.filter(|old| !keeps_key || old.key == key) {
                 Some(old) => write.push_change(Action::Update, old.model, model),
                 None => write.push_change(Action::Create, None, model),
@@ -128,8 +130,9 @@ pub(super) async fn insert(
 /// Runs an upsert, and returns each row with the row that it replaced, if any.
 ///
 /// Before version 18, the one place in an upsert that sees the old row, locked and as the last writer
-/// left it, is the `WHERE` of `DO UPDATE`. So that clause puts it in a variable, which the same row's
-/// `RETURNING` empties again. A subselect would show the row as the statement's snapshot has it.
+/// left it, is the `WHERE` of `DO UPDATE`. So that clause puts it in the setting `thorn.old`, which
+/// the same row's `RETURNING` empties again. A subselect would show the row as the statement's
+/// snapshot has it.
 fn upsert<'c>(
     write: &'c mut Write<'_, Pg>,
     insertion: &InsertParts<'_, Pg>,
@@ -157,5 +160,7 @@ fn upsert<'c>(
             " FROM CAST(thorn_old AS {name}) {} WHERE thorn_old IS NOT NULL) was ON true",
             table.alias()
         ));
-    write.load_old_and_new(head, tail, 1)
+    // `thorn_new` starts with the old row as text, which `was` has already taken apart.
+    let columns_between = 1;
+    write.load_old_and_new(head, tail, columns_between)
 }

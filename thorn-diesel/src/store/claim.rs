@@ -126,7 +126,8 @@ async fn candidates(
     Ok(conn.load(select).await?)
 }
 
-/// The `spacing` of a subscription that has no rate limit.
+/// The `spacing` of a subscription that has no rate limit. It also stands in for one that has not
+/// been read yet, whose real limit is applied before anything is leased.
 pub(super) const NO_RATE_LIMIT: Micros = 0;
 
 /// How many of a target's deliveries the worker has room for, and its circuit breaker lets through.
@@ -160,10 +161,7 @@ async fn lease_from(
     let claims = lease(conn, due, now + request.lease).await?;
     let batches = into_batches(claims, &mut targets, &subscriptions, request, now);
 
-    // Each target has had its turn, and so comes after all others that are open.
-    for target in targets.values_mut() {
-        target.open_at = None;
-    }
+    targets.values_mut().for_each(StoredTarget::end_turn);
     targets::refresh_due(conn, &mut targets).await?;
     targets::schedule_and_save(conn, &mut targets, now).await?;
     Ok((batches, targets))

@@ -69,7 +69,8 @@ pub(super) fn first_without_room(
 }
 
 /// Leases those of `deliveries` that are ready, that the worker has room for, and whose event is
-/// among `loaded_events`. They must have their places.
+/// among `loaded_events`. [`assign_places`](super::series::assign_places) must have been
+/// called on them, since that decides which are ready.
 pub(super) async fn claim(
     conn: &mut StoreConnection<'_>,
     deliveries: &mut [NewDelivery],
@@ -80,7 +81,7 @@ pub(super) async fn claim(
 ) -> Result<Vec<ClaimBatch>> {
     let mut rooms = room_by_target(targets, request, now);
     // The handlers of one event run in order only if one claim gets them all.
-    rooms.retain(|id, room| *room > 0 && !targets[id].row.kind.starts_with("handler:"));
+    rooms.retain(|id, room| *room > 0 && !targets[id].row.is_handler());
     let subscriptions =
         subscriptions::by_id(conn, rooms.keys().map(|id| targets[id].subscription)).await?;
     rooms.retain(|id, _| {

@@ -5,14 +5,13 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use diesel::deserialize;
 use thorn_core::internal::{
-    EventFlags, EventId, FanOutRequest, FanOutResult, Micros, Router, StoredEvent, SubscriptionId,
-    WakeReason,
+    ClaimRequest, EventFlags, EventId, FanOutRequest, FanOutResult, Micros, Router, StoredEvent,
+    SubscriptionId, WakeReason,
 };
 
 use super::series::{self, NewDelivery};
-use super::{
-    MetaLock, StoreConnection, claim_new, save_subscription, sequence, subscriptions, targets,
-};
+use super::targets::{self, LockedTargets};
+use super::{MetaLock, StoreConnection, claim_new, save_subscription, sequence, subscriptions};
 use crate::error::Result;
 use crate::sql::{FromRow, Param, Row, how_many_fit, params, row_struct, statements};
 
@@ -125,16 +124,12 @@ async fn make_deliveries(
     targets.retain(|_, target| target.takes_deliveries());
     deliveries.retain(|delivery| targets.contains_key(&delivery.target));
 
-    // Events that make subscriptions expire cannot be left for later: the router has dropped those already.
+    // An event that made subscriptions expire cannot be left for later, since the router has
+    // already dropped them.
     let mut events_before_full = None;
-    if request.stops_when_full
-        && expired.is_empty()
-        && let Some(first_left) =
-            claim_new::first_without_room(&deliveries, &targets, &request.claim, now)
-    {
-        deliveries.retain(|delivery| delivery.event < first_left);
-        events.retain(|new| new.event.id < first_left);
-        events_before_full = Some(events.len());
+    if request.stops_when_full && expired.is_empty() {
+        events_before_full =
+            cut_to_workers_room(&mut events, &mut deliveries, &targets, &request.claim, now);
     }
     let more = found == request.limit || events.len() < found;
 
@@ -142,8 +137,7 @@ async fn make_deliveries(
     mark_fanned_out(conn, &events).await?;
 
     let sizes = events.iter().map(|new| (new.event.id, new.size)).collect();
-    let small_events = events.into_iter().filter(|new| new.is_small);
-    let small_events = small_events.map(|new| (new.event.id, Arc::new(new.event))).collect();
+    let small_events = small_events_by_id(events);
     series::assign_places(conn, &mut deliveries, &targets).await?;
     let batches =
         claim_new::claim(conn, &mut deliveries, &small_events, &mut targets, &request.claim, now)
@@ -154,6 +148,26 @@ async fn make_deliveries(
     targets::schedule_and_save(conn, &mut targets, now).await?;
     save_subscription::expire(conn, &mut meta, &expired).await?;
     Ok(FanOutResult { more, has_expired: !expired.is_empty(), events_before_full, batches, now })
+}
+
+/// Leaves the events from the first that the worker has no room for in the outbox, and drops their
+/// deliveries. If it does, it returns how many events remain.
+fn cut_to_workers_room(
+    events: &mut Vec<OutboxEvent>,
+    deliveries: &mut Vec<NewDelivery>,
+    targets: &LockedTargets,
+    request: &ClaimRequest,
+    now: Micros,
+) -> Option<usize> {
+    let first_left = claim_new::first_without_room(deliveries, targets, request, now)?;
+    deliveries.retain(|delivery| delivery.event < first_left);
+    events.retain(|new| new.event.id < first_left);
+    Some(events.len())
+}
+
+fn small_events_by_id(events: Vec<OutboxEvent>) -> HashMap<EventId, Arc<StoredEvent>> {
+    let small = events.into_iter().filter(|new| new.is_small);
+    small.map(|new| (new.event.id, Arc::new(new.event))).collect()
 }
 
 row_struct! {

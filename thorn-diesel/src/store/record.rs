@@ -10,7 +10,7 @@ use thorn_core::internal::{
 
 use super::series::{self, FIRST_PLACE};
 use super::states::{QueueState, TargetState};
-use super::targets::{self, LockedTargets};
+use super::targets::{self, LockedTargets, StoredTarget};
 use super::{MetaLock, StoreConnection, attempts, events, save_subscription, subscriptions};
 use crate::error::{Error, Result};
 use crate::sql::{params, row_struct, statements};
@@ -33,6 +33,9 @@ statements! {
             ON d.event_id = v.event_id AND d.target_id = v.target_id AND d.lease = v.lease";
 }
 
+/// Rolls back a batch of outcomes when one of its leases has passed to another worker.
+const LEASE_LOST: DieselError = DieselError::RollbackTransaction;
+
 /// Stores the outcomes whose lease is still held, and counts the `thorn.*` events that this sent.
 ///
 /// Leases are nearly always still held, so the first try assumes it, and rolls back if one was not.
@@ -47,7 +50,7 @@ pub(super) async fn record(
             store(conn, locks, &Vec::from_iter(outcomes), options).await
         })
         .await;
-    if !matches!(first_try, Err(Error::Diesel(DieselError::RollbackTransaction))) {
+    if !matches!(&first_try, Err(Error::Diesel(error)) if *error == LEASE_LOST) {
         return first_try;
     }
     conn.transaction(async |conn| {
@@ -111,7 +114,7 @@ async fn still_held<'o>(
     Ok(outcomes.iter().filter(is_held).collect())
 }
 
-/// Fails with `RollbackTransaction` if one of the leases is no longer held.
+/// Fails with [`LEASE_LOST`] if one of the leases is no longer held.
 async fn store(
     conn: &mut StoreConnection<'_>,
     mut locks: Locks,
@@ -120,7 +123,7 @@ async fn store(
 ) -> Result<usize> {
     let now = locks.now;
     if update_deliveries(conn, outcomes, now).await? != outcomes.len() {
-        return Err(DieselError::RollbackTransaction.into());
+        return Err(LEASE_LOST.into());
     }
     log_failed_attempts(conn, outcomes).await?;
 
@@ -204,20 +207,29 @@ async fn update_breakers(
             && target.takes_deliveries()
             && let Some(reason) = target.row.breaker.observe(signal, locks.now, options)
         {
-            target.state = TargetState::Disabled;
-            target.row.disabled = Some(reason.to_owned());
-            let mut disabled = Disabled::Target;
-            if signal == TargetSignal::Gone
-                && let Some(meta) = &mut locks.meta
-            {
-                save_subscription::disable(conn, meta, target.subscription).await?;
-                disabled = Disabled::Subscription;
-            }
-            let subscriptions = subscriptions::by_id(conn, [target.subscription]).await?;
-            if let Some(subscription) = subscriptions.get(&target.subscription) {
-                system_events.push(disabled_event(subscription, &target.row, disabled));
-            }
+            let meta = locks.meta.as_mut().filter(|_| signal == TargetSignal::Gone);
+            system_events.extend(disable(conn, target, reason, meta).await?);
         }
     }
     Ok(system_events)
+}
+
+/// Disables a target, and returns the event that reports it. Given the lock on `thorn_meta`, it
+/// disables the target's subscription too.
+async fn disable(
+    conn: &mut StoreConnection<'_>,
+    target: &mut StoredTarget,
+    reason: &str,
+    meta: Option<&mut MetaLock>,
+) -> Result<Option<NewEvent>> {
+    target.state = TargetState::Disabled;
+    target.row.disabled = Some(reason.to_owned());
+    let mut disabled = Disabled::Target;
+    if let Some(meta) = meta {
+        save_subscription::disable(conn, meta, target.subscription).await?;
+        disabled = Disabled::Subscription;
+    }
+    let subscriptions = subscriptions::by_id(conn, [target.subscription]).await?;
+    let subscription = subscriptions.get(&target.subscription);
+    Ok(subscription.map(|subscription| disabled_event(subscription, &target.row, disabled)))
 }

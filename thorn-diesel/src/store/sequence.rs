@@ -1,4 +1,5 @@
-//! The sequence numbers of named series. Fan-out gives them, under the lock on `thorn_meta`.
+//! The sequence numbers of numbered series, which are those that the user names. Fan-out gives
+//! them, under the lock on `thorn_meta`.
 
 use std::collections::HashMap;
 

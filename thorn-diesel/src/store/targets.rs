@@ -97,6 +97,11 @@ impl StoredTarget {
         self.due_at = Some(self.due_at.map_or(due_at, |earlier| earlier.min(due_at)));
     }
 
+    /// Gives up its place among the open targets, so that [`schedule`](Self::schedule) puts it last.
+    pub fn end_turn(&mut self) {
+        self.open_at = None;
+    }
+
     /// Sets `open_at` to when a delivery is due and the circuit breaker lets it through.
     ///
     /// A target that was open already keeps its turn. Any other comes after all that are open now.

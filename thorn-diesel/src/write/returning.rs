@@ -46,13 +46,13 @@ impl<DB: WriteBackend> Write<'_, DB> {
     /// Runs a query that gives each row both before and after the write. Either may be all NULL.
     ///
     /// The query is `head`, the model's and the user's columns, and `tail`. Its rows must have the
-    /// old key and model, then `gap` columns that are skipped, and then the new row.
+    /// old key and model, then `columns_between` that are skipped, and then the new row.
     #[cfg(feature = "_postgres")]
     pub(crate) fn load_old_and_new<'c>(
         &'c mut self,
         head: Query<'_, DB>,
         tail: Query<'_, DB>,
-        gap: usize,
+        columns_between: usize,
     ) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
         let table = self.table;
         let (users_columns, push) = split(&mut self.returning);
@@ -62,7 +62,7 @@ impl<DB: WriteBackend> Write<'_, DB> {
         let read_both = move |mut row: AnyRow<'_, DB>| {
             let old = row.take(table.key.len() + table.width);
             let before = if old.starts_with_null() { None } else { Some(Box::new(read_old(old)?)) };
-            row.take(gap);
+            row.take(columns_between);
             let new =
                 if row.starts_with_null() { LoadedRow::of_model(None) } else { read_new(row)? };
             Ok(LoadedRow { before, ..new })
