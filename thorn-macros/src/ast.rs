@@ -53,9 +53,25 @@ pub enum Call {
 
 #[derive(Clone)]
 pub struct FiresOn {
-    /// A variant of `Action`.
-    pub action: &'static str,
+    pub action: Action,
     pub relation: Option<Ident>,
+}
+
+/// The variants of `thorn_diesel::Action` that an event can fire on, under the same names.
+#[derive(Clone, Copy, Debug)]
+pub enum Action {
+    Create,
+    Update,
+    Delete,
+    M2mAdd,
+    M2mRemove,
+    M2mClear,
+}
+
+impl Action {
+    pub fn needs_relation(self) -> bool {
+        matches!(self, Self::M2mAdd | Self::M2mRemove | Self::M2mClear)
+    }
 }
 
 impl Event {
@@ -68,7 +84,11 @@ impl Event {
     /// What it fires on, said or implied.
     pub fn actions(&self) -> Vec<FiresOn> {
         let plain = |action| FiresOn { action, relation: None };
-        let named = [("on_create", "Create"), ("on_change", "Update"), ("on_delete", "Delete")];
+        let named = [
+            ("on_create", Action::Create),
+            ("on_change", Action::Update),
+            ("on_delete", Action::Delete),
+        ];
         let mut actions: Vec<_> = named
             .into_iter()
             .filter(|(name, _)| self.argument == name)
@@ -78,7 +98,7 @@ impl Event {
             if let Call::Dispatch(fires_on) = call { Some(fires_on.clone()) } else { None }
         }));
         if actions.is_empty() && self.filters().next().is_some() {
-            actions.push(plain("Update"));
+            actions.push(plain(Action::Update));
         }
         actions
     }
@@ -106,16 +126,79 @@ pub struct Test {
     pub path: FieldPath,
     /// As it was written.
     pub method: Ident,
-    /// Without `now_`.
-    pub operator: &'static str,
-    pub now: bool,
-    /// `None` for `changed()`.
-    pub operand: Option<Expr>,
+    pub kind: TestKind,
+}
+
+pub enum TestKind {
+    /// `changed()`.
+    Changed,
+    /// An operator without `now_`: the row passes it.
+    Is(Operator, Expr),
+    /// An operator with `now_`: the row passes it, and did not before.
+    Became(Operator, Expr),
 }
 
 impl Test {
     pub fn compares_rows(&self) -> bool {
-        self.now || self.operand.is_none()
+        !matches!(self.kind, TestKind::Is(..))
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Operator {
+    Eq,
+    Ne,
+    Gt,
+    Gte,
+    Lt,
+    Lte,
+    Is,
+    IsNot,
+    IsIn,
+    NotIn,
+    Contains,
+    StartsWith,
+    EndsWith,
+}
+
+impl Operator {
+    pub const ALL: [Self; 13] = [
+        Self::Eq,
+        Self::Ne,
+        Self::Gt,
+        Self::Gte,
+        Self::Lt,
+        Self::Lte,
+        Self::Is,
+        Self::IsNot,
+        Self::IsIn,
+        Self::NotIn,
+        Self::Contains,
+        Self::StartsWith,
+        Self::EndsWith,
+    ];
+
+    /// As users write it, without `now_`.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Eq => "eq",
+            Self::Ne => "ne",
+            Self::Gt => "gt",
+            Self::Gte => "gte",
+            Self::Lt => "lt",
+            Self::Lte => "lte",
+            Self::Is => "is",
+            Self::IsNot => "is_not",
+            Self::IsIn => "is_in",
+            Self::NotIn => "not_in",
+            Self::Contains => "contains",
+            Self::StartsWith => "startswith",
+            Self::EndsWith => "endswith",
+        }
+    }
+
+    pub fn is_negated(self) -> bool {
+        matches!(self, Self::Ne | Self::IsNot | Self::NotIn)
     }
 }
 

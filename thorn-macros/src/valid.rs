@@ -2,7 +2,9 @@
 
 use syn::{Error, Expr, Ident, Lit, LitStr, Result};
 
-use crate::ast::{Call, Event, FieldPath, Filter, Getter, Model, Related, Source};
+use crate::ast::{
+    Action, Call, Event, FieldPath, Filter, Getter, Model, Related, Source, TestKind,
+};
 
 pub fn check(model: &Model) -> Result<()> {
     for (index, related) in model.related.iter().enumerate() {
@@ -59,7 +61,7 @@ fn check_event(model: &Model, event: &Event) -> Result<()> {
         )?;
     }
     let has_two_rows =
-        actions.iter().any(|fires_on| matches!(fires_on.action, "Create" | "Update"));
+        actions.iter().any(|fires_on| matches!(fires_on.action, Action::Create | Action::Update));
     for leaf in event.filters().flat_map(Filter::leaves) {
         let Filter::Test(test) = leaf else { continue };
         if model.related.iter().any(|related| related.name == test.path.first) {
@@ -70,8 +72,10 @@ fn check_event(model: &Model, event: &Event) -> Result<()> {
         }
         check_path(model, &test.path, &[])?;
         if test.compares_rows() && !has_two_rows {
-            let fix =
-                if test.now { format!("use `{}`", test.operator) } else { "remove it".to_owned() };
+            let fix = match test.kind {
+                TestKind::Became(operator, _) => format!("use `{}`", operator.name()),
+                _ => "remove it".to_owned(),
+            };
             return Err(Error::new(
                 test.method.span(),
                 format!(

@@ -12,6 +12,7 @@ pub use super::HookedBy;
 use super::event::{Getter, ReverseRoute};
 use super::value::{JsonResult, label};
 use super::{ChangeDecoder, ModelEvent, WebhookModel};
+use crate::write::BackendSlot;
 
 /// A field: its name, its column's if it has one, and how to read it.
 pub struct ModelField<M>(pub &'static str, pub Option<&'static str>, pub fn(&M) -> JsonResult);
@@ -33,7 +34,7 @@ pub struct Declaration<M: WebhookModel> {
     /// With `capture = triggers`, one for each back end that the model can be read from.
     pub decoders: Option<Vec<&'static dyn ChangeDecoder>>,
     /// The table's SQL for each back end, once it has been used.
-    pub tables: [OnceLock<Box<dyn Any + Send + Sync>>; 4],
+    pub tables: [OnceLock<Box<dyn Any + Send + Sync>>; BackendSlot::COUNT],
 }
 
 /// What the model can declare for all its events, and each event for itself.

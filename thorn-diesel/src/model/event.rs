@@ -16,6 +16,19 @@ use crate::write::Action;
 type Reading<M, T> = Arc<dyn Fn(&Change<'_, M, <M as WebhookModel>::Related>) -> T + Send + Sync>;
 type Test<M> = Arc<dyn Fn(&Change<'_, M>) -> bool + Send + Sync>;
 
+/// Stands for the many-to-many relation of a create, an update or a delete, which has none.
+pub(super) const NO_RELATION: &str = "";
+
+/// Whether a filter or a getter may look at the row as it was before an update. That row is read
+/// only if something does.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum OldRow {
+    /// It may. A user's closure always counts as such.
+    Needed,
+    /// It reads only fields of the new row.
+    NotNeeded,
+}
+
 /// Reads a value from a change.
 pub struct Getter<M: WebhookModel>(pub(super) Reading<M, JsonResult>);
 
@@ -101,7 +114,7 @@ impl<M: WebhookModel> ModelEvent<M> {
 
     /// Fires only for the changes that pass `test`, and all other filters.
     pub fn filter(self, test: impl Fn(&Change<'_, M>) -> bool + Send + Sync + 'static) -> Self {
-        self.filter_fields(true, test)
+        self.filter_fields(OldRow::Needed, test)
     }
 
     /// Makes the event's `data` with `build`, in place of the model's `webhook_payload`.
@@ -127,7 +140,7 @@ impl<M: WebhookModel> ModelEvent<M> {
         self,
         name: impl Fn(&Change<'_, M, M::Related>) -> T + Send + Sync + 'static,
     ) -> Self {
-        self.with_getters(true, |getters| getters.subject = Some(Getter::function(name)))
+        self.with_getters(OldRow::Needed, |getters| getters.subject = Some(Getter::function(name)))
     }
 
     /// Puts the event in a numbered series, in place of its row's.
@@ -135,7 +148,7 @@ impl<M: WebhookModel> ModelEvent<M> {
         self,
         name: impl Fn(&Change<'_, M, M::Related>) -> T + Send + Sync + 'static,
     ) -> Self {
-        self.with_getters(true, |getters| getters.series = Some(Getter::function(name)))
+        self.with_getters(OldRow::Needed, |getters| getters.series = Some(Getter::function(name)))
     }
 
     /// Makes the event's `ref` with this reverser, in place of the builder's.
@@ -182,17 +195,17 @@ impl<M: WebhookModel> ModelEvent<M> {
     #[doc(hidden)]
     pub fn filter_fields(
         mut self,
-        needs_old: bool,
+        old_row: OldRow,
         test: impl Fn(&Change<'_, M>) -> bool + Send + Sync + 'static,
     ) -> Self {
         self.filters.push(Arc::new(test));
-        self.needs_old |= needs_old;
+        self.needs_old |= old_row == OldRow::Needed;
         self
     }
 
     #[doc(hidden)]
-    pub fn with_getters(mut self, needs_old: bool, set: impl FnOnce(&mut Getters<M>)) -> Self {
-        self.needs_old |= needs_old;
+    pub fn with_getters(mut self, old_row: OldRow, set: impl FnOnce(&mut Getters<M>)) -> Self {
+        self.needs_old |= old_row == OldRow::Needed;
         set(&mut self.getters);
         self
     }

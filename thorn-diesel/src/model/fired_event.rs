@@ -23,7 +23,7 @@ pub(crate) struct FiredEvent<'a, M: WebhookModel> {
 
 /// The events that `changes` fire, by change and then in the order of declaration.
 ///
-/// Each change comes with the name of its many-to-many relation, which is empty for a plain write.
+/// Each change comes with the name of its many-to-many relation, or `NO_RELATION`.
 pub(super) fn fire<'a, M: WebhookModel>(
     changes: impl Iterator<Item = (Change<'a, M>, &'static str)>,
 ) -> Vec<FiredEvent<'a, M>> {

@@ -7,6 +7,7 @@ use diesel::associations::HasTable;
 use diesel::query_builder::QueryFragment;
 use thorn_core::internal::{EventEnvironment, NewEvent};
 
+use super::event::NO_RELATION;
 use super::fired_event::{build_events, fire};
 use super::related::Relations;
 use super::{Change, Cleared, Resource, WebhookModel, resource};
@@ -99,7 +100,7 @@ impl<DB: WriteBackend, M: Stored<DB>> Hooks<DB> for HooksOf<M> {
     }
 
     fn table(&self) -> Result<&'static TableSql<DB>> {
-        let slot = &M::declaration().tables[DB::INDEX];
+        let slot = &M::declaration().tables[DB::SLOT as usize];
         if slot.get().is_none() {
             // If another thread was first, its table is as good.
             let _ = slot.set(Box::new(M::build_table()?));
@@ -115,7 +116,9 @@ impl<DB: WriteBackend, M: Stored<DB>> Hooks<DB> for HooksOf<M> {
             return WantedChanges::ALL;
         }
         let model = M::declaration();
-        let on = |action| model.events.iter().filter(move |event| event.is_fired_by(action, ""));
+        let on = |action| {
+            model.events.iter().filter(move |event| event.is_fired_by(action, NO_RELATION))
+        };
         WantedChanges {
             create: on(Action::Create).next().is_some(),
             update: on(Action::Update).next().is_some(),
@@ -136,7 +139,7 @@ impl<DB: WriteBackend, M: Stored<DB>> Hooks<DB> for HooksOf<M> {
     ) -> ResultFuture<'c, Vec<(usize, NewEvent)>> {
         Box::pin(build_events(
             driver,
-            fire(typed::<M>(changes).map(|change| (change, ""))),
+            fire(typed::<M>(changes).map(|change| (change, NO_RELATION))),
             environment,
         ))
     }

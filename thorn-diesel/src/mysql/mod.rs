@@ -22,7 +22,7 @@ use crate::capture::Triggers;
 use crate::connection::{DriverBackend, ResultFuture, TransactionDialect, bind_scalar};
 use crate::sql::Value;
 use crate::store::StoreDialect;
-use crate::write::{Filter, Fragment, InsertParts, Write, WriteBackend};
+use crate::write::{BackendSlot, Filter, Fragment, InsertParts, Write, WriteBackend};
 
 /// A value in the binary protocol's form for its type.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -123,7 +123,7 @@ macro_rules! backend {
 
         impl WriteBackend for $backend {
             const MAX_BINDS: usize = 32_767;
-            const INDEX: usize = 2 + $returns as usize;
+            const SLOT: BackendSlot = BackendSlot::$backend;
             const WRITES_RETURN: bool = false;
             // MariaDB's C client hangs when it runs such a statement again after it has failed.
             const PREPARES_RETURNING: bool = false;

@@ -25,7 +25,7 @@ use crate::capture::Triggers;
 use crate::connection::{DriverBackend, ResultFuture, TransactionDialect, bind_scalar};
 use crate::sql::{Array, Value};
 use crate::store::StoreDialect;
-use crate::write::{Filter, Fragment, InsertParts, Write, WriteBackend};
+use crate::write::{BackendSlot, Filter, Fragment, InsertParts, Write, WriteBackend};
 
 /// The types of Thorn's columns, by their fixed numbers in `pg_type`.
 mod oid {
@@ -104,7 +104,7 @@ impl WriteBackend for Pg {
     const MAX_BINDS: usize = 32_767;
     const MAX_KEYS: usize = 30_000;
     const MAX_IN_LIST: usize = usize::MAX;
-    const INDEX: usize = 1;
+    const SLOT: BackendSlot = BackendSlot::Postgres;
 
     fn insert<'c>(
         write: &'c mut Write<'_, Self>,

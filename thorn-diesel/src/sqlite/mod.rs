@@ -26,7 +26,7 @@ use crate::connection::{
 use crate::error::Result;
 use crate::sql::Value;
 use crate::store::{Database, Opening, StoreDialect};
-use crate::write::{Filter, Fragment, InsertParts, Write, WriteBackend};
+use crate::write::{BackendSlot, Filter, Fragment, InsertParts, Write, WriteBackend};
 
 blocking_driver!(SqliteConnection, Sqlite);
 hookable!(SqliteConnection, Sqlite, Blocking);
@@ -131,7 +131,7 @@ impl DriverBackend for Sqlite {
 }
 
 impl WriteBackend for Sqlite {
-    const INDEX: usize = 0;
+    const SLOT: BackendSlot = BackendSlot::Sqlite;
     const MAX_BINDS: usize = 32_766;
     const MAX_KEYS: usize = 16_000;
     const MAX_COMPOSITE_KEYS: usize = 16_000;

@@ -3,10 +3,24 @@
 use super::{Filter, Fragment, InsertParts, Write};
 use crate::connection::{DriverBackend, ResultFuture};
 
+/// A model keeps its table's SQL in an array, with a slot for each back end. Rust has no generic
+/// statics, which could hold it by type.
+#[derive(Clone, Copy)]
+pub enum BackendSlot {
+    Sqlite,
+    Postgres,
+    Mysql,
+    Mariadb,
+}
+
+impl BackendSlot {
+    pub const COUNT: usize = Self::Mariadb as usize + 1;
+}
+
 /// A back end that can run a user's statement and tell which rows it changed.
 pub trait WriteBackend: DriverBackend {
-    /// The back end's slot in a model's cache of table SQL: below 4, and no other back end's.
-    const INDEX: usize;
+    /// Its own slot in each model's cache of table SQL.
+    const SLOT: BackendSlot;
 
     /// The most bind parameters in one statement.
     const MAX_BINDS: usize;

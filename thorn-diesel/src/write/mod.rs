@@ -15,7 +15,7 @@ mod table;
 
 use diesel::query_builder::QueryFragment;
 
-pub use self::backend::WriteBackend;
+pub use self::backend::{BackendSlot, WriteBackend};
 pub use self::change::{Action, AnyChange, WantedChanges};
 pub use self::filter::{Connective, Filter};
 pub use self::insertion::{Conflict, InsertParts, RowList, Source, Verb};

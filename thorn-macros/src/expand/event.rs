@@ -16,7 +16,7 @@ pub fn build(model: &Model, event: &Event) -> TokenStream {
         .as_ref()
         .map_or_else(|| quote!(::thorn_diesel::ModelEvent::new("")), |head| quote!(#head));
     let actions = event.actions().into_iter().map(|fires_on| {
-        let action = format_ident!("{}", fires_on.action);
+        let action = format_ident!("{}", format!("{:?}", fires_on.action));
         let relation = fires_on.relation.map(|name| name.to_string()).unwrap_or_default();
         quote!(.fires_on(::thorn_diesel::Action::#action, #relation))
     });
@@ -27,12 +27,13 @@ pub fn build(model: &Model, event: &Event) -> TokenStream {
                 .iter()
                 .any(|leaf| !matches!(leaf, Filter::Test(test) if !test.compares_rows()));
             let test = filter::holds(model, own);
-            quote!(.filter_fields(#needs_old, |__change| #test))
+            let old_row = if needs_old { quote!(Needed) } else { quote!(NotNeeded) };
+            quote!(.filter_fields(__p::OldRow::#old_row, |__change| #test))
         }
         Call::Getter(own) => {
-            let needs_old = is_function(own);
+            let old_row = if is_function(own) { quote!(Needed) } else { quote!(NotNeeded) };
             let set = getter(model, own);
-            quote!(.with_getters(#needs_old, |__getters| { #set }))
+            quote!(.with_getters(__p::OldRow::#old_row, |__getters| { #set }))
         }
         Call::Method(call) => call.clone(),
         Call::Dispatch(_) => TokenStream::new(),

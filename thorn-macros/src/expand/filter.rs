@@ -1,12 +1,12 @@
 //! A filter as an expression over `__change`. A type error points at the operand.
 
 use proc_macro2::TokenStream;
-use quote::{format_ident, quote, quote_spanned};
+use quote::{quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{Expr, Lit};
 
 use super::read;
-use crate::ast::{Filter, Model, Test};
+use crate::ast::{Filter, Model, Operator, Test, TestKind};
 use crate::parse::field_path;
 
 pub fn holds(model: &Model, filter: &Filter) -> TokenStream {
@@ -23,61 +23,75 @@ pub fn holds(model: &Model, filter: &Filter) -> TokenStream {
         Filter::Function(function) => {
             quote!(__p::holds(__change, #function))
         }
-        Filter::Test(test) => match &test.operand {
-            None => {
+        Filter::Test(test) => match &test.kind {
+            TestKind::Changed => {
                 let old = read(&test.path, quote!(__old));
                 let new = read(&test.path, quote!(__new));
                 let differ = quote_spanned!(test.method.span()=> __p::filter::differ(#old, #new));
                 quote!(__change.differs(|__old, __new| #differ))
             }
-            Some(operand) => {
-                let method = if test.now { quote!(became) } else { quote!(is) };
-                let body = compare(model, test, operand);
-                quote!(__change.#method(|__row| #body))
+            TestKind::Is(operator, operand) => {
+                let body = compare(model, test, *operator, operand);
+                quote!(__change.is(|__row| #body))
+            }
+            TestKind::Became(operator, operand) => {
+                let body = compare(model, test, *operator, operand);
+                quote!(__change.became(|__row| #body))
             }
         },
     }
 }
 
-fn compare(model: &Model, test: &Test, operand: &Expr) -> TokenStream {
+fn compare(model: &Model, test: &Test, operator: Operator, operand: &Expr) -> TokenStream {
     let value = read(&test.path, quote!(__row));
-    let positive = match (test.operator, operand) {
-        ("eq" | "ne", Expr::Lit(syn::ExprLit { lit: Lit::Bool(truth), .. })) => {
+    let ordered = |order: TokenStream| {
+        with_operand(
+            model,
+            operand,
+            quote!(false),
+            |bound| quote!(__p::filter::ordered(#value, #bound, ::core::cmp::Ordering::#order)),
+        )
+    };
+    let has_part = |function: TokenStream| {
+        with_operand(
+            model,
+            operand,
+            quote!(false),
+            |part| quote!(__p::filter::#function(#value, #part)),
+        )
+    };
+    let positive = match (operator, operand) {
+        (Operator::Eq | Operator::Ne, Expr::Lit(syn::ExprLit { lit: Lit::Bool(truth), .. })) => {
             quote_spanned!(truth.span=> __p::filter::has_truth(#value, #truth))
         }
-        ("eq" | "ne" | "is" | "is_not", _) => equals(model, test, operand),
-        ("is_in" | "not_in", _) => match unborrowed(operand) {
-            Expr::Array(array) => {
-                let each = array.elems.iter().map(|element| equals(model, test, element));
-                quote!(::core::convert::identity(false #(|| #each)*))
-            }
-            _ => with_operand(
-                model,
-                operand,
-                quote!(false),
-                |all| quote_spanned!(operand.span()=> __p::filter::among(#value, &(#all)[..])),
-            ),
-        },
-        ("gt" | "gte" | "lt" | "lte", _) => {
-            let order = format_ident!("is_{}", test.operator.replace("te", "e"));
-            with_operand(
-                model,
-                operand,
-                quote!(false),
-                |bound| quote!(__p::filter::ordered(#value, #bound, ::core::cmp::Ordering::#order)),
-            )
+        (Operator::Eq | Operator::Ne | Operator::Is | Operator::IsNot, _) => {
+            equals(model, test, operand)
         }
-        (text, _) => {
-            let function = format_ident!("{}", text.replace("swith", "s_with"));
-            with_operand(
-                model,
-                operand,
-                quote!(false),
-                |part| quote!(__p::filter::#function(#value, #part)),
-            )
-        }
+        (Operator::IsIn | Operator::NotIn, _) => is_in(model, test, operand),
+        (Operator::Gt, _) => ordered(quote!(is_gt)),
+        (Operator::Gte, _) => ordered(quote!(is_ge)),
+        (Operator::Lt, _) => ordered(quote!(is_lt)),
+        (Operator::Lte, _) => ordered(quote!(is_le)),
+        (Operator::Contains, _) => has_part(quote!(contains)),
+        (Operator::StartsWith, _) => has_part(quote!(starts_with)),
+        (Operator::EndsWith, _) => has_part(quote!(ends_with)),
     };
-    if matches!(test.operator, "ne" | "is_not" | "not_in") { quote!(!#positive) } else { positive }
+    if operator.is_negated() { quote!(!#positive) } else { positive }
+}
+
+/// The elements of an array literal are compared one by one, so that each may be a field or `None`.
+fn is_in(model: &Model, test: &Test, operand: &Expr) -> TokenStream {
+    if let Expr::Array(array) = unborrowed(operand) {
+        let each = array.elems.iter().map(|element| equals(model, test, element));
+        return quote!(::core::convert::identity(false #(|| #each)*));
+    }
+    let value = read(&test.path, quote!(__row));
+    with_operand(
+        model,
+        operand,
+        quote!(false),
+        |all| quote_spanned!(operand.span()=> __p::filter::among(#value, &(#all)[..])),
+    )
 }
 
 fn equals(model: &Model, test: &Test, operand: &Expr) -> TokenStream {

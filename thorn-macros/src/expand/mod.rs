@@ -137,7 +137,7 @@ fn declaration(model: &Model) -> TokenStream {
     let methods = [("webhook_payload", "payload_of"), ("webhook_headers", "value_of")];
     let [payload, headers] = methods.map(|(method, finish)| {
         let method = format_ident!("{method}");
-let finish = format_ident!("{finish}");
+        let finish = format_ident!("{finish}");
         quote!(|__row, __related| {
             use __p::{DefaultMethods as _, Infallible as _};
             __p::#finish(__p::Returned(__p::Method::call(#ident::#method, __row, __related)).settled())

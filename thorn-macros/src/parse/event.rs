@@ -6,16 +6,16 @@ use syn::punctuated::Punctuated;
 use syn::{Error, Expr, ExprMethodCall, LitStr, Result, Token, parse_quote};
 
 use super::filter::{field_path, filter, ungrouped};
-use crate::ast::{Call, FiresOn, Getter, Model, Source};
+use crate::ast::{Action, Call, FiresOn, Getter, Model, Source};
 use crate::valid::suggestion;
 
-const DISPATCH_METHODS: [(&str, &str); 6] = [
-    ("dispatches_on_create", "Create"),
-    ("dispatches_on_change", "Update"),
-    ("dispatches_on_delete", "Delete"),
-    ("dispatches_on_m2m_add", "M2mAdd"),
-    ("dispatches_on_m2m_remove", "M2mRemove"),
-    ("dispatches_on_m2m_clear", "M2mClear"),
+const DISPATCH_METHODS: [(&str, Action); 6] = [
+    ("dispatches_on_create", Action::Create),
+    ("dispatches_on_change", Action::Update),
+    ("dispatches_on_delete", Action::Delete),
+    ("dispatches_on_m2m_add", Action::M2mAdd),
+    ("dispatches_on_m2m_remove", Action::M2mRemove),
+    ("dispatches_on_m2m_clear", Action::M2mClear),
 ];
 
 pub fn chain(expr: Expr, model: &Model) -> Result<(Expr, Vec<Call>)> {
@@ -35,7 +35,7 @@ fn call(call: &ExprMethodCall, model: &Model) -> Result<Call> {
         _ => Err(Error::new(method.span(), format!("`{method}` takes one argument"))),
     };
     if let Some((_, action)) = DISPATCH_METHODS.into_iter().find(|(known, _)| *known == name) {
-        let relation = if action.starts_with("M2m") {
+        let relation = if action.needs_relation() {
             let argument = only_argument()?;
             let path = field_path(argument).filter(|path| path.rest.is_empty());
             Some(

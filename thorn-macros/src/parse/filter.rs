@@ -1,25 +1,9 @@
 //! The argument of `.filter(..)`.
 
-use syn::{BinOp, Error, Expr, ExprMethodCall, Result, UnOp};
+use syn::{BinOp, Error, Expr, ExprMethodCall, Ident, Result, UnOp};
 
-use crate::ast::{FieldPath, Filter, Model, Test};
+use crate::ast::{FieldPath, Filter, Model, Operator, Test, TestKind};
 use crate::valid::suggestion;
-
-const OPERATORS: [&str; 13] = [
-    "eq",
-    "ne",
-    "gt",
-    "gte",
-    "lt",
-    "lte",
-    "is",
-    "is_not",
-    "is_in",
-    "not_in",
-    "contains",
-    "startswith",
-    "endswith",
-];
 
 /// Without the brackets around it, also the invisible ones that `macro_rules!` adds.
 pub fn ungrouped(expr: &Expr) -> &Expr {
@@ -82,42 +66,50 @@ pub fn filter(expr: &Expr, model: &Model) -> Result<Filter> {
 }
 
 fn test(call: &ExprMethodCall) -> Result<Test> {
-    let method = call.method.clone();
-    let name = call.method.to_string();
     let path = field_path(&call.receiver).ok_or_else(|| {
         Error::new_spanned(
             &call.receiver,
             "expected a field; join tests with `&` or `|`, and use a closure for anything else",
         )
     })?;
+    Ok(Test { path, method: call.method.clone(), kind: test_kind(call)? })
+}
+
+fn test_kind(call: &ExprMethodCall) -> Result<TestKind> {
+    let ExprMethodCall { method, args, .. } = call;
+    if method == "changed" {
+        if !args.is_empty() {
+            let fault = "`changed` takes no operand; for a change to a value, use `now_eq`";
+            return Err(Error::new_spanned(args, fault));
+        }
+        return Ok(TestKind::Changed);
+    }
+    let operator = operator(method)?;
+    let (Some(operand), 1) = (args.first(), args.len()) else {
+        return Err(Error::new(method.span(), format!("`{method}` takes one operand")));
+    };
+    if method.to_string().starts_with("now_") {
+        Ok(TestKind::Became(operator, operand.clone()))
+    } else {
+        Ok(TestKind::Is(operator, operand.clone()))
+    }
+}
+
+/// The operator that `method` names, with or without `now_`.
+fn operator(method: &Ident) -> Result<Operator> {
+    let name = method.to_string();
     let plain = match name.as_str() {
         "now_in" => "is_in",
         other => other.strip_prefix("now_").unwrap_or(other),
     };
-    let operator = OPERATORS
-        .into_iter()
-        .find(|known| *known == plain)
-        .or((name == "changed").then_some("changed"));
-    let operator = operator.ok_or_else(|| {
-        let now = OPERATORS.map(|known| format!("now_{}", known.replace("is_in", "in")));
-        let known = OPERATORS.into_iter().chain(now.iter().map(String::as_str)).chain(["changed"]);
+    Operator::ALL.into_iter().find(|known| known.name() == plain).ok_or_else(|| {
+        let plain_names = Operator::ALL.map(Operator::name);
+        let now_names = plain_names.map(|known| format!("now_{}", known.replace("is_in", "in")));
+        let known =
+            plain_names.into_iter().chain(now_names.iter().map(String::as_str)).chain(["changed"]);
         let hint = suggestion(&name, known).unwrap_or_else(|| {
-            format!("use `changed`, or one of {} with or without `now_`", OPERATORS.join(", "))
+            format!("use `changed`, or one of {} with or without `now_`", plain_names.join(", "))
         });
         Error::new(method.span(), format!("there is no operator `{method}`; {hint}"))
-    })?;
-    match (operator, call.args.len()) {
-        ("changed", 1..) => Err(Error::new_spanned(
-            &call.args,
-            "`changed` takes no operand; for a change to a value, use `now_eq`",
-        )),
-        ("changed", 0) | (_, 1) => Ok(Test {
-            path,
-            operator,
-            now: name.starts_with("now_"),
-            operand: call.args.first().cloned(),
-            method,
-        }),
-        _ => Err(Error::new(method.span(), format!("`{method}` takes one operand"))),
-    }
+    })
 }
