@@ -31,6 +31,7 @@ pub trait Triggers: Sync {
 }
 
 /// A row as a trigger saved it.
+#[cfg_attr(not(any(feature = "sqlite", feature = "_postgres")), allow(dead_code))]
 pub struct SavedRow<'a> {
     /// The names of the table's columns at the time, as a JSON array.
     pub(crate) columns: &'a str,

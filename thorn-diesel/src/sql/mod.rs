@@ -37,5 +37,7 @@ pub use self::named::{BoundStatement, NamedStatement};
 pub(crate) use self::row::row_struct;
 pub use self::row::{Column, Columns, FromColumn, FromRow, Row, SingleColumn};
 pub use self::text::Sql;
+#[cfg(feature = "_postgres")]
+pub use self::value::Array;
 pub(crate) use self::value::params;
-pub use self::value::{Array, Param, Params, Value};
+pub use self::value::{Param, Params, Value};
