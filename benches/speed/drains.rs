@@ -91,9 +91,8 @@ pub fn many_subscriptions(report: &mut Report) {
     let receiver = RefCell::new(Receiver::start(0));
     let [few, many] = [(); 2].map(|()| Site::new(Kind::Postgres, &receiver.borrow(), 1));
     for n in 1..10_000 {
-        many.thorn
-            .subscribe(Subscription::webhook(format!("other{n}.*"), &receiver.borrow().url))
-            .unwrap();
+        let subscription = Subscription::webhook(format!("other{n}.*"), &receiver.borrow().url);
+        many.thorn.subscribe(subscription.name(format!("other{n}"))).unwrap();
     }
     let drain = |site: &Site| site.drain(&mut receiver.borrow_mut(), DELIVERIES).rate;
     let [ours, theirs] = interleave(ROUNDS, [&mut || drain(&many), &mut || drain(&few)]);
