@@ -32,7 +32,7 @@ pub trait Connection: Send + 'static {
     /// Diesel's back end for the connection.
     type Backend: Backend;
 
-    /// [`Blocking`] or [`Async`].
+    /// [`Blocking`](crate::Blocking) or [`Async`](crate::Async).
     type Mode: Mode;
 
     #[doc(hidden)]
