@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::context::Context;
 use super::headers::Headers;
-use super::label::{MAX_LABEL, check_label};
+use super::limits::{MAX_TEXT, check_text};
 use super::retry::Retry;
 use crate::clock::Micros;
 use crate::error::{Error, Result};
@@ -43,7 +43,7 @@ impl Extra {
             retry.check()?;
         }
         if let Some(user) = &self.user {
-            check_label("user", user, MAX_LABEL)?;
+            check_text("user", user, MAX_TEXT)?;
         }
         if self.timeout == Some(0) {
             return Err(Error::invalid("timeout", "it must be longer than zero"));

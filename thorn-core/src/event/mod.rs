@@ -6,7 +6,7 @@ mod extra;
 pub(crate) mod filter;
 mod flags;
 pub(crate) mod headers;
-pub(crate) mod label;
+pub(crate) mod limits;
 pub(crate) mod pattern;
 pub(crate) mod payload;
 mod prepare;

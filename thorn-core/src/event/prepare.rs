@@ -7,7 +7,7 @@ use uuid::Uuid;
 
 use super::context::Context;
 use super::headers::Headers;
-use super::label::{MAX_LABEL, check_label};
+use super::limits::{MAX_TEXT, check_text};
 use super::pattern::{check_any_name, check_name, is_reserved};
 use super::payload::Payload;
 use super::reverse::Reverser;
@@ -145,7 +145,7 @@ impl Event {
 /// Derives the event's id from `key`, so that a repeat has the id of an event that is stored
 /// already.
 fn make_idempotent(event: &mut NewEvent, key: &str) -> Result<()> {
-    check_label("idempotency_key", key, MAX_LABEL)?;
+    check_text("idempotency_key", key, MAX_TEXT)?;
     let bits = digest(&[&event.tenant, &event.source, key]);
     event.uuid = uuid::Builder::from_custom_bytes(bits).into_uuid();
     event.flags.insert(EventFlags::IDEMPOTENT);

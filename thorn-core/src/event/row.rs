@@ -4,7 +4,7 @@
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::label::{MAX_LABEL, MAX_NAME, check_label};
+use super::limits::{MAX_NAME, MAX_TEXT, check_text};
 use super::{EventFlags, digest};
 use crate::clock::Micros;
 use crate::error::{Error, Result};
@@ -27,13 +27,13 @@ pub struct NewEvent {
 
 impl NewEvent {
     pub(crate) fn check(&self) -> Result<()> {
-        check_label("tenant", &self.tenant, MAX_NAME)?;
-        check_label("source", &self.source, MAX_NAME)?;
-        for (field, label) in
+        check_text("tenant", &self.tenant, MAX_NAME)?;
+        check_text("source", &self.source, MAX_NAME)?;
+        for (field, text) in
             [("sender", &self.sender), ("subject", &self.subject), ("series", &self.series)]
         {
-            if let Some(label) = label {
-                check_label(field, label, MAX_LABEL)?;
+            if let Some(text) = text {
+                check_text(field, text, MAX_TEXT)?;
             }
         }
         if self.flags.contains(EventFlags::END_SERIES) && self.series.is_none() {

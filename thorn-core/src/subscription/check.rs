@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::secret::SigningKey;
 use super::{Subscription, TargetUrl};
 use crate::error::{Error, Result};
-use crate::event::label::{MAX_LABEL, MAX_NAME, check_label};
+use crate::event::limits::{MAX_NAME, MAX_TEXT, check_text};
 use crate::event::pattern::check_pattern;
 
 const MAX_TARGETS: usize = 16;
@@ -20,7 +20,7 @@ impl Subscription {
         if let Some(pattern) = &self.pattern {
             check_pattern(pattern)?;
         }
-        self.check_labels()?;
+        self.check_texts()?;
         if let Some(description) = &self.description {
             check_description(description)?;
         }
@@ -37,15 +37,15 @@ impl Subscription {
         parse_targets(&self.addresses)
     }
 
-    fn check_labels(&self) -> Result<()> {
-        for (field, label, max_bytes) in [
+    fn check_texts(&self) -> Result<()> {
+        for (field, text, max_bytes) in [
             ("tenant", &self.tenant, MAX_NAME),
             ("owner", &self.owner, MAX_NAME),
             ("name", &self.name, MAX_NAME),
-            ("subject", &self.subject, MAX_LABEL),
+            ("subject", &self.subject, MAX_TEXT),
         ] {
-            if let Some(label) = label {
-                check_label(field, label, max_bytes)?;
+            if let Some(text) = text {
+                check_text(field, text, max_bytes)?;
             }
         }
         if self.name.as_ref().is_some_and(|name| !name.chars().all(is_name_char)) {
@@ -87,7 +87,7 @@ fn check_filter(filter: &BTreeMap<String, Value>) -> Result<()> {
             return Err(Error::invalid("filter", reason));
         }
     }
-    if json!(filter).to_string().len() > MAX_LABEL {
+    if json!(filter).to_string().len() > MAX_TEXT {
         return Err(Error::invalid("filter", "it is longer than 8192 bytes"));
     }
     Ok(())

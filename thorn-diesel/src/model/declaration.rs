@@ -10,7 +10,7 @@ use thorn_core::internal::Payload;
 
 pub use super::HookedBy;
 use super::event::{Getter, ReverseRoute};
-use super::value::{JsonResult, label};
+use super::value::{JsonResult, plain_text};
 use super::{ChangeDecoder, ModelEvent, WebhookModel};
 use crate::write::BackendSlot;
 
@@ -76,7 +76,7 @@ impl<M: WebhookModel> Declaration<M> {
                     self.name
                 )
             })?;
-            Ok(label(&field.2(row)?).unwrap_or_default())
+            Ok(plain_text(&field.2(row)?).unwrap_or_default())
         };
         match &self.key[..] {
             [only] => part(only),

@@ -6,7 +6,7 @@ use thorn_core::{BoxError, Error as ThornError, Reverser, Route};
 
 use super::event::{Getter, ReverseRoute};
 use super::related::Relations;
-use super::value::label;
+use super::value::plain_text;
 use super::{Change, ModelEvent, WebhookModel};
 use crate::connection::Driver;
 use crate::error::Result;
@@ -88,10 +88,10 @@ fn draft<M: WebhookModel>(
     let sender = getter(&own.sender, &shared.sender)?;
     Ok(Draft {
         payload: Payload::envelope(event.name(), reference.as_deref(), &sender, &data),
-        sender: label(&sender),
-        tenant: label(&getter(&own.tenant, &shared.tenant)?),
-        subject: label(&getter(&own.subject, &shared.subject)?),
-        series: label(&getter(&own.series, &shared.series)?),
+        sender: plain_text(&sender),
+        tenant: plain_text(&getter(&own.tenant, &shared.tenant)?),
+        subject: plain_text(&getter(&own.subject, &shared.subject)?),
+        series: plain_text(&getter(&own.series, &shared.series)?),
         headers: headers((model.headers)(change.row, change.related)?)?,
         row: Some([model.name, "/", &model.key_of(change.row)?].concat()),
     })
@@ -114,7 +114,7 @@ fn reverse<M: WebhookModel>(
         if value.is_null() {
             return Ok(None);
         }
-        let value = label(&value).unwrap_or_default();
+        let value = plain_text(&value).unwrap_or_default();
         route = match name {
             Some(name) => route.named(name, value),
             None => route.arg(value),
@@ -132,7 +132,7 @@ fn headers(returned: Value) -> Result<Headers, BoxError> {
     };
     let mut headers = Headers::default();
     for (name, value) in pairs.iter().filter(|(_, value)| !value.is_null()) {
-        headers.insert(name, label(value).unwrap_or_default());
+        headers.insert(name, plain_text(value).unwrap_or_default());
     }
     Ok(headers)
 }

@@ -13,8 +13,8 @@ pub use thorn_core::internal::Payload;
 
 pub type JsonResult = Result<Value, BoxError>;
 
-/// A value as a label: a string without its quotes, and nothing for null or the empty string.
-pub(crate) fn label(value: &Value) -> Option<String> {
+/// A value as text: a string without its quotes, and nothing for null or the empty string.
+pub(crate) fn plain_text(value: &Value) -> Option<String> {
     match value {
         Value::Null => None,
         Value::String(text) => Some(text.clone()).filter(|text| !text.is_empty()),

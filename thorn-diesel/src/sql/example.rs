@@ -33,7 +33,7 @@ impl NamedStatement {
 /// integers.
 fn value(name: &str, number: i64) -> Value<'static> {
     match name {
-        "digest" | "uuids" => [0; 16].into(),
+        "digest" | "identity" | "uuids" => [0; 16].into(),
         "kinds" | "resources" => "text".into(),
         _ => number.into(),
     }

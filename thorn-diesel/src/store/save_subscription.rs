@@ -18,13 +18,13 @@ statements! {
         INSERT INTO thorn_subscriptions (id, revision, uuid, identity, tenant, owner, name, pattern,
             fingerprint, enabled, paused, deleted, expires_at, spacing, options, secrets,
             created_at, updated_at)
-        VALUES (:id, :revision, :uuid, :digest, :tenant, :owner, :name, :pattern,
+        VALUES (:id, :revision, :uuid, :identity, :tenant, :owner, :name, :pattern,
             :fingerprint, :enabled, :paused, :deleted, :expires_at, :spacing, :options, :secrets,
             :created_at, :updated_at)";
 
     UPDATE_SUBSCRIPTION = "
         UPDATE thorn_subscriptions
-        SET revision = :revision, uuid = :uuid, identity = :digest, tenant = :tenant,
+        SET revision = :revision, uuid = :uuid, identity = :identity, tenant = :tenant,
             owner = :owner, name = :name, pattern = :pattern, fingerprint = :fingerprint,
             enabled = :enabled, paused = :paused, deleted = :deleted, expires_at = :expires_at,
             spacing = :spacing, options = :options, secrets = :secrets, created_at = :created_at,
@@ -105,7 +105,7 @@ pub(super) async fn save(
         id: row.id,
         revision: revision,
         uuid: row.uuid,
-        digest: row.identity(),
+        identity: row.identity(),
         tenant: &row.tenant,
         owner: row.owner.as_ref(),
         name: &row.name,

@@ -28,7 +28,7 @@ statements! {
     SELECT_SUBSCRIPTION_BY_IDENTITY = "
         SELECT {SUBSCRIPTION_COLUMNS}
         FROM thorn_subscriptions
-        WHERE identity = :digest";
+        WHERE identity = :identity";
 
     SELECT_SUBSCRIPTIONS_BY_FINGERPRINT = "
         SELECT {SUBSCRIPTION_COLUMNS}
@@ -131,8 +131,8 @@ pub(super) async fn find(
 ) -> Result<Vec<SubscriptionRow>> {
     let select = match lookup {
         SubscriptionLookup::Id(uuid) => SELECT_SUBSCRIPTION_BY_UUID.bind(params! { uuid: uuid }),
-        SubscriptionLookup::Identity(digest) => {
-            SELECT_SUBSCRIPTION_BY_IDENTITY.bind(params! { digest: digest })
+        SubscriptionLookup::Identity(identity) => {
+            SELECT_SUBSCRIPTION_BY_IDENTITY.bind(params! { identity: identity })
         }
         SubscriptionLookup::Fingerprint(fingerprint) => {
             SELECT_SUBSCRIPTIONS_BY_FINGERPRINT.bind(params! { fingerprint: fingerprint })
