@@ -2,11 +2,11 @@
 //!
 //! A wake-up only shortens a wait. One that is lost costs a poll interval, and never an event.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use tokio::sync::{Notify, watch};
 
-use super::OutboxStore;
+use super::{OutboxStore, WakeupSender};
 
 /// Sends wake-ups, and hands out their receiving ends. Its clones reach the same receivers.
 #[derive(Clone)]
@@ -39,18 +39,21 @@ impl Notifier {
     pub fn all_wakeups(&self) -> Wakeups {
         let wakeups = self.local_wakeups();
         if let Some(remote) = &self.remote {
-            let receiver = Arc::downgrade(&wakeups.remote);
-            remote.listen(Box::new(move |notified| {
-                let Some(receiver) = receiver.upgrade() else {
-                    return false;
-                };
-                if notified {
-                    receiver.notify_one();
-                }
-                true
-            }));
+            remote.listen(Box::new(Arc::downgrade(&wakeups.remote)));
         }
         wakeups
+    }
+}
+
+impl WakeupSender for Weak<Notify> {
+    fn wake(&self) {
+        if let Some(receiver) = self.upgrade() {
+            receiver.notify_one();
+        }
+    }
+
+    fn is_closed(&self) -> bool {
+        self.strong_count() == 0
     }
 }
 

@@ -8,8 +8,14 @@ use crate::clock::Micros;
 use crate::error::Result;
 use crate::event::{EventId, NewEvent, StoredEvent};
 
-/// Called every few seconds with whether a notification came. It returns false to stop listening.
-pub type OnNotification = Box<dyn Fn(bool) -> bool + Send>;
+/// Where the store passes on the notifications of other processes.
+pub trait WakeupSender: Send {
+    fn wake(&self);
+
+    /// Whether the worker or relay has gone, so that the store can stop listening. It is asked every
+    /// few seconds.
+    fn is_closed(&self) -> bool;
+}
 
 /// The outbox, for events that are sent outside a user's transaction.
 pub trait OutboxStore: Send + Sync {
@@ -21,7 +27,7 @@ pub trait OutboxStore: Send + Sync {
     fn notify(&self);
 
     /// Listens for the notifications of other processes, if the database has a way to.
-    fn listen(&self, on_notification: OnNotification);
+    fn listen(&self, sender: Box<dyn WakeupSender>);
 }
 
 /// The outbox, for a relay that moves its events to a broker.

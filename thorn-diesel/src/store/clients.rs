@@ -128,8 +128,8 @@ impl OutboxStore for SqlStore {
         self.notifier.notify();
     }
 
-    fn listen(&self, on_notification: OnNotification) {
-        notify::listen(self.connector.clone(), on_notification);
+    fn listen(&self, sender: Box<dyn WakeupSender>) {
+        notify::listen(self.connector.clone(), sender);
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use thorn_core::internal::OnNotification;
+use thorn_core::internal::WakeupSender;
 
 use super::StoreConnection;
 use super::pool::{Checkout, Connector, Pool, PooledConnection};
@@ -63,8 +63,8 @@ impl Notifier {
     }
 }
 
-/// Listens on a thread of its own, until `on_notification` returns false.
-pub(super) fn listen(connector: Connector, on_notification: OnNotification) {
+/// Listens on a thread of its own, until `sender` is closed.
+pub(super) fn listen(connector: Connector, sender: Box<dyn WakeupSender>) {
     let Some(statement) =
         connector.database.as_ref().and_then(|database| database.dialect.listen())
     else {
@@ -73,11 +73,10 @@ pub(super) fn listen(connector: Connector, on_notification: OnNotification) {
     let keep_listening = move || {
         let mut connection = PooledConnection::new(connector);
         loop {
-            let listened = connection.run(Checkout::Untested, async |conn| {
-                pass_on(conn, statement, &on_notification).await
-            });
+            let listened = connection
+                .run(Checkout::Untested, async |conn| pass_on(conn, statement, &*sender).await);
             match listened {
-                Err(error) if on_notification(false) => {
+                Err(error) if !sender.is_closed() => {
                     tracing::debug!(
                         error = error.to_string(),
                         "cannot listen for wake-ups; polling goes on"
@@ -98,9 +97,13 @@ pub(super) fn listen(connector: Connector, on_notification: OnNotification) {
 async fn pass_on(
     conn: &mut StoreConnection<'_>,
     listen: &str,
-    on_notification: &OnNotification,
+    sender: &dyn WakeupSender,
 ) -> Result<()> {
     conn.session.batch(listen).await?;
-    while on_notification(conn.session.notified(LISTEN_TIMEOUT).await?) {}
+    while !sender.is_closed() {
+        if conn.session.notified(LISTEN_TIMEOUT).await? {
+            sender.wake();
+        }
+    }
     Ok(())
 }
