@@ -51,7 +51,7 @@ impl Capture {
                 self.convert(conn, std::slice::from_ref(change)).await?
             {
                 tracing::error!(
-                    change = change.id,
+                    change = change.id.0,
                     resource = change.resource,
                     error,
                     "a saved change gives no events, and is parked"

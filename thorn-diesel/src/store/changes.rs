@@ -9,7 +9,9 @@ use thorn_core::internal::{Micros, NewEvent, from_micros};
 use super::states::stored_enum;
 use super::{StoreConnection, explain_missing_tables};
 use crate::error::Result;
-use crate::sql::{FromRow, Param, Row, how_many_fit, params, row_struct, statements};
+use crate::sql::{
+    Column, FromColumn, FromRow, Param, Row, Value, how_many_fit, params, row_struct, statements,
+};
 
 statements! {
     INSERT_EVENTS_BEHIND_CHANGES = "
@@ -66,10 +68,26 @@ stored_enum! {
     }
 }
 
+/// `thorn_changes.id`.
+#[derive(Clone, Copy)]
+pub(crate) struct ChangeId(pub i64);
+
+impl FromColumn for ChangeId {
+    fn from_column(column: Column<'_>) -> deserialize::Result<Self> {
+        i64::from_column(column).map(Self)
+    }
+}
+
+impl From<ChangeId> for Value<'_> {
+    fn from(id: ChangeId) -> Self {
+        Self::from(id.0)
+    }
+}
+
 row_struct! {
     /// A row of `thorn_changes`.
     pub struct SavedChange {
-        pub(crate) id: i64,
+        pub(crate) id: ChangeId,
         pub(crate) resource: String,
         pub(crate) action: SavedAction,
         /// The names of the table's columns at the time, as a JSON array.
@@ -124,7 +142,7 @@ pub(crate) async fn append_events(
 /// Whether one of `resources` has a change that is not parked.
 pub(crate) async fn any(conn: &mut StoreConnection<'_>, resources: &[&str]) -> Result<bool> {
     let resources = Param::list(resources.iter().copied());
-    let ids: Vec<i64> =
+    let ids: Vec<ChangeId> =
         conn.load_column(SELECT_ANY_CHANGE.bind(params! { resources: resources })).await?;
     Ok(!ids.is_empty())
 }
@@ -172,9 +190,9 @@ pub(crate) async fn unpark_all(conn: &mut StoreConnection<'_>) -> Result<usize> 
     Ok(conn.execute(UNPARK_CHANGES.without_params()).await?)
 }
 
-pub(crate) async fn delete_parked(conn: &mut StoreConnection<'_>, id: i64) -> Result<()> {
+pub(crate) async fn delete_parked(conn: &mut StoreConnection<'_>, id: ChangeId) -> Result<()> {
     match conn.execute(DELETE_PARKED_CHANGE.bind(params! { id: id })).await? {
-        0 => Err(ThornError::NotFound(format!("parked change {id}")).into()),
+        0 => Err(ThornError::NotFound(format!("parked change {}", id.0)).into()),
         _ => Ok(()),
     }
 }

@@ -135,6 +135,7 @@ twins! {
 
     /// Deletes a parked change, whose events are then never sent.
     fn discard_parked_change / discard_parked_change_async(&self, id: i64) -> () {
+        let id = changes::ChangeId(id);
         self.store.write(async move |conn| changes::delete_parked(conn, id).await).await
     }
 }
