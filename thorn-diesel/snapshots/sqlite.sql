@@ -739,6 +739,10 @@ paced_until = v.paced_until, allowance = v.allowance
 FROM (SELECT column1 AS id, column2 AS state, column3 AS disabled, column4 AS due_at, column5 AS open_at, column6 AS strikes, column7 AS failing_since, column8 AS held_until, column9 AS paced_until, column10 AS allowance FROM (VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?), (?, ?, ?, ?, ?, ?, ?, ?, ?, ?))) v
 WHERE thorn_targets.id = v.id;
 
+-- ==== on joining a transaction of Diesel's
+
+DELETE FROM thorn_meta WHERE 0;
+
 -- ==== trigger capture
 
 -- SET_CONTEXT
@@ -749,3 +753,30 @@ INSERT INTO thorn_registry (kind, name, detail, seen_at) VALUES ('trigger', 'art
 
 -- delete_script
 DELETE FROM thorn_registry WHERE kind = 'trigger' AND name = 'articles';
+
+-- install_script, for a table with two columns
+DROP TRIGGER IF EXISTS thorn_capture_articles_insert;
+DROP TRIGGER IF EXISTS thorn_capture_articles_update;
+DROP TRIGGER IF EXISTS thorn_capture_articles_delete;
+CREATE TRIGGER thorn_capture_articles_insert AFTER insert ON `articles` BEGIN
+    INSERT INTO thorn_changes (resource, action, created_at, context, columns, old_row, new_row)
+    VALUES ('articles', 0, CAST((julianday('now') - 2440587.5) * 86400000 + 1.5 AS INTEGER) * 1000, (SELECT context FROM thorn_meta), '["id","title"]',
+        NULL,
+        CASE typeof(new."id") WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || new."id" WHEN 'real' THEN 'r' || printf('%!.20e', new."id") WHEN 'text' THEN 't' || hex(new."id") ELSE 'b' || hex(new."id") END
+        || ',' || CASE typeof(new."title") WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || new."title" WHEN 'real' THEN 'r' || printf('%!.20e', new."title") WHEN 'text' THEN 't' || hex(new."title") ELSE 'b' || hex(new."title") END);
+END;
+CREATE TRIGGER thorn_capture_articles_update AFTER update ON `articles` BEGIN
+    INSERT INTO thorn_changes (resource, action, created_at, context, columns, old_row, new_row)
+    VALUES ('articles', 1, CAST((julianday('now') - 2440587.5) * 86400000 + 1.5 AS INTEGER) * 1000, (SELECT context FROM thorn_meta), '["id","title"]',
+        CASE typeof(old."id") WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || old."id" WHEN 'real' THEN 'r' || printf('%!.20e', old."id") WHEN 'text' THEN 't' || hex(old."id") ELSE 'b' || hex(old."id") END
+        || ',' || CASE typeof(old."title") WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || old."title" WHEN 'real' THEN 'r' || printf('%!.20e', old."title") WHEN 'text' THEN 't' || hex(old."title") ELSE 'b' || hex(old."title") END,
+        CASE typeof(new."id") WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || new."id" WHEN 'real' THEN 'r' || printf('%!.20e', new."id") WHEN 'text' THEN 't' || hex(new."id") ELSE 'b' || hex(new."id") END
+        || ',' || CASE typeof(new."title") WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || new."title" WHEN 'real' THEN 'r' || printf('%!.20e', new."title") WHEN 'text' THEN 't' || hex(new."title") ELSE 'b' || hex(new."title") END);
+END;
+CREATE TRIGGER thorn_capture_articles_delete AFTER delete ON `articles` BEGIN
+    INSERT INTO thorn_changes (resource, action, created_at, context, columns, old_row, new_row)
+    VALUES ('articles', 2, CAST((julianday('now') - 2440587.5) * 86400000 + 1.5 AS INTEGER) * 1000, (SELECT context FROM thorn_meta), '["id","title"]',
+        CASE typeof(old."id") WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || old."id" WHEN 'real' THEN 'r' || printf('%!.20e', old."id") WHEN 'text' THEN 't' || hex(old."id") ELSE 'b' || hex(old."id") END
+        || ',' || CASE typeof(old."title") WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || old."title" WHEN 'real' THEN 'r' || printf('%!.20e', old."title") WHEN 'text' THEN 't' || hex(old."title") ELSE 'b' || hex(old."title") END,
+        NULL);
+END;

@@ -27,6 +27,9 @@ fn snapshot<DB: Backend>(database: &str) -> String {
         write!(text, "\n-- ==== store/{file}.rs\n").unwrap();
         text.extend(statements.iter().map(|statement| entries::<DB>(statement)));
     }
+    if let Some(statement) = DB::TRANSACTIONS.on_join() {
+        write!(text, "\n-- ==== on joining a transaction of Diesel's\n\n{statement};\n").unwrap();
+    }
     if let Some(triggers) = DB::TRIGGERS {
         text += "\n-- ==== trigger capture\n";
         text += &entries::<DB>(triggers.set_context());
@@ -71,8 +74,23 @@ fn postgres_gets_the_statements_in_its_snapshot() {
 #[cfg(feature = "sqlite")]
 fn sqlite_gets_the_statements_in_its_snapshot() {
     assert_replacements_have_originals::<diesel::sqlite::Sqlite>();
-    expect_file!["../snapshots/sqlite.sql"]
-        .assert_eq(&snapshot::<diesel::sqlite::Sqlite>("SQLite"));
+    let text = snapshot::<diesel::sqlite::Sqlite>("SQLite") + &sqlite_triggers();
+    expect_file!["../snapshots/sqlite.sql"].assert_eq(&text);
+}
+
+/// SQLite's triggers are written for each table, where PostgreSQL's call one function in `up.sql`.
+///
+/// Installed triggers are compared with this text, so a change to it makes them all count as drifted.
+#[cfg(feature = "sqlite")]
+fn sqlite_triggers() -> String {
+    use diesel::connection::SimpleConnection;
+    use diesel::{Connection, SqliteConnection};
+
+    let conn = &mut SqliteConnection::establish(":memory:").unwrap();
+    conn.batch_execute("CREATE TABLE articles (id INTEGER PRIMARY KEY, title TEXT)").unwrap();
+    let triggers = diesel::sqlite::Sqlite::TRIGGERS.unwrap();
+    let script = crate::connection::wait(triggers.install_script(conn, "articles", "`articles`"));
+    format!("\n-- install_script, for a table with two columns\n{}", script.unwrap())
 }
 
 #[test]

@@ -11,6 +11,9 @@ use crate::sql::Sql;
 /// How long a connection waits for the write lock.
 pub(super) const BUSY_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// A write that matches no row. It takes the write lock before Thorn reads anything.
+const TAKE_WRITE_LOCK: &str = "DELETE FROM thorn_meta WHERE 0";
+
 pub(super) struct SqliteTransactions;
 
 impl TransactionDialect for SqliteTransactions {
@@ -37,9 +40,8 @@ impl TransactionDialect for SqliteTransactions {
         matches!(error, DieselError::DatabaseError(_, info) if info.message() == "database is locked")
     }
 
-    /// A write that matches no row. It takes the write lock before Thorn reads anything.
     fn on_join(&self) -> Option<&'static str> {
-        Some("DELETE FROM thorn_meta WHERE 0")
+        Some(TAKE_WRITE_LOCK)
     }
 
     fn is_rolled_back(&self, status: &TransactionManagerStatus) -> bool {
