@@ -19,16 +19,6 @@ type Test<M> = Arc<dyn Fn(&Change<'_, M>) -> bool + Send + Sync>;
 /// Stands for the many-to-many relation of a create, an update or a delete, which has none.
 pub(super) const NO_RELATION: &str = "";
 
-/// Whether a filter or a getter may look at the row as it was before an update. That row is read
-/// only if something does.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum OldRow {
-    /// It may. A user's closure always counts as such.
-    Needed,
-    /// It reads only fields of the new row.
-    NotNeeded,
-}
-
 /// Reads a value from a change.
 pub struct Getter<M: WebhookModel>(pub(super) Reading<M, JsonResult>);
 
@@ -114,7 +104,7 @@ impl<M: WebhookModel> ModelEvent<M> {
 
     /// Fires only for the changes that pass `test`, and all other filters.
     pub fn filter(self, test: impl Fn(&Change<'_, M>) -> bool + Send + Sync + 'static) -> Self {
-        self.filter_fields(OldRow::Needed, test)
+        self.filter_fields(test).needing_old_row()
     }
 
     /// Makes the event's `data` with `build`, in place of the model's `webhook_payload`.
@@ -140,7 +130,8 @@ impl<M: WebhookModel> ModelEvent<M> {
         self,
         name: impl Fn(&Change<'_, M, M::Related>) -> T + Send + Sync + 'static,
     ) -> Self {
-        self.with_getters(OldRow::Needed, |getters| getters.subject = Some(Getter::function(name)))
+        self.with_getters(|getters| getters.subject = Some(Getter::function(name)))
+            .needing_old_row()
     }
 
     /// Puts the event in a numbered series, in place of its row's.
@@ -148,7 +139,7 @@ impl<M: WebhookModel> ModelEvent<M> {
         self,
         name: impl Fn(&Change<'_, M, M::Related>) -> T + Send + Sync + 'static,
     ) -> Self {
-        self.with_getters(OldRow::Needed, |getters| getters.series = Some(Getter::function(name)))
+        self.with_getters(|getters| getters.series = Some(Getter::function(name))).needing_old_row()
     }
 
     /// Makes the event's `ref` with this reverser, in place of the builder's.
@@ -195,19 +186,23 @@ impl<M: WebhookModel> ModelEvent<M> {
     #[doc(hidden)]
     pub fn filter_fields(
         mut self,
-        old_row: OldRow,
         test: impl Fn(&Change<'_, M>) -> bool + Send + Sync + 'static,
     ) -> Self {
         self.filters.push(Arc::new(test));
-        self.needs_old |= old_row == OldRow::Needed;
         self
     }
 
     #[doc(hidden)]
-    pub fn with_getters(mut self, old_row: OldRow, set: impl FnOnce(&mut Getters<M>)) -> Self {
-        self.needs_old |= old_row == OldRow::Needed;
+    pub fn with_getters(mut self, set: impl FnOnce(&mut Getters<M>)) -> Self {
         set(&mut self.getters);
         self
+    }
+
+    /// Has the row read as it was before an update, which is done only for events that may look at
+    /// it. A user's closure always may.
+    #[doc(hidden)]
+    pub fn needing_old_row(self) -> Self {
+        Self { needs_old: true, ..self }
     }
 
     #[doc(hidden)]

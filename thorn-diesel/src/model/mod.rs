@@ -26,7 +26,7 @@ pub(crate) use self::related::{Keyed, Searchable};
 pub mod generated {
     pub use super::change::holds;
     pub use super::declaration::*;
-    pub use super::event::{Getter, OldRow, ReverseRoute, event_of};
+    pub use super::event::{Getter, ReverseRoute, event_of};
     pub use super::link::*;
     pub use super::related::*;
     pub use super::value::*;

@@ -20,25 +20,40 @@ pub fn build(model: &Model, event: &Event) -> TokenStream {
         let relation = fires_on.relation.map(|name| name.to_string()).unwrap_or_default();
         quote!(.fires_on(::thorn_diesel::Action::#action, #relation))
     });
-    let calls = event.calls.iter().map(|call| match call {
+    let calls = event.calls.iter().map(|call| {
+        let expanded = expand_call(model, call);
+        let old_row = needs_old_row(call).then(|| quote!(.needing_old_row()));
+        quote!(#expanded #old_row)
+    });
+    quote!(__p::event_of::<#ident>(#argument, #head) #(#actions)* #(#calls)*)
+}
+
+fn expand_call(model: &Model, call: &Call) -> TokenStream {
+    match call {
         Call::Filter(own) => {
-            let needs_old = own
-                .leaves()
-                .iter()
-                .any(|leaf| !matches!(leaf, Filter::Test(test) if !test.compares_rows()));
             let test = filter::holds(model, own);
-            let old_row = if needs_old { quote!(Needed) } else { quote!(NotNeeded) };
-            quote!(.filter_fields(__p::OldRow::#old_row, |__change| #test))
+            quote!(.filter_fields(|__change| #test))
         }
         Call::Getter(own) => {
-            let old_row = if is_function(own) { quote!(Needed) } else { quote!(NotNeeded) };
             let set = getter(model, own);
-            quote!(.with_getters(__p::OldRow::#old_row, |__getters| { #set }))
+            quote!(.with_getters(|__getters| { #set }))
         }
         Call::Method(call) => call.clone(),
         Call::Dispatch(_) => TokenStream::new(),
-    });
-    quote!(__p::event_of::<#ident>(#argument, #head) #(#actions)* #(#calls)*)
+    }
+}
+
+/// Whether the expansion of `call` may look at the row as it was before an update. A real method of
+/// `ModelEvent` says so by itself.
+fn needs_old_row(call: &Call) -> bool {
+    match call {
+        Call::Filter(filter) => filter.leaves().iter().any(|leaf| match leaf {
+            Filter::Test(test) => test.compares_rows(),
+            _ => true,
+        }),
+        Call::Getter(getter) => is_function(getter),
+        Call::Method(_) | Call::Dispatch(_) => false,
+    }
 }
 
 /// A statement that stores the getter in `__getters`.
