@@ -3,16 +3,7 @@
 //!
 //! Applications depend on `thorn-diesel`, which re-exports everything here that is meant for them.
 
-// The modules are layers, listed here from the top. Each imports only from those after it:
-//
-//   engine, settings               wiring: each part below gets its own stores and options
-//   worker, broker                 the services that move events and deliveries
-//   bus, transport                 where deliveries go
-//   store                          what the layers above ask of a database
-//   subscription                   who receives what
-//   event                          what is sent
-//   metrics, clock, error, text
-
+// The modules are layers, which `ARCHITECTURE.md` lists. Each imports only from those below it.
 mod broker;
 mod bus;
 mod clock;
