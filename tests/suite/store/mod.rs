@@ -16,7 +16,7 @@ use thorn_diesel::{
     SubscriptionInfo, Thorn,
 };
 
-use crate::support::{Db, Kind, Receiver, settings};
+use crate::support::{Db, Kind, Receiver, settings, until};
 
 pub const MINUTE: Duration = Duration::from_secs(60);
 pub const DAY: Duration = Duration::from_secs(86_400);
@@ -80,6 +80,11 @@ impl Service {
 
     pub fn count(&self, state: DeliveryState) -> usize {
         self.thorn.deliveries(DeliveryQuery::new().state(state).limit(100_000)).unwrap().len()
+    }
+
+    pub async fn has_delivered(&self, count: usize) {
+        let is_done = || (self.count(DeliveryState::Delivered) >= count).then_some(());
+        until(&format!("{count} are recorded as delivered"), is_done).await;
     }
 
     #[track_caller]

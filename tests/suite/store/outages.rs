@@ -96,9 +96,122 @@ async fn sigterm_finishes_what_is_in_flight_and_releases_the_rest(kind: Kind) {
 #[cfg(any(feature = "postgres", feature = "mysql"))]
 mod servers {
     use super::*;
+    use crate::support::PATIENCE;
+    use crate::support::database::connected;
     use crate::support::proxy::Proxy;
 
-    crate::support::on_databases!(["postgres" postgres: Postgres, "mysql" mysql: Mysql] { a_worker_outlives_its_connections });
+    crate::support::on_databases!(["postgres" postgres: Postgres, "mysql" mysql: Mysql] {
+        a_worker_outlives_its_connections,
+        a_worker_replaces_connections_that_fall_silent,
+        a_call_fails_at_its_deadline_and_the_next_one_works,
+        a_worker_frozen_inside_a_transaction_loses_its_locks,
+        a_migration_and_a_user_s_statement_have_no_deadline,
+    });
+
+    const SHORT_TIMEOUT: Duration = Duration::from_secs(2);
+    const LOCK_META: &str = "SELECT id FROM thorn_meta FOR UPDATE";
+
+    fn impatient_worker(db: &Db) -> std::process::Command {
+        let mut command = db.command(&["worker"]);
+        command.env("THORN_DATABASE_TIMEOUT", "2s").env("THORN_LEASE", "3s");
+        command
+    }
+
+    /// The command has async connections, and this process has blocking ones.
+    async fn a_worker_replaces_connections_that_fall_silent(kind: Kind) {
+        let (service, receiver) = (Service::new(kind), Receiver::accepting().await);
+        let proxy = Proxy::to(&service.db.url).await;
+        service.subscribe("*", &receiver);
+        let outlasts_silence = async |delivered: usize| {
+            for more in 1..=2 {
+                service.send(Event::new("a"), ());
+                service.has_delivered(delivered + more).await;
+                proxy.silence();
+            }
+        };
+        let worker = Process::start(impatient_worker(&service.db).env("DATABASE_URL", &proxy.url));
+        outlasts_silence(0).await;
+        worker.says("abandoning a call").await;
+        drop(worker);
+
+        let impatient = settings().database_timeout(SHORT_TIMEOUT).lease(Duration::from_secs(3));
+        let thorn = Thorn::builder().settings(impatient).connect_async(&proxy.url).await.unwrap();
+        let worker = thorn.worker().spawn();
+        outlasts_silence(2).await;
+        worker.shutdown().await.unwrap();
+    }
+
+    async fn a_call_fails_at_its_deadline_and_the_next_one_works(kind: Kind) {
+        let service = Service::new(kind);
+        let proxy = Proxy::to(&service.db.url).await;
+        let impatient = Thorn::builder().settings(settings().database_timeout(SHORT_TIMEOUT));
+        let thorn = impatient.connect_async(&proxy.url).await.unwrap();
+        thorn.deliveries_async(DeliveryQuery::new()).await.unwrap();
+        let _lock = service.db.hold(LOCK_META);
+        let subscription = Subscription::webhook("*", "http://127.0.0.1:1/");
+        let subscribed = thorn.subscribe_async(subscription);
+        let error = tokio::time::timeout(PATIENCE, subscribed).await.unwrap().unwrap_err();
+        assert!(error.to_string().contains("THORN_DATABASE_TIMEOUT"), "{error}");
+        // The connection of the first call is not trusted either.
+        proxy.silence();
+        thorn.deliveries_async(DeliveryQuery::new()).await.unwrap();
+    }
+
+    async fn a_worker_frozen_inside_a_transaction_loses_its_locks(kind: Kind) {
+        let (service, receiver) = (Service::new(kind), Receiver::accepting().await);
+        service.subscribe("*", &receiver);
+        service.send(Event::new("a"), ());
+        let lock = service.db.hold(LOCK_META);
+        let frozen = Process::start(&mut impatient_worker(&service.db));
+        until("it waits for the lock", || (service.db.waiting_at("thorn_meta") > 0).then_some(()))
+            .await;
+        frozen.signal("STOP");
+        drop(lock);
+        let _other = Process::start(&mut impatient_worker(&service.db));
+        service.has_delivered(1).await;
+        frozen.signal("CONT");
+        service.send(Event::new("b"), ());
+        service.has_delivered(2).await;
+        assert_eq!(receiver.events(), ["a", "b"]);
+    }
+
+    async fn a_migration_and_a_user_s_statement_have_no_deadline(kind: Kind) {
+        let db = Db::new(kind);
+        let thorn = db.thorn(settings().database_timeout(SHORT_TIMEOUT));
+        let lock = db.hold(match kind {
+            Kind::Postgres => "LOCK TABLE thorn_meta, thorn_events",
+            _ => "LOCK TABLES thorn_meta WRITE, thorn_events WRITE",
+        });
+        std::thread::scope(|scope| {
+            let migration = scope.spawn(|| thorn.migrate());
+            let write = scope.spawn(|| {
+                connected!(kind, &db.url, |conn| thorn
+                    .transaction(conn, |tx| Event::new("a").send((), tx)))
+            });
+            // These outlast the deadline that the two would have had, and the server's limit too.
+            (0..2).for_each(|_| assert!(thorn.send(&Event::new("b"), ()).is_err()));
+            drop(lock);
+            migration.join().unwrap().unwrap();
+            write.join().unwrap().unwrap();
+        });
+        assert_eq!(db.count("thorn_events"), 1);
+    }
+
+    /// A client that stops in the middle of a message is beyond the server's timeouts. So is this one,
+    /// which sets none.
+    #[cfg(feature = "postgres")]
+    #[tokio::test(flavor = "multi_thread")]
+    async fn a_transaction_that_outlives_its_limit_is_ended_and_no_other() {
+        let (service, receiver) = (Service::new(Kind::Postgres), Receiver::accepting().await);
+        service.subscribe("*", &receiver);
+        service.send(Event::new("a"), ());
+        let mut bystander = service.db.hold("SELECT 1");
+        let name = "SET LOCAL application_name = 'thorn, at most 1 ms'";
+        let _stuck = service.db.hold(&format!("{name}; {LOCK_META}"));
+        let _worker = Process::start(&mut impatient_worker(&service.db));
+        receiver.has(1).await;
+        bystander.batch_execute("COMMIT").unwrap();
+    }
 
     async fn a_worker_outlives_its_connections(kind: Kind) {
         let (service, receiver) = (Service::new(kind), Receiver::accepting().await);

@@ -106,6 +106,34 @@ impl Db {
         connected!(self.kind, &self.url, |conn| conn.batch_execute(sql).unwrap());
     }
 
+    /// Runs `sql` in a transaction, which stays open until the connection is dropped.
+    pub fn hold(&self, sql: &str) -> Box<dyn SimpleConnection + Send> {
+        let mut conn: Box<dyn SimpleConnection + Send> = match self.kind {
+            #[cfg(feature = "postgres")]
+            Kind::Postgres => Box::new(PgConnection::establish(&self.url).unwrap()),
+            #[cfg(feature = "mysql")]
+            Kind::Mysql => Box::new(MysqlConnection::establish(&self.url).unwrap()),
+            _ => Box::new(SqliteConnection::establish(&self.url).unwrap()),
+        };
+        conn.batch_execute(&format!("BEGIN; {sql}")).unwrap();
+        conn
+    }
+
+    /// How many connections wait for a lock in a statement that has these words.
+    #[cfg(any(feature = "postgres", feature = "mysql"))]
+    pub fn waiting_at(&self, words: &str) -> i64 {
+        self.count(&match self.kind {
+            Kind::Postgres => format!(
+                "pg_stat_activity WHERE datname = current_database() \
+                 AND wait_event_type = 'Lock' AND query LIKE '%{words}%'"
+            ),
+            _ => format!(
+                "information_schema.processlist WHERE db = database() \
+                 AND id <> connection_id() AND time_ms > 100 AND info LIKE '%{words}%'"
+            ),
+        })
+    }
+
     /// The `n` of a query's first row.
     pub fn number(&self, query: &str) -> i64 {
         connected!(self.kind, &self.url, |conn| diesel::sql_query(query)

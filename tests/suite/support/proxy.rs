@@ -10,6 +10,7 @@ pub struct Proxy {
     /// The server's URL, through the proxy.
     pub url: String,
     up: watch::Sender<bool>,
+    silence: watch::Sender<()>,
     _server: JoinSet<()>,
 }
 
@@ -31,11 +32,13 @@ impl Proxy {
         url.set_port(Some(listener.local_addr().unwrap().port())).unwrap();
         tls.iter().for_each(|_| url.set_scheme(&format!("{}s", url.scheme())).unwrap());
         let (up, mut server) = (watch::Sender::new(true), JoinSet::new());
-        let state = up.clone();
+        let silence = watch::Sender::new(());
+        let (state, silenced) = (up.clone(), silence.clone());
         server.spawn(async move {
             let mut clients = JoinSet::new();
             while let Ok((mut client, _)) = listener.accept().await {
                 let (target, tls, mut state) = (target.clone(), tls.clone(), state.subscribe());
+                let mut silenced = silenced.subscribe();
                 clients.spawn(async move {
                     if *state.borrow() {
                         let mut upstream = TcpStream::connect(target).await.unwrap();
@@ -54,15 +57,22 @@ impl Proxy {
                                 }
                             }
                         };
+                        let mut copy = std::pin::pin!(copy);
                         tokio::select! {
-                            _ = copy => {}
+                            _ = &mut copy => {}
+                            _ = silenced.changed() => drop(state.changed().await),
                             _ = state.changed() => {}
                         }
                     }
                 });
             }
         });
-        Self { url: url.into(), up, _server: server }
+        Self { url: url.into(), up, silence, _server: server }
+    }
+
+    /// The open connections stop passing bytes, and neither end is told. New ones work.
+    pub fn silence(&self) {
+        self.silence.send_replace(());
     }
 
     /// Cuts every connection. Unless `up`, new ones are cut too.

@@ -52,7 +52,7 @@ impl Inbox {
         let mut unreadable = Vec::new();
         for (index, body) in bodies.iter().enumerate() {
             match message::read(body.as_ref()) {
-                Ok(event) => events.push(Ok(event)),
+                Ok(event) => events.push(event),
                 Err(error) => {
                     tracing::error!(error, "a message from the broker cannot be read");
                     unreadable.push(index);
@@ -61,7 +61,8 @@ impl Inbox {
         }
         self.begun.fetch_add(1, SeqCst);
         let _count_on_drop = CountOnDrop(&self.ended);
-        let stored = outbox.append(Box::new(events.into_iter())).await?;
+        let stored = events.len() as u64;
+        outbox.append(events).await?;
         metrics.consumed.add(stored);
         metrics.note_broker_up();
         metrics.dead_letters.add(unreadable.len() as u64);

@@ -36,7 +36,7 @@ impl Engine {
         }
         let event = system_event::test(&row);
         let id = event.uuid;
-        self.stores.outbox.append(Box::new(std::iter::once(Ok(event)))).await?;
+        self.stores.outbox.append(vec![event]).await?;
         self.wake();
         Ok(id)
     }

@@ -107,6 +107,8 @@ settings! {
     retention(Duration) = days(30);
     /// How long a silent worker keeps its deliveries. Default: 30 s.
     lease(Duration) = seconds(30);
+    /// How long a call on one of Thorn's own connections may take before it is abandoned. Default: 15 s.
+    database_timeout(Duration) = seconds(15);
     /// How often an idle worker looks for work that nothing woke it for. Default: 250 ms.
     poll_interval(Duration) = Duration::from_millis(250);
     /// Whether PostgreSQL wakes workers of other processes. Turn it off behind a pooler. Default: true.
@@ -219,6 +221,11 @@ impl Settings {
             ),
             ("lease", self.lease >= Duration::from_millis(100), "it must be at least 100ms"),
             (
+                "database_timeout",
+                (Duration::from_millis(100)..=days(1)).contains(&self.database_timeout),
+                "it must be from 100ms to 1 day",
+            ),
+            (
                 "retry_backoff",
                 (1.0..=1000.0).contains(&self.retry_backoff),
                 "it must be from 1 to 1000",
@@ -268,6 +275,11 @@ impl Settings {
     #[doc(hidden)]
     pub fn lease_length(&self) -> Duration {
         self.lease
+    }
+
+    #[doc(hidden)]
+    pub fn store_timeout(&self) -> Duration {
+        self.database_timeout
     }
 
     pub(crate) fn check(&self) -> Result<()> {

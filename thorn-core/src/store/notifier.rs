@@ -39,7 +39,7 @@ impl Notifier {
     pub fn all_wakeups(&self) -> Wakeups {
         let wakeups = self.local_wakeups();
         if let Some(remote) = &self.remote {
-            remote.listen(Box::new(Arc::downgrade(&wakeups.remote)));
+            remote.listen(Arc::new(Arc::downgrade(&wakeups.remote)));
         }
         wakeups
     }

@@ -1,6 +1,8 @@
 //! The outbox: committed events that have not been fanned out or relayed yet.
 #![allow(missing_docs)]
 
+use std::sync::Arc;
+
 use uuid::Uuid;
 
 use super::StoreFuture;
@@ -9,7 +11,7 @@ use crate::error::Result;
 use crate::event::{EventId, NewEvent, StoredEvent};
 
 /// Where the store passes on the notifications of other processes.
-pub trait WakeupSender: Send {
+pub trait WakeupSender: Send + Sync {
     fn wake(&self);
 
     /// Whether the worker or relay has gone, so that the store can stop listening. It is asked every
@@ -19,15 +21,19 @@ pub trait WakeupSender: Send {
 
 /// The outbox, for events that are sent outside a user's transaction.
 pub trait OutboxStore: Send + Sync {
-    /// Adds events, all or none, and counts them.
-    fn append(&self, events: Box<dyn Iterator<Item = Result<NewEvent>> + Send>)
+    /// Adds events, all or none.
+    fn append(&self, events: Vec<NewEvent>) -> StoreFuture<()>;
+
+    /// Adds events, all or none, and counts them. They may come slowly, as from a file, so the call
+    /// has no deadline.
+    fn import(&self, events: Box<dyn Iterator<Item = Result<NewEvent>> + Send>)
     -> StoreFuture<u64>;
 
     /// Tells workers in other processes that there is work, if the database has a way to.
     fn notify(&self);
 
     /// Listens for the notifications of other processes, if the database has a way to.
-    fn listen(&self, sender: Box<dyn WakeupSender>);
+    fn listen(&self, sender: Arc<dyn WakeupSender>);
 }
 
 /// The outbox, for a relay that moves its events to a broker.

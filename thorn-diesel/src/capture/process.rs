@@ -68,7 +68,7 @@ impl Capture {
         conn: &mut StoreConnection<'_>,
         run: &[SavedChange],
     ) -> Result<Conversion> {
-        conn.session.begin(conn.dialect.begin()).await?;
+        conn.session.begin("BEGIN").await?;
         let built = AssertUnwindSafe(self.build_events(conn.session, run)).catch_unwind().await;
         let reason = match built {
             Ok(Ok(events)) => {

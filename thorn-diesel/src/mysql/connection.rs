@@ -27,7 +27,7 @@ crate::connection::async_driver!(diesel_async::AsyncMariadbConnection, diesel::m
 hookable!(diesel_async::AsyncMariadbConnection, diesel::mariadb::Mariadb, Async);
 
 pub(crate) fn database(url: &str) -> Database {
-    Database { url: url.into(), dialect: Mysql::STORE, open, writers: 4 }
+    Database::on_server(url, Mysql::STORE, open)
 }
 
 fn open(url: &str) -> Opening<'_> {
@@ -45,8 +45,9 @@ fn open(url: &str) -> Opening<'_> {
         let connection = {
             // By default this client moves to a local socket with the path that the server names.
             // Behind a tunnel or a proxy, that is another server or none.
+            // The URL's own options come last, and win.
             let (place, options) = rest.split_once('?').unwrap_or((rest, ""));
-            let url = format!("mysql://{place}?prefer_socket=false&{options}");
+            let url = format!("mysql://{place}?prefer_socket=false&tcp_keepalive=15000&{options}");
             <diesel_async::AsyncMysqlConnection as diesel_async::AsyncConnection>::establish(&url)
                 .await?
         };

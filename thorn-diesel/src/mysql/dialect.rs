@@ -1,12 +1,13 @@
 //! Thorn's own tables on MySQL and MariaDB.
 
 use std::borrow::Cow;
+use std::time::Duration;
 
 use thorn_core::Error as ThornError;
 
 use crate::connection::{ResultFuture, Session, load_value};
 use crate::sql::{Dialect, NamedStatement, Rows, Sql, Value, statements};
-use crate::store::{Migrations, StoreDialect};
+use crate::store::{Access, Migrations, StoreDialect};
 
 statements! {
     INSERT_EVENTS_ONCE = "
@@ -103,8 +104,22 @@ impl Migrations for MysqlDialect {
 }
 
 impl StoreDialect for MysqlDialect {
-    fn begin(&self) -> &'static str {
-        "BEGIN"
+    fn begin(&self, _: Access, _: Option<Duration>) -> String {
+        "BEGIN".to_owned()
+    }
+
+    /// MySQL has no limit for an idle transaction alone, so `wait_timeout` stands in for one.
+    fn limit_session(&self, limit: Duration) -> Option<String> {
+        let seconds = limit.as_secs_f64().ceil();
+        Some(format!(
+            "SET SESSION wait_timeout = {seconds}, net_read_timeout = {seconds}, \
+             net_write_timeout = {seconds}, lock_wait_timeout = {seconds}, \
+             innodb_lock_wait_timeout = {seconds}"
+        ))
+    }
+
+    fn limits_idle_sessions(&self) -> bool {
+        true
     }
 
     fn save_last_insert_id(&self) -> Option<&'static str> {

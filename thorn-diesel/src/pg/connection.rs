@@ -42,7 +42,7 @@ pub(super) type StoreConnection = diesel::PgConnection;
 pub(super) type StoreConnection = super::tokio_postgres::TokioPostgresConnection;
 
 pub(crate) fn database(url: &str) -> Database {
-    Database { url: url.into(), dialect: Pg::STORE, open, writers: 4 }
+    Database::on_server(url, Pg::STORE, open)
 }
 
 /// The store keeps no prepared statement. Behind PgBouncer its name could stand for another client's
@@ -51,7 +51,7 @@ pub(crate) fn database(url: &str) -> Database {
 fn open(url: &str) -> Opening<'_> {
     use diesel::Connection;
     Box::pin(async move {
-        let mut connection = diesel::PgConnection::establish(url)?;
+        let mut connection = diesel::PgConnection::establish(&with_keepalives(url))?;
         connection.set_prepared_statement_cache_size(diesel::connection::CacheSize::Disabled);
         Ok(Box::new(connection) as Box<dyn Session>)
     })
@@ -59,5 +59,53 @@ fn open(url: &str) -> Opening<'_> {
 
 #[cfg(not(feature = "postgres"))]
 fn open(url: &str) -> Opening<'_> {
-    Box::pin(async move { Ok(Box::new(StoreConnection::open(url).await?) as Box<dyn Session>) })
+    Box::pin(async move {
+        Ok(Box::new(StoreConnection::open(&with_keepalives(url)).await?) as Box<dyn Session>)
+    })
+}
+
+/// With these the system ends a connection whose server has vanished within about half a minute,
+/// where it would otherwise take two hours. That is what frees the thread of an abandoned call.
+const KEEPALIVES: [&str; 3] = [
+    "keepalives_idle=15",
+    "keepalives_interval=5",
+    // libpq and tokio-postgres differ in their name for the count.
+    if cfg!(feature = "postgres") { "keepalives_count=3" } else { "keepalives_retries=3" },
+];
+
+/// Adds [`KEEPALIVES`] to a URL or a list of `key=value` pairs, unless it has settings of its own.
+fn with_keepalives(url: &str) -> String {
+    if url.contains("keepalives") {
+        return url.to_owned();
+    }
+    let Some(rest) = url.strip_prefix("postgres://").or(url.strip_prefix("postgresql://")) else {
+        return format!("{} {url}", KEEPALIVES.join(" "));
+    };
+    let user_and_password = rest.split_once('@').filter(|(user, _)| !user.contains('/'));
+    let after_password = user_and_password.map_or(rest, |(_, after)| after);
+    let separator = match after_password.contains('?') {
+        true if url.ends_with(['?', '&']) => "",
+        true => "&",
+        false => "?",
+    };
+    format!("{url}{separator}{}", KEEPALIVES.join("&"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keepalives_are_added_in_the_form_of_the_url_unless_it_has_some() {
+        for (url, start) in [
+            ("postgres://u:p?@h/d", "postgres://u:p?@h/d?keepalives_idle=15&"),
+            ("postgres://h/d?user=u", "postgres://h/d?user=u&keepalives_idle=15&"),
+            ("postgres://h/d?user=u@x", "postgres://h/d?user=u@x&keepalives_idle=15&"),
+            ("postgresql://h/d?", "postgresql://h/d?keepalives_idle=15&"),
+            ("dbname=d", "keepalives_idle=15 "),
+        ] {
+            assert!(with_keepalives(url).starts_with(start), "{}", with_keepalives(url));
+        }
+        assert_eq!(with_keepalives("dbname=d keepalives=0"), "dbname=d keepalives=0");
+    }
 }

@@ -1,8 +1,10 @@
 //! Thorn's own tables on PostgreSQL, where a batch of rows is one array for each column.
 
+use std::time::Duration;
+
 use crate::connection::{ResultFuture, Session};
 use crate::sql::{Array, Dialect, Rows, Sql, Value};
-use crate::store::{Migrations, StoreDialect};
+use crate::store::{Access, Migrations, StoreDialect};
 
 pub(super) struct PgDialect;
 
@@ -78,21 +80,36 @@ impl Migrations for PgDialect {
 }
 
 impl StoreDialect for PgDialect {
-    /// A queue grows and drains faster than the planner's statistics follow, so the planner is held
-    /// to the index that each statement was written for. The timeout frees the locks of a worker
-    /// that was frozen.
-    fn begin(&self) -> &'static str {
-        "BEGIN ISOLATION LEVEL READ COMMITTED; \
-         SET LOCAL enable_seqscan = off; \
-         SET LOCAL enable_bitmapscan = off; \
-         SET LOCAL enable_hashjoin = off; \
-         SET LOCAL enable_mergejoin = off; \
-         SET LOCAL jit = off; \
-         SET LOCAL idle_in_transaction_session_timeout = '15s'"
+    /// Every setting is local to the transaction, so that none stays behind in a pooler.
+    fn begin(&self, _: Access, limit: Option<Duration>) -> String {
+        // A queue grows and drains faster than the planner's statistics follow, so the planner is
+        // held to the index that each statement was written for.
+        let begin = "BEGIN ISOLATION LEVEL READ COMMITTED; \
+                     SET LOCAL enable_seqscan = off; \
+                     SET LOCAL enable_bitmapscan = off; \
+                     SET LOCAL enable_hashjoin = off; \
+                     SET LOCAL enable_mergejoin = off; \
+                     SET LOCAL jit = off";
+        match limit.map(|limit| limit.as_millis()) {
+            Some(millis) => format!(
+                "{begin}; \
+                 SET LOCAL statement_timeout = {millis}; \
+                 SET LOCAL idle_in_transaction_session_timeout = {millis}; \
+                 SET LOCAL application_name = 'thorn, at most {millis} ms'"
+            ),
+            None => format!("{begin}; SET LOCAL idle_in_transaction_session_timeout = 0"),
+        }
     }
 
-    fn allow_slow_client(&self) -> Option<&'static str> {
-        Some("SET LOCAL idle_in_transaction_session_timeout = 0")
+    /// Neither timeout ends a session whose client froze in the middle of a message, or stopped
+    /// reading a result. Such a transaction is known by the name that `begin` gave it.
+    fn end_overdue_transactions(&self) -> Option<&'static str> {
+        Some(
+            "SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+            WHERE datname = current_database() AND usename = current_user
+                AND xact_start < clock_timestamp() - interval '2 milliseconds'
+                    * substring(application_name FROM '^thorn, at most ([0-9]{1,9}) ms$')::int",
+        )
     }
 
     fn notify(&self) -> Option<&'static str> {

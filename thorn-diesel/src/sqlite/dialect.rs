@@ -8,7 +8,7 @@ use thorn_core::internal::to_micros;
 use super::transaction::{BUSY_TIMEOUT, SqliteTransactions};
 use crate::connection::{ResultFuture, Session, TransactionDialect};
 use crate::sql::{Dialect, NamedStatement, Rows, Sql, statements};
-use crate::store::{Migrations, StoreDialect};
+use crate::store::{Access, Migrations, StoreDialect};
 
 // The inserts go through the views in `up.sql`, which keep the user's `last_insert_rowid()`.
 statements! {
@@ -107,7 +107,10 @@ impl Migrations for SqliteDialect {
 }
 
 impl StoreDialect for SqliteDialect {
-    fn begin(&self) -> &'static str {
-        "BEGIN IMMEDIATE"
+    fn begin(&self, access: Access, _: Option<Duration>) -> String {
+        match access {
+            Access::ReadOnly => "BEGIN".to_owned(),
+            Access::ReadWrite => "BEGIN IMMEDIATE".to_owned(),
+        }
     }
 }

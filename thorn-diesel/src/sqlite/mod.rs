@@ -4,6 +4,8 @@
 mod capture;
 mod dialect;
 #[cfg(test)]
+mod pool_tests;
+#[cfg(test)]
 mod tests;
 #[cfg(feature = "async-sqlite")]
 mod threaded;
@@ -17,7 +19,7 @@ use diesel::{QueryResult, SqliteConnection};
 use thorn_core::Error as ThornError;
 
 use self::dialect::SqliteDialect;
-use self::transaction::SqliteTransactions;
+use self::transaction::{BUSY_TIMEOUT, SqliteTransactions};
 use crate::backend::{Backend, hookable};
 use crate::capture::Triggers;
 use crate::connection::{
@@ -37,7 +39,13 @@ pub(crate) fn database(url: &str) -> Result<Database> {
                       `thorn_diesel::testing` in tests";
         return Err(ThornError::invalid("database URL", reason).into());
     }
-    Ok(Database { url: url.into(), dialect: Sqlite::STORE, open, writers: 1 })
+    Ok(Database {
+        url: url.into(),
+        dialect: Sqlite::STORE,
+        open,
+        has_one_writer: true,
+        lock_wait: BUSY_TIMEOUT,
+    })
 }
 
 fn open(url: &str) -> Opening<'_> {

@@ -1,6 +1,7 @@
 //! The traits of `thorn_core`'s store. Each call is passed to a pool, and on to the file that does it.
 
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use futures_util::future::LocalBoxFuture;
 use thorn_core::internal::*;
@@ -8,15 +9,19 @@ use thorn_core::{Attempt, Clock, Delivery, DeliveryQuery, SubscriptionQuery};
 use uuid::Uuid;
 
 use super::notify::{self, Notifier};
-use super::pool::{Checkout, Connector, Pool};
+use super::pool::Pool;
+use super::pooled_connection::{Checkout, Connector};
 use super::{
     Database, StoreConnection, claim, events, fan_out, log, maintenance, migrate, record, registry,
     relay, replay, save_subscription, statistics, subscriptions,
 };
 use crate::error::Result;
 
-/// How many connections serve the calls that only read, so that those never wait for a worker's.
+// The most connections of each pool.
+const WRITERS: usize = 4;
 const READERS: usize = 2;
+const WORKERS: usize = 5;
+const UNHURRIED: usize = 2;
 
 /// What the store needs of trigger capture, which knows the users' models.
 pub(crate) trait ChangeProcessor: Send + Sync {
@@ -32,26 +37,43 @@ pub(crate) trait ChangeProcessor: Send + Sync {
 }
 
 /// Thorn's tables in one database, with connections of its own.
+///
+/// Each kind of caller has a pool, so that one which is slow or stuck holds no other up.
 pub(crate) struct SqlStore {
-    writers: Pool,
+    writers: Arc<Pool>,
     readers: Pool,
+    /// For workers and relays. Where only one connection can write, it is `writers`, whose queue
+    /// gives the turns more fairly than the database would.
+    workers: Arc<Pool>,
+    /// For calls with no deadline.
+    unhurried: Pool,
     notifier: Notifier,
     connector: Connector,
     capture: Arc<dyn ChangeProcessor>,
 }
 
 impl SqlStore {
-    /// With no `database`, every call fails.
+    /// With no `database`, every call fails. `timeout` is the deadline of each.
     pub fn new(
         database: Option<Database>,
+        timeout: Duration,
         clock: Clock,
         capture: Arc<dyn ChangeProcessor>,
     ) -> Self {
-        let writers = database.as_ref().map_or(1, |database| database.writers);
-        let connector = Connector { database: database.map(Arc::new), clock };
+        let has_one_writer = database.as_ref().is_some_and(|database| database.has_one_writer);
+        let connector = Connector {
+            database: database.map(Arc::new),
+            clock,
+            timeout: Some(timeout),
+            abandoned: Arc::default(),
+        };
+        let pool = |size| Pool::new(connector.clone(), size);
+        let writers = Arc::new(pool(if has_one_writer { 1 } else { WRITERS }));
         Self {
-            writers: Pool::new(connector.clone(), writers),
-            readers: Pool::new(connector.clone(), READERS),
+            workers: if has_one_writer { writers.clone() } else { Arc::new(pool(WORKERS)) },
+            writers,
+            readers: pool(READERS),
+            unhurried: Pool::new(Connector { timeout: None, ..connector.clone() }, UNHURRIED),
             notifier: Notifier::new(connector.clone()),
             connector,
             capture,
@@ -89,7 +111,15 @@ impl SqlStore {
         &self,
         job: impl AsyncFnOnce(&mut StoreConnection<'_>) -> Result<T> + Send + 'static,
     ) -> StoreFuture<T> {
-        self.writers.run(Checkout::Untested, job)
+        self.workers.run(Checkout::Untested, job)
+    }
+
+    /// Runs a job that may take any time, such as a migration.
+    pub fn unhurried<T: Send + 'static>(
+        &self,
+        job: impl AsyncFnOnce(&mut StoreConnection<'_>) -> Result<T> + Send + 'static,
+    ) -> StoreFuture<T> {
+        self.unhurried.run(Checkout::Tested, job)
     }
 
     /// Runs a job that only reads.
@@ -99,11 +129,19 @@ impl SqlStore {
     ) -> StoreFuture<T> {
         self.readers.run(Checkout::Tested, job)
     }
+
+    /// Runs a job that may read many rows. If it is abandoned, the server ends it too.
+    fn search<T: Send + 'static>(
+        &self,
+        job: impl AsyncFnOnce(&mut StoreConnection<'_>) -> Result<T> + Send + 'static,
+    ) -> StoreFuture<T> {
+        self.read(async |conn| conn.read_only(job).await)
+    }
 }
 
 impl Schema for SqlStore {
     fn migrate(&self) -> StoreFuture<()> {
-        self.write(migrate::migrate)
+        self.unhurried(migrate::migrate)
     }
 
     fn check(&self) -> StoreFuture<()> {
@@ -117,18 +155,24 @@ impl Schema for SqlStore {
 }
 
 impl OutboxStore for SqlStore {
-    fn append(
+    fn append(&self, events: Vec<NewEvent>) -> StoreFuture<()> {
+        self.write(async move |conn| {
+            conn.transaction(async |conn| events::append(conn, &events).await).await
+        })
+    }
+
+    fn import(
         &self,
         events: Box<dyn Iterator<Item = Result<NewEvent, thorn_core::Error>> + Send>,
     ) -> StoreFuture<u64> {
-        self.write(async move |conn| events::append_all(conn, events).await)
+        self.unhurried(async move |conn| events::import(conn, events).await)
     }
 
     fn notify(&self) {
         self.notifier.notify();
     }
 
-    fn listen(&self, sender: Box<dyn WakeupSender>) {
+    fn listen(&self, sender: Arc<dyn WakeupSender>) {
         notify::listen(self.connector.clone(), sender);
     }
 }
@@ -209,7 +253,7 @@ impl SubscriptionStore for SqlStore {
 
 impl DeliveryLog for SqlStore {
     fn deliveries(&self, query: DeliveryQuery) -> StoreFuture<Vec<Delivery>> {
-        self.read(async move |conn| log::deliveries(conn, &query).await)
+        self.search(async move |conn| log::deliveries(conn, &query).await)
     }
 
     fn attempts(&self, delivery: Uuid) -> StoreFuture<Vec<Attempt>> {
@@ -221,11 +265,11 @@ impl DeliveryLog for SqlStore {
     }
 
     fn replay(&self, request: ReplayRequest) -> StoreFuture<u64> {
-        self.write(async move |conn| replay::replay(conn, request).await)
+        Box::pin(replay::replay(self.writers.clone(), request))
     }
 
     fn backlog(&self, scope: StatisticsScope) -> StoreFuture<Backlog> {
-        self.read(async move |conn| statistics::backlog(conn, &scope).await)
+        self.search(async move |conn| statistics::backlog(conn, &scope).await)
     }
 
     fn timeline(
@@ -234,7 +278,7 @@ impl DeliveryLog for SqlStore {
         step: Micros,
         count: i64,
     ) -> StoreFuture<Vec<Period>> {
-        self.read(async move |conn| statistics::timeline(conn, &scope, step, count).await)
+        self.search(async move |conn| statistics::timeline(conn, &scope, step, count).await)
     }
 }
 

@@ -4,7 +4,8 @@ use diesel::QueryResult;
 use thorn_core::Clock;
 use thorn_core::internal::Micros;
 
-use super::StoreDialect;
+use super::deadline::{Deadline, server_limit};
+use super::{Access, StoreDialect};
 use crate::connection::{Session, load_rows};
 use crate::error::Result;
 use crate::sql::{BoundStatement, FromColumn, FromRow, SingleColumn, statements};
@@ -18,6 +19,8 @@ pub(crate) struct StoreConnection<'c> {
     pub session: &'c mut dyn Session,
     pub dialect: &'static dyn StoreDialect,
     pub clock: &'c Clock,
+    /// `None` on a user's connection, and for work that may take any time, such as a migration.
+    pub deadline: Option<&'c Deadline>,
 }
 
 impl StoreConnection<'_> {
@@ -72,13 +75,35 @@ impl StoreConnection<'_> {
         self.load_value(SELECT_NOW.without_params()).await
     }
 
-    /// Runs `work` in a transaction.
+    /// Runs `work` in a transaction that may write.
     pub async fn transaction<T>(
         &mut self,
         work: impl AsyncFnOnce(&mut Self) -> Result<T>,
     ) -> Result<T> {
-        self.session.begin(self.dialect.begin()).await?;
-        match work(self).await {
+        self.run_in_transaction(Access::ReadWrite, work).await
+    }
+
+    /// Runs queries in a transaction, so that its limits and planner settings apply to them.
+    pub async fn read_only<T>(
+        &mut self,
+        work: impl AsyncFnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        self.run_in_transaction(Access::ReadOnly, work).await
+    }
+
+    async fn run_in_transaction<T>(
+        &mut self,
+        access: Access,
+        work: impl AsyncFnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        let limit = self.deadline.map(|deadline| server_limit(deadline.timeout));
+        self.session.begin(&self.dialect.begin(access, limit)).await?;
+        let result = work(self).await.and_then(|value| {
+            // The caller of an abandoned call has been told that it failed.
+            self.deadline.map_or(Ok(()), Deadline::check)?;
+            Ok(value)
+        });
+        match result {
             Ok(value) => {
                 self.session.commit().await?;
                 Ok(value)

@@ -1,5 +1,7 @@
 //! Opening the store's own connections.
 
+use std::time::Duration;
+
 use futures_util::future::LocalBoxFuture;
 use thorn_core::{BoxError, Error as ThornError, Secret};
 
@@ -14,11 +16,23 @@ pub(crate) struct Database {
     pub url: Secret,
     pub dialect: &'static dyn StoreDialect,
     pub open: fn(&str) -> Opening<'_>,
-    /// How many connections may write at once.
-    pub writers: usize,
+    /// Whether only one connection can write at a time.
+    pub has_one_writer: bool,
+    /// How long a connection waits for its turn to write, if so.
+    pub lock_wait: Duration,
 }
 
 impl Database {
+    /// A database that is reached over a connection to its server.
+    #[cfg(any(feature = "_postgres", feature = "_mysql"))]
+    pub fn on_server(
+        url: &str,
+        dialect: &'static dyn StoreDialect,
+        open: fn(&str) -> Opening<'_>,
+    ) -> Self {
+        Self { url: url.into(), dialect, open, has_one_writer: false, lock_wait: Duration::ZERO }
+    }
+
     pub(super) async fn connect(&self) -> Result<Box<dyn Session>, ThornError> {
         let opened = (self.open)(self.url.expose()).await;
         opened.map_err(|error| cannot_connect(&self.without_password(error.to_string())))

@@ -1,5 +1,7 @@
 //! What the store needs of a back end, beside the spelling of its statements.
 
+use std::time::Duration;
+
 use crate::connection::{ResultFuture, Session};
 use crate::sql::Dialect;
 
@@ -22,13 +24,33 @@ pub trait Migrations: Sync {
     }
 }
 
+/// Whether a transaction may write.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    ReadOnly,
+    ReadWrite,
+}
+
 /// How the store's transactions and notifications work in a database.
+///
+/// A `limit` is how long the server should let one statement run, or wait for a client that has
+/// gone silent inside a transaction. It is what frees the locks of a frozen process.
 pub trait StoreDialect: Dialect + Migrations {
     /// Begins a transaction in which each statement sees all that has committed.
-    fn begin(&self) -> &'static str;
+    fn begin(&self, access: Access, limit: Option<Duration>) -> String;
 
-    /// Lifts any limit that [`begin`](Self::begin) sets on the time between two statements.
-    fn allow_slow_client(&self) -> Option<&'static str> {
+    /// Sets the limit for a new connection, if [`begin`](Self::begin) cannot.
+    fn limit_session(&self, _limit: Duration) -> Option<String> {
+        None
+    }
+
+    /// Whether that limit also ends a connection that is idle outside a transaction.
+    fn limits_idle_sessions(&self) -> bool {
+        false
+    }
+
+    /// Ends the store's transactions, of any process, that have outlived their limit all the same.
+    fn end_overdue_transactions(&self) -> Option<&'static str> {
         None
     }
 

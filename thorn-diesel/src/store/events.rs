@@ -46,7 +46,7 @@ statements! {
         WHERE fanned_out = 1 AND uuid = :uuid";
 }
 
-/// [`append_all`] holds at most this many events in memory, or about this many bytes of payloads.
+/// [`import`] holds at most this many events in memory, or about this many bytes of payloads.
 const MAX_BUFFERED_EVENTS: usize = 1024;
 const MAX_BUFFERED_BYTES: usize = 4 << 20;
 
@@ -94,12 +94,11 @@ pub(crate) async fn append_dated(
 }
 
 /// Inserts all of `events` or none, and counts them. They may come slowly, as from a file.
-pub(super) async fn append_all(
+pub(super) async fn import(
     conn: &mut StoreConnection<'_>,
     events: impl Iterator<Item = Result<NewEvent, thorn_core::Error>>,
 ) -> Result<u64> {
     conn.transaction(async |conn| {
-        conn.session.batch_if(conn.dialect.allow_slow_client()).await?;
         let mut buffer = Vec::new();
         let mut buffered_bytes = 0;
         let mut count = 0;

@@ -13,6 +13,7 @@ mod claim_new;
 mod clients;
 mod connection;
 mod database;
+mod deadline;
 mod dialect;
 mod events;
 mod fan_out;
@@ -22,6 +23,7 @@ mod meta;
 mod migrate;
 mod notify;
 mod pool;
+mod pooled_connection;
 mod purge;
 mod record;
 pub(crate) mod registry;
@@ -39,11 +41,16 @@ pub use self::changes::{ParkedChange, SavedAction, SavedChange};
 pub(crate) use self::clients::{ChangeProcessor, SqlStore};
 pub(crate) use self::connection::StoreConnection;
 pub(crate) use self::database::{Database, Opening};
-pub use self::dialect::{Migrations, StoreDialect};
+pub use self::dialect::{Access, Migrations, StoreDialect};
 pub(crate) use self::events::{append, append_dated};
 pub(crate) use self::meta::MetaLock;
 pub use self::migrate::Migration;
 pub(crate) use self::migrate::explain_missing_tables;
+#[cfg(all(test, feature = "sqlite"))]
+pub(crate) use self::{
+    pool::{MAX_ABANDONED_THREADS, Pool},
+    pooled_connection::{Checkout, Connector},
+};
 
 /// The statements of each file, for the snapshot test.
 #[cfg(test)]

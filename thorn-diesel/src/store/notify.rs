@@ -5,19 +5,22 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use thorn_core::internal::WakeupSender;
 
 use super::StoreConnection;
-use super::pool::{Checkout, Connector, Pool, PooledConnection};
+use super::pool::Pool;
+use super::pooled_connection::{Checkout, Connector};
+use crate::connection::wait;
 use crate::error::Result;
 
 /// The least time between two notifications from one process.
 const MIN_GAP: Duration = Duration::from_millis(5);
 
-/// How often a listening thread asks whether its worker is still there.
-const LISTEN_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long one round of listening lasts. Each begins with a statement, which shows that the
+/// connection still works, and ends with a look at whether the worker is still there.
+const LISTEN_ROUND: Duration = Duration::from_secs(3);
 
 const RECONNECT_DELAY: Duration = Duration::from_secs(1);
 
@@ -63,27 +66,26 @@ impl Notifier {
     }
 }
 
-/// Listens on a thread of its own, until `sender` is closed.
-pub(super) fn listen(connector: Connector, sender: Box<dyn WakeupSender>) {
+/// Listens on a connection of its own, until `sender` is closed.
+pub(super) fn listen(connector: Connector, sender: Arc<dyn WakeupSender>) {
     let Some(statement) =
         connector.database.as_ref().and_then(|database| database.dialect.listen())
     else {
         return;
     };
+    let round = connector.timeout.map_or(LISTEN_ROUND, |timeout| LISTEN_ROUND.min(timeout / 2));
+    let pool = Pool::new(connector, 1);
     let keep_listening = move || {
-        let mut connection = PooledConnection::new(connector);
-        loop {
-            let listened = connection
-                .run(Checkout::Untested, async |conn| pass_on(conn, statement, &*sender).await);
-            match listened {
-                Err(error) if !sender.is_closed() => {
-                    tracing::debug!(
-                        error = error.to_string(),
-                        "cannot listen for wake-ups; polling goes on"
-                    );
-                    std::thread::sleep(RECONNECT_DELAY);
-                }
-                _ => return,
+        while !sender.is_closed() {
+            let sender = sender.clone();
+            let listened = pool.run(Checkout::Untested, async move |conn| {
+                conn.session.batch(statement).await?;
+                pass_on(conn, &*sender, round).await
+            });
+            if let Err(error) = wait(listened) {
+                let error = error.to_string();
+                tracing::debug!(error, "cannot listen for wake-ups; polling goes on");
+                std::thread::sleep(RECONNECT_DELAY);
             }
         }
     };
@@ -96,12 +98,12 @@ pub(super) fn listen(connector: Connector, sender: Box<dyn WakeupSender>) {
 
 async fn pass_on(
     conn: &mut StoreConnection<'_>,
-    listen: &str,
     sender: &dyn WakeupSender,
+    round: Duration,
 ) -> Result<()> {
-    conn.session.batch(listen).await?;
-    while !sender.is_closed() {
-        if conn.session.notified(LISTEN_TIMEOUT).await? {
+    let began = Instant::now();
+    while let Some(left) = round.checked_sub(began.elapsed()) {
+        if conn.session.notified(left).await? {
             sender.wake();
         }
     }

@@ -1,212 +1,265 @@
 //! The store's connections, each on a thread of its own.
 //!
 //! A caller only waits for a message. So it can be a task of any runtime or a plain thread, and if
-//! it goes away, its transaction still ends properly.
+//! it goes away, its transaction still ends properly. For the same reason deadlines are kept by a
+//! thread, the watchdog. It fails a call that is overdue, and lets a new thread take the place of
+//! the one that is stuck.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
+use std::time::{Duration, Instant};
 
+use thorn_core::Error as ThornError;
 use thorn_core::internal::StoreFuture;
-use thorn_core::{Clock, Error as ThornError};
 use tokio::sync::oneshot;
 
-use super::database::cannot_connect;
-use super::{Database, StoreConnection, migrate};
-use crate::connection::{Session, load_value};
+use super::StoreConnection;
+use super::deadline::{Abandon, Deadline, no_answer};
+use super::pooled_connection::{Checkout, Connector, PooledConnection};
 use crate::error::{Error, Result};
-use crate::sql::Sql;
 
-/// What all connections of one store are made from.
-#[derive(Clone)]
-pub(super) struct Connector {
-    /// `None` for a `Thorn` that only records.
-    pub database: Option<Arc<Database>>,
-    pub clock: Clock,
+/// While this many threads of one store are stuck in abandoned calls, it starts no more.
+pub(crate) const MAX_ABANDONED_THREADS: usize = 64;
+
+/// A connection that has had no job for this long is closed.
+const IDLE_LIMIT: Duration = Duration::from_secs(60);
+
+type Work = Box<dyn FnOnce(&mut PooledConnection, Option<&Deadline>) + Send>;
+
+struct Job {
+    work: Work,
+    /// Fails the call, in place of its result.
+    fail: oneshot::Sender<ThornError>,
+    queued_at: Instant,
 }
 
-/// What to do about a connection that may have died while it was idle.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Checkout {
-    /// Test it first, and replace it if it is dead. This is for callers who will not try again.
-    Tested,
-    /// Use it as it is, which saves a round trip. A worker tries again after a failure anyway.
-    Untested,
+struct RunningJob {
+    fail: oneshot::Sender<ThornError>,
+    abandon: Abandon,
+    started_at: Instant,
 }
 
-/// One thread's connection, opened when it is first needed and again after a failure.
-pub(super) struct PooledConnection {
-    connector: Connector,
-    session: Option<Box<dyn Session>>,
-    /// Drives the socket of an async connection.
-    #[cfg(feature = "_async")]
-    runtime: Option<Arc<tokio::runtime::Runtime>>,
-}
-
-impl PooledConnection {
-    pub fn new(connector: Connector) -> Self {
-        Self {
-            connector,
-            session: None,
-            #[cfg(feature = "_async")]
-            runtime: tokio::runtime::Builder::new_current_thread()
-                .enable_all()
-                .build()
-                .ok()
-                .map(Arc::new),
-        }
-    }
-
-    /// Runs `job` to its end, on this thread.
-    pub fn run<T>(
-        &mut self,
-        checkout: Checkout,
-        job: impl AsyncFnOnce(&mut StoreConnection<'_>) -> Result<T>,
-    ) -> Result<T> {
-        #[cfg(feature = "_async")]
-        if let Some(runtime) = self.runtime.clone() {
-            return runtime.block_on(self.run_async(checkout, job));
-        }
-        pollster::block_on(self.run_async(checkout, job))
-    }
-
-    /// The connection is kept for the next job unless the database failed or a transaction is open.
-    async fn run_async<T>(
-        &mut self,
-        checkout: Checkout,
-        job: impl AsyncFnOnce(&mut StoreConnection<'_>) -> Result<T>,
-    ) -> Result<T> {
-        let Connector { database, clock } = &self.connector;
-        let database = database.as_ref().ok_or_else(|| {
-            cannot_connect("this `Thorn` only records events; build one with `connect`")
-        })?;
-        let mut session = check_out(self.session.take(), checkout, database).await?;
-        let conn =
-            &mut StoreConnection { session: &mut *session, dialect: database.dialect, clock };
-        let result = job(conn).await;
-        if let Err(Error::Diesel(_)) = result {
-            // If the tables are missing or too new, that says more than the database's own error.
-            return match migrate::check(conn).await {
-                Err(wrong_format @ Error::Thorn(_)) => Err(wrong_format),
-                _ => result,
-            };
-        }
-        if session.depth() == Ok(0) {
-            self.session = Some(session);
-        }
-        result
-    }
-}
-
-async fn check_out(
-    idle: Option<Box<dyn Session>>,
-    checkout: Checkout,
-    database: &Database,
-) -> Result<Box<dyn Session>> {
-    if let Some(mut session) = idle
-        && (checkout == Checkout::Untested || is_alive(&mut *session).await)
-    {
-        return Ok(session);
-    }
-    Ok(database.connect().await?)
-}
-
-async fn is_alive(session: &mut dyn Session) -> bool {
-    load_value::<i64>(session, &Sql::new("SELECT 1")).await.is_ok()
-}
-
-type Job = Box<dyn FnOnce(&mut PooledConnection) + Send>;
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+struct ThreadNumber(u64);
 
 #[derive(Default)]
-struct PoolState {
+struct State {
     /// The threads that wait for a job. The last to finish is used first, so few stay in use.
-    idle: Vec<mpsc::Sender<Job>>,
+    idle: Vec<(ThreadNumber, mpsc::Sender<()>)>,
     /// The jobs that wait for a thread.
     waiting: VecDeque<Job>,
+    /// The jobs that run, if they have a deadline.
+    running: HashMap<ThreadNumber, RunningJob>,
+    /// Without those that were abandoned.
     threads: usize,
+    last_thread: ThreadNumber,
+    has_watchdog: bool,
     closed: bool,
 }
 
 /// Up to `size` connections, whose threads are started as they are needed.
-pub(super) struct Pool {
+pub(crate) struct Pool(Arc<Shared>);
+
+struct Shared {
     connector: Connector,
-    state: Arc<Mutex<PoolState>>,
     size: usize,
+    state: Mutex<State>,
 }
 
 impl Pool {
     pub fn new(connector: Connector, size: usize) -> Self {
-        Self { connector, state: Arc::default(), size }
+        Self(Arc::new(Shared { connector, size, state: Mutex::default() }))
     }
 
     /// Queues `job` at once. It runs whether or not the future is awaited.
+    ///
+    /// It may wait for a connection for as long as the timeout, and then has as long again to run.
     pub fn run<T: Send + 'static>(
         &self,
         checkout: Checkout,
         job: impl AsyncFnOnce(&mut StoreConnection<'_>) -> Result<T> + Send + 'static,
     ) -> StoreFuture<T> {
-        let (sender, result) = oneshot::channel();
-        let started = self.dispatch(Box::new(move |connection| {
+        let (finish, result) = oneshot::channel();
+        let (fail, failure) = oneshot::channel();
+        let work: Work = Box::new(move |connection, deadline| {
             // The caller may have gone away.
-            let _ = sender.send(connection.run(checkout, job));
-        }));
+            let _ = finish.send(connection.run(checkout, deadline, job));
+        });
+        let queued = self.0.queue(Job { work, fail, queued_at: Instant::now() });
         Box::pin(async move {
-            started.map_err(|error| ThornError::Store(error.into()))?;
-            let result = result.await.map_err(|_| ThornError::Store("the call panicked".into()))?;
-            result.map_err(Error::into_store_error)
+            queued?;
+            tokio::select! {
+                biased;
+                Ok(result) = result => result.map_err(Error::into_store_error),
+                Ok(error) = failure => Err(error),
+                else => Err(ThornError::Store("the call panicked".into())),
+            }
         })
-    }
-
-    fn dispatch(&self, job: Job) -> std::io::Result<()> {
-        let mut state = lock(&self.state);
-        if let Some(thread) = state.idle.pop() {
-            // This cannot fail: a thread holds its receiver for as long as it is listed as idle.
-            let _ = thread.send(job);
-        } else if state.threads < self.size {
-            let connector = self.connector.clone();
-            let shared = self.state.clone();
-            std::thread::Builder::new()
-                .name("thorn-store".into())
-                .spawn(move || serve(PooledConnection::new(connector), &shared, job))?;
-            state.threads += 1;
-        } else {
-            state.waiting.push_back(job);
-        }
-        Ok(())
     }
 }
 
 impl Drop for Pool {
     /// Idle threads end now, and busy ones when no job is waiting.
     fn drop(&mut self) {
-        let mut state = lock(&self.state);
+        let mut state = self.0.lock();
         state.closed = true;
         state.idle.clear();
     }
 }
 
-fn lock(state: &Mutex<PoolState>) -> MutexGuard<'_, PoolState> {
-    state.lock().unwrap_or_else(PoisonError::into_inner)
-}
+impl Shared {
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 
-/// The life of one thread.
-fn serve(mut connection: PooledConnection, state: &Mutex<PoolState>, first: Job) {
-    let mut next = Some(first);
-    while let Some(job) = next {
-        // The job's caller hears of a panic when its channel closes.
-        let _ = catch_unwind(AssertUnwindSafe(|| job(&mut connection)));
-        next = wait_for_job(state);
+    /// How long a call may take. A wait for SQLite's write lock has a limit of its own, on top.
+    fn patience(&self) -> Option<Duration> {
+        let lock_wait = self.connector.database.as_ref().map(|database| database.lock_wait);
+        Some(self.connector.timeout? + lock_wait.unwrap_or_default())
+    }
+
+    fn queue(self: &Arc<Self>, job: Job) -> Result<(), ThornError> {
+        let mut state = self.lock();
+        self.start_watchdog(&mut state)?;
+        if let Some((_, wake)) = state.idle.pop() {
+            // This cannot fail: a thread holds its receiver for as long as it is listed as idle.
+            let _ = wake.send(());
+        } else if state.threads < self.size
+            && let Err(error) = self.start_thread(&mut state)
+            && state.threads == 0
+        {
+            return Err(error);
+        }
+        state.waiting.push_back(job);
+        Ok(())
+    }
+
+    fn start_thread(self: &Arc<Self>, state: &mut State) -> Result<(), ThornError> {
+        if self.connector.abandoned.threads.load(SeqCst) >= MAX_ABANDONED_THREADS {
+            let reason = format!(
+                "{MAX_ABANDONED_THREADS} earlier calls still wait for it; restart this process if \
+                 it is back"
+            );
+            return Err(ThornError::Store(reason.into()));
+        }
+        state.last_thread.0 += 1;
+        let number = state.last_thread;
+        let pool = self.clone();
+        spawn("thorn-store", move || pool.serve(number))?;
+        state.threads += 1;
+        Ok(())
+    }
+
+    /// The life of one connection's thread.
+    fn serve(&self, number: ThreadNumber) {
+        let mut connection = PooledConnection::new(self.connector.clone());
+        while let Some((work, deadline)) = self.next_job(number) {
+            // The job's caller hears of a panic when its channels close.
+            let _ = catch_unwind(AssertUnwindSafe(|| work(&mut connection, deadline.as_ref())));
+            if deadline.is_some() && self.lock().running.remove(&number).is_none() {
+                self.connector.abandoned.threads.fetch_sub(1, SeqCst);
+                return;
+            }
+        }
+    }
+
+    /// `None` if the thread should end: the pool has been dropped, or it has been idle for too long.
+    fn next_job(&self, number: ThreadNumber) -> Option<(Work, Option<Deadline>)> {
+        let idle_until = Instant::now() + self.idle_limit();
+        let mut state = self.lock();
+        loop {
+            if let Some(job) = state.waiting.pop_front() {
+                return Some(self.begin(&mut state, number, job));
+            }
+            let wait = idle_until.saturating_duration_since(Instant::now());
+            if state.closed || wait.is_zero() {
+                state.threads -= 1;
+                return None;
+            }
+            let (wake, woken) = mpsc::channel();
+            state.idle.push((number, wake));
+            drop(state);
+            let _ = woken.recv_timeout(wait);
+            state = self.lock();
+            state.idle.retain(|(other, _)| *other != number);
+        }
+    }
+
+    fn begin(&self, state: &mut State, number: ThreadNumber, job: Job) -> (Work, Option<Deadline>) {
+        let Some(timeout) = self.connector.timeout else {
+            return (job.work, None);
+        };
+        let (deadline, abandon) = Deadline::new(timeout);
+        let running = RunningJob { fail: job.fail, abandon, started_at: Instant::now() };
+        state.running.insert(number, running);
+        (job.work, Some(deadline))
+    }
+
+    fn idle_limit(&self) -> Duration {
+        let Connector { database, timeout, .. } = &self.connector;
+        match (database, timeout) {
+            // Calls with no deadline are rare.
+            (_, None) => Duration::ZERO,
+            // The connection is closed from this side, before the server does it.
+            (Some(database), Some(timeout)) if database.dialect.limits_idle_sessions() => {
+                IDLE_LIMIT.min(*timeout / 2)
+            }
+            _ => IDLE_LIMIT,
+        }
+    }
+
+    fn start_watchdog(self: &Arc<Self>, state: &mut State) -> Result<(), ThornError> {
+        if let Some(patience) = self.patience().filter(|_| !state.has_watchdog) {
+            let pool = self.clone();
+            spawn("thorn-deadline", move || pool.watch(patience))?;
+            state.has_watchdog = true;
+        }
+        Ok(())
+    }
+
+    /// The life of the watchdog. All jobs get the same time, so a new one is never due before those
+    /// that it knows of, and it need not be woken.
+    fn watch(self: &Arc<Self>, patience: Duration) {
+        let mut oldest = Instant::now();
+        loop {
+            std::thread::sleep(patience.saturating_sub(oldest.elapsed()));
+            let mut state = self.lock();
+            self.abandon_overdue(&mut state, patience);
+            let started = state.running.values().map(|job| job.started_at);
+            match started.chain(state.waiting.front().map(|job| job.queued_at)).min() {
+                Some(since) => oldest = since,
+                None => return state.has_watchdog = false,
+            }
+        }
+    }
+
+    fn abandon_overdue(self: &Arc<Self>, state: &mut State, patience: Duration) {
+        let is_overdue = |since: Instant| since.elapsed() >= patience;
+        for (_, job) in state.running.extract_if(|_, job| is_overdue(job.started_at)) {
+            tracing::warn!(
+                after = ?patience,
+                "abandoning a call to the database, and replacing its connection"
+            );
+            self.connector.abandoned.total.fetch_add(1, SeqCst);
+            self.connector.abandoned.threads.fetch_add(1, SeqCst);
+            state.threads -= 1;
+            job.abandon.signal();
+            let _ = job.fail.send(no_answer(patience));
+        }
+        while let Some(job) = state.waiting.pop_front_if(|job| is_overdue(job.queued_at)) {
+            tracing::warn!(after = ?patience, "a call to the database got no connection");
+            let _ = job.fail.send(no_answer(patience));
+        }
+        // Jobs that get no thread now fail at their own deadline.
+        for _ in 0..state.waiting.len().min(self.size - state.threads) {
+            let _ = self.start_thread(state);
+        }
     }
 }
 
-/// `None` once the pool has been dropped and no job is waiting.
-fn wait_for_job(state: &Mutex<PoolState>) -> Option<Job> {
-    let mut state = lock(state);
-    if state.closed || !state.waiting.is_empty() {
-        return state.waiting.pop_front();
-    }
-    let (sender, receiver) = mpsc::channel();
-    state.idle.push(sender);
-    drop(state);
-    receiver.recv().ok()
+fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<(), ThornError> {
+    let thread = std::thread::Builder::new().name(name.to_owned()).spawn(body);
+    thread.map(drop).map_err(|error| ThornError::Store(error.into()))
 }

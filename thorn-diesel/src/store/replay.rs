@@ -1,12 +1,16 @@
 //! Replay: a finished delivery joins the end of its series again, with a fresh set of retries.
 //! One that only waits for its next retry is made due now.
 
+use std::sync::Arc;
+
 use thorn_core::Error as ThornError;
 use thorn_core::internal::{
     CircuitBreaker, EventId, Micros, ReplayRequest, SeriesKey, SubscriptionLookup, TargetId,
 };
 use uuid::Uuid;
 
+use super::pool::Pool;
+use super::pooled_connection::Checkout;
 use super::series::{self, NewDelivery};
 use super::states::QueueState::{Delivered, Failed, Ready};
 use super::states::TargetState;
@@ -44,11 +48,15 @@ statements! {
 const BATCH: usize = 2000;
 
 /// Counts the deliveries that were requeued or made due.
-pub(super) async fn replay(conn: &mut StoreConnection<'_>, request: ReplayRequest) -> Result<u64> {
+///
+/// Each batch is a call of its own, so that a replay of any size keeps to the deadline.
+pub(super) async fn replay(pool: Arc<Pool>, request: ReplayRequest) -> Result<u64, ThornError> {
     let count = match request {
-        ReplayRequest::Delivery(id) => replay_one(conn, id).await?,
+        ReplayRequest::Delivery(id) => {
+            pool.run(Checkout::Tested, async move |conn| replay_one(conn, id).await).await?
+        }
         ReplayRequest::Failed { subscription, since } => {
-            replay_failed(conn, subscription, since).await?
+            replay_failed(&pool, subscription, since).await?
         }
     };
     Ok(count as u64)
@@ -70,31 +78,34 @@ async fn replay_one(conn: &mut StoreConnection<'_>, id: Uuid) -> Result<usize> {
     Ok(made_due + requeued)
 }
 
-async fn replay_failed(conn: &mut StoreConnection<'_>, id: Uuid, since: Micros) -> Result<usize> {
-    let subscription = subscriptions::find(conn, SubscriptionLookup::Id(id)).await?.pop();
+async fn replay_failed(pool: &Pool, id: Uuid, since: Micros) -> Result<usize, ThornError> {
+    let lookup = SubscriptionLookup::Id(id);
+    let found =
+        pool.run(Checkout::Tested, async move |conn| subscriptions::find(conn, lookup).await);
     let subscription =
-        subscription.ok_or_else(|| ThornError::NotFound(format!("subscription {id}")))?;
+        found.await?.pop().ok_or_else(|| ThornError::NotFound(format!("subscription {id}")))?;
     let mut count = 0;
-    for target in &subscription.targets {
-        count += retry_now(conn, target.id, None).await?;
-        count += requeue_failed(conn, target.id, since).await?;
+    for target in subscription.targets.iter().map(|target| target.id) {
+        let retried =
+            pool.run(Checkout::Tested, async move |conn| retry_now(conn, target, None).await);
+        count += retried.await?;
+        count += requeue_failed(pool, target, since).await?;
     }
     Ok(count)
 }
 
 /// Requeues the target's deliveries that failed at or after `since`, batch by batch.
-async fn requeue_failed(
-    conn: &mut StoreConnection<'_>,
-    target: TargetId,
-    since: Micros,
-) -> Result<usize> {
+async fn requeue_failed(pool: &Pool, target: TargetId, since: Micros) -> Result<usize, ThornError> {
     let mut count = 0;
     // The cursor keeps a delivery that fails again at once from being replayed twice.
     let mut after = EventId::default();
     loop {
-        let failed = LOCK_FAILED_DELIVERIES
-            .bind(params! { target_id: target, since: since, after: after, limit: BATCH });
-        let requeued = requeue(conn, target, failed).await?;
+        let batch = pool.run(Checkout::Tested, async move |conn| {
+            let failed = LOCK_FAILED_DELIVERIES
+                .bind(params! { target_id: target, since: since, after: after, limit: BATCH });
+            requeue(conn, target, failed).await
+        });
+        let requeued = batch.await?;
         count += requeued.len();
         match requeued.last() {
             Some(last) if requeued.len() == BATCH => after = last.event,

@@ -166,7 +166,8 @@ impl Builder {
         let triggers = chosen.as_ref().and_then(|chosen| chosen.triggers);
         let capture = Arc::new(Capture::new(models, triggers, options.clone())?);
         let database = chosen.map(|chosen| chosen.database);
-        let store = Arc::new(SqlStore::new(database, clock.clone(), capture.clone()));
+        let timeout = config.settings.store_timeout();
+        let store = Arc::new(SqlStore::new(database, timeout, clock.clone(), capture.clone()));
         let engine = Arc::new(Engine::new(config, store.clients())?);
         check_no_eager_handler_for_captured(&capture, &engine)?;
         let listeners = Listeners(listeners);

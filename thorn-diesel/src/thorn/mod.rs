@@ -115,7 +115,10 @@ impl Thorn {
             if self.shared.needs_after_commit(&event) {
                 state.events.push(event.clone());
             }
-            self.send_all([Ok(event)]).await?;
+            if self.shared.is_storing() {
+                self.engine().stores().outbox.append(vec![event]).await?;
+                self.engine().wake();
+            }
         }
         self.shared.after_commit(&mut state, &Context::new()).await;
         Ok(id)
@@ -185,7 +188,7 @@ impl Thorn {
         if !self.shared.is_storing() {
             return Ok(events.into_iter().try_fold(0, |count, event| event.map(|_| count + 1))?);
         }
-        let stored = self.engine().stores().outbox.append(Box::new(events.into_iter()));
+        let stored = self.engine().stores().outbox.import(Box::new(events.into_iter()));
         Ok(stored.await.inspect(|_| self.engine().wake())?)
     }
 }

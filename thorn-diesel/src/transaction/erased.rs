@@ -108,6 +108,11 @@ impl<'t, DB: Backend> ErasedTransaction<'t, DB> {
     }
 
     fn store_connection(&mut self) -> StoreConnection<'_> {
-        StoreConnection { session: self.driver, dialect: DB::STORE, clock: &self.shared.clock }
+        StoreConnection {
+            session: self.driver,
+            dialect: DB::STORE,
+            clock: &self.shared.clock,
+            deadline: None,
+        }
     }
 }

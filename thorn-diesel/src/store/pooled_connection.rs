@@ -1,0 +1,162 @@
+//! One of the store's connections: opening it, running a job on it, and knowing when to replace it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
+use thorn_core::Clock;
+
+use super::database::cannot_connect;
+use super::deadline::{Deadline, server_limit};
+use super::{Database, StoreConnection, migrate};
+use crate::connection::{Session, load_value};
+use crate::error::{Error, Result};
+use crate::sql::Sql;
+
+/// What all connections of one store are made from.
+#[derive(Clone)]
+pub(crate) struct Connector {
+    /// `None` for a `Thorn` that only records.
+    pub database: Option<Arc<Database>>,
+    pub clock: Clock,
+    /// The deadline of each call, if calls have one.
+    pub timeout: Option<Duration>,
+    pub abandoned: Arc<AbandonedCalls>,
+}
+
+/// The calls of one store that were given up while they ran.
+#[derive(Default)]
+pub(crate) struct AbandonedCalls {
+    /// How many there have been.
+    pub total: AtomicU64,
+    /// How many of their threads are still blocked.
+    pub threads: AtomicUsize,
+}
+
+/// What to do about a connection that may have died while it was idle.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Checkout {
+    /// Test it first, and replace it if it is dead. This is for callers who will not try again.
+    Tested,
+    /// Use it as it is, which saves a round trip. A worker tries again after a failure anyway.
+    Untested,
+}
+
+/// One thread's connection, opened when it is first needed and again after a failure.
+pub(super) struct PooledConnection {
+    connector: Connector,
+    session: Option<Box<dyn Session>>,
+    /// How many calls had been abandoned when it was last used.
+    abandoned_before: u64,
+    /// Drives the socket of an async connection.
+    #[cfg(feature = "_async")]
+    runtime: Option<Arc<tokio::runtime::Runtime>>,
+}
+
+impl PooledConnection {
+    pub fn new(connector: Connector) -> Self {
+        Self {
+            connector,
+            session: None,
+            abandoned_before: 0,
+            #[cfg(feature = "_async")]
+            runtime: None,
+        }
+    }
+
+    /// Runs `job` on this thread. An async connection stops as soon as the call is abandoned. A
+    /// blocking one cannot be interrupted, and stops before its next commit.
+    pub fn run<T>(
+        &mut self,
+        checkout: Checkout,
+        deadline: Option<&Deadline>,
+        job: impl AsyncFnOnce(&mut StoreConnection<'_>) -> Result<T>,
+    ) -> Result<T> {
+        #[cfg(feature = "_async")]
+        let runtime = self.runtime()?;
+        let run = async {
+            let Some(deadline) = deadline else {
+                return self.run_async(checkout, None, job).await;
+            };
+            tokio::select! {
+                biased;
+                error = deadline.passed() => Err(error.into()),
+                result = self.run_async(checkout, Some(deadline), job) => result,
+            }
+        };
+        #[cfg(feature = "_async")]
+        return runtime.block_on(run);
+        #[cfg(not(feature = "_async"))]
+        pollster::block_on(run)
+    }
+
+    /// A runtime needs open files, so one that could not be built is tried again for the next job.
+    #[cfg(feature = "_async")]
+    fn runtime(&mut self) -> Result<Arc<tokio::runtime::Runtime>> {
+        if let Some(runtime) = &self.runtime {
+            return Ok(runtime.clone());
+        }
+        let built = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        let runtime = built.map_err(|error| cannot_connect(&error.to_string()))?;
+        Ok(self.runtime.insert(Arc::new(runtime)).clone())
+    }
+
+    /// The connection is kept for the next job unless the database failed or a transaction is open.
+    async fn run_async<T>(
+        &mut self,
+        checkout: Checkout,
+        deadline: Option<&Deadline>,
+        job: impl AsyncFnOnce(&mut StoreConnection<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let database = self.connector.database.clone().ok_or_else(|| {
+            cannot_connect("this `Thorn` only records events; build one with `connect`")
+        })?;
+        let mut session = self.check_out(checkout, &database).await?;
+        let conn = &mut StoreConnection {
+            session: &mut *session,
+            dialect: database.dialect,
+            clock: &self.connector.clock,
+            deadline,
+        };
+        let result = job(conn).await;
+        if let Err(Error::Diesel(_)) = result {
+            // If the tables are missing or too new, that says more than the database's own error.
+            return match migrate::check(conn).await {
+                Err(wrong_format @ Error::Thorn(_)) => Err(wrong_format),
+                _ => result,
+            };
+        }
+        if session.depth() == Ok(0) {
+            self.session = Some(session);
+        }
+        result
+    }
+
+    async fn check_out(
+        &mut self,
+        checkout: Checkout,
+        database: &Database,
+    ) -> Result<Box<dyn Session>> {
+        // What silences one connection, such as a failover, mostly silences them all. Finding that
+        // out for each would cost a deadline each.
+        let abandoned = self.connector.abandoned.total.load(SeqCst);
+        if std::mem::replace(&mut self.abandoned_before, abandoned) != abandoned {
+            self.session = None;
+        }
+        if let Some(mut session) = self.session.take()
+            && (checkout == Checkout::Untested || is_alive(&mut *session).await)
+        {
+            return Ok(session);
+        }
+        let mut session = database.connect().await?;
+        if let Some(timeout) = self.connector.timeout {
+            let limits = database.dialect.limit_session(server_limit(timeout));
+            session.batch_if(limits.as_deref()).await?;
+        }
+        Ok(session)
+    }
+}
+
+async fn is_alive(session: &mut dyn Session) -> bool {
+    load_value::<i64>(session, &Sql::new("SELECT 1")).await.is_ok()
+}
