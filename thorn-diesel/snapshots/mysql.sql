@@ -279,11 +279,13 @@ LIMIT 10;
 -- SELECT_WAITING_DELIVERIES
 SELECT event_id FROM thorn_deliveries
 WHERE target_id = ? AND state = 1
+ORDER BY due_at
 LIMIT 500;
 
 -- SELECT_UNCLAIMED_DELIVERIES
 SELECT event_id FROM thorn_deliveries
 WHERE target_id = ? AND state = 0 AND (lease IS NULL OR due_at <= ?)
+ORDER BY due_at
 LIMIT 500;
 
 -- FAIL_DELIVERIES, with one row
@@ -313,10 +315,10 @@ DELETE FROM thorn_attempts WHERE target_id + 0 = ? AND event_id IN (1, 2);
 -- ==== store/meta.rs
 
 -- LOCK_META
-SELECT revision, last_id, timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ? AS now FROM thorn_meta WHERE id = 1 FOR UPDATE;
+SELECT revision, last_id, timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ? AS now FROM thorn_meta WHERE id = 2 FOR UPDATE;
 
 -- UPDATE_META
-UPDATE thorn_meta SET revision = ?, last_id = ? WHERE id = 1;
+UPDATE thorn_meta SET revision = ?, last_id = ? WHERE id = 2;
 
 -- ==== store/migrate.rs
 
@@ -464,8 +466,9 @@ FOR UPDATE;
 
 -- LOCK_FAILED_DELIVERIES
 SELECT event_id, series_key FROM thorn_deliveries
-WHERE target_id = ? AND state = 3 AND due_at >= ? AND event_id > ?
-ORDER BY event_id
+WHERE target_id = ? AND state = 3 AND due_at >= ?
+AND event_id + 0 > ?
+ORDER BY event_id + 0
 LIMIT ?
 FOR UPDATE;
 
@@ -620,7 +623,7 @@ FROM (SELECT ? AS target_id, ? AS series_key UNION ALL SELECT ?, ?) v;
 SELECT v.target_id, (
 SELECT d.event_id FROM thorn_deliveries d
 WHERE d.target_id = v.target_id AND d.state = 1
-LIMIT 1
+ORDER BY d.due_at LIMIT 1
 ) AS event_id
 FROM (SELECT ? AS target_id) v;
 
@@ -628,7 +631,7 @@ FROM (SELECT ? AS target_id) v;
 SELECT v.target_id, (
 SELECT d.event_id FROM thorn_deliveries d
 WHERE d.target_id = v.target_id AND d.state = 1
-LIMIT 1
+ORDER BY d.due_at LIMIT 1
 ) AS event_id
 FROM (SELECT ? AS target_id UNION ALL SELECT ?) v;
 

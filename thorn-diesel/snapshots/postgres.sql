@@ -275,11 +275,13 @@ LIMIT 10;
 -- SELECT_WAITING_DELIVERIES
 SELECT event_id FROM thorn_deliveries
 WHERE target_id = $1 AND state = 1
+ORDER BY due_at
 LIMIT 500;
 
 -- SELECT_UNCLAIMED_DELIVERIES
 SELECT event_id FROM thorn_deliveries
 WHERE target_id = $1 AND state = 0 AND (lease IS NULL OR due_at <= $2)
+ORDER BY due_at
 LIMIT 500;
 
 -- FAIL_DELIVERIES, with one row
@@ -303,10 +305,10 @@ DELETE FROM thorn_attempts WHERE target_id + 0 = $1 AND event_id = ANY($2);
 -- ==== store/meta.rs
 
 -- LOCK_META
-SELECT revision, last_id, (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1 AS now FROM thorn_meta WHERE id = 1 FOR UPDATE;
+SELECT revision, last_id, (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1 AS now FROM thorn_meta WHERE id = 2 FOR UPDATE;
 
 -- UPDATE_META
-UPDATE thorn_meta SET revision = $1, last_id = $2 WHERE id = 1;
+UPDATE thorn_meta SET revision = $1, last_id = $2 WHERE id = 2;
 
 -- ==== store/migrate.rs
 
@@ -443,8 +445,9 @@ FOR UPDATE;
 
 -- LOCK_FAILED_DELIVERIES
 SELECT event_id, series_key FROM thorn_deliveries
-WHERE target_id = $1 AND state = 3 AND due_at >= $2 AND event_id > $3
-ORDER BY event_id
+WHERE target_id = $1 AND state = 3 AND due_at >= $2
+AND event_id + 0 > $3
+ORDER BY event_id + 0
 LIMIT $4
 FOR UPDATE;
 
@@ -587,7 +590,7 @@ FROM unnest($1, $2) v(target_id, series_key);
 SELECT v.target_id, (
 SELECT d.event_id FROM thorn_deliveries d
 WHERE d.target_id = v.target_id AND d.state = 1
-LIMIT 1
+ORDER BY d.due_at LIMIT 1
 ) AS event_id
 FROM (VALUES ($1)) v(target_id);
 
@@ -595,7 +598,7 @@ FROM (VALUES ($1)) v(target_id);
 SELECT v.target_id, (
 SELECT d.event_id FROM thorn_deliveries d
 WHERE d.target_id = v.target_id AND d.state = 1
-LIMIT 1
+ORDER BY d.due_at LIMIT 1
 ) AS event_id
 FROM unnest($1) v(target_id);
 

@@ -273,11 +273,13 @@ LIMIT 10;
 -- SELECT_WAITING_DELIVERIES
 SELECT event_id FROM thorn_deliveries
 WHERE target_id = ? AND state = 1
+ORDER BY due_at
 LIMIT 500;
 
 -- SELECT_UNCLAIMED_DELIVERIES
 SELECT event_id FROM thorn_deliveries
 WHERE target_id = ? AND state = 0 AND (lease IS NULL OR due_at <= ?)
+ORDER BY due_at
 LIMIT 500;
 
 -- FAIL_DELIVERIES, with one row
@@ -301,10 +303,10 @@ DELETE FROM thorn_attempts WHERE target_id + 0 = ? AND event_id IN (1, 2);
 -- ==== store/meta.rs
 
 -- LOCK_META
-SELECT revision, last_id, ? + ? AS now FROM thorn_meta WHERE id = 1;
+SELECT revision, last_id, ? + ? AS now FROM thorn_meta WHERE id = 2;
 
 -- UPDATE_META
-UPDATE thorn_meta SET revision = ?, last_id = ? WHERE id = 1;
+UPDATE thorn_meta SET revision = ?, last_id = ? WHERE id = 2;
 
 -- ==== store/migrate.rs
 
@@ -440,8 +442,9 @@ WHERE event_id = ? AND target_id = ? AND state IN (2, 3);
 
 -- LOCK_FAILED_DELIVERIES
 SELECT event_id, series_key FROM thorn_deliveries
-WHERE target_id = ? AND state = 3 AND due_at >= ? AND event_id > ?
-ORDER BY event_id
+WHERE target_id = ? AND state = 3 AND due_at >= ?
+AND event_id + 0 > ?
+ORDER BY event_id + 0
 LIMIT ?;
 
 -- REQUEUE_DELIVERIES, with one row
@@ -583,7 +586,7 @@ FROM (SELECT column1 AS target_id, column2 AS series_key FROM (VALUES (?, ?), (?
 SELECT v.target_id, (
 SELECT d.event_id FROM thorn_deliveries d
 WHERE d.target_id = v.target_id AND d.state = 1
-LIMIT 1
+ORDER BY d.due_at LIMIT 1
 ) AS event_id
 FROM (SELECT column1 AS target_id FROM (VALUES (?))) v;
 
@@ -591,7 +594,7 @@ FROM (SELECT column1 AS target_id FROM (VALUES (?))) v;
 SELECT v.target_id, (
 SELECT d.event_id FROM thorn_deliveries d
 WHERE d.target_id = v.target_id AND d.state = 1
-LIMIT 1
+ORDER BY d.due_at LIMIT 1
 ) AS event_id
 FROM (SELECT column1 AS target_id FROM (VALUES (?), (?))) v;
 

@@ -14,7 +14,11 @@ use crate::blog::CapturedItem;
 use crate::support::process::{repository, succeeds};
 use crate::support::{Answer, on_every_database};
 
-on_every_database!(format_1_opens_and_its_pending_work_is_finished);
+on_every_database!(
+    format_1_opens_and_its_pending_work_is_finished,
+    an_upgrade_shuts_out_the_workers_of_format_1_but_not_its_writers,
+    the_exported_migration_upgrades_format_1,
+);
 
 const OLD_SECRET: &str = "whsec_b2xkIGZpeHR1cmUgc2VjcmV0";
 const NEW_SECRET: &str = "whsec_bmV3IGZpeHR1cmUgc2VjcmV0";
@@ -93,8 +97,7 @@ async fn format_1_opens_and_its_pending_work_is_finished(kind: Kind) {
     if let Ok(format) = std::env::var("TEST_WRITE_FORMAT") {
         write_fixture(kind, &format).await;
     }
-    let (db, clock, receiver) = (Db::new(kind), Clock::new(), Receiver::accepting().await);
-    db.run_verbatim(&std::fs::read_to_string(fixture("1", kind)).unwrap());
+    let (db, clock, receiver) = (in_format_1(kind), Clock::new(), Receiver::accepting().await);
     // Past the fixture's time, whatever this machine's clock says.
     clock.advance(CENTURY / 4);
     let service =
@@ -126,5 +129,85 @@ async fn format_1_opens_and_its_pending_work_is_finished(kind: Kind) {
     assert_eq!(
         Tokens::new(service.thorn.clone()).list().await.unwrap()[0].caller,
         Caller::service("jobs")
+    );
+}
+
+fn in_format_1(kind: Kind) -> Db {
+    let db = Db::new(kind);
+    db.run_verbatim(&std::fs::read_to_string(fixture("1", kind)).unwrap());
+    db
+}
+
+/// What a writer of format 1 sends.
+fn insert_event(kind: Kind, digit: u8) -> String {
+    let table = if kind == Kind::Sqlite { "thorn_outbox" } else { "thorn_events" };
+    let hex = digit.to_string().repeat(32);
+    let uuid = if kind == Kind::Postgres { format!("'\\x{hex}'") } else { format!("x'{hex}'") };
+    format!(
+        "INSERT INTO {table} (flags, uuid, name, tenant, source, payload, created_at) \
+         VALUES (0, {uuid}, 'old.writer', 'default', 'thorn', '{digit}', 4000000000000000)"
+    )
+}
+
+async fn an_upgrade_shuts_out_the_workers_of_format_1_but_not_its_writers(kind: Kind) {
+    let (db, receiver) = (in_format_1(kind), Receiver::accepting().await);
+    let all = [(); 4].map(|()| application(kind, &receiver).connect(&db.url).unwrap());
+    std::thread::scope(|scope| {
+        all.iter().for_each(|thorn| drop(scope.spawn(|| thorn.migrate().unwrap())))
+    });
+    // They lock this row before they fan out or change a subscription, and fail without it.
+    assert_eq!((db.count("thorn_meta WHERE id = 1"), db.count("thorn_meta")), (0, 1));
+    db.run(&insert_event(kind, 1));
+    all[0].worker().run_until_idle().await.unwrap();
+    assert!(receiver.events().contains(&"old.writer".to_owned()));
+}
+
+async fn the_exported_migration_upgrades_format_1(kind: Kind) {
+    let (db, receiver) = (in_format_1(kind), Receiver::accepting().await);
+    let counters = "SELECT revision * 1000 + last_id AS n FROM thorn_meta";
+    let before = db.number(counters);
+    (0..2).for_each(|_| db.run(&thorn_diesel::Migration::for_url(&db.url).unwrap().up));
+    assert_eq!((db.count("thorn_meta"), db.number(counters)), (1, before));
+    let thorn = application(kind, &receiver).connect(&db.url).unwrap();
+    db.run(&insert_event(kind, 1));
+    thorn.worker().run_until_idle().await.unwrap();
+    assert!(receiver.events().contains(&"old.writer".to_owned()));
+}
+
+#[cfg(feature = "postgres")]
+#[tokio::test(flavor = "multi_thread")]
+async fn indexes_are_built_without_blocking_writers_and_again_after_an_interruption() {
+    use crate::support::process::Process;
+    use crate::support::until;
+
+    let kind = Kind::Postgres;
+    let db = in_format_1(kind);
+    let mut open_writer = db.hold(&insert_event(kind, 1));
+    let mut interrupted = Process::start(&mut db.command(&["migrate"]));
+    until("the build waits", || (db.waiting_at("CREATE INDEX") == 1).then_some(())).await;
+    db.run(&format!("SET lock_timeout = '60s'; {}", insert_event(kind, 2)));
+    db.run(
+        "SELECT pg_cancel_backend(pid) FROM pg_stat_activity \
+         WHERE datname = current_database() AND query LIKE 'CREATE INDEX%'",
+    );
+    assert_eq!(interrupted.exit_code().await, Some(1));
+    let invalid = "pg_index WHERE NOT indisvalid";
+    assert_eq!((db.count(invalid), db.count("thorn_meta WHERE format = 1")), (1, 1));
+    open_writer.batch_execute("COMMIT").unwrap();
+    db.cli(&["migrate"]);
+    assert_eq!((db.count(invalid), db.count("thorn_events WHERE name = 'old.writer'")), (0, 2));
+}
+
+#[cfg(feature = "postgres")]
+#[tokio::test(flavor = "multi_thread")]
+async fn a_database_that_cannot_hold_all_text_is_refused_unless_it_has_the_tables() {
+    let db = Db::in_windows_1252();
+    let refusal = crate::support::process::fails(&mut db.command(&["migrate"]), 1);
+    assert!(refusal.contains("WIN1252") && refusal.contains("UTF8"), "{refusal}");
+    assert_eq!(db.count("pg_class WHERE relname LIKE 'thorn%'"), 0);
+    db.run_verbatim(&std::fs::read_to_string(fixture("1", Kind::Postgres)).unwrap());
+    let upgraded = db.command(&["migrate"]).output().unwrap();
+    assert!(
+        upgraded.status.success() && String::from_utf8_lossy(&upgraded.stderr).contains("WIN1252")
     );
 }

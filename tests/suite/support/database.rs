@@ -60,6 +60,16 @@ pub(crate) use connected;
 
 impl Db {
     pub fn new(kind: Kind) -> Self {
+        Self::create(kind, "")
+    }
+
+    /// A PostgreSQL database that cannot hold all text.
+    #[cfg(feature = "postgres")]
+    pub fn in_windows_1252() -> Self {
+        Self::create(Kind::Postgres, "ENCODING 'WIN1252' LOCALE 'C' TEMPLATE template0")
+    }
+
+    fn create(kind: Kind, options: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let server: Option<(url::Url, &str)> = match kind {
             #[cfg(feature = "postgres")]
@@ -83,7 +93,7 @@ impl Db {
         };
         let name = super::names::unique_name();
         connected!(kind, url.as_str(), |conn| conn
-            .batch_execute(&format!("CREATE DATABASE {name}"))
+            .batch_execute(&format!("CREATE DATABASE {name} {options}"))
             .unwrap());
         let removal = Some((url.to_string(), format!("DROP DATABASE {name}{force}")));
         url.set_path(&name);

@@ -7,7 +7,7 @@ use thorn_core::Error as ThornError;
 
 use crate::connection::{ResultFuture, Session, load_value};
 use crate::sql::{Dialect, NamedStatement, Rows, Sql, Value, statements};
-use crate::store::{Access, Migrations, StoreDialect};
+use crate::store::{Access, FormatStep, Migrations, StoreDialect};
 
 statements! {
     INSERT_EVENTS_ONCE = "
@@ -81,8 +81,14 @@ fn update_as_join(text: &str) -> Option<String> {
 }
 
 impl Migrations for MysqlDialect {
-    fn migrations(&self) -> &'static [&'static str] {
-        &[include_str!("up.sql")]
+    fn migrations(&self) -> &'static [FormatStep] {
+        &[
+            FormatStep { indexes: "", tables: include_str!("up.sql") },
+            FormatStep {
+                indexes: include_str!("up_2_indexes.sql"),
+                tables: include_str!("up_2.sql"),
+            },
+        ]
     }
 
     /// DDL commits by itself here, so the lock is the session's, and a migration writes its format

@@ -3,7 +3,7 @@
 -- Text that is compared is binary, so that letter case and trailing spaces count.
 
 -- One row. Fan-out and every change to a subscription lock it, and so take turns.
---   id        Always 1.
+--   id        1 in this format.
 --   format    The storage format of all these tables.
 --   revision  Counts the changes to subscriptions.
 --   last_id   The last id that was given to a subscription or a target. None is used twice.

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use crate::connection::{ResultFuture, Session};
+use super::online_indexes;
+use crate::connection::{ResultFuture, Session, load_value};
 use crate::sql::{Array, Dialect, Rows, Sql, Value};
-use crate::store::{Access, Migrations, StoreDialect};
+use crate::store::{Access, FormatStep, Migrations, StoreDialect};
 
 pub(super) struct PgDialect;
 
@@ -63,8 +64,37 @@ fn into_arrays(rows: Rows<'_>) -> Vec<Array<'_>> {
 }
 
 impl Migrations for PgDialect {
-    fn migrations(&self) -> &'static [&'static str] {
-        &[include_str!("up.sql")]
+    fn migrations(&self) -> &'static [FormatStep] {
+        &[
+            FormatStep { indexes: "", tables: include_str!("up.sql") },
+            FormatStep {
+                indexes: include_str!("up_2_indexes.sql"),
+                tables: include_str!("up_2.sql"),
+            },
+        ]
+    }
+
+    /// `SQL_ASCII` converts nothing, and so keeps UTF-8 as it is.
+    fn text_fault<'c>(&self, session: &'c mut dyn Session) -> ResultFuture<'c, Option<String>> {
+        Box::pin(async move {
+            let query = Sql::new("SELECT current_setting('server_encoding')");
+            let encoding: String = load_value(session, &query).await?;
+            Ok((encoding != "UTF8" && encoding != "SQL_ASCII").then(|| {
+                format!(
+                    "the database's encoding is {encoding}, which cannot hold all text that \
+                     payloads and answers may have; use one that was created with ENCODING 'UTF8'"
+                )
+            }))
+        })
+    }
+
+    fn build_indexes_online<'c>(
+        &self,
+        session: &'c mut dyn Session,
+        spare: &'c mut dyn Session,
+        indexes: &'static str,
+    ) -> ResultFuture<'c, bool> {
+        Box::pin(async move { online_indexes::build(session, spare, indexes).await.map(|()| true) })
     }
 
     fn teardown(&self) -> &'static str {
@@ -89,6 +119,7 @@ impl StoreDialect for PgDialect {
                      SET LOCAL enable_bitmapscan = off; \
                      SET LOCAL enable_hashjoin = off; \
                      SET LOCAL enable_mergejoin = off; \
+                     SET LOCAL enable_sort = off; \
                      SET LOCAL jit = off";
         match limit.map(|limit| limit.as_millis()) {
             Some(millis) => format!(

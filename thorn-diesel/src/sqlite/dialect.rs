@@ -8,7 +8,7 @@ use thorn_core::internal::to_micros;
 use super::transaction::{BUSY_TIMEOUT, SqliteTransactions};
 use crate::connection::{ResultFuture, Session, TransactionDialect};
 use crate::sql::{Dialect, NamedStatement, Rows, Sql, statements};
-use crate::store::{Access, Migrations, StoreDialect};
+use crate::store::{Access, FormatStep, Migrations, StoreDialect};
 
 // The inserts go through the views in `up.sql`, which keep the user's `last_insert_rowid()`.
 statements! {
@@ -83,8 +83,14 @@ fn without_octet_length(text: &str) -> Cow<'_, str> {
 }
 
 impl Migrations for SqliteDialect {
-    fn migrations(&self) -> &'static [&'static str] {
-        &[include_str!("up.sql")]
+    fn migrations(&self) -> &'static [FormatStep] {
+        &[
+            FormatStep { indexes: "", tables: include_str!("up.sql") },
+            FormatStep {
+                indexes: include_str!("up_2_indexes.sql"),
+                tables: include_str!("up_2.sql"),
+            },
+        ]
     }
 
     fn teardown(&self) -> &'static str {

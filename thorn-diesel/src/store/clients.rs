@@ -141,7 +141,8 @@ impl SqlStore {
 
 impl Schema for SqlStore {
     fn migrate(&self) -> StoreFuture<()> {
-        self.unhurried(migrate::migrate)
+        let connector = self.connector.clone();
+        self.unhurried(async move |conn| migrate::migrate(conn, connector.database()?).await)
     }
 
     fn check(&self) -> StoreFuture<()> {

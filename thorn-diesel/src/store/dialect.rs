@@ -5,10 +5,35 @@ use std::time::Duration;
 use crate::connection::{ResultFuture, Session};
 use crate::sql::Dialect;
 
+/// The SQL that takes one storage format to the next. Running it a second time changes nothing.
+pub struct FormatStep {
+    /// Indexes on the tables as they were before. They come first, so the processes of the older
+    /// format work on while they are built, and those of the newer one can rely on them.
+    pub indexes: &'static str,
+    /// All else, and last the new number in `thorn_meta`.
+    pub tables: &'static str,
+}
+
 /// How a database gets Thorn's tables.
 pub trait Migrations: Sync {
-    /// The SQL that takes storage format `n` to `n + 1`, at index `n`.
-    fn migrations(&self) -> &'static [&'static str];
+    /// The step from storage format `n` to `n + 1`, at index `n`.
+    fn migrations(&self) -> &'static [FormatStep];
+
+    /// Why the database cannot hold all text, if it cannot.
+    fn text_fault<'c>(&self, _session: &'c mut dyn Session) -> ResultFuture<'c, Option<String>> {
+        Box::pin(async { Ok(None) })
+    }
+
+    /// Builds a step's `indexes` without blocking writers, if that takes more than running the script,
+    /// and says whether it did. `spare` is a second connection.
+    fn build_indexes_online<'c>(
+        &self,
+        _session: &'c mut dyn Session,
+        _spare: &'c mut dyn Session,
+        _indexes: &'static str,
+    ) -> ResultFuture<'c, bool> {
+        Box::pin(async { Ok(false) })
+    }
 
     /// Drops what `DROP TABLE` would leave behind.
     fn teardown(&self) -> &'static str {

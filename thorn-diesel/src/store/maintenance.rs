@@ -37,11 +37,13 @@ statements! {
     SELECT_WAITING_DELIVERIES = "
         SELECT event_id FROM thorn_deliveries
         WHERE target_id = :target_id AND state = {Waiting}
+        ORDER BY due_at
         LIMIT {BATCH}";
 
     SELECT_UNCLAIMED_DELIVERIES = "
         SELECT event_id FROM thorn_deliveries
         WHERE target_id = :target_id AND state = {Ready} AND (lease IS NULL OR due_at <= :now)
+        ORDER BY due_at
         LIMIT {BATCH}";
 
     FAIL_DELIVERIES = "

@@ -7,9 +7,10 @@ use crate::error::Result;
 use crate::sql::{params, row_struct, statements};
 
 statements! {
-    LOCK_META = "SELECT revision, last_id, :clock AS now FROM thorn_meta WHERE id = 1 FOR UPDATE";
+    /// The row's id changes with the storage format, which shuts out the processes of older ones.
+    LOCK_META = "SELECT revision, last_id, :clock AS now FROM thorn_meta WHERE id = 2 FOR UPDATE";
 
-    UPDATE_META = "UPDATE thorn_meta SET revision = :revision, last_id = :last_id WHERE id = 1";
+    UPDATE_META = "UPDATE thorn_meta SET revision = :revision, last_id = :last_id WHERE id = 2";
 }
 
 row_struct! {

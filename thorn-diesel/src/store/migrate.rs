@@ -4,7 +4,7 @@
 use diesel::result::Error as DieselError;
 use thorn_core::Error as ThornError;
 
-use super::{Migrations, StoreConnection};
+use super::{Database, Migrations, StoreConnection};
 use crate::error::{Error, Result};
 use crate::sql::statements;
 
@@ -16,7 +16,8 @@ statements! {
 }
 
 /// In the order in which `down.sql` drops them.
-const TABLES: [&str; 9] = [
+const TABLES: [&str; 10] = [
+    "thorn_responsiveness",
     "thorn_changes",
     "thorn_registry",
     "thorn_series",
@@ -41,8 +42,9 @@ pub struct Migration {
 impl Migration {
     pub(crate) fn of_tables(database: &dyn Migrations) -> Self {
         let drop_tables = TABLES.map(|table| format!("DROP TABLE {table};\n")).concat();
+        let scripts = database.migrations().iter().flat_map(|step| [step.indexes, step.tables]);
         Self {
-            up: database.migrations().join("\n"),
+            up: Vec::from_iter(scripts.filter(|script| !script.is_empty())).join("\n"),
             down: format!("{}{drop_tables}", database.teardown()),
         }
     }
@@ -100,12 +102,36 @@ pub(crate) fn explain_missing_tables(error: DieselError) -> Error {
 }
 
 /// Runs the migrations that the tables have not had yet.
-pub(super) async fn migrate(conn: &mut StoreConnection<'_>) -> Result<()> {
+pub(super) async fn migrate(conn: &mut StoreConnection<'_>, database: &Database) -> Result<()> {
     let dialect = conn.dialect;
+    let found = stored_format(conn).await?;
+    check_text_fits(conn, found).await?;
+    let mut indexed_online = None;
+    if let Some(step) = dialect.migrations().get(found).filter(|_| found > 0) {
+        let spare = &mut *database.connect().await?;
+        let built = dialect.build_indexes_online(conn.session, spare, step.indexes).await?;
+        indexed_online = built.then_some(found);
+    }
+
     dialect.begin_migration(conn.session).await?;
-    for migration in &dialect.migrations()[stored_format(conn).await?..] {
-        conn.session.batch(migration).await?;
+    // Another process may have migrated meanwhile.
+    let stored = stored_format(conn).await?;
+    for (format, step) in dialect.migrations().iter().enumerate().skip(stored) {
+        if !step.indexes.is_empty() && indexed_online != Some(format) {
+            conn.session.batch(step.indexes).await?;
+        }
+        conn.session.batch(step.tables).await?;
     }
     conn.session.commit().await?;
     Ok(conn.session.batch_if(dialect.end_migration()).await?)
+}
+
+/// A database that cannot hold all text is refused, unless it has Thorn's tables already.
+async fn check_text_fits(conn: &mut StoreConnection<'_>, format: usize) -> Result<()> {
+    match conn.dialect.text_fault(conn.session).await? {
+        Some(fault) if format == 0 => return Err(ThornError::invalid("database", fault).into()),
+        Some(fault) => tracing::warn!("{fault}"),
+        None => {}
+    }
+    Ok(())
 }

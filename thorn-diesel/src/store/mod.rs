@@ -41,7 +41,7 @@ pub use self::changes::{ParkedChange, SavedAction, SavedChange};
 pub(crate) use self::clients::{ChangeProcessor, SqlStore};
 pub(crate) use self::connection::StoreConnection;
 pub(crate) use self::database::{Database, Opening};
-pub use self::dialect::{Access, Migrations, StoreDialect};
+pub use self::dialect::{Access, FormatStep, Migrations, StoreDialect};
 pub(crate) use self::events::{append, append_dated};
 pub(crate) use self::meta::MetaLock;
 pub use self::migrate::Migration;

@@ -24,6 +24,13 @@ pub(crate) struct Connector {
     pub abandoned: Arc<AbandonedCalls>,
 }
 
+impl Connector {
+    pub fn database(&self) -> Result<&Arc<Database>> {
+        let only_records = "this `Thorn` only records events; build one with `connect`";
+        Ok(self.database.as_ref().ok_or_else(|| cannot_connect(only_records))?)
+    }
+}
+
 /// The calls of one store that were given up while they ran.
 #[derive(Default)]
 pub(crate) struct AbandonedCalls {
@@ -108,9 +115,7 @@ impl PooledConnection {
         deadline: Option<&Deadline>,
         job: impl AsyncFnOnce(&mut StoreConnection<'_>) -> Result<T>,
     ) -> Result<T> {
-        let database = self.connector.database.clone().ok_or_else(|| {
-            cannot_connect("this `Thorn` only records events; build one with `connect`")
-        })?;
+        let database = self.connector.database()?.clone();
         let mut session = self.check_out(checkout, &database).await?;
         let conn = &mut StoreConnection {
             session: &mut *session,

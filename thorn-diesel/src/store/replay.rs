@@ -25,10 +25,12 @@ statements! {
         WHERE event_id = :event_id AND target_id = :target_id AND state IN ({Delivered}, {Failed})
         FOR UPDATE";
 
+    /// `+ 0` makes the planner go by the state, and not read the target's whole log.
     LOCK_FAILED_DELIVERIES = "
         SELECT event_id, series_key FROM thorn_deliveries
-        WHERE target_id = :target_id AND state = {Failed} AND due_at >= :since AND event_id > :after
-        ORDER BY event_id
+        WHERE target_id = :target_id AND state = {Failed} AND due_at >= :since
+            AND event_id + 0 > :after
+        ORDER BY event_id + 0
         LIMIT :limit
         FOR UPDATE";
 

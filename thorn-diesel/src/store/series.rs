@@ -32,7 +32,7 @@ statements! {
         SELECT v.target_id, (
             SELECT d.event_id FROM thorn_deliveries d
             WHERE d.target_id = v.target_id AND d.state = {Waiting}
-            LIMIT 1
+            ORDER BY d.due_at LIMIT 1
         ) AS event_id
         FROM (VALUES (:target_id), ...) v";
 

@@ -1,0 +1,17 @@
+-- Storage format 2 for PostgreSQL, second part. Its time does not depend on the size of any table.
+
+-- How each target answered last, so that a worker that has not met it knows what to expect. A row
+-- is written only when that changes, and a target that was never attempted has none.
+--   target_id       thorn_targets.id.
+--   responsiveness  1 quickly, 2 slowly, 3 not before the timeout.
+CREATE TABLE IF NOT EXISTS thorn_responsiveness (
+    target_id BIGINT NOT NULL PRIMARY KEY,
+    responsiveness INTEGER NOT NULL
+);
+
+-- The id of the one row of thorn_meta is now 2. Processes that only know format 1 look for row 1
+-- before they fan out or change a subscription, so they can do neither, but still write events.
+-- The second statement is for a second run of the whole script, which has inserted row 1 again.
+UPDATE thorn_meta SET id = 2, format = 2
+WHERE id = 1 AND NOT EXISTS (SELECT 1 FROM thorn_meta WHERE id = 2);
+DELETE FROM thorn_meta WHERE id = 1;
