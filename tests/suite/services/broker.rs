@@ -9,6 +9,7 @@ use thorn_diesel::{DeliveryState, Event, Handler, Received, Settings, Thorn};
 
 use crate::api::{client, reply};
 use crate::store::Service;
+use crate::store::refusals::without_ticks;
 use crate::support::names::{server, unique_name};
 use crate::support::process::{Process, fails, succeeds};
 use crate::support::proxy::Proxy;
@@ -256,4 +257,27 @@ async fn amqps_checks_the_broker_s_certificate() {
     app.thorn.relay().until_idle().run().await.unwrap();
     home.work().await;
     assert_eq!(home.only_delivery().state, DeliveryState::Delivered);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_message_that_the_database_cannot_hold_goes_to_the_dead_letter_queue_alone() {
+    let (broker, receiver) = (Broker::new().await, Receiver::accepting().await);
+    let app = Service::with(Kind::Sqlite, broker.settings());
+    let builder = Thorn::builder().settings(broker.settings());
+    let home = without_ticks(Kind::Postgres, builder, "INSERT", "thorn_events", "payload");
+    home.subscribe("*", &receiver);
+    for payload in ["first", "✓", "last"] {
+        app.send(Event::new("a").series("s"), payload);
+    }
+    app.thorn.relay().until_idle().run().await.unwrap();
+    // While the database refuses every event, none is taken for bad.
+    home.db.refuse("INSERT", "thorn_events", "true");
+    let worker = Process::start(&mut broker.command(&home.db, &["worker"]));
+    worker.says("will consume again").await;
+    assert_eq!(broker.take("dead").await, None);
+    drop(worker);
+    home.db.run("DROP TRIGGER refuse ON thorn_events");
+    home.work().await;
+    assert_eq!(receiver.bodies(), [r#""first""#, r#""last""#]);
+    assert!(String::from_utf8(broker.take("dead").await.unwrap()).unwrap().contains('✓'));
 }

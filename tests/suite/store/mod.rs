@@ -7,6 +7,7 @@ mod formats;
 mod maintenance;
 mod order;
 mod outages;
+pub mod refusals;
 mod routing;
 
 use std::time::Duration;

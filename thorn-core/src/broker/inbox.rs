@@ -43,16 +43,21 @@ impl Inbox {
         }
     }
 
-    /// Stores the events in one transaction, leaving out those that are stored already.
+    /// Stores the events in their order, leaving out those that are stored already.
     ///
-    /// Returns the indexes of the messages that cannot be read, which belong in a dead-letter queue.
+    /// Returns the indexes of the messages that cannot be read, or whose text the database cannot
+    /// hold. They belong in a dead-letter queue.
     pub async fn store(&self, bodies: &[impl AsRef<[u8]> + Sync]) -> Result<Vec<usize>> {
         let InboxDependencies { outbox, notifier, metrics, .. } = &self.dependencies;
         let mut events = Vec::new();
+        let mut readable = Vec::new();
         let mut unreadable = Vec::new();
         for (index, body) in bodies.iter().enumerate() {
             match message::read(body.as_ref()) {
-                Ok(event) => events.push(event),
+                Ok(event) => {
+                    events.push(event);
+                    readable.push(index);
+                }
                 Err(error) => {
                     tracing::error!(error, "a message from the broker cannot be read");
                     unreadable.push(index);
@@ -61,9 +66,12 @@ impl Inbox {
         }
         self.begun.fetch_add(1, SeqCst);
         let _count_on_drop = CountOnDrop(&self.ended);
-        let stored = events.len() as u64;
-        outbox.append(events).await?;
-        metrics.consumed.add(stored);
+        for (index, error) in outbox.receive(events).await? {
+            tracing::error!(error, "a message from the broker cannot be stored");
+            unreadable.push(readable[index]);
+        }
+        unreadable.sort_unstable();
+        metrics.consumed.add((bodies.len() - unreadable.len()) as u64);
         metrics.note_broker_up();
         metrics.dead_letters.add(unreadable.len() as u64);
         notifier.wake();

@@ -53,6 +53,7 @@ pub fn event_id_range(delivery: Uuid) -> (Uuid, Uuid) {
 }
 
 /// One attempt, as it is stored.
+#[derive(Clone)]
 pub struct AttemptRow {
     pub number: u32,
     /// By the worker's clock.

@@ -29,6 +29,10 @@ pub trait OutboxStore: Send + Sync {
     fn import(&self, events: Box<dyn Iterator<Item = Result<NewEvent>> + Send>)
     -> StoreFuture<u64>;
 
+    /// Adds events from a broker, in order. It returns the indexes of those whose text the database
+    /// cannot hold, each with the reason. After an error, the first ones may have been added.
+    fn receive(&self, events: Vec<NewEvent>) -> StoreFuture<Vec<(usize, String)>>;
+
     /// Tells workers in other processes that there is work, if the database has a way to.
     fn notify(&self);
 

@@ -189,6 +189,7 @@ pub enum Disposition {
 }
 
 /// What a worker has to store about one claim.
+#[derive(Clone)]
 pub struct Outcome {
     pub lease: Lease,
     pub disposition: Disposition,

@@ -12,8 +12,8 @@ use super::notify::{self, Notifier};
 use super::pool::Pool;
 use super::pooled_connection::{Checkout, Connector};
 use super::{
-    Database, StoreConnection, claim, events, fan_out, log, maintenance, migrate, record, registry,
-    relay, replay, save_subscription, statistics, subscriptions,
+    Database, StoreConnection, claim, events, fan_out, inbox, log, maintenance, migrate, record,
+    registry, relay, replay, save_subscription, statistics, subscriptions,
 };
 use crate::error::Result;
 
@@ -167,6 +167,10 @@ impl OutboxStore for SqlStore {
         events: Box<dyn Iterator<Item = Result<NewEvent, thorn_core::Error>> + Send>,
     ) -> StoreFuture<u64> {
         self.unhurried(async move |conn| events::import(conn, events).await)
+    }
+
+    fn receive(&self, events: Vec<NewEvent>) -> StoreFuture<Vec<(usize, String)>> {
+        self.write(async move |conn| inbox::receive(conn, &events).await)
     }
 
     fn notify(&self) {

@@ -8,6 +8,7 @@ use thorn_core::internal::{
     TargetId, TargetSignal, disabled_event,
 };
 
+use super::parts::{Refused, run_in_parts, to_ascii};
 use super::series::{self, FIRST_PLACE};
 use super::states::{QueueState, TargetState};
 use super::targets::{self, LockedTargets, StoredTarget};
@@ -38,8 +39,58 @@ const LEASE_LOST: DieselError = DieselError::RollbackTransaction;
 
 /// Stores the outcomes whose lease is still held, and counts the `thorn.*` events that this sent.
 ///
-/// Leases are nearly always still held, so the first try assumes it, and rolls back if one was not.
+/// One that the database refuses is stored with its text in ASCII. If that fails too, its lease
+/// runs out and the delivery is attempted again.
 pub(super) async fn record(
+    conn: &mut StoreConnection<'_>,
+    outcomes: &[Outcome],
+    options: BreakerOptions,
+) -> Result<usize> {
+    let mut system_events = 0;
+    let refused = run_in_parts(conn, outcomes, async |conn, part| {
+        system_events += record_together(conn, part, options).await?;
+        Ok(())
+    })
+    .await?;
+    let mut unstored = Vec::new();
+    for Refused { item, .. } in refused {
+        match record_together(conn, &[in_ascii(item)], options).await {
+            Ok(count) => system_events += count,
+            Err(error) => unstored.push((item.lease, error)),
+        }
+    }
+    // If none could be stored, the fault may not be theirs. The worker keeps them and tries again.
+    if unstored.len() == outcomes.len()
+        && let Some((_, error)) = unstored.pop()
+    {
+        return Err(error);
+    }
+    for (lease, error) in unstored {
+        tracing::error!(
+            event = lease.event.0,
+            target = lease.target.0,
+            error = error.to_string(),
+            "an outcome cannot be stored, so its delivery will be attempted again"
+        );
+    }
+    Ok(system_events)
+}
+
+/// An outcome with the text that came from its target escaped.
+fn in_ascii(outcome: &Outcome) -> Outcome {
+    let mut outcome = outcome.clone();
+    if let Some(attempt) = &mut outcome.attempt {
+        attempt.error = attempt.error.as_deref().map(to_ascii);
+        attempt.response = attempt.response.as_deref().map(to_ascii);
+    }
+    if let Some(event) = &mut outcome.failure_event {
+        event.payload = to_ascii(&event.payload);
+    }
+    outcome
+}
+
+/// Leases are nearly always still held, so the first try assumes it, and rolls back if one was not.
+async fn record_together(
     conn: &mut StoreConnection<'_>,
     outcomes: &[Outcome],
     options: BreakerOptions,
