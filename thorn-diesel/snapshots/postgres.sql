@@ -53,6 +53,13 @@ WHERE error IS NULL AND resource IN ($1, $2)
 ORDER BY id
 LIMIT $3;
 
+-- LOCK_CHANGES
+SELECT id, resource, action, columns, old_row, new_row, context, created_at
+FROM thorn_changes
+WHERE id = ANY($1) AND error IS NULL
+ORDER BY id
+FOR UPDATE;
+
 -- DELETE_CHANGES
 DELETE FROM thorn_changes WHERE id = ANY($1);
 

@@ -53,6 +53,12 @@ WHERE error IS NULL AND resource IN (?, ?)
 ORDER BY id
 LIMIT ?;
 
+-- LOCK_CHANGES
+SELECT id, resource, action, columns, old_row, new_row, context, created_at
+FROM thorn_changes
+WHERE id IN (1, 2) AND error IS NULL
+ORDER BY id;
+
 -- DELETE_CHANGES
 DELETE FROM thorn_changes WHERE id IN (1, 2);
 

@@ -1,20 +1,27 @@
 //! Trigger capture.
 
+use std::collections::BTreeMap;
+use std::sync::{Condvar, Mutex};
+use std::time::Duration;
+
 use diesel::prelude::*;
 use serde_json::json;
-use thorn_diesel::Context;
 use thorn_diesel::prelude::*;
+use thorn_diesel::{Context, Event, Subscription, Thorn};
 
 use crate::blog::{Blog, CapturedItem, captured::items};
 use crate::support::database::connected;
 use crate::support::process::fails;
-use crate::support::{Kind, on_databases};
+use crate::support::{Kind, PATIENCE, Receiver, on_databases, settings, until};
 
 on_databases!([sqlite: Sqlite, "postgres" postgres: Postgres] {
     raw_sql_and_cascades_give_events_with_exact_values,
     a_manual_send_keeps_its_place_and_the_context_is_kept,
     a_change_that_gives_an_error_is_parked_and_blocks_nothing,
     missing_triggers_are_noticed,
+    slow_payload_code_holds_nothing_else_up,
+    several_workers_give_each_change_s_events_once_and_in_order,
+    a_change_whose_event_cannot_be_stored_is_parked_alone,
     a_change_is_saved_before_one_that_the_user_s_trigger_makes,
 });
 
@@ -37,8 +44,32 @@ struct Sample {
     text: Option<String>,
 }
 
+/// The keys whose payload code has begun, and whether each may end.
+struct Gates(Mutex<BTreeMap<String, bool>>, Condvar);
+
+static SLOW_CODE: Gates = Gates(Mutex::new(BTreeMap::new()), Condvar::new());
+
+impl Gates {
+    fn pass(&self, key: &str) {
+        let is_closed = |gates: &mut BTreeMap<String, bool>| !*gates.entry(key.into()).or_default();
+        drop(self.1.wait_timeout_while(self.0.lock().unwrap(), 2 * PATIENCE, is_closed));
+    }
+
+    async fn is_reached(&self, key: &str) {
+        until("the payload code runs", || self.0.lock().unwrap().get(key).map(drop)).await;
+    }
+
+    fn open(&self, key: &str) {
+        self.0.lock().unwrap().insert(key.into(), true);
+        self.1.notify_all();
+    }
+}
+
 impl Sample {
     fn webhook_payload(&self) -> Result<String, &str> {
+        if self.key.starts_with("slow") {
+            SLOW_CODE.pass(&self.key);
+        }
         if self.key == "unfit" { Err("the sample is unfit") } else { Ok(format!("{self:?}")) }
     }
 }
@@ -188,6 +219,91 @@ async fn missing_triggers_are_noticed(kind: Kind) {
     blog.db.run(&migration.down);
     blog.db.run("DELETE FROM items");
     assert_eq!(blog.summary().await, ["item.written items/1"]);
+}
+
+/// A `Thorn` that captures the blog's tables, and delivers all events to `receiver`.
+fn delivering(blog: &Blog, receiver: &Receiver) -> Thorn {
+    let patient =
+        settings().database_timeout(2 * PATIENCE).poll_interval(Duration::from_millis(20));
+    let builder = Thorn::builder().settings(patient).model::<Sample>().model::<CapturedItem>();
+    let thorn = blog.db.connect(builder);
+    thorn.subscribe(Subscription::webhook("*", &receiver.url)).unwrap();
+    thorn
+}
+
+fn insert(blog: &Blog, key: &str) {
+    on!(blog, |conn| diesel::insert_into(samples::table).values(sample(key)).execute(conn))
+        .unwrap();
+}
+
+async fn slow_payload_code_holds_nothing_else_up(kind: Kind) {
+    let (blog, receiver) = (blog(kind), Receiver::accepting().await);
+    let thorn = delivering(&blog, &receiver);
+    let [first, second] = [1, 2].map(|number| format!("slow {kind:?} {number}"));
+    [&first, &second].into_iter().for_each(|key| insert(&blog, key));
+    let worker = thorn.worker().spawn();
+    SLOW_CODE.is_reached(&first).await;
+    // Each of these takes a poll of another process's worker, so the first change takes a while.
+    let writer = blog.db.thorn(settings().notify(false));
+    for count in 1..=20 {
+        let subscribed = thorn.subscribe_async(Subscription::webhook("b", &receiver.url));
+        tokio::time::timeout(PATIENCE, subscribed).await.unwrap().unwrap();
+        writer.send(&Event::new("a"), ()).unwrap();
+        receiver.has(count).await;
+    }
+    SLOW_CODE.open(&first);
+    assert!(receiver.has(21).await[20].body.contains(&first));
+    SLOW_CODE.open(&second);
+    assert!(receiver.has(22).await[21].body.contains(&second));
+    worker.shutdown().await.unwrap();
+}
+
+async fn several_workers_give_each_change_s_events_once_and_in_order(kind: Kind) {
+    let (blog, receiver) = (blog(kind), Receiver::accepting().await);
+    let workers = [(); 3].map(|()| delivering(&blog, &receiver).worker().spawn());
+    blog.db.run("INSERT INTO items VALUES (1, 1, 0)");
+    on!(blog, |conn| for n in 1..=100 {
+        diesel::update(items::table).set(items::n.eq(n)).execute(conn).unwrap();
+    });
+    let written = || {
+        let mut requests = receiver.requests();
+        requests.retain(|request| request.event() == "item.written");
+        Vec::from_iter(requests.iter().map(|request| request.json()["data"][1][2].clone()))
+    };
+    until("the last has come", || written().contains(&100.into()).then_some(())).await;
+    for worker in workers {
+        worker.shutdown().await.unwrap();
+    }
+    assert_eq!(written(), Vec::from_iter(0..=100));
+}
+
+async fn a_change_whose_event_cannot_be_stored_is_parked_alone(kind: Kind) {
+    let blog = blog(kind);
+    blog.db.refuse("INSERT", "thorn_events", "new.subject = 'samples/b'");
+    ["a", "b", "c"].into_iter().for_each(|key| insert(&blog, key));
+    assert_eq!(blog.summary().await, ["sample.created samples/a", "sample.created samples/c"]);
+    assert!(blog.thorn.parked_changes().unwrap()[0].error.contains("refused"));
+}
+
+#[cfg(feature = "postgres")]
+#[tokio::test(flavor = "multi_thread")]
+async fn a_table_that_is_being_altered_holds_back_only_its_own_changes() {
+    let (blog, receiver) = (blog(Kind::Postgres), Receiver::accepting().await);
+    let thorn = delivering(&blog, &receiver);
+    insert(&blog, "a");
+    blog.db
+        .run("INSERT INTO items VALUES (1, 1, 1); DROP TRIGGER thorn_capture_truncate ON samples");
+    let migration = blog.db.hold("ALTER TABLE samples ADD COLUMN later INTEGER");
+    let installer = thorn.clone();
+    let installed = tokio::spawn(async move { installer.install_triggers_async().await });
+    until("it waits for the table", || (blog.db.waiting_at("TRIGGER") == 1).then_some(())).await;
+    let worker = thorn.worker().spawn();
+    assert_eq!(receiver.has(1).await[0].event(), "item.written");
+    thorn.subscribe(Subscription::webhook("b", &receiver.url)).unwrap();
+    drop(migration);
+    installed.await.unwrap().unwrap();
+    assert_eq!(receiver.has(2).await[1].event(), "sample.created");
+    worker.shutdown().await.unwrap();
 }
 
 #[cfg(feature = "postgres")]

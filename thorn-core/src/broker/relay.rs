@@ -11,7 +11,7 @@ use super::{MAX_FAILURES_IN_A_ROW, Queue, QueueMessage, RunMode, backoff};
 use crate::clock::micros;
 use crate::error::{Error, Result};
 use crate::metrics::Metrics;
-use crate::store::{Notifier, Registry, RegistryKind, RelayStore};
+use crate::store::{ChangeStore, Notifier, Registry, RegistryKind, RelayStore};
 
 /// The settings of the same names.
 pub(crate) struct RelayOptions {
@@ -25,6 +25,7 @@ pub(crate) struct RelayDependencies {
     pub options: RelayOptions,
     /// `None` if no broker is set, which is an error once the relay runs.
     pub broker: Option<Arc<dyn Queue>>,
+    pub changes: Arc<dyn ChangeStore>,
     pub store: Arc<dyn RelayStore>,
     pub registry: Arc<dyn Registry>,
     pub notifier: Notifier,
@@ -119,12 +120,13 @@ impl Relay {
 
     /// Publishes the oldest events, and deletes from the outbox those that the broker confirmed.
     async fn relay_batch(&self, broker: &dyn Queue) -> Result<Batch> {
-        let RelayDependencies { options, store, metrics, .. } = &self.dependencies;
+        let RelayDependencies { options, changes, store, metrics, .. } = &self.dependencies;
+        let had_changes = changes.is_capturing() && changes.convert_oldest().await?;
         let Some(events) = store.oldest_events(self.id, micros(options.lease)).await? else {
             return Ok(Batch::Standby);
         };
         if events.is_empty() {
-            return Ok(Batch::Empty);
+            return Ok(if had_changes { Batch::Relayed } else { Batch::Empty });
         }
         let began = tokio::time::Instant::now();
         let row_ids: HashMap<_, _> = events.iter().map(|event| (event.uuid, event.id)).collect();

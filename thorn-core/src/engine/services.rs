@@ -18,6 +18,7 @@ impl Engine {
             options: self.settings.worker_options(),
             startup: self.clone(),
             schema: self.stores.schema.clone(),
+            changes: self.stores.changes.clone(),
             work_queue: self.stores.work_queue.clone(),
             registry: self.stores.registry.clone(),
             notifier: self.notifier.clone(),
@@ -33,6 +34,7 @@ impl Engine {
         Relay::new(RelayDependencies {
             options: self.settings.relay_options(),
             broker: self.broker.clone(),
+            changes: self.stores.changes.clone(),
             store: self.stores.relay.clone(),
             registry: self.stores.registry.clone(),
             notifier: self.notifier.clone(),

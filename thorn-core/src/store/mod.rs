@@ -31,6 +31,7 @@ pub type StoreFuture<T> = BoxFuture<'static, Result<T>>;
 pub struct Stores {
     pub schema: Arc<dyn Schema>,
     pub outbox: Arc<dyn OutboxStore>,
+    pub changes: Arc<dyn ChangeStore>,
     pub relay: Arc<dyn RelayStore>,
     pub work_queue: Arc<dyn WorkQueue>,
     pub subscriptions: Arc<dyn SubscriptionStore>,

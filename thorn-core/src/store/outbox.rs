@@ -40,6 +40,16 @@ pub trait OutboxStore: Send + Sync {
     fn listen(&self, sender: Arc<dyn WakeupSender>);
 }
 
+/// The changes that triggers have saved, on their way into the outbox.
+pub trait ChangeStore: Send + Sync {
+    /// Whether this process has any model whose changes it could convert.
+    fn is_capturing(&self) -> bool;
+
+    /// Replaces the oldest changes by their events, and says whether there were any. Unlike other
+    /// calls it stops if its future is dropped.
+    fn convert_oldest(&self) -> StoreFuture<bool>;
+}
+
 /// The outbox, for a relay that moves its events to a broker.
 pub trait RelayStore: Send + Sync {
     /// The oldest events, or `None` if another relay has asked for them within `lease`.

@@ -9,7 +9,7 @@ use crate::broker::Consumer;
 use crate::error::Result;
 use crate::event::retry::RetryOptions;
 use crate::metrics::Metrics;
-use crate::store::{Notifier, Registry, RegistryKind, Schema, WorkQueue};
+use crate::store::{ChangeStore, Notifier, Registry, RegistryKind, Schema, WorkQueue};
 use crate::subscription::breaker::BreakerOptions;
 use crate::subscription::vault::Vault;
 use crate::transport::Transports;
@@ -46,6 +46,7 @@ pub(crate) struct WorkerDependencies {
     pub options: WorkerOptions,
     pub startup: Arc<dyn Startup>,
     pub schema: Arc<dyn Schema>,
+    pub changes: Arc<dyn ChangeStore>,
     pub work_queue: Arc<dyn WorkQueue>,
     pub registry: Arc<dyn Registry>,
     pub notifier: Notifier,

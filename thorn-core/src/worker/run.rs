@@ -320,10 +320,16 @@ impl WorkerLoop {
                 self.fanned_out_at = Instant::now();
                 let limit = self.pace.limit;
                 let stops_when_full = self.pace.is_kept();
-                work_queue.fan_out(
-                    self.router.clone(),
-                    FanOutRequest { reason, limit, claim: request(&self.lanes), stops_when_full },
-                )
+                let request =
+                    FanOutRequest { reason, limit, claim: request(&self.lanes), stops_when_full };
+                let router = self.router.clone();
+                let dependencies = dependencies.clone();
+                Box::pin(async move {
+                    let WorkerDependencies { changes, work_queue, .. } = &*dependencies;
+                    let had_changes = changes.is_capturing() && changes.convert_oldest().await?;
+                    let result = work_queue.fan_out(router, request).await?;
+                    Ok(FanOutResult { more: result.more || had_changes, ..result })
+                })
             });
         }
         self.maintenance

@@ -8,7 +8,7 @@ use super::{Capture, require_triggers};
 use crate::connection::Session;
 use crate::error::Result;
 use crate::model::Resource;
-use crate::store::{MetaLock, Migration, StoreConnection, changes, registry};
+use crate::store::{self, Migration, StoreConnection, changes, registry};
 
 impl Capture {
     /// The SQL that installs the triggers of all captured models, and the SQL that removes them.
@@ -41,19 +41,20 @@ impl Capture {
     }
 
     /// Installs the triggers that are not current. The others are left, since installing locks a table.
+    ///
+    /// It takes the migrations' lock, which no worker needs, because it may wait long for a table.
     pub async fn install(&self, conn: &mut StoreConnection<'_>) -> Result<()> {
-        conn.transaction(async |conn| {
-            MetaLock::take(conn).await?;
-            for model in &self.models {
-                let table = self.decoder(conn.session, *model)?.table()?;
-                if !self.are_current(conn.session, model.name(), table).await? {
-                    let migration = self.migration_of(conn.session, *model).await?;
-                    conn.session.batch(&migration.up).await?;
-                }
+        store::check_format(conn).await?;
+        conn.dialect.begin_migration(conn.session).await?;
+        for model in &self.models {
+            let table = self.decoder(conn.session, *model)?.table()?;
+            if !self.are_current(conn.session, model.name(), table).await? {
+                let migration = self.migration_of(conn.session, *model).await?;
+                conn.session.batch(&migration.up).await?;
             }
-            Ok(())
-        })
-        .await
+        }
+        conn.session.commit().await?;
+        Ok(conn.session.batch_if(conn.dialect.end_migration()).await?)
     }
 
     async fn are_current(

@@ -8,8 +8,9 @@ mod install;
 mod process;
 mod writer;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
 use futures_util::future::LocalBoxFuture;
 use thorn_core::Error as ThornError;
@@ -20,7 +21,7 @@ pub(crate) use self::writer::set_context;
 use crate::connection::Session;
 use crate::error::{Error, Result};
 use crate::model::{ChangeDecoder, Resource};
-use crate::store::{ChangeProcessor, StoreConnection};
+use crate::store::{ChangeProcessor, Conversion, StoreConnection};
 
 /// Trigger capture for one `Thorn`.
 pub(crate) struct Capture {
@@ -31,6 +32,8 @@ pub(crate) struct Capture {
     options: Arc<EventOptions>,
     /// The tables whose triggers a hooked write has found to be current.
     checked_tables: Mutex<HashSet<&'static str>>,
+    /// The tables whose changes are passed over for now, because of a lock.
+    locked_until: Mutex<HashMap<String, Instant>>,
 }
 
 impl Capture {
@@ -50,7 +53,13 @@ impl Capture {
             );
             return Err(ThornError::invalid("model", reason).into());
         }
-        Ok(Self { models, triggers, options, checked_tables: Mutex::default() })
+        Ok(Self {
+            models,
+            triggers,
+            options,
+            checked_tables: Mutex::default(),
+            locked_until: Mutex::default(),
+        })
     }
 
     pub fn models(&self) -> &[&'static dyn Resource] {
@@ -76,11 +85,15 @@ impl Capture {
 }
 
 impl ChangeProcessor for Capture {
-    fn process<'c>(
+    fn has_models(&self) -> bool {
+        !self.models.is_empty()
+    }
+
+    fn convert<'c>(
         &'c self,
         conn: &'c mut StoreConnection<'_>,
-    ) -> LocalBoxFuture<'c, Result<bool>> {
-        Box::pin(self.process_oldest(conn))
+    ) -> LocalBoxFuture<'c, Result<Vec<Conversion>>> {
+        Box::pin(self.convert_oldest(conn))
     }
 
     fn faults<'c>(

@@ -1,8 +1,11 @@
-//! From saved changes to events. A change is deleted in the transaction that stores its events, so
-//! it gives them exactly once.
+//! From saved changes to events. This runs the user's code and reads the user's tables, so it holds
+//! no lock. The store then keeps the events only if their changes are still there.
 
 use std::panic::AssertUnwindSafe;
+use std::sync::PoisonError;
+use std::time::{Duration, Instant};
 
+use diesel::result::Error as DieselError;
 use futures_util::FutureExt;
 use serde::de::DeserializeOwned;
 use thorn_core::internal::{EventEnvironment, NewEvent, panic_message};
@@ -10,82 +13,101 @@ use thorn_core::{Context, Error as ThornError};
 
 use super::Capture;
 use crate::connection::Session;
-use crate::error::Result;
-use crate::store::{self, MetaLock, SavedAction, SavedChange, StoreConnection, changes};
+use crate::error::{Error, Result};
+use crate::store::{Access, Conversion, SavedAction, SavedChange, StoreConnection, changes};
 
-/// How converting some changes ended, unless the database itself failed.
-enum Conversion {
-    Stored,
-    /// Nothing was stored, for this reason.
+/// One call converts changes for about this long, so that their events flow and its deadline holds.
+const TIME_PER_CALL: Duration = Duration::from_millis(250);
+
+/// The most changes whose events are built at once.
+const MAX_PART: usize = 128;
+
+/// How long to wait for a table that another transaction has locked, as a migration does.
+const LOCK_WAIT: Duration = Duration::from_millis(500);
+
+/// How long the changes of such a table are then passed over.
+const LOCKED_PAUSE: Duration = Duration::from_secs(3);
+
+/// How building the events of some changes ended, unless the database itself failed.
+enum Built {
+    /// Each with the index of its change.
+    Events(Vec<(usize, NewEvent)>),
     Failed(String),
+    /// A table that they need is locked.
+    Locked,
 }
 
 impl Capture {
-    /// Converts the oldest changes of the captured models, and says whether there were any.
-    pub(super) async fn process_oldest(&self, conn: &mut StoreConnection<'_>) -> Result<bool> {
-        let resources: Vec<_> = self.models.iter().map(|model| model.name()).collect();
+    /// Converts the oldest changes of the captured models. It stores nothing.
+    pub(super) async fn convert_oldest(
+        &self,
+        conn: &mut StoreConnection<'_>,
+    ) -> Result<Vec<Conversion>> {
+        let resources = self.unlocked_resources();
         if !changes::any(conn, &resources).await? {
-            return Ok(false);
+            return Ok(Vec::new());
         }
-        conn.transaction(async |conn| {
-            // The lock keeps two workers from storing one row's events out of order.
-            MetaLock::take(conn).await?;
-            for run in changes::oldest(conn, &resources).await?.chunk_by(convert_together) {
-                if let Conversion::Failed(_) = self.convert(conn, run).await? {
-                    self.convert_one_by_one(conn, run).await?;
+        let mut left = changes::oldest(conn, &resources).await?;
+        let began = Instant::now();
+        let mut converted = Vec::new();
+        // Nothing says how long the user's code takes, so the parts start small and double.
+        let mut part_size = 1;
+        while !left.is_empty() && (converted.is_empty() || began.elapsed() < TIME_PER_CALL) {
+            let alike = left.iter().take_while(|change| convert_together(change, &left[0]));
+            let count = alike.take(part_size).count();
+            match self.build(conn, &left[..count]).await? {
+                Built::Events(events) => {
+                    converted.extend(pair_up(left.drain(..count), events));
+                    part_size = (2 * part_size).min(MAX_PART);
+                }
+                Built::Failed(_) if count > 1 => part_size = 1,
+                Built::Failed(reason) => {
+                    converted.push(Conversion { change: left.remove(0), events: Err(reason) });
+                }
+                Built::Locked => {
+                    let resource = left[0].resource.clone();
+                    left.retain(|change| change.resource != resource);
+                    self.pass_over(resource);
                 }
             }
-            Ok(true)
-        })
-        .await
-    }
-
-    /// Parks the changes that fail, so that they hold no other back.
-    async fn convert_one_by_one(
-        &self,
-        conn: &mut StoreConnection<'_>,
-        run: &[SavedChange],
-    ) -> Result<()> {
-        for change in run {
-            if let Conversion::Failed(error) =
-                self.convert(conn, std::slice::from_ref(change)).await?
-            {
-                tracing::error!(
-                    change = change.id.0,
-                    resource = change.resource,
-                    error,
-                    "a saved change gives no events, and is parked"
-                );
-                changes::park(conn, change, &error).await?;
-            }
         }
-        Ok(())
+        Ok(converted)
     }
 
-    /// Replaces changes by their events, in a savepoint.
-    async fn convert(
-        &self,
-        conn: &mut StoreConnection<'_>,
-        run: &[SavedChange],
-    ) -> Result<Conversion> {
-        conn.session.begin("BEGIN").await?;
-        let built = AssertUnwindSafe(self.build_events(conn.session, run)).catch_unwind().await;
-        let reason = match built {
-            Ok(Ok(events)) => {
-                let dated: Vec<_> = events
-                    .into_iter()
-                    .map(|(index, event)| (event, run[index].created_at))
-                    .collect();
-                store::append_dated(conn, &dated).await?;
-                changes::delete(conn, run).await?;
-                conn.session.commit().await?;
-                return Ok(Conversion::Stored);
-            }
-            Ok(Err(error)) => error.to_string(),
-            Err(panic) => panic_message(&*panic),
-        };
+    fn unlocked_resources(&self) -> Vec<&'static str> {
+        let mut locked = self.locked_until.lock().unwrap_or_else(PoisonError::into_inner);
+        locked.retain(|_, until| *until > Instant::now());
+        let names = self.models.iter().map(|model| model.name());
+        names.filter(|name| !locked.contains_key(*name)).collect()
+    }
+
+    fn pass_over(&self, resource: String) {
+        tracing::warn!(resource, "its saved changes wait for a table that is locked");
+        let mut locked = self.locked_until.lock().unwrap_or_else(PoisonError::into_inner);
+        locked.insert(resource, Instant::now() + LOCKED_PAUSE);
+    }
+
+    async fn build(&self, conn: &mut StoreConnection<'_>, part: &[SavedChange]) -> Result<Built> {
+        let lock_limit = conn.dialect.limit_lock_wait(LOCK_WAIT);
+        conn.begin(Access::ReadOnly).await?;
+        conn.session.batch_if(lock_limit.as_deref()).await?;
+        let began = Instant::now();
+        let built = AssertUnwindSafe(self.build_events(conn.session, part)).catch_unwind().await;
+        let may_have_waited = lock_limit.is_some() && began.elapsed() >= LOCK_WAIT;
+        // This fails if the connection has, and then no change is blamed.
         conn.session.rollback().await?;
-        Ok(Conversion::Failed(reason))
+        Ok(match built {
+            Ok(Ok(events)) => Built::Events(events),
+            // Diesel does not tell a lock's timeout from other errors, and its text may be in any
+            // language. Of a part that was merely slow, a single change is tried next.
+            Ok(Err(Error::Diesel(DieselError::DatabaseError(..))))
+                if may_have_waited && part.len() == 1 =>
+            {
+                Built::Locked
+            }
+            Ok(Err(error)) => Built::Failed(error.to_string()),
+            Err(panic) => Built::Failed(panic_message(&*panic)),
+        })
     }
 
     /// The events of changes that [`convert_together`], each with the index of its change.
@@ -110,6 +132,18 @@ impl Capture {
         let environment = EventEnvironment { options: &self.options, context: &context };
         self.decoder(session, *model)?.events(session, run, environment).await
     }
+}
+
+/// Gives each change its events, which come with its index.
+fn pair_up(
+    changes: impl Iterator<Item = SavedChange>,
+    events: Vec<(usize, NewEvent)>,
+) -> impl Iterator<Item = Conversion> {
+    let mut pairs: Vec<_> = changes.map(|change| (change, Vec::new())).collect();
+    for (index, event) in events {
+        pairs[index].1.push(event);
+    }
+    pairs.into_iter().map(|(change, events)| Conversion { change, events: Ok(events) })
 }
 
 /// Whether two changes have one model and one context, and are both changes or both finished events.

@@ -132,6 +132,10 @@ impl StoreDialect for PgDialect {
         }
     }
 
+    fn limit_lock_wait(&self, limit: Duration) -> Option<String> {
+        Some(format!("SET LOCAL lock_timeout = {}", limit.as_millis()))
+    }
+
     /// Neither timeout ends a session whose client froze in the middle of a message, or stopped
     /// reading a result. Such a transaction is known by the name that `begin` gave it.
     fn end_overdue_transactions(&self) -> Option<&'static str> {

@@ -1,5 +1,6 @@
 //! `thorn_changes`: the changes that triggers have saved, until a worker turns them into events.
 
+use std::collections::HashMap;
 use std::time::SystemTime;
 
 use diesel::deserialize;
@@ -38,6 +39,13 @@ statements! {
         ORDER BY id
         LIMIT :limit";
 
+    LOCK_CHANGES = "
+        SELECT id, resource, action, columns, old_row, new_row, context, created_at
+        FROM thorn_changes
+        WHERE id IN (:ids) AND error IS NULL
+        ORDER BY id
+        FOR UPDATE";
+
     DELETE_CHANGES = "DELETE FROM thorn_changes WHERE id IN (:ids)";
 
     PARK_CHANGE = "UPDATE thorn_changes SET error = :error WHERE id = :id";
@@ -69,7 +77,7 @@ stored_enum! {
 }
 
 /// `thorn_changes.id`.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct ChangeId(pub i64);
 
 impl FromColumn for ChangeId {
@@ -86,6 +94,7 @@ impl From<ChangeId> for Value<'_> {
 
 row_struct! {
     /// A row of `thorn_changes`.
+    #[derive(Clone, PartialEq)]
     pub struct SavedChange {
         pub(crate) id: ChangeId,
         pub(crate) resource: String,
@@ -160,14 +169,23 @@ pub(crate) async fn oldest(
     Ok(conn.load(SELECT_CHANGES.bind(params! { resources: resources, limit: limit })).await?)
 }
 
-pub(crate) async fn delete(conn: &mut StoreConnection<'_>, changes: &[SavedChange]) -> Result<()> {
-    let ids = Param::list(changes.iter().map(|change| change.id));
-    conn.execute(DELETE_CHANGES.bind(params! { ids: ids })).await?;
+/// Locks and reads those of the changes that are still there, and not parked.
+pub(super) async fn lock(
+    conn: &mut StoreConnection<'_>,
+    ids: impl Iterator<Item = ChangeId>,
+) -> Result<HashMap<ChangeId, SavedChange>> {
+    let changes: Vec<SavedChange> =
+        conn.load(LOCK_CHANGES.bind(params! { ids: Param::list(ids) })).await?;
+    Ok(changes.into_iter().map(|change| (change.id, change)).collect())
+}
+
+pub(super) async fn delete(conn: &mut StoreConnection<'_>, ids: Vec<ChangeId>) -> Result<()> {
+    conn.execute(DELETE_CHANGES.bind(params! { ids: Param::list(ids) })).await?;
     Ok(())
 }
 
 /// Sets a change aside, with the reason.
-pub(crate) async fn park(
+pub(super) async fn park(
     conn: &mut StoreConnection<'_>,
     change: &SavedChange,
     error: &str,
@@ -175,6 +193,12 @@ pub(crate) async fn park(
     // PostgreSQL cannot store a NUL character.
     conn.execute(PARK_CHANGE.bind(params! { error: error.replace('\0', " "), id: change.id }))
         .await?;
+    tracing::error!(
+        change = change.id.0,
+        resource = change.resource,
+        error,
+        "a saved change gives no events, and is parked"
+    );
     Ok(())
 }
 

@@ -12,8 +12,9 @@ use super::notify::{self, Notifier};
 use super::pool::Pool;
 use super::pooled_connection::{Checkout, Connector};
 use super::{
-    Database, StoreConnection, claim, events, fan_out, inbox, log, maintenance, migrate, record,
-    registry, relay, replay, save_subscription, statistics, subscriptions,
+    Conversion, Database, StoreConnection, claim, conversion, events, fan_out, inbox, log,
+    maintenance, migrate, record, registry, relay, replay, save_subscription, statistics,
+    subscriptions,
 };
 use crate::error::Result;
 
@@ -25,9 +26,14 @@ const UNHURRIED: usize = 2;
 
 /// What the store needs of trigger capture, which knows the users' models.
 pub(crate) trait ChangeProcessor: Send + Sync {
-    /// Turns the oldest saved changes into events, and says whether there were any.
-    fn process<'c>(&'c self, conn: &'c mut StoreConnection<'_>)
-    -> LocalBoxFuture<'c, Result<bool>>;
+    /// Whether this process has any model whose changes it could convert.
+    fn has_models(&self) -> bool;
+
+    /// Makes the events of the oldest saved changes, and stores nothing.
+    fn convert<'c>(
+        &'c self,
+        conn: &'c mut StoreConnection<'_>,
+    ) -> LocalBoxFuture<'c, Result<Vec<Conversion>>>;
 
     /// What is wrong with capture, each fault with its fix.
     fn faults<'c>(
@@ -45,6 +51,8 @@ pub(crate) struct SqlStore {
     /// For workers and relays. Where only one connection can write, it is `writers`, whose queue
     /// gives the turns more fairly than the database would.
     workers: Arc<Pool>,
+    /// For the code and the tables of the user, which may be slow or locked.
+    converter: Pool,
     /// For calls with no deadline.
     unhurried: Pool,
     notifier: Notifier,
@@ -73,6 +81,7 @@ impl SqlStore {
             workers: if has_one_writer { writers.clone() } else { Arc::new(pool(WORKERS)) },
             writers,
             readers: pool(READERS),
+            converter: pool(1),
             unhurried: Pool::new(Connector { timeout: None, ..connector.clone() }, UNHURRIED),
             notifier: Notifier::new(connector.clone()),
             connector,
@@ -85,6 +94,7 @@ impl SqlStore {
         Stores {
             schema: self.clone(),
             outbox: self.clone(),
+            changes: self.clone(),
             relay: self.clone(),
             work_queue: self.clone(),
             subscriptions: self.clone(),
@@ -182,19 +192,32 @@ impl OutboxStore for SqlStore {
     }
 }
 
+impl ChangeStore for SqlStore {
+    fn is_capturing(&self) -> bool {
+        self.capture.has_models()
+    }
+
+    fn convert_oldest(&self) -> StoreFuture<bool> {
+        let capture = self.capture.clone();
+        let converted =
+            self.converter.run(Checkout::Untested, async move |conn| capture.convert(conn).await);
+        let workers = self.workers.clone();
+        Box::pin(async move {
+            let converted = converted.await?;
+            if converted.is_empty() {
+                return Ok(false);
+            }
+            let stored = workers.run(Checkout::Untested, async move |conn| {
+                conversion::store(conn, &converted).await
+            });
+            stored.await.map(|()| true)
+        })
+    }
+}
+
 impl RelayStore for SqlStore {
     fn oldest_events(&self, relay: Uuid, lease: Micros) -> StoreFuture<Option<Vec<StoredEvent>>> {
-        let capture = self.capture.clone();
-        self.work(async move |conn| {
-            // Saved changes may give no event. An empty answer must mean that none is left either.
-            loop {
-                let had_changes = capture.process(conn).await?;
-                let events = relay::oldest_events(conn, relay, lease).await?;
-                if !had_changes || events.as_ref().is_none_or(|events| !events.is_empty()) {
-                    return Ok(events);
-                }
-            }
-        })
+        self.work(async move |conn| relay::oldest_events(conn, relay, lease).await)
     }
 
     fn delete_relayed(&self, events: Vec<(EventId, Uuid)>) -> StoreFuture<()> {
@@ -208,13 +231,7 @@ impl WorkQueue for SqlStore {
         router: Arc<Mutex<Router>>,
         request: FanOutRequest,
     ) -> StoreFuture<FanOutResult> {
-        let capture = self.capture.clone();
-        self.work(async move |conn| {
-            let had_changes = capture.process(conn).await?;
-            let mut result = fan_out::fan_out(conn, &router, &request).await?;
-            result.more |= had_changes;
-            Ok(result)
-        })
+        self.work(async move |conn| fan_out::fan_out(conn, &router, &request).await)
     }
 
     fn claim(&self, request: ClaimRequest) -> StoreFuture<ClaimResult> {

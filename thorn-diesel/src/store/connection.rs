@@ -91,13 +91,18 @@ impl StoreConnection<'_> {
         self.run_in_transaction(Access::ReadOnly, work).await
     }
 
+    /// Begins a transaction, for a caller that ends it itself.
+    pub async fn begin(&mut self, access: Access) -> QueryResult<()> {
+        let limit = self.deadline.map(|deadline| server_limit(deadline.timeout));
+        self.session.begin(&self.dialect.begin(access, limit)).await
+    }
+
     async fn run_in_transaction<T>(
         &mut self,
         access: Access,
         work: impl AsyncFnOnce(&mut Self) -> Result<T>,
     ) -> Result<T> {
-        let limit = self.deadline.map(|deadline| server_limit(deadline.timeout));
-        self.session.begin(&self.dialect.begin(access, limit)).await?;
+        self.begin(access).await?;
         let result = work(self).await.and_then(|value| {
             // The caller of an abandoned call has been told that it failed.
             self.deadline.map_or(Ok(()), Deadline::check)?;

@@ -74,6 +74,11 @@ pub trait StoreDialect: Dialect + Migrations {
         false
     }
 
+    /// Shortens the open transaction's wait for a table's lock, if a query can meet one.
+    fn limit_lock_wait(&self, _limit: Duration) -> Option<String> {
+        None
+    }
+
     /// Ends the store's transactions, of any process, that have outlived their limit all the same.
     fn end_overdue_transactions(&self) -> Option<&'static str> {
         None

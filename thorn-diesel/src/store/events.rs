@@ -84,9 +84,9 @@ pub(crate) async fn append(conn: &mut StoreConnection<'_>, events: &[NewEvent]) 
 }
 
 /// Inserts events that were made earlier, each with its time.
-pub(crate) async fn append_dated(
+pub(super) async fn append_dated(
     conn: &mut StoreConnection<'_>,
-    events: &[(NewEvent, Micros)],
+    events: &[(&NewEvent, Micros)],
 ) -> Result<()> {
     let rows = events.iter().map(|(event, created_at)| event_row!(event, created_at: *created_at));
     conn.execute(INSERT_DATED_EVENTS.bind_rows(rows)).await?;

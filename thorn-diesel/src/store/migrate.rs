@@ -75,7 +75,7 @@ pub(super) async fn is_current(conn: &mut StoreConnection<'_>) -> Result<bool> {
 }
 
 /// Fails unless the tables are in this release's format.
-pub(super) async fn check(conn: &mut StoreConnection<'_>) -> Result<()> {
+pub(crate) async fn check(conn: &mut StoreConnection<'_>) -> Result<()> {
     if is_current(conn).await? { Ok(()) } else { Err(outdated().into()) }
 }
 

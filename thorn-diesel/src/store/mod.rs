@@ -12,6 +12,7 @@ mod claim;
 mod claim_new;
 mod clients;
 mod connection;
+mod conversion;
 mod database;
 mod deadline;
 mod dialect;
@@ -42,12 +43,13 @@ mod targets;
 pub use self::changes::{ParkedChange, SavedAction, SavedChange};
 pub(crate) use self::clients::{ChangeProcessor, SqlStore};
 pub(crate) use self::connection::StoreConnection;
+pub(crate) use self::conversion::Conversion;
 pub(crate) use self::database::{Database, Opening};
 pub use self::dialect::{Access, FormatStep, Migrations, StoreDialect};
-pub(crate) use self::events::{append, append_dated};
-pub(crate) use self::meta::MetaLock;
+pub(crate) use self::events::append;
+use self::meta::MetaLock;
 pub use self::migrate::Migration;
-pub(crate) use self::migrate::explain_missing_tables;
+pub(crate) use self::migrate::{check as check_format, explain_missing_tables};
 #[cfg(all(test, feature = "sqlite"))]
 pub(crate) use self::{
     pool::{MAX_ABANDONED_THREADS, Pool},
