@@ -8,6 +8,7 @@ use proc_macro2::{Delimiter, TokenStream, TokenTree};
 const THORN_CORE: &str = "
     engine settings
     worker broker
+    service
     bus transport
     store
     subscription

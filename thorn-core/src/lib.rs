@@ -11,6 +11,7 @@ mod engine;
 mod error;
 mod event;
 mod metrics;
+mod service;
 mod settings;
 mod store;
 mod subscription;

@@ -6,8 +6,9 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use super::{Inbox, InboxDependencies, MAX_FAILURES_IN_A_ROW, Queue, RunMode, backoff};
+use super::{Inbox, InboxDependencies, Queue, backoff};
 use crate::error::{Error, Result};
+use crate::service::{MAX_FAILURES_IN_A_ROW, RunMode};
 
 /// A failure after this much consuming counts as the first in a row.
 const HEALTHY_RUN: Duration = Duration::from_secs(60);

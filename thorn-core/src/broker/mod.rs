@@ -6,7 +6,6 @@ mod consumer;
 mod inbox;
 mod message;
 mod relay;
-mod run_mode;
 
 use std::path::PathBuf;
 use std::pin::Pin;
@@ -19,7 +18,6 @@ pub(crate) use self::inbox::InboxDependencies;
 pub use self::message::QueueMessage;
 pub use self::relay::Relay;
 pub(crate) use self::relay::{RelayDependencies, RelayOptions};
-pub(crate) use self::run_mode::{MAX_FAILURES_IN_A_ROW, RunMode};
 use crate::error::{BoxError, Error, Result};
 use crate::subscription::secret::Secret;
 

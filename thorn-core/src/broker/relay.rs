@@ -7,10 +7,11 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
-use super::{MAX_FAILURES_IN_A_ROW, Queue, QueueMessage, RunMode, backoff};
+use super::{Queue, QueueMessage, backoff};
 use crate::clock::micros;
 use crate::error::{Error, Result};
 use crate::metrics::Metrics;
+use crate::service::{MAX_FAILURES_IN_A_ROW, RunMode};
 use crate::store::{ChangeStore, Notifier, Registry, RegistryKind, RelayStore};
 
 /// The settings of the same names.

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::WorkerOptions;
 use super::attempt::OpenTarget;
-use super::chains::Chains;
+use super::scheduler::chains::Chains;
 use crate::store::{Claim, Disposition, Lease, Outcome, TargetCapacity, WorkerCapacity};
 use crate::subscription::TargetId;
 use crate::subscription::breaker::{DEAD_AFTER, TargetSignal};

@@ -1,12 +1,12 @@
 //! The worker: it fans events out, claims deliveries, attempts them and records the outcomes.
 
 mod attempt;
-mod chains;
 mod dependencies;
 mod lanes;
 mod pace;
 mod report;
 mod run;
+mod scheduler;
 mod stage;
 
 use std::sync::Arc;
@@ -19,8 +19,8 @@ pub(crate) use self::dependencies::{Startup, WorkerDependencies, WorkerOptions};
 use self::report::Callbacks;
 pub use self::report::Report;
 use self::run::WorkerLoop;
-use crate::broker::RunMode;
 use crate::error::{Error, Result};
+use crate::service::RunMode;
 
 /// Delivers committed events. Any number can run on one database, in any number of processes.
 ///

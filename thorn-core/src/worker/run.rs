@@ -13,9 +13,9 @@ use super::lanes::Lanes;
 use super::pace::Pace;
 use super::stage::Stage;
 use super::{Worker, WorkerDependencies, WorkerOptions};
-use crate::broker::{MAX_FAILURES_IN_A_ROW, RunMode};
 use crate::clock::micros;
 use crate::error::{Error, Result};
+use crate::service::{MAX_FAILURES_IN_A_ROW, RunMode};
 use crate::store::{
     ClaimBatch, ClaimRequest, ClaimResult, FanOutRequest, FanOutResult, MaintenanceCursor, Outcome,
     WakeReason,

@@ -1,0 +1,3 @@
+//! Which claim starts next.
+
+pub(super) mod chains;
