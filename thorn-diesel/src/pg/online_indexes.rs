@@ -36,15 +36,17 @@ pub(super) async fn build(
     Ok(spare.commit().await?)
 }
 
-/// A concurrent build waits for every older snapshot. So no process may wait for this lock inside a
-/// statement, and the holder must keep no snapshot.
+/// A concurrent build waits for the end of every transaction that it has seen with a snapshot. So no
+/// process may wait for this lock inside a transaction, and the holder must keep no snapshot.
 async fn take_lock(spare: &mut dyn Session) -> Result<()> {
-    spare.begin("BEGIN ISOLATION LEVEL READ COMMITTED").await?;
-    while load_value::<i64>(spare, &Sql::new(TRY_LOCK)).await? == 0 {
-        spare.batch(RELEASE_SNAPSHOT).await?;
+    loop {
+        spare.begin("BEGIN ISOLATION LEVEL READ COMMITTED").await?;
+        if load_value::<i64>(spare, &Sql::new(TRY_LOCK)).await? == 1 {
+            return Ok(spare.batch(RELEASE_SNAPSHOT).await?);
+        }
+        spare.rollback().await?;
         std::thread::sleep(Duration::from_millis(100));
     }
-    Ok(spare.batch(RELEASE_SNAPSHOT).await?)
 }
 
 /// Any statement without parameters closes the last query's portal, and so ends its snapshot.
