@@ -65,8 +65,8 @@ pub mod internal {
     pub use crate::subscription::router::{RouteMatch, Router};
     pub use crate::subscription::system_event::{Disabled, disabled as disabled_event};
     pub use crate::subscription::{
-        CheckedSubscription, EVERY_TENANT, SubscriptionId, SubscriptionLookup, SubscriptionRow,
-        TargetId, TargetRow,
+        CheckedSubscription, EVERY_TENANT, HANDLER, SubscriptionId, SubscriptionLookup,
+        SubscriptionRow, TargetId, TargetRow,
     };
     pub use crate::text::{decode, nearest};
 

@@ -1,8 +1,6 @@
-//! What this process has done, for `/metrics` and `/healthz`.
+//! What this process has done, for `/metrics`.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Mutex, PoisonError};
-use std::time::{Duration, Instant};
 
 use crate::clock::Micros;
 
@@ -56,34 +54,4 @@ pub struct Metrics {
     pub consumed: Counter,
     pub dead_letters: Counter,
     pub broker_errors: Counter,
-    last_progress: Mutex<Option<Instant>>,
-    outage_began: Mutex<Option<Instant>>,
-}
-
-impl Metrics {
-    /// Notes that a worker or relay has started, or has been answered by the database.
-    pub(crate) fn note_progress(&self) {
-        *self.last_progress.lock().unwrap_or_else(PoisonError::into_inner) = Some(Instant::now());
-    }
-
-    /// Notes that a worker is consuming from its broker.
-    pub(crate) fn note_broker_up(&self) {
-        *self.outage_began.lock().unwrap_or_else(PoisonError::into_inner) = None;
-    }
-
-    /// Notes that a worker cannot consume. The outage dates from the first such call in a row.
-    pub(crate) fn note_broker_down(&self) {
-        let mut began = self.outage_began.lock().unwrap_or_else(PoisonError::into_inner);
-        began.get_or_insert_with(Instant::now);
-    }
-
-    /// For how long a worker has been unable to consume, if it is now.
-    pub(crate) fn broker_outage(&self) -> Option<Duration> {
-        self.outage_began.lock().unwrap_or_else(PoisonError::into_inner).map(|at| at.elapsed())
-    }
-
-    /// How long ago progress was last noted. `None` if this process has run no worker or relay.
-    pub(crate) fn time_since_progress(&self) -> Option<Duration> {
-        self.last_progress.lock().unwrap_or_else(PoisonError::into_inner).map(|at| at.elapsed())
-    }
 }

@@ -80,23 +80,29 @@ DELETE FROM thorn_changes WHERE error IS NOT NULL AND id = $1;
 
 -- ==== store/claim.rs
 
--- SELECT_CANDIDATE_TARGETS
-SELECT (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1 AS now, id, subscription_id, state, kind, label, address, disabled, due_at, open_at,
-strikes, failing_since, held_until, paced_until, allowance
-FROM thorn_targets
-WHERE state = 0 AND open_at IS NOT NULL AND kind IN ($2, $3)
-ORDER BY open_at
-LIMIT $4;
-
 -- SELECT_DUE_DELIVERIES
 SELECT * FROM (
 SELECT event_id, target_id, series_key, due_at, attempts, failures, size
-FROM thorn_deliveries
+FROM thorn_deliveries /* index thorn_deliveries_queue */
 WHERE target_id = $1 AND state = 0
 AND due_at >= $2 AND due_at <= $3
 ORDER BY due_at
 LIMIT $4
 ) due;
+
+-- SELECT_PROBES
+SELECT * FROM (
+SELECT * FROM (
+SELECT event_id, target_id, series_key, due_at, attempts, failures, size
+FROM thorn_deliveries /* index thorn_deliveries_queue */
+WHERE target_id = $1 AND state = 0
+AND due_at >= $2 AND due_at <= $3
+ORDER BY due_at DESC
+LIMIT 200
+) newest
+ORDER BY failures, event_id DESC
+LIMIT $4
+) probe;
 
 -- LEASE_DELIVERIES, with one row
 UPDATE thorn_deliveries
@@ -177,26 +183,6 @@ WHERE fanned_out = 1 AND uuid = $1;
 
 -- ==== store/fan_out.rs
 
--- SELECT_ANY_NEW_EVENT
-SELECT id FROM thorn_events WHERE fanned_out = 0 ORDER BY id LIMIT 1;
-
--- SELECT_NEW_EVENTS
-SELECT octet_length(payload) AS size,
-CASE WHEN octet_length(payload) + coalesce(octet_length(extra), 0) <= 4096
-THEN 1 ELSE 0 END AS is_small,
-id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,
-CASE WHEN octet_length(payload) + coalesce(octet_length(extra), 0) <= 4096
-THEN extra END AS extra,
-CASE WHEN octet_length(payload) + coalesce(octet_length(extra), 0) <= 4096
-THEN payload END AS payload
-FROM thorn_events
-WHERE fanned_out = 0
-ORDER BY id
-LIMIT $1;
-
--- SELECT_PAYLOADS
-SELECT id, payload FROM thorn_events WHERE id = ANY($1);
-
 -- MARK_EVENTS_FANNED_OUT
 UPDATE thorn_events SET fanned_out = 1 WHERE id = ANY($1);
 
@@ -214,13 +200,13 @@ WHERE thorn_events.id = v.id;
 
 -- INSERT_DELIVERIES, with one row
 INSERT INTO thorn_deliveries
-(event_id, target_id, state, due_at, lease, series_key, place, size)
-VALUES ($1, $2, $3, $4, $5, $6, $7, $8);
+(event_id, target_id, state, due_at, series_key, place, size)
+VALUES ($1, $2, $3, $4, $5, $6, $7);
 
 -- INSERT_DELIVERIES, with two rows
 INSERT INTO thorn_deliveries
-(event_id, target_id, state, due_at, lease, series_key, place, size)
-SELECT * FROM unnest($1, $2, $3, $4, $5, $6, $7, $8) v(event_id, target_id, state, due_at, lease, series_key, place, size);
+(event_id, target_id, state, due_at, series_key, place, size)
+SELECT * FROM unnest($1, $2, $3, $4, $5, $6, $7) v(event_id, target_id, state, due_at, series_key, place, size);
 
 -- ==== store/log.rs
 
@@ -325,6 +311,46 @@ SELECT count(to_regclass('thorn_meta'));
 -- SELECT_FORMAT
 SELECT format FROM thorn_meta;
 
+-- ==== store/outbox.rs
+
+-- SELECT_ANY_NEW_EVENT
+SELECT id FROM thorn_events WHERE fanned_out = 0 ORDER BY id LIMIT 1;
+
+-- SELECT_OUTBOX_TENANTS
+WITH RECURSIVE found (tenant, place) AS (
+SELECT (
+SELECT e.tenant FROM thorn_events e /* index thorn_events_tenant */
+WHERE e.fanned_out = 0
+AND e.tenant > $1
+ORDER BY e.tenant LIMIT 1
+), 1
+UNION ALL
+SELECT (
+SELECT e.tenant FROM thorn_events e /* index thorn_events_tenant */
+WHERE e.fanned_out = 0 AND e.tenant > found.tenant
+ORDER BY e.tenant LIMIT 1
+), place + 1
+FROM found
+WHERE tenant IS NOT NULL AND place < $2
+)
+SELECT tenant FROM found WHERE tenant IS NOT NULL ORDER BY place;
+
+-- SELECT_NEW_EVENTS
+SELECT * FROM (
+SELECT octet_length(payload) AS size,
+CASE WHEN octet_length(payload) + coalesce(octet_length(extra), 0) <= 4096
+THEN 1 ELSE 0 END AS is_whole,
+id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,
+CASE WHEN octet_length(payload) + coalesce(octet_length(extra), 0) <= 4096
+THEN extra END AS extra,
+CASE WHEN octet_length(payload) + coalesce(octet_length(extra), 0) <= 4096
+THEN payload END AS payload
+FROM thorn_events /* index thorn_events_tenant */
+WHERE fanned_out = 0 AND tenant BETWEEN $1 AND $2
+ORDER BY tenant, id
+LIMIT $3
+) new_events;
+
 -- ==== store/purge.rs
 
 -- SELECT_EVENT_AGES
@@ -426,20 +452,6 @@ DELETE FROM thorn_registry WHERE kind = $1 AND name = $2;
 
 -- ==== store/relay.rs
 
--- SELECT_OUTBOX_SIZES
-SELECT octet_length(payload) FROM thorn_events
-WHERE fanned_out = 0
-ORDER BY id
-LIMIT 1000;
-
--- SELECT_OUTBOX_EVENTS
-SELECT id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,
-extra, payload
-FROM thorn_events
-WHERE fanned_out = 0
-ORDER BY id
-LIMIT $1;
-
 -- DELETE_RELAYED_EVENTS
 DELETE FROM thorn_events WHERE uuid IN ($1, $2) AND id = ANY($3);
 
@@ -474,6 +486,19 @@ WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.
 UPDATE thorn_deliveries SET due_at = $1
 WHERE target_id = $2 AND state = 0 AND lease IS NULL AND due_at > $3
 AND event_id = $4;
+
+-- ==== store/responsiveness.rs
+
+-- DELETE_RESPONSIVENESS
+DELETE FROM thorn_responsiveness WHERE target_id = ANY($1);
+
+-- INSERT_RESPONSIVENESS, with one row
+INSERT INTO thorn_responsiveness (target_id, responsiveness)
+VALUES ($1, $2);
+
+-- INSERT_RESPONSIVENESS, with two rows
+INSERT INTO thorn_responsiveness (target_id, responsiveness)
+SELECT * FROM unnest($1, $2) v(target_id, responsiveness);
 
 -- ==== store/save_subscription.rs
 
@@ -702,8 +727,17 @@ expires_at, spacing, options, secrets, created_at, updated_at
 FROM thorn_subscriptions
 WHERE deleted = 0 AND tenant = $1;
 
+-- SELECT_NEXT_REVISIONS
+SELECT revision FROM thorn_subscriptions
+WHERE revision > $1
+ORDER BY revision
+LIMIT 900;
+
 -- SELECT_CHANGED_SUBSCRIPTIONS
-SELECT id FROM thorn_subscriptions WHERE revision > $1;
+SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
+expires_at, spacing, options, secrets, created_at, updated_at
+FROM thorn_subscriptions
+WHERE revision > $1 AND revision <= $2;
 
 -- SELECT_TARGETS_OF_SUBSCRIPTIONS
 SELECT id, subscription_id, state, kind, label, address, disabled, due_at, open_at,
@@ -711,6 +745,31 @@ strikes, failing_since, held_until, paced_until, allowance
 FROM thorn_targets
 WHERE subscription_id = ANY($1)
 ORDER BY place;
+
+-- ==== store/survey.rs
+
+-- SELECT_NEXT_OPENING
+SELECT (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1 AS now, (
+SELECT open_at FROM thorn_targets /* index thorn_targets_open */
+WHERE state = 0 AND open_at > $2 AND kind IN ($3, $4)
+ORDER BY open_at LIMIT 1
+) AS open_at;
+
+-- SELECT_OPEN_TARGETS
+SELECT t.id, t.kind, t.open_at, s.tenant, s.owner, r.responsiveness
+FROM thorn_targets t /* index thorn_targets_open */
+JOIN thorn_subscriptions s ON s.id = t.subscription_id
+LEFT JOIN thorn_responsiveness r ON r.target_id = t.id
+WHERE t.state = 0 AND t.open_at > $1 AND t.open_at <= $2
+AND t.kind IN ($3, $4)
+ORDER BY t.open_at
+LIMIT $5;
+
+-- SELECT_ANY_RATE_LIMITED
+SELECT id FROM thorn_targets /* index thorn_targets_open */
+WHERE state = 0 AND open_at > $1 AND kind IN ($2, $3)
+AND due_at <= $4 AND held_until <= $5 AND paced_until > $6
+LIMIT 1;
 
 -- ==== store/targets.rs
 

@@ -79,23 +79,29 @@ DELETE FROM thorn_changes WHERE error IS NOT NULL AND id = ?;
 
 -- ==== store/claim.rs
 
--- SELECT_CANDIDATE_TARGETS
-SELECT ? + ? AS now, id, subscription_id, state, kind, label, address, disabled, due_at, open_at,
-strikes, failing_since, held_until, paced_until, allowance
-FROM thorn_targets
-WHERE state = 0 AND open_at IS NOT NULL AND kind IN (?, ?)
-ORDER BY open_at
-LIMIT ?;
-
 -- SELECT_DUE_DELIVERIES
 SELECT * FROM (
 SELECT event_id, target_id, series_key, due_at, attempts, failures, size
-FROM thorn_deliveries
+FROM thorn_deliveries INDEXED BY thorn_deliveries_queue
 WHERE target_id = ? AND state = 0
 AND due_at >= ? AND due_at <= ?
 ORDER BY due_at
 LIMIT ?
 ) due;
+
+-- SELECT_PROBES
+SELECT * FROM (
+SELECT * FROM (
+SELECT event_id, target_id, series_key, due_at, attempts, failures, size
+FROM thorn_deliveries INDEXED BY thorn_deliveries_queue
+WHERE target_id = ? AND state = 0
+AND due_at >= ? AND due_at <= ?
+ORDER BY due_at DESC
+LIMIT 200
+) newest
+ORDER BY failures, event_id DESC
+LIMIT ?
+) probe;
 
 -- LEASE_DELIVERIES, with one row
 UPDATE thorn_deliveries
@@ -174,26 +180,6 @@ WHERE fanned_out = 1 AND uuid = ?;
 
 -- ==== store/fan_out.rs
 
--- SELECT_ANY_NEW_EVENT
-SELECT id FROM thorn_events WHERE fanned_out = 0 ORDER BY id LIMIT 1;
-
--- SELECT_NEW_EVENTS
-SELECT length(CAST(payload AS BLOB)) AS size,
-CASE WHEN length(CAST(payload AS BLOB)) + coalesce(length(CAST(extra AS BLOB)), 0) <= 4096
-THEN 1 ELSE 0 END AS is_small,
-id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,
-CASE WHEN length(CAST(payload AS BLOB)) + coalesce(length(CAST(extra AS BLOB)), 0) <= 4096
-THEN extra END AS extra,
-CASE WHEN length(CAST(payload AS BLOB)) + coalesce(length(CAST(extra AS BLOB)), 0) <= 4096
-THEN payload END AS payload
-FROM thorn_events
-WHERE fanned_out = 0
-ORDER BY id
-LIMIT ?;
-
--- SELECT_PAYLOADS
-SELECT id, payload FROM thorn_events WHERE id IN (1, 2);
-
 -- MARK_EVENTS_FANNED_OUT
 UPDATE thorn_events SET fanned_out = 1 WHERE id IN (1, 2);
 
@@ -211,13 +197,13 @@ WHERE thorn_events.id = v.id;
 
 -- INSERT_DELIVERIES, with one row
 INSERT INTO thorn_deliveries
-(event_id, target_id, state, due_at, lease, series_key, place, size)
-VALUES (?, ?, ?, ?, ?, ?, ?, ?);
+(event_id, target_id, state, due_at, series_key, place, size)
+VALUES (?, ?, ?, ?, ?, ?, ?);
 
 -- INSERT_DELIVERIES, with two rows
 INSERT INTO thorn_deliveries
-(event_id, target_id, state, due_at, lease, series_key, place, size)
-VALUES (?, ?, ?, ?, ?, ?, ?, ?), (?, ?, ?, ?, ?, ?, ?, ?);
+(event_id, target_id, state, due_at, series_key, place, size)
+VALUES (?, ?, ?, ?, ?, ?, ?), (?, ?, ?, ?, ?, ?, ?);
 
 -- ==== store/log.rs
 
@@ -322,6 +308,46 @@ SELECT count(*) FROM sqlite_master WHERE name = 'thorn_meta';
 -- SELECT_FORMAT
 SELECT format FROM thorn_meta;
 
+-- ==== store/outbox.rs
+
+-- SELECT_ANY_NEW_EVENT
+SELECT id FROM thorn_events WHERE fanned_out = 0 ORDER BY id LIMIT 1;
+
+-- SELECT_OUTBOX_TENANTS
+WITH RECURSIVE found (tenant, place) AS (
+SELECT (
+SELECT e.tenant FROM thorn_events e INDEXED BY thorn_events_tenant
+WHERE e.fanned_out = 0
+AND e.tenant > ?
+ORDER BY e.tenant LIMIT 1
+), 1
+UNION ALL
+SELECT (
+SELECT e.tenant FROM thorn_events e INDEXED BY thorn_events_tenant
+WHERE e.fanned_out = 0 AND e.tenant > found.tenant
+ORDER BY e.tenant LIMIT 1
+), place + 1
+FROM found
+WHERE tenant IS NOT NULL AND place < ?
+)
+SELECT tenant FROM found WHERE tenant IS NOT NULL ORDER BY place;
+
+-- SELECT_NEW_EVENTS
+SELECT * FROM (
+SELECT length(CAST(payload AS BLOB)) AS size,
+CASE WHEN length(CAST(payload AS BLOB)) + coalesce(length(CAST(extra AS BLOB)), 0) <= 4096
+THEN 1 ELSE 0 END AS is_whole,
+id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,
+CASE WHEN length(CAST(payload AS BLOB)) + coalesce(length(CAST(extra AS BLOB)), 0) <= 4096
+THEN extra END AS extra,
+CASE WHEN length(CAST(payload AS BLOB)) + coalesce(length(CAST(extra AS BLOB)), 0) <= 4096
+THEN payload END AS payload
+FROM thorn_events INDEXED BY thorn_events_tenant
+WHERE fanned_out = 0 AND tenant = ?
+ORDER BY tenant, id
+LIMIT ?
+) new_events;
+
 -- ==== store/purge.rs
 
 -- SELECT_EVENT_AGES
@@ -423,20 +449,6 @@ DELETE FROM thorn_registry WHERE kind = ? AND name = ?;
 
 -- ==== store/relay.rs
 
--- SELECT_OUTBOX_SIZES
-SELECT length(CAST(payload AS BLOB)) FROM thorn_events
-WHERE fanned_out = 0
-ORDER BY id
-LIMIT 1000;
-
--- SELECT_OUTBOX_EVENTS
-SELECT id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,
-extra, payload
-FROM thorn_events
-WHERE fanned_out = 0
-ORDER BY id
-LIMIT ?;
-
 -- DELETE_RELAYED_EVENTS
 DELETE FROM thorn_events WHERE uuid IN (?, ?) AND id IN (1, 2);
 
@@ -469,6 +481,19 @@ WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.
 UPDATE thorn_deliveries SET due_at = ?
 WHERE target_id = ? AND state = 0 AND lease IS NULL AND due_at > ?
 AND event_id = ?;
+
+-- ==== store/responsiveness.rs
+
+-- DELETE_RESPONSIVENESS
+DELETE FROM thorn_responsiveness WHERE target_id IN (1, 2);
+
+-- INSERT_RESPONSIVENESS, with one row
+INSERT INTO thorn_responsiveness (target_id, responsiveness)
+VALUES (?, ?);
+
+-- INSERT_RESPONSIVENESS, with two rows
+INSERT INTO thorn_responsiveness (target_id, responsiveness)
+VALUES (?, ?), (?, ?);
 
 -- ==== store/save_subscription.rs
 
@@ -697,8 +722,17 @@ expires_at, spacing, options, secrets, created_at, updated_at
 FROM thorn_subscriptions
 WHERE deleted = 0 AND tenant = ?;
 
+-- SELECT_NEXT_REVISIONS
+SELECT revision FROM thorn_subscriptions
+WHERE revision > ?
+ORDER BY revision
+LIMIT 900;
+
 -- SELECT_CHANGED_SUBSCRIPTIONS
-SELECT id FROM thorn_subscriptions WHERE revision > ?;
+SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
+expires_at, spacing, options, secrets, created_at, updated_at
+FROM thorn_subscriptions
+WHERE revision > ? AND revision <= ?;
 
 -- SELECT_TARGETS_OF_SUBSCRIPTIONS
 SELECT id, subscription_id, state, kind, label, address, disabled, due_at, open_at,
@@ -706,6 +740,31 @@ strikes, failing_since, held_until, paced_until, allowance
 FROM thorn_targets
 WHERE subscription_id IN (1, 2)
 ORDER BY place;
+
+-- ==== store/survey.rs
+
+-- SELECT_NEXT_OPENING
+SELECT ? + ? AS now, (
+SELECT open_at FROM thorn_targets INDEXED BY thorn_targets_open
+WHERE state = 0 AND open_at > ? AND kind IN (?, ?)
+ORDER BY open_at LIMIT 1
+) AS open_at;
+
+-- SELECT_OPEN_TARGETS
+SELECT t.id, t.kind, t.open_at, s.tenant, s.owner, r.responsiveness
+FROM thorn_targets t INDEXED BY thorn_targets_open
+CROSS JOIN thorn_subscriptions s ON s.id = t.subscription_id
+LEFT JOIN thorn_responsiveness r ON r.target_id = t.id
+WHERE t.state = 0 AND t.open_at > ? AND t.open_at <= ?
+AND t.kind IN (?, ?)
+ORDER BY t.open_at
+LIMIT ?;
+
+-- SELECT_ANY_RATE_LIMITED
+SELECT id FROM thorn_targets INDEXED BY thorn_targets_open
+WHERE state = 0 AND open_at > ? AND kind IN (?, ?)
+AND due_at <= ? AND held_until <= ? AND paced_until > ?
+LIMIT 1;
 
 -- ==== store/targets.rs
 

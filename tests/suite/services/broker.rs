@@ -9,11 +9,12 @@ use thorn_diesel::{DeliveryState, Event, Handler, Received, Settings, Thorn};
 
 use crate::api::{client, reply};
 use crate::store::Service;
+use crate::store::fairness::{BACKLOG, patient, place_of};
 use crate::store::refusals::without_ticks;
 use crate::support::names::{server, unique_name};
 use crate::support::process::{Process, fails, succeeds};
 use crate::support::proxy::Proxy;
-use crate::support::{Db, Kind, Receiver, settings, until};
+use crate::support::{Answer, Db, Kind, Receiver, settings, until};
 
 const QUEUES: usize = 4;
 
@@ -45,7 +46,11 @@ impl Broker {
     }
 
     fn settings(&self) -> Settings {
-        settings().broker_url(&self.proxy.url).broker_exchange(&self.name).broker_queues(QUEUES)
+        self.added_to(settings())
+    }
+
+    fn added_to(&self, settings: Settings) -> Settings {
+        settings.broker_url(&self.proxy.url).broker_exchange(&self.name).broker_queues(QUEUES)
     }
 
     fn command(&self, db: &Db, arguments: &[&str]) -> Command {
@@ -276,8 +281,40 @@ async fn a_message_that_the_database_cannot_hold_goes_to_the_dead_letter_queue_a
     worker.says("will consume again").await;
     assert_eq!(broker.take("dead").await, None);
     drop(worker);
-    home.db.run("DROP TRIGGER refuse ON thorn_events");
+    home.db.stop_refusing();
     home.work().await;
     assert_eq!(receiver.bodies(), [r#""first""#, r#""last""#]);
     assert!(String::from_utf8(broker.take("dead").await.unwrap()).unwrap().contains('✓'));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_tenant_does_not_wait_for_another_s_backlog_through_the_broker() {
+    let (broker, receiver) = (Broker::new().await, Receiver::accepting().await);
+    let [app, home] = [(); 2].map(|()| Service::with(Kind::Postgres, broker.added_to(patient())));
+    ["a", "b"].into_iter().for_each(|tenant| home.subscribe_tenant(tenant, &receiver));
+    app.send_many(BACKLOG, |_| Event::new("bulk").tenant("a"));
+    app.send(Event::new("single").tenant("b"), ());
+    let worker = home.thorn.worker().spawn();
+    let _relay = Process::start(&mut broker.command(&app.db, &["relay"]));
+    assert!(place_of("single", &receiver).await < BACKLOG / 10);
+    worker.shutdown().await.unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn hanging_targets_delay_no_healthy_one_through_the_broker() {
+    let broker = Broker::new().await;
+    let (hanging, healthy) =
+        (Receiver::new(|_, _| Answer::Held(200)).await, Receiver::accepting().await);
+    let [app, home] = [(); 2].map(|()| Service::with(Kind::Postgres, broker.added_to(patient())));
+    home.subscribe("fast", &healthy);
+    home.subscribe_many(500, "slow", &hanging);
+    let worker = home.thorn.worker().spawn();
+    let _relay = Process::start(&mut broker.command(&app.db, &["relay"]));
+    app.send(Event::new("fast"), ());
+    home.has_delivered(1).await;
+    app.send_many(3, |_| Event::new("slow"));
+    hanging.has(128).await;
+    app.send(Event::new("fast"), ());
+    healthy.has(2).await;
+    worker.shutdown().await.unwrap();
 }

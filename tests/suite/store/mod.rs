@@ -3,6 +3,7 @@
 mod bus;
 mod capture;
 mod failures;
+pub mod fairness;
 mod formats;
 mod maintenance;
 mod order;

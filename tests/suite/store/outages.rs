@@ -96,6 +96,7 @@ async fn sigterm_finishes_what_is_in_flight_and_releases_the_rest(kind: Kind) {
 #[cfg(any(feature = "postgres", feature = "mysql"))]
 mod servers {
     use super::*;
+    use crate::store::refusals::{reports_stalled, watched_worker};
     use crate::support::PATIENCE;
     use crate::support::database::connected;
     use crate::support::proxy::Proxy;
@@ -106,6 +107,7 @@ mod servers {
         a_call_fails_at_its_deadline_and_the_next_one_works,
         a_worker_frozen_inside_a_transaction_loses_its_locks,
         a_migration_and_a_user_s_statement_have_no_deadline,
+        healthz_fails_while_fan_out_hangs_and_claims_go_on,
     });
 
     const SHORT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -173,6 +175,21 @@ mod servers {
         service.send(Event::new("b"), ());
         service.has_delivered(2).await;
         assert_eq!(receiver.events(), ["a", "b"]);
+    }
+
+    async fn healthz_fails_while_fan_out_hangs_and_claims_go_on(kind: Kind) {
+        let (service, receiver) = (Service::new(kind), Receiver::accepting().await);
+        service.subscribe("*", &receiver);
+        service.send(Event::new("a"), ());
+        let (_worker, health) = watched_worker(&service.db).await;
+        service.has_delivered(1).await;
+        let lock = service.db.hold(LOCK_META);
+        service.send(Event::new("b"), ());
+        reports_stalled(&health, &["fan-out"]).await;
+        service.thorn.replay(service.only_delivery().id).unwrap();
+        receiver.has(2).await;
+        drop(lock);
+        reports_stalled(&health, &[]).await;
     }
 
     async fn a_migration_and_a_user_s_statement_have_no_deadline(kind: Kind) {

@@ -1,12 +1,17 @@
 //! Rows that the database refuses to store, or that cannot be read. Each must harm only itself.
 
 use super::*;
+use crate::api::{client, reply};
+use crate::support::process::Process;
 use crate::support::{Answer, on_every_database};
 
-on_every_database!(an_answer_that_cannot_be_stored_holds_no_other_outcome_back);
+on_every_database!(
+    an_answer_that_cannot_be_stored_holds_no_other_outcome_back,
+    an_event_that_cannot_be_fanned_out_holds_back_only_its_tenant_and_is_reported,
+);
 
 impl Db {
-    /// Makes each `INSERT` or `UPDATE` of a table fail if `condition` holds for its row `new`.
+    /// Makes each `verb` on a table fail if `condition` holds for its row, `old` or `new`.
     pub fn refuse(&self, verb: &str, table: &str, condition: &str) {
         let head = format!("CREATE TRIGGER refuse BEFORE {verb} ON {table} FOR EACH ROW");
         self.run_verbatim(&match self.kind {
@@ -18,6 +23,13 @@ impl Db {
             Kind::Mysql => {
                 format!("{head} IF {condition} THEN SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'refused'; END IF")
             }
+        });
+    }
+
+    pub fn stop_refusing(&self) {
+        self.run(match self.kind {
+            Kind::Postgres => "DROP FUNCTION refuse CASCADE",
+            _ => "DROP TRIGGER refuse",
         });
     }
 }
@@ -54,4 +66,43 @@ async fn an_answer_that_cannot_be_stored_holds_no_other_outcome_back(kind: Kind)
     assert_eq!((service.count(DeliveryState::Delivered), receiver.count()), (100, 100));
     let attempts = service.thorn.attempts(service.deliveries()[7].id).unwrap();
     assert_eq!(attempts[0].response.as_deref(), Some("ok \\u2713"));
+}
+
+/// A worker with a short lease, and the address of its `/healthz`.
+pub async fn watched_worker(db: &Db) -> (Process, String) {
+    let mut command = db.command(&["worker", "--listen", "127.0.0.1:0"]);
+    let worker = Process::start(command.env("THORN_LEASE", "3s"));
+    let url = worker.says("Metrics are at ").await.replace("/metrics", "/healthz");
+    (worker, url)
+}
+
+/// Waits until `/healthz` names exactly these services as stalled.
+pub async fn reports_stalled(url: &str, services: &[&str]) {
+    let runtime = tokio::runtime::Handle::current();
+    let ask = || tokio::task::block_in_place(|| runtime.block_on(reply(client().get(url))));
+    let is_expected = |reply: crate::api::Reply| match services {
+        [] => reply.status == 200,
+        _ => reply.status == 503 && reply.json["services"] == serde_json::json!(services),
+    };
+    until(&format!("/healthz names {services:?}"), || is_expected(ask()).then_some(())).await;
+}
+
+async fn an_event_that_cannot_be_fanned_out_holds_back_only_its_tenant_and_is_reported(kind: Kind) {
+    let (service, receiver) = (Service::new(kind), Receiver::accepting().await);
+    ["a", "b"].into_iter().for_each(|tenant| service.subscribe_tenant(tenant, &receiver));
+    service
+        .send_many(40, |n| Event::new(if n == 30 { "bad" } else { "a" }).tenant("a").series("s"));
+    service.send(Event::new("b").tenant("b"), ());
+    service.db.refuse("UPDATE", "thorn_events", "new.name = 'bad'");
+    let error = service.thorn.worker().run_until_idle().await.unwrap_err().to_string();
+    assert!(error.contains(r#"tenant "a""#) && error.contains("refused"), "{error}");
+    assert_eq!(service.count(DeliveryState::Delivered), 31);
+
+    let (_worker, health) = watched_worker(&service.db).await;
+    reports_stalled(&health, &["fan-out"]).await;
+    service.send(Event::new("b").tenant("b"), ());
+    service.has_delivered(32).await;
+    service.db.stop_refusing();
+    service.has_delivered(42).await;
+    reports_stalled(&health, &[]).await;
 }

@@ -130,6 +130,11 @@ impl Receiver {
         self.requests().iter().map(|request| request.event().to_owned()).collect()
     }
 
+    /// How many requests came before the first for this event.
+    pub fn place_of(&self, event: &str) -> Option<usize> {
+        self.shared.requests.lock().unwrap().iter().position(|request| request.event() == event)
+    }
+
     pub fn bodies(&self) -> Vec<String> {
         self.requests().into_iter().map(|request| request.body).collect()
     }

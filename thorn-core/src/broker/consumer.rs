@@ -3,12 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::watch;
 use tokio::time::Instant;
 
-use super::{Inbox, InboxDependencies, Queue, backoff};
+use super::{Inbox, InboxDependencies, Queue};
 use crate::error::{Error, Result};
-use crate::service::{MAX_FAILURES_IN_A_ROW, RunMode};
+use crate::service::{RunMode, backoff};
 
 /// A failure after this much consuming counts as the first in a row.
 const HEALTHY_RUN: Duration = Duration::from_secs(60);
@@ -21,11 +20,8 @@ pub(crate) struct Consumer {
 }
 
 impl Consumer {
-    /// Consumes from the moment that `ready` is true, which is when the tables have been checked.
-    ///
     /// Only [`RunMode::UntilIdle`] returns: when the broker is empty, or keeps failing.
-    pub async fn run(self, mut ready: watch::Receiver<bool>, mode: RunMode) -> Result<()> {
-        let _ = ready.wait_for(|ready| *ready).await;
+    pub async fn run(self, mode: RunMode) -> Result<()> {
         let metrics = self.inbox.metrics.clone();
         let inbox = Inbox::new(self.inbox);
         let mut failures = 0;
@@ -43,9 +39,9 @@ impl Consumer {
                 }
             };
             metrics.broker_errors.add(1);
-            metrics.note_broker_down();
+            inbox.pulse.note_waiting();
             failures = if began.elapsed() > HEALTHY_RUN { 1 } else { failures + 1 };
-            if mode == RunMode::UntilIdle && failures > MAX_FAILURES_IN_A_ROW {
+            if mode.gives_up(failures, inbox.pulse.waited()) {
                 return Err(error);
             }
             tracing::warn!(error = error.to_string(), "the worker will consume again");

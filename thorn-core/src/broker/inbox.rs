@@ -10,6 +10,7 @@ use super::{Queue, message};
 use crate::clock::micros;
 use crate::error::{Error, Result};
 use crate::metrics::Metrics;
+use crate::service::{Health, Pulse};
 use crate::store::{Notifier, OutboxStore, Registry, RegistryKind};
 
 /// What an inbox needs from the rest of its process.
@@ -19,6 +20,7 @@ pub(crate) struct InboxDependencies {
     pub registry: Arc<dyn Registry>,
     pub notifier: Notifier,
     pub metrics: Arc<Metrics>,
+    pub health: Arc<Health>,
     /// The `lease` setting, which decides how soon a silent worker's partitions go to the others.
     pub lease: Duration,
 }
@@ -26,6 +28,8 @@ pub(crate) struct InboxDependencies {
 /// Where a [`Queue`] puts the messages that it consumes.
 pub struct Inbox {
     dependencies: InboxDependencies,
+    /// It waits from a failure of the broker until the next call from its consumer.
+    pub(super) pulse: Arc<Pulse>,
     /// The name of this worker in the registry of consumers.
     id: String,
     /// Calls of `store` that have begun, and that have ended.
@@ -36,6 +40,7 @@ pub struct Inbox {
 impl Inbox {
     pub(super) fn new(dependencies: InboxDependencies) -> Self {
         Self {
+            pulse: dependencies.health.watch("consuming"),
             dependencies,
             id: Uuid::now_v7().to_string(),
             begun: AtomicU64::new(0),
@@ -72,7 +77,7 @@ impl Inbox {
         }
         unreadable.sort_unstable();
         metrics.consumed.add((bodies.len() - unreadable.len()) as u64);
-        metrics.note_broker_up();
+        self.pulse.note_progress();
         metrics.dead_letters.add(unreadable.len() as u64);
         notifier.wake();
         Ok(unreadable)
@@ -83,8 +88,8 @@ impl Inbox {
     ///
     /// Ask about every second: the call also tells the other workers that this one lives.
     pub async fn share(&self) -> Result<impl Fn(usize) -> bool + Send + use<>> {
-        let InboxDependencies { registry, metrics, lease, .. } = &self.dependencies;
-        metrics.note_broker_up();
+        let InboxDependencies { registry, lease, .. } = &self.dependencies;
+        self.pulse.note_progress();
         registry.register(RegistryKind::Consumer, vec![(self.id.clone(), String::new())]).await?;
         let max_age = micros((*lease).clamp(Duration::from_secs(3), Duration::from_secs(10)));
         let mut live = Vec::new();

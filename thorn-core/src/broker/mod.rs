@@ -10,7 +10,6 @@ mod relay;
 use std::path::PathBuf;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::time::Duration;
 
 pub(crate) use self::consumer::Consumer;
 pub use self::inbox::Inbox;
@@ -76,9 +75,4 @@ pub(crate) fn built_in(options: &BrokerOptions) -> Result<Option<Arc<dyn Queue>>
         }
         Some(_) => refuse("it must start with amqp:// or amqps://"),
     }
-}
-
-/// The wait after `failures` failures in a row.
-fn backoff(failures: u32) -> Duration {
-    (Duration::from_millis(50) * (1 << failures.min(8))).min(Duration::from_secs(2))
 }

@@ -7,12 +7,18 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
-use super::{Queue, QueueMessage, backoff};
+use super::{Queue, QueueMessage};
 use crate::clock::micros;
 use crate::error::{Error, Result};
 use crate::metrics::Metrics;
-use crate::service::{MAX_FAILURES_IN_A_ROW, RunMode};
-use crate::store::{ChangeStore, Notifier, Registry, RegistryKind, RelayStore};
+use crate::service::{Health, RunMode, Service, Trigger, backoff, capture};
+use crate::store::{
+    ChangeStore, Notifier, Registry, RegistryKind, RelayBatch, RelayStore, WakeReason,
+};
+
+/// One batch takes no more than this many events of a series, since each needs a round trip and the
+/// next tenant's turn waits for them all.
+const MAX_ROUNDS: usize = 64;
 
 /// The settings of the same names.
 pub(crate) struct RelayOptions {
@@ -31,6 +37,7 @@ pub(crate) struct RelayDependencies {
     pub registry: Arc<dyn Registry>,
     pub notifier: Notifier,
     pub metrics: Arc<Metrics>,
+    pub health: Arc<Health>,
 }
 
 /// What came of one look at the outbox.
@@ -77,9 +84,13 @@ impl Relay {
             )
         };
         let broker = self.dependencies.broker.clone().ok_or_else(unset)?;
+        let RelayDependencies { changes, notifier, health, .. } = &self.dependencies;
+        let capturing = Trigger::default();
+        let service = Service::new("capture", health, self.mode);
         // A batch that `stop` interrupts stays in the outbox, and is published again later.
         let result = tokio::select! {
-            result = self.run_loop(&*broker) => result,
+            result = self.run_loop(&*broker, &capturing) => result,
+            result = capture(service, capturing.clone(), changes.clone(), notifier.clone()) => result,
             () = pin!(stop) => Ok(()),
         };
         // Giving the lease up lets another relay take over at once.
@@ -89,27 +100,30 @@ impl Relay {
         result
     }
 
-    async fn run_loop(&self, broker: &dyn Queue) -> Result<()> {
-        let RelayDependencies { options, notifier, metrics, .. } = &self.dependencies;
+    async fn run_loop(&self, broker: &dyn Queue, capturing: &Trigger) -> Result<()> {
+        let RelayDependencies { options, notifier, health, .. } = &self.dependencies;
         let mut wakeups = self.mode.wakeups(notifier);
+        let pulse = health.watch("relay");
+        let mut last_tenant = None;
         let mut failures = 0;
-        metrics.note_progress();
+        if self.mode == RunMode::UntilIdle {
+            capturing.pull_and_wait().await;
+        }
         loop {
-            match self.relay_batch(broker).await {
+            health.note_poll();
+            pulse.note_waiting();
+            capturing.pull(WakeReason::Poll);
+            match self.relay_batch(broker, &mut last_tenant).await {
                 Ok(Batch::Empty) if self.mode == RunMode::UntilIdle => return Ok(()),
                 Ok(batch) => {
-                    metrics.note_progress();
+                    pulse.note_progress();
                     failures = 0;
                     if batch != Batch::Relayed {
                         let _ = tokio::time::timeout(options.poll_interval, wakeups.next()).await;
                     }
                 }
                 Err(error @ (Error::Schema(_) | Error::Conflict(_))) => return Err(error),
-                Err(error)
-                    if self.mode == RunMode::UntilIdle && failures >= MAX_FAILURES_IN_A_ROW =>
-                {
-                    return Err(error);
-                }
+                Err(error) if self.mode.gives_up(failures, pulse.waited()) => return Err(error),
                 Err(error) => {
                     tracing::warn!(error = error.to_string(), "the relay will try again");
                     tokio::time::sleep(backoff(failures)).await;
@@ -119,21 +133,28 @@ impl Relay {
         }
     }
 
-    /// Publishes the oldest events, and deletes from the outbox those that the broker confirmed.
-    async fn relay_batch(&self, broker: &dyn Queue) -> Result<Batch> {
-        let RelayDependencies { options, changes, store, metrics, .. } = &self.dependencies;
-        let had_changes = changes.is_capturing() && changes.convert_oldest().await?;
-        let Some(events) = store.oldest_events(self.id, micros(options.lease)).await? else {
+    /// Publishes the oldest events of the tenants that follow `last_tenant`, and deletes from the
+    /// outbox those that the broker confirmed.
+    async fn relay_batch(
+        &self,
+        broker: &dyn Queue,
+        last_tenant: &mut Option<String>,
+    ) -> Result<Batch> {
+        let RelayDependencies { options, store, metrics, .. } = &self.dependencies;
+        let batch = store.next_batch(self.id, micros(options.lease), last_tenant.take()).await?;
+        let Some(RelayBatch { events, last_tenant: served_last }) = batch else {
             return Ok(Batch::Standby);
         };
         if events.is_empty() {
-            return Ok(if had_changes { Batch::Relayed } else { Batch::Empty });
+            return Ok(Batch::Empty);
         }
+        *last_tenant = served_last;
         let began = tokio::time::Instant::now();
         let row_ids: HashMap<_, _> = events.iter().map(|event| (event.uuid, event.id)).collect();
         let mut moved = Vec::new();
         let mut result = Ok(());
-        for round in rounds(events.into_iter().map(QueueMessage::new)) {
+        for round in rounds(events.into_iter().map(QueueMessage::new)).into_iter().take(MAX_ROUNDS)
+        {
             if let Err(error) = broker.publish(&round).await {
                 metrics.broker_errors.add(1);
                 result = Err(Error::Broker(error));

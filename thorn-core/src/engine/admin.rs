@@ -78,14 +78,10 @@ impl<'a> Admin<'a> {
         self.engine.broker.as_deref()
     }
 
-    /// Whether this process's worker or relay has gone too long without its database or broker.
-    pub fn is_stalled(self) -> bool {
-        let Engine { settings, metrics, .. } = self.engine;
-        let limit = settings.lease.max(settings.poll_interval.saturating_mul(3));
-        metrics
-            .time_since_progress()
-            .max(metrics.broker_outage())
-            .is_some_and(|waited| waited > limit)
+    /// The services of this process's worker or relay that have got nothing done for too long.
+    pub fn stalled_services(self) -> Vec<&'static str> {
+        let Engine { settings, health, .. } = self.engine;
+        health.stalled(settings.lease.max(settings.poll_interval.saturating_mul(3)))
     }
 
     /// Fails unless the database answers and its tables are in this release's storage format.

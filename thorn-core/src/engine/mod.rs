@@ -16,6 +16,7 @@ use crate::bus::{Handler, HandlerOptions, Handlers};
 use crate::error::Result;
 use crate::event::NewEvent;
 use crate::metrics::Metrics;
+use crate::service::Health;
 use crate::settings::Settings;
 use crate::store::{Notifier, ReplayRequest, Stores};
 use crate::subscription::guard::{Guard, Resolver, Validator};
@@ -47,6 +48,7 @@ pub struct Engine {
     notifier: Notifier,
     broker: Option<Arc<dyn Queue>>,
     metrics: Arc<Metrics>,
+    health: Arc<Health>,
     handlers: Handlers,
     event_types: Vec<(String, String)>,
     declarations_stored: AtomicBool,
@@ -71,6 +73,7 @@ impl Engine {
         let engine = Self {
             broker,
             metrics: Arc::default(),
+            health: Arc::default(),
             handlers: Handlers::new(config.handlers, &handler_options)?,
             event_types: config.event_types,
             declarations_stored: AtomicBool::new(false),

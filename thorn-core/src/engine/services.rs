@@ -24,6 +24,7 @@ impl Engine {
             notifier: self.notifier.clone(),
             vault: self.vault.clone(),
             metrics: self.metrics.clone(),
+            health: self.health.clone(),
             handler_names: self.handlers.names().map(str::to_owned).collect(),
             consumer: self.consumer(),
         })
@@ -39,6 +40,7 @@ impl Engine {
             registry: self.stores.registry.clone(),
             notifier: self.notifier.clone(),
             metrics: self.metrics.clone(),
+            health: self.health.clone(),
         })
     }
 
@@ -50,6 +52,7 @@ impl Engine {
                 registry: self.stores.registry.clone(),
                 notifier: self.notifier.clone(),
                 metrics: self.metrics.clone(),
+                health: self.health.clone(),
                 lease: self.settings.lease,
             },
         })

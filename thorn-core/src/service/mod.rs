@@ -1,5 +1,64 @@
-//! What the services of a worker and of a relay have in common.
+//! What the services of a worker and of a relay have in common: each makes one kind of call, tries
+//! it again after a failure, and reports its own health.
 
+mod capture;
+mod health;
 mod run_mode;
+mod trigger;
 
-pub(crate) use self::run_mode::{MAX_FAILURES_IN_A_ROW, RunMode};
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(crate) use self::capture::capture;
+pub(crate) use self::health::{Health, Pulse};
+pub(crate) use self::run_mode::RunMode;
+pub(crate) use self::trigger::Trigger;
+use crate::error::Result;
+
+pub(crate) struct Service {
+    pulse: Arc<Pulse>,
+    mode: RunMode,
+}
+
+impl Service {
+    /// `name` is what the log and `/healthz` call it.
+    pub fn new(name: &'static str, health: &Health, mode: RunMode) -> Self {
+        Self { pulse: health.watch(name), mode }
+    }
+
+    /// Makes a call until it succeeds. Only in [`RunMode::UntilIdle`] does it give up.
+    ///
+    /// The store ends each call at its deadline, so one that hangs is a failure like any other.
+    pub async fn call<T, F>(&self, mut call: impl FnMut() -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        let service = self.pulse.name;
+        self.pulse.note_waiting();
+        let mut failures = 0;
+        loop {
+            let error = match call().await {
+                Ok(value) => {
+                    if failures > 0 {
+                        tracing::info!(service, "the database is back");
+                    }
+                    self.pulse.note_progress();
+                    return Ok(value);
+                }
+                Err(error) => error,
+            };
+            let wait = backoff(failures);
+            failures += 1;
+            if self.mode.gives_up(failures, self.pulse.waited()) {
+                return Err(error);
+            }
+            tracing::warn!(service, error = error.to_string(), ?wait, "trying the database again");
+            tokio::time::sleep(wait).await;
+        }
+    }
+}
+
+/// The wait after `failures` failures in a row.
+pub(crate) fn backoff(failures: u32) -> Duration {
+    (Duration::from_millis(50) * (1 << failures.min(8))).min(Duration::from_secs(2))
+}

@@ -107,7 +107,7 @@ impl Settings {
             poll_interval: self.poll_interval,
             shutdown_timeout: self.shutdown_timeout,
             retention: self.retention,
-            max_in_flight: self.max_in_flight,
+            max_in_flight: self.max_in_flight.min(1 << 20),
             max_in_flight_per_target: self.max_in_flight_per_target,
             retry_after_max: self.retry_after_max,
             retry: self.retry_options(),

@@ -52,9 +52,23 @@ pub trait ChangeStore: Send + Sync {
 
 /// The outbox, for a relay that moves its events to a broker.
 pub trait RelayStore: Send + Sync {
-    /// The oldest events, or `None` if another relay has asked for them within `lease`.
-    fn oldest_events(&self, relay: Uuid, lease: Micros) -> StoreFuture<Option<Vec<StoredEvent>>>;
+    /// The oldest events of the tenants that follow `last_tenant`, or `None` if another relay has
+    /// asked for events within `lease`.
+    fn next_batch(
+        &self,
+        relay: Uuid,
+        lease: Micros,
+        last_tenant: Option<String>,
+    ) -> StoreFuture<Option<RelayBatch>>;
 
     /// Deletes events that the broker has confirmed, each given by its row's id and its UUID.
     fn delete_relayed(&self, events: Vec<(EventId, Uuid)>) -> StoreFuture<()>;
+}
+
+#[derive(Default)]
+pub struct RelayBatch {
+    /// Those of one tenant are in order.
+    pub events: Vec<StoredEvent>,
+    /// The tenant after which the next batch starts, unless all have had their turn.
+    pub last_tenant: Option<String>,
 }

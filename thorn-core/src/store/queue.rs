@@ -1,8 +1,9 @@
 //! The work queue: what a worker asks of the database, and what it gets back.
 #![allow(missing_docs)]
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
 use uuid::Uuid;
 
@@ -13,23 +14,40 @@ use crate::subscription::breaker::{BreakerOptions, TargetSignal};
 use crate::subscription::router::Router;
 use crate::subscription::{SubscriptionRow, TargetId, TargetRow};
 
+/// An event whose payload has at most this many bytes comes with its claim. A larger one is read
+/// when its attempt starts, so that claims which wait take little memory.
+pub const SMALL_PAYLOAD: usize = 4096;
+
 /// The calls of a worker, in the order in which an event meets them.
 pub trait WorkQueue: Send + Sync {
-    /// Turns the oldest committed events into deliveries. One worker does this at a time.
+    /// Turns the oldest events of the next tenants into deliveries. One worker does this at a time.
     fn fan_out(
         &self,
-        router: Arc<Mutex<Router>>,
-        request: FanOutRequest,
+        memory: Arc<Mutex<FanOutMemory>>,
+        reason: WakeReason,
     ) -> StoreFuture<FanOutResult>;
 
+    /// Finds active targets of these `kinds` that have had deliveries to claim since a time `after`.
+    fn survey(&self, kinds: Arc<[String]>, after: Micros) -> StoreFuture<Survey>;
+
+    /// Whether due deliveries to such a target wait only for its rate limit.
+    fn is_rate_limited(&self, kinds: Arc<[String]>) -> StoreFuture<bool>;
+
     /// Leases due deliveries.
-    fn claim(&self, request: ClaimRequest) -> StoreFuture<ClaimResult>;
+    fn claim(&self, request: Arc<ClaimRequest>) -> StoreFuture<ClaimResult>;
+
+    /// Those of the events that exist and can be read.
+    fn events(&self, ids: Vec<EventId>) -> StoreFuture<HashMap<EventId, Arc<StoredEvent>>>;
 
     /// Extends the leases that are still held, to `length` from now.
     fn renew(&self, leases: Vec<Lease>, length: Micros) -> StoreFuture<()>;
 
-    /// Stores the outcomes whose lease is still held, and counts the `thorn.*` events that this sent.
-    fn record(&self, outcomes: Arc<Vec<Outcome>>, options: BreakerOptions) -> StoreFuture<usize>;
+    /// Stores the outcomes whose lease is still held.
+    fn record(
+        &self,
+        outcomes: Arc<Vec<Outcome>>,
+        options: BreakerOptions,
+    ) -> StoreFuture<RecordResult>;
 
     /// Does one small batch of each kind of maintenance, and says where to go on.
     fn maintain(
@@ -48,15 +66,20 @@ pub enum WakeReason {
     Notified,
 }
 
-/// What a worker asks of a fan-out.
-pub struct FanOutRequest {
-    pub reason: WakeReason,
-    /// The most events to fan out.
-    pub limit: usize,
-    /// The new deliveries that fit this request are leased as they are made, which saves a claim.
-    pub claim: ClaimRequest,
-    /// Whether to stop at the event for which the worker has no more room.
-    pub stops_when_full: bool,
+/// What one worker's fan-outs leave for each other. Losing it costs only time.
+#[derive(Default)]
+pub struct FanOutMemory {
+    pub router: Router,
+    /// The tenant after which the next fan-out starts, unless all have had their turn.
+    pub last_tenant: Option<String>,
+    /// The tenants whose first event the database refused to fan out.
+    pub stuck: BTreeMap<String, StuckTenant>,
+}
+
+pub struct StuckTenant {
+    pub reason: String,
+    /// It is passed over until then.
+    pub retry_at: Instant,
 }
 
 #[derive(Default)]
@@ -65,74 +88,103 @@ pub struct FanOutResult {
     pub more: bool,
     /// Whether an event made subscriptions expire, which maintenance should now delete.
     pub has_expired: bool,
-    /// How many events it fanned out, if it stopped early because the worker had no more room.
-    pub events_before_full: Option<usize>,
-    /// The deliveries that were leased as they were made.
-    pub batches: Vec<ClaimBatch>,
+    /// The database's time, if deliveries were made.
+    pub made_at: Option<Micros>,
+    /// Why some tenant's events cannot be fanned out.
+    pub fault: Option<String>,
+}
+
+/// Some of the targets that have deliveries to claim.
+#[derive(Default)]
+pub struct Survey {
+    pub targets: Vec<DueTarget>,
+    /// It has all that opened up to this time. If that is before `now`, there may be more.
+    pub until: Micros,
     /// The database's time.
     pub now: Micros,
+    /// When the first target opens that is not open yet.
+    pub next_open_at: Option<Micros>,
+}
+
+/// A target that has deliveries to claim, with what decides its turn.
+pub struct DueTarget {
+    pub id: TargetId,
+    pub tenant: String,
+    pub owner: Option<String>,
+    pub is_handler: bool,
+    pub responsiveness: Responsiveness,
+}
+
+/// How a target's last attempt went, whatever the answer was.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Responsiveness {
+    Unknown,
+    Quick,
+    Slow,
+    /// It timed out.
+    Silent,
 }
 
 /// What a worker asks of a claim.
-#[derive(Clone, Debug)]
 pub struct ClaimRequest {
-    /// The kinds of target that the worker has a transport for.
-    pub kinds: Arc<[String]>,
-    pub capacity: WorkerCapacity,
+    pub wanted: Vec<WantedClaims>,
     /// How long the leases last.
     pub lease: Micros,
     /// How long a dead target is left alone after one of its deliveries is claimed as a probe.
     pub probe_interval: Micros,
 }
 
-/// How many more deliveries a worker can take.
-#[derive(Clone, Debug)]
-pub struct WorkerCapacity {
-    /// The room in each lane, which is the queue that a worker keeps for a target it is sending to.
-    pub lanes: HashMap<TargetId, TargetCapacity>,
-    /// The room for a target that has no lane yet.
-    pub new_lane: usize,
-    /// The room for all targets together.
-    pub total: usize,
-    /// The room for payloads, in bytes. A lane that holds no payload may take one that does not
-    /// fit.
-    pub bytes: usize,
-}
-
-impl WorkerCapacity {
-    pub fn room(&self, target: TargetId) -> TargetCapacity {
-        self.lanes.get(&target).copied().unwrap_or(TargetCapacity {
-            free: self.new_lane,
-            held: 0,
-            bytes: 0,
-        })
-    }
-}
-
-/// The state of one target's lane.
 #[derive(Clone, Copy, Debug)]
-pub struct TargetCapacity {
-    /// How many more claims it can take.
-    pub free: usize,
-    /// How many it has, queued or in flight.
+pub struct WantedClaims {
+    pub target: TargetId,
+    /// The most to claim.
+    pub count: usize,
+    /// How many the worker has already, which the circuit breaker may limit.
     pub held: usize,
-    /// The size of their payloads.
-    pub bytes: usize,
 }
 
 #[derive(Default)]
 pub struct ClaimResult {
     pub batches: Vec<ClaimBatch>,
+    pub openings: Openings,
+}
+
+#[derive(Default)]
+pub struct RecordResult {
+    pub openings: Openings,
+    /// Whether it sent `thorn.*` events.
+    pub has_sent_events: bool,
+    /// Whether one of the targets is disabled or deleted, so that maintenance should clear its queue.
+    pub has_disabled: bool,
+}
+
+impl RecordResult {
+    /// Adds that of a later call.
+    pub fn extend(&mut self, later: Self) {
+        self.openings.extend(later.openings);
+        self.has_sent_events |= later.has_sent_events;
+        self.has_disabled |= later.has_disabled;
+    }
+}
+
+/// When the targets that a call has changed next have deliveries to claim.
+#[derive(Default)]
+pub struct Openings {
+    /// Those that have some now.
+    pub due: Vec<TargetId>,
+    /// When the first of the others will.
+    pub next_open_at: Option<Micros>,
     /// The database's time.
     pub now: Micros,
-    /// Whether due deliveries were left because one call takes only so many. Another should follow.
-    pub more: bool,
-    /// Whether any due deliveries were left, for that reason or because their lanes are full.
-    pub behind: bool,
-    /// How long until a delivery that is not due yet will be.
-    pub next_due: Option<Micros>,
-    /// Whether due deliveries wait only for a rate limit.
-    pub rate_limited: bool,
+}
+
+impl Openings {
+    /// Adds those of a later call.
+    pub fn extend(&mut self, later: Self) {
+        self.due.extend(later.due);
+        self.next_open_at = self.next_open_at.into_iter().chain(later.next_open_at).min();
+        self.now = self.now.max(later.now);
+    }
 }
 
 /// Claimed deliveries of one target, with the subscription as it is now.
@@ -167,8 +219,10 @@ impl LeaseToken {
 /// A leased delivery, with what its attempt needs.
 pub struct Claim {
     pub lease: Lease,
-    /// `None` if the event's row is gone.
+    /// `None` if its payload is larger than [`SMALL_PAYLOAD`], or its row cannot be read.
     pub event: Option<Arc<StoredEvent>>,
+    /// Of the payload, in bytes.
+    pub size: usize,
     /// When it fell due. If it is released unattempted, it gets this time back and so keeps its
     /// place.
     pub due_at: Micros,
@@ -176,6 +230,22 @@ pub struct Claim {
     pub attempts: u32,
     /// Its failures since it was made or last replayed.
     pub failures: u32,
+}
+
+impl Claim {
+    /// The outcome that gives it back unattempted.
+    pub(crate) fn release(&self) -> Outcome {
+        Outcome {
+            lease: self.lease,
+            disposition: Disposition::Released(self.due_at),
+            attempts: self.attempts,
+            failures: self.failures,
+            attempt: None,
+            signal: None,
+            responsiveness: None,
+            failure_event: None,
+        }
+    }
 }
 
 /// What becomes of a claimed delivery.
@@ -200,6 +270,8 @@ pub struct Outcome {
     pub attempt: Option<AttemptRow>,
     /// What the attempt tells the circuit breaker of its target.
     pub signal: Option<TargetSignal>,
+    /// Its target's responsiveness, if that has changed.
+    pub responsiveness: Option<Responsiveness>,
     /// `thorn.delivery.failed`, to be sent if this outcome is stored.
     pub failure_event: Option<Box<NewEvent>>,
 }

@@ -68,7 +68,8 @@ pub struct CircuitBreaker {
 }
 
 impl CircuitBreaker {
-    fn is_dead(&self) -> bool {
+    /// Whether it gets only a probe now and then.
+    pub fn is_dead(&self) -> bool {
         self.strikes >= DEAD_AFTER
     }
 

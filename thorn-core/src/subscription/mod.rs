@@ -32,7 +32,8 @@ pub use self::row::{
 use self::secret::Secret;
 pub use self::signer::{Digest, Signer};
 pub(crate) use self::stored::{StoredOptions, StoredSecrets};
-pub(crate) use self::target::{EMAIL, HANDLER, TargetUrl, WEBHOOK};
+pub use self::target::HANDLER;
+pub(crate) use self::target::{EMAIL, TargetUrl, WEBHOOK};
 pub use self::upsert::CheckedSubscription;
 use crate::event::headers::Headers;
 

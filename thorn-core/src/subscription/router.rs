@@ -4,7 +4,7 @@
 //! however many subscriptions do not match.
 
 use std::cell::LazyCell;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use serde_json::Value;
 
@@ -22,6 +22,7 @@ type ByOwner = HashMap<String, BySubject>;
 
 /// What routing needs to know of one subscription.
 struct Entry {
+    id: SubscriptionId,
     uuid: uuid::Uuid,
     tenant: String,
     /// With spaces between them.
@@ -35,11 +36,22 @@ struct Entry {
     targets: Vec<TargetId>,
 }
 
+impl Entry {
+    fn matches(&self, ordered: bool) -> impl Iterator<Item = RouteMatch> {
+        self.targets.iter().map(move |&target| RouteMatch {
+            target,
+            subscription: self.id,
+            ordered,
+        })
+    }
+}
+
 /// One delivery to make.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[allow(missing_docs)]
 pub struct RouteMatch {
     pub target: TargetId,
+    pub subscription: SubscriptionId,
     pub ordered: bool,
 }
 
@@ -50,8 +62,11 @@ pub struct Router {
     pub revision: i64,
     entries: HashMap<SubscriptionId, Entry>,
     tenants: HashMap<String, PatternMap<ByOwner>>,
-    /// How many subscriptions filter on payload fields.
-    filtering: usize,
+    by_uuid: HashMap<uuid::Uuid, SubscriptionId>,
+    /// Each a tenant, a subject and a subscription to it.
+    by_subject: BTreeSet<(String, String, SubscriptionId)>,
+    /// For each tenant, how many of its subscriptions filter on payload fields.
+    filtering: HashMap<String, usize>,
 }
 
 impl Router {
@@ -67,6 +82,7 @@ impl Router {
         // A handler also takes the events that were sent before it was first stored.
         let since = if row.tenant == EVERY_TENANT { Micros::MIN } else { row.created_at };
         let entry = Entry {
+            id: row.id,
             uuid: row.uuid,
             tenant: row.tenant.clone(),
             patterns: row.pattern.clone(),
@@ -75,19 +91,29 @@ impl Router {
             filter: options.filter,
             lifetime: since..row.expires_at.unwrap_or(Micros::MAX),
             ordered: !options.unordered,
-            // A disabled subscription stays in the index with no targets, so that `expire_subject`
-            // still finds it.
+            // A disabled subscription stays in the index with no targets, so that the end of
+            // its subject still finds it.
             targets: row.targets.iter().filter(|_| row.enabled).map(|target| target.id).collect(),
         };
         self.edit_lists(&entry, |ids| ids.push(row.id));
-        self.filtering += usize::from(!entry.filter.is_empty());
+        self.by_uuid.insert(entry.uuid, row.id);
+        if entry.subject != UNSET {
+            self.by_subject.insert((entry.tenant.clone(), entry.subject.clone(), row.id));
+        }
+        if !entry.filter.is_empty() {
+            *self.filtering.entry(entry.tenant.clone()).or_default() += 1;
+        }
         self.entries.insert(row.id, entry);
     }
 
     fn remove(&mut self, id: SubscriptionId) {
         if let Some(entry) = self.entries.remove(&id) {
             self.edit_lists(&entry, |ids| ids.retain(|other| *other != id));
-            self.filtering -= usize::from(!entry.filter.is_empty());
+            self.by_uuid.remove(&entry.uuid);
+            if !entry.filter.is_empty() {
+                self.filtering.entry(entry.tenant.clone()).and_modify(|count| *count -= 1);
+            }
+            self.by_subject.remove(&(entry.tenant, entry.subject, id));
         }
     }
 
@@ -104,9 +130,9 @@ impl Router {
         }
     }
 
-    /// Whether any subscription filters on payload fields.
-    pub fn needs_payloads(&self) -> bool {
-        self.filtering > 0
+    /// Whether a subscription of one of `tenants` filters on payload fields.
+    pub fn needs_payloads(&self, tenants: &[String]) -> bool {
+        tenants.iter().any(|tenant| self.filtering.get(tenant).is_some_and(|count| *count > 0))
     }
 
     /// The deliveries that `event` calls for.
@@ -120,8 +146,7 @@ impl Router {
         self.visit_candidates(event, |entry| {
             let holds = |(path, wanted): (&String, &Value)| field(&payload, path) == Some(wanted);
             if entry.lifetime.contains(&event.created_at) && entry.filter.iter().all(holds) {
-                let ordered = entry.ordered;
-                matches.extend(entry.targets.iter().map(|&target| RouteMatch { target, ordered }));
+                matches.extend(entry.matches(entry.ordered));
             }
         });
         // A handler has several patterns, and more than one of them may match.
@@ -132,13 +157,10 @@ impl Router {
 
     /// The targets of the one subscription that the event's subject names, whatever its filters.
     fn route_direct(&self, event: &StoredEvent) -> Vec<RouteMatch> {
-        let wanted = subscription_of(event);
-        self.entries
-            .values()
-            .filter(|entry| Some(entry.uuid) == wanted && entry.tenant == event.tenant)
-            .flat_map(|entry| &entry.targets)
-            .map(|&target| RouteMatch { target, ordered: false })
-            .collect()
+        let entry =
+            subscription_of(event).and_then(|uuid| self.entries.get(self.by_uuid.get(&uuid)?));
+        let entry = entry.filter(|entry| entry.tenant == event.tenant);
+        entry.into_iter().flat_map(|entry| entry.matches(false)).collect()
     }
 
     /// Calls `visit` for each subscription whose tenant, pattern, owner and subject fit `event`.
@@ -160,19 +182,13 @@ impl Router {
         }
     }
 
-    /// Drops the subscriptions to exactly the subject of `event`, and returns their ids.
-    pub fn expire_subject(&mut self, event: &StoredEvent) -> Vec<SubscriptionId> {
-        let expires = |entry: &Entry| {
-            entry.tenant == event.tenant
-                && event.subject.as_ref() == Some(&entry.subject)
-                && entry.lifetime.contains(&event.created_at)
-        };
-        let ids: Vec<SubscriptionId> =
-            self.entries.iter().filter(|(_, entry)| expires(entry)).map(|(id, _)| *id).collect();
-        for id in &ids {
-            self.remove(*id);
-        }
-        ids
+    /// The subscriptions to exactly the subject of `event`.
+    pub fn subscriptions_to_subject(&self, event: &StoredEvent) -> Vec<SubscriptionId> {
+        let Some(subject) = &event.subject else { return Vec::new() };
+        let key = |id| (event.tenant.clone(), subject.clone(), SubscriptionId(id));
+        let ids = self.by_subject.range(key(i64::MIN)..=key(i64::MAX)).map(|(_, _, id)| *id);
+        let is_alive = |entry: &Entry| entry.lifetime.contains(&event.created_at);
+        ids.filter(|id| self.entries.get(id).is_some_and(is_alive)).collect()
     }
 }
 

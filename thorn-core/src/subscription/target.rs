@@ -9,7 +9,7 @@ pub(crate) const WEBHOOK: &str = "webhook";
 pub(crate) const EMAIL: &str = "email";
 
 /// What the kind of a handler's target starts with. The handler's name follows.
-pub(crate) const HANDLER: &str = "handler:";
+pub const HANDLER: &str = "handler:";
 
 const MAX_URL: usize = 4096;
 

@@ -7,7 +7,9 @@ use std::time::{Instant, SystemTime};
 use futures_util::FutureExt;
 use tracing::Instrument;
 
+use super::payloads::Payloads;
 use super::report::{Callbacks, FinishedAttempt};
+use super::scheduler::Ending;
 use super::{WorkerDependencies, WorkerOptions};
 use crate::clock::{Micros, micros, to_micros};
 use crate::error::panic_message;
@@ -54,7 +56,14 @@ impl OpenTarget {
 pub(super) struct Executor {
     pub dependencies: Arc<WorkerDependencies>,
     pub transports: Transports,
+    pub payloads: Payloads,
     pub callbacks: Callbacks,
+}
+
+/// An attempt that has ended: what to store of it, and what the scheduler learns from it.
+pub(super) struct Attempted {
+    pub outcome: Outcome,
+    pub ending: Ending,
 }
 
 impl Executor {
@@ -82,7 +91,10 @@ impl Executor {
     }
 
     /// Sends one claimed delivery, and decides what becomes of it. Nothing is stored here.
-    pub async fn attempt(&self, to: &OpenTarget, claim: Claim) -> Outcome {
+    pub async fn attempt(&self, to: &OpenTarget, mut claim: Claim) -> Attempted {
+        if claim.event.is_none() {
+            claim.event = self.payloads.load(claim.lease.event).await;
+        }
         let WorkerDependencies { options, metrics, .. } = &*self.dependencies;
         let started_at = to_micros(SystemTime::now());
         let clock = Instant::now();
@@ -91,12 +103,13 @@ impl Executor {
             Ok(message) => to.send(message).await,
             Err(unreadable) => AttemptResult::failure(ResultKind::PermanentError, unreadable),
         };
+        let took = clock.elapsed();
         let policy = to.retry_policy().or_else(|| message.as_ref().ok()?.extra.retry.as_ref());
         let disposition = decide(&result, policy, claim.failures, options);
         let row = AttemptRow {
             number: claim.attempts + 1,
             started_at,
-            duration: micros(clock.elapsed()),
+            duration: micros(took),
             target: to.label.clone(),
             status: result.status,
             error: result.error.as_deref().map(storable),
@@ -117,20 +130,24 @@ impl Executor {
             finished.call_back(&self.callbacks);
             failure_event = finished.failure_event().map(Box::new);
         }
-        Outcome {
+        let signal = target_signal(&result, claim.failures, options);
+        let outcome = Outcome {
             lease: claim.lease,
             disposition,
             attempts: row.number,
             failures: claim.failures + u32::from(disposition != Disposition::Delivered),
             attempt: Some(row),
-            signal: target_signal(&result, claim.failures, options),
+            signal,
+            responsiveness: None,
             failure_event,
-        }
+        };
+        let timed_out = result.kind == ResultKind::TimedOut;
+        Attempted { outcome, ending: Ending { took, timed_out, signal } }
     }
 }
 
 fn message_of(claim: &Claim) -> Result<Message, String> {
-    let event = claim.event.clone().ok_or("the event's row is missing")?;
+    let event = claim.event.clone().ok_or("the event's row is missing or damaged")?;
     Ok(Message {
         delivery: delivery_id(event.uuid, claim.lease.target),
         extra: Extra::load(event.extra.as_deref())?,

@@ -9,6 +9,7 @@ use crate::broker::Consumer;
 use crate::error::Result;
 use crate::event::retry::RetryOptions;
 use crate::metrics::Metrics;
+use crate::service::Health;
 use crate::store::{ChangeStore, Notifier, Registry, RegistryKind, Schema, WorkQueue};
 use crate::subscription::breaker::BreakerOptions;
 use crate::subscription::vault::Vault;
@@ -52,6 +53,7 @@ pub(crate) struct WorkerDependencies {
     pub notifier: Notifier,
     pub vault: Arc<Vault>,
     pub metrics: Arc<Metrics>,
+    pub health: Arc<Health>,
     /// The names of the deferred handlers that this process has.
     pub handler_names: Vec<String>,
     /// `None` if there is no broker.
@@ -60,7 +62,7 @@ pub(crate) struct WorkerDependencies {
 
 impl WorkerDependencies {
     /// Checks the tables and stores the declarations. No other call is made before this succeeds.
-    pub(super) async fn start_up(self: Arc<Self>) -> Result<()> {
+    pub(super) async fn start_up(&self) -> Result<()> {
         self.schema.check().await?;
         self.startup.store_declarations().await?;
         for fault in self.schema.capture_faults().await? {
@@ -70,7 +72,7 @@ impl WorkerDependencies {
     }
 
     /// Notes in the registry that a worker with this process's handlers is running.
-    pub(super) async fn heartbeat(self: Arc<Self>) -> Result<()> {
+    pub(super) async fn heartbeat(&self) -> Result<()> {
         if self.handler_names.is_empty() {
             return Ok(());
         }

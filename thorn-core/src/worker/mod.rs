@@ -1,13 +1,18 @@
-//! The worker: it fans events out, claims deliveries, attempts them and records the outcomes.
+//! The worker: small services around one scheduler. `ARCHITECTURE.md` shows how they are joined.
 
 mod attempt;
+mod claiming;
 mod dependencies;
-mod lanes;
-mod pace;
+mod fan_out;
+mod maintenance;
+mod payloads;
+mod recording;
+mod renewal;
 mod report;
 mod run;
 mod scheduler;
-mod stage;
+mod sending;
+mod survey;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,7 +23,6 @@ use tokio::task::JoinHandle;
 pub(crate) use self::dependencies::{Startup, WorkerDependencies, WorkerOptions};
 use self::report::Callbacks;
 pub use self::report::Report;
-use self::run::WorkerLoop;
 use crate::error::{Error, Result};
 use crate::service::RunMode;
 
@@ -103,7 +107,7 @@ impl Worker {
             }
             return Ok(());
         }
-        WorkerLoop::new(self)?.run(stop).await
+        run::run(self, stop).await
     }
 
     /// Runs in a task of the current tokio runtime. Dropping the handle leaves it running.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use thorn_core::Error as ThornError;
 
 use crate::connection::{ResultFuture, Session, load_value};
-use crate::sql::{Dialect, NamedStatement, Rows, Sql, Value, statements};
+use crate::sql::{Dialect, NamedStatement, Rows, Sql, Value, statements, with_index_hints};
 use crate::store::{Access, FormatStep, Migrations, StoreDialect};
 
 statements! {
@@ -22,6 +22,16 @@ statements! {
         VALUES (:kind, :name, :detail, :clock), ...
         ON DUPLICATE KEY UPDATE detail = VALUES(detail), seen_at = VALUES(seen_at)";
 
+    /// A loose index scan reads one entry for each tenant. A subquery that depends on the last one
+    /// would read them all.
+    SELECT_OUTBOX_TENANTS = "
+        SELECT tenant FROM thorn_events FORCE INDEX (thorn_events_tenant)
+        WHERE fanned_out = 0
+            AND tenant > :after_tenant -- optional
+        GROUP BY fanned_out, tenant
+        ORDER BY fanned_out, tenant
+        LIMIT :limit";
+
     COUNT_META_TABLES = "
         SELECT count(*) FROM information_schema.tables
         WHERE table_schema = database() AND table_name = 'thorn_meta'";
@@ -35,7 +45,9 @@ impl Dialect for MysqlDialect {
     }
 
     fn respell<'t>(&self, text: &'t str) -> Cow<'t, str> {
-        update_as_join(text).map_or(Cow::Borrowed(text), Cow::Owned)
+        let hinted =
+            || with_index_hints(text, |name| format!("FORCE INDEX ({name})"), "STRAIGHT_JOIN");
+        update_as_join(text).map_or_else(hinted, Cow::Owned)
     }
 
     fn now(&self) -> Sql<'static> {

@@ -36,3 +36,30 @@ pub trait Dialect: Sync {
         Sql::new("VALUES ").append(rows.into_tuples(last))
     }
 }
+
+/// Spells the notes on indexes for a database that takes hints, with `hint` for each index's name.
+///
+/// A statement that names an index also joins its tables in the order that is written, by `join`.
+#[cfg(any(feature = "sqlite", feature = "_mysql"))]
+pub(crate) fn with_index_hints<'t>(
+    text: &'t str,
+    hint: fn(&str) -> String,
+    join: &str,
+) -> Cow<'t, str> {
+    let mut parts = text.split("/* index ");
+    let mut spelt = parts.next().unwrap_or_default().to_owned();
+    if spelt.len() == text.len() {
+        return Cow::Borrowed(text);
+    }
+    for part in parts {
+        let (name, rest) = part.split_once(" */").unwrap_or((part, ""));
+        spelt += &hint(name);
+        spelt += rest;
+    }
+    while let Some((before, rest)) = spelt.split_once("BETWEEN ")
+        && let Some((_, from_upper_bound)) = rest.split_once(" AND ")
+    {
+        spelt = format!("{before}= {from_upper_bound}");
+    }
+    Cow::Owned(spelt.replace("\nJOIN ", &format!("\n{join} ")))
+}

@@ -17,6 +17,8 @@
 //! | `VALUES (:a, :b), ...` | a batch of rows to insert, which may end in `:clock` |
 //! | `(VALUES (:a, :b), ...) v` | a batch of rows as a table `v`, with the columns `a` and `b` |
 //! | `-- optional` | the end of a line that is left out if one of its values is NULL |
+//! | `/* index name */` | after a table, the index to read it by, where a database can be told |
+//! | `a BETWEEN :b AND :b` | `a = :b`, in a form that keeps `a` in the `ORDER BY` for PostgreSQL's planner, which then has only one index to choose |
 //!
 //! A batch is sent in as many statements as the database's limits need, so in none if it is empty.
 
@@ -32,6 +34,8 @@ mod value;
 pub use self::batch::Rows;
 pub(crate) use self::batch::how_many_fit;
 pub use self::dialect::Dialect;
+#[cfg(any(feature = "sqlite", feature = "_mysql"))]
+pub(crate) use self::dialect::with_index_hints;
 pub(crate) use self::named::statements;
 pub use self::named::{BoundStatement, NamedStatement};
 pub(crate) use self::row::row_struct;

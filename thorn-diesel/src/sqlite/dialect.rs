@@ -7,7 +7,7 @@ use thorn_core::internal::to_micros;
 
 use super::transaction::{BUSY_TIMEOUT, SqliteTransactions};
 use crate::connection::{ResultFuture, Session, TransactionDialect};
-use crate::sql::{Dialect, NamedStatement, Rows, Sql, statements};
+use crate::sql::{Dialect, NamedStatement, Rows, Sql, statements, with_index_hints};
 use crate::store::{Access, FormatStep, Migrations, StoreDialect};
 
 // The inserts go through the views in `up.sql`, which keep the user's `last_insert_rowid()`.
@@ -47,7 +47,11 @@ impl Dialect for SqliteDialect {
 
     /// There are no row locks: a transaction that writes has the whole database to itself.
     fn respell<'t>(&self, text: &'t str) -> Cow<'t, str> {
-        without_octet_length(text.strip_suffix("FOR UPDATE").unwrap_or(text).trim_end())
+        let text = text.strip_suffix("FOR UPDATE").unwrap_or(text).trim_end();
+        match with_index_hints(text, |name| format!("INDEXED BY {name}"), "CROSS JOIN") {
+            Cow::Borrowed(text) => without_octet_length(text),
+            Cow::Owned(text) => without_octet_length(&text).into_owned().into(),
+        }
     }
 
     /// The database runs in this process, and its own clock stops at milliseconds.

@@ -115,7 +115,7 @@ CREATE INDEX IF NOT EXISTS thorn_subscriptions_end ON thorn_subscriptions (delet
 --   subscription_id  thorn_subscriptions.id.
 --   due_at           None of its ready deliveries has an earlier due_at. NULL if it has none.
 --   open_at          From when a claim should look at it: the latest of due_at, held_until,
---                    paced_until and its last turn. Claims go in this order. NULL if due_at is.
+--                    paced_until and its last claim. NULL if due_at is.
 --   strikes          Circuit breaker: how many attempts have suggested that it is down, since it
 --                    last accepted or refused a delivery.
 --   failing_since    Circuit breaker: the first failure since its last success.

@@ -3,41 +3,48 @@
 //! A claim writes a token into the delivery's `lease`, and moves its `due_at` to the lease's end.
 //! The delivery stays `Ready`, so if its worker dies it simply falls due again.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
-use diesel::deserialize;
 use thorn_core::internal::{
-    Claim, ClaimBatch, ClaimRequest, ClaimResult, EventId, Lease, LeaseToken, Micros, SeriesKey,
-    TargetId, WorkerCapacity,
+    Claim, ClaimBatch, ClaimRequest, ClaimResult, EventId, Lease, LeaseToken, Micros,
+    SMALL_PAYLOAD, SeriesKey, TargetId, WantedClaims,
 };
 
+use super::parts::{Refused, run_in_parts};
 use super::states::QueueState::Ready;
-use super::states::TargetState::Active;
 use super::subscriptions::{self, SubscriptionsById};
-use super::targets::{self, LockedTargets, StoredTarget, TARGET_COLUMNS};
+use super::targets::{self, LockedTargets, StoredTarget};
 use super::{StoreConnection, events};
 use crate::error::Result;
-use crate::sql::{FromRow, Param, Row, params, row_struct, statements};
+use crate::sql::{params, row_struct, statements};
 
 statements! {
-    /// The targets whose turn comes first. It takes no lock, so an idle worker holds nobody up.
-    SELECT_CANDIDATE_TARGETS = "
-        SELECT :clock AS now, {TARGET_COLUMNS}
-        FROM thorn_targets
-        WHERE state = {Active} AND open_at IS NOT NULL AND kind IN (:kinds)
-        ORDER BY open_at
-        LIMIT :limit";
-
     /// It is repeated in a `UNION ALL` for each target, which is why the limit is in a subquery.
     SELECT_DUE_DELIVERIES = "
         SELECT * FROM (
             SELECT event_id, target_id, series_key, due_at, attempts, failures, size
-            FROM thorn_deliveries
+            FROM thorn_deliveries /* index thorn_deliveries_queue */
             WHERE target_id = :target_id AND state = {Ready}
                 AND due_at >= :first_due AND due_at <= :now
             ORDER BY due_at
             LIMIT :limit
         ) due";
+
+    /// A target can seem dead only because it fails on some kind of event. So a probe takes the
+    /// newest of the deliveries that have failed least, and not the next of that kind.
+    SELECT_PROBES = "
+        SELECT * FROM (
+            SELECT * FROM (
+                SELECT event_id, target_id, series_key, due_at, attempts, failures, size
+                FROM thorn_deliveries /* index thorn_deliveries_queue */
+                WHERE target_id = :target_id AND state = {Ready}
+                    AND due_at >= :first_due AND due_at <= :now
+                ORDER BY due_at DESC
+                LIMIT 200
+            ) newest
+            ORDER BY failures, event_id DESC
+            LIMIT :limit
+        ) probe";
 
     LEASE_DELIVERIES = "
         UPDATE thorn_deliveries
@@ -53,118 +60,69 @@ statements! {
             AND thorn_deliveries.lease = v.lease";
 }
 
-/// The most targets that one claim serves.
-const MAX_TARGETS: usize = 64;
-
-/// Leases as many due deliveries as the worker has room for, and says when to ask again.
+/// Leases the due deliveries that a worker asks for, as far as each target's circuit breaker allows.
 pub(super) async fn claim(
     conn: &mut StoreConnection<'_>,
     request: &ClaimRequest,
 ) -> Result<ClaimResult> {
     let mut result = ClaimResult::default();
-    let mut chosen = Vec::new();
-    let mut for_later = Vec::new();
-    for Candidate { now, target } in candidates(conn, request).await? {
-        result.now = now;
-        if target.open_at.is_some_and(|open_at| open_at > now) {
-            for_later.push(target);
-        } else if claimable(request, &target, NO_RATE_LIMIT, now) > 0 {
-            chosen.push(target.row.id);
-        } else {
-            result.behind = true;
-        }
+    let refused = run_in_parts(conn, &request.wanted, async |conn, part| {
+        let leased = conn.transaction(async |conn| lease_from(conn, part, request).await).await?;
+        result.batches.extend(leased.batches);
+        result.openings.extend(leased.openings);
+        Ok(())
+    });
+    let mut refused = refused.await?;
+    if refused.len() == request.wanted.len().max(2)
+        && let Some(last) = refused.pop()
+    {
+        return Err(last.error);
     }
-    let max_targets = MAX_TARGETS.min(request.capacity.total);
-    if !chosen.is_empty() && max_targets > 0 {
-        result.more = chosen.len() > max_targets;
-        chosen.truncate(max_targets);
-        let now = result.now;
-        let (batches, served) =
-            conn.transaction(async |conn| lease_from(conn, chosen, request, now).await).await?;
-        result.batches = batches;
-        for_later.extend(served.into_values());
+    for Refused { item, error, .. } in refused {
+        let error = error.to_string();
+        tracing::error!(target = item.target.0, error, "a target's deliveries cannot be claimed");
     }
-    describe_what_is_left(&mut result, &for_later);
+    load_small_events(conn, &mut result.batches).await;
     Ok(result)
 }
 
-/// Tells the worker whether `targets` still have due deliveries, and when they next will.
-fn describe_what_is_left(result: &mut ClaimResult, targets: &[StoredTarget]) {
-    let now = result.now;
-    let open_times = || targets.iter().filter_map(|target| target.open_at);
-    result.behind |= result.more || open_times().any(|open_at| open_at <= now);
-    result.next_due = open_times().map(|open_at| open_at - now).filter(|wait| *wait > 0).min();
-    result.rate_limited = targets.iter().any(|target| {
-        target.due_at.is_some_and(|due_at| due_at <= now)
-            && target.row.breaker.held_until <= now
-            && target.row.breaker.paced_until > now
-    });
-}
-
-struct Candidate {
-    /// The database's time.
-    now: Micros,
-    target: StoredTarget,
-}
-
-impl FromRow for Candidate {
-    fn from_row(row: &Row<'_>) -> deserialize::Result<Self> {
-        Ok(Self { now: row.get("now")?, target: StoredTarget::from_row(row)? })
+/// This comes after the commit, so that the targets are not locked meanwhile. If it fails, each
+/// attempt reads its event itself, as for a large one.
+async fn load_small_events(conn: &mut StoreConnection<'_>, batches: &mut [ClaimBatch]) {
+    let claims = batches.iter_mut().flat_map(|batch| &mut batch.claims);
+    let small: Vec<_> = claims.filter(|claim| claim.size <= SMALL_PAYLOAD).collect();
+    let ids: Vec<_> = small.iter().map(|claim| claim.lease.event).collect();
+    if let Ok(events) = events::for_attempts(conn, &ids).await {
+        for claim in small {
+            claim.event = events.get(&claim.lease.event).cloned();
+        }
     }
 }
 
-async fn candidates(
-    conn: &mut StoreConnection<'_>,
-    request: &ClaimRequest,
-) -> Result<Vec<Candidate>> {
-    // The targets that the worker is busy with may have to be passed over, and one more than it can
-    // serve shows whether there are more.
-    let lanes = request.capacity.lanes.values();
-    let busy = lanes.filter(|lane| lane.held > 0 || lane.free == 0).count();
-    let select = SELECT_CANDIDATE_TARGETS
-        .bind(params! { kinds: Param::list(&*request.kinds), limit: MAX_TARGETS + busy + 1 });
-    Ok(conn.load(select).await?)
-}
-
-/// The `spacing` of a subscription that has no rate limit. It also stands in for one that has not
-/// been read yet, whose real limit is applied before anything is leased.
-pub(super) const NO_RATE_LIMIT: Micros = 0;
-
-/// How many of a target's deliveries the worker has room for, and its circuit breaker lets through.
-pub(super) fn claimable(
-    request: &ClaimRequest,
-    target: &StoredTarget,
-    spacing: Micros,
-    now: Micros,
-) -> usize {
-    let room = request.capacity.room(target.row.id);
-    target.row.breaker.claimable(room.free, room.held, spacing, now)
-}
-
-/// Leases the due deliveries of the `chosen` targets. It also returns the targets as it leaves them.
 async fn lease_from(
     conn: &mut StoreConnection<'_>,
-    chosen: Vec<TargetId>,
+    wanted: &[WantedClaims],
     request: &ClaimRequest,
-    now: Micros,
-) -> Result<(Vec<ClaimBatch>, LockedTargets)> {
-    let mut targets = targets::lock(conn, chosen).await?;
-    // They were chosen before the lock, so another worker or a user may have changed them since.
-    targets.retain(|_, target| target.state == Active && target.due_at.is_some());
+) -> Result<ClaimResult> {
+    let mut targets = targets::lock(conn, wanted.iter().map(|wanted| wanted.target)).await?;
+    let now = conn.now().await?;
+    let mut openings = targets::openings(&targets, now);
+    // They were found before the lock, so another worker or a user may have changed them since.
+    targets.retain(|id, _| openings.due.contains(id));
     let subscriptions =
         subscriptions::by_id(conn, targets.values().map(|target| target.subscription)).await?;
 
-    let mut due = select_due(conn, &targets, &subscriptions, request, now).await?;
+    let mut due = select_due(conn, wanted, &targets, &subscriptions, now).await?;
     due.sort_by_key(|delivery| (delivery.due_at, delivery.event_id));
-    let mut budget = PayloadBudget::new(&request.capacity);
-    due.retain(|delivery| budget.try_take(delivery.target_id, delivery.size));
     let claims = lease(conn, due, now + request.lease).await?;
     let batches = into_batches(claims, &mut targets, &subscriptions, request, now);
 
-    targets.values_mut().for_each(StoredTarget::end_turn);
+    targets.values_mut().for_each(StoredTarget::reopen);
     targets::refresh_due(conn, &mut targets).await?;
     targets::schedule_and_save(conn, &mut targets, now).await?;
-    Ok((batches, targets))
+    openings.due.clear();
+    openings.extend(targets::openings(&targets, now));
+    Ok(ClaimResult { batches, openings })
 }
 
 row_struct! {
@@ -176,69 +134,41 @@ row_struct! {
         attempts: u32,
         failures: u32,
         /// Of the event's payload, in bytes.
-        size: i64,
+        size: usize,
     }
 }
 
-/// The oldest due deliveries of each target, up to an equal share of the worker's room.
+/// The oldest due deliveries of each target, or the probe of one that is dead.
 async fn select_due(
     conn: &mut StoreConnection<'_>,
+    wanted: &[WantedClaims],
     targets: &LockedTargets,
     subscriptions: &SubscriptionsById,
-    request: &ClaimRequest,
     now: Micros,
 ) -> Result<Vec<DueDelivery>> {
-    let equal_share = request.capacity.total / targets.len().max(1);
-    let selects = targets.values().filter_map(|target| {
-        let spacing = subscriptions.get(&target.subscription)?.spacing;
-        let limit = claimable(request, target, spacing, now).min(equal_share);
-        (limit > 0).then(|| {
-            params! { target_id: target.row.id, first_due: target.due_at, now: now, limit: limit }
-        })
-    });
-    Ok(conn.load(SELECT_DUE_DELIVERIES.union_all(selects)).await?)
-}
-
-/// The bytes of payloads that a worker can still take.
-///
-/// No target may hold more than it leaves free, so that a slow one cannot take them all. One that
-/// holds nothing always gets a delivery, however large.
-struct PayloadBudget<'c> {
-    capacity: &'c WorkerCapacity,
-    free: i64,
-    bytes_by_target: HashMap<TargetId, i64>,
-    /// Targets that have been refused a delivery. They get no later one either, which would overtake it.
-    refused: HashSet<TargetId>,
-}
-
-impl<'c> PayloadBudget<'c> {
-    fn new(capacity: &'c WorkerCapacity) -> Self {
-        Self {
-            capacity,
-            free: capacity.bytes as i64,
-            bytes_by_target: HashMap::new(),
-            refused: HashSet::new(),
+    let mut oldest = Vec::new();
+    let mut probes = Vec::new();
+    for &WantedClaims { target: id, count, held } in wanted {
+        let Some(target) = targets.get(&id) else { continue };
+        let Some(subscription) = subscriptions.get(&target.subscription) else { continue };
+        let breaker = target.row.breaker;
+        let limit = breaker.claimable(count, held, subscription.spacing, now);
+        let select = params! { target_id: id, first_due: target.due_at, now: now, limit: limit };
+        match limit {
+            0 => {}
+            _ if breaker.is_dead() => probes.push(select),
+            _ => oldest.push(select),
         }
     }
-
-    fn try_take(&mut self, target: TargetId, size: i64) -> bool {
-        let taken =
-            self.bytes_by_target.entry(target).or_insert(self.capacity.room(target).bytes as i64);
-        let fits = *taken == 0 || *taken + size < self.free;
-        if !fits || self.refused.contains(&target) {
-            self.refused.insert(target);
-            return false;
-        }
-        *taken += size;
-        self.free -= size;
-        true
-    }
+    let mut due = conn.load(SELECT_DUE_DELIVERIES.union_all(oldest)).await?;
+    due.extend(conn.load(SELECT_PROBES.union_all(probes)).await?);
+    Ok(due)
 }
 
 /// The claims of each target.
-pub(super) type ClaimsByTarget = HashMap<TargetId, Vec<Claim>>;
+type ClaimsByTarget = HashMap<TargetId, Vec<Claim>>;
 
-/// Writes one new token into `deliveries`, and loads their events.
+/// Writes one new token into `deliveries`.
 async fn lease(
     conn: &mut StoreConnection<'_>,
     deliveries: Vec<DueDelivery>,
@@ -249,7 +179,6 @@ async fn lease(
         params! { event_id: due.event_id, target_id: due.target_id, lease: token, lease_end: lease_end }
     });
     conn.execute(LEASE_DELIVERIES.bind_rows(rows)).await?;
-    let events = events::by_id(conn, deliveries.iter().map(|due| due.event_id).collect()).await?;
 
     let mut claims = ClaimsByTarget::new();
     for due in deliveries {
@@ -260,7 +189,8 @@ async fn lease(
                 token,
                 series: due.series_key,
             },
-            event: events.get(&due.event_id).cloned(),
+            event: None,
+            size: due.size,
             due_at: due.due_at,
             attempts: due.attempts,
             failures: due.failures,
@@ -270,7 +200,7 @@ async fn lease(
 }
 
 /// Counts each target's claims in its circuit breaker, and packs them for the worker.
-pub(super) fn into_batches(
+fn into_batches(
     mut claims: ClaimsByTarget,
     targets: &mut LockedTargets,
     subscriptions: &SubscriptionsById,

@@ -1,5 +1,6 @@
 //! The traits of `thorn_core`'s store. Each call is passed to a pool, and on to the file that does it.
 
+use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -14,7 +15,7 @@ use super::pooled_connection::{Checkout, Connector};
 use super::{
     Conversion, Database, StoreConnection, claim, conversion, events, fan_out, inbox, log,
     maintenance, migrate, record, registry, relay, replay, save_subscription, statistics,
-    subscriptions,
+    subscriptions, survey,
 };
 use crate::error::Result;
 
@@ -216,8 +217,15 @@ impl ChangeStore for SqlStore {
 }
 
 impl RelayStore for SqlStore {
-    fn oldest_events(&self, relay: Uuid, lease: Micros) -> StoreFuture<Option<Vec<StoredEvent>>> {
-        self.work(async move |conn| relay::oldest_events(conn, relay, lease).await)
+    fn next_batch(
+        &self,
+        relay: Uuid,
+        lease: Micros,
+        last_tenant: Option<String>,
+    ) -> StoreFuture<Option<RelayBatch>> {
+        self.work(async move |conn| {
+            relay::next_batch(conn, relay, lease, last_tenant.as_deref()).await
+        })
     }
 
     fn delete_relayed(&self, events: Vec<(EventId, Uuid)>) -> StoreFuture<()> {
@@ -228,21 +236,37 @@ impl RelayStore for SqlStore {
 impl WorkQueue for SqlStore {
     fn fan_out(
         &self,
-        router: Arc<Mutex<Router>>,
-        request: FanOutRequest,
+        memory: Arc<Mutex<FanOutMemory>>,
+        reason: WakeReason,
     ) -> StoreFuture<FanOutResult> {
-        self.work(async move |conn| fan_out::fan_out(conn, &router, &request).await)
+        self.work(async move |conn| fan_out::fan_out(conn, &memory, reason).await)
     }
 
-    fn claim(&self, request: ClaimRequest) -> StoreFuture<ClaimResult> {
+    fn survey(&self, kinds: Arc<[String]>, after: Micros) -> StoreFuture<Survey> {
+        self.work(async move |conn| survey::survey(conn, &kinds, after).await)
+    }
+
+    fn is_rate_limited(&self, kinds: Arc<[String]>) -> StoreFuture<bool> {
+        self.work(async move |conn| survey::is_rate_limited(conn, &kinds).await)
+    }
+
+    fn claim(&self, request: Arc<ClaimRequest>) -> StoreFuture<ClaimResult> {
         self.work(async move |conn| claim::claim(conn, &request).await)
+    }
+
+    fn events(&self, ids: Vec<EventId>) -> StoreFuture<HashMap<EventId, Arc<StoredEvent>>> {
+        self.work(async move |conn| events::for_attempts(conn, &ids).await)
     }
 
     fn renew(&self, leases: Vec<Lease>, length: Micros) -> StoreFuture<()> {
         self.work(async move |conn| claim::renew(conn, &leases, length).await)
     }
 
-    fn record(&self, outcomes: Arc<Vec<Outcome>>, options: BreakerOptions) -> StoreFuture<usize> {
+    fn record(
+        &self,
+        outcomes: Arc<Vec<Outcome>>,
+        options: BreakerOptions,
+    ) -> StoreFuture<RecordResult> {
         self.work(async move |conn| record::record(conn, &outcomes, options).await)
     }
 

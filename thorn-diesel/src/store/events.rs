@@ -1,14 +1,16 @@
 //! Writing events into the outbox, and reading them back.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use diesel::deserialize;
+use diesel::result::Error as DieselError;
 use thorn_core::internal::{EventFlags, EventId, Micros, NewEvent, StoredEvent};
 use uuid::Uuid;
 
+use super::parts::{Refused, run_in_parts};
 use super::{StoreConnection, explain_missing_tables};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::sql::{FromRow, Param, Row, params, statements};
 
 statements! {
@@ -143,13 +145,32 @@ impl FromRow for StoredEvent {
 /// The events that exist among `ids`.
 pub(super) async fn by_id(
     conn: &mut StoreConnection<'_>,
-    mut ids: Vec<EventId>,
-) -> Result<HashMap<EventId, Arc<StoredEvent>>> {
-    ids.sort_unstable();
-    ids.dedup();
+    ids: &[EventId],
+) -> Result<HashMap<EventId, StoredEvent>> {
+    let ids = Param::list(BTreeSet::from_iter(ids.iter().copied()));
     let events: Vec<StoredEvent> =
-        conn.load(SELECT_EVENTS_BY_ID.bind(params! { ids: Param::list(ids) })).await?;
-    Ok(events.into_iter().map(|event| (event.id, Arc::new(event))).collect())
+        conn.load(SELECT_EVENTS_BY_ID.bind(params! { ids: ids })).await?;
+    Ok(events.into_iter().map(|event| (event.id, event)).collect())
+}
+
+/// The same for attempts, which share them. An event whose row is damaged is left out.
+pub(super) async fn for_attempts(
+    conn: &mut StoreConnection<'_>,
+    ids: &[EventId],
+) -> Result<HashMap<EventId, Arc<StoredEvent>>> {
+    let mut events = HashMap::new();
+    let refused = run_in_parts(conn, ids, async |conn, part| {
+        let read = conn.read_only(async |conn| by_id(conn, part).await).await?;
+        events.extend(read.into_iter().map(|(id, event)| (id, Arc::new(event))));
+        Ok(())
+    });
+    for Refused { item, error, .. } in refused.await? {
+        let Error::Diesel(DieselError::DeserializationError(fault)) = error else {
+            return Err(error);
+        };
+        tracing::error!(event = item.0, error = fault.to_string(), "an event's row is damaged");
+    }
+    Ok(events)
 }
 
 /// An event that has been fanned out.

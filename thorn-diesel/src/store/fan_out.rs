@@ -1,41 +1,22 @@
 //! Fan-out: each committed event becomes a delivery for each target that wants it.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
 
-use diesel::deserialize;
 use thorn_core::internal::{
-    ClaimRequest, EventFlags, EventId, FanOutRequest, FanOutResult, Micros, Router, StoredEvent,
-    SubscriptionId, WakeReason,
+    EventFlags, EventId, FanOutMemory, FanOutResult, Micros, Router, StuckTenant, SubscriptionId,
+    WakeReason,
 };
 
+use super::outbox::{self, Batch, MAX_EVENTS, OutboxEvent, Turn};
+use super::parts::{Refused, is_refusal, run_in_parts};
 use super::series::{self, NewDelivery};
-use super::targets::{self, LockedTargets};
-use super::{MetaLock, StoreConnection, claim_new, save_subscription, sequence, subscriptions};
-use crate::error::Result;
-use crate::sql::{FromRow, Param, Row, how_many_fit, params, row_struct, statements};
+use super::{MetaLock, StoreConnection, save_subscription, sequence, subscriptions, targets};
+use crate::error::{Error, Result};
+use crate::sql::{Param, params, statements};
 
 statements! {
-    SELECT_ANY_NEW_EVENT = "SELECT id FROM thorn_events WHERE fanned_out = 0 ORDER BY id LIMIT 1";
-
-    /// New events are found by their state and not by a cursor, because one with a lower id may
-    /// commit at any later time. A large event comes without its `extra` and `payload`.
-    SELECT_NEW_EVENTS = "
-        SELECT octet_length(payload) AS size,
-            CASE WHEN octet_length(payload) + coalesce(octet_length(extra), 0) <= {SMALL_EVENT}
-                THEN 1 ELSE 0 END AS is_small,
-            id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,
-            CASE WHEN octet_length(payload) + coalesce(octet_length(extra), 0) <= {SMALL_EVENT}
-                THEN extra END AS extra,
-            CASE WHEN octet_length(payload) + coalesce(octet_length(extra), 0) <= {SMALL_EVENT}
-                THEN payload END AS payload
-        FROM thorn_events
-        WHERE fanned_out = 0
-        ORDER BY id
-        LIMIT :limit";
-
-    SELECT_PAYLOADS = "SELECT id, payload FROM thorn_events WHERE id IN (:ids)";
-
     MARK_EVENTS_FANNED_OUT = "UPDATE thorn_events SET fanned_out = 1 WHERE id IN (:ids)";
 
     MARK_NUMBERED_EVENTS_FANNED_OUT = "
@@ -46,150 +27,157 @@ statements! {
 
     INSERT_DELIVERIES = "
         INSERT INTO thorn_deliveries
-            (event_id, target_id, state, due_at, lease, series_key, place, size)
-        VALUES (:event_id, :target_id, :state, :due_at, :lease, :series_key, :place, :size), ...";
+            (event_id, target_id, state, due_at, series_key, place, size)
+        VALUES (:event_id, :target_id, :state, :due_at, :series_key, :place, :size), ...";
 }
 
-/// One fan-out ends once it has made this many deliveries, or read this many bytes of payloads.
+/// One fan-out ends once it has made this many deliveries.
 const MAX_DELIVERIES: usize = 4000;
-const MAX_PAYLOAD_BYTES: i64 = 8 << 20;
 
-/// An event of at most this many bytes is read whole, so that its deliveries can be claimed at once.
-const SMALL_EVENT: i64 = 4096;
+/// How long a tenant is passed over, when its first event cannot be fanned out.
+const STUCK_PAUSE: Duration = Duration::from_secs(5);
 
-/// Fans out the oldest new events, in one transaction.
+/// Fans out the oldest events of the tenants whose turn it is.
 pub(super) async fn fan_out(
     conn: &mut StoreConnection<'_>,
-    shared_router: &Mutex<Router>,
-    request: &FanOutRequest,
+    shared: &Mutex<FanOutMemory>,
+    reason: WakeReason,
 ) -> Result<FanOutResult> {
-    if request.reason == WakeReason::Poll && !has_new_events(conn).await? {
+    // The memory is taken out, so that a call which hangs does not keep it locked.
+    let lock = || shared.lock().unwrap_or_else(PoisonError::into_inner);
+    if reason == WakeReason::Poll && !outbox::has_events(conn).await? {
+        lock().stuck.clear();
         return Ok(FanOutResult::default());
     }
-    // Fan-out changes the router. If the transaction fails, the router is not put back, and the
-    // next fan-out builds a new one from the tables.
-    let lock_router = || shared_router.lock().unwrap_or_else(PoisonError::into_inner);
-    let mut router = std::mem::take(&mut *lock_router());
-    let result =
-        conn.transaction(async |conn| make_deliveries(conn, &mut router, request).await).await?;
-    *lock_router() = router;
-    Ok(result)
-}
-
-async fn has_new_events(conn: &mut StoreConnection<'_>) -> Result<bool> {
-    let ids: Vec<EventId> = conn.load_column(SELECT_ANY_NEW_EVENT.without_params()).await?;
-    Ok(!ids.is_empty())
-}
-
-/// An event that has not been fanned out.
-struct OutboxEvent {
-    /// Of the payload, in bytes.
-    size: i64,
-    /// Whether `event` was read whole.
-    is_small: bool,
-    event: StoredEvent,
-}
-
-impl FromRow for OutboxEvent {
-    fn from_row(row: &Row<'_>) -> deserialize::Result<Self> {
-        Ok(Self {
-            size: row.get("size")?,
-            is_small: row.get("is_small")?,
-            event: StoredEvent::from_row(row)?,
-        })
+    let mut memory = std::mem::take(&mut *lock());
+    let mut result = conn.transaction(async |conn| take_turn(conn, &mut memory).await).await;
+    if let Err(error) = &result
+        && is_refusal(conn, error).await
+    {
+        result = take_turn_in_parts(conn, &mut memory).await;
     }
+    let fault = memory.stuck.values().next().map(|stuck| stuck.reason.clone());
+    *lock() = memory;
+    Ok(FanOutResult { fault, ..result? })
 }
 
-async fn make_deliveries(
+async fn take_turn(
     conn: &mut StoreConnection<'_>,
-    router: &mut Router,
-    request: &FanOutRequest,
+    memory: &mut FanOutMemory,
 ) -> Result<FanOutResult> {
     let mut meta = MetaLock::take(conn).await?;
-    let now = meta.now;
-    subscriptions::refresh_router(conn, router, meta.revision).await?;
-    let mut events = conn.load(SELECT_NEW_EVENTS.bind(params! { limit: request.limit })).await?;
-    let found = events.len();
-    if found == 0 {
-        return Ok(FanOutResult::default());
+    if !subscriptions::refresh_router(conn, &mut memory.router, meta.revision).await? {
+        return Ok(FanOutResult { more: true, ..FanOutResult::default() });
     }
-    if router.needs_payloads() {
-        load_large_payloads(conn, &mut events).await?;
-    }
-    let Plan { mut deliveries, routed, expired } = plan(router, &events, now);
-    events.truncate(routed);
+    let turn = Turn::after(conn, memory.last_tenant.as_deref()).await?;
+    let tenants = without_stuck(&turn, memory);
+    let (result, count) =
+        make_deliveries(conn, &mut meta, &memory.router, &tenants, MAX_EVENTS).await?;
+    let has_others = !turn.has_everyone && count > 0;
+    // A batch that was cut within its first round has not served the last of its tenants.
+    let served =
+        tenants.get(count).and_then(|next| turn.tenants.iter().position(|one| one == next));
+    memory.last_tenant = turn.last_served(served.unwrap_or(turn.tenants.len()));
+    Ok(FanOutResult { more: result.more || has_others, ..result })
+}
 
+/// The tenants of `turn`, without those that are stuck and not yet to be tried again.
+fn without_stuck(turn: &Turn, memory: &mut FanOutMemory) -> Vec<String> {
+    memory.stuck.retain(|_, stuck| stuck.retry_at > Instant::now());
+    turn.tenants.iter().filter(|tenant| !memory.stuck.contains_key(*tenant)).cloned().collect()
+}
+
+/// Takes the turn that the database has just refused, so that only the tenant at fault waits.
+///
+/// The event at fault is not passed over, since the tenant's later ones would overtake it.
+async fn take_turn_in_parts(
+    conn: &mut StoreConnection<'_>,
+    memory: &mut FanOutMemory,
+) -> Result<FanOutResult> {
+    let last = memory.last_tenant.take();
+    let turn = conn.read_only(async |conn| Turn::after(conn, last.as_deref()).await).await?;
+    let tenants = without_stuck(&turn, memory);
+    memory.last_tenant = turn.last_served(turn.tenants.len());
+
+    let mut total = FanOutResult { more: true, ..FanOutResult::default() };
+    let mut fan_out_part = async |conn: &mut StoreConnection<'_>, tenants: &[String], limit| {
+        let done = conn.transaction(async |conn| {
+            let mut meta = MetaLock::take(conn).await?;
+            if !subscriptions::refresh_router(conn, &mut memory.router, meta.revision).await? {
+                return Ok(FanOutResult::default());
+            }
+            Ok(make_deliveries(conn, &mut meta, &memory.router, tenants, limit).await?.0)
+        });
+        let done = done.await?;
+        total.made_at = total.made_at.or(done.made_at);
+        total.has_expired |= done.has_expired;
+        Ok::<_, Error>(())
+    };
+    let refused =
+        run_in_parts(conn, &tenants, async |conn, part| fan_out_part(conn, part, MAX_EVENTS).await);
+    let mut stuck = BTreeMap::new();
+    for Refused { item: tenant, .. } in refused.await? {
+        // Ever smaller batches take all the events before the one at fault.
+        let mut last_try = Ok(());
+        for limit in (0..=MAX_EVENTS.ilog2()).rev().map(|power| 1 << power) {
+            last_try = fan_out_part(conn, std::slice::from_ref(tenant), limit).await;
+        }
+        match last_try {
+            Err(error) if !is_refusal(conn, &error).await => return Err(error),
+            Err(error) => drop(stuck.insert(tenant.clone(), report_stuck(tenant, &error))),
+            Ok(()) => {}
+        }
+    }
+    memory.stuck.extend(stuck);
+    Ok(total)
+}
+
+fn report_stuck(tenant: &str, error: &Error) -> StuckTenant {
+    let reason = format!(
+        "the first event of tenant {tenant:?} in the outbox cannot be fanned out ({error}); mend or \
+         delete its row in thorn_events"
+    );
+    tracing::error!(reason, "a tenant's events are held back");
+    StuckTenant { reason, retry_at: Instant::now() + STUCK_PAUSE }
+}
+
+/// Fans out up to `limit` events of `tenants`, and counts them.
+async fn make_deliveries(
+    conn: &mut StoreConnection<'_>,
+    meta: &mut MetaLock,
+    router: &Router,
+    tenants: &[String],
+    limit: usize,
+) -> Result<(FanOutResult, usize)> {
+    let now = meta.now;
+    let mut batch = Batch::read(conn, tenants, limit).await?;
+    if router.needs_payloads(tenants) {
+        batch.load_large(conn).await?;
+    }
+    let Plan { mut deliveries, routed, expired } = plan(router, &batch.events, now);
+    batch.truncate(routed);
+    sequence::number(conn, batch.events.iter_mut().map(|new| &mut new.event), now).await?;
+    mark_fanned_out(conn, &batch.events).await?;
+
+    // Claims and outcomes wait for these locks, so they are taken as late as can be.
     let mut targets =
         targets::lock(conn, deliveries.iter().map(|delivery| delivery.target)).await?;
     targets.retain(|_, target| target.takes_deliveries());
     deliveries.retain(|delivery| targets.contains_key(&delivery.target));
-
-    // An event that made subscriptions expire cannot be left for later, since the router has
-    // already dropped them.
-    let mut events_before_full = None;
-    if request.stops_when_full && expired.is_empty() {
-        events_before_full =
-            cut_to_workers_room(&mut events, &mut deliveries, &targets, &request.claim, now);
-    }
-    let more = found == request.limit || events.len() < found;
-
-    sequence::number(conn, events.iter_mut().map(|new| &mut new.event), now).await?;
-    mark_fanned_out(conn, &events).await?;
-
-    let sizes = events.iter().map(|new| (new.event.id, new.size)).collect();
-    let small_events = small_events_by_id(events);
     series::assign_places(conn, &mut deliveries, &targets).await?;
-    let batches =
-        claim_new::claim(conn, &mut deliveries, &small_events, &mut targets, &request.claim, now)
-            .await?;
+    let sizes = batch.events.iter().map(|new| (new.event.id, new.size)).collect();
     insert_deliveries(conn, &deliveries, &sizes).await?;
-
     series::add_due(&deliveries, &mut targets);
     targets::schedule_and_save(conn, &mut targets, now).await?;
-    save_subscription::expire(conn, &mut meta, &expired).await?;
-    Ok(FanOutResult { more, has_expired: !expired.is_empty(), events_before_full, batches, now })
-}
+    save_subscription::expire(conn, meta, &expired).await?;
 
-/// Leaves the events from the first that the worker has no room for in the outbox, and drops their
-/// deliveries. If it does, it returns how many events remain.
-fn cut_to_workers_room(
-    events: &mut Vec<OutboxEvent>,
-    deliveries: &mut Vec<NewDelivery>,
-    targets: &LockedTargets,
-    request: &ClaimRequest,
-    now: Micros,
-) -> Option<usize> {
-    let first_left = claim_new::first_without_room(deliveries, targets, request, now)?;
-    deliveries.retain(|delivery| delivery.event < first_left);
-    events.retain(|new| new.event.id < first_left);
-    Some(events.len())
-}
-
-fn small_events_by_id(events: Vec<OutboxEvent>) -> HashMap<EventId, Arc<StoredEvent>> {
-    let small = events.into_iter().filter(|new| new.is_small);
-    small.map(|new| (new.event.id, Arc::new(new.event))).collect()
-}
-
-row_struct! {
-    struct PayloadRow {
-        id: EventId,
-        payload: Vec<u8>,
-    }
-}
-
-/// Reads the payloads that were left out, after dropping the last events if all would not fit.
-async fn load_large_payloads(
-    conn: &mut StoreConnection<'_>,
-    events: &mut Vec<OutboxEvent>,
-) -> Result<()> {
-    events.truncate(how_many_fit(events.iter().map(|new| new.size), MAX_PAYLOAD_BYTES));
-    let large = events.iter_mut().filter(|new| !new.is_small);
-    let mut large: HashMap<_, _> = large.map(|new| (new.event.id, &mut new.event)).collect();
-    let select = SELECT_PAYLOADS.bind(params! { ids: Param::list(large.keys().copied()) });
-    for PayloadRow { id, payload } in conn.load(select).await? {
-        large.entry(id).and_modify(|event| event.payload = payload);
-    }
-    Ok(())
+    let result = FanOutResult {
+        more: batch.has_more,
+        has_expired: !expired.is_empty(),
+        made_at: (!deliveries.is_empty()).then_some(now),
+        fault: None,
+    };
+    Ok((result, routed))
 }
 
 /// What a list of events calls for.
@@ -199,11 +187,11 @@ struct Plan {
     /// How many of the events it covers.
     routed: usize,
     /// The subscriptions that expire with their subject, each with the time.
-    expired: Vec<(SubscriptionId, Micros)>,
+    expired: BTreeMap<SubscriptionId, Micros>,
 }
 
 /// Routes events until there are enough deliveries for one transaction.
-fn plan(router: &mut Router, events: &[OutboxEvent], now: Micros) -> Plan {
+fn plan(router: &Router, events: &[OutboxEvent], now: Micros) -> Plan {
     let mut plan = Plan::default();
     for OutboxEvent { event, .. } in events {
         if plan.deliveries.len() >= MAX_DELIVERIES {
@@ -212,11 +200,15 @@ fn plan(router: &mut Router, events: &[OutboxEvent], now: Micros) -> Plan {
         let series = event.series_key();
         let due_at = event.created_at.min(now);
         for matched in router.route(event) {
-            let series = series.filter(|_| matched.ordered);
-            plan.deliveries.push(NewDelivery::new(event.id, matched.target, series, due_at));
+            if !plan.expired.contains_key(&matched.subscription) {
+                let series = series.filter(|_| matched.ordered);
+                plan.deliveries.push(NewDelivery::new(event.id, matched.target, series, due_at));
+            }
         }
         if event.flags.contains(EventFlags::CLOSE_SUBJECT) {
-            plan.expired.extend(router.expire_subject(event).into_iter().map(|id| (id, due_at)));
+            for subscription in router.subscriptions_to_subject(event) {
+                plan.expired.entry(subscription).or_insert(due_at);
+            }
         }
         plan.routed += 1;
     }
@@ -247,7 +239,6 @@ async fn insert_deliveries(
             target_id: delivery.target,
             state: delivery.state(),
             due_at: delivery.due_at,
-            lease: delivery.lease,
             series_key: delivery.series,
             place: delivery.place,
             size: payload_sizes[&delivery.event],

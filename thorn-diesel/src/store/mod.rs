@@ -9,7 +9,6 @@
 mod attempts;
 pub(crate) mod changes;
 mod claim;
-mod claim_new;
 mod clients;
 mod connection;
 mod conversion;
@@ -24,6 +23,7 @@ mod maintenance;
 mod meta;
 mod migrate;
 mod notify;
+mod outbox;
 mod parts;
 mod pool;
 mod pooled_connection;
@@ -32,12 +32,14 @@ mod record;
 pub(crate) mod registry;
 mod relay;
 mod replay;
+mod responsiveness;
 mod save_subscription;
 mod sequence;
 mod series;
 mod states;
 mod statistics;
 mod subscriptions;
+mod survey;
 mod targets;
 
 pub use self::changes::{ParkedChange, SavedAction, SavedChange};
@@ -69,15 +71,18 @@ pub(crate) static STATEMENTS_BY_FILE: &[(&str, &[&crate::sql::NamedStatement])] 
     ("maintenance", maintenance::STATEMENTS),
     ("meta", meta::STATEMENTS),
     ("migrate", migrate::STATEMENTS),
+    ("outbox", outbox::STATEMENTS),
     ("purge", purge::STATEMENTS),
     ("record", record::STATEMENTS),
     ("registry", registry::STATEMENTS),
     ("relay", relay::STATEMENTS),
     ("replay", replay::STATEMENTS),
+    ("responsiveness", responsiveness::STATEMENTS),
     ("save_subscription", save_subscription::STATEMENTS),
     ("sequence", sequence::STATEMENTS),
     ("series", series::STATEMENTS),
     ("statistics", statistics::STATEMENTS),
     ("subscriptions", subscriptions::STATEMENTS),
+    ("survey", survey::STATEMENTS),
     ("targets", targets::STATEMENTS),
 ];

@@ -6,7 +6,7 @@ use thorn_core::internal::{EventId, Micros, SubscriptionId, TargetId};
 
 use super::states::QueueState::{Delivered, Failed};
 use super::states::TargetState::Deleted;
-use super::{MetaLock, StoreConnection};
+use super::{MetaLock, StoreConnection, responsiveness};
 use crate::error::Result;
 use crate::sql::{Param, params, row_struct, statements};
 
@@ -108,6 +108,7 @@ pub(super) async fn tombstones(conn: &mut StoreConnection<'_>, cutoff: Micros) -
     let targets: Vec<TargetId> =
         conn.load_column(SELECT_TARGET_TOMBSTONES.bind(params! { cutoff: cutoff })).await?;
     let found_targets = !targets.is_empty();
+    responsiveness::delete(conn, targets.iter().copied()).await?;
     conn.execute(PURGE_TARGETS.bind(params! { ids: Param::list(targets) })).await?;
 
     let subscriptions: Vec<SubscriptionId> =

@@ -5,14 +5,16 @@ use std::collections::{BTreeSet, HashSet};
 use diesel::result::Error as DieselError;
 use thorn_core::internal::{
     BreakerOptions, Disabled, Disposition, EventId, LeaseToken, Micros, NewEvent, Outcome,
-    TargetId, TargetSignal, disabled_event,
+    RecordResult, TargetId, TargetSignal, disabled_event,
 };
 
 use super::parts::{Refused, run_in_parts, to_ascii};
 use super::series::{self, FIRST_PLACE};
 use super::states::{QueueState, TargetState};
 use super::targets::{self, LockedTargets, StoredTarget};
-use super::{MetaLock, StoreConnection, attempts, events, save_subscription, subscriptions};
+use super::{
+    MetaLock, StoreConnection, attempts, events, responsiveness, save_subscription, subscriptions,
+};
 use crate::error::{Error, Result};
 use crate::sql::{params, row_struct, statements};
 
@@ -37,7 +39,7 @@ statements! {
 /// Rolls back a batch of outcomes when one of its leases has passed to another worker.
 const LEASE_LOST: DieselError = DieselError::RollbackTransaction;
 
-/// Stores the outcomes whose lease is still held, and counts the `thorn.*` events that this sent.
+/// Stores the outcomes whose lease is still held.
 ///
 /// One that the database refuses is stored with its text in ASCII. If that fails too, its lease
 /// runs out and the delivery is attempted again.
@@ -45,17 +47,17 @@ pub(super) async fn record(
     conn: &mut StoreConnection<'_>,
     outcomes: &[Outcome],
     options: BreakerOptions,
-) -> Result<usize> {
-    let mut system_events = 0;
+) -> Result<RecordResult> {
+    let mut total = RecordResult::default();
     let refused = run_in_parts(conn, outcomes, async |conn, part| {
-        system_events += record_together(conn, part, options).await?;
+        total.extend(record_together(conn, part, options).await?);
         Ok(())
     })
     .await?;
     let mut unstored = Vec::new();
     for Refused { item, .. } in refused {
         match record_together(conn, &[in_ascii(item)], options).await {
-            Ok(count) => system_events += count,
+            Ok(result) => total.extend(result),
             Err(error) => unstored.push((item.lease, error)),
         }
     }
@@ -73,7 +75,7 @@ pub(super) async fn record(
             "an outcome cannot be stored, so its delivery will be attempted again"
         );
     }
-    Ok(system_events)
+    Ok(total)
 }
 
 /// An outcome with the text that came from its target escaped.
@@ -94,7 +96,7 @@ async fn record_together(
     conn: &mut StoreConnection<'_>,
     outcomes: &[Outcome],
     options: BreakerOptions,
-) -> Result<usize> {
+) -> Result<RecordResult> {
     let first_try = conn
         .transaction(async |conn| {
             let locks = Locks::take(conn, outcomes).await?;
@@ -171,12 +173,13 @@ async fn store(
     mut locks: Locks,
     outcomes: &[&Outcome],
     options: BreakerOptions,
-) -> Result<usize> {
+) -> Result<RecordResult> {
     let now = locks.now;
     if update_deliveries(conn, outcomes, now).await? != outcomes.len() {
         return Err(LEASE_LOST.into());
     }
     log_failed_attempts(conn, outcomes).await?;
+    responsiveness::save(conn, outcomes).await?;
 
     let mut finished_series = BTreeSet::new();
     for Outcome { lease, disposition, .. } in outcomes {
@@ -195,7 +198,11 @@ async fn store(
     targets::refresh_due(conn, &mut locks.targets).await?;
     targets::schedule_and_save(conn, &mut locks.targets, now).await?;
     events::append(conn, &system_events).await?;
-    Ok(system_events.len())
+    Ok(RecordResult {
+        openings: targets::openings(&locks.targets, now),
+        has_sent_events: !system_events.is_empty(),
+        has_disabled: locks.targets.values().any(|target| !target.takes_deliveries()),
+    })
 }
 
 /// A delivery's `state` and `due_at` once its outcome is recorded.

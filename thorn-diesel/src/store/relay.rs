@@ -1,52 +1,44 @@
 //! The outbox as a relay sees it. An event that the broker has confirmed is deleted.
 
 use thorn_core::Error as ThornError;
-use thorn_core::internal::{EventId, Micros, RegistryKind, StoredEvent};
+use thorn_core::internal::{EventId, Micros, RegistryKind, RelayBatch};
 use uuid::Uuid;
 
+use super::outbox::{self, Batch, MAX_EVENTS, Turn};
 use super::{MetaLock, StoreConnection, registry};
 use crate::error::Result;
-use crate::sql::{Param, how_many_fit, params, statements};
+use crate::sql::{Param, params, statements};
 
 statements! {
-    SELECT_OUTBOX_SIZES = "
-        SELECT octet_length(payload) FROM thorn_events
-        WHERE fanned_out = 0
-        ORDER BY id
-        LIMIT {MAX_EVENTS}";
-
-    SELECT_OUTBOX_EVENTS = "
-        SELECT id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,
-            extra, payload
-        FROM thorn_events
-        WHERE fanned_out = 0
-        ORDER BY id
-        LIMIT :limit";
-
     /// The UUIDs are checked too, because SQLite gives the id of a deleted row to a later one.
     DELETE_RELAYED_EVENTS = "DELETE FROM thorn_events WHERE uuid IN (:uuids) AND id IN (:ids)";
 }
 
-/// A relay gets at most this many events at once, or about this many bytes of payloads.
-const MAX_EVENTS: usize = 1000;
-const MAX_PAYLOAD_BYTES: i64 = 8 << 20;
-
-/// The oldest events of the outbox, or `None` if another relay holds the lease.
-pub(super) async fn oldest_events(
+/// The oldest events of the tenants that follow `last_tenant`, or `None` if another relay holds the
+/// lease.
+pub(super) async fn next_batch(
     conn: &mut StoreConnection<'_>,
     relay: Uuid,
     lease: Micros,
-) -> Result<Option<Vec<StoredEvent>>> {
+    last_tenant: Option<&str>,
+) -> Result<Option<RelayBatch>> {
     check_no_consumer(conn, lease).await?;
-    let sizes: Vec<i64> = conn.load_column(SELECT_OUTBOX_SIZES.without_params()).await?;
-    if sizes.is_empty() {
-        return Ok(Some(Vec::new()));
+    if !outbox::has_events(conn).await? {
+        return Ok(Some(RelayBatch::default()));
     }
     if !conn.transaction(async |conn| try_lease(conn, relay.to_string(), lease).await).await? {
         return Ok(None);
     }
-    let limit = how_many_fit(sizes, MAX_PAYLOAD_BYTES);
-    Ok(Some(conn.load(SELECT_OUTBOX_EVENTS.bind(params! { limit: limit })).await?))
+    conn.read_only(async |conn| {
+        let turn = Turn::after(conn, last_tenant).await?;
+        let mut batch = Batch::read(conn, &turn.tenants, MAX_EVENTS).await?;
+        batch.load_large(conn).await?;
+        Ok(Some(RelayBatch {
+            last_tenant: turn.last_served(batch.events.len()),
+            events: batch.events.into_iter().map(|new| new.event).collect(),
+        }))
+    })
+    .await
 }
 
 async fn check_no_consumer(conn: &mut StoreConnection<'_>, lease: Micros) -> Result<()> {

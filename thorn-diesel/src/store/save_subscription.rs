@@ -2,6 +2,8 @@
 //!
 //! Each change takes the next revision, by which workers find it and update their routers.
 
+use std::collections::BTreeMap;
+
 use thorn_core::Error as ThornError;
 use thorn_core::internal::{
     Micros, SubscriptionEdit, SubscriptionId, SubscriptionLookup, SubscriptionRow, TargetId,
@@ -219,7 +221,7 @@ pub(super) async fn disable(
 pub(super) async fn expire(
     conn: &mut StoreConnection<'_>,
     meta: &mut MetaLock,
-    ends: &[(SubscriptionId, Micros)],
+    ends: &BTreeMap<SubscriptionId, Micros>,
 ) -> Result<()> {
     if ends.is_empty() {
         return Ok(());

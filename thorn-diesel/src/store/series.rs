@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use thorn_core::internal::{EventId, LeaseToken, Micros, SeriesKey, TargetId};
+use thorn_core::internal::{EventId, Micros, SeriesKey, TargetId};
 
 use super::StoreConnection;
 use super::states::QueueState::{self, Ready, Waiting};
@@ -55,8 +55,6 @@ pub(super) struct NewDelivery {
     pub due_at: Micros,
     /// Set by [`assign_places`] if it is in a series.
     pub place: Option<i64>,
-    /// Set if it is claimed as it is made.
-    pub lease: Option<LeaseToken>,
 }
 
 impl NewDelivery {
@@ -66,7 +64,7 @@ impl NewDelivery {
         series: Option<SeriesKey>,
         due_at: Micros,
     ) -> Self {
-        Self { event, target, series, due_at, place: None, lease: None }
+        Self { event, target, series, due_at, place: None }
     }
 
     pub fn state(&self) -> QueueState {

@@ -52,7 +52,16 @@ statements! {
         FROM thorn_subscriptions
         WHERE deleted = 0 AND tenant = :every_tenant";
 
-    SELECT_CHANGED_SUBSCRIPTIONS = "SELECT id FROM thorn_subscriptions WHERE revision > :revision";
+    SELECT_NEXT_REVISIONS = "
+        SELECT revision FROM thorn_subscriptions
+        WHERE revision > :after
+        ORDER BY revision
+        LIMIT {MAX_IDS}";
+
+    SELECT_CHANGED_SUBSCRIPTIONS = "
+        SELECT {SUBSCRIPTION_COLUMNS}
+        FROM thorn_subscriptions
+        WHERE revision > :after AND revision <= :last";
 
     SELECT_TARGETS_OF_SUBSCRIPTIONS = "
         SELECT {TARGET_COLUMNS}
@@ -169,29 +178,28 @@ pub(super) async fn of_handlers(conn: &mut StoreConnection<'_>) -> Result<Vec<Su
     .await
 }
 
-/// Gives `router` the subscriptions that have changed since its revision. `revision` is the latest.
+/// Gives `router` the next of the subscriptions that have changed since its revision, and says
+/// whether it has now reached `latest`. It takes them in pages, since the shared lock is held.
 pub(super) async fn refresh_router(
     conn: &mut StoreConnection<'_>,
     router: &mut Router,
-    revision: i64,
-) -> Result<()> {
-    if revision < router.revision {
+    latest: i64,
+) -> Result<bool> {
+    if latest < router.revision {
         // The database was restored from a backup.
         *router = Router::default();
     }
-    if revision == router.revision {
-        return Ok(());
+    let after = router.revision;
+    if after == latest {
+        return Ok(true);
     }
-    let changed: Vec<SubscriptionId> = conn
-        .load_column(SELECT_CHANGED_SUBSCRIPTIONS.bind(params! { revision: router.revision }))
-        .await?;
-    for ids in changed.chunks(MAX_IDS) {
-        let select =
-            SELECT_SUBSCRIPTIONS_BY_ID.bind(params! { ids: Param::list(ids.iter().copied()) });
-        for row in load_with_targets(conn, select).await? {
-            router.update(&row);
-        }
+    let revisions: Vec<i64> =
+        conn.load_column(SELECT_NEXT_REVISIONS.bind(params! { after: after })).await?;
+    let last = revisions.get(MAX_IDS - 1).copied().unwrap_or(latest);
+    let select = SELECT_CHANGED_SUBSCRIPTIONS.bind(params! { after: after, last: last });
+    for row in load_with_targets(conn, select).await? {
+        router.update(&row);
     }
-    router.revision = revision;
-    Ok(())
+    router.revision = last;
+    Ok(last == latest)
 }

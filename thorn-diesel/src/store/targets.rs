@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use diesel::deserialize;
-use thorn_core::internal::{CircuitBreaker, Micros, SubscriptionId, TargetId, TargetRow};
+use thorn_core::internal::{CircuitBreaker, Micros, Openings, SubscriptionId, TargetId, TargetRow};
 
 use super::StoreConnection;
 use super::states::QueueState::Ready;
@@ -48,7 +48,7 @@ pub(super) struct StoredTarget {
     pub state: TargetState,
     /// No ready delivery of the target is due before this. `None` if it has none.
     pub due_at: Option<Micros>,
-    /// From when it is worth claiming from. Claims serve targets in this order.
+    /// From when it is worth claiming from.
     pub open_at: Option<Micros>,
 }
 
@@ -97,18 +97,18 @@ impl StoredTarget {
         self.due_at = Some(self.due_at.map_or(due_at, |earlier| earlier.min(due_at)));
     }
 
-    /// Gives up its place among the open targets, so that [`schedule`](Self::schedule) puts it last.
-    pub fn end_turn(&mut self) {
+    /// Makes [`schedule`](Self::schedule) date its opening anew, so that other workers find it again.
+    pub fn reopen(&mut self) {
         self.open_at = None;
     }
 
     /// Sets `open_at` to when a delivery is due and the circuit breaker lets it through.
     ///
-    /// A target that was open already keeps its turn. Any other comes after all that are open now.
+    /// One that was not open opens no earlier than now, since workers look for what has opened lately.
     pub fn schedule(&mut self, now: Micros) {
-        let turn = self.open_at.map_or(now, |open_at| open_at.min(now));
+        let earliest = self.open_at.map_or(now, |open_at| open_at.min(now));
         self.open_at =
-            self.due_at.map(|due_at| due_at.max(self.row.breaker.claimable_at()).max(turn));
+            self.due_at.map(|due_at| due_at.max(self.row.breaker.claimable_at()).max(earliest));
     }
 }
 
@@ -120,6 +120,17 @@ pub(super) async fn lock(
     let ids = Param::list(BTreeSet::from_iter(ids));
     let targets: Vec<StoredTarget> = conn.load(LOCK_TARGETS.bind(params! { ids: ids })).await?;
     Ok(targets.into_iter().map(|target| (target.row.id, target)).collect())
+}
+
+/// When the active ones among `targets` next have deliveries to claim.
+pub(super) fn openings(targets: &LockedTargets, now: Micros) -> Openings {
+    let active = || targets.values().filter(|target| target.state == TargetState::Active);
+    let is_open = |target: &&StoredTarget| target.open_at.is_some_and(|open_at| open_at <= now);
+    Openings {
+        due: active().filter(is_open).map(|target| target.row.id).collect(),
+        next_open_at: active().filter_map(|target| target.open_at).filter(|at| *at > now).min(),
+        now,
+    }
 }
 
 row_struct! {

@@ -18,13 +18,14 @@ const MINUTE: Micros = 60_000_000;
 /// Anyone may call it, so it does not pass on the error that it got.
 pub(super) async fn health(thorn: &Thorn) -> Response {
     let admin = thorn.admin();
-    let fault = match tokio::time::timeout(PROBE_TIMEOUT, admin.check_schema()).await {
-        Ok(Ok(())) if admin.is_stalled() => Some("the worker has stalled"),
-        Ok(Ok(())) => None,
-        _ => Some("the database does not answer"),
+    let answer = tokio::time::timeout(PROBE_TIMEOUT, admin.check_schema()).await;
+    let stalled = admin.stalled_services();
+    let fault = match answer {
+        Ok(Ok(())) if stalled.is_empty() => return Json(json!({ "status": "ok" })).into_response(),
+        Ok(Ok(())) => json!({ "status": "the worker has stalled", "services": stalled }),
+        _ => json!({ "status": "the database does not answer" }),
     };
-    let status = if fault.is_some() { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::OK };
-    (status, Json(json!({ "status": fault.unwrap_or("ok") }))).into_response()
+    (StatusCode::SERVICE_UNAVAILABLE, Json(fault)).into_response()
 }
 
 pub(super) async fn me(call: Call) -> ApiResult {

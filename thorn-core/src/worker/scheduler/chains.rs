@@ -12,7 +12,7 @@ use crate::subscription::TargetId;
 
 /// For each event, the targets of its handlers whose outcome is not yet stored, with their depths.
 #[derive(Default)]
-pub(in crate::worker) struct Chains(HashMap<EventId, Vec<(TargetId, usize)>>);
+pub(super) struct Chains(HashMap<EventId, Vec<(TargetId, usize)>>);
 
 impl Chains {
     pub fn add(&mut self, lease: Lease, depth: usize) {

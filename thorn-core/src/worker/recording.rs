@@ -1,0 +1,78 @@
+//! The service that stores outcomes, in batches.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::mpsc;
+use tokio::time::{Instant, timeout_at};
+
+use super::WorkerDependencies;
+use super::run::Wiring;
+use crate::error::Result;
+use crate::store::{Outcome, WakeReason};
+
+/// Outcomes that can wait are gathered up to this many, or for this long.
+const BATCH: usize = 512;
+const LINGER: Duration = Duration::from_millis(50);
+
+pub(super) struct Unrecorded {
+    pub outcome: Outcome,
+    /// Whether its target has other claims to go on with meanwhile.
+    pub can_wait: bool,
+}
+
+pub(super) struct Recorder {
+    wiring: Wiring,
+    outcomes: mpsc::Receiver<Unrecorded>,
+}
+
+impl Recorder {
+    pub fn new(wiring: Wiring, outcomes: mpsc::Receiver<Unrecorded>) -> Self {
+        Self { wiring, outcomes }
+    }
+
+    pub async fn run(mut self) -> Result<()> {
+        let dependencies = self.wiring.dependencies.clone();
+        let WorkerDependencies { options, work_queue, .. } = &*dependencies;
+        let service = self.wiring.service("recording");
+        loop {
+            let mut batch = Arc::new(self.gather().await);
+            let call = || {
+                // New outcomes join a batch that failed, so one that can never be stored does not
+                // hold them back.
+                let waiting = std::iter::from_fn(|| self.outcomes.try_recv().ok());
+                Arc::make_mut(&mut batch).extend(waiting.map(|next| next.outcome));
+                work_queue.record(batch.clone(), options.breaker)
+            };
+            let result = service.call(call).await?;
+            if result.has_sent_events {
+                self.wiring.fan_out.pull(WakeReason::Notified);
+            }
+            if result.has_disabled {
+                self.wiring.maintenance.pull(WakeReason::Notified);
+            }
+            self.wiring.survey.expect_next(&result.openings);
+            let leases = batch.iter().map(|outcome| outcome.lease).collect();
+            self.wiring.sending.recorded(leases, result.openings.due).await;
+        }
+    }
+
+    /// Waits for an outcome, and then for more as long as that holds no target up.
+    async fn gather(&mut self) -> Vec<Outcome> {
+        let Some(first) = self.outcomes.recv().await else {
+            // Sending has ended, and with it the worker.
+            return std::future::pending().await;
+        };
+        let deadline = Instant::now() + LINGER;
+        let mut can_wait = first.can_wait;
+        let mut batch = vec![first.outcome];
+        while can_wait
+            && batch.len() < BATCH
+            && let Ok(Some(next)) = timeout_at(deadline, self.outcomes.recv()).await
+        {
+            can_wait = next.can_wait;
+            batch.push(next.outcome);
+        }
+        batch
+    }
+}

@@ -1,0 +1,253 @@
+//! The service that owns the scheduler. It tells it what has happened, and does what it decides:
+//! it starts attempts, and passes requests for claims and outcomes on to the other services.
+
+use std::collections::{HashMap, HashSet};
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::{self, JoinError, JoinSet};
+use tokio::time::{Instant, MissedTickBehavior, sleep};
+
+use super::attempt::{Attempted, Executor};
+use super::claiming::{Claimed, OpenClaim};
+use super::recording::Unrecorded;
+use super::run::Wiring;
+use super::scheduler::{Flow, Limits, Scheduler, TICK};
+use crate::error::Result;
+use crate::store::{DueTarget, Lease, Outcome, WantedClaims};
+use crate::subscription::TargetId;
+
+/// How long a stopping worker keeps trying to record, after its attempts have ended.
+const FINAL_RECORD_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// What the other services tell this one, or ask of it.
+pub(super) enum Input {
+    Found(Vec<DueTarget>),
+    Claimed(Flow, Vec<Claimed>),
+    Recorded { leases: Vec<Lease>, still_due: Vec<TargetId> },
+    Leases(oneshot::Sender<Vec<Lease>>),
+    ClaimsOnceIdle(oneshot::Sender<u64>),
+    Stop,
+}
+
+/// The way to this service. Once it has ended the worker is ending too, so inputs are dropped.
+#[derive(Clone)]
+pub(super) struct SendingHandle(mpsc::Sender<Input>);
+
+impl SendingHandle {
+    pub fn new() -> (Self, mpsc::Receiver<Input>) {
+        let (sender, inputs) = mpsc::channel(16);
+        (Self(sender), inputs)
+    }
+
+    pub async fn found(&self, targets: Vec<DueTarget>) {
+        if !targets.is_empty() {
+            self.tell(Input::Found(targets)).await;
+        }
+    }
+
+    pub async fn claimed(&self, flow: Flow, answers: Vec<Claimed>) {
+        self.tell(Input::Claimed(flow, answers)).await;
+    }
+
+    pub async fn recorded(&self, leases: Vec<Lease>, still_due: Vec<TargetId>) {
+        self.tell(Input::Recorded { leases, still_due }).await;
+    }
+
+    /// The leases of all claims whose outcome has not been recorded.
+    pub async fn leases(&self) -> Vec<Lease> {
+        self.ask(Input::Leases).await
+    }
+
+    /// Waits until nothing is held or known to be due, and says how many claims there have been.
+    pub async fn claims_once_idle(&self) -> u64 {
+        self.ask(Input::ClaimsOnceIdle).await
+    }
+
+    /// Makes it finish the attempts in flight, release all other claims, and end.
+    pub async fn stop(&self) {
+        self.tell(Input::Stop).await;
+    }
+
+    async fn tell(&self, input: Input) {
+        let _ = self.0.send(input).await;
+    }
+
+    async fn ask<T>(&self, question: impl FnOnce(oneshot::Sender<T>) -> Input) -> T {
+        let (reply, answer) = oneshot::channel();
+        self.tell(question(reply)).await;
+        match answer.await {
+            Ok(answer) => answer,
+            Err(_) => std::future::pending().await,
+        }
+    }
+}
+
+/// The ways to the claiming and the recording of one flow.
+pub(super) struct FlowChannels {
+    pub requests: mpsc::Sender<Vec<WantedClaims>>,
+    pub outcomes: mpsc::Sender<Unrecorded>,
+    pub is_claiming: bool,
+}
+
+pub(super) struct Sending {
+    scheduler: Scheduler<OpenClaim>,
+    executor: Arc<Executor>,
+    flows: [FlowChannels; 2],
+    attempts: JoinSet<Attempted>,
+    /// For each attempt's task, the outcome that releases its claim if the task does not finish.
+    releases: HashMap<task::Id, Outcome>,
+    leases: HashSet<Lease>,
+    claims_made: u64,
+    attempts_left: u64,
+    idle_waiter: Option<oneshot::Sender<u64>>,
+    is_stopping: bool,
+    shutdown_timeout: Duration,
+}
+
+impl Sending {
+    pub fn new(
+        wiring: &Wiring,
+        executor: Arc<Executor>,
+        limits: Limits,
+        flows: [FlowChannels; 2],
+        max_attempts: Option<u64>,
+    ) -> Self {
+        Self {
+            scheduler: Scheduler::new(limits),
+            executor,
+            flows,
+            attempts: JoinSet::new(),
+            releases: HashMap::new(),
+            leases: HashSet::new(),
+            claims_made: 0,
+            attempts_left: max_attempts.unwrap_or(u64::MAX),
+            idle_waiter: None,
+            is_stopping: false,
+            shutdown_timeout: wiring.dependencies.options.shutdown_timeout,
+        }
+    }
+
+    pub async fn run(mut self, mut inputs: mpsc::Receiver<Input>) -> Result<()> {
+        let inputs = &mut inputs;
+        self.work_until(inputs, Duration::MAX, |this| this.is_stopping || this.attempts_left == 0)
+            .await;
+        self.scheduler.stop();
+        // After `max_events`, the attempts may take their time until the worker is told to stop.
+        self.work_until(inputs, Duration::MAX, |this| this.is_stopping || this.attempts.is_empty())
+            .await;
+        self.work_until(inputs, self.shutdown_timeout, |this| this.attempts.is_empty()).await;
+        self.attempts.abort_all();
+        self.work_until(inputs, FINAL_RECORD_TIMEOUT, |this| this.scheduler.is_idle()).await;
+        if !self.leases.is_empty() {
+            tracing::warn!(
+                "stopping with outcomes unrecorded; their deliveries will be attempted again"
+            );
+        }
+        Ok(())
+    }
+
+    async fn work_until(
+        &mut self,
+        inputs: &mut mpsc::Receiver<Input>,
+        limit: Duration,
+        is_done: impl Fn(&Self) -> bool,
+    ) {
+        let mut time_is_up = pin!(sleep(limit));
+        let mut ticks = tokio::time::interval(TICK);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            self.obey_scheduler();
+            if is_done(self) {
+                return;
+            }
+            tokio::select! {
+                Some(ended) = self.attempts.join_next_with_id() => {
+                    self.attempt_ended(ended);
+                    while let Some(ended) = self.attempts.try_join_next_with_id() {
+                        self.attempt_ended(ended);
+                    }
+                }
+                Some(input) = inputs.recv() => self.take(input),
+                _ = ticks.tick(), if self.scheduler.has_lanes() => self.scheduler.tick(Instant::now()),
+                () = &mut time_is_up => return,
+            }
+        }
+    }
+
+    fn take(&mut self, input: Input) {
+        match input {
+            Input::Found(targets) => targets.iter().for_each(|target| self.scheduler.found(target)),
+            Input::Claimed(flow, answers) => {
+                self.flows[flow as usize].is_claiming = false;
+                for Claimed { target, claims, has_more } in answers {
+                    self.claims_made += claims.len() as u64;
+                    self.leases.extend(claims.iter().map(|queued| queued.lease));
+                    self.scheduler.claimed(target, claims, has_more);
+                }
+            }
+            Input::Recorded { leases, still_due } => {
+                for lease in &leases {
+                    self.leases.remove(lease);
+                }
+                self.scheduler.recorded(&leases, &still_due);
+            }
+            Input::Leases(reply) => drop(reply.send(self.leases.iter().copied().collect())),
+            Input::ClaimsOnceIdle(reply) => self.idle_waiter = Some(reply),
+            Input::Stop => {
+                self.is_stopping = true;
+                self.scheduler.stop();
+            }
+        }
+    }
+
+    fn attempt_ended(&mut self, ended: Result<(task::Id, Attempted), JoinError>) {
+        let id = ended.as_ref().map_or_else(JoinError::id, |(id, _)| *id);
+        let Some(release) = self.releases.remove(&id) else { return };
+        let (mut outcome, ending) = match ended {
+            Ok((_, Attempted { outcome, ending })) => (outcome, Some(ending)),
+            Err(_) => (release, None),
+        };
+        if let Some(recording) = self.scheduler.finished(outcome.lease, ending, Instant::now()) {
+            outcome.responsiveness = recording.responsiveness;
+            self.record(recording.flow, Unrecorded { outcome, can_wait: recording.can_wait });
+        }
+    }
+
+    fn obey_scheduler(&mut self) {
+        let now = Instant::now();
+        while self.attempts_left > 0
+            && let Some(OpenClaim { to, claim }) = self.scheduler.next_start(now)
+        {
+            self.attempts_left -= 1;
+            let release = claim.release();
+            let executor = self.executor.clone();
+            let task = self.attempts.spawn(async move { executor.attempt(&to, claim).await });
+            self.releases.insert(task.id(), release);
+        }
+        for flow in Flow::BOTH {
+            self.request_claims(flow);
+        }
+        for (OpenClaim { claim, .. }, flow) in self.scheduler.take_released() {
+            self.record(flow, Unrecorded { outcome: claim.release(), can_wait: false });
+        }
+        if let Some(waiter) = self.idle_waiter.take_if(|_| self.scheduler.is_idle()) {
+            let _ = waiter.send(self.claims_made);
+        }
+    }
+
+    fn request_claims(&mut self, flow: Flow) {
+        let channels = &mut self.flows[flow as usize];
+        if !channels.is_claiming && self.attempts_left > 0 {
+            let wanted = self.scheduler.next_request(flow);
+            channels.is_claiming = !wanted.is_empty() && channels.requests.try_send(wanted).is_ok();
+        }
+    }
+
+    /// The channel has room for every claim that can be held, so this fails only as the worker ends.
+    fn record(&self, flow: Flow, unrecorded: Unrecorded) {
+        let _ = self.flows[flow as usize].outcomes.try_send(unrecorded);
+    }
+}

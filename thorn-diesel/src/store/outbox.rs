@@ -1,0 +1,168 @@
+//! Reading the outbox, for fan-out or a relay: tenants in turn, and each tenant's events in order.
+//!
+//! New events are found by their state and not by a cursor over ids, because one with a lower id may
+//! commit at any later time.
+
+use std::collections::HashMap;
+
+use diesel::deserialize;
+use thorn_core::internal::{EventId, SMALL_PAYLOAD, StoredEvent};
+
+use super::{StoreConnection, events};
+use crate::error::Result;
+use crate::sql::{FromRow, Row, how_many_fit, params, statements};
+
+statements! {
+    SELECT_ANY_NEW_EVENT = "SELECT id FROM thorn_events WHERE fanned_out = 0 ORDER BY id LIMIT 1";
+
+    /// It steps from each tenant to the next in the index, and so reads one entry for each.
+    SELECT_OUTBOX_TENANTS = "
+        WITH RECURSIVE found (tenant, place) AS (
+            SELECT (
+                SELECT e.tenant FROM thorn_events e /* index thorn_events_tenant */
+                WHERE e.fanned_out = 0
+                    AND e.tenant > :after_tenant -- optional
+                ORDER BY e.tenant LIMIT 1
+            ), 1
+            UNION ALL
+            SELECT (
+                SELECT e.tenant FROM thorn_events e /* index thorn_events_tenant */
+                WHERE e.fanned_out = 0 AND e.tenant > found.tenant
+                ORDER BY e.tenant LIMIT 1
+            ), place + 1
+            FROM found
+            WHERE tenant IS NOT NULL AND place < :limit
+        )
+        SELECT tenant FROM found WHERE tenant IS NOT NULL ORDER BY place";
+
+    /// It is repeated in a `UNION ALL` for each tenant. A large event comes without its `extra` and
+    /// its `payload`.
+    SELECT_NEW_EVENTS = "
+        SELECT * FROM (
+            SELECT octet_length(payload) AS size,
+                CASE WHEN octet_length(payload) + coalesce(octet_length(extra), 0) <= {SMALL_PAYLOAD}
+                    THEN 1 ELSE 0 END AS is_whole,
+                id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,
+                CASE WHEN octet_length(payload) + coalesce(octet_length(extra), 0) <= {SMALL_PAYLOAD}
+                    THEN extra END AS extra,
+                CASE WHEN octet_length(payload) + coalesce(octet_length(extra), 0) <= {SMALL_PAYLOAD}
+                    THEN payload END AS payload
+            FROM thorn_events /* index thorn_events_tenant */
+            WHERE fanned_out = 0 AND tenant BETWEEN :tenant AND :tenant
+            ORDER BY tenant, id
+            LIMIT :limit
+        ) new_events";
+}
+
+/// One batch has at most this many tenants and events, and about this many bytes of payloads.
+const MAX_TENANTS: usize = 64;
+pub(super) const MAX_EVENTS: usize = 900;
+const MAX_PAYLOAD_BYTES: i64 = 8 << 20;
+
+pub(super) async fn has_events(conn: &mut StoreConnection<'_>) -> Result<bool> {
+    let ids: Vec<EventId> = conn.load_column(SELECT_ANY_NEW_EVENT.without_params()).await?;
+    Ok(!ids.is_empty())
+}
+
+/// The tenants that share one batch.
+pub(super) struct Turn {
+    pub tenants: Vec<String>,
+    /// Whether no other tenant has events.
+    pub has_everyone: bool,
+}
+
+impl Turn {
+    /// The tenants with events that follow `last`, and then those from the start.
+    pub async fn after(conn: &mut StoreConnection<'_>, last: Option<&str>) -> Result<Self> {
+        let select =
+            |after| SELECT_OUTBOX_TENANTS.bind(params! { after_tenant: after, limit: MAX_TENANTS });
+        let mut tenants: Vec<String> = conn.load_column(select(last)).await?;
+        if last.is_some() && tenants.len() < MAX_TENANTS {
+            let mut from_start: Vec<String> = conn.load_column(select(None::<&str>)).await?;
+            from_start.retain(|tenant| !tenants.contains(tenant));
+            tenants.extend(from_start);
+            tenants.truncate(MAX_TENANTS);
+        }
+        Ok(Self { has_everyone: tenants.len() < MAX_TENANTS, tenants })
+    }
+
+    /// The tenant after which the next turn starts, when `served` of them have had an event taken.
+    pub fn last_served(&self, served: usize) -> Option<String> {
+        if served == 0 || served >= self.tenants.len() {
+            return self.tenants.last().filter(|_| !self.has_everyone).cloned();
+        }
+        self.tenants.get(served - 1).cloned()
+    }
+}
+
+/// An event that is still in the outbox.
+pub(super) struct OutboxEvent {
+    /// Of the payload, in bytes.
+    pub size: i64,
+    is_whole: bool,
+    pub event: StoredEvent,
+}
+
+impl FromRow for OutboxEvent {
+    fn from_row(row: &Row<'_>) -> deserialize::Result<Self> {
+        Ok(Self {
+            size: row.get("size")?,
+            is_whole: row.get("is_whole")?,
+            event: StoredEvent::from_row(row)?,
+        })
+    }
+}
+
+/// The oldest events of some tenants.
+pub(super) struct Batch {
+    /// The first of each tenant, then the second of each, and so on. So it can be cut anywhere.
+    pub events: Vec<OutboxEvent>,
+    /// Whether one of the tenants may have more.
+    pub has_more: bool,
+}
+
+impl Batch {
+    /// Reads an equal share of `limit` events for each of `tenants`.
+    pub async fn read(
+        conn: &mut StoreConnection<'_>,
+        tenants: &[String],
+        limit: usize,
+    ) -> Result<Self> {
+        let share = (limit / tenants.len().max(1)).max(1);
+        let selects = tenants.iter().map(|tenant| params! { tenant: tenant, limit: share });
+        let mut events: Vec<OutboxEvent> = conn.load(SELECT_NEW_EVENTS.union_all(selects)).await?;
+        events.sort_by_key(|new| new.event.id);
+
+        let places: HashMap<_, _> = tenants.iter().zip(0..).collect();
+        let mut counts = HashMap::new();
+        let mut ranked = Vec::new();
+        for new in events {
+            let place: Option<usize> = places.get(&new.event.tenant).copied();
+            let rank = counts.entry(place).and_modify(|count| *count += 1).or_insert(1);
+            ranked.push(((*rank, place), new));
+        }
+        ranked.sort_by_key(|(key, _)| *key);
+        Ok(Self {
+            events: ranked.into_iter().map(|(_, new)| new).collect(),
+            has_more: counts.values().any(|count| *count == share),
+        })
+    }
+
+    pub fn truncate(&mut self, count: usize) {
+        self.has_more |= count < self.events.len();
+        self.events.truncate(count);
+    }
+
+    /// Reads what was left out of the large events, after dropping the last if all would not fit.
+    pub async fn load_large(&mut self, conn: &mut StoreConnection<'_>) -> Result<()> {
+        self.truncate(how_many_fit(self.events.iter().map(|new| new.size), MAX_PAYLOAD_BYTES));
+        let large = self.events.iter().filter(|new| !new.is_whole).map(|new| new.event.id);
+        let mut whole = events::by_id(conn, &Vec::from_iter(large)).await?;
+        self.events.retain_mut(|new| {
+            // Another process may have relayed one meanwhile.
+            let read = whole.remove(&new.event.id).filter(|read| read.uuid == new.event.uuid);
+            new.is_whole || read.map(|read| new.event = read).is_some()
+        });
+        Ok(())
+    }
+}
