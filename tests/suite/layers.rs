@@ -13,7 +13,7 @@ const THORN_CORE: &str = "
     store
     subscription
     event
-    metrics clock error text";
+    metrics resources clock error text";
 
 const THORN_DIESEL: &str = "
     snapshots

@@ -11,6 +11,7 @@ mod engine;
 mod error;
 mod event;
 mod metrics;
+mod resources;
 mod service;
 mod settings;
 mod store;
@@ -58,6 +59,7 @@ pub mod internal {
         StoredEvent, digest,
     };
     pub use crate::metrics::{Counter, Histogram, Metrics};
+    pub use crate::resources::share_of_open_files;
     pub use crate::settings::{ListenerEntry, parse_duration};
     pub use crate::store::*;
     pub use crate::subscription::breaker::{BreakerOptions, CircuitBreaker, TargetSignal};

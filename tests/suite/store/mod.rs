@@ -6,6 +6,7 @@ mod failures;
 pub mod fairness;
 mod formats;
 mod maintenance;
+mod open_files;
 mod order;
 mod outages;
 pub mod refusals;

@@ -58,6 +58,20 @@ impl Db {
     }
 }
 
+/// `command` as a line of shell runs it, in which it is `"$@"`.
+pub fn in_shell(line: &str, command: &Command) -> Command {
+    let mut shell = Command::new("sh");
+    shell.args(["-c", line, "sh"]).arg(command.get_program()).args(command.get_args());
+    shell.stdin(Stdio::null()).current_dir(command.get_current_dir().unwrap());
+    for (name, value) in command.get_envs() {
+        match value {
+            Some(value) => shell.env(name, value),
+            None => shell.env_remove(name),
+        };
+    }
+    shell
+}
+
 fn run(command: &mut Command) -> Output {
     tokio::task::block_in_place(|| {
         command.output().unwrap_or_else(|error| {
@@ -122,6 +136,11 @@ impl Process {
             Some(log.split_once(words)?.1.split_once('\n')?.0.split(' ').next()?.to_owned())
         };
         until(&format!("the process says {words:?}"), || word(self.log())).await
+    }
+
+    /// A file of the process under `/proc`.
+    pub fn proc_file(&self, name: &str) -> PathBuf {
+        format!("/proc/{}/{name}", self.child.id()).into()
     }
 
     pub fn signal(&self, name: &str) {

@@ -72,7 +72,7 @@ pub struct Receiver {
     pub url: String,
     pub port: u16,
     shared: Arc<Shared>,
-    _server: JoinSet<()>,
+    servers: JoinSet<()>,
 }
 
 impl Receiver {
@@ -101,21 +101,17 @@ impl Receiver {
             most_in_flight,
             released,
         });
-        let (mut server, state) = (JoinSet::new(), shared.clone());
-        server.spawn(async move {
-            let mut clients = JoinSet::new();
-            while let Ok((stream, _)) = listener.accept().await {
-                state.connections.fetch_add(1, SeqCst);
-                let (state, tls) = (state.clone(), tls.clone());
-                clients.spawn(async move {
-                    match tls {
-                        Some(tls) => converse(tls.accept(stream).await?, &state).await,
-                        None => converse(stream, &state).await,
-                    }
-                });
-            }
-        });
-        Self { url: format!("http://127.0.0.1:{port}/hook"), port, shared, _server: server }
+        let mut servers = JoinSet::new();
+        servers.spawn(accept(listener, tls, shared.clone()));
+        Self { url: format!("http://127.0.0.1:{port}/hook"), port, shared, servers }
+    }
+
+    /// Listens on one more port, which a client takes for another host, and gives its URL.
+    pub async fn another_host(&mut self) -> String {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = format!("http://{}/hook", listener.local_addr().unwrap());
+        self.servers.spawn(accept(listener, None, self.shared.clone()));
+        url
     }
 
     pub fn requests(&self) -> Vec<Request> {
@@ -156,6 +152,25 @@ impl Receiver {
             (self.count() >= count).then(|| self.requests())
         })
         .await
+    }
+}
+
+async fn accept(
+    listener: TcpListener,
+    tls: Option<tokio_rustls::TlsAcceptor>,
+    shared: Arc<Shared>,
+) {
+    let mut clients = JoinSet::new();
+    while let Ok((stream, _)) = listener.accept().await {
+        shared.connections.fetch_add(1, SeqCst);
+        let (shared, tls) = (shared.clone(), tls.clone());
+        while clients.try_join_next().is_some() {}
+        clients.spawn(async move {
+            match tls {
+                Some(tls) => converse(tls.accept(stream).await?, &shared).await,
+                None => converse(stream, &shared).await,
+            }
+        });
     }
 }
 

@@ -10,12 +10,16 @@ use crate::clock::micros;
 use crate::event::EventOptions;
 use crate::event::retry::RetryOptions;
 use crate::event::reverse::Reverser;
+use crate::resources::share_of_open_files;
 use crate::subscription::breaker::BreakerOptions;
 use crate::subscription::guard::GuardOptions;
 #[cfg(feature = "email")]
 use crate::transport::SmtpOptions;
 use crate::transport::{ClientOptions, MailOptions, WebhookOptions};
 use crate::worker::WorkerOptions;
+
+/// The most connections that are kept between requests, unless more may be in flight.
+const MAX_KEPT_CONNECTIONS: usize = 2048;
 
 impl Settings {
     #[doc(hidden)]
@@ -68,7 +72,7 @@ impl Settings {
             client: ClientOptions {
                 proxy: self.proxy.clone(),
                 root_ca: self.root_ca.clone(),
-                max_idle_per_host: self.max_in_flight,
+                max_kept: share_of_open_files().min(self.max_in_flight.max(MAX_KEPT_CONNECTIONS)),
             },
         }
     }
@@ -107,7 +111,7 @@ impl Settings {
             poll_interval: self.poll_interval,
             shutdown_timeout: self.shutdown_timeout,
             retention: self.retention,
-            max_in_flight: self.max_in_flight.min(1 << 20),
+            max_in_flight: self.max_in_flight,
             max_in_flight_per_target: self.max_in_flight_per_target,
             retry_after_max: self.retry_after_max,
             retry: self.retry_options(),

@@ -1,17 +1,18 @@
 //! HTTP clients that dial only what the address guard lets through.
 
-use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use lru::LruCache;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use reqwest::{Client, Proxy, redirect};
 use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
+use url::Origin;
 
 use crate::error::{Error, Result};
 use crate::subscription::guard::{Access, Guard};
@@ -23,40 +24,84 @@ pub(crate) struct ClientOptions {
     pub proxy: Option<Secret>,
     /// A PEM file of root certificates to trust besides the system's.
     pub root_ca: Option<PathBuf>,
-    /// The most connections to one host that are kept open between requests.
-    pub max_idle_per_host: usize,
+    /// The most connections, to all hosts together, that are kept open between requests.
+    pub max_kept: usize,
 }
 
-/// Whether a client keeps its connections.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Connections {
-    Reused,
-    Fresh,
+/// Where a request goes. The access is part of it, so that an owner's request never rides on a
+/// connection that only the operator could have opened.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct Host {
+    pub origin: Origin,
+    pub access: Access,
 }
 
-/// One client for each kind of access, so that an owner's request never rides on a connection
-/// that only the operator could have opened.
+/// A client for each host that was used lately.
+///
+/// A client can limit its connections to one host, but not to all. So each has only one host, and
+/// dropping the client that has rested longest is what closes connections.
 pub(super) struct Clients {
     options: ClientOptions,
     guard: Arc<Guard>,
     tls: ClientConfig,
-    built: Mutex<HashMap<(Access, Connections), Client>>,
+    kept: Mutex<Kept>,
+}
+
+struct Kept {
+    clients: LruCache<Host, KeptClient>,
+    /// The sum of their `connections`.
+    connections: usize,
+}
+
+struct KeptClient {
+    /// Each request in flight has a reference.
+    client: Arc<Client>,
+    /// The most requests that it has had in flight, each of which may have left a connection.
+    connections: usize,
 }
 
 impl Clients {
     pub fn new(options: ClientOptions, guard: Arc<Guard>) -> Result<Self> {
-        Ok(Self { tls: tls_config(&options)?, options, guard, built: Mutex::default() })
+        let kept = Mutex::new(Kept { clients: LruCache::unbounded(), connections: 0 });
+        Ok(Self { tls: tls_config(&options)?, options, guard, kept })
     }
 
-    pub fn get(&self, access: Access, connections: Connections) -> reqwest::Result<Client> {
-        let mut built = self.built.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(client) = built.get(&(access, connections)) {
-            return Ok(client.clone());
+    /// The client for one request, which must hold it until the response has been read.
+    pub fn kept(&self, host: &Host) -> reqwest::Result<Arc<Client>> {
+        let Kept { clients, connections } = &mut *self.lock();
+        let kept = clients.try_get_or_insert_mut_ref(host, || {
+            let client = Arc::new(self.build(host.access, self.options.max_kept)?);
+            Ok(KeptClient { client, connections: 0 })
+        })?;
+        let client = kept.client.clone();
+        let further = (Arc::strong_count(&client) - 1).saturating_sub(kept.connections);
+        kept.connections += further;
+        *connections += further;
+        while *connections > self.options.max_kept
+            && let Some((_, rested)) = clients.pop_lru()
+        {
+            *connections -= rested.connections;
         }
-        let idle = match connections {
-            Connections::Reused => self.options.max_idle_per_host,
-            Connections::Fresh => 0,
-        };
+        Ok(client)
+    }
+
+    /// A client that opens a new connection, and does not keep it.
+    pub fn fresh(&self, access: Access) -> reqwest::Result<Client> {
+        self.build(access, 0)
+    }
+
+    /// Closes every connection that is not in use, and the others when their requests end.
+    pub fn close_kept(&self) {
+        let mut kept = self.lock();
+        kept.clients.clear();
+        kept.connections = 0;
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Kept> {
+        self.kept.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn build(&self, access: Access, idle: usize) -> reqwest::Result<Client> {
         let builder = Client::builder()
             .tls_backend_preconfigured(self.tls.clone())
             .redirect(redirect::Policy::none())
@@ -71,9 +116,7 @@ impl Clients {
             }
             None => builder.dns_resolver(GuardedResolver { guard: self.guard.clone(), access }),
         };
-        let client = builder.build()?;
-        built.insert((access, connections), client.clone());
-        Ok(client)
+        builder.build()
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::resources::{is_exhaustion, is_out_of_files};
+
 /// How an attempt ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum ResultKind {
@@ -23,6 +25,19 @@ pub(crate) enum ResultKind {
     LocalError,
     /// Trying again cannot help.
     PermanentError,
+    /// This process could not open a connection to anywhere. That is not counted as an attempt.
+    NoResources,
+}
+
+impl ResultKind {
+    /// Whose fault it is that a connection could not be made.
+    pub fn of_connection_error(error: &(dyn std::error::Error + 'static)) -> Self {
+        if is_exhaustion(error) || is_out_of_files() {
+            Self::NoResources
+        } else {
+            Self::Unreachable
+        }
+    }
 }
 
 /// The result of one attempt. All but `kind` and `retry_after` goes into the delivery log.

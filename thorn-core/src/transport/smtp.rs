@@ -79,7 +79,7 @@ impl Smtp {
                 let kind = match error.status() {
                     Some(_) if error.is_permanent() => ResultKind::PermanentError,
                     Some(_) => ResultKind::Refused,
-                    None => ResultKind::Unreachable,
+                    None => ResultKind::of_connection_error(&error),
                 };
                 AttemptResult {
                     status: error.status().map(Into::into),

@@ -11,7 +11,7 @@ use reqwest::{Client, Response};
 use tokio::time::{Instant, timeout_at};
 use url::Url;
 
-use super::client::{Clients, Connections, GuardedResolver};
+use super::client::{Clients, GuardedResolver, Host};
 use super::codec::{Codec, Codecs};
 use super::response::read_response;
 use super::signing::RequestSigner;
@@ -20,7 +20,7 @@ use super::{
     Transport,
 };
 use crate::error::{BoxError, Result};
-use crate::subscription::guard::{Access, Guard};
+use crate::subscription::guard::Guard;
 use crate::subscription::{Format, JSON, Signer};
 
 /// What every webhook request is made with.
@@ -63,8 +63,7 @@ struct WebhookChannel {
     webhooks: Arc<Webhooks>,
     target: DecryptedTarget,
     url: Url,
-    access: Access,
-    client: Client,
+    host: Host,
     codec: Arc<dyn Codec>,
     /// The headers that are the same in every request to the target.
     headers: HeaderMap,
@@ -90,11 +89,10 @@ impl WebhookChannel {
         Ok(Self {
             signer: RequestSigner::new(&target, webhooks.options.signer)?,
             codec: webhooks.codecs.get(content_type)?,
-            client: webhooks.clients.get(access, Connections::Reused)?,
+            host: Host { origin: url.origin(), access },
             webhooks,
             target,
             url,
-            access,
             headers,
         })
     }
@@ -139,22 +137,24 @@ impl WebhookChannel {
     /// A proxy resolves the target's name itself, out of the guard's sight. Resolving it here as
     /// well is the closest check that can be made.
     async fn check_proxied_host(&self, host: &str) -> Result<(), BoxError> {
-        let resolver = GuardedResolver { guard: self.webhooks.guard.clone(), access: self.access };
+        let resolver =
+            GuardedResolver { guard: self.webhooks.guard.clone(), access: self.host.access };
         resolver.resolve(host.parse()?).await.map(drop)
     }
 
-    async fn send(&self, message: &Message) -> Result<Response, Failure> {
+    async fn send(&self, client: &Client, message: &Message) -> Result<Response, Failure> {
         if self.webhooks.options.client.proxy.is_some()
             && let Some(host) = self.url.domain()
             && let Err(error) = self.check_proxied_host(host).await
         {
-            return Err(Failure::NotSent(AttemptResult::failure(ResultKind::Unreachable, error)));
+            let kind = ResultKind::of_connection_error(&*error);
+            return Err(Failure::NotSent(AttemptResult::failure(kind, error)));
         }
-        match self.post(&self.client, message).await {
+        match self.post(client, message).await {
             // The receiver may have closed a kept connection while it lay idle. That is no failure
             // of the target, so the request is sent once more, on a new connection.
             Err(Failure::Http(error)) if !error.is_connect() => {
-                let fresh = self.webhooks.clients.get(self.access, Connections::Fresh);
+                let fresh = self.webhooks.clients.fresh(self.host.access);
                 self.post(&fresh.map_err(Failure::Http)?, message).await
             }
             result => result,
@@ -186,21 +186,31 @@ impl Channel for WebhookChannel {
         Box::pin(async move {
             let timeout = message.timeout(self.webhooks.options.timeout);
             let deadline = Instant::now() + timeout.min(Duration::from_secs(86_400));
-            match timeout_at(deadline, self.send(message)).await {
+            let client = match self.webhooks.clients.kept(&self.host) {
+                Ok(client) => client,
+                Err(error) => return AttemptResult::failure(ResultKind::LocalError, error),
+            };
+            let result = match timeout_at(deadline, self.send(&client, message)).await {
                 Ok(Ok(response)) => read_response(response, deadline).await,
-                Ok(Err(Failure::Http(error))) => {
-                    AttemptResult::failure(ResultKind::Unreachable, describe(&error.without_url()))
-                }
+                Ok(Err(Failure::Http(error))) => no_response(&error.without_url()),
                 Ok(Err(Failure::NotSent(result))) => result,
                 Err(_) => AttemptResult::timed_out(timeout),
+            };
+            if result.kind == ResultKind::NoResources {
+                self.webhooks.clients.close_kept();
             }
+            result
         })
     }
 }
 
-/// The innermost cause is the one that a person can act on.
-fn describe(error: &reqwest::Error) -> String {
+fn no_response(error: &reqwest::Error) -> AttemptResult {
+    // The innermost cause is the one that a person can act on.
     let cause = std::iter::successors(error.source(), |cause| (*cause).source()).last();
-    let stage = if error.is_connect() { "cannot connect" } else { "no answer" };
-    format!("{stage}: {}", cause.unwrap_or(error))
+    let cause = cause.unwrap_or(error);
+    if error.is_connect() {
+        let kind = ResultKind::of_connection_error(error);
+        return AttemptResult::failure(kind, format!("cannot connect: {cause}"));
+    }
+    AttemptResult::failure(ResultKind::Unreachable, format!("no answer: {cause}"))
 }

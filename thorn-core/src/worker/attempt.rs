@@ -60,10 +60,11 @@ pub(super) struct Executor {
     pub callbacks: Callbacks,
 }
 
-/// An attempt that has ended: what to store of it, and what the scheduler learns from it.
-pub(super) struct Attempted {
-    pub outcome: Outcome,
-    pub ending: Ending,
+pub(super) enum Attempted {
+    /// What to store of it, and what the scheduler learns from it.
+    Ended(Outcome, Ending),
+    /// This process lacked what it takes, for this reason. Nothing is held against the delivery.
+    NotSent(String),
 }
 
 impl Executor {
@@ -103,6 +104,9 @@ impl Executor {
             Ok(message) => to.send(message).await,
             Err(unreadable) => AttemptResult::failure(ResultKind::PermanentError, unreadable),
         };
+        if result.kind == ResultKind::NoResources {
+            return Attempted::NotSent(result.error.unwrap_or_default());
+        }
         let took = clock.elapsed();
         let policy = to.retry_policy().or_else(|| message.as_ref().ok()?.extra.retry.as_ref());
         let disposition = decide(&result, policy, claim.failures, options);
@@ -142,7 +146,7 @@ impl Executor {
             failure_event,
         };
         let timed_out = result.kind == ResultKind::TimedOut;
-        Attempted { outcome, ending: Ending { took, timed_out, signal } }
+        Attempted::Ended(outcome, Ending { took, timed_out, signal })
     }
 }
 
@@ -190,7 +194,7 @@ fn target_signal(
         }
         ResultKind::Overloaded => Some(TargetSignal::SlowDown(requested_pause(result, options))),
         ResultKind::Gone => Some(TargetSignal::Gone),
-        ResultKind::LocalError | ResultKind::PermanentError => None,
+        ResultKind::LocalError | ResultKind::PermanentError | ResultKind::NoResources => None,
     }
 }
 

@@ -20,6 +20,7 @@ use super::sending::{FlowChannels, Sending, SendingHandle};
 use super::survey::{Surveyor, survey};
 use super::{Worker, WorkerDependencies, WorkerOptions};
 use crate::error::{Error, Result};
+use crate::resources::share_of_open_files;
 use crate::service::{RunMode, Service, Trigger, capture};
 use crate::store::{WakeReason, Wakeups};
 
@@ -113,9 +114,17 @@ async fn start_up(dependencies: &WorkerDependencies, mode: RunMode) -> Result<()
 }
 
 fn limits(options: &WorkerOptions) -> Limits {
+    let slots = options.max_in_flight.min(share_of_open_files());
+    if slots < options.max_in_flight {
+        tracing::warn!(
+            max_in_flight = slots,
+            "the limit on open files allows fewer attempts than THORN_MAX_IN_FLIGHT; raise it to \
+             four times that setting"
+        );
+    }
     Limits {
-        slots: options.max_in_flight,
-        slots_per_target: options.max_in_flight_per_target.min(options.max_in_flight),
+        slots,
+        slots_per_target: options.max_in_flight_per_target.min(slots),
         max_wait: (options.lease / 2).min(Duration::from_secs(5)),
     }
 }

@@ -16,6 +16,7 @@ use super::recording::Unrecorded;
 use super::run::Wiring;
 use super::scheduler::{Flow, Limits, Scheduler, TICK};
 use crate::error::Result;
+use crate::service::Pulse;
 use crate::store::{DueTarget, Lease, Outcome, WantedClaims};
 use crate::subscription::TargetId;
 
@@ -103,6 +104,9 @@ pub(super) struct Sending {
     claims_made: u64,
     attempts_left: u64,
     idle_waiter: Option<oneshot::Sender<u64>>,
+    /// It waits while attempts cannot be sent at all.
+    pulse: Arc<Pulse>,
+    is_paused: bool,
     is_stopping: bool,
     shutdown_timeout: Duration,
 }
@@ -125,6 +129,8 @@ impl Sending {
             claims_made: 0,
             attempts_left: max_attempts.unwrap_or(u64::MAX),
             idle_waiter: None,
+            pulse: wiring.dependencies.health.watch("sending"),
+            is_paused: false,
             is_stopping: false,
             shutdown_timeout: wiring.dependencies.options.shutdown_timeout,
         }
@@ -171,7 +177,7 @@ impl Sending {
                     }
                 }
                 Some(input) = inputs.recv() => self.take(input),
-                _ = ticks.tick(), if self.scheduler.has_lanes() => self.scheduler.tick(Instant::now()),
+                _ = ticks.tick(), if self.scheduler.has_lanes() => self.tick(),
                 () = &mut time_is_up => return,
             }
         }
@@ -207,7 +213,14 @@ impl Sending {
         let id = ended.as_ref().map_or_else(JoinError::id, |(id, _)| *id);
         let Some(release) = self.releases.remove(&id) else { return };
         let (mut outcome, ending) = match ended {
-            Ok((_, Attempted { outcome, ending })) => (outcome, Some(ending)),
+            Ok((_, Attempted::Ended(outcome, ending))) => {
+                self.pulse.note_progress();
+                (outcome, Some(ending))
+            }
+            Ok((_, Attempted::NotSent(reason))) => {
+                self.pause(&reason);
+                (release, None)
+            }
             Err(_) => (release, None),
         };
         if let Some(recording) = self.scheduler.finished(outcome.lease, ending, Instant::now()) {
@@ -216,9 +229,27 @@ impl Sending {
         }
     }
 
+    /// Starts nothing until the next tick, by when connections may have closed.
+    fn pause(&mut self, reason: &str) {
+        self.attempts_left = self.attempts_left.saturating_add(1);
+        self.pulse.note_waiting();
+        if !std::mem::replace(&mut self.is_paused, true) {
+            tracing::warn!(reason, "attempts wait for this process to have files or memory again");
+        }
+    }
+
+    fn tick(&mut self) {
+        self.is_paused = false;
+        self.scheduler.tick(Instant::now());
+        if !self.scheduler.has_lanes() {
+            self.pulse.note_progress();
+        }
+    }
+
     fn obey_scheduler(&mut self) {
         let now = Instant::now();
         while self.attempts_left > 0
+            && !self.is_paused
             && let Some(OpenClaim { to, claim }) = self.scheduler.next_start(now)
         {
             self.attempts_left -= 1;

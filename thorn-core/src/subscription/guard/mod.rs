@@ -13,6 +13,7 @@ use url::{Host, Url};
 pub use self::ranges::Network;
 use self::ranges::{nat64_target, special_use};
 use crate::error::BoxError;
+use crate::resources::is_exhaustion;
 
 /// Looks up the addresses of a target's host, in place of the system's resolver. It may block.
 pub trait Resolver: Send + Sync + 'static {
@@ -48,6 +49,9 @@ pub(crate) struct Access {
 pub(crate) enum ResolveError {
     #[error("cannot resolve {0}: {1}")]
     Unresolved(String, io::Error),
+    /// The resolver ran out of files or memory, which says nothing about the name.
+    #[error("cannot resolve any name")]
+    Exhausted(#[source] io::Error),
     #[error("{0}")]
     Refused(String),
 }
@@ -132,7 +136,10 @@ impl Guard {
 
     /// The addresses of `host` that may be dialled. It blocks on the resolver.
     pub fn resolve(&self, host: &str, access: Access) -> Result<Vec<IpAddr>, ResolveError> {
-        let unresolved = |error| ResolveError::Unresolved(host.to_owned(), error);
+        let unresolved = |error| match is_exhaustion(&error) {
+            true => ResolveError::Exhausted(error),
+            false => ResolveError::Unresolved(host.to_owned(), error),
+        };
         let mut addresses = self.resolver.resolve(host).map_err(unresolved)?;
         // If all are refused, the error is about the lowest. IPv4 sorts first, so for `localhost`
         // it suggests allowing 127.0.0.0/8 and not ::1.
