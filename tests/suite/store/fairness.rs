@@ -11,6 +11,7 @@ on_every_database!(
     an_event_does_not_wait_for_the_delivery_of_its_tenant_s_backlog,
     hundreds_of_hanging_targets_delay_neither_a_healthy_nor_a_new_one,
     a_probe_takes_the_newest_delivery,
+    a_few_events_that_always_fail_do_not_make_a_target_dead,
     large_payloads_keep_to_a_budget_and_delay_no_healthy_target,
 );
 
@@ -124,6 +125,25 @@ async fn a_probe_takes_the_newest_delivery(kind: Kind) {
     assert_eq!(service.count(DeliveryState::Delivered), 0);
     service.work_after(10 * MINUTE).await;
     assert_eq!(service.count(DeliveryState::Delivered), 1);
+}
+
+async fn a_few_events_that_always_fail_do_not_make_a_target_dead(kind: Kind) {
+    for answer in [Answer::Held(200), Answer::Status(502)] {
+        let service = Service::with(kind, settings().retry_backoff(1.0).probe_interval(MINUTE));
+        let receiver = Receiver::new(move |request, _| match request.event() {
+            "bad" => answer.clone(),
+            _ => Answer::Status(200),
+        })
+        .await;
+        service.subscribe("*", &receiver);
+        service.send_many(3, |_| Event::new("bad").timeout(Duration::from_millis(50)));
+        for _ in 0..8 {
+            service.work_after(2 * MINUTE).await;
+        }
+        service.send(Event::new("good"), ());
+        service.work().await;
+        assert_eq!(service.count(DeliveryState::Delivered), 1);
+    }
 }
 
 async fn large_payloads_keep_to_a_budget_and_delay_no_healthy_target(kind: Kind) {

@@ -24,7 +24,7 @@ pub enum TargetSignal {
     Refused,
     /// It failed on a delivery that had failed before, which may be the delivery's fault.
     FailedAgain,
-    /// It did not answer, or failed on a new delivery.
+    /// It cannot be reached, or failed on a new delivery.
     Down,
     /// It asked for less traffic, perhaps saying for how long.
     SlowDown(Option<Micros>),

@@ -17,8 +17,10 @@ pub(crate) enum ResultKind {
     Overloaded,
     /// The target is gone for good.
     Gone,
-    /// No answer could be had.
+    /// No connection to the target could be made.
     Unreachable,
+    /// The target closed the connection without an answer.
+    Dropped,
     /// The answer did not come in time.
     TimedOut,
     /// It failed on this side, and may work later. That says nothing about the target.

@@ -212,5 +212,5 @@ fn no_response(error: &reqwest::Error) -> AttemptResult {
         let kind = ResultKind::of_connection_error(error);
         return AttemptResult::failure(kind, format!("cannot connect: {cause}"));
     }
-    AttemptResult::failure(ResultKind::Unreachable, format!("no answer: {cause}"))
+    AttemptResult::failure(ResultKind::Dropped, format!("no answer: {cause}"))
 }

@@ -185,12 +185,18 @@ fn target_signal(
     earlier_failures: u32,
     options: &WorkerOptions,
 ) -> Option<TargetSignal> {
+    // A gateway answers 502 or 504 also when one request crashes or stalls the server behind it.
+    let is_gateway_error = matches!(result.status, Some(502 | 504)) && result.retry_after.is_none();
     match result.kind {
         ResultKind::Accepted => Some(TargetSignal::Accepted),
         ResultKind::Refused => Some(TargetSignal::Refused),
-        ResultKind::ServerError if earlier_failures > 0 => Some(TargetSignal::FailedAgain),
-        ResultKind::ServerError | ResultKind::Unreachable | ResultKind::TimedOut => {
-            Some(TargetSignal::Down)
+        ResultKind::Unreachable => Some(TargetSignal::Down),
+        // These may be the fault of the one delivery, so each delivery gives one strike at most.
+        ResultKind::ServerError | ResultKind::Dropped | ResultKind::TimedOut => {
+            Some(if earlier_failures > 0 { TargetSignal::FailedAgain } else { TargetSignal::Down })
+        }
+        ResultKind::Overloaded if is_gateway_error && earlier_failures > 0 => {
+            Some(TargetSignal::FailedAgain)
         }
         ResultKind::Overloaded => Some(TargetSignal::SlowDown(requested_pause(result, options))),
         ResultKind::Gone => Some(TargetSignal::Gone),
