@@ -1,10 +1,17 @@
 //! Keeping within the limit on open files.
 
-use super::*;
-use crate::support::on_every_database;
-use crate::support::process::{Process, in_shell};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 
-on_every_database!(more_hosts_than_open_files_all_get_their_event);
+use super::*;
+use crate::api::{client, reply};
+use crate::support::process::{Process, in_shell};
+use crate::support::{PATIENCE, on_every_database};
+
+on_every_database!(
+    more_hosts_than_open_files_all_get_their_event,
+    silent_clients_are_capped_and_time_out_while_the_api_and_deliveries_go_on,
+);
 
 /// `thorn` with a hard limit of 1,024 open files. This process needs more, to be its peers.
 fn start_with_few_files(db: &Db, arguments: &[&str]) -> Process {
@@ -46,4 +53,41 @@ async fn a_lack_of_files_uses_up_no_retry_and_is_not_held_against_the_target() {
     let states =
         service.deliveries().into_iter().map(|delivery| (delivery.state, delivery.attempts));
     assert_eq!(Vec::from_iter(states), [(DeliveryState::Delivered, 1); 20]);
+}
+
+async fn silent_clients_are_capped_and_time_out_while_the_api_and_deliveries_go_on(kind: Kind) {
+    let (service, receiver) = (Service::new(kind), Receiver::accepting().await);
+    service.subscribe("*", &receiver);
+    // Both have the same server, so each is tried on some database.
+    let (command, words) = if kind == Kind::Postgres {
+        ("worker", "Metrics are at ")
+    } else {
+        ("serve", "the API are at ")
+    };
+    let server = start_with_few_files(&service.db, &[command, "--listen", "127.0.0.1:0"]);
+    let url: url::Url = server.says(words).await.parse().unwrap();
+    let mut silent = Vec::new();
+    for number in 0..1060 {
+        let mut stream = TcpStream::connect(("127.0.0.1", url.port().unwrap())).await.unwrap();
+        if number % 2 == 0 {
+            stream.write_all(b"GET /healthz HTTP/1.1\r\nhost").await.unwrap();
+        }
+        silent.push(stream);
+    }
+    let health = reply(client().get(url.join("/healthz").unwrap()).timeout(PATIENCE)).await;
+    assert!(health.status == 200 && open_files(&server) < 400);
+    service.send(Event::new("a"), ());
+    service.has_delivered(1).await;
+    for stream in &mut silent {
+        let closed = tokio::time::timeout(PATIENCE, stream.read_to_end(&mut Vec::new())).await;
+        assert!(closed.is_ok());
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_command_raises_its_soft_limit_and_says_if_the_hard_one_is_too_low() {
+    let service = Service::new(Kind::Sqlite);
+    let line = r#"ulimit -S -n 100 && ulimit -H -n 400 && exec "$@""#;
+    let worker = Process::start(&mut in_shell(line, &service.db.command(&["worker"])));
+    assert_eq!(worker.says("max_in_flight=").await, "100");
 }

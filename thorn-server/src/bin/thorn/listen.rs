@@ -1,9 +1,9 @@
 //! `thorn listen`: a receiver for trying subscriptions out.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use axum::body::Bytes;
-use axum::extract::DefaultBodyLimit;
+use axum::body::{Body, to_bytes};
 use axum::http::{HeaderMap, StatusCode};
 use serde_json::json;
 use thorn_diesel::{Verifier, VerifyError};
@@ -11,8 +11,12 @@ use tokio::sync::watch;
 
 use crate::Result;
 use crate::args::ListenArgs;
+use crate::http::{self, bind};
 use crate::output::{Output, print_line, printable};
-use crate::run::{bind, stop_signal};
+use crate::run::stop_signal;
+
+const MAX_BODY: usize = 64 << 20;
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub async fn listen(
     ListenArgs { listen, secret, status, count }: ListenArgs,
@@ -27,7 +31,12 @@ pub async fn listen(
         listener.local_addr()?
     );
     let (left, mut counted) = watch::channel(count.unwrap_or(u64::MAX));
-    let receive = async move |headers: HeaderMap, body: Bytes| {
+    let receive = async move |headers: HeaderMap, body: Body| {
+        let body = match tokio::time::timeout(BODY_TIMEOUT, to_bytes(body, MAX_BODY)).await {
+            Ok(Ok(body)) => body,
+            Ok(Err(_)) => return StatusCode::PAYLOAD_TOO_LARGE,
+            Err(_) => return StatusCode::REQUEST_TIMEOUT,
+        };
         let verified = verifier.as_ref().as_ref().map(|verifier| verifier.verify(&headers, &body));
         let printed = print_request(&headers, &body, verified.as_ref(), output);
         // Once nobody reads the output, there is no point in listening on.
@@ -40,8 +49,8 @@ pub async fn listen(
             _ = counted.wait_for(|left| *left == 0) => {}
         }
     };
-    let app = axum::Router::new().fallback(receive).layer(DefaultBodyLimit::max(64 << 20));
-    Ok(axum::serve(listener, app).with_graceful_shutdown(done).await?)
+    http::serve(listener, axum::Router::new().fallback(receive), done).await;
+    Ok(())
 }
 
 /// `verified` is `None` if there is no secret to check the signature with.

@@ -4,6 +4,7 @@ mod args;
 mod deliveries;
 mod doctor;
 mod handlers;
+mod http;
 mod listen;
 mod output;
 mod run;
@@ -26,6 +27,7 @@ type Result<T = (), E = BoxError> = std::result::Result<T, E>;
 fn main() -> ExitCode {
     let cli = Cli::parse();
     start_logging();
+    raise_limit_on_open_files();
     match run_on_one_thread(cli) {
         Ok(()) => ExitCode::SUCCESS,
         // The reader has all that it wants, as in `thorn deliveries | head`.
@@ -44,6 +46,13 @@ fn start_logging() {
         .with(tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr))
         .with(shown)
         .init();
+}
+
+/// The soft limit is often 1,024 only for the sake of old programs, and the hard one far higher.
+fn raise_limit_on_open_files() {
+    if let Err(error) = rlimit::increase_nofile_limit(1 << 20) {
+        tracing::warn!(%error, "cannot raise the limit on open files");
+    }
 }
 
 /// Handing requests from thread to thread costs more than it gains. For more cores, run more

@@ -1,15 +1,13 @@
 //! The commands that keep running: `worker`, `relay` and `serve`.
 
-use std::time::Duration;
-
 use axum::http::request::Parts;
 use futures_util::FutureExt;
 use thorn_diesel::Thorn;
 use thorn_server::{Caller, Tokens};
-use tokio::net::TcpListener;
 
 use crate::Result;
 use crate::args::{RelayArgs, WorkerArgs};
+use crate::http::{self, bind};
 use crate::output::print_line;
 
 /// Completes at SIGTERM or Ctrl-C. It listens from the call on, so an early signal is not fatal.
@@ -31,12 +29,6 @@ pub fn stop_signal() -> Result<impl Future<Output = ()> + Send> {
     Ok(signalled.map(|()| tracing::info!("stopping")))
 }
 
-pub async fn bind(address: &str) -> Result<TcpListener> {
-    Ok(TcpListener::bind(address).await.map_err(|error| {
-        format!("cannot listen on {address}: {error}; choose another with --listen HOST:PORT")
-    })?)
-}
-
 /// Serves `/healthz` and `/metrics`, with no token, for as long as the process runs.
 async fn serve_metrics(thorn: &Thorn, address: Option<String>) -> Result {
     if let Some(address) = address {
@@ -44,9 +36,8 @@ async fn serve_metrics(thorn: &Thorn, address: Option<String>) -> Result {
             |request: &Parts| (request.uri.path() == "/metrics").then(Caller::operator);
         let listener = bind(&address).await?;
         print_line(format!("Metrics are at http://{}/metrics", listener.local_addr()?))?;
-        tokio::spawn(
-            axum::serve(listener, thorn_server::router(thorn.clone(), only_metrics)).into_future(),
-        );
+        let app = thorn_server::router(thorn.clone(), only_metrics);
+        tokio::spawn(http::serve(listener, app, std::future::pending()));
     }
     Ok(())
 }
@@ -104,13 +95,8 @@ pub async fn serve(thorn: &Thorn, address: &str) -> Result {
         tokens = tokens.operator_token(token);
     }
     print_line(format!("The console and the API are at http://{}/", listener.local_addr()?))?;
-    let server = tokio::spawn(
-        axum::serve(listener, thorn_server::router(thorn.clone(), tokens))
-            .with_graceful_shutdown(stop.clone())
-            .into_future(),
-    );
+    let app = thorn_server::router(thorn.clone(), tokens);
+    let server = tokio::spawn(http::serve(listener, app, stop.clone()));
     thorn.worker().run_until(stop).await?;
-    // A client that never finishes its request must not keep the process from ending.
-    let _ = tokio::time::timeout(Duration::from_secs(5), server).await;
-    Ok(())
+    Ok(server.await?)
 }
