@@ -2,6 +2,7 @@
 
 mod bus;
 mod capture;
+mod costs;
 mod failures;
 pub mod fairness;
 mod formats;

@@ -81,7 +81,7 @@ pub struct StatisticsScope {
     pub owner: Option<String>,
 }
 
-/// Unfinished work. A [`StatisticsScope`] narrows only `deliveries` and `oldest_due`.
+/// Unfinished work. For one tenant or owner, only `deliveries` and `oldest_due` are counted.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Backlog {
     /// Pending deliveries.

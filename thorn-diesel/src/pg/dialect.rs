@@ -120,6 +120,7 @@ impl StoreDialect for PgDialect {
                      SET LOCAL enable_hashjoin = off; \
                      SET LOCAL enable_mergejoin = off; \
                      SET LOCAL enable_sort = off; \
+                     SET LOCAL join_collapse_limit = 1; \
                      SET LOCAL jit = off";
         match limit.map(|limit| limit.as_millis()) {
             Some(millis) => format!(

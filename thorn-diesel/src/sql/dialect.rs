@@ -39,18 +39,20 @@ pub trait Dialect: Sync {
 
 /// Spells the notes on indexes for a database that takes hints, with `hint` for each index's name.
 ///
-/// A statement that names an index also joins its tables in the order that is written, by `join`.
+/// A statement with any note also joins its tables in the order that is written, by `join`.
 #[cfg(any(feature = "sqlite", feature = "_mysql"))]
 pub(crate) fn with_index_hints<'t>(
     text: &'t str,
     hint: fn(&str) -> String,
     join: &str,
 ) -> Cow<'t, str> {
-    let mut parts = text.split("/* index ");
-    let mut spelt = parts.next().unwrap_or_default().to_owned();
-    if spelt.len() == text.len() {
+    if !text.contains("/* ") {
         return Cow::Borrowed(text);
     }
+    let lines = text.lines().filter(|line| !line.ends_with(" -- PostgreSQL only"));
+    let text = Vec::from_iter(lines).join("\n").replace(" /* in this order */", "");
+    let mut parts = text.split("/* index ");
+    let mut spelt = parts.next().unwrap_or_default().to_owned();
     for part in parts {
         let (name, rest) = part.split_once(" */").unwrap_or((part, ""));
         spelt += &hint(name);

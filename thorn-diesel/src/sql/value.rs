@@ -87,6 +87,11 @@ impl<'a> Param<'a> {
     pub(crate) fn list(values: impl IntoIterator<Item = impl Into<Value<'a>>>) -> Self {
         Self::List(values.into_iter().map(Into::into).collect())
     }
+
+    /// A list for an optional line, which `None` leaves out.
+    pub(crate) fn optional_list<T: Copy + Into<Value<'a>>>(values: Option<&[T]>) -> Self {
+        values.map_or(Self::One(Value::Int(None)), |values| Self::list(values.iter().copied()))
+    }
 }
 
 impl<'a, T> From<T> for Param<'a>

@@ -6,7 +6,7 @@ use uuid::Uuid;
 
 use super::states::QueueState::{self, Delivered, Failed, Ready, Waiting};
 use super::states::TargetState::{self, Active, Deleted};
-use super::{StoreConnection, attempts};
+use super::{StoreConnection, attempts, log_search};
 use crate::error::Result;
 use crate::sql::{Param, params, row_struct, statements};
 
@@ -26,21 +26,19 @@ statements! {
             t.state AS target_state, t.held_until, t.label, t.disabled,
             s.uuid AS subscription_uuid, s.owner,
             a.status AS last_status, a.error AS last_error
-        FROM thorn_deliveries d
+        FROM thorn_deliveries d /* in this order */
         JOIN thorn_events e ON e.id = d.event_id
         JOIN thorn_targets t ON t.id = d.target_id
         JOIN thorn_subscriptions s ON s.id = t.subscription_id
         LEFT JOIN thorn_attempts a
             ON a.event_id = d.event_id AND a.target_id = d.target_id AND a.number = d.attempts
         WHERE (t.state <> {Deleted} OR d.state IN ({Delivered}, {Failed}))
-            AND s.uuid = :subscription_uuid -- optional
-            AND s.owner = :owner -- optional
             AND e.tenant = :tenant -- optional
             AND e.name = :event_name -- optional
-            AND e.fanned_out = 1 AND e.uuid = :event_uuid -- optional
             AND e.subject = :subject -- optional
             AND d.state IN (:states) -- optional
-            AND d.event_id = :event_id AND d.target_id = :target_id -- optional
+            AND d.event_id IN (:event_ids) -- optional
+            AND d.target_id IN (:target_ids) -- optional
             AND d.event_id <= :before_event -- optional
             AND (d.event_id < :before_event OR d.target_id < :before_target) -- optional
         ORDER BY d.event_id DESC, d.target_id DESC
@@ -48,6 +46,9 @@ statements! {
 }
 
 const DEFAULT_LIMIT: usize = 100;
+
+/// The most events whose deliveries one statement reads.
+const MAX_EVENTS: usize = 900;
 
 row_struct! {
     /// The primary key of a delivery's row.
@@ -77,40 +78,71 @@ pub(super) async fn deliveries(
     conn: &mut StoreConnection<'_>,
     query: &DeliveryQuery,
 ) -> Result<Vec<Delivery>> {
-    let mut only = None;
-    if let Some(id) = query.id {
-        only = find_key(conn, id).await?;
-        if only.is_none() {
-            return Ok(Vec::new());
-        }
-    }
     let before = match query.before {
         Some(id) => Some(key_of(conn, id).await?),
         None => None,
     };
-    let states = match query.state {
-        None => Param::from(None::<i64>),
-        Some(DeliveryState::Delivered) => Param::list([Delivered]),
-        Some(DeliveryState::Failed) => Param::list([Failed]),
-        Some(_) => Param::list([Ready, Waiting]),
-    };
-    let select = SELECT_DELIVERIES.bind(params! {
-        subscription_uuid: query.subscription,
-        owner: query.owner.as_ref(),
-        tenant: query.tenant.as_ref(),
-        event_name: query.event.as_ref(),
-        event_uuid: query.event_id,
-        subject: query.subject.as_ref(),
-        states: states,
-        event_id: only.map(|key| key.event_id),
-        target_id: only.map(|key| key.target_id),
-        before_event: before.map(|key| key.event_id),
-        before_target: before.map(|key| key.target_id),
-        limit: query.limit.unwrap_or(DEFAULT_LIMIT),
-    });
-    // Its optional conditions give it too many forms to keep them all prepared.
-    let rows: Vec<LogRow> = conn.load(select.uncached()).await?;
-    Ok(rows.into_iter().map(LogRow::into_delivery).collect())
+    let mut targets = log_search::targets_of(conn, query).await?;
+    let mut listing = Listing { query, before, found: Vec::new() };
+    if let Some(id) = query.id {
+        let Some(key) = find_key(conn, id).await? else { return Ok(Vec::new()) };
+        let targets = targets.get_or_insert(vec![key.target_id]);
+        targets.retain(|target| *target == key.target_id);
+        let is_of_event = query.event_id.is_none_or(|event| event == key.event_uuid);
+        let events = Vec::from_iter(is_of_event.then_some(key.event_id));
+        listing.add(conn, Some(&events), Some(targets)).await?;
+        return Ok(listing.found);
+    }
+
+    let mut newest = before.map(|key| key.event_id);
+    while listing.missing() > 0 {
+        let count = listing.missing().min(MAX_EVENTS);
+        let events =
+            log_search::next_events(conn, query, targets.as_deref(), newest, count).await?;
+        listing.add(conn, events.as_deref(), targets.as_deref()).await?;
+        match events.as_ref().and_then(|events| events.get(count - 1)) {
+            Some(oldest) => newest = Some(EventId(oldest.0 - 1)),
+            None => break,
+        }
+    }
+    Ok(listing.found)
+}
+
+/// The answer to a query, as it grows.
+struct Listing<'q> {
+    query: &'q DeliveryQuery,
+    before: Option<DeliveryKey>,
+    found: Vec<Delivery>,
+}
+
+impl Listing<'_> {
+    fn missing(&self) -> usize {
+        self.query.limit.unwrap_or(DEFAULT_LIMIT) - self.found.len()
+    }
+
+    /// Adds the deliveries that match, of `events` to `targets`. `None` stands for all.
+    async fn add(
+        &mut self,
+        conn: &mut StoreConnection<'_>,
+        events: Option<&[EventId]>,
+        targets: Option<&[TargetId]>,
+    ) -> Result<()> {
+        let select = SELECT_DELIVERIES.bind(params! {
+            tenant: self.query.tenant.as_ref(),
+            event_name: self.query.event.as_ref(),
+            subject: self.query.subject.as_ref(),
+            states: log_search::states_of(self.query),
+            event_ids: Param::optional_list(events),
+            target_ids: Param::optional_list(targets),
+            before_event: self.before.map(|key| key.event_id),
+            before_target: self.before.map(|key| key.target_id),
+            limit: self.missing(),
+        });
+        // Its optional conditions give it too many forms to keep them all prepared.
+        let rows: Vec<LogRow> = conn.load(select.uncached()).await?;
+        self.found.extend(rows.into_iter().map(LogRow::into_delivery));
+        Ok(())
+    }
 }
 
 row_struct! {

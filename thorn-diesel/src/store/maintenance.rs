@@ -18,10 +18,12 @@ statements! {
         SELECT {SUBSCRIPTION_COLUMNS}
         FROM thorn_subscriptions
         WHERE deleted = 0 AND expires_at <= :now
-            AND NOT EXISTS (
-                SELECT 1 FROM thorn_events e
+            AND (
+                SELECT 1 FROM thorn_events e /* index thorn_events_tenant */
                 WHERE e.fanned_out = 0 AND e.created_at < thorn_subscriptions.expires_at
-            )
+                    AND e.tenant = thorn_subscriptions.tenant
+                LIMIT 1
+            ) IS NULL
             AND NOT EXISTS (
                 SELECT 1 FROM thorn_targets t
                 WHERE t.subscription_id = thorn_subscriptions.id

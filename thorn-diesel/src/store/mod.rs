@@ -19,6 +19,7 @@ mod events;
 mod fan_out;
 mod inbox;
 mod log;
+mod log_search;
 mod maintenance;
 mod meta;
 mod migrate;
@@ -68,6 +69,7 @@ pub(crate) static STATEMENTS_BY_FILE: &[(&str, &[&crate::sql::NamedStatement])] 
     ("events", events::STATEMENTS),
     ("fan_out", fan_out::STATEMENTS),
     ("log", log::STATEMENTS),
+    ("log_search", log_search::STATEMENTS),
     ("maintenance", maintenance::STATEMENTS),
     ("meta", meta::STATEMENTS),
     ("migrate", migrate::STATEMENTS),

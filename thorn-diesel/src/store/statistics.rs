@@ -10,15 +10,15 @@ use crate::sql::{params, row_struct, statements};
 
 statements! {
     COUNT_PENDING_DELIVERIES = "
-        SELECT count(*) FROM thorn_subscriptions s
+        SELECT count(*) FROM thorn_subscriptions s /* in this order */
         JOIN thorn_targets t ON t.subscription_id = s.id
-        JOIN thorn_deliveries d ON d.target_id = t.id
+        JOIN thorn_deliveries d /* index thorn_deliveries_queue */ ON d.target_id = t.id
         WHERE t.state <> {Deleted} AND d.state IN ({Ready}, {Waiting})
             AND s.tenant = :tenant -- optional
             AND s.owner = :owner -- optional";
 
     SELECT_OLDEST_DUE = "
-        SELECT min(t.due_at) FROM thorn_subscriptions s
+        SELECT min(t.due_at) FROM thorn_subscriptions s /* in this order */
         JOIN thorn_targets t ON t.subscription_id = s.id
         WHERE t.state = {Active} AND t.due_at <= :now
             AND s.tenant = :tenant -- optional
@@ -34,9 +34,9 @@ statements! {
 
     COUNT_FINISHED_BY_PERIOD = "
         SELECT d.due_at - d.due_at % :step AS period_start, d.state, count(*) AS total
-        FROM thorn_subscriptions s
+        FROM thorn_subscriptions s /* in this order */
         JOIN thorn_targets t ON t.subscription_id = s.id
-        JOIN thorn_deliveries d ON d.target_id = t.id
+        JOIN thorn_deliveries d /* index thorn_deliveries_queue */ ON d.target_id = t.id
         WHERE t.state <> {Deleted} AND d.state IN ({Delivered}, {Failed}) AND d.due_at >= :since
             AND s.tenant = :tenant -- optional
             AND s.owner = :owner -- optional
@@ -58,9 +58,6 @@ pub(super) async fn backlog(
     let now = conn.now().await?;
     let tenant = scope.tenant.as_ref();
     let owner = scope.owner.as_ref();
-    let events: Tally = conn.load_one(COUNT_NEW_EVENTS.without_params()).await?;
-    let changes: Tally = conn.load_one(COUNT_SAVED_CHANGES.without_params()).await?;
-    let parked = conn.load_value(COUNT_PARKED_CHANGES.without_params()).await?;
     let deliveries = conn
         .load_value(COUNT_PENDING_DELIVERIES.bind(params! { tenant: tenant, owner: owner }))
         .await?;
@@ -69,14 +66,19 @@ pub(super) async fn backlog(
         .await?;
 
     let age = |time: Option<Micros>| time.map(|time| (now - time).max(0));
+    let own = Backlog { deliveries, oldest_due: age(oldest_due), ..Backlog::default() };
+    if tenant.is_some() || owner.is_some() {
+        return Ok(own);
+    }
+    let events: Tally = conn.load_one(COUNT_NEW_EVENTS.without_params()).await?;
+    let changes: Tally = conn.load_one(COUNT_SAVED_CHANGES.without_params()).await?;
     Ok(Backlog {
-        deliveries,
-        oldest_due: age(oldest_due),
         events: events.total,
         oldest_event: age(events.oldest),
         changes: changes.total,
         oldest_change: age(changes.oldest),
-        parked,
+        parked: conn.load_value(COUNT_PARKED_CHANGES.without_params()).await?,
+        ..own
     })
 }
 

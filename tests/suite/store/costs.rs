@@ -1,0 +1,185 @@
+//! What a call reads follows its own work, and not the size of the tables.
+
+use super::*;
+use crate::support::process::{in_shell, succeeds};
+use crate::support::{Answer, on_every_database};
+
+on_every_database!(
+    listing_and_delivering_read_no_more_beside_another_tenant_s_rows,
+    every_way_to_narrow_the_log_gives_what_a_filter_of_it_would,
+);
+
+impl Db {
+    /// How many rows and index entries a run of `thorn` reads. SQLite keeps no count, so there it is
+    /// the kibibytes that the process reads. No other connection may be open.
+    async fn reads_of(&self, arguments: &[&str]) -> i64 {
+        if self.kind == Kind::Sqlite {
+            let line = r#""$@" >/dev/null && grep rchar /proc/$$/io"#;
+            let counter = succeeds(&mut in_shell(line, &self.command(arguments)));
+            return counter.trim().strip_prefix("rchar: ").unwrap().parse::<i64>().unwrap() / 1024;
+        }
+        let before = self.reads_so_far().await;
+        self.cli(arguments);
+        self.reads_so_far().await - before
+    }
+
+    /// A session adds its counts when it ends, if not before.
+    async fn reads_so_far(&self) -> i64 {
+        let (others, total) = if self.kind == Kind::Postgres {
+            (
+                "pg_stat_activity WHERE datname = current_database() \
+                 AND backend_type = 'client backend' AND pid <> pg_backend_pid()",
+                "SELECT ((SELECT sum(seq_tup_read) FROM pg_stat_user_tables) \
+                 + (SELECT sum(idx_tup_read) FROM pg_stat_user_indexes))::bigint AS n",
+            )
+        } else {
+            self.run("SET GLOBAL userstat = 1");
+            (
+                "information_schema.processlist WHERE db = database() AND id <> connection_id()",
+                "SELECT CAST(coalesce(sum(rows_read), 0) AS SIGNED) AS n \
+                 FROM information_schema.table_statistics WHERE table_schema = database()",
+            )
+        };
+        until("all sessions have ended", || (self.count(others) == 0).then_some(())).await;
+        self.number(total)
+    }
+
+    /// Makes a table `numbers`, whose `n` goes from 0 to 99,999.
+    pub fn make_numbers(&self) {
+        self.run(
+            "CREATE TABLE digits (d INTEGER);
+            INSERT INTO digits VALUES (0), (1), (2), (3), (4), (5), (6), (7), (8), (9);
+            CREATE TABLE numbers AS SELECT a.d + 10 * b.d + 100 * c.d + 1000 * d.d + 10000 * e.d AS n
+            FROM digits a, digits b, digits c, digits d, digits e",
+        );
+    }
+
+    /// Adds `count` events of the tenant `large` that have been fanned out.
+    pub fn add_events(&self, count: usize, created_at: i64) {
+        let uuid = match self.kind {
+            Kind::Sqlite => "randomblob(16)",
+            Kind::Postgres => "decode(md5(n::text), 'hex')",
+            Kind::Mysql => "unhex(md5(n))",
+        };
+        self.run(&format!(
+            "INSERT INTO thorn_events
+                (created_at, flags, fanned_out, uuid, name, tenant, source, subject, payload)
+            SELECT {created_at}, 0, 1, {uuid}, 'bulk', 'large', 'thorn', 'shared', '0'
+            FROM numbers WHERE n < {count}"
+        ));
+    }
+
+    fn analyze(&self) {
+        self.run(match self.kind {
+            Kind::Mysql => {
+                "ANALYZE TABLE thorn_events, thorn_deliveries, thorn_targets, thorn_subscriptions"
+            }
+            _ => "ANALYZE",
+        });
+    }
+}
+
+async fn listing_and_delivering_read_no_more_beside_another_tenant_s_rows(kind: Kind) {
+    let (service, receiver) = (Service::new(kind), Receiver::accepting().await);
+    let webhook = || Subscription::webhook("*", &receiver.url);
+    let small =
+        service.thorn.subscribe(webhook().tenant("small").owner("ada")).unwrap().id.to_string();
+    let large =
+        service.thorn.subscribe(webhook().tenant("large").paused(true)).unwrap().id.to_string();
+    let subjects = ["own", "own", "shared"];
+    service.send_many(3, |n| Event::new("a").tenant("small").sender("ada").subject(subjects[n]));
+    service.work().await;
+    let Service { db, thorn, .. } = service;
+    drop(thorn);
+
+    db.make_numbers();
+    db.add_events(100_000, 4_000_000_000_000_000);
+    db.run(
+        "INSERT INTO thorn_deliveries (event_id, target_id, due_at, state, size)
+        SELECT id, (SELECT max(id) FROM thorn_targets), id, 2 * (id % 2), 1
+        FROM thorn_events WHERE tenant = 'large'",
+    );
+    let searches: [&[&str]; 11] = [
+        &["--tenant", "small"],
+        &["--tenant", "small", "--state", "failed"],
+        &["--tenant", "small", "--owner", "ada"],
+        &["--tenant", "small", "--subject", "shared"],
+        &["--subscription", &small],
+        &["--subscription", &small, "--state", "pending", "--event", "a"],
+        &["--subject", "own"],
+        &["--limit", "3"],
+        &["--limit", "3", "--tenant", "large"],
+        &["--limit", "3", "--subscription", &large],
+        &["--subscription", &large, "--state", "failed"],
+    ];
+    // Planners choose differently with and without statistics.
+    for has_statistics in [false, true] {
+        if has_statistics {
+            db.analyze();
+        }
+        for search in searches {
+            let reads = db.reads_of(&[&["deliveries"], search].concat()).await;
+            assert!(reads < 400, "{reads} for {search:?}, with statistics: {has_statistics}");
+        }
+        db.cli(&["send", "a", "--tenant", "small", "--sender", "ada"]);
+        // The purge looks at the ages of one batch of events, twice.
+        let reads = db.reads_of(&["worker", "--until-idle"]).await;
+        assert!(reads < 1400, "{reads} for a worker, with statistics: {has_statistics}");
+    }
+    assert_eq!(receiver.count(), 5);
+}
+
+async fn every_way_to_narrow_the_log_gives_what_a_filter_of_it_would(kind: Kind) {
+    let service = Service::with(kind, settings().retry(false));
+    let receiver = Receiver::new(|_, n| Answer::Status(if n % 3 == 0 { 400 } else { 200 })).await;
+    for n in 0..6 {
+        let subscription = Subscription::webhook("*", format!("{}/{n}", receiver.url))
+            .target(format!("{}/{n}/more", receiver.url))
+            .tenant(n % 2)
+            .paused(n == 5);
+        service
+            .thorn
+            .subscribe(if n < 2 { subscription } else { subscription.owner(n / 4) })
+            .unwrap();
+    }
+    // The subjects differ only beyond the part that is indexed.
+    let subject = |n: usize| format!("{}{}", "é".repeat(3000), n % 3);
+    service.send_many(40, |n| {
+        Event::new(["a", "b"][n / 7 % 2]).tenant(n % 2).sender(n / 2 % 3).subject(subject(n))
+    });
+    service.work().await;
+    let all = service.thorn.deliveries(DeliveryQuery::new().limit(1000)).unwrap();
+    let mut random = fastrand::Rng::with_seed(1);
+    for _ in 0..150 {
+        let (mut query, mut expected) = (DeliveryQuery::new(), Vec::from_iter(&all));
+        let like = &all[random.usize(..all.len())];
+        macro_rules! perhaps {
+            ($($method:ident($field:ident = $value:expr)),*) => {$(
+                if let Some(value) = $value.filter(|_| random.u8(..4) == 0) {
+                    query = query.$method(value);
+                    expected.retain(|delivery| delivery.$field == like.$field);
+                }
+            )*};
+        }
+        perhaps!(
+            tenant(tenant = Some(&like.tenant)),
+            owner(owner = like.owner.as_ref()),
+            subscription(subscription = Some(like.subscription)),
+            subject(subject = like.subject.as_ref()),
+            event(event = Some(&like.event)),
+            event_id(event_id = Some(like.event_id)),
+            state(state = Some(like.state))
+        );
+        query = query.limit(random.usize(1..12));
+        let mut listed = Vec::new();
+        while let page @ [.., last] = &service.thorn.deliveries(query.clone()).unwrap()[..] {
+            listed.extend(page.iter().map(|delivery| delivery.id));
+            query = query.before(last.id);
+        }
+        assert_eq!(
+            listed,
+            Vec::from_iter(expected.iter().map(|delivery| delivery.id)),
+            "{query:?}"
+        );
+    }
+}
