@@ -7,6 +7,7 @@ use crate::support::{Answer, on_every_database};
 on_every_database!(
     listing_and_delivering_read_no_more_beside_another_tenant_s_rows,
     every_way_to_narrow_the_log_gives_what_a_filter_of_it_would,
+    the_purge_deletes_a_bounded_number_of_rows_at_once,
 );
 
 impl Db {
@@ -180,6 +181,39 @@ async fn every_way_to_narrow_the_log_gives_what_a_filter_of_it_would(kind: Kind)
             listed,
             Vec::from_iter(expected.iter().map(|delivery| delivery.id)),
             "{query:?}"
+        );
+    }
+}
+
+/// The last delivery cannot be deleted, so what stays is what one transaction had taken on.
+async fn the_purge_deletes_a_bounded_number_of_rows_at_once(kind: Kind) {
+    for (events, targets, attempts) in [(100, 160, 0), (1, 5000, 0), (3, 150, 50)] {
+        let service = Service::new(kind);
+        let db = &service.db;
+        db.make_numbers();
+        db.add_events(events, 0);
+        db.run(&format!(
+            "DELETE FROM numbers WHERE n = 0 OR n > {targets};
+            INSERT INTO thorn_deliveries (event_id, target_id, due_at, state, attempts, size)
+            SELECT id, n, 0, 3, {attempts}, 1 FROM thorn_events, numbers;
+            INSERT INTO thorn_attempts (event_id, target_id, started_at, duration, number, target)
+            SELECT event_id, target_id, 0, 0, n, '' FROM thorn_deliveries, numbers WHERE n <= {attempts}"
+        ));
+        let last = db.number("SELECT max(id) AS n FROM thorn_events");
+        db.refuse(
+            "DELETE",
+            "thorn_deliveries",
+            &format!("old.event_id = {last} AND old.target_id = {targets}"),
+        );
+        let worker = service.thorn.worker().spawn();
+        let is_small = || db.count("thorn_deliveries") <= 500 && db.count("thorn_attempts") <= 2050;
+        until("all but one batch is purged", || is_small().then_some(())).await;
+        worker.shutdown().await.unwrap();
+        db.stop_refusing();
+        service.work().await;
+        assert_eq!(
+            ["events", "deliveries", "attempts"].map(|table| db.count(&format!("thorn_{table}"))),
+            [0; 3]
         );
     }
 }

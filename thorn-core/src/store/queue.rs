@@ -281,6 +281,8 @@ pub struct Outcome {
 pub struct MaintenanceCursor {
     /// The last event that the purge has looked at.
     pub event: EventId,
+    /// The next, if it has too many deliveries for one batch, with the last target looked at.
+    pub target: Option<(EventId, TargetId)>,
     /// When the purge starts again from the oldest event, to look at those that it had to keep.
     pub restart_at: Micros,
     /// Whether there is more to do right now.

@@ -32,6 +32,18 @@ statements! {
         ORDER BY fanned_out, tenant
         LIMIT :limit";
 
+    /// A `DELETE` that scans a small table waits for every row that a writer has not committed yet.
+    /// Only in this form can it be told to go by the key.
+    PURGE_EVENTS = "
+        DELETE thorn_events FROM thorn_events FORCE INDEX (PRIMARY)
+        WHERE id IN (:ids) AND fanned_out = 1 AND NOT EXISTS (
+            SELECT 1 FROM thorn_deliveries d WHERE d.event_id = thorn_events.id
+        )";
+
+    DELETE_RELAYED_EVENTS = "
+        DELETE thorn_events FROM thorn_events FORCE INDEX (PRIMARY)
+        WHERE uuid IN (:uuids) AND id IN (:ids)";
+
     COUNT_META_TABLES = "
         SELECT count(*) FROM information_schema.tables
         WHERE table_schema = database() AND table_name = 'thorn_meta'";

@@ -85,7 +85,7 @@ pub(super) async fn maintain(
     let has_more = [
         delete_expired_subscriptions(conn, now).await?,
         clear_queues(conn, now).await?,
-        purge::events(conn, cutoff, &mut cursor.event).await?,
+        purge::events(conn, cutoff, &mut cursor).await?,
         purge::counters(conn, cutoff).await?,
         purge::tombstones(conn, cutoff).await?,
     ];

@@ -2,33 +2,49 @@
 //!
 //! Each function does one small batch, and returns whether it may have more to do.
 
-use thorn_core::internal::{EventId, Micros, SubscriptionId, TargetId};
+use thorn_core::internal::{EventId, MaintenanceCursor, Micros, SubscriptionId, TargetId};
 
 use super::states::QueueState::{Delivered, Failed};
 use super::states::TargetState::Deleted;
 use super::{MetaLock, StoreConnection, responsiveness};
 use crate::error::Result;
-use crate::sql::{Param, params, row_struct, statements};
+use crate::sql::{Param, how_many_fit, params, row_struct, statements};
 
 statements! {
     SELECT_EVENT_AGES = "
         SELECT id, created_at FROM thorn_events WHERE id > :after ORDER BY id LIMIT {BATCH}";
 
+    SELECT_DELIVERIES_TO_PURGE = "
+        SELECT event_id, target_id, attempts FROM thorn_deliveries
+        WHERE event_id > :after AND event_id <= :last
+        ORDER BY event_id, target_id
+        LIMIT {BATCH}";
+
+    SELECT_DELIVERIES_OF_EVENT_TO_PURGE = "
+        SELECT event_id, target_id, attempts FROM thorn_deliveries
+        WHERE event_id = :event_id AND target_id > :after_target
+        ORDER BY target_id
+        LIMIT {BATCH}";
+
+    /// In these, `+ 0` keeps the planner to the primary key.
     PURGE_DELIVERIES = "
         DELETE FROM thorn_deliveries
-        WHERE event_id > :after AND event_id <= :last
-            AND state IN ({Delivered}, {Failed}) AND due_at < :cutoff";
+        WHERE state + 0 IN ({Delivered}, {Failed}) AND due_at < :cutoff
+            AND event_id > :after AND event_id <= :last -- optional
+            AND event_id = :event_id AND target_id > :after_target AND target_id <= :last_target -- optional";
 
     PURGE_ATTEMPTS = "
         DELETE FROM thorn_attempts
-        WHERE event_id > :after AND event_id <= :last AND NOT EXISTS (
-            SELECT 1 FROM thorn_deliveries d
-            WHERE d.event_id = thorn_attempts.event_id AND d.target_id = thorn_attempts.target_id
-        )";
+        WHERE NOT EXISTS (
+                SELECT 1 FROM thorn_deliveries d
+                WHERE d.event_id = thorn_attempts.event_id AND d.target_id = thorn_attempts.target_id
+            )
+            AND event_id > :after AND event_id <= :last -- optional
+            AND event_id = :event_id AND target_id > :after_target AND target_id <= :last_target -- optional";
 
     PURGE_EVENTS = "
         DELETE FROM thorn_events
-        WHERE id > :after AND id <= :last AND fanned_out = 1 AND NOT EXISTS (
+        WHERE id IN (:ids) AND fanned_out + 0 = 1 AND NOT EXISTS (
             SELECT 1 FROM thorn_deliveries d WHERE d.event_id = thorn_events.id
         )";
 
@@ -57,6 +73,9 @@ statements! {
 
 const BATCH: usize = 500;
 
+/// One batch takes deliveries until they have had this many attempts.
+const MAX_ATTEMPTS: i64 = 2000;
+
 row_struct! {
     struct EventAge {
         id: EventId,
@@ -64,27 +83,121 @@ row_struct! {
     }
 }
 
-/// Purges what is finished among the old events that follow `cursor`, and moves it past them.
+row_struct! {
+    struct OldDelivery {
+        event_id: EventId,
+        target_id: TargetId,
+        attempts: i64,
+    }
+}
+
+/// The deliveries of one batch.
+#[derive(Clone, Copy)]
+enum Span {
+    /// All those of the events that follow `after`, up to `last`.
+    Events { after: EventId, last: EventId },
+    /// Those of one event to the targets that follow `after`, up to `last`.
+    Targets { event: EventId, after: TargetId, last: TargetId },
+}
+
+/// Purges what is finished among the old events that follow `cursor`, and moves it on.
 pub(super) async fn events(
     conn: &mut StoreConnection<'_>,
     cutoff: Micros,
-    cursor: &mut EventId,
+    cursor: &mut MaintenanceCursor,
 ) -> Result<bool> {
-    let after = *cursor;
+    let after = cursor.event;
     let next: Vec<EventAge> = conn.load(SELECT_EVENT_AGES.bind(params! { after: after })).await?;
-    let old_count = next.iter().take_while(|event| event.created_at < cutoff).count();
-    let Some(&EventAge { id: last, .. }) = next[..old_count].last() else {
+    let mut old: Vec<_> =
+        next.iter().take_while(|event| event.created_at < cutoff).map(|event| event.id).collect();
+    let (Some(&first), Some(&last)) = (old.first(), old.last()) else {
         return Ok(false);
     };
-    *cursor = last;
-    conn.transaction(async |conn| {
-        conn.execute(PURGE_DELIVERIES.bind(params! { after: after, last: last, cutoff: cutoff }))
-            .await?;
-        conn.execute(PURGE_ATTEMPTS.bind(params! { after: after, last: last })).await?;
-        conn.execute(PURGE_EVENTS.bind(params! { after: after, last: last })).await?;
-        Ok(old_count == BATCH)
-    })
-    .await
+    let after_target = cursor.target;
+    let span = conn.transaction(async |conn| {
+        let span = next_span(conn, after, first, last, after_target).await?;
+        purge_deliveries(conn, span, cutoff).await?;
+        old.retain(|id| match span {
+            Span::Events { last, .. } => *id <= last,
+            Span::Targets { event, .. } => *id == event,
+        });
+        conn.execute(PURGE_EVENTS.bind(params! { ids: Param::list(old) })).await?;
+        Ok(span)
+    });
+    (cursor.event, cursor.target) = match span.await? {
+        Span::Events { last, .. } => (last, None),
+        Span::Targets { event, last: ALL_TARGETS, .. } => (event, None),
+        Span::Targets { event, last, .. } => (after, Some((event, last))),
+    };
+    Ok(true)
+}
+
+const ALL_TARGETS: TargetId = TargetId(i64::MAX);
+
+/// As many whole events from `first` to `last` as fit in a batch, or else a part of the first.
+async fn next_span(
+    conn: &mut StoreConnection<'_>,
+    after: EventId,
+    first: EventId,
+    last: EventId,
+    begun: Option<(EventId, TargetId)>,
+) -> Result<Span> {
+    if begun.is_none() {
+        let select = SELECT_DELIVERIES_TO_PURGE.bind(params! { after: after, last: last });
+        match last_that_fits(conn.load(select).await?) {
+            None => return Ok(Span::Events { after, last }),
+            // Its event may have more deliveries, so the span ends before that.
+            Some(cut) if cut.event_id > first => {
+                return Ok(Span::Events { after, last: EventId(cut.event_id.0 - 1) });
+            }
+            Some(_) => {}
+        }
+    }
+    let (event, after) = begun.unwrap_or((first, TargetId::default()));
+    let select =
+        SELECT_DELIVERIES_OF_EVENT_TO_PURGE.bind(params! { event_id: event, after_target: after });
+    let cut = last_that_fits(conn.load(select).await?);
+    Ok(Span::Targets { event, after, last: cut.map_or(ALL_TARGETS, |cut| cut.target_id) })
+}
+
+/// `None` if `page` is all that there is, and fits in one batch.
+fn last_that_fits(mut page: Vec<OldDelivery>) -> Option<OldDelivery> {
+    let count = how_many_fit(page.iter().map(|delivery| delivery.attempts), MAX_ATTEMPTS);
+    let is_all = count == page.len() && count < BATCH;
+    page.truncate(count);
+    page.pop().filter(|_| !is_all)
+}
+
+async fn purge_deliveries(
+    conn: &mut StoreConnection<'_>,
+    span: Span,
+    cutoff: Micros,
+) -> Result<()> {
+    let (events, targets) = match span {
+        Span::Events { after, last } => (Some((after, last)), None),
+        Span::Targets { event, after, last } => (None, Some((event, (after, last)))),
+    };
+    let (after, last) = events.unzip();
+    let (event, targets) = targets.unzip();
+    let (after_target, last_target) = targets.unzip();
+    conn.execute(PURGE_DELIVERIES.bind(params! {
+        cutoff: cutoff,
+        after: after,
+        last: last,
+        event_id: event,
+        after_target: after_target,
+        last_target: last_target,
+    }))
+    .await?;
+    conn.execute(PURGE_ATTEMPTS.bind(params! {
+        after: after,
+        last: last,
+        event_id: event,
+        after_target: after_target,
+        last_target: last_target,
+    }))
+    .await?;
+    Ok(())
 }
 
 /// Purges the counters of the series that have had no event since `cutoff`.
