@@ -8,6 +8,7 @@ on_every_database!(
     listing_and_delivering_read_no_more_beside_another_tenant_s_rows,
     every_way_to_narrow_the_log_gives_what_a_filter_of_it_would,
     the_purge_deletes_a_bounded_number_of_rows_at_once,
+    subscribing_one_url_to_another_subject_costs_the_same_each_time,
 );
 
 impl Db {
@@ -216,4 +217,25 @@ async fn the_purge_deletes_a_bounded_number_of_rows_at_once(kind: Kind) {
             [0; 3]
         );
     }
+}
+
+async fn subscribing_one_url_to_another_subject_costs_the_same_each_time(kind: Kind) {
+    const URL: &str = "http://127.0.0.1:1/hook";
+    let Service { db, thorn, .. } = Service::new(kind);
+    let subscribe = |subject: usize| {
+        thorn.subscribe(Subscription::webhook("a", URL).subject(subject)).unwrap().id
+    };
+    let of_any_subject = thorn.subscribe(Subscription::webhook("a", URL)).unwrap().id;
+    let coarse = db.number("SELECT fingerprint AS n FROM thorn_subscriptions");
+    thorn.unsubscribe(of_any_subject).unwrap();
+    let ids = Vec::from_iter((0..400).map(subscribe));
+    // As storage format 1 has them.
+    db.run(&format!("UPDATE thorn_subscriptions SET fingerprint = {coarse}"));
+    assert_eq!([7, 399, 7].map(subscribe), [ids[7], ids[399], ids[7]]);
+    assert_eq!(thorn.subscribe(Subscription::webhook("a", URL)).unwrap().id, ids[399]);
+    drop(thorn);
+    db.analyze();
+    let reads = db.reads_of(&["subscribe", "a", URL, "--subject", "new"]).await;
+    assert!(reads < 200, "{reads}");
+    assert_eq!(db.count("thorn_subscriptions WHERE deleted = 0"), 401);
 }

@@ -7,8 +7,7 @@ use super::check::{MAX_TTL_MINUTES, is_name_char};
 use super::secret::Secret;
 use super::vault::Vault;
 use super::{
-    StoredOptions, StoredSecrets, Subscription, SubscriptionLookup, SubscriptionRow, TargetId,
-    TargetRow, TargetUrl,
+    StoredOptions, StoredSecrets, Subscription, SubscriptionRow, TargetId, TargetRow, TargetUrl,
 };
 use crate::clock::Micros;
 use crate::error::{Error, Result};
@@ -71,9 +70,7 @@ impl Subscription {
         self.apply_options(row, now)?;
         self.apply_secrets(row, vault)?;
         self.apply_targets(targets, row, vault)?;
-        let label = row.targets.first().map_or("", |target| &target.label);
-        row.fingerprint =
-            SubscriptionLookup::fingerprint(&row.tenant, row.owner.as_deref(), &row.pattern, label);
+        row.fingerprint = row.current_fingerprint();
         Ok(())
     }
 

@@ -4,6 +4,7 @@ mod apply;
 pub(crate) mod breaker;
 mod check;
 mod fields;
+mod fingerprint;
 mod format;
 pub(crate) mod guard;
 mod info;

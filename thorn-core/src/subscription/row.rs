@@ -3,8 +3,9 @@
 
 use uuid::Uuid;
 
-use super::HANDLER;
 use super::breaker::CircuitBreaker;
+use super::fingerprint::Fingerprint;
+use super::{HANDLER, StoredOptions};
 use crate::clock::Micros;
 use crate::event::digest;
 
@@ -20,7 +21,7 @@ pub struct SubscriptionRow {
     pub name: String,
     /// A handler may have several, with spaces between them.
     pub pattern: String,
-    /// See [`SubscriptionLookup::fingerprint`].
+    /// See [`current_fingerprint`](Self::current_fingerprint).
     pub fingerprint: i64,
     pub enabled: bool,
     pub paused: bool,
@@ -46,11 +47,21 @@ impl SubscriptionRow {
             .then(|| SubscriptionLookup::identity(&self.tenant, self.owner.as_deref(), &self.name))
     }
 
+    /// What the `fingerprint` column should hold. In storage format 1 it left out the subject, and a
+    /// deleted subscription kept it.
+    pub fn current_fingerprint(&self) -> i64 {
+        let Some(first) = self.targets.first().filter(|_| !self.deleted) else { return 0 };
+        let subject = StoredOptions::load(self).ok().and_then(|options| options.subject);
+        Fingerprint::new(&self.tenant, self.owner.as_deref(), &self.pattern, &first.label)
+            .of_subject(subject.as_deref())
+    }
+
     /// Turns the row into the tombstone of a deleted subscription.
     pub fn delete(&mut self) {
         self.deleted = true;
         self.secrets.clear();
         self.targets.clear();
+        self.fingerprint = self.current_fingerprint();
     }
 }
 
@@ -80,19 +91,14 @@ pub enum SubscriptionLookup {
     Id(Uuid),
     /// By tenant, owner and name: see [`identity`](Self::identity).
     Identity([u8; 16]),
-    /// By tenant, owner, pattern and first target: see [`fingerprint`](Self::fingerprint).
-    Fingerprint(i64),
+    /// By ranges of fingerprints. More may be found than match.
+    Fingerprints([(i64, i64); 2]),
 }
 
 impl SubscriptionLookup {
     /// The digest that at most one subscription has.
     pub fn identity(tenant: &str, owner: Option<&str>, name: &str) -> [u8; 16] {
         digest(&[tenant, owner.unwrap_or_default(), name])
-    }
-
-    /// Narrows the search for a repeated `subscribe`, without giving a URL's secrets away.
-    pub fn fingerprint(tenant: &str, owner: Option<&str>, pattern: &str, label: &str) -> i64 {
-        u128::from_be_bytes(digest(&[tenant, owner.unwrap_or_default(), pattern, label])) as i64
     }
 }
 

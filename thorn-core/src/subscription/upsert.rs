@@ -2,6 +2,7 @@
 //! and not doubled.
 
 use super::apply::expiry;
+use super::fingerprint::Fingerprint;
 use super::vault::Vault;
 use super::{Origin, StoredOptions, Subscription, SubscriptionLookup, SubscriptionRow, TargetUrl};
 use crate::clock::Micros;
@@ -29,12 +30,7 @@ impl CheckedSubscription {
             Some(name) => {
                 SubscriptionLookup::Identity(SubscriptionLookup::identity(tenant, owner, name))
             }
-            None => SubscriptionLookup::Fingerprint(SubscriptionLookup::fingerprint(
-                tenant,
-                owner,
-                pattern,
-                &first.label(),
-            )),
+            None => Fingerprint::new(tenant, owner, pattern, &first.label()).lookup(self.subject()),
         })
     }
 
@@ -69,17 +65,15 @@ impl CheckedSubscription {
         vault: &Vault,
     ) -> Result<Option<SubscriptionRow>> {
         let is_named = self.requested.name.is_some();
-        let subject =
-            self.requested.subject.as_ref().filter(|subject| !is_named && *subject != "*");
+        let subject = self.subject().filter(|_| !is_named);
         let mut same_subject = None;
         let mut compatible = None;
         for row in found {
-            // A fingerprint leaves out the secret parts of a URL, so the whole address is compared.
-            if !is_named && !has_first_target(&row, &self.targets[0], vault)? {
+            if !is_named && !self.is_alike(&row, vault)? {
                 continue;
             }
             let stored_subject = StoredOptions::load(&row)?.subject;
-            if stored_subject.as_ref() == subject {
+            if stored_subject.as_deref() == subject {
                 same_subject = Some(row);
             } else if stored_subject.is_none() || subject.is_none() {
                 compatible = Some(row);
@@ -87,11 +81,19 @@ impl CheckedSubscription {
         }
         Ok(same_subject.or(compatible))
     }
-}
 
-fn has_first_target(row: &SubscriptionRow, target: &TargetUrl, vault: &Vault) -> Result<bool> {
-    match row.targets.first() {
-        Some(first) => Ok(vault.open(&first.address, row.uuid)? == target.0.as_str()),
-        None => Ok(false),
+    /// Whether `row` has all that a fingerprint stands for, and the secret parts of the URL too.
+    fn is_alike(&self, row: &SubscriptionRow, vault: &Vault) -> Result<bool> {
+        let has_scope = row.tenant == self.requested.tenant_or_default()
+            && row.owner == self.requested.owner
+            && Some(&row.pattern) == self.requested.pattern.as_ref();
+        match row.targets.first().filter(|_| has_scope) {
+            Some(first) => Ok(vault.open(&first.address, row.uuid)? == self.targets[0].0.as_str()),
+            None => Ok(false),
+        }
+    }
+
+    fn subject(&self) -> Option<&str> {
+        self.requested.subject.as_deref().filter(|subject| *subject != "*")
     }
 }

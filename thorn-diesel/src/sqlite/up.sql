@@ -70,6 +70,7 @@ END;
 --   id           From thorn_meta.last_id.
 --   revision     thorn_meta.revision at its last change. Workers find changes by it.
 --   fingerprint  A hash of tenant, owner, pattern and first target, to find a repeated subscribe.
+--                From format 2 on its low 24 bits are a hash of the subject, if there is one.
 --   spacing      The least time between two attempts to one target, or 0 for no rate limit.
 --   expires_at   It gets no event that is sent from then on. NULL if it never expires.
 --   created_at   It gets no event that was sent before, unless it belongs to a handler.

@@ -47,6 +47,12 @@ statements! {
             held_until = :held_until, paced_until = :paced_until, allowance = :allowance
         WHERE id = :id";
 
+    UPDATE_FINGERPRINTS = "
+        UPDATE thorn_subscriptions
+        SET fingerprint = v.fingerprint
+        FROM (VALUES (:id, :fingerprint), ...) v
+        WHERE thorn_subscriptions.id = v.id";
+
     DISABLE_SUBSCRIPTION = "
         UPDATE thorn_subscriptions SET enabled = 0, revision = :revision, updated_at = :now
         WHERE id = :id";
@@ -66,6 +72,7 @@ pub(super) async fn edit(
 ) -> Result<SubscriptionRow> {
     conn.transaction(async |conn| {
         let mut meta = MetaLock::take(conn).await?;
+        refile(conn, lookup).await?;
         let found = subscriptions::find(conn, lookup).await?;
         let locked = lock_targets(conn, &found).await?;
         // Workers change a target's circuit breaker, so the rows are read again under their locks.
@@ -74,6 +81,19 @@ pub(super) async fn edit(
         Ok(row)
     })
     .await
+}
+
+/// Gives the subscriptions that `lookup` finds their current fingerprint, if storage format 1 left
+/// them with a coarser one. So only the first search finds more than it needs.
+async fn refile(conn: &mut StoreConnection<'_>, lookup: SubscriptionLookup) -> Result<()> {
+    if let SubscriptionLookup::Fingerprints(_) = lookup {
+        let found = subscriptions::find_with_deleted(conn, lookup).await?;
+        let outdated = found.iter().filter(|row| row.fingerprint != row.current_fingerprint());
+        let rows =
+            outdated.map(|row| params! { id: row.id, fingerprint: row.current_fingerprint() });
+        conn.execute(UPDATE_FINGERPRINTS.bind_rows(rows)).await?;
+    }
+    Ok(())
 }
 
 /// Locks the targets of `subscriptions`.

@@ -33,12 +33,13 @@ statements! {
     SELECT_SUBSCRIPTIONS_BY_FINGERPRINT = "
         SELECT {SUBSCRIPTION_COLUMNS}
         FROM thorn_subscriptions
-        WHERE fingerprint = :fingerprint";
+        WHERE fingerprint >= :lowest AND fingerprint <= :highest";
 
+    /// `+ 0` keeps the planner from going by `deleted`, which narrows nothing.
     SELECT_SUBSCRIPTIONS = "
         SELECT {SUBSCRIPTION_COLUMNS}
         FROM thorn_subscriptions
-        WHERE deleted = 0 AND tenant <> :every_tenant
+        WHERE deleted + 0 = 0 AND tenant <> :every_tenant
             AND uuid = :uuid -- optional
             AND tenant = :tenant -- optional
             AND owner = :owner -- optional
@@ -65,7 +66,7 @@ statements! {
 
     SELECT_TARGETS_OF_SUBSCRIPTIONS = "
         SELECT {TARGET_COLUMNS}
-        FROM thorn_targets
+        FROM thorn_targets /* index thorn_targets_subscription */
         WHERE subscription_id IN (:ids)
         ORDER BY place";
 }
@@ -120,7 +121,14 @@ pub(super) async fn load_with_targets(
     conn: &mut StoreConnection<'_>,
     select: BoundStatement<'_>,
 ) -> Result<Vec<SubscriptionRow>> {
-    let mut rows: Vec<SubscriptionRow> = conn.load(select).await?;
+    let rows = conn.load(select).await?;
+    with_targets(conn, rows).await
+}
+
+async fn with_targets(
+    conn: &mut StoreConnection<'_>,
+    mut rows: Vec<SubscriptionRow>,
+) -> Result<Vec<SubscriptionRow>> {
     for chunk in rows.chunks_mut(MAX_IDS) {
         let mut by_id: HashMap<_, _> = chunk.iter_mut().map(|row| (row.id, row)).collect();
         let ids = Param::list(by_id.keys().copied());
@@ -138,18 +146,29 @@ pub(super) async fn find(
     conn: &mut StoreConnection<'_>,
     lookup: SubscriptionLookup,
 ) -> Result<Vec<SubscriptionRow>> {
+    let mut rows = find_with_deleted(conn, lookup).await?;
+    rows.retain(|row| !row.deleted);
+    Ok(rows)
+}
+
+/// Oldest first.
+pub(super) async fn find_with_deleted(
+    conn: &mut StoreConnection<'_>,
+    lookup: SubscriptionLookup,
+) -> Result<Vec<SubscriptionRow>> {
     let select = match lookup {
         SubscriptionLookup::Id(uuid) => SELECT_SUBSCRIPTION_BY_UUID.bind(params! { uuid: uuid }),
         SubscriptionLookup::Identity(identity) => {
             SELECT_SUBSCRIPTION_BY_IDENTITY.bind(params! { identity: identity })
         }
-        SubscriptionLookup::Fingerprint(fingerprint) => {
-            SELECT_SUBSCRIPTIONS_BY_FINGERPRINT.bind(params! { fingerprint: fingerprint })
-        }
+        SubscriptionLookup::Fingerprints(ranges) => SELECT_SUBSCRIPTIONS_BY_FINGERPRINT.union_all(
+            ranges.map(|(lowest, highest)| params! { lowest: lowest, highest: highest }),
+        ),
     };
-    let mut rows = load_with_targets(conn, select).await?;
-    rows.retain(|row| !row.deleted);
-    Ok(rows)
+    let mut rows: Vec<SubscriptionRow> = conn.load(select).await?;
+    rows.sort_by_key(|row| row.id);
+    rows.dedup_by_key(|row| row.id);
+    with_targets(conn, rows).await
 }
 
 /// The subscriptions that match, oldest first, without those of handlers.
