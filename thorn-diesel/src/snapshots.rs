@@ -24,6 +24,9 @@ fn snapshot<DB: Backend>(database: &str) -> String {
          -- Every optional condition is shown, and each list has two values.\n"
     );
     for (file, statements) in STATEMENTS_BY_FILE {
+        if *file == "repeats" && !DB::STORE.repeats_take_locks() {
+            continue;
+        }
         write!(text, "\n-- ==== store/{file}.rs\n").unwrap();
         text.extend(statements.iter().map(|statement| entries::<DB>(statement)));
     }

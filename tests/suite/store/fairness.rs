@@ -171,11 +171,43 @@ async fn large_payloads_keep_to_a_budget_and_delay_no_healthy_target(kind: Kind)
 
 #[cfg(any(feature = "postgres", feature = "mysql"))]
 mod servers {
+    use diesel::connection::SimpleConnection;
+
     use super::*;
 
     crate::support::on_databases!(["postgres" postgres: Postgres, "mysql" mysql: Mysql] {
         a_series_does_not_wait_for_the_batches_of_a_backlog,
+        an_open_transaction_that_repeats_a_key_holds_up_nobody_else,
     });
+
+    async fn an_open_transaction_that_repeats_a_key_holds_up_nobody_else(kind: Kind) {
+        let (service, receiver) = (Service::new(kind), Receiver::accepting().await);
+        service.subscribe("*", &receiver);
+        let keyed = |key: usize| Event::new("a").idempotency_key(key);
+        let runtime = tokio::runtime::Handle::current();
+        service.send(keyed(0), 0);
+        crate::support::database::connected!(kind, &service.db.url, |conn| {
+            let open = service.thorn.transaction(conn, |tx| {
+                // On MySQL its snapshot begins here, so it cannot see the next event.
+                tx.conn().batch_execute("SELECT count(*) FROM thorn_events")?;
+                service.send(keyed(1), 1);
+                for key in [0, 1, 2, 2] {
+                    keyed(key).send(key, tx)?;
+                }
+                (3..30).for_each(|key| service.send(keyed(key), key));
+                service.send(Event::new("a"), 30);
+                tokio::task::block_in_place(|| runtime.block_on(service.work_after(DAY)));
+                assert_eq!(receiver.count(), 30);
+                // The purge does not wait either.
+                tokio::task::block_in_place(|| runtime.block_on(service.work_after(40 * DAY)));
+                service.subscribe("b", &receiver);
+                Ok::<_, thorn_diesel::Error>(())
+            });
+            open.unwrap()
+        });
+        service.work().await;
+        assert_eq!((receiver.count(), receiver.bodies().pop().unwrap()), (31, "2".to_owned()));
+    }
 
     /// The lock makes those batches take for ever.
     async fn a_series_does_not_wait_for_the_batches_of_a_backlog(kind: Kind) {

@@ -115,6 +115,10 @@ impl Migrations for MysqlDialect {
         ]
     }
 
+    fn teardown(&self) -> &'static str {
+        "DROP TABLE thorn_idempotency_keys;\n"
+    }
+
     /// DDL commits by itself here, so the lock is the session's, and a migration writes its format
     /// last and can be run again.
     fn begin_migration<'c>(&self, session: &'c mut dyn Session) -> ResultFuture<'c, ()> {
@@ -149,6 +153,10 @@ impl StoreDialect for MysqlDialect {
     }
 
     fn limits_idle_sessions(&self) -> bool {
+        true
+    }
+
+    fn repeats_take_locks(&self) -> bool {
         true
     }
 

@@ -9,6 +9,18 @@ CREATE TABLE IF NOT EXISTS thorn_responsiveness (
     responsiveness INTEGER NOT NULL
 ) ENGINE = InnoDB DEFAULT CHARSET = utf8mb4 COLLATE = utf8mb4_bin;
 
+-- Where the writers of one idempotency key meet, since a conflict in thorn_events would lock more
+-- than that key. A row is purged after a day.
+--   uuid        The id of the event.
+--   token       A random number, by which the writer knows that the row is its own.
+--   created_at  When it was written.
+CREATE TABLE IF NOT EXISTS thorn_idempotency_keys (
+    uuid BINARY(16) NOT NULL PRIMARY KEY,
+    token BIGINT NOT NULL,
+    created_at BIGINT NOT NULL,
+    INDEX thorn_idempotency_keys_age (created_at)
+) ENGINE = InnoDB DEFAULT CHARSET = utf8mb4 COLLATE = utf8mb4_bin;
+
 -- The id of the one row of thorn_meta is now 2. Processes that only know format 1 look for row 1
 -- before they fan out or change a subscription, so they can do neither, but still write events.
 -- The second statement is for a second run of the whole script, which has inserted row 1 again.

@@ -35,7 +35,7 @@ pub trait Migrations: Sync {
         Box::pin(async { Ok(false) })
     }
 
-    /// Drops what `DROP TABLE` would leave behind.
+    /// Drops what only this database has.
     fn teardown(&self) -> &'static str {
         ""
     }
@@ -82,6 +82,11 @@ pub trait StoreDialect: Dialect + Migrations {
     /// Ends the store's transactions, of any process, that have outlived their limit all the same.
     fn end_overdue_transactions(&self) -> Option<&'static str> {
         None
+    }
+
+    /// Whether an insert that skips a repeated event keeps locks that others would wait for.
+    fn repeats_take_locks(&self) -> bool {
+        false
     }
 
     /// Saves the id that the connection generated last, before Thorn inserts on a user's connection.

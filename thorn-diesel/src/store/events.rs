@@ -9,7 +9,7 @@ use thorn_core::internal::{EventFlags, EventId, Micros, NewEvent, StoredEvent};
 use uuid::Uuid;
 
 use super::parts::{Refused, run_in_parts};
-use super::{StoreConnection, explain_missing_tables};
+use super::{StoreConnection, explain_missing_tables, repeats};
 use crate::error::{Error, Result};
 use crate::sql::{FromRow, Param, Row, params, statements};
 
@@ -78,7 +78,11 @@ pub(crate) async fn append(conn: &mut StoreConnection<'_>, events: &[NewEvent]) 
     }
     let may_repeat = events.iter().any(|event| event.flags.contains(EventFlags::IDEMPOTENT));
     let statement = if may_repeat { &INSERT_EVENTS_ONCE } else { &INSERT_EVENTS };
-    let insert = statement.bind_rows(events.iter().map(|event| event_row!(event)));
+    let mut new = Vec::from_iter(events);
+    if may_repeat && conn.dialect.repeats_take_locks() {
+        new = repeats::without_repeats(conn, events).await?;
+    }
+    let insert = statement.bind_rows(new.into_iter().map(|event| event_row!(event)));
     conn.session.batch_if(conn.dialect.save_last_insert_id()).await?;
     conn.execute(insert).await.map_err(explain_missing_tables)?;
     conn.session.batch_if(conn.dialect.restore_last_insert_id()).await?;

@@ -8,7 +8,7 @@ use thorn_core::internal::{EventId, MaintenanceCursor, Micros, TargetId};
 use super::states::QueueState::{Failed, Ready, Waiting};
 use super::states::TargetState::{Active, Deleted, Disabled, Paused};
 use super::subscriptions::{self, SUBSCRIPTION_COLUMNS};
-use super::{MetaLock, StoreConnection, purge, save_subscription, targets};
+use super::{MetaLock, StoreConnection, purge, repeats, save_subscription, targets};
 use crate::error::Result;
 use crate::sql::{Param, params, statements};
 
@@ -86,6 +86,7 @@ pub(super) async fn maintain(
         delete_expired_subscriptions(conn, now).await?,
         clear_queues(conn, now).await?,
         purge::events(conn, cutoff, &mut cursor).await?,
+        repeats::purge(conn, now, cutoff).await?,
         purge::counters(conn, cutoff).await?,
         purge::tombstones(conn, cutoff).await?,
     ];

@@ -32,6 +32,7 @@ mod purge;
 mod record;
 pub(crate) mod registry;
 mod relay;
+mod repeats;
 mod replay;
 mod responsiveness;
 mod save_subscription;
@@ -78,6 +79,7 @@ pub(crate) static STATEMENTS_BY_FILE: &[(&str, &[&crate::sql::NamedStatement])] 
     ("record", record::STATEMENTS),
     ("registry", registry::STATEMENTS),
     ("relay", relay::STATEMENTS),
+    ("repeats", repeats::STATEMENTS),
     ("replay", replay::STATEMENTS),
     ("responsiveness", responsiveness::STATEMENTS),
     ("save_subscription", save_subscription::STATEMENTS),
