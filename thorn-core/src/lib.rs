@@ -31,7 +31,7 @@ pub use event::retry::Retry;
 pub use event::reverse::{Reverser, Route, Routes};
 pub use event::{Event, Outbox};
 pub use settings::{Dispatcher, Settings};
-pub use store::delivery::{Attempt, Delivery, DeliveryQuery, DeliveryState};
+pub use store::delivery::{Attempt, Delivery, DeliveryQuery, DeliveryState, WaitingFor};
 pub use subscription::guard::{Network, Resolver};
 pub use subscription::secret::Secret;
 pub use subscription::{

@@ -84,8 +84,8 @@ pub use thorn_core::{
     Digest, Dispatcher, Error as ThornError, Event, Format, Handler, Inbox, MailProvider, Network,
     Outbox, Queue, QueueDepth, QueueFuture, QueueMessage, Received, Relay, Report, Resolver, Retry,
     Reverser, Route, Routes, Secret, Settings, Signer, SmtpTls, Subscription, SubscriptionInfo,
-    SubscriptionQuery, TargetInfo, Truthy, Verifier, VerifyError, Worker, WorkerHandle, to_value,
-    verify,
+    SubscriptionQuery, TargetInfo, Truthy, Verifier, VerifyError, WaitingFor, Worker, WorkerHandle,
+    to_value, verify,
 };
 /// Declares the events of a Diesel model.
 ///

@@ -19,6 +19,7 @@ on_every_database!(
     a_slow_target_with_large_payloads_holds_no_other_back,
     a_replay_makes_a_waiting_retry_due_now,
     an_unreadable_row_or_a_panic_fails_one_delivery,
+    a_pending_delivery_says_what_it_waits_for,
 );
 
 async fn a_delivery_runs_out_of_attempts_and_can_be_replayed(kind: Kind) {
@@ -234,4 +235,51 @@ async fn an_unreadable_row_or_a_panic_fails_one_delivery(kind: Kind) {
                 .all(|(error, words)| error.contains(words)),
         "{reports:?}"
     );
+}
+
+async fn a_pending_delivery_says_what_it_waits_for(kind: Kind) {
+    use thorn_diesel::WaitingFor::{
+        self, EarlierEvent, RateLimit, Recovery, RequestedPause, Resume, Worker,
+    };
+
+    let service = Service::with(kind, fairness::patient().retry_delay(DAY).probe_interval(DAY));
+    let receiver = Receiver::new(|request, _| match request.event() {
+        "refused" => Answer::Status(400),
+        "down" => Answer::Status(500),
+        "busy" => Answer::Full(429, "Retry-After: 600".into(), String::new()),
+        "hanging" => Answer::Held(200),
+        _ => Answer::Status(200),
+    })
+    .await;
+    let webhook = |event| Subscription::webhook(event, &receiver.url);
+    let special = [webhook("paused").paused(true), webhook("limited").rate_limit(0.001)];
+    for subscription in
+        ["refused", "down", "busy", "hanging"].map(webhook).into_iter().chain(special)
+    {
+        service.thorn.subscribe(subscription).unwrap();
+    }
+    service.send_many(2, |_| Event::new("refused").series("s"));
+    service.send_many(200, |_| Event::new("down"));
+    service.send_many(2, |_| Event::new("limited"));
+    ["paused", "hanging", "busy"].into_iter().for_each(|name| service.send(Event::new(name), ()));
+    let waits = |event: &str| {
+        let newest = service.thorn.deliveries(DeliveryQuery::new().event(event).limit(2)).unwrap();
+        Vec::from_iter(newest.iter().rev().map(|delivery| delivery.waiting_for))
+    };
+    let comes_to = async |event, expected: &[_]| {
+        until(&format!("{event} has {expected:?}"), || (waits(event) == expected).then_some(()))
+            .await
+    };
+    let worker = service.thorn.worker().spawn();
+    comes_to("refused", &[Some(WaitingFor::Retry), Some(EarlierEvent)]).await;
+    comes_to("down", &[Some(Recovery); 2]).await;
+    comes_to("limited", &[None, Some(RateLimit)]).await;
+    comes_to("paused", &[Some(Resume)]).await;
+    comes_to("hanging", &[Some(WaitingFor::Answer)]).await;
+    comes_to("busy", &[Some(WaitingFor::Retry)]).await;
+    service.send(Event::new("busy"), ());
+    comes_to("busy", &[Some(WaitingFor::Retry), Some(RequestedPause)]).await;
+    worker.shutdown().await.unwrap();
+    assert_eq!(waits("hanging"), [Some(Worker)]);
+    assert!(service.db.cli(&["deliveries", "--event", "paused"]).contains("resume"));
 }

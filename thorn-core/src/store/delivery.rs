@@ -47,6 +47,47 @@ impl FromStr for DeliveryState {
     }
 }
 
+/// What a pending delivery waits for. It displays as words that follow "waiting for".
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum WaitingFor {
+    /// It is due, and a worker that can serve its target will take it in its turn.
+    Worker,
+    /// A worker has it, and is attempting it or about to.
+    Answer,
+    /// It has failed, and its next attempt is not due yet.
+    Retry,
+    /// An earlier event of its series is not finished.
+    EarlierEvent,
+    /// Its subscription is paused.
+    Resume,
+    /// Its target seems to be down, and gets only a probe now and then.
+    Recovery,
+    /// Its target has asked for a pause.
+    RequestedPause,
+    /// Its subscription has a rate limit.
+    RateLimit,
+    /// Its target has been disabled, so a worker will mark it as failed.
+    Failure,
+}
+
+impl Display for WaitingFor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Worker => "a worker to take it",
+            Self::Answer => "the target to answer",
+            Self::Retry => "its next retry",
+            Self::EarlierEvent => "an earlier event of its series",
+            Self::Resume => "its subscription to be resumed",
+            Self::Recovery => "the target, which is down, to recover",
+            Self::RequestedPause => "the end of a pause that the target asked for",
+            Self::RateLimit => "its turn under the rate limit",
+            Self::Failure => "a worker to fail it, since the target is disabled",
+        })
+    }
+}
+
 /// One event on its way to one target.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
@@ -55,6 +96,8 @@ pub struct Delivery {
     pub id: Uuid,
     /// Where it stands.
     pub state: DeliveryState,
+    /// What it waits for, while it is pending.
+    pub waiting_for: Option<WaitingFor>,
     /// The event's name.
     pub event: String,
     /// The id in its `webhook-id` header.
@@ -92,6 +135,7 @@ impl Delivery {
         Self {
             id,
             state,
+            waiting_for: None,
             event: String::new(),
             event_id: Uuid::nil(),
             subject: None,

@@ -1,11 +1,15 @@
 //! Reading the delivery log.
 
-use thorn_core::internal::{EventId, Micros, TargetId, delivery_id, event_id_range, from_micros};
-use thorn_core::{Attempt, Delivery, DeliveryQuery, DeliveryState, Error as ThornError};
+use thorn_core::internal::{
+    CircuitBreaker, EventId, LeaseToken, Micros, TargetId, delivery_id, event_id_range, from_micros,
+};
+use thorn_core::{
+    Attempt, Delivery, DeliveryQuery, DeliveryState, Error as ThornError, WaitingFor,
+};
 use uuid::Uuid;
 
 use super::states::QueueState::{self, Delivered, Failed, Ready, Waiting};
-use super::states::TargetState::{self, Active, Deleted};
+use super::states::TargetState::{self, Active, Deleted, Disabled, Paused};
 use super::{StoreConnection, attempts, log_search};
 use crate::error::Result;
 use crate::sql::{Param, params, row_struct, statements};
@@ -21,10 +25,10 @@ statements! {
     /// The pending deliveries of a deleted target are left out, though maintenance may not have
     /// removed them yet.
     SELECT_DELIVERIES = "
-        SELECT d.target_id, d.state, d.due_at, d.attempts, d.success,
+        SELECT :clock AS now, d.target_id, d.state, d.due_at, d.lease, d.attempts, d.success,
             e.uuid AS event_uuid, e.name AS event_name, e.subject, e.tenant, e.created_at,
-            t.state AS target_state, t.held_until, t.label, t.disabled,
-            s.uuid AS subscription_uuid, s.owner,
+            t.state AS target_state, t.strikes, t.held_until, t.paced_until, t.label, t.disabled,
+            s.uuid AS subscription_uuid, s.owner, s.spacing,
             a.status AS last_status, a.error AS last_error
         FROM thorn_deliveries d /* in this order */
         JOIN thorn_events e ON e.id = d.event_id
@@ -147,9 +151,11 @@ impl Listing<'_> {
 
 row_struct! {
     struct LogRow {
+        now: Micros,
         target_id: TargetId,
         state: QueueState,
         due_at: Micros,
+        lease: Option<LeaseToken>,
         attempts: u32,
         success: Option<String>,
         event_uuid: Uuid,
@@ -158,11 +164,14 @@ row_struct! {
         tenant: String,
         created_at: Micros,
         target_state: TargetState,
+        strikes: i64,
         held_until: Micros,
+        paced_until: Micros,
         label: String,
         disabled: Option<String>,
         subscription_uuid: Uuid,
         owner: Option<String>,
+        spacing: Micros,
         /// Of the last attempt, if that failed.
         last_status: Option<u16>,
         last_error: Option<String>,
@@ -170,6 +179,25 @@ row_struct! {
 }
 
 impl LogRow {
+    fn waiting_for(&self) -> Option<WaitingFor> {
+        let breaker = CircuitBreaker { strikes: self.strikes, ..CircuitBreaker::default() };
+        let is_due = self.due_at <= self.now;
+        Some(match (self.state, self.target_state) {
+            (Delivered | Failed, _) => return None,
+            (Ready, _) if self.lease.is_some() && !is_due => WaitingFor::Answer,
+            (_, Disabled | Deleted) => WaitingFor::Failure,
+            (_, Paused) => WaitingFor::Resume,
+            (Waiting, Active) => WaitingFor::EarlierEvent,
+            _ if self.held_until > self.now.max(self.due_at) && breaker.is_dead() => {
+                WaitingFor::Recovery
+            }
+            _ if self.held_until > self.now.max(self.due_at) => WaitingFor::RequestedPause,
+            _ if !is_due => WaitingFor::Retry,
+            _ if self.spacing > 0 && self.paced_until > self.now => WaitingFor::RateLimit,
+            _ => WaitingFor::Worker,
+        })
+    }
+
     fn into_delivery(self) -> Delivery {
         let state = match self.state {
             Ready | Waiting => DeliveryState::Pending,
@@ -177,6 +205,7 @@ impl LogRow {
             Failed => DeliveryState::Failed,
         };
         let mut delivery = Delivery::new(delivery_id(self.event_uuid, self.target_id), state);
+        delivery.waiting_for = self.waiting_for();
         if self.state == Ready && self.target_state == Active {
             delivery.next_attempt_at = Some(from_micros(self.due_at.max(self.held_until)));
         }

@@ -15,7 +15,7 @@
 /**
  * @typedef {{id: string, state: string, event: string, event_id: string, subject: string | null, subscription: string,
  *   target: string, attempts: number, last_status: number | null, last_error: string | null, created_at: string,
- *   next_attempt_at: string | null, finished_at: string | null, attempt_log: Attempt[],
+ *   waiting_for: string | null, next_attempt_at: string | null, finished_at: string | null, attempt_log: Attempt[],
  *   request: {headers: string[][], body: string}}} Delivery
  */
 

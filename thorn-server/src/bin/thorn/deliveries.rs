@@ -42,7 +42,8 @@ pub async fn list(thorn: &Thorn, search: DeliveriesArgs, output: Output) -> Resu
     }
     let limit = search.limit.unwrap_or(TABLE_ROWS);
     let found = thorn.deliveries_async(query.limit(limit.saturating_add(1))).await?;
-    let fields = ["id", "state", "event", "target", "attempts", "created_at", "last_error"];
+    let fields =
+        ["id", "state", "waiting_for", "event", "target", "attempts", "created_at", "last_error"];
     output::table(
         found.iter().take(limit),
         &fields,
@@ -89,9 +90,11 @@ async fn show(thorn: &Thorn, id: Uuid, output: Output) -> Result {
         return print_line(shown);
     }
     shown["body"] = request.body.into();
+    shown["waiting_for"] = json!(delivery.waiting_for.map(|what| what.to_string()));
     let fields = [
         "id",
         "state",
+        "waiting_for",
         "event",
         "event_id",
         "subject",
