@@ -1,7 +1,7 @@
 //! What a call reads follows its own work, and not the size of the tables.
 
 use super::*;
-use crate::support::process::{in_shell, succeeds};
+use crate::support::process::{fails, in_shell, succeeds};
 use crate::support::{Answer, on_every_database};
 
 on_every_database!(
@@ -9,6 +9,7 @@ on_every_database!(
     every_way_to_narrow_the_log_gives_what_a_filter_of_it_would,
     the_purge_deletes_a_bounded_number_of_rows_at_once,
     subscribing_one_url_to_another_subject_costs_the_same_each_time,
+    doctor_names_an_old_snapshot,
 );
 
 impl Db {
@@ -238,4 +239,25 @@ async fn subscribing_one_url_to_another_subject_costs_the_same_each_time(kind: K
     let reads = db.reads_of(&["subscribe", "a", URL, "--subject", "new"]).await;
     assert!(reads < 200, "{reads}");
     assert_eq!(db.count("thorn_subscriptions WHERE deleted = 0"), 401);
+}
+
+async fn doctor_names_an_old_snapshot(kind: Kind) {
+    let service = Service::new(kind);
+    let isolation = if kind == Kind::Postgres {
+        "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ;"
+    } else {
+        ""
+    };
+    let reader = service.db.hold(&format!("{isolation} SELECT count(*) FROM thorn_events"));
+    service.db.cli(&["doctor"]);
+    service.send_many(12_000, |_| Event::new("a").subject("x".repeat(400)));
+    service.work().await;
+    let report = fails(&mut service.db.command(&["doctor"]), 1);
+    assert!(report.contains("old snapshot") && report.contains("end its transaction"), "{report}");
+    drop(reader);
+    // On MySQL the transactions of other tests count too.
+    until("it has ended", || {
+        service.db.command(&["doctor"]).output().unwrap().status.success().then_some(())
+    })
+    .await;
 }

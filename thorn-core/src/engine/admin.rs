@@ -89,6 +89,11 @@ impl<'a> Admin<'a> {
         self.engine.stores.schema.check().await
     }
 
+    /// Who holds a snapshot that is old enough to slow the workers down, and how to end it.
+    pub async fn old_snapshot(self) -> Result<Option<String>> {
+        self.engine.stores.schema.old_snapshot().await
+    }
+
     /// Stores the handlers, event types and subscriptions that this process declares.
     pub async fn store_declarations(self) -> Result<()> {
         self.engine.store_declarations().await

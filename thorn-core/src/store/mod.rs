@@ -47,6 +47,9 @@ pub trait Schema: Send + Sync {
     /// Fails unless the tables are in this release's storage format.
     fn check(&self) -> StoreFuture<()>;
 
+    /// Who holds a snapshot that is old enough to slow the workers down, and how to end it.
+    fn old_snapshot(&self) -> StoreFuture<Option<String>>;
+
     /// What is wrong with trigger capture, each fault with its fix.
     fn capture_faults(&self) -> StoreFuture<Vec<String>>;
 }

@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use thorn_core::Error as ThornError;
 
+use super::old_snapshot;
 use crate::connection::{ResultFuture, Session, load_value};
 use crate::sql::{Dialect, NamedStatement, Rows, Sql, Value, statements, with_index_hints};
-use crate::store::{Access, FormatStep, Migrations, StoreDialect};
+use crate::store::{Access, FormatStep, Migrations, OldSnapshot, StoreDialect};
 
 statements! {
     INSERT_EVENTS_ONCE = "
@@ -154,6 +155,13 @@ impl StoreDialect for MysqlDialect {
 
     fn limits_idle_sessions(&self) -> bool {
         true
+    }
+
+    fn oldest_snapshot<'c>(
+        &self,
+        session: &'c mut dyn Session,
+    ) -> ResultFuture<'c, Option<OldSnapshot>> {
+        Box::pin(old_snapshot::oldest(session))
     }
 
     fn repeats_take_locks(&self) -> bool {

@@ -3,6 +3,7 @@
 mod connection;
 mod dialect;
 mod insert;
+mod old_snapshot;
 mod row;
 mod transaction;
 mod update;

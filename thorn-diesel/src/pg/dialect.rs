@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
+use super::old_snapshot;
 use super::online_indexes;
 use crate::connection::{ResultFuture, Session, load_value};
 use crate::sql::{Array, Dialect, Rows, Sql, Value};
-use crate::store::{Access, FormatStep, Migrations, StoreDialect};
+use crate::store::{Access, FormatStep, Migrations, OldSnapshot, StoreDialect};
 
 pub(super) struct PgDialect;
 
@@ -146,6 +147,13 @@ impl StoreDialect for PgDialect {
                 AND xact_start < clock_timestamp() - interval '2 milliseconds'
                     * substring(application_name FROM '^thorn, at most ([0-9]{1,9}) ms$')::int",
         )
+    }
+
+    fn oldest_snapshot<'c>(
+        &self,
+        session: &'c mut dyn Session,
+    ) -> ResultFuture<'c, Option<OldSnapshot>> {
+        Box::pin(old_snapshot::oldest(session))
     }
 
     fn notify(&self) -> Option<&'static str> {

@@ -3,6 +3,7 @@
 mod capture;
 mod connection;
 mod dialect;
+mod old_snapshot;
 mod online_indexes;
 #[cfg(feature = "async-postgres")]
 #[cfg_attr(feature = "postgres", allow(dead_code))]

@@ -5,10 +5,11 @@ use std::time::{Duration, Instant, SystemTime};
 
 use thorn_core::internal::to_micros;
 
+use super::old_snapshot;
 use super::transaction::{BUSY_TIMEOUT, SqliteTransactions};
 use crate::connection::{ResultFuture, Session, TransactionDialect};
 use crate::sql::{Dialect, NamedStatement, Rows, Sql, statements, with_index_hints};
-use crate::store::{Access, FormatStep, Migrations, StoreDialect};
+use crate::store::{Access, FormatStep, Migrations, OldSnapshot, StoreDialect};
 
 // The inserts go through the views in `up.sql`, which keep the user's `last_insert_rowid()`.
 statements! {
@@ -117,6 +118,13 @@ impl Migrations for SqliteDialect {
 }
 
 impl StoreDialect for SqliteDialect {
+    fn oldest_snapshot<'c>(
+        &self,
+        session: &'c mut dyn Session,
+    ) -> ResultFuture<'c, Option<OldSnapshot>> {
+        Box::pin(old_snapshot::oldest(session))
+    }
+
     fn begin(&self, access: Access, _: Option<Duration>) -> String {
         match access {
             Access::ReadOnly => "BEGIN".to_owned(),

@@ -3,6 +3,7 @@
 
 mod capture;
 mod dialect;
+mod old_snapshot;
 #[cfg(test)]
 mod pool_tests;
 #[cfg(test)]

@@ -14,8 +14,8 @@ use super::pool::Pool;
 use super::pooled_connection::{Checkout, Connector};
 use super::{
     Conversion, Database, StoreConnection, claim, conversion, events, fan_out, inbox, log,
-    maintenance, migrate, record, registry, relay, replay, save_subscription, statistics,
-    subscriptions, survey,
+    maintenance, migrate, old_snapshot, record, registry, relay, replay, save_subscription,
+    statistics, subscriptions, survey,
 };
 use crate::error::Result;
 
@@ -158,6 +158,10 @@ impl Schema for SqlStore {
 
     fn check(&self) -> StoreFuture<()> {
         self.write(migrate::check)
+    }
+
+    fn old_snapshot(&self) -> StoreFuture<Option<String>> {
+        self.read(old_snapshot::find)
     }
 
     fn capture_faults(&self) -> StoreFuture<Vec<String>> {

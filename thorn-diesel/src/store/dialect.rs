@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::OldSnapshot;
 use crate::connection::{ResultFuture, Session};
 use crate::sql::Dialect;
 
@@ -83,6 +84,12 @@ pub trait StoreDialect: Dialect + Migrations {
     fn end_overdue_transactions(&self) -> Option<&'static str> {
         None
     }
+
+    /// The oldest snapshot, as far as this connection's user may see it.
+    fn oldest_snapshot<'c>(
+        &self,
+        session: &'c mut dyn Session,
+    ) -> ResultFuture<'c, Option<OldSnapshot>>;
 
     /// Whether an insert that skips a repeated event keeps locks that others would wait for.
     fn repeats_take_locks(&self) -> bool {

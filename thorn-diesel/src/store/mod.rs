@@ -24,6 +24,7 @@ mod maintenance;
 mod meta;
 mod migrate;
 mod notify;
+mod old_snapshot;
 mod outbox;
 mod parts;
 mod pool;
@@ -54,6 +55,7 @@ pub(crate) use self::events::append;
 use self::meta::MetaLock;
 pub use self::migrate::Migration;
 pub(crate) use self::migrate::{check as check_format, explain_missing_tables};
+pub use self::old_snapshot::OldSnapshot;
 #[cfg(all(test, feature = "sqlite"))]
 pub(crate) use self::{
     pool::{MAX_ABANDONED_THREADS, Pool},
@@ -74,6 +76,7 @@ pub(crate) static STATEMENTS_BY_FILE: &[(&str, &[&crate::sql::NamedStatement])] 
     ("maintenance", maintenance::STATEMENTS),
     ("meta", meta::STATEMENTS),
     ("migrate", migrate::STATEMENTS),
+    ("old_snapshot", old_snapshot::STATEMENTS),
     ("outbox", outbox::STATEMENTS),
     ("purge", purge::STATEMENTS),
     ("record", record::STATEMENTS),

@@ -101,6 +101,16 @@ async fn check_all(url: &str, report: &mut Report) -> Option<()> {
     );
     report.add("backlog", Ok(overdue_work(&backlog)), counts);
 
+    match admin.old_snapshot().await {
+        Ok(None) => report.pass("snapshots", "none is old enough to slow workers down"),
+        Ok(Some(holder)) => report.fail(
+            "snapshots",
+            format!("an old snapshot makes each poll slower, and is held by {holder}"),
+        ),
+        // A managed database may not grant the privilege, and that is no fault.
+        Err(error) => report.pass("snapshots", format!("not checked: {error}")),
+    }
+
     report.add("handlers", unserved_handlers(&thorn).await, "each stored one has a worker");
 
     let trigger_faults = thorn.check_triggers_async().await.map_err(Into::into);
