@@ -9,6 +9,8 @@ mod crash;
 mod examples;
 mod filters;
 mod layers;
+#[cfg(feature = "metrics")]
+mod metrics;
 mod oracle;
 mod pools;
 #[cfg(feature = "services")]

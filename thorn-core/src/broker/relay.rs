@@ -11,7 +11,7 @@ use super::{Queue, QueueMessage};
 use crate::clock::micros;
 use crate::error::{Error, Result};
 use crate::metrics::Metrics;
-use crate::service::{Health, RunMode, Service, Trigger, backoff, capture};
+use crate::service::{GaugeExport, Health, RunMode, Service, Trigger, backoff, capture};
 use crate::store::{
     ChangeStore, Notifier, Registry, RegistryKind, RelayBatch, RelayStore, WakeReason,
 };
@@ -38,6 +38,7 @@ pub(crate) struct RelayDependencies {
     pub notifier: Notifier,
     pub metrics: Arc<Metrics>,
     pub health: Arc<Health>,
+    pub gauges: GaugeExport,
 }
 
 /// What came of one look at the outbox.
@@ -91,6 +92,7 @@ impl Relay {
         let result = tokio::select! {
             result = self.run_loop(&*broker, &capturing) => result,
             result = capture(service, capturing.clone(), changes.clone(), notifier.clone()) => result,
+            () = (self.dependencies.gauges)() => Ok(()),
             () = pin!(stop) => Ok(()),
         };
         // Giving the lease up lets another relay take over at once.

@@ -2,6 +2,8 @@
 
 mod admin;
 mod declarations;
+#[cfg(feature = "metrics")]
+mod gauges;
 mod inspect;
 mod services;
 mod subscribe;

@@ -7,6 +7,7 @@ use futures_util::future::BoxFuture;
 use super::Engine;
 use crate::broker::{Consumer, InboxDependencies, Relay, RelayDependencies};
 use crate::error::Result;
+use crate::service::GaugeExport;
 use crate::subscription::{EMAIL, WEBHOOK};
 use crate::transport::{Transport, Transports, Webhooks};
 use crate::worker::{Startup, Worker, WorkerDependencies};
@@ -27,6 +28,7 @@ impl Engine {
             health: self.health.clone(),
             handler_names: self.handlers.names().map(str::to_owned).collect(),
             consumer: self.consumer(),
+            gauges: self.gauges(),
         })
     }
 
@@ -35,6 +37,7 @@ impl Engine {
         Relay::new(RelayDependencies {
             options: self.settings.relay_options(),
             broker: self.broker.clone(),
+            gauges: self.gauges(),
             changes: self.stores.changes.clone(),
             store: self.stores.relay.clone(),
             registry: self.stores.registry.clone(),
@@ -42,6 +45,17 @@ impl Engine {
             metrics: self.metrics.clone(),
             health: self.health.clone(),
         })
+    }
+
+    #[cfg(feature = "metrics")]
+    fn gauges(self: &Arc<Self>) -> GaugeExport {
+        let engine = self.clone();
+        Box::new(move || Box::pin(engine.clone().export_gauges()))
+    }
+
+    #[cfg(not(feature = "metrics"))]
+    fn gauges(&self) -> GaugeExport {
+        Box::new(|| Box::pin(std::future::pending()))
     }
 
     fn consumer(&self) -> Option<Consumer> {

@@ -9,11 +9,16 @@ mod trigger;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
+
 pub(crate) use self::capture::capture;
 pub(crate) use self::health::{Health, Pulse};
 pub(crate) use self::run_mode::RunMode;
 pub(crate) use self::trigger::Trigger;
 use crate::error::Result;
+
+/// Starts the export of gauges, which goes on until its future is dropped.
+pub(crate) type GaugeExport = Box<dyn Fn() -> BoxFuture<'static, ()> + Send + Sync>;
 
 pub(crate) struct Service {
     pulse: Arc<Pulse>,

@@ -9,7 +9,7 @@ use crate::broker::Consumer;
 use crate::error::Result;
 use crate::event::retry::RetryOptions;
 use crate::metrics::Metrics;
-use crate::service::Health;
+use crate::service::{GaugeExport, Health};
 use crate::store::{ChangeStore, Notifier, Registry, RegistryKind, Schema, WorkQueue};
 use crate::subscription::breaker::BreakerOptions;
 use crate::subscription::vault::Vault;
@@ -54,6 +54,7 @@ pub(crate) struct WorkerDependencies {
     pub vault: Arc<Vault>,
     pub metrics: Arc<Metrics>,
     pub health: Arc<Health>,
+    pub gauges: GaugeExport,
     /// The names of the deferred handlers that this process has.
     pub handler_names: Vec<String>,
     /// `None` if there is no broker.

@@ -4,6 +4,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
@@ -139,6 +140,7 @@ fn start_feeding(wiring: &Wiring, wakeups: Wakeups) -> JoinSet<Result<()>> {
     tasks.spawn(fan_out(wiring.clone()));
     tasks.spawn(survey(wiring.clone()));
     tasks.spawn(maintenance(wiring.clone()));
+    tasks.spawn((wiring.dependencies.gauges)().map(Ok));
     tasks.spawn(poll(wiring.clone(), wakeups));
     match (wiring.mode, consumer) {
         (RunMode::UntilIdle, _) => drop(tasks.spawn(until_idle(wiring.clone()))),

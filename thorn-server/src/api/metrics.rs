@@ -22,6 +22,8 @@ pub(super) async fn metrics(call: Call) -> ApiResult {
     let metrics = admin.metrics();
     let mut out = Exposition::default();
     write_backlog(&mut out, &backlog);
+    let stalled = admin.stalled_services().len();
+    out.single("stalled_services", "Services of this process that have stalled.", stalled);
     write_attempts(&mut out, metrics);
     if let Some(broker) = admin.broker() {
         let depth = tokio::time::timeout(PROBE_TIMEOUT, broker.depth()).await;
