@@ -318,3 +318,18 @@ async fn hanging_targets_delay_no_healthy_one_through_the_broker() {
     healthy.has(2).await;
     worker.shutdown().await.unwrap();
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn relays_and_workers_replace_broker_connections_that_fall_silent() {
+    let (broker, receiver) = (Broker::new().await, Receiver::accepting().await);
+    let [app, home] = [(); 2].map(|()| Service::new(Kind::Sqlite));
+    home.subscribe("*", &receiver);
+    let _relay = Process::start(&mut broker.command(&app.db, &["relay"]));
+    let worker = Process::start(&mut broker.command(&home.db, &["worker"]));
+    for count in 1..=2 {
+        app.send(Event::new("a"), ());
+        receiver.has(count).await;
+        broker.proxy.silence();
+    }
+    assert!(worker.log().contains("will consume again"));
+}

@@ -3,6 +3,7 @@
 #[cfg(feature = "amqp")]
 mod amqp;
 mod consumer;
+mod deadline;
 mod inbox;
 mod message;
 mod relay;
@@ -12,6 +13,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 pub(crate) use self::consumer::Consumer;
+pub(crate) use self::deadline::WithDeadline;
 pub use self::inbox::Inbox;
 pub(crate) use self::inbox::InboxDependencies;
 pub use self::message::QueueMessage;
@@ -26,6 +28,7 @@ pub type QueueFuture<'a, T> = Pin<Box<dyn Future<Output = Result<T, BoxError>> +
 /// A message broker. RabbitMQ is built in, with the feature `amqp`.
 ///
 /// After an error Thorn logs it, waits and calls again, so each call should reconnect if it must.
+/// A call of `publish` or `depth` that takes more than a minute is dropped, and counts as an error.
 pub trait Queue: Send + Sync + 'static {
     /// Returns once the broker has stored every message. No two of them are in the same series.
     fn publish<'a>(&'a self, messages: &'a [QueueMessage]) -> QueueFuture<'a, ()>;

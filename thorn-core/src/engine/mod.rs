@@ -13,7 +13,7 @@ use std::sync::{Arc, OnceLock};
 
 pub use self::admin::{Admin, EventType, StoredHandler, StoredToken};
 pub use self::inspect::Preview;
-use crate::broker::{self, Queue};
+use crate::broker::{self, Queue, WithDeadline};
 use crate::bus::{Handler, HandlerOptions, Handlers};
 use crate::error::Result;
 use crate::event::NewEvent;
@@ -69,7 +69,7 @@ impl Engine {
         let handler_options =
             HandlerOptions { allow_unknown: config.standalone, ..settings.handler_options() };
         let broker = match config.broker {
-            Some(broker) => Some(broker),
+            Some(broker) => Some(Arc::new(WithDeadline(broker)) as Arc<dyn Queue>),
             None => broker::built_in(&settings.broker_options())?,
         };
         let engine = Self {

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use futures_util::future::{AbortHandle, abortable};
 use futures_util::stream::{FuturesUnordered, StreamExt};
+use lapin::message::Delivery;
 use lapin::options::{BasicAckOptions, BasicConsumeOptions, BasicQosOptions};
 use lapin::types::FieldTable;
 use lapin::{Channel, Consumer};
@@ -53,35 +54,40 @@ async fn consume_queue(
     index: usize,
     inbox: &Inbox,
 ) -> Result<(), BoxError> {
-    let channel = connection.create_channel().await?;
-    channel.basic_qos(2 * BATCH, BasicQosOptions::default()).await?;
-    let consumer = channel
-        .basic_consume(
-            broker.queue(index).into(),
-            "".into(),
-            BasicConsumeOptions::default(),
-            FieldTable::default(),
-        )
-        .await?;
+    let (channel, consumer) = with_timeout(subscribe(broker, connection, index)).await?;
     let _close_on_drop = CloseOnDrop { channel: channel.clone(), consumer: consumer.clone() };
     let mut batches = consumer.ready_chunks(BATCH.into());
     while let Some(batch) = batches.next().await {
         let batch = batch.into_iter().collect::<Result<Vec<_>, _>>()?;
         let bodies: Vec<&[u8]> = batch.iter().map(|delivery| delivery.data.as_slice()).collect();
         for unreadable in inbox.store(&bodies).await? {
-            connection
-                .publish_to_queue(
-                    broker.dead_letters(),
-                    &batch[unreadable].data,
-                    batch[unreadable].properties.clone(),
-                )
-                .await?;
+            let Delivery { data, properties, .. } = &batch[unreadable];
+            with_timeout(connection.publish_to_queue(
+                broker.dead_letters(),
+                data,
+                properties.clone(),
+            ))
+            .await?;
         }
         if let Some(last) = batch.last() {
-            channel.basic_ack(last.delivery_tag, BasicAckOptions { multiple: true }).await?;
+            with_timeout(channel.basic_ack(last.delivery_tag, BasicAckOptions { multiple: true }))
+                .await?;
         }
     }
     Err("it cancelled a consumer, perhaps because its queue was deleted".into())
+}
+
+async fn subscribe(
+    broker: &RabbitMq,
+    connection: &BrokerConnection,
+    index: usize,
+) -> lapin::Result<(Channel, Consumer)> {
+    let channel = connection.create_channel().await?;
+    channel.basic_qos(2 * BATCH, BasicQosOptions::default()).await?;
+    let queue = broker.queue(index).into();
+    let options = BasicConsumeOptions::default();
+    let consumer = channel.basic_consume(queue, "".into(), options, FieldTable::default()).await?;
+    Ok((channel, consumer))
 }
 
 /// Leaves a queue by closing its channel, which gives the unacknowledged messages back in order.

@@ -16,11 +16,15 @@ use lapin::uri::AMQPUri;
 use tokio::sync::Mutex;
 
 use self::connection::BrokerConnection;
+use super::deadline::within;
 use super::{BrokerOptions, Inbox, Queue, QueueDepth, QueueFuture, QueueMessage};
 use crate::error::{BoxError, Error, Result};
 
 /// How long the broker may take over one step, unless it has said that it blocks publishers.
 const TIMEOUT: Duration = Duration::from_secs(15);
+
+/// Either side ends a connection on which it has heard nothing for about twice this long.
+const HEARTBEAT_SECONDS: u16 = 10;
 
 pub(super) struct RabbitMq {
     uri: AMQPUri,
@@ -46,6 +50,7 @@ impl RabbitMq {
         if uri.vhost.is_empty() {
             uri.vhost = "/".to_owned();
         }
+        uri.query.heartbeat.get_or_insert(HEARTBEAT_SECONDS);
         let root_ca = options
             .root_ca
             .as_ref()
@@ -92,10 +97,10 @@ impl RabbitMq {
     }
 }
 
-async fn with_timeout<T>(step: impl Future<Output = Result<T, BoxError>>) -> Result<T, BoxError> {
-    tokio::time::timeout(TIMEOUT, step)
-        .await
-        .map_err(|_| format!("no answer within {TIMEOUT:?}"))?
+async fn with_timeout<T, E: Into<BoxError>>(
+    step: impl Future<Output = Result<T, E>>,
+) -> Result<T, BoxError> {
+    within(TIMEOUT, step).await
 }
 
 impl Queue for RabbitMq {
@@ -121,7 +126,7 @@ impl Queue for RabbitMq {
 
     fn depth(&self) -> QueueFuture<'_, QueueDepth> {
         Box::pin(self.with_connection(&self.counter, move |connection| {
-            with_timeout(async move {
+            with_timeout::<_, BoxError>(async move {
                 let mut depth = QueueDepth {
                     waiting: 0,
                     dead: connection.count_messages(&self.dead_letters()).await?,
