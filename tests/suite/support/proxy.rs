@@ -1,10 +1,13 @@
 //! A loopback TCP proxy, with which a test takes a shared server away from its own clients alone.
-#![cfg(any(feature = "postgres", feature = "mysql"))]
+#![cfg_attr(not(any(feature = "postgres", feature = "mysql")), allow(dead_code))]
 
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use url::Url;
+
+/// A silenced connection stays open at the server for this long. For ever would use up its connections.
+const SILENCE_FOR_SERVER: std::time::Duration = std::time::Duration::from_secs(10);
 
 pub struct Proxy {
     /// The server's URL, through the proxy.
@@ -39,31 +42,21 @@ impl Proxy {
             while let Ok((mut client, _)) = listener.accept().await {
                 let (target, tls, mut state) = (target.clone(), tls.clone(), state.subscribe());
                 let mut silenced = silenced.subscribe();
+                while clients.try_join_next().is_some() {}
                 clients.spawn(async move {
-                    if *state.borrow() {
-                        let mut upstream = TcpStream::connect(target).await.unwrap();
-                        let _ = (client.set_nodelay(true), upstream.set_nodelay(true));
-                        let copy = async {
-                            match tls {
-                                Some(tls) => {
-                                    tokio::io::copy_bidirectional(
-                                        &mut tls.accept(client).await?,
-                                        &mut upstream,
-                                    )
-                                    .await
-                                }
-                                None => {
-                                    tokio::io::copy_bidirectional(&mut client, &mut upstream).await
-                                }
-                            }
-                        };
-                        let mut copy = std::pin::pin!(copy);
-                        tokio::select! {
-                            _ = &mut copy => {}
-                            _ = silenced.changed() => drop(state.changed().await),
-                            _ = state.changed() => {}
-                        }
+                    if !*state.borrow() {
+                        return;
                     }
+                    let mut upstream = TcpStream::connect(target).await.unwrap();
+                    let _ = (client.set_nodelay(true), upstream.set_nodelay(true));
+                    tokio::select! {
+                        _ = pass_on(&mut client, &mut upstream, tls) => return,
+                        _ = state.changed() => return,
+                        _ = silenced.changed() => {}
+                    }
+                    tokio::time::sleep(SILENCE_FOR_SERVER).await;
+                    drop(upstream);
+                    let _ = tokio::io::copy(&mut client, &mut tokio::io::sink()).await;
                 });
             }
         });
@@ -78,5 +71,16 @@ impl Proxy {
     /// Cuts every connection. Unless `up`, new ones are cut too.
     pub fn cut(&self, up: bool) {
         self.up.send_replace(up);
+    }
+}
+
+async fn pass_on(
+    client: &mut TcpStream,
+    upstream: &mut TcpStream,
+    tls: Option<tokio_rustls::TlsAcceptor>,
+) -> std::io::Result<(u64, u64)> {
+    match tls {
+        Some(tls) => tokio::io::copy_bidirectional(&mut tls.accept(client).await?, upstream).await,
+        None => tokio::io::copy_bidirectional(client, upstream).await,
     }
 }

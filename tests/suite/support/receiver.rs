@@ -131,6 +131,11 @@ impl Receiver {
         self.shared.requests.lock().unwrap().iter().position(|request| request.event() == event)
     }
 
+    /// Drops the requests so far, which a long test could not keep. Counts start again from 0.
+    pub fn forget(&self) {
+        self.shared.requests.lock().unwrap().clear();
+    }
+
     pub fn bodies(&self) -> Vec<String> {
         self.requests().into_iter().map(|request| request.body).collect()
     }
