@@ -217,30 +217,85 @@ JOIN thorn_deliveries d ON d.event_id = e.id
 WHERE e.fanned_out = 1 AND e.uuid >= $1 AND e.uuid <= $2;
 
 -- SELECT_DELIVERIES
-SELECT d.target_id, d.state, d.due_at, d.attempts, d.success,
+SELECT (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1 AS now, d.target_id, d.state, d.due_at, d.lease, d.attempts, d.success,
 e.uuid AS event_uuid, e.name AS event_name, e.subject, e.tenant, e.created_at,
-t.state AS target_state, t.held_until, t.label, t.disabled,
-s.uuid AS subscription_uuid, s.owner,
+t.state AS target_state, t.strikes, t.held_until, t.paced_until, t.label, t.disabled,
+s.uuid AS subscription_uuid, s.owner, s.spacing,
 a.status AS last_status, a.error AS last_error
-FROM thorn_deliveries d
+FROM thorn_deliveries d /* in this order */
 JOIN thorn_events e ON e.id = d.event_id
 JOIN thorn_targets t ON t.id = d.target_id
 JOIN thorn_subscriptions s ON s.id = t.subscription_id
 LEFT JOIN thorn_attempts a
 ON a.event_id = d.event_id AND a.target_id = d.target_id AND a.number = d.attempts
 WHERE (t.state <> 3 OR d.state IN (2, 3))
-AND s.uuid = $1
-AND s.owner = $2
-AND e.tenant = $3
-AND e.name = $4
-AND e.fanned_out = 1 AND e.uuid = $5
-AND e.subject = $6
-AND d.state = ANY($7)
-AND d.event_id = $8 AND d.target_id = $9
-AND d.event_id <= $10
-AND (d.event_id < $11 OR d.target_id < $12)
+AND e.tenant = $2
+AND e.name = $3
+AND e.subject = $4
+AND d.state = ANY($5)
+AND d.event_id = ANY($6)
+AND d.target_id = ANY($7)
+AND d.event_id <= $8
+AND (d.event_id < $9 OR d.target_id < $10)
 ORDER BY d.event_id DESC, d.target_id DESC
-LIMIT $13;
+LIMIT $11;
+
+-- ==== store/log_search.rs
+
+-- SELECT_TARGETS_IN_SCOPE
+SELECT t.id FROM thorn_subscriptions s /* in this order */
+JOIN thorn_targets t ON t.subscription_id = s.id
+WHERE s.id IS NOT NULL
+AND s.uuid = $1
+AND s.tenant = $2 AND s.owner = $3
+AND s.owner = $4;
+
+-- SELECT_EVENT_ID
+SELECT id FROM thorn_events WHERE fanned_out = 1 AND uuid = $1;
+
+-- SELECT_EVENTS_OF_SUBJECT
+SELECT e.id FROM thorn_events e /* index thorn_events_subject */
+WHERE e.fanned_out = 1 AND e.subject = $1
+AND left(e.subject, 200) = left($2, 200) -- PostgreSQL only
+AND e.tenant = $3
+AND e.id + 0 <= $4
+ORDER BY e.id + 0 DESC
+LIMIT $5;
+
+-- SELECT_EVENTS_OF_TENANT
+SELECT e.id FROM thorn_events e /* index thorn_events_tenant */
+WHERE e.fanned_out = 1 AND e.tenant BETWEEN $1 AND $2
+AND e.id <= $3
+AND e.name = $4
+AND (
+SELECT 1 FROM thorn_deliveries d
+WHERE d.event_id = e.id
+AND d.state = ANY($5)
+LIMIT 1
+) = 1
+ORDER BY e.tenant DESC, e.id DESC
+LIMIT $6;
+
+-- SELECT_EVENTS_OF_TARGET
+SELECT * FROM (
+SELECT d.event_id FROM thorn_deliveries d /* index thorn_deliveries_target */
+WHERE d.target_id BETWEEN $1 AND $2
+AND d.event_id <= $3
+AND d.state + 0 = ANY($4)
+AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) = $5
+ORDER BY d.target_id DESC, d.event_id DESC
+LIMIT $6
+) newest;
+
+-- SELECT_EVENTS_OF_TARGET_IN_STATE
+SELECT * FROM (
+SELECT d.event_id FROM thorn_deliveries d /* index thorn_deliveries_queue */
+WHERE d.target_id = $1 AND d.state = ANY($2)
+AND d.event_id + 0 <= $3
+AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) = $4
+ORDER BY d.event_id + 0 DESC
+LIMIT $5
+) newest;
 
 -- ==== store/maintenance.rs
 
@@ -249,10 +304,12 @@ SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, del
 expires_at, spacing, options, secrets, created_at, updated_at
 FROM thorn_subscriptions
 WHERE deleted = 0 AND expires_at <= $1
-AND NOT EXISTS (
-SELECT 1 FROM thorn_events e
+AND (
+SELECT 1 FROM thorn_events e /* index thorn_events_tenant */
 WHERE e.fanned_out = 0 AND e.created_at < thorn_subscriptions.expires_at
-)
+AND e.tenant = thorn_subscriptions.tenant
+LIMIT 1
+) IS NULL
 AND NOT EXISTS (
 SELECT 1 FROM thorn_targets t
 WHERE t.subscription_id = thorn_subscriptions.id
@@ -311,6 +368,11 @@ SELECT count(to_regclass('thorn_meta'));
 -- SELECT_FORMAT
 SELECT format FROM thorn_meta;
 
+-- ==== store/old_snapshot.rs
+
+-- SELECT_AGE_OF_EARLIER_EVENT
+SELECT (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1 - created_at FROM thorn_events ORDER BY id DESC LIMIT 1 OFFSET $2;
+
 -- ==== store/outbox.rs
 
 -- SELECT_ANY_NEW_EVENT
@@ -356,21 +418,36 @@ LIMIT $3
 -- SELECT_EVENT_AGES
 SELECT id, created_at FROM thorn_events WHERE id > $1 ORDER BY id LIMIT 500;
 
+-- SELECT_DELIVERIES_TO_PURGE
+SELECT event_id, target_id, attempts FROM thorn_deliveries
+WHERE event_id > $1 AND event_id <= $2
+ORDER BY event_id, target_id
+LIMIT 500;
+
+-- SELECT_DELIVERIES_OF_EVENT_TO_PURGE
+SELECT event_id, target_id, attempts FROM thorn_deliveries
+WHERE event_id = $1 AND target_id > $2
+ORDER BY target_id
+LIMIT 500;
+
 -- PURGE_DELIVERIES
 DELETE FROM thorn_deliveries
-WHERE event_id > $1 AND event_id <= $2
-AND state IN (2, 3) AND due_at < $3;
+WHERE state + 0 IN (2, 3) AND due_at < $1
+AND event_id > $2 AND event_id <= $3
+AND event_id = $4 AND target_id > $5 AND target_id <= $6;
 
 -- PURGE_ATTEMPTS
 DELETE FROM thorn_attempts
-WHERE event_id > $1 AND event_id <= $2 AND NOT EXISTS (
+WHERE NOT EXISTS (
 SELECT 1 FROM thorn_deliveries d
 WHERE d.event_id = thorn_attempts.event_id AND d.target_id = thorn_attempts.target_id
-);
+)
+AND event_id > $1 AND event_id <= $2
+AND event_id = $3 AND target_id > $4 AND target_id <= $5;
 
 -- PURGE_EVENTS
 DELETE FROM thorn_events
-WHERE id > $1 AND id <= $2 AND fanned_out = 1 AND NOT EXISTS (
+WHERE id = ANY($1) AND fanned_out + 0 = 1 AND NOT EXISTS (
 SELECT 1 FROM thorn_deliveries d WHERE d.event_id = thorn_events.id
 );
 
@@ -533,6 +610,18 @@ open_at = $9, strikes = $10, failing_since = $11,
 held_until = $12, paced_until = $13, allowance = $14
 WHERE id = $15;
 
+-- UPDATE_FINGERPRINTS, with one row
+UPDATE thorn_subscriptions
+SET fingerprint = v.fingerprint
+FROM (VALUES ($1, $2)) v(id, fingerprint)
+WHERE thorn_subscriptions.id = v.id;
+
+-- UPDATE_FINGERPRINTS, with two rows
+UPDATE thorn_subscriptions
+SET fingerprint = v.fingerprint
+FROM unnest($1, $2) v(id, fingerprint)
+WHERE thorn_subscriptions.id = v.id;
+
 -- DISABLE_SUBSCRIPTION
 UPDATE thorn_subscriptions SET enabled = 0, revision = $1, updated_at = $2
 WHERE id = $3;
@@ -649,15 +738,15 @@ WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.
 -- ==== store/statistics.rs
 
 -- COUNT_PENDING_DELIVERIES
-SELECT count(*) FROM thorn_subscriptions s
+SELECT count(*) FROM thorn_subscriptions s /* in this order */
 JOIN thorn_targets t ON t.subscription_id = s.id
-JOIN thorn_deliveries d ON d.target_id = t.id
+JOIN thorn_deliveries d /* index thorn_deliveries_queue */ ON d.target_id = t.id
 WHERE t.state <> 3 AND d.state IN (0, 1)
 AND s.tenant = $1
 AND s.owner = $2;
 
 -- SELECT_OLDEST_DUE
-SELECT min(t.due_at) FROM thorn_subscriptions s
+SELECT min(t.due_at) FROM thorn_subscriptions s /* in this order */
 JOIN thorn_targets t ON t.subscription_id = s.id
 WHERE t.state = 0 AND t.due_at <= $1
 AND s.tenant = $2
@@ -674,9 +763,9 @@ SELECT count(*) FROM thorn_changes WHERE error IS NOT NULL;
 
 -- COUNT_FINISHED_BY_PERIOD
 SELECT d.due_at - d.due_at % $1 AS period_start, d.state, count(*) AS total
-FROM thorn_subscriptions s
+FROM thorn_subscriptions s /* in this order */
 JOIN thorn_targets t ON t.subscription_id = s.id
-JOIN thorn_deliveries d ON d.target_id = t.id
+JOIN thorn_deliveries d /* index thorn_deliveries_queue */ ON d.target_id = t.id
 WHERE t.state <> 3 AND d.state IN (2, 3) AND d.due_at >= $2
 AND s.tenant = $3
 AND s.owner = $4
@@ -706,13 +795,13 @@ WHERE identity = $1;
 SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
 expires_at, spacing, options, secrets, created_at, updated_at
 FROM thorn_subscriptions
-WHERE fingerprint = $1;
+WHERE fingerprint >= $1 AND fingerprint <= $2;
 
 -- SELECT_SUBSCRIPTIONS
 SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
 expires_at, spacing, options, secrets, created_at, updated_at
 FROM thorn_subscriptions
-WHERE deleted = 0 AND tenant <> $1
+WHERE deleted + 0 = 0 AND tenant <> $1
 AND uuid = $2
 AND tenant = $3
 AND owner = $4
@@ -742,7 +831,7 @@ WHERE revision > $1 AND revision <= $2;
 -- SELECT_TARGETS_OF_SUBSCRIPTIONS
 SELECT id, subscription_id, state, kind, label, address, disabled, due_at, open_at,
 strikes, failing_since, held_until, paced_until, allowance
-FROM thorn_targets
+FROM thorn_targets /* index thorn_targets_subscription */
 WHERE subscription_id = ANY($1)
 ORDER BY place;
 

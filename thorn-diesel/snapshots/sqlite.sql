@@ -214,30 +214,84 @@ JOIN thorn_deliveries d ON d.event_id = e.id
 WHERE e.fanned_out = 1 AND e.uuid >= ? AND e.uuid <= ?;
 
 -- SELECT_DELIVERIES
-SELECT d.target_id, d.state, d.due_at, d.attempts, d.success,
+SELECT ? + ? AS now, d.target_id, d.state, d.due_at, d.lease, d.attempts, d.success,
 e.uuid AS event_uuid, e.name AS event_name, e.subject, e.tenant, e.created_at,
-t.state AS target_state, t.held_until, t.label, t.disabled,
-s.uuid AS subscription_uuid, s.owner,
+t.state AS target_state, t.strikes, t.held_until, t.paced_until, t.label, t.disabled,
+s.uuid AS subscription_uuid, s.owner, s.spacing,
 a.status AS last_status, a.error AS last_error
 FROM thorn_deliveries d
-JOIN thorn_events e ON e.id = d.event_id
-JOIN thorn_targets t ON t.id = d.target_id
-JOIN thorn_subscriptions s ON s.id = t.subscription_id
+CROSS JOIN thorn_events e ON e.id = d.event_id
+CROSS JOIN thorn_targets t ON t.id = d.target_id
+CROSS JOIN thorn_subscriptions s ON s.id = t.subscription_id
 LEFT JOIN thorn_attempts a
 ON a.event_id = d.event_id AND a.target_id = d.target_id AND a.number = d.attempts
 WHERE (t.state <> 3 OR d.state IN (2, 3))
-AND s.uuid = ?
-AND s.owner = ?
 AND e.tenant = ?
 AND e.name = ?
-AND e.fanned_out = 1 AND e.uuid = ?
 AND e.subject = ?
 AND d.state IN (1, 2)
-AND d.event_id = ? AND d.target_id = ?
+AND d.event_id IN (1, 2)
+AND d.target_id IN (1, 2)
 AND d.event_id <= ?
 AND (d.event_id < ? OR d.target_id < ?)
 ORDER BY d.event_id DESC, d.target_id DESC
 LIMIT ?;
+
+-- ==== store/log_search.rs
+
+-- SELECT_TARGETS_IN_SCOPE
+SELECT t.id FROM thorn_subscriptions s
+CROSS JOIN thorn_targets t ON t.subscription_id = s.id
+WHERE s.id IS NOT NULL
+AND s.uuid = ?
+AND s.tenant = ? AND s.owner = ?
+AND s.owner = ?;
+
+-- SELECT_EVENT_ID
+SELECT id FROM thorn_events WHERE fanned_out = 1 AND uuid = ?;
+
+-- SELECT_EVENTS_OF_SUBJECT
+SELECT e.id FROM thorn_events e INDEXED BY thorn_events_subject
+WHERE e.fanned_out = 1 AND e.subject = ?
+AND e.tenant = ?
+AND e.id + 0 <= ?
+ORDER BY e.id + 0 DESC
+LIMIT ?;
+
+-- SELECT_EVENTS_OF_TENANT
+SELECT e.id FROM thorn_events e INDEXED BY thorn_events_tenant
+WHERE e.fanned_out = 1 AND e.tenant = ?
+AND e.id <= ?
+AND e.name = ?
+AND (
+SELECT 1 FROM thorn_deliveries d
+WHERE d.event_id = e.id
+AND d.state IN (1, 2)
+LIMIT 1
+) = 1
+ORDER BY e.tenant DESC, e.id DESC
+LIMIT ?;
+
+-- SELECT_EVENTS_OF_TARGET
+SELECT * FROM (
+SELECT d.event_id FROM thorn_deliveries d INDEXED BY thorn_deliveries_target
+WHERE d.target_id = ?
+AND d.event_id <= ?
+AND d.state + 0 IN (1, 2)
+AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) = ?
+ORDER BY d.target_id DESC, d.event_id DESC
+LIMIT ?
+) newest;
+
+-- SELECT_EVENTS_OF_TARGET_IN_STATE
+SELECT * FROM (
+SELECT d.event_id FROM thorn_deliveries d INDEXED BY thorn_deliveries_queue
+WHERE d.target_id = ? AND d.state IN (1, 2)
+AND d.event_id + 0 <= ?
+AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) = ?
+ORDER BY d.event_id + 0 DESC
+LIMIT ?
+) newest;
 
 -- ==== store/maintenance.rs
 
@@ -246,10 +300,12 @@ SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, del
 expires_at, spacing, options, secrets, created_at, updated_at
 FROM thorn_subscriptions
 WHERE deleted = 0 AND expires_at <= ?
-AND NOT EXISTS (
-SELECT 1 FROM thorn_events e
+AND (
+SELECT 1 FROM thorn_events e INDEXED BY thorn_events_tenant
 WHERE e.fanned_out = 0 AND e.created_at < thorn_subscriptions.expires_at
-)
+AND e.tenant = thorn_subscriptions.tenant
+LIMIT 1
+) IS NULL
 AND NOT EXISTS (
 SELECT 1 FROM thorn_targets t
 WHERE t.subscription_id = thorn_subscriptions.id
@@ -308,6 +364,11 @@ SELECT count(*) FROM sqlite_master WHERE name = 'thorn_meta';
 -- SELECT_FORMAT
 SELECT format FROM thorn_meta;
 
+-- ==== store/old_snapshot.rs
+
+-- SELECT_AGE_OF_EARLIER_EVENT
+SELECT ? + ? - created_at FROM thorn_events ORDER BY id DESC LIMIT 1 OFFSET ?;
+
 -- ==== store/outbox.rs
 
 -- SELECT_ANY_NEW_EVENT
@@ -353,21 +414,36 @@ LIMIT ?
 -- SELECT_EVENT_AGES
 SELECT id, created_at FROM thorn_events WHERE id > ? ORDER BY id LIMIT 500;
 
+-- SELECT_DELIVERIES_TO_PURGE
+SELECT event_id, target_id, attempts FROM thorn_deliveries
+WHERE event_id > ? AND event_id <= ?
+ORDER BY event_id, target_id
+LIMIT 500;
+
+-- SELECT_DELIVERIES_OF_EVENT_TO_PURGE
+SELECT event_id, target_id, attempts FROM thorn_deliveries
+WHERE event_id = ? AND target_id > ?
+ORDER BY target_id
+LIMIT 500;
+
 -- PURGE_DELIVERIES
 DELETE FROM thorn_deliveries
-WHERE event_id > ? AND event_id <= ?
-AND state IN (2, 3) AND due_at < ?;
+WHERE state + 0 IN (2, 3) AND due_at < ?
+AND event_id > ? AND event_id <= ?
+AND event_id = ? AND target_id > ? AND target_id <= ?;
 
 -- PURGE_ATTEMPTS
 DELETE FROM thorn_attempts
-WHERE event_id > ? AND event_id <= ? AND NOT EXISTS (
+WHERE NOT EXISTS (
 SELECT 1 FROM thorn_deliveries d
 WHERE d.event_id = thorn_attempts.event_id AND d.target_id = thorn_attempts.target_id
-);
+)
+AND event_id > ? AND event_id <= ?
+AND event_id = ? AND target_id > ? AND target_id <= ?;
 
 -- PURGE_EVENTS
 DELETE FROM thorn_events
-WHERE id > ? AND id <= ? AND fanned_out = 1 AND NOT EXISTS (
+WHERE id IN (1, 2) AND fanned_out + 0 = 1 AND NOT EXISTS (
 SELECT 1 FROM thorn_deliveries d WHERE d.event_id = thorn_events.id
 );
 
@@ -528,6 +604,18 @@ open_at = ?, strikes = ?, failing_since = ?,
 held_until = ?, paced_until = ?, allowance = ?
 WHERE id = ?;
 
+-- UPDATE_FINGERPRINTS, with one row
+UPDATE thorn_subscriptions
+SET fingerprint = v.fingerprint
+FROM (SELECT column1 AS id, column2 AS fingerprint FROM (VALUES (?, ?))) v
+WHERE thorn_subscriptions.id = v.id;
+
+-- UPDATE_FINGERPRINTS, with two rows
+UPDATE thorn_subscriptions
+SET fingerprint = v.fingerprint
+FROM (SELECT column1 AS id, column2 AS fingerprint FROM (VALUES (?, ?), (?, ?))) v
+WHERE thorn_subscriptions.id = v.id;
+
 -- DISABLE_SUBSCRIPTION
 UPDATE thorn_subscriptions SET enabled = 0, revision = ?, updated_at = ?
 WHERE id = ?;
@@ -645,15 +733,15 @@ WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.
 
 -- COUNT_PENDING_DELIVERIES
 SELECT count(*) FROM thorn_subscriptions s
-JOIN thorn_targets t ON t.subscription_id = s.id
-JOIN thorn_deliveries d ON d.target_id = t.id
+CROSS JOIN thorn_targets t ON t.subscription_id = s.id
+CROSS JOIN thorn_deliveries d INDEXED BY thorn_deliveries_queue ON d.target_id = t.id
 WHERE t.state <> 3 AND d.state IN (0, 1)
 AND s.tenant = ?
 AND s.owner = ?;
 
 -- SELECT_OLDEST_DUE
 SELECT min(t.due_at) FROM thorn_subscriptions s
-JOIN thorn_targets t ON t.subscription_id = s.id
+CROSS JOIN thorn_targets t ON t.subscription_id = s.id
 WHERE t.state = 0 AND t.due_at <= ?
 AND s.tenant = ?
 AND s.owner = ?;
@@ -670,8 +758,8 @@ SELECT count(*) FROM thorn_changes WHERE error IS NOT NULL;
 -- COUNT_FINISHED_BY_PERIOD
 SELECT d.due_at - d.due_at % ? AS period_start, d.state, count(*) AS total
 FROM thorn_subscriptions s
-JOIN thorn_targets t ON t.subscription_id = s.id
-JOIN thorn_deliveries d ON d.target_id = t.id
+CROSS JOIN thorn_targets t ON t.subscription_id = s.id
+CROSS JOIN thorn_deliveries d INDEXED BY thorn_deliveries_queue ON d.target_id = t.id
 WHERE t.state <> 3 AND d.state IN (2, 3) AND d.due_at >= ?
 AND s.tenant = ?
 AND s.owner = ?
@@ -701,13 +789,13 @@ WHERE identity = ?;
 SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
 expires_at, spacing, options, secrets, created_at, updated_at
 FROM thorn_subscriptions
-WHERE fingerprint = ?;
+WHERE fingerprint >= ? AND fingerprint <= ?;
 
 -- SELECT_SUBSCRIPTIONS
 SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
 expires_at, spacing, options, secrets, created_at, updated_at
 FROM thorn_subscriptions
-WHERE deleted = 0 AND tenant <> ?
+WHERE deleted + 0 = 0 AND tenant <> ?
 AND uuid = ?
 AND tenant = ?
 AND owner = ?
@@ -737,7 +825,7 @@ WHERE revision > ? AND revision <= ?;
 -- SELECT_TARGETS_OF_SUBSCRIPTIONS
 SELECT id, subscription_id, state, kind, label, address, disabled, due_at, open_at,
 strikes, failing_since, held_until, paced_until, allowance
-FROM thorn_targets
+FROM thorn_targets INDEXED BY thorn_targets_subscription
 WHERE subscription_id IN (1, 2)
 ORDER BY place;
 
