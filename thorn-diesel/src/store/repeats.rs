@@ -31,6 +31,13 @@ statements! {
         ORDER BY created_at
         LIMIT {BATCH}";
 
+    /// An open transaction that has repeated a key holds a lock on it. The comments are read by
+    /// MariaDB from 10.6 and MySQL from 8.0; an older server waits for that transaction.
+    LOCK_FREE_KEYS = "
+        SELECT uuid FROM thorn_idempotency_keys FORCE INDEX (PRIMARY)
+        WHERE uuid IN (:uuids)
+        FOR UPDATE /*M!100600 SKIP LOCKED */ /*!80001 SKIP LOCKED */";
+
     PURGE_KEYS = "
         DELETE thorn_idempotency_keys FROM thorn_idempotency_keys FORCE INDEX (PRIMARY)
         WHERE uuid IN (:uuids)";
@@ -82,7 +89,15 @@ pub(super) async fn purge(
     }
     let cutoff = cutoff.max(now - KEY_LIFETIME);
     let old: Vec<Uuid> = conn.load_column(SELECT_OLD_KEYS.bind(params! { cutoff: cutoff })).await?;
-    let has_more = old.len() == BATCH;
-    conn.execute(PURGE_KEYS.bind(params! { uuids: Param::list(old) }).uncached()).await?;
-    Ok(has_more)
+    if old.is_empty() {
+        return Ok(false);
+    }
+    let is_full = old.len() == BATCH;
+    conn.transaction(async |conn| {
+        let lock = LOCK_FREE_KEYS.bind(params! { uuids: Param::list(old) });
+        let free: Vec<Uuid> = conn.load_column(lock.uncached()).await?;
+        let purge = PURGE_KEYS.bind(params! { uuids: Param::list(free) });
+        Ok(conn.execute(purge.uncached()).await? > 0 && is_full)
+    })
+    .await
 }
