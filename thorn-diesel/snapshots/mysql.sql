@@ -226,11 +226,11 @@ e.uuid AS event_uuid, e.name AS event_name, e.subject, e.tenant, e.created_at,
 t.state AS target_state, t.strikes, t.held_until, t.paced_until, t.label, t.disabled,
 s.uuid AS subscription_uuid, s.owner, s.spacing,
 a.status AS last_status, a.error AS last_error
-FROM thorn_deliveries d
-STRAIGHT_JOIN thorn_events e ON e.id = d.event_id
-STRAIGHT_JOIN thorn_targets t ON t.id = d.target_id
-STRAIGHT_JOIN thorn_subscriptions s ON s.id = t.subscription_id
-LEFT JOIN thorn_attempts a
+FROM thorn_deliveries d FORCE INDEX (PRIMARY)
+STRAIGHT_JOIN thorn_events e FORCE INDEX (PRIMARY) ON e.id = d.event_id
+STRAIGHT_JOIN thorn_targets t FORCE INDEX (PRIMARY) ON t.id = d.target_id
+STRAIGHT_JOIN thorn_subscriptions s FORCE INDEX (PRIMARY) ON s.id = t.subscription_id
+LEFT JOIN thorn_attempts a FORCE INDEX (PRIMARY)
 ON a.event_id = d.event_id AND a.target_id = d.target_id AND a.number = d.attempts
 WHERE (t.state <> 3 OR d.state IN (2, 3))
 AND e.tenant = ?
@@ -276,7 +276,7 @@ WHERE d.event_id = e.id
 AND d.state IN (1, 2)
 LIMIT 1
 ) = 1
-ORDER BY e.tenant DESC, e.id DESC
+ORDER BY e.id DESC
 LIMIT ?;
 
 -- SELECT_EVENTS_OF_TARGET
@@ -286,7 +286,7 @@ WHERE d.target_id = ?
 AND d.event_id <= ?
 AND d.state + 0 IN (1, 2)
 AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) = ?
-ORDER BY d.target_id DESC, d.event_id DESC
+ORDER BY d.event_id DESC
 LIMIT ?
 ) newest;
 
@@ -392,8 +392,7 @@ SELECT id FROM thorn_events WHERE fanned_out = 0 ORDER BY id LIMIT 1;
 SELECT tenant FROM thorn_events FORCE INDEX (thorn_events_tenant)
 WHERE fanned_out = 0
 AND tenant > ?
-GROUP BY fanned_out, tenant
-ORDER BY fanned_out, tenant
+ORDER BY tenant
 LIMIT ?;
 
 -- SELECT_NEW_EVENTS
@@ -408,7 +407,7 @@ CASE WHEN octet_length(payload) + coalesce(octet_length(extra), 0) <= 4096
 THEN payload END AS payload
 FROM thorn_events FORCE INDEX (thorn_events_tenant)
 WHERE fanned_out = 0 AND tenant = ?
-ORDER BY tenant, id
+ORDER BY id
 LIMIT ?
 ) new_events;
 
@@ -563,6 +562,11 @@ SELECT uuid FROM thorn_idempotency_keys
 WHERE created_at < ?
 ORDER BY created_at
 LIMIT 500;
+
+-- LOCK_FREE_KEYS
+SELECT uuid FROM thorn_idempotency_keys FORCE INDEX (PRIMARY)
+WHERE uuid IN (?, ?)
+FOR UPDATE /*M!100600 SKIP LOCKED */ /*!80001 SKIP LOCKED */;
 
 -- PURGE_KEYS
 DELETE thorn_idempotency_keys FROM thorn_idempotency_keys FORCE INDEX (PRIMARY)
@@ -844,7 +848,7 @@ WHERE identity = ?;
 -- SELECT_SUBSCRIPTIONS_BY_FINGERPRINT
 SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
 expires_at, spacing, options, secrets, created_at, updated_at
-FROM thorn_subscriptions
+FROM thorn_subscriptions FORCE INDEX (thorn_subscriptions_fingerprint)
 WHERE fingerprint >= ? AND fingerprint <= ?;
 
 -- SELECT_SUBSCRIPTIONS

@@ -222,11 +222,11 @@ e.uuid AS event_uuid, e.name AS event_name, e.subject, e.tenant, e.created_at,
 t.state AS target_state, t.strikes, t.held_until, t.paced_until, t.label, t.disabled,
 s.uuid AS subscription_uuid, s.owner, s.spacing,
 a.status AS last_status, a.error AS last_error
-FROM thorn_deliveries d /* in this order */
-JOIN thorn_events e ON e.id = d.event_id
-JOIN thorn_targets t ON t.id = d.target_id
-JOIN thorn_subscriptions s ON s.id = t.subscription_id
-LEFT JOIN thorn_attempts a
+FROM thorn_deliveries d /* index PRIMARY */
+JOIN thorn_events e /* index PRIMARY */ ON e.id = d.event_id
+JOIN thorn_targets t /* index PRIMARY */ ON t.id = d.target_id
+JOIN thorn_subscriptions s /* index PRIMARY */ ON s.id = t.subscription_id
+LEFT JOIN thorn_attempts a /* index PRIMARY */
 ON a.event_id = d.event_id AND a.target_id = d.target_id AND a.number = d.attempts
 WHERE (t.state <> 3 OR d.state IN (2, 3))
 AND e.tenant = $2
@@ -794,7 +794,7 @@ WHERE identity = $1;
 -- SELECT_SUBSCRIPTIONS_BY_FINGERPRINT
 SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
 expires_at, spacing, options, secrets, created_at, updated_at
-FROM thorn_subscriptions
+FROM thorn_subscriptions /* index thorn_subscriptions_fingerprint */
 WHERE fingerprint >= $1 AND fingerprint <= $2;
 
 -- SELECT_SUBSCRIPTIONS

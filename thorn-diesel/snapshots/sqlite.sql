@@ -219,11 +219,11 @@ e.uuid AS event_uuid, e.name AS event_name, e.subject, e.tenant, e.created_at,
 t.state AS target_state, t.strikes, t.held_until, t.paced_until, t.label, t.disabled,
 s.uuid AS subscription_uuid, s.owner, s.spacing,
 a.status AS last_status, a.error AS last_error
-FROM thorn_deliveries d
-CROSS JOIN thorn_events e ON e.id = d.event_id
-CROSS JOIN thorn_targets t ON t.id = d.target_id
-CROSS JOIN thorn_subscriptions s ON s.id = t.subscription_id
-LEFT JOIN thorn_attempts a
+FROM thorn_deliveries d 
+CROSS JOIN thorn_events e  ON e.id = d.event_id
+CROSS JOIN thorn_targets t  ON t.id = d.target_id
+CROSS JOIN thorn_subscriptions s  ON s.id = t.subscription_id
+LEFT JOIN thorn_attempts a 
 ON a.event_id = d.event_id AND a.target_id = d.target_id AND a.number = d.attempts
 WHERE (t.state <> 3 OR d.state IN (2, 3))
 AND e.tenant = ?
@@ -269,7 +269,7 @@ WHERE d.event_id = e.id
 AND d.state IN (1, 2)
 LIMIT 1
 ) = 1
-ORDER BY e.tenant DESC, e.id DESC
+ORDER BY e.id DESC
 LIMIT ?;
 
 -- SELECT_EVENTS_OF_TARGET
@@ -279,7 +279,7 @@ WHERE d.target_id = ?
 AND d.event_id <= ?
 AND d.state + 0 IN (1, 2)
 AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) = ?
-ORDER BY d.target_id DESC, d.event_id DESC
+ORDER BY d.event_id DESC
 LIMIT ?
 ) newest;
 
@@ -405,7 +405,7 @@ CASE WHEN length(CAST(payload AS BLOB)) + coalesce(length(CAST(extra AS BLOB)), 
 THEN payload END AS payload
 FROM thorn_events INDEXED BY thorn_events_tenant
 WHERE fanned_out = 0 AND tenant = ?
-ORDER BY tenant, id
+ORDER BY id
 LIMIT ?
 ) new_events;
 
@@ -788,7 +788,7 @@ WHERE identity = ?;
 -- SELECT_SUBSCRIPTIONS_BY_FINGERPRINT
 SELECT id, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
 expires_at, spacing, options, secrets, created_at, updated_at
-FROM thorn_subscriptions
+FROM thorn_subscriptions INDEXED BY thorn_subscriptions_fingerprint
 WHERE fingerprint >= ? AND fingerprint <= ?;
 
 -- SELECT_SUBSCRIPTIONS

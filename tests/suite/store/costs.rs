@@ -12,6 +12,15 @@ on_every_database!(
     doctor_names_an_old_snapshot,
 );
 
+/// PostgreSQL also counts the entries of old row versions, which any other test can keep alive.
+mod without_postgres {
+    use super::a_batch_of_fan_out_does_not_read_the_backlog_behind_it;
+
+    crate::support::on_databases!([sqlite: Sqlite, "mysql" mysql: Mysql] {
+        a_batch_of_fan_out_does_not_read_the_backlog_behind_it,
+    });
+}
+
 impl Db {
     /// How many rows and index entries a run of `thorn` reads. SQLite keeps no count, so there it is
     /// the kibibytes that the process reads. No other connection may be open.
@@ -77,7 +86,9 @@ impl Db {
             Kind::Mysql => {
                 "ANALYZE TABLE thorn_events, thorn_deliveries, thorn_targets, thorn_subscriptions"
             }
-            _ => "ANALYZE",
+            // Index entries of old row versions count as reads too.
+            Kind::Postgres => "VACUUM ANALYZE",
+            Kind::Sqlite => "ANALYZE",
         });
     }
 }
@@ -94,6 +105,11 @@ async fn listing_and_delivering_read_no_more_beside_another_tenant_s_rows(kind: 
     service.work().await;
     let Service { db, thorn, .. } = service;
     drop(thorn);
+    std::fs::write(
+        db.folder.path().join("thorn.toml"),
+        r#"owner_allow_networks = ["127.0.0.0/8"]"#,
+    )
+    .unwrap();
 
     db.make_numbers();
     db.add_events(100_000, 4_000_000_000_000_000);
@@ -239,6 +255,18 @@ async fn subscribing_one_url_to_another_subject_costs_the_same_each_time(kind: K
     let reads = db.reads_of(&["subscribe", "a", URL, "--subject", "new"]).await;
     assert!(reads < 200, "{reads}");
     assert_eq!(db.count("thorn_subscriptions WHERE deleted = 0"), 401);
+}
+
+async fn a_batch_of_fan_out_does_not_read_the_backlog_behind_it(kind: Kind) {
+    const BACKLOG: usize = 30_000;
+    let Service { db, .. } = Service::new(kind);
+    db.make_numbers();
+    db.add_events(BACKLOG, 4_000_000_000_000_000);
+    db.run("UPDATE thorn_events SET fanned_out = 0");
+    db.analyze();
+    let reads = db.reads_of(&["worker", "--until-idle"]).await;
+    assert!(reads < 8 * BACKLOG as i64, "{reads}");
+    assert_eq!(db.count("thorn_events WHERE fanned_out = 0"), 0);
 }
 
 async fn doctor_names_an_old_snapshot(kind: Kind) {

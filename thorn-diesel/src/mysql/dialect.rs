@@ -23,14 +23,13 @@ statements! {
         VALUES (:kind, :name, :detail, :clock), ...
         ON DUPLICATE KEY UPDATE detail = VALUES(detail), seen_at = VALUES(seen_at)";
 
-    /// A loose index scan reads one entry for each tenant. A subquery that depends on the last one
-    /// would read them all.
+    /// It gives a tenant once for each of its events. MariaDB reads all entries for a subquery that
+    /// depends on the last tenant, and for a `GROUP BY` whenever its statistics mislead it.
     SELECT_OUTBOX_TENANTS = "
         SELECT tenant FROM thorn_events FORCE INDEX (thorn_events_tenant)
         WHERE fanned_out = 0
             AND tenant > :after_tenant -- optional
-        GROUP BY fanned_out, tenant
-        ORDER BY fanned_out, tenant
+        ORDER BY tenant
         LIMIT :limit";
 
     /// A `DELETE` that scans a small table waits for every row that a writer has not committed yet.

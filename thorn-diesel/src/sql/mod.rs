@@ -18,7 +18,7 @@
 //! | `(VALUES (:a, :b), ...) v` | a batch of rows as a table `v`, with the columns `a` and `b` |
 //! | `-- optional` | the end of a line that is left out if one of its values is NULL |
 //! | `-- PostgreSQL only` | the end of a line that the other databases leave out, in a statement that names an index |
-//! | `/* index name */` | after a table, the index to read it by, where a database can be told |
+//! | `/* index name */` | after a table, the index to read it by, where a database can be told. `PRIMARY` is its primary key |
 //! | `/* in this order */` | the tables are joined as they are written, which a note on an index also says |
 //! | `a BETWEEN :b AND :b` | `a = :b`, in a form that keeps `a` in the `ORDER BY` for PostgreSQL's planner, which then has only one index to choose |
 //!

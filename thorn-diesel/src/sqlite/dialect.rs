@@ -49,7 +49,12 @@ impl Dialect for SqliteDialect {
     /// There are no row locks: a transaction that writes has the whole database to itself.
     fn respell<'t>(&self, text: &'t str) -> Cow<'t, str> {
         let text = text.strip_suffix("FOR UPDATE").unwrap_or(text).trim_end();
-        match with_index_hints(text, |name| format!("INDEXED BY {name}"), "CROSS JOIN") {
+        let hint = |name: &str| match name {
+            // SQLite has no name for it, and chooses it unasked.
+            "PRIMARY" => String::new(),
+            _ => format!("INDEXED BY {name}"),
+        };
+        match with_index_hints(text, hint, "CROSS JOIN") {
             Cow::Borrowed(text) => without_octet_length(text),
             Cow::Owned(text) => without_octet_length(&text).into_owned().into(),
         }

@@ -23,18 +23,19 @@ statements! {
         WHERE e.fanned_out = 1 AND e.uuid >= :lowest_uuid AND e.uuid <= :highest_uuid";
 
     /// The pending deliveries of a deleted target are left out, though maintenance may not have
-    /// removed them yet.
+    /// removed them yet. Without the notes, MariaDB would join a small table by scanning it, and
+    /// then have to sort all deliveries.
     SELECT_DELIVERIES = "
         SELECT :clock AS now, d.target_id, d.state, d.due_at, d.lease, d.attempts, d.success,
             e.uuid AS event_uuid, e.name AS event_name, e.subject, e.tenant, e.created_at,
             t.state AS target_state, t.strikes, t.held_until, t.paced_until, t.label, t.disabled,
             s.uuid AS subscription_uuid, s.owner, s.spacing,
             a.status AS last_status, a.error AS last_error
-        FROM thorn_deliveries d /* in this order */
-        JOIN thorn_events e ON e.id = d.event_id
-        JOIN thorn_targets t ON t.id = d.target_id
-        JOIN thorn_subscriptions s ON s.id = t.subscription_id
-        LEFT JOIN thorn_attempts a
+        FROM thorn_deliveries d /* index PRIMARY */
+        JOIN thorn_events e /* index PRIMARY */ ON e.id = d.event_id
+        JOIN thorn_targets t /* index PRIMARY */ ON t.id = d.target_id
+        JOIN thorn_subscriptions s /* index PRIMARY */ ON s.id = t.subscription_id
+        LEFT JOIN thorn_attempts a /* index PRIMARY */
             ON a.event_id = d.event_id AND a.target_id = d.target_id AND a.number = d.attempts
         WHERE (t.state <> {Deleted} OR d.state IN ({Delivered}, {Failed}))
             AND e.tenant = :tenant -- optional

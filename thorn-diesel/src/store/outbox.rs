@@ -74,11 +74,9 @@ pub(super) struct Turn {
 impl Turn {
     /// The tenants with events that follow `last`, and then those from the start.
     pub async fn after(conn: &mut StoreConnection<'_>, last: Option<&str>) -> Result<Self> {
-        let select =
-            |after| SELECT_OUTBOX_TENANTS.bind(params! { after_tenant: after, limit: MAX_TENANTS });
-        let mut tenants: Vec<String> = conn.load_column(select(last)).await?;
+        let mut tenants = tenants_after(conn, last).await?;
         if last.is_some() && tenants.len() < MAX_TENANTS {
-            let mut from_start: Vec<String> = conn.load_column(select(None::<&str>)).await?;
+            let mut from_start = tenants_after(conn, None).await?;
             from_start.retain(|tenant| !tenants.contains(tenant));
             tenants.extend(from_start);
             tenants.truncate(MAX_TENANTS);
@@ -93,6 +91,25 @@ impl Turn {
         }
         self.tenants.get(served - 1).cloned()
     }
+}
+
+/// The first [`MAX_TENANTS`] tenants with events that follow `last`.
+async fn tenants_after(conn: &mut StoreConnection<'_>, last: Option<&str>) -> Result<Vec<String>> {
+    let mut tenants: Vec<String> = Vec::new();
+    while tenants.len() < MAX_TENANTS {
+        let after = tenants.last().map(String::as_str).or(last);
+        let limit = MAX_TENANTS - tenants.len();
+        let select = SELECT_OUTBOX_TENANTS.bind(params! { after_tenant: after, limit: limit });
+        let mut page: Vec<String> = conn.load_column(select).await?;
+        let is_last_page = page.len() < limit;
+        // MySQL's statement repeats them.
+        page.dedup();
+        tenants.extend(page);
+        if is_last_page {
+            break;
+        }
+    }
+    Ok(tenants)
 }
 
 /// An event that is still in the outbox.

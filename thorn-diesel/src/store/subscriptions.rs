@@ -32,7 +32,7 @@ statements! {
 
     SELECT_SUBSCRIPTIONS_BY_FINGERPRINT = "
         SELECT {SUBSCRIPTION_COLUMNS}
-        FROM thorn_subscriptions
+        FROM thorn_subscriptions /* index thorn_subscriptions_fingerprint */
         WHERE fingerprint >= :lowest AND fingerprint <= :highest";
 
     /// `+ 0` keeps the planner from going by `deleted`, which narrows nothing.
