@@ -8,6 +8,7 @@ use crate::support::{Answer, on_every_database};
 on_every_database!(
     an_answer_that_cannot_be_stored_holds_no_other_outcome_back,
     an_event_that_cannot_be_fanned_out_holds_back_only_its_tenant_and_is_reported,
+    targets_that_cannot_be_claimed_hold_back_no_other_and_are_reported,
 );
 
 impl Db {
@@ -104,5 +105,25 @@ async fn an_event_that_cannot_be_fanned_out_holds_back_only_its_tenant_and_is_re
     service.has_delivered(32).await;
     service.db.stop_refusing();
     service.has_delivered(42).await;
+    reports_stalled(&health, &[]).await;
+}
+
+async fn targets_that_cannot_be_claimed_hold_back_no_other_and_are_reported(kind: Kind) {
+    let (service, receiver) = (Service::new(kind), Receiver::accepting().await);
+    service.subscribe_many(2, "bad", &receiver);
+    let last_bad = service.db.number("SELECT max(id) AS n FROM thorn_targets");
+    service.subscribe("good", &receiver);
+    service.db.refuse("UPDATE", "thorn_deliveries", &format!("new.target_id <= {last_bad}"));
+    ["bad", "good"].into_iter().for_each(|name| service.send(Event::new(name), ()));
+    let error = service.thorn.worker().run_until_idle().await.unwrap_err().to_string();
+    assert!(error.contains("cannot be claimed") && error.contains("refused"), "{error}");
+    assert_eq!(service.count(DeliveryState::Delivered), 1);
+
+    let (_worker, health) = watched_worker(&service.db).await;
+    reports_stalled(&health, &["claiming"]).await;
+    service.send(Event::new("good"), ());
+    service.has_delivered(2).await;
+    service.db.stop_refusing();
+    service.has_delivered(4).await;
     reports_stalled(&health, &[]).await;
 }

@@ -147,6 +147,8 @@ pub struct WantedClaims {
 pub struct ClaimResult {
     pub batches: Vec<ClaimBatch>,
     pub openings: Openings,
+    /// The targets whose claim the database refused, each with its error.
+    pub refused: HashMap<TargetId, String>,
 }
 
 #[derive(Default)]

@@ -50,6 +50,7 @@ pub(super) async fn claiming(
             work_queue.claim(request.clone())
         };
         let result = service.call(call).await?;
+        wiring.refused_targets.note_claim(&request.wanted, result.refused);
         let openings = result.openings;
         wiring.survey.expect_next(&openings);
 

@@ -7,6 +7,7 @@ mod fan_out;
 mod maintenance;
 mod payloads;
 mod recording;
+mod refused_targets;
 mod renewal;
 mod report;
 mod run;

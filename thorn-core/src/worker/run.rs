@@ -15,6 +15,7 @@ use super::fan_out::fan_out;
 use super::maintenance::{MAINTENANCE_INTERVAL, maintenance};
 use super::payloads::{Payloads, loading};
 use super::recording::Recorder;
+use super::refused_targets::RefusedTargets;
 use super::renewal::renewal;
 use super::scheduler::{Flow, Limits};
 use super::sending::{FlowChannels, Sending, SendingHandle};
@@ -37,6 +38,7 @@ pub(super) struct Wiring {
     /// Why the last fan-out had to pass a tenant over.
     pub fan_out_fault: watch::Sender<Option<String>>,
     pub survey: Surveyor,
+    pub refused_targets: Arc<RefusedTargets>,
     pub sending: SendingHandle,
     pub maintenance: Trigger,
 }
@@ -75,6 +77,7 @@ pub(super) async fn run(worker: Worker, stop: impl Future<Output = ()>) -> Resul
         fan_out: Trigger::default(),
         fan_out_fault: watch::Sender::default(),
         survey: Surveyor::default(),
+        refused_targets: Arc::new(RefusedTargets::new(&dependencies.health)),
         sending,
         maintenance: Trigger::default(),
     };
@@ -182,6 +185,7 @@ async fn poll(wiring: Wiring, mut wakeups: Wakeups) -> Result<()> {
             () = wakeups.next() => wiring.look_for_work(WakeReason::Notified),
             () = &mut next_poll => {
                 health.note_poll();
+                wiring.refused_targets.forget_old(options.poll_interval);
                 wiring.look_for_work(WakeReason::Poll);
                 next_poll.set(sleep(options.poll_interval));
             }
@@ -215,6 +219,7 @@ async fn until_idle(wiring: Wiring) -> Result<()> {
         if !is_limited {
             wiring.maintenance.pull_and_wait().await;
             let fault = wiring.fan_out_fault.borrow().clone();
+            let fault = fault.or_else(|| wiring.refused_targets.fault());
             return fault.map_or(Ok(()), |fault| Err(Error::Store(fault.into())));
         }
         sleep(options.poll_interval).await;

@@ -17,7 +17,7 @@ use crate::service::{Service, Trigger};
 use crate::store::{Openings, WakeReason};
 
 const OVERLAP: Micros = 1_000_000;
-const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
+pub(super) const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 const SINCE_EVER: Micros = Micros::MIN;
 
 /// Asks for surveys. Its clones reach the same service.

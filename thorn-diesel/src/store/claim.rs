@@ -10,7 +10,7 @@ use thorn_core::internal::{
     SMALL_PAYLOAD, SeriesKey, TargetId, WantedClaims,
 };
 
-use super::parts::{Refused, run_in_parts};
+use super::parts::run_in_parts;
 use super::states::QueueState::Ready;
 use super::subscriptions::{self, SubscriptionsById};
 use super::targets::{self, LockedTargets, StoredTarget};
@@ -72,16 +72,8 @@ pub(super) async fn claim(
         result.openings.extend(leased.openings);
         Ok(())
     });
-    let mut refused = refused.await?;
-    if refused.len() == request.wanted.len().max(2)
-        && let Some(last) = refused.pop()
-    {
-        return Err(last.error);
-    }
-    for Refused { item, error, .. } in refused {
-        let error = error.to_string();
-        tracing::error!(target = item.target.0, error, "a target's deliveries cannot be claimed");
-    }
+    let refused = refused.await?.into_iter();
+    result.refused = refused.map(|one| (one.item.target, one.error.to_string())).collect();
     load_small_events(conn, &mut result.batches).await;
     Ok(result)
 }
@@ -122,7 +114,7 @@ async fn lease_from(
     targets::schedule_and_save(conn, &mut targets, now).await?;
     openings.due.clear();
     openings.extend(targets::openings(&targets, now));
-    Ok(ClaimResult { batches, openings })
+    Ok(ClaimResult { batches, openings, refused: HashMap::new() })
 }
 
 row_struct! {
