@@ -127,3 +127,30 @@ async fn targets_that_cannot_be_claimed_hold_back_no_other_and_are_reported(kind
     service.has_delivered(4).await;
     reports_stalled(&health, &[]).await;
 }
+
+/// A view stands in for a row that the server cannot read, such as one with a damaged page.
+#[cfg(feature = "postgres")]
+#[tokio::test(flavor = "multi_thread")]
+async fn a_payload_that_cannot_be_read_fails_its_own_attempt_and_is_retried() {
+    let (service, receiver) = (Service::new(Kind::Postgres), Receiver::accepting().await);
+    let subscription = Subscription::webhook("*", &receiver.url).paused(true);
+    service.thorn.subscribe(subscription.clone()).unwrap();
+    ["bad", "good"].into_iter().for_each(|name| service.send(Event::new(name), "x".repeat(10_000)));
+    service.work().await;
+    service.db.run(
+        "ALTER TABLE thorn_events RENAME TO events;
+        CREATE VIEW thorn_events AS
+        SELECT id, created_at, flags, fanned_out, uuid, name, tenant, sender, source, subject, series,
+            sequence, extra, CASE name WHEN 'bad' THEN name::int::text ELSE payload END AS payload
+        FROM events",
+    );
+    service.thorn.subscribe(subscription.paused(false)).unwrap();
+    service.work().await;
+    let [bad, good] = service.deliveries().try_into().unwrap();
+    assert_eq!((bad.state, good.state), (DeliveryState::Pending, DeliveryState::Delivered));
+    assert!(bad.last_error.unwrap().contains("cannot be read"));
+
+    service.db.run("DROP VIEW thorn_events; ALTER TABLE events RENAME TO thorn_events");
+    service.work_after(DAY).await;
+    assert_eq!(service.count(DeliveryState::Delivered), 2);
+}

@@ -36,8 +36,8 @@ pub trait WorkQueue: Send + Sync {
     /// Leases due deliveries.
     fn claim(&self, request: Arc<ClaimRequest>) -> StoreFuture<ClaimResult>;
 
-    /// Those of the events that exist and can be read.
-    fn events(&self, ids: Vec<EventId>) -> StoreFuture<HashMap<EventId, Arc<StoredEvent>>>;
+    /// Those of the events that exist and are not damaged.
+    fn events(&self, ids: Vec<EventId>) -> StoreFuture<HashMap<EventId, LoadedEvent>>;
 
     /// Extends the leases that are still held, to `length` from now.
     fn renew(&self, leases: Vec<Lease>, length: Micros) -> StoreFuture<()>;
@@ -56,6 +56,9 @@ pub trait WorkQueue: Send + Sync {
         from: MaintenanceCursor,
     ) -> StoreFuture<MaintenanceCursor>;
 }
+
+/// An event, or the error with which the database refused to read it.
+pub type LoadedEvent = Result<Arc<StoredEvent>, String>;
 
 /// Why a worker makes a call, which says whether it expects to find work.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

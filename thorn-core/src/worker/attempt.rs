@@ -93,16 +93,13 @@ impl Executor {
 
     /// Sends one claimed delivery, and decides what becomes of it. Nothing is stored here.
     pub async fn attempt(&self, to: &OpenTarget, mut claim: Claim) -> Attempted {
-        if claim.event.is_none() {
-            claim.event = self.payloads.load(claim.lease.event).await;
-        }
+        let message = self.message_of(&mut claim).await;
         let WorkerDependencies { options, metrics, .. } = &*self.dependencies;
         let started_at = to_micros(SystemTime::now());
         let clock = Instant::now();
-        let message = message_of(&claim);
         let result = match &message {
             Ok(message) => to.send(message).await,
-            Err(unreadable) => AttemptResult::failure(ResultKind::PermanentError, unreadable),
+            Err((kind, reason)) => AttemptResult::failure(*kind, reason),
         };
         if result.kind == ResultKind::NoResources {
             return Attempted::NotSent(result.error.unwrap_or_default());
@@ -148,15 +145,26 @@ impl Executor {
         let timed_out = result.kind == ResultKind::TimedOut;
         Attempted::Ended(outcome, Ending { took, timed_out, signal })
     }
-}
 
-fn message_of(claim: &Claim) -> Result<Message, String> {
-    let event = claim.event.clone().ok_or("the event's row is missing or damaged")?;
-    Ok(Message {
-        delivery: delivery_id(event.uuid, claim.lease.target),
-        extra: Extra::load(event.extra.as_deref())?,
-        event,
-    })
+    /// Loads the claim's event if it came without. The error says whether a retry could help, and why
+    /// there is no message.
+    async fn message_of(&self, claim: &mut Claim) -> Result<Message, (ResultKind, String)> {
+        if claim.event.is_none() {
+            let loaded = self.payloads.load(claim.lease.event).await.transpose();
+            claim.event = loaded.map_err(|error| {
+                (ResultKind::LocalError, format!("the event cannot be read: {error}"))
+            })?;
+        }
+        let permanent = |reason| (ResultKind::PermanentError, reason);
+        let event = claim.event.clone();
+        let event =
+            event.ok_or_else(|| permanent("the event's row is missing or damaged".into()))?;
+        Ok(Message {
+            delivery: delivery_id(event.uuid, claim.lease.target),
+            extra: Extra::load(event.extra.as_deref()).map_err(permanent)?,
+            event,
+        })
+    }
 }
 
 /// What becomes of the delivery. A retry waits for the policy's time or the target's, if that is

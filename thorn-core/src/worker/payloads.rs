@@ -1,18 +1,17 @@
 //! The service that reads large events, once the scheduler has made room for them.
 
-use std::sync::Arc;
-
 use tokio::sync::{mpsc, oneshot};
 
 use super::run::Wiring;
 use crate::error::Result;
-use crate::event::{EventId, StoredEvent};
+use crate::event::EventId;
+use crate::store::LoadedEvent;
 
 const MAX_PER_CALL: usize = 32;
 
 pub(super) struct PayloadRequest {
     event: EventId,
-    reply: oneshot::Sender<Option<Arc<StoredEvent>>>,
+    reply: oneshot::Sender<Option<LoadedEvent>>,
 }
 
 /// An attempt's way to its event.
@@ -24,8 +23,8 @@ impl Payloads {
         (Self(sender), requests)
     }
 
-    /// `None` if the event's row is gone, or cannot be read.
-    pub async fn load(&self, event: EventId) -> Option<Arc<StoredEvent>> {
+    /// `None` if the event's row is gone or damaged.
+    pub async fn load(&self, event: EventId) -> Option<LoadedEvent> {
         let (reply, answer) = oneshot::channel();
         let _ = self.0.send(PayloadRequest { event, reply }).await;
         match answer.await {

@@ -86,7 +86,7 @@ async fn load_small_events(conn: &mut StoreConnection<'_>, batches: &mut [ClaimB
     let ids: Vec<_> = small.iter().map(|claim| claim.lease.event).collect();
     if let Ok(events) = events::for_attempts(conn, &ids).await {
         for claim in small {
-            claim.event = events.get(&claim.lease.event).cloned();
+            claim.event = events.get(&claim.lease.event).and_then(|event| event.clone().ok());
         }
     }
 }

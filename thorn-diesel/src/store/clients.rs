@@ -258,7 +258,7 @@ impl WorkQueue for SqlStore {
         self.work(async move |conn| claim::claim(conn, &request).await)
     }
 
-    fn events(&self, ids: Vec<EventId>) -> StoreFuture<HashMap<EventId, Arc<StoredEvent>>> {
+    fn events(&self, ids: Vec<EventId>) -> StoreFuture<HashMap<EventId, LoadedEvent>> {
         self.work(async move |conn| events::for_attempts(conn, &ids).await)
     }
 

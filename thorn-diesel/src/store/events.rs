@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use diesel::deserialize;
 use diesel::result::Error as DieselError;
-use thorn_core::internal::{EventFlags, EventId, Micros, NewEvent, StoredEvent};
+use thorn_core::internal::{EventFlags, EventId, LoadedEvent, Micros, NewEvent, StoredEvent};
 use uuid::Uuid;
 
 use super::parts::{Refused, run_in_parts};
@@ -161,18 +161,20 @@ pub(super) async fn by_id(
 pub(super) async fn for_attempts(
     conn: &mut StoreConnection<'_>,
     ids: &[EventId],
-) -> Result<HashMap<EventId, Arc<StoredEvent>>> {
+) -> Result<HashMap<EventId, LoadedEvent>> {
     let mut events = HashMap::new();
     let refused = run_in_parts(conn, ids, async |conn, part| {
         let read = conn.read_only(async |conn| by_id(conn, part).await).await?;
-        events.extend(read.into_iter().map(|(id, event)| (id, Arc::new(event))));
+        events.extend(read.into_iter().map(|(id, event)| (id, Ok(Arc::new(event)))));
         Ok(())
     });
     for Refused { item, error, .. } in refused.await? {
-        let Error::Diesel(DieselError::DeserializationError(fault)) = error else {
-            return Err(error);
-        };
-        tracing::error!(event = item.0, error = fault.to_string(), "an event's row is damaged");
+        if let Error::Diesel(DieselError::DeserializationError(fault)) = error {
+            tracing::error!(event = item.0, error = fault.to_string(), "an event's row is damaged");
+        } else {
+            tracing::error!(event = item.0, error = error.to_string(), "an event cannot be read");
+            events.insert(*item, Err(error.to_string()));
+        }
     }
     Ok(events)
 }
