@@ -1,12 +1,16 @@
 //! Keeping within the limit on open files.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::sync::RwLock;
 
 use super::*;
 use crate::api::{client, reply};
 use crate::support::process::{Process, in_shell};
-use crate::support::{PATIENCE, on_every_database};
+use crate::support::{Answer, PATIENCE, on_every_database};
 
 on_every_database!(
     more_hosts_than_open_files_all_get_their_event,
@@ -40,8 +44,8 @@ async fn more_hosts_than_open_files_all_get_their_event(kind: Kind) {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_lack_of_files_uses_up_no_retry_and_is_not_held_against_the_target() {
     const TOO_MANY_OPEN_FILES: i32 = 24;
-    let (receiver, lookups) = (Receiver::accepting().await, std::sync::atomic::AtomicUsize::new(0));
-    let resolver = move |_: &str| match lookups.fetch_add(1, std::sync::atomic::Ordering::SeqCst) {
+    let (receiver, lookups) = (Receiver::accepting().await, AtomicUsize::new(0));
+    let resolver = move |_: &str| match lookups.fetch_add(1, Ordering::SeqCst) {
         1..=60 => Err(std::io::Error::from_raw_os_error(TOO_MANY_OPEN_FILES)),
         _ => Ok(vec![[127, 0, 0, 1].into()]),
     };
@@ -90,4 +94,34 @@ async fn the_command_raises_its_soft_limit_and_says_if_the_hard_one_is_too_low()
     let line = r#"ulimit -S -n 100 && ulimit -H -n 400 && exec "$@""#;
     let worker = Process::start(&mut in_shell(line, &service.db.command(&["worker"])));
     assert_eq!(worker.says("max_in_flight=").await, "100");
+}
+
+/// A lookup has a thread and a socket, and cannot be cancelled.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_lookup_that_outlasts_its_attempt_keeps_the_slot() {
+    let (receiver, hangs) = (Receiver::accepting().await, Arc::new(RwLock::new(())));
+    let (lookups, lock) = (Arc::new(AtomicUsize::new(0)), hangs.clone());
+    let counter = lookups.clone();
+    let resolver = move |_: &str| {
+        counter.fetch_add(1, Ordering::SeqCst);
+        drop(lock.blocking_read());
+        Ok(vec![[127, 0, 0, 1].into()])
+    };
+    let settings = settings().retry(false).max_in_flight_per_target(2);
+    let service =
+        Service::built(Kind::Sqlite, Thorn::builder().settings(settings).resolver(resolver));
+    service.subscribe_all("a", &[format!("http://hooks.test:{}/", receiver.port)]);
+    let slow = Receiver::new(|_, _| Answer::After(Duration::from_millis(200))).await;
+    service.subscribe("b", &slow);
+    service.send_many(10, |_| Event::new("a").timeout(Duration::from_millis(10)));
+    service.send_many(3, |_| Event::new("b").series("s"));
+
+    lookups.store(0, Ordering::SeqCst);
+    let hanging = hangs.write().await;
+    let worker = service.thorn.worker().spawn();
+    service.has_delivered(3).await;
+    assert_eq!(lookups.load(Ordering::SeqCst), 2);
+    drop(hanging);
+    until("all have ended", || (service.count(DeliveryState::Pending) == 0).then_some(())).await;
+    worker.shutdown().await.unwrap();
 }

@@ -1,12 +1,10 @@
 //! HTTP clients that dial only what the address guard lets through.
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use lru::LruCache;
-use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use reqwest::{Client, Proxy, redirect};
 use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::CertificateDer;
@@ -14,6 +12,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 use url::Origin;
 
+use super::resolver::GuardedResolver;
 use crate::error::{Error, Result};
 use crate::subscription::guard::{Access, Guard};
 use crate::subscription::secret::Secret;
@@ -36,6 +35,12 @@ pub(super) struct Host {
     pub access: Access,
 }
 
+/// What the requests to one host are made with.
+pub(super) struct HostClient {
+    pub http: Client,
+    pub resolver: GuardedResolver,
+}
+
 /// A client for each host that was used lately.
 ///
 /// A client can limit its connections to one host, but not to all. So each has only one host, and
@@ -55,7 +60,7 @@ struct Kept {
 
 struct KeptClient {
     /// Each request in flight has a reference.
-    client: Arc<Client>,
+    client: Arc<HostClient>,
     /// The most requests that it has had in flight, each of which may have left a connection.
     connections: usize,
 }
@@ -67,10 +72,10 @@ impl Clients {
     }
 
     /// The client for one request, which must hold it until the response has been read.
-    pub fn kept(&self, host: &Host) -> reqwest::Result<Arc<Client>> {
+    pub fn kept(&self, host: &Host) -> reqwest::Result<Arc<HostClient>> {
         let Kept { clients, connections } = &mut *self.lock();
         let kept = clients.try_get_or_insert_mut_ref(host, || {
-            let client = Arc::new(self.build(host.access, self.options.max_kept)?);
+            let client = self.for_host(host, self.options.max_kept)?;
             Ok(KeptClient { client, connections: 0 })
         })?;
         let client = kept.client.clone();
@@ -86,8 +91,8 @@ impl Clients {
     }
 
     /// A client that opens a new connection, and does not keep it.
-    pub fn fresh(&self, access: Access) -> reqwest::Result<Client> {
-        self.build(access, 0)
+    pub fn fresh(&self, like: &HostClient) -> reqwest::Result<Client> {
+        self.build(like.resolver.clone(), 0)
     }
 
     /// Closes every connection that is not in use, and the others when their requests end.
@@ -101,7 +106,12 @@ impl Clients {
         self.kept.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn build(&self, access: Access, idle: usize) -> reqwest::Result<Client> {
+    fn for_host(&self, host: &Host, idle: usize) -> reqwest::Result<Arc<HostClient>> {
+        let resolver = GuardedResolver::new(self.guard.clone(), host.access);
+        Ok(Arc::new(HostClient { http: self.build(resolver.clone(), idle)?, resolver }))
+    }
+
+    fn build(&self, resolver: GuardedResolver, idle: usize) -> reqwest::Result<Client> {
         let builder = Client::builder()
             .tls_backend_preconfigured(self.tls.clone())
             .redirect(redirect::Policy::none())
@@ -114,7 +124,7 @@ impl Clients {
             Some(proxy) => {
                 builder.proxy(Proxy::all(proxy.expose()).map_err(reqwest::Error::without_url)?)
             }
-            None => builder.dns_resolver(GuardedResolver { guard: self.guard.clone(), access }),
+            None => builder.dns_resolver(resolver),
         };
         builder.build()
     }
@@ -145,22 +155,4 @@ fn tls_config(options: &ClientOptions) -> Result<ClientConfig> {
         .with_safe_default_protocol_versions()
         .map_err(|error| Error::setting("the installed rustls provider", error))?;
     Ok(builder.with_root_certificates(roots).with_no_client_auth())
-}
-
-/// Resolves names for the HTTP client, and gives it only the addresses that the guard allows.
-pub(super) struct GuardedResolver {
-    pub guard: Arc<Guard>,
-    pub access: Access,
-}
-
-impl Resolve for GuardedResolver {
-    fn resolve(&self, name: Name) -> Resolving {
-        let guard = self.guard.clone();
-        let access = self.access;
-        Box::pin(async move {
-            let allowed =
-                tokio::task::spawn_blocking(move || guard.resolve(name.as_str(), access)).await??;
-            Ok(Box::new(allowed.into_iter().map(|address| SocketAddr::new(address, 0))) as Addrs)
-        })
-    }
 }

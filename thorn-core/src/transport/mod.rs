@@ -8,6 +8,7 @@ mod client;
 pub(crate) mod codec;
 mod email;
 mod message;
+mod resolver;
 mod response;
 mod result;
 mod retry_after;

@@ -11,7 +11,7 @@ use reqwest::{Client, Response};
 use tokio::time::{Instant, timeout_at};
 use url::Url;
 
-use super::client::{Clients, GuardedResolver, Host};
+use super::client::{Clients, Host, HostClient};
 use super::codec::{Codec, Codecs};
 use super::response::read_response;
 use super::signing::RequestSigner;
@@ -134,32 +134,30 @@ impl WebhookChannel {
         request.send().await.map_err(Failure::Http)
     }
 
-    /// A proxy resolves the target's name itself, out of the guard's sight. Resolving it here as
-    /// well is the closest check that can be made.
-    async fn check_proxied_host(&self, host: &str) -> Result<(), BoxError> {
-        let resolver =
-            GuardedResolver { guard: self.webhooks.guard.clone(), access: self.host.access };
-        resolver.resolve(host.parse()?).await.map(drop)
-    }
-
-    async fn send(&self, client: &Client, message: &Message) -> Result<Response, Failure> {
+    async fn send(&self, client: &HostClient, message: &Message) -> Result<Response, Failure> {
         if self.webhooks.options.client.proxy.is_some()
             && let Some(host) = self.url.domain()
-            && let Err(error) = self.check_proxied_host(host).await
+            && let Err(error) = check_proxied_host(client, host).await
         {
             let kind = ResultKind::of_connection_error(&*error);
             return Err(Failure::NotSent(AttemptResult::failure(kind, error)));
         }
-        match self.post(client, message).await {
+        match self.post(&client.http, message).await {
             // The receiver may have closed a kept connection while it lay idle. That is no failure
             // of the target, so the request is sent once more, on a new connection.
             Err(Failure::Http(error)) if !error.is_connect() => {
-                let fresh = self.webhooks.clients.fresh(self.host.access);
+                let fresh = self.webhooks.clients.fresh(client);
                 self.post(&fresh.map_err(Failure::Http)?, message).await
             }
             result => result,
         }
     }
+}
+
+/// A proxy resolves the target's name itself, out of the guard's sight. Resolving it here as well is
+/// the closest check that can be made.
+async fn check_proxied_host(client: &HostClient, host: &str) -> Result<(), BoxError> {
+    client.resolver.resolve(host.parse()?).await.map(drop)
 }
 
 /// Why a request got no response.
@@ -194,7 +192,10 @@ impl Channel for WebhookChannel {
                 Ok(Ok(response)) => read_response(response, deadline).await,
                 Ok(Err(Failure::Http(error))) => no_response(&error.without_url()),
                 Ok(Err(Failure::NotSent(result))) => result,
-                Err(_) => AttemptResult::timed_out(timeout),
+                Err(_) => {
+                    client.resolver.wait_for_lookups().await;
+                    AttemptResult::timed_out(timeout)
+                }
             };
             if result.kind == ResultKind::NoResources {
                 self.webhooks.clients.close_kept();
