@@ -125,3 +125,21 @@ async fn a_lookup_that_outlasts_its_attempt_keeps_the_slot() {
     until("all have ended", || (service.count(DeliveryState::Pending) == 0).then_some(())).await;
     worker.shutdown().await.unwrap();
 }
+
+/// Each host answers a burst, and so has many idle connections, while one request to it hangs.
+#[tokio::test(flavor = "multi_thread")]
+async fn idle_connections_to_hosts_that_are_in_use_keep_to_the_limit() {
+    let service = Service::new(Kind::Sqlite);
+    let mut receiver = Receiver::new(|request, _| match request.body.as_str() {
+        "0" => Answer::Held(200),
+        _ => Answer::After(Duration::from_millis(50)),
+    })
+    .await;
+    let worker = start_with_few_files(&service.db, &["worker"]);
+    for host in 1..=25 {
+        service.subscribe_all(&format!("a{host}"), &[receiver.another_host().await]);
+        service.send_many(32, |_| Event::new(format!("a{host}")));
+        service.has_delivered(31 * host).await;
+    }
+    assert!(open_files(&worker) < 400, "{}", open_files(&worker));
+}

@@ -44,7 +44,7 @@ pub(super) struct HostClient {
 /// A client for each host that was used lately.
 ///
 /// A client can limit its connections to one host, but not to all. So each has only one host, and
-/// dropping the client that has rested longest is what closes connections.
+/// dropping the client that has been idle longest is what closes connections.
 pub(super) struct Clients {
     options: ClientOptions,
     guard: Arc<Guard>,
@@ -65,6 +65,27 @@ struct KeptClient {
     connections: usize,
 }
 
+impl KeptClient {
+    fn requests(&self) -> usize {
+        Arc::strong_count(&self.client) - 1
+    }
+}
+
+impl Kept {
+    /// Whether one more connection may be kept, if need be in place of an idle client's. Dropping a
+    /// client that is in use would close nothing until its last request had ended.
+    fn make_room(&mut self, limit: usize) -> bool {
+        if self.connections >= limit
+            && let Some((host, _)) =
+                self.clients.iter().rev().find(|(_, kept)| kept.requests() == 0)
+            && let Some(idle) = self.clients.pop(&host.clone())
+        {
+            self.connections -= idle.connections;
+        }
+        self.connections < limit
+    }
+}
+
 impl Clients {
     pub fn new(options: ClientOptions, guard: Arc<Guard>) -> Result<Self> {
         let kept = Mutex::new(Kept { clients: LruCache::unbounded(), connections: 0 });
@@ -72,22 +93,23 @@ impl Clients {
     }
 
     /// The client for one request, which must hold it until the response has been read.
-    pub fn kept(&self, host: &Host) -> reqwest::Result<Arc<HostClient>> {
-        let Kept { clients, connections } = &mut *self.lock();
-        let kept = clients.try_get_or_insert_mut_ref(host, || {
-            let client = self.for_host(host, self.options.max_kept)?;
-            Ok(KeptClient { client, connections: 0 })
-        })?;
-        let client = kept.client.clone();
-        let further = (Arc::strong_count(&client) - 1).saturating_sub(kept.connections);
-        kept.connections += further;
-        *connections += further;
-        while *connections > self.options.max_kept
-            && let Some((_, rested)) = clients.pop_lru()
+    pub fn for_request(&self, host: &Host) -> reqwest::Result<Arc<HostClient>> {
+        let mut kept = self.lock();
+        if let Some(known) = kept.clients.get(host)
+            && known.requests() < known.connections
         {
-            *connections -= rested.connections;
+            return Ok(known.client.clone());
         }
-        Ok(client)
+        if !kept.make_room(self.options.max_kept) {
+            return self.for_host(host, 0);
+        }
+        let Kept { clients, connections } = &mut *kept;
+        let known = clients.try_get_or_insert_mut_ref(host, || {
+            Ok(KeptClient { client: self.for_host(host, self.options.max_kept)?, connections: 0 })
+        })?;
+        known.connections += 1;
+        *connections += 1;
+        Ok(known.client.clone())
     }
 
     /// A client that opens a new connection, and does not keep it.

@@ -184,7 +184,7 @@ impl Channel for WebhookChannel {
         Box::pin(async move {
             let timeout = message.timeout(self.webhooks.options.timeout);
             let deadline = Instant::now() + timeout.min(Duration::from_secs(86_400));
-            let client = match self.webhooks.clients.kept(&self.host) {
+            let client = match self.webhooks.clients.for_request(&self.host) {
                 Ok(client) => client,
                 Err(error) => return AttemptResult::failure(ResultKind::LocalError, error),
             };
