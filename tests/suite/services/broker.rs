@@ -10,7 +10,7 @@ use thorn_diesel::{DeliveryState, Event, Handler, Received, Settings, Thorn};
 use crate::api::{client, reply};
 use crate::store::Service;
 use crate::store::fairness::{BACKLOG, patient, place_of};
-use crate::store::refusals::without_ticks;
+use crate::store::refusals::{reports_stalled, watched_worker, without_ticks};
 use crate::support::names::{server, unique_name};
 use crate::support::process::{Process, fails, succeeds};
 use crate::support::proxy::Proxy;
@@ -277,12 +277,13 @@ async fn a_message_that_the_database_cannot_hold_goes_to_the_dead_letter_queue_a
     app.thorn.relay().until_idle().run().await.unwrap();
     // While the database refuses every event, none is taken for bad.
     home.db.refuse("INSERT", "thorn_events", "true");
-    let worker = Process::start(&mut broker.command(&home.db, &["worker"]));
-    worker.says("will consume again").await;
+    let (worker, health) = watched_worker(&mut broker.command(&home.db, &["worker"])).await;
+    reports_stalled(&health, &["consuming"]).await;
+    assert!(worker.log().contains("will consume again"));
     assert_eq!(broker.take("dead").await, None);
-    drop(worker);
     home.db.stop_refusing();
-    home.work().await;
+    reports_stalled(&health, &[]).await;
+    receiver.has(2).await;
     assert_eq!(receiver.bodies(), [r#""first""#, r#""last""#]);
     assert!(String::from_utf8(broker.take("dead").await.unwrap()).unwrap().contains('✓'));
 }

@@ -181,7 +181,7 @@ mod servers {
         let (service, receiver) = (Service::new(kind), Receiver::accepting().await);
         service.subscribe("*", &receiver);
         service.send(Event::new("a"), ());
-        let (_worker, health) = watched_worker(&service.db).await;
+        let (_worker, health) = watched_worker(&mut service.db.command(&["worker"])).await;
         service.has_delivered(1).await;
         let lock = service.db.hold(LOCK_META);
         service.send(Event::new("b"), ());

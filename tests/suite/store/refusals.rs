@@ -70,9 +70,8 @@ async fn an_answer_that_cannot_be_stored_holds_no_other_outcome_back(kind: Kind)
 }
 
 /// A worker with a short lease, and the address of its `/healthz`.
-pub async fn watched_worker(db: &Db) -> (Process, String) {
-    let mut command = db.command(&["worker", "--listen", "127.0.0.1:0"]);
-    let worker = Process::start(command.env("THORN_LEASE", "3s"));
+pub async fn watched_worker(command: &mut std::process::Command) -> (Process, String) {
+    let worker = Process::start(command.args(["--listen", "127.0.0.1:0"]).env("THORN_LEASE", "3s"));
     let url = worker.says("Metrics are at ").await.replace("/metrics", "/healthz");
     (worker, url)
 }
@@ -99,7 +98,7 @@ async fn an_event_that_cannot_be_fanned_out_holds_back_only_its_tenant_and_is_re
     assert!(error.contains(r#"tenant "a""#) && error.contains("refused"), "{error}");
     assert_eq!(service.count(DeliveryState::Delivered), 31);
 
-    let (_worker, health) = watched_worker(&service.db).await;
+    let (_worker, health) = watched_worker(&mut service.db.command(&["worker"])).await;
     reports_stalled(&health, &["fan-out"]).await;
     service.send(Event::new("b").tenant("b"), ());
     service.has_delivered(32).await;
@@ -119,7 +118,7 @@ async fn targets_that_cannot_be_claimed_hold_back_no_other_and_are_reported(kind
     assert!(error.contains("cannot be claimed") && error.contains("refused"), "{error}");
     assert_eq!(service.count(DeliveryState::Delivered), 1);
 
-    let (_worker, health) = watched_worker(&service.db).await;
+    let (_worker, health) = watched_worker(&mut service.db.command(&["worker"])).await;
     reports_stalled(&health, &["claiming"]).await;
     service.send(Event::new("good"), ());
     service.has_delivered(2).await;

@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
+use super::consumer_health::ConsumerHealth;
 use super::{Queue, message};
 use crate::clock::micros;
 use crate::error::{Error, Result};
 use crate::metrics::Metrics;
-use crate::service::{Health, Pulse};
+use crate::service::Health;
 use crate::store::{Notifier, OutboxStore, Registry, RegistryKind};
 
 /// What an inbox needs from the rest of its process.
@@ -28,8 +29,7 @@ pub(crate) struct InboxDependencies {
 /// Where a [`Queue`] puts the messages that it consumes.
 pub struct Inbox {
     dependencies: InboxDependencies,
-    /// It waits from a failure of the broker until the next call from its consumer.
-    pub(super) pulse: Arc<Pulse>,
+    pub(super) health: ConsumerHealth,
     /// The name of this worker in the registry of consumers.
     id: String,
     /// Calls of `store` that have begun, and that have ended.
@@ -40,7 +40,7 @@ pub struct Inbox {
 impl Inbox {
     pub(super) fn new(dependencies: InboxDependencies) -> Self {
         Self {
-            pulse: dependencies.health.watch("consuming"),
+            health: ConsumerHealth::new(&dependencies.health),
             dependencies,
             id: Uuid::now_v7().to_string(),
             begun: AtomicU64::new(0),
@@ -70,6 +70,7 @@ impl Inbox {
             }
         }
         self.begun.fetch_add(1, SeqCst);
+        self.health.note_storing();
         let _count_on_drop = CountOnDrop(&self.ended);
         for (index, error) in outbox.receive(events).await? {
             tracing::error!(error, "a message from the broker cannot be stored");
@@ -77,7 +78,7 @@ impl Inbox {
         }
         unreadable.sort_unstable();
         metrics.consumed.add((bodies.len() - unreadable.len()) as u64);
-        self.pulse.note_progress();
+        self.health.note_working();
         metrics.dead_letters.add(unreadable.len() as u64);
         notifier.wake();
         Ok(unreadable)
@@ -89,7 +90,7 @@ impl Inbox {
     /// Ask about every second: the call also tells the other workers that this one lives.
     pub async fn share(&self) -> Result<impl Fn(usize) -> bool + Send + use<>> {
         let InboxDependencies { registry, lease, .. } = &self.dependencies;
-        self.pulse.note_progress();
+        self.health.note_share();
         registry.register(RegistryKind::Consumer, vec![(self.id.clone(), String::new())]).await?;
         let max_age = micros((*lease).clamp(Duration::from_secs(3), Duration::from_secs(10)));
         let mut live = Vec::new();

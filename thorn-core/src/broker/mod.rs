@@ -3,6 +3,7 @@
 #[cfg(feature = "amqp")]
 mod amqp;
 mod consumer;
+mod consumer_health;
 mod deadline;
 mod inbox;
 mod message;
