@@ -36,6 +36,8 @@ enum Behaviour {
     Hangs,
     /// It hangs until then, and is fast afterwards.
     Recovers(Duration),
+    /// It is fast until then, and hangs afterwards.
+    Stalls(Duration),
 }
 
 const FAST: Behaviour = Behaviour::Answers(millis(10));
@@ -286,7 +288,8 @@ impl World {
             }
             Behaviour::Refuses => answer(millis(10), TargetSignal::Refused),
             Behaviour::Recovers(at) if self.now >= at => answer(millis(10), TargetSignal::Accepted),
-            Behaviour::Hangs | Behaviour::Recovers(_) => {
+            Behaviour::Stalls(at) if self.now < at => answer(millis(10), TargetSignal::Accepted),
+            Behaviour::Hangs | Behaviour::Recovers(_) | Behaviour::Stalls(_) => {
                 Ending { took: TIMEOUT, timed_out: true, signal: Some(TargetSignal::Down) }
             }
         };
@@ -462,6 +465,18 @@ fn a_busy_target_goes_on_when_thousands_that_were_quick_begin_to_hang() {
     world.run_for(seconds(30));
     assert!(world.longest_wait(healthy, 60) < PROMPTLY);
     assert!(world.longest_wait(seldom, 2) < PROMPTLY);
+}
+
+#[test]
+fn a_busy_target_goes_on_when_a_few_others_that_have_just_answered_stall_on_a_burst() {
+    let mut world = World::new(0);
+    let healthy = world.add_trickle(Spec::new(FAST, 0).quick(), 50, millis(100));
+    for _ in 0..12 {
+        let index = world.add(Spec::new(Behaviour::Stalls(seconds(1)), 1).quick());
+        (0..32).for_each(|_| world.after(millis(1050), Step::Arrives(index)));
+    }
+    world.run_for(seconds(6));
+    assert!(world.longest_wait(healthy, 50) < PROMPTLY);
 }
 
 #[test]

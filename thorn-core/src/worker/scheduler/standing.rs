@@ -17,6 +17,10 @@ const JUST_ANSWERED: Duration = Duration::from_secs(10);
 /// A quick target is claimed ahead for about this long, so a fast one gets large batches.
 const LOOKAHEAD: Duration = Duration::from_millis(100);
 
+/// The last reserves serve only targets that have fewer slots than this, so that one or two which
+/// stall cannot empty them.
+const FEW_SLOTS: usize = 2;
+
 /// How an attempt ended.
 #[derive(Clone, Copy, Debug)]
 pub(in crate::worker) struct Ending {
@@ -69,8 +73,8 @@ impl Standing {
             Part::Earned => slots < self.earned,
             Part::Open => slots == 0 || self.responsiveness != Responsiveness::Silent,
             Part::Quick => self.is_quick(),
-            Part::QuickWithoutBacklog => self.is_quick() && !has_backlog,
-            Part::JustAnswered => self.is_quick() && self.has_just_answered(),
+            Part::QuickWithoutBacklog => self.is_quick() && !has_backlog && slots < FEW_SLOTS,
+            Part::JustAnswered => self.is_quick() && self.has_just_answered() && slots < FEW_SLOTS,
         }
     }
 
