@@ -1,4 +1,5 @@
-//! The service that clears away what has ended, and shows that this worker's handlers are served.
+//! The service that clears away what has ended, and the one that shows that this worker's handlers
+//! are served.
 
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
@@ -20,8 +21,16 @@ pub(super) async fn maintenance(wiring: Wiring) -> Result<()> {
         let from = *cursor();
         let rest = service.call(|| work_queue.maintain(micros(options.retention), from)).await?;
         *cursor() = rest;
-        service.call(|| wiring.dependencies.heartbeat()).await?;
         Ok(rest.more)
     };
     wiring.maintenance.serve(step).await
+}
+
+/// It is apart from maintenance, so that a purge that is stuck does not make the worker seem gone.
+pub(super) async fn heartbeat(wiring: Wiring) -> Result<()> {
+    let service = wiring.service("heartbeat");
+    loop {
+        service.call(|| wiring.dependencies.heartbeat()).await?;
+        tokio::time::sleep(MAINTENANCE_INTERVAL).await;
+    }
 }

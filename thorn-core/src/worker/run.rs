@@ -12,7 +12,7 @@ use tokio::time::sleep;
 use super::attempt::Executor;
 use super::claiming::claiming;
 use super::fan_out::fan_out;
-use super::maintenance::{MAINTENANCE_INTERVAL, maintenance};
+use super::maintenance::{MAINTENANCE_INTERVAL, heartbeat, maintenance};
 use super::payloads::{Payloads, loading};
 use super::recording::Recorder;
 use super::refused_targets::RefusedTargets;
@@ -143,6 +143,7 @@ fn start_feeding(wiring: &Wiring, wakeups: Wakeups) -> JoinSet<Result<()>> {
     tasks.spawn(fan_out(wiring.clone()));
     tasks.spawn(survey(wiring.clone()));
     tasks.spawn(maintenance(wiring.clone()));
+    tasks.spawn(heartbeat(wiring.clone()));
     tasks.spawn((wiring.dependencies.gauges)().map(Ok));
     tasks.spawn(poll(wiring.clone(), wakeups));
     match (wiring.mode, consumer) {
