@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::api::{client, reply};
+use crate::support::database::connected;
 use crate::support::process::Process;
 use crate::support::{Answer, on_every_database};
 
@@ -9,6 +10,7 @@ on_every_database!(
     an_answer_that_cannot_be_stored_holds_no_other_outcome_back,
     an_event_that_cannot_be_fanned_out_holds_back_only_its_tenant_and_is_reported,
     targets_that_cannot_be_claimed_hold_back_no_other_and_are_reported,
+    a_send_that_fails_does_not_use_up_its_idempotency_key,
 );
 
 impl Db {
@@ -152,4 +154,21 @@ async fn a_payload_that_cannot_be_read_fails_its_own_attempt_and_is_retried() {
     service.db.run("DROP VIEW thorn_events; ALTER TABLE events RENAME TO thorn_events");
     service.work_after(DAY).await;
     assert_eq!(service.count(DeliveryState::Delivered), 2);
+}
+
+async fn a_send_that_fails_does_not_use_up_its_idempotency_key(kind: Kind) {
+    let service = Service::new(kind);
+    service.db.refuse("INSERT", "thorn_events", "new.name = 'bad'");
+    let keyed = |name, key| Event::new(name).idempotency_key(key);
+    connected!(kind, &service.db.url, |conn| {
+        assert!(keyed("bad", 1).send((), &mut service.thorn.on(conn)).is_err());
+        keyed("good", 1).send((), &mut service.thorn.on(conn)).unwrap();
+        let again = service.thorn.transaction(conn, |tx| {
+            assert!(keyed("bad", 2).send((), tx).is_err());
+            keyed("good", 2).send((), tx)
+        });
+        // There any error ends the transaction.
+        assert_eq!(again.is_err(), kind == Kind::Postgres);
+    });
+    assert_eq!(service.db.count("thorn_events"), if kind == Kind::Postgres { 1 } else { 2 });
 }

@@ -1,7 +1,7 @@
 //! One call on a hooked connection, and whether it needs a transaction of its own.
 
 use thorn_core::Context;
-use thorn_core::internal::{EventEnvironment, NewEvent};
+use thorn_core::internal::{EventEnvironment, EventFlags, NewEvent};
 
 use super::erased::ErasedTransaction;
 use super::level::Level;
@@ -30,6 +30,15 @@ pub(crate) enum Operation<'a, DB: Backend> {
     SendModelEvent(Box<dyn EventBuilder<'a, DB> + 'a>, &'static dyn Resource),
     /// Sends an event of no model.
     SendEvent(Box<NewEvent>),
+}
+
+impl<DB: Backend> Operation<'_, DB> {
+    /// Whether it stores an idempotency key before its event. Should the event fail and the key stay,
+    /// a second try would be taken for a repeat.
+    fn stores_key_apart(&self) -> bool {
+        matches!(self, Self::SendEvent(event) if event.flags.contains(EventFlags::IDEMPOTENT))
+            && DB::STORE.repeats_take_locks()
+    }
 }
 
 /// The connection of one call, without its type.
@@ -75,6 +84,9 @@ impl<'s, DB: Backend> HookedCall<'s, DB> {
                 MadeOn::Connection(isolation) => isolation,
                 MadeOn::Transaction(state) => {
                     let mut tx = ErasedTransaction { driver, shared, context, state };
+                    if operation.stores_key_apart() {
+                        return run_in_level(tx, operation, None).await;
+                    }
                     return tx.run(operation, StatementLevel::NotOpened).await;
                 }
             };
@@ -137,7 +149,7 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
         match operation {
             Operation::Write(statement) => !self.needs_transaction(statement),
             Operation::SendModelEvent(..) => false,
-            Operation::SendEvent(_) => true,
+            Operation::SendEvent(_) => !operation.stores_key_apart(),
         }
     }
 
