@@ -287,6 +287,16 @@ async fn a_change_whose_event_cannot_be_stored_is_parked_alone(kind: Kind) {
 
 #[cfg(feature = "postgres")]
 #[tokio::test(flavor = "multi_thread")]
+async fn an_error_that_passes_parks_no_change() {
+    let blog = blog(Kind::Postgres);
+    blog.db.run("CREATE SEQUENCE tries");
+    blog.db.refuse("INSERT", "thorn_events", "nextval('tries') = 1");
+    insert(&blog, "a");
+    assert_eq!(blog.summary().await, ["sample.created samples/a"]);
+}
+
+#[cfg(feature = "postgres")]
+#[tokio::test(flavor = "multi_thread")]
 async fn a_table_that_is_being_altered_holds_back_only_its_own_changes() {
     let (blog, receiver) = (blog(Kind::Postgres), Receiver::accepting().await);
     let thorn = delivering(&blog, &receiver);

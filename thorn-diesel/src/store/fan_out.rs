@@ -10,7 +10,7 @@ use thorn_core::internal::{
 };
 
 use super::outbox::{self, Batch, MAX_EVENTS, OutboxEvent, Turn};
-use super::parts::{Refused, is_refusal, run_in_parts};
+use super::parts::{Refused, probe_for_refusal, run_in_parts};
 use super::series::{self, NewDelivery};
 use super::{MetaLock, StoreConnection, save_subscription, sequence, subscriptions, targets};
 use crate::error::{Error, Result};
@@ -52,7 +52,7 @@ pub(super) async fn fan_out(
     let mut memory = std::mem::take(&mut *lock());
     let mut result = conn.transaction(async |conn| take_turn(conn, &mut memory).await).await;
     if let Err(error) = &result
-        && is_refusal(conn, error).await
+        && probe_for_refusal(conn, error).await
     {
         result = take_turn_in_parts(conn, &mut memory).await;
     }
@@ -123,7 +123,7 @@ async fn take_turn_in_parts(
             last_try = fan_out_part(conn, std::slice::from_ref(tenant), limit).await;
         }
         match last_try {
-            Err(error) if !is_refusal(conn, &error).await => return Err(error),
+            Err(error) if !probe_for_refusal(conn, &error).await => return Err(error),
             Err(error) => drop(stuck.insert(tenant.clone(), report_stuck(tenant, &error))),
             Ok(()) => {}
         }

@@ -16,8 +16,8 @@ pub(super) async fn receive(
     let refused = run_in_parts(conn, received, async |conn, part| {
         let stored = conn.transaction(async |conn| events::append(conn, part).await).await;
         match (stored, part) {
-            // Going on would let the later events of its series overtake it. Unlike Diesel's own
-            // errors, this one ends the splitting.
+            // Only its text may send an event to the dead letters. Any other failure becomes an error
+            // that ends the splitting, so the whole batch comes again and its series stay in order.
             (Err(error), [alone]) if !fits_in_ascii(conn, alone).await => {
                 Err(error.into_store_error().into())
             }

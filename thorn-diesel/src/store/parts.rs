@@ -3,7 +3,7 @@
 use super::{MetaLock, StoreConnection};
 use crate::error::{Error, Result};
 
-/// An item that was refused on its own.
+/// An item that was refused on its own, twice.
 pub(super) struct Refused<'i, T> {
     pub index: usize,
     pub item: &'i T,
@@ -21,22 +21,28 @@ pub(super) async fn run_in_parts<'i, 'c, T>(
     let mut refused = Vec::new();
     // The last is the next to run.
     let mut parts = Vec::from_iter((!items.is_empty()).then_some(0..items.len()));
+    let mut second_try = None;
     while let Some(part) = parts.pop() {
         let Err(error) = run(conn, &items[part.clone()]).await else { continue };
-        if !is_refusal(conn, &error).await {
+        if !probe_for_refusal(conn, &error).await {
             return Err(error);
         }
-        let middle = part.start + part.len() / 2;
-        match part.len() {
-            1 => refused.push(Refused { index: part.start, item: &items[part.start], error }),
-            _ => parts.extend([middle..part.end, part.start..middle]),
+        if part.len() > 1 {
+            let middle = part.start + part.len() / 2;
+            parts.extend([middle..part.end, part.start..middle]);
+        } else if second_try.replace(part.start) != Some(part.start) {
+            // The error may have passed before the probe, as a deadlock or a busy SQLite does.
+            parts.push(part);
+        } else {
+            refused.push(Refused { index: part.start, item: &items[part.start], error });
         }
     }
     Ok(refused)
 }
 
-/// Whether a statement failed although the database is there and takes writes.
-pub(super) async fn is_refusal(conn: &mut StoreConnection<'_>, error: &Error) -> bool {
+/// Whether a statement failed although the database is there and takes writes. To find that out, it
+/// briefly takes the shared lock.
+pub(super) async fn probe_for_refusal(conn: &mut StoreConnection<'_>, error: &Error) -> bool {
     matches!(error, Error::Diesel(_))
         && conn.transaction(async |conn| MetaLock::take(conn).await).await.is_ok()
 }
