@@ -334,3 +334,16 @@ async fn relays_and_workers_replace_broker_connections_that_fall_silent() {
     }
     assert!(worker.log().contains("will consume again"));
 }
+
+#[cfg(feature = "mysql")]
+#[tokio::test(flavor = "multi_thread")]
+async fn a_relay_purges_the_idempotency_keys_of_its_database() {
+    let broker = Broker::new().await;
+    let app = Service::with(Kind::Mysql, broker.settings());
+    app.send_many(600, |n| Event::new("a").idempotency_key(n));
+    app.thorn.relay().until_idle().run().await.unwrap();
+    assert_eq!(app.db.count("thorn_idempotency_keys"), 600);
+    app.clock.advance(2 * crate::store::DAY);
+    app.thorn.relay().until_idle().run().await.unwrap();
+    assert_eq!(app.db.count("thorn_idempotency_keys"), 0);
+}

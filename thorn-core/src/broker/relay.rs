@@ -20,9 +20,12 @@ use crate::store::{
 /// next tenant's turn waits for them all.
 const MAX_ROUNDS: usize = 64;
 
+const PURGE_INTERVAL: Duration = Duration::from_secs(10);
+
 /// The settings of the same names.
 pub(crate) struct RelayOptions {
     pub lease: Duration,
+    pub retention: Duration,
     pub poll_interval: Duration,
     pub shutdown_timeout: Duration,
 }
@@ -92,6 +95,7 @@ impl Relay {
         let result = tokio::select! {
             result = self.run_loop(&*broker, &capturing) => result,
             result = capture(service, capturing.clone(), changes.clone(), notifier.clone()) => result,
+            result = self.keep_purging() => result,
             () = (self.dependencies.gauges)() => Ok(()),
             () = pin!(stop) => Ok(()),
         };
@@ -116,7 +120,9 @@ impl Relay {
             pulse.note_waiting();
             capturing.pull(WakeReason::Poll);
             match self.relay_batch(broker, &mut last_tenant).await {
-                Ok(Batch::Empty) if self.mode == RunMode::UntilIdle => return Ok(()),
+                Ok(Batch::Empty) if self.mode == RunMode::UntilIdle => {
+                    return self.purge_keys().await;
+                }
                 Ok(batch) => {
                     pulse.note_progress();
                     failures = 0;
@@ -133,6 +139,21 @@ impl Relay {
                 }
             }
         }
+    }
+
+    /// No worker runs on a relay's database, so this part of maintenance is left to the relay.
+    async fn keep_purging(&self) -> Result<()> {
+        loop {
+            tokio::time::sleep(PURGE_INTERVAL).await;
+            self.purge_keys().await?;
+        }
+    }
+
+    async fn purge_keys(&self) -> Result<()> {
+        let RelayDependencies { options, store, health, .. } = &self.dependencies;
+        let service = Service::new("maintenance", health, self.mode);
+        while service.call(|| store.purge_keys(micros(options.retention))).await? {}
+        Ok(())
     }
 
     /// Publishes the oldest events of the tenants that follow `last_tenant`, and deletes from the

@@ -122,6 +122,7 @@ impl Settings {
     pub(crate) fn relay_options(&self) -> RelayOptions {
         RelayOptions {
             lease: self.lease,
+            retention: self.retention,
             poll_interval: self.poll_interval,
             shutdown_timeout: self.shutdown_timeout,
         }

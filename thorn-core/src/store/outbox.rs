@@ -63,6 +63,9 @@ pub trait RelayStore: Send + Sync {
 
     /// Deletes events that the broker has confirmed, each given by its row's id and its UUID.
     fn delete_relayed(&self, events: Vec<(EventId, Uuid)>) -> StoreFuture<()>;
+
+    /// Purges a batch of old idempotency keys, and says whether there may be more.
+    fn purge_keys(&self, retention: Micros) -> StoreFuture<bool>;
 }
 
 #[derive(Default)]

@@ -14,8 +14,8 @@ use super::pool::Pool;
 use super::pooled_connection::{Checkout, Connector};
 use super::{
     Conversion, Database, StoreConnection, claim, conversion, events, fan_out, inbox, log,
-    maintenance, migrate, old_snapshot, record, registry, relay, replay, save_subscription,
-    statistics, subscriptions, survey,
+    maintenance, migrate, old_snapshot, record, registry, relay, repeats, replay,
+    save_subscription, statistics, subscriptions, survey,
 };
 use crate::error::Result;
 
@@ -234,6 +234,10 @@ impl RelayStore for SqlStore {
 
     fn delete_relayed(&self, events: Vec<(EventId, Uuid)>) -> StoreFuture<()> {
         self.work(async move |conn| relay::delete_relayed(conn, &events).await)
+    }
+
+    fn purge_keys(&self, retention: Micros) -> StoreFuture<bool> {
+        self.work(async move |conn| repeats::purge(conn, retention).await)
     }
 }
 

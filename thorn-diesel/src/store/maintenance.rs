@@ -86,7 +86,7 @@ pub(super) async fn maintain(
         delete_expired_subscriptions(conn, now).await?,
         clear_queues(conn, now).await?,
         purge::events(conn, cutoff, &mut cursor).await?,
-        repeats::purge(conn, now, cutoff).await?,
+        repeats::purge(conn, retention).await?,
         purge::counters(conn, cutoff).await?,
         purge::tombstones(conn, cutoff).await?,
     ];

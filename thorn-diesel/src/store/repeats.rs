@@ -78,16 +78,12 @@ async fn take_keys(conn: &mut StoreConnection<'_>, uuids: &[Uuid]) -> QueryResul
     conn.load_column(select.uncached()).await
 }
 
-/// Purges a batch of the keys that are no longer needed, or whose events are purged from `cutoff` on.
-pub(super) async fn purge(
-    conn: &mut StoreConnection<'_>,
-    now: Micros,
-    cutoff: Micros,
-) -> Result<bool> {
+/// Purges a batch of the keys that are no longer needed, or are older than `retention`.
+pub(super) async fn purge(conn: &mut StoreConnection<'_>, retention: Micros) -> Result<bool> {
     if !conn.dialect.repeats_take_locks() {
         return Ok(false);
     }
-    let cutoff = cutoff.max(now - KEY_LIFETIME);
+    let cutoff = conn.now().await? - retention.min(KEY_LIFETIME);
     let old: Vec<Uuid> = conn.load_column(SELECT_OLD_KEYS.bind(params! { cutoff: cutoff })).await?;
     if old.is_empty() {
         return Ok(false);
