@@ -230,6 +230,21 @@ mod servers {
         bystander.batch_execute("COMMIT").unwrap();
     }
 
+    /// Some managed databases take that right away.
+    #[cfg(feature = "postgres")]
+    #[tokio::test(flavor = "multi_thread")]
+    async fn a_role_that_may_end_no_session_is_told_so_and_maintenance_goes_on() {
+        let service = Service::new(Kind::Postgres);
+        service.db.make_numbers();
+        service.db.add_events(3, 0);
+        service.db.run("REVOKE EXECUTE ON FUNCTION pg_terminate_backend FROM PUBLIC");
+        service.db.run("GRANT ALL ON ALL TABLES IN SCHEMA public TO pg_monitor");
+        let url = format!("{}?options=-crole%3Dpg_monitor", service.db.url);
+        let worker = Process::start(service.db.command(&["worker"]).env("DATABASE_URL", url));
+        worker.says("cannot end the transactions of frozen processes").await;
+        until("all is purged", || (service.db.count("thorn_events") == 0).then_some(())).await;
+    }
+
     async fn a_worker_outlives_its_connections(kind: Kind) {
         let (service, receiver) = (Service::new(kind), Receiver::accepting().await);
         let proxy = Proxy::to(&service.db.url).await;

@@ -11,9 +11,11 @@ use super::{Queue, QueueMessage};
 use crate::clock::micros;
 use crate::error::{Error, Result};
 use crate::metrics::Metrics;
-use crate::service::{GaugeExport, Health, RunMode, Service, Trigger, backoff, capture};
+use crate::service::{
+    GaugeExport, Health, RunMode, Service, Trigger, backoff, capture, end_overdue_transactions,
+};
 use crate::store::{
-    ChangeStore, Notifier, Registry, RegistryKind, RelayBatch, RelayStore, WakeReason,
+    ChangeStore, Notifier, Registry, RegistryKind, RelayBatch, RelayStore, Schema, WakeReason,
 };
 
 /// One batch takes no more than this many events of a series, since each needs a round trip and the
@@ -35,6 +37,7 @@ pub(crate) struct RelayDependencies {
     pub options: RelayOptions,
     /// `None` if no broker is set, which is an error once the relay runs.
     pub broker: Option<Arc<dyn Queue>>,
+    pub schema: Arc<dyn Schema>,
     pub changes: Arc<dyn ChangeStore>,
     pub store: Arc<dyn RelayStore>,
     pub registry: Arc<dyn Registry>,
@@ -96,6 +99,7 @@ impl Relay {
             result = self.run_loop(&*broker, &capturing) => result,
             result = capture(service, capturing.clone(), changes.clone(), notifier.clone()) => result,
             result = self.keep_purging() => result,
+            never = end_overdue_transactions(&*self.dependencies.schema) => match never {},
             () = (self.dependencies.gauges)() => Ok(()),
             () = pin!(stop) => Ok(()),
         };

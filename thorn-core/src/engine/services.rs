@@ -38,6 +38,7 @@ impl Engine {
             options: self.settings.relay_options(),
             broker: self.broker.clone(),
             gauges: self.gauges(),
+            schema: self.stores.schema.clone(),
             changes: self.stores.changes.clone(),
             store: self.stores.relay.clone(),
             registry: self.stores.registry.clone(),

@@ -3,6 +3,7 @@
 
 mod capture;
 mod health;
+mod overdue;
 mod run_mode;
 mod trigger;
 
@@ -13,6 +14,7 @@ use futures_util::future::BoxFuture;
 
 pub(crate) use self::capture::capture;
 pub(crate) use self::health::{Health, Pulse};
+pub(crate) use self::overdue::end_overdue_transactions;
 pub(crate) use self::run_mode::RunMode;
 pub(crate) use self::trigger::Trigger;
 use crate::error::Result;

@@ -23,7 +23,7 @@ use super::survey::{Surveyor, survey};
 use super::{Worker, WorkerDependencies, WorkerOptions};
 use crate::error::{Error, Result};
 use crate::resources::share_of_open_files;
-use crate::service::{RunMode, Service, Trigger, capture};
+use crate::service::{RunMode, Service, Trigger, capture, end_overdue_transactions};
 use crate::store::{WakeReason, Wakeups};
 
 /// What every service of one worker is given: the stores, and the ways to reach the other services.
@@ -56,6 +56,15 @@ impl Wiring {
 }
 
 pub(super) async fn run(worker: Worker, stop: impl Future<Output = ()>) -> Result<()> {
+    // The start itself may wait for a lock of a frozen process.
+    let schema = worker.dependencies.schema.clone();
+    tokio::select! {
+        result = run_services(worker, stop) => result,
+        never = end_overdue_transactions(&*schema) => match never {},
+    }
+}
+
+async fn run_services(worker: Worker, stop: impl Future<Output = ()>) -> Result<()> {
     let Worker { dependencies, callbacks, mode, max_events, ttl } = worker;
     let transports = dependencies.startup.transports()?;
     let wakeups = mode.wakeups(&dependencies.notifier);

@@ -143,7 +143,7 @@ impl StoreDialect for PgDialect {
     fn end_overdue_transactions(&self) -> Option<&'static str> {
         Some(
             "SELECT pg_terminate_backend(pid) FROM pg_stat_activity
-            WHERE datname = current_database() AND usename = current_user
+            WHERE datname = current_database() AND usename = session_user
                 AND xact_start < clock_timestamp() - interval '2 milliseconds'
                     * substring(application_name FROM '^thorn, at most ([0-9]{1,9}) ms$')::int",
         )

@@ -164,6 +164,17 @@ impl Schema for SqlStore {
         self.read(old_snapshot::find)
     }
 
+    /// It takes a reader's connection, since the workers' may all wait for the lock that it frees.
+    fn end_overdue_transactions(&self) -> StoreFuture<()> {
+        let database = self.connector.database.as_ref();
+        match database.and_then(|database| database.dialect.end_overdue_transactions()) {
+            Some(statement) => {
+                self.read(async move |conn| Ok(conn.session.batch(statement).await?))
+            }
+            None => Box::pin(async { Ok(()) }),
+        }
+    }
+
     fn capture_faults(&self) -> StoreFuture<Vec<String>> {
         let capture = self.capture.clone();
         self.write(async move |conn| capture.faults(conn).await)

@@ -73,8 +73,6 @@ pub(super) async fn maintain(
     retention: Micros,
     mut cursor: MaintenanceCursor,
 ) -> Result<MaintenanceCursor> {
-    // This comes first, since the other steps may wait for a lock that it frees.
-    conn.session.batch_if(conn.dialect.end_overdue_transactions()).await?;
     let now = conn.now().await?;
     let cutoff = now - retention;
     // The purge passes over events that still have pending deliveries, so it starts over at times.
