@@ -178,7 +178,6 @@ async fn the_exported_migration_upgrades_format_1(kind: Kind) {
 #[tokio::test(flavor = "multi_thread")]
 async fn indexes_are_built_without_blocking_writers_and_again_after_an_interruption() {
     use crate::support::process::Process;
-    use crate::support::until;
 
     let kind = Kind::Postgres;
     let db = in_format_1(kind);
@@ -196,6 +195,20 @@ async fn indexes_are_built_without_blocking_writers_and_again_after_an_interrupt
     open_writer.batch_execute("COMMIT").unwrap();
     db.cli(&["migrate"]);
     assert_eq!((db.count(invalid), db.count("thorn_events WHERE name = 'old.writer'")), (0, 2));
+}
+
+#[cfg(feature = "mysql")]
+#[tokio::test(flavor = "multi_thread")]
+async fn on_mysql_an_open_transaction_delays_the_upgrade_but_not_other_writers() {
+    let kind = Kind::Mysql;
+    let db = in_format_1(kind);
+    let mut open_writer = db.hold(&insert_event(kind, 1));
+    let mut migration = crate::support::process::Process::start(&mut db.command(&["migrate"]));
+    until("the build waits", || (db.waiting_at("CREATE INDEX") == 1).then_some(())).await;
+    db.run(&format!("SET lock_wait_timeout = 30; {}", insert_event(kind, 2)));
+    open_writer.batch_execute("COMMIT").unwrap();
+    assert_eq!(migration.exit_code().await, Some(0));
+    assert_eq!(db.count("thorn_meta WHERE format = 2"), 1);
 }
 
 #[cfg(feature = "postgres")]

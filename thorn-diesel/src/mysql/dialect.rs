@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use thorn_core::Error as ThornError;
 
-use super::old_snapshot;
+use super::{old_snapshot, online_indexes};
 use crate::connection::{ResultFuture, Session, load_value};
+use crate::error::Result;
 use crate::sql::{Dialect, NamedStatement, Rows, Sql, Value, statements, with_index_hints};
 use crate::store::{Access, FormatStep, Migrations, OldSnapshot, StoreDialect};
 
@@ -104,6 +105,17 @@ fn update_as_join(text: &str) -> Option<String> {
     ))
 }
 
+const RELEASE_MIGRATION_LOCK: &str = "DO release_lock(concat('thorn_', md5(database())))";
+
+async fn take_migration_lock(session: &mut dyn Session) -> Result<()> {
+    let lock = Sql::new("SELECT get_lock(concat('thorn_', md5(database())), 600)");
+    if load_value::<Option<i64>>(session, &lock).await? != Some(1) {
+        let reason = "another process has been migrating for ten minutes";
+        return Err(ThornError::Store(reason.into()).into());
+    }
+    Ok(())
+}
+
 impl Migrations for MysqlDialect {
     fn migrations(&self) -> &'static [FormatStep] {
         &[
@@ -115,6 +127,20 @@ impl Migrations for MysqlDialect {
         ]
     }
 
+    fn build_indexes_online<'c>(
+        &self,
+        session: &'c mut dyn Session,
+        _spare: &'c mut dyn Session,
+        indexes: &'static str,
+    ) -> ResultFuture<'c, bool> {
+        Box::pin(async move {
+            take_migration_lock(session).await?;
+            online_indexes::build(session, indexes).await?;
+            session.batch(RELEASE_MIGRATION_LOCK).await?;
+            Ok(true)
+        })
+    }
+
     fn teardown(&self) -> &'static str {
         "DROP TABLE thorn_idempotency_keys;\n"
     }
@@ -123,17 +149,13 @@ impl Migrations for MysqlDialect {
     /// last and can be run again.
     fn begin_migration<'c>(&self, session: &'c mut dyn Session) -> ResultFuture<'c, ()> {
         Box::pin(async move {
-            let lock = Sql::new("SELECT get_lock(concat('thorn_', md5(database())), 600)");
-            if load_value::<Option<i64>>(session, &lock).await? != Some(1) {
-                let reason = "another process has been migrating for ten minutes";
-                return Err(ThornError::Store(reason.into()).into());
-            }
+            take_migration_lock(session).await?;
             Ok(session.begin("BEGIN").await?)
         })
     }
 
     fn end_migration(&self) -> Option<&'static str> {
-        Some("DO release_lock(concat('thorn_', md5(database())))")
+        Some(RELEASE_MIGRATION_LOCK)
     }
 }
 

@@ -4,6 +4,7 @@ mod connection;
 mod dialect;
 mod insert;
 mod old_snapshot;
+mod online_indexes;
 mod row;
 mod transaction;
 mod update;

@@ -1,7 +1,7 @@
 -- Storage format 2 for MySQL and MariaDB, first part: indexes on the tables of format 1.
 -- Writers go on while an index is built. They wait only at its start and its end, for the
--- transactions that are then open on its table. MySQL has no CREATE INDEX IF NOT EXISTS, so each
--- statement is chosen by a look at the catalog.
+-- transactions that are then open on its table; "thorn migrate" keeps that wait to a second.
+-- MySQL has no CREATE INDEX IF NOT EXISTS, so each statement is chosen by a look at the catalog.
 
 -- Finds the outbox of one tenant, and its log.
 SET @thorn_step = IF(

@@ -49,7 +49,8 @@ async fn take_lock(spare: &mut dyn Session) -> Result<()> {
     }
 }
 
-/// Any statement without parameters closes the last query's portal, and so ends its snapshot.
+/// Any statement without parameters closes the last query's portal, and so ends its snapshot. This
+/// one also lets the transaction, and its lock, stay idle for as long as the builds take.
 const RELEASE_SNAPSHOT: &str = "SET LOCAL idle_in_transaction_session_timeout = 0";
 
 /// What follows [`CREATE_INDEX`] in each statement, starting with the name.
