@@ -166,7 +166,10 @@ async fn the_exported_migration_upgrades_format_1(kind: Kind) {
     let (db, receiver) = (in_format_1(kind), Receiver::accepting().await);
     let counters = "SELECT revision * 1000 + last_id AS n FROM thorn_meta";
     let before = db.number(counters);
-    (0..2).for_each(|_| db.run(&thorn_diesel::Migration::for_url(&db.url).unwrap().up));
+    let up = thorn_diesel::Migration::for_url(&db.url).unwrap().up;
+    (0..2).for_each(|_| db.run(&up));
+    // Not even a run that is cut short may let the workers of format 1 in again.
+    db.run(up.split("-- Storage format 2").next().unwrap());
     assert_eq!((db.count("thorn_meta"), db.number(counters)), (1, before));
     let thorn = application(kind, &receiver).connect(&db.url).unwrap();
     db.run(&insert_event(kind, 1));

@@ -233,4 +233,5 @@ CREATE TABLE IF NOT EXISTS thorn_changes (
     error TEXT
 ) ENGINE = InnoDB DEFAULT CHARSET = utf8mb4 COLLATE = utf8mb4_bin;
 
-INSERT INTO thorn_meta (id, format) VALUES (1, 1) ON DUPLICATE KEY UPDATE id = id;
+INSERT IGNORE INTO thorn_meta (id, format)
+SELECT 1, 1 FROM DUAL WHERE NOT EXISTS (SELECT 1 FROM thorn_meta);

@@ -23,6 +23,6 @@ CREATE TABLE IF NOT EXISTS thorn_idempotency_keys (
 
 -- The id of the one row of thorn_meta is now 2. Processes that only know format 1 look for row 1
 -- before they fan out or change a subscription, so they can do neither, but still write events.
--- The second statement is for a second run of the whole script, which has inserted row 1 again.
+-- The second statement is for a script exported by format 1 and run since, which inserts row 1.
 UPDATE IGNORE thorn_meta SET id = 2, format = 2 WHERE id = 1;
 DELETE FROM thorn_meta WHERE id = 1;

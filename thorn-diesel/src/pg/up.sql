@@ -269,4 +269,5 @@ BEGIN
 END
 $$;
 
-INSERT INTO thorn_meta (id, format) VALUES (1, 1) ON CONFLICT DO NOTHING;
+INSERT INTO thorn_meta (id, format) SELECT 1, 1 WHERE NOT EXISTS (SELECT 1 FROM thorn_meta)
+ON CONFLICT DO NOTHING;

@@ -1,6 +1,7 @@
 -- Storage format 2 for PostgreSQL, first part: indexes on the tables of format 1.
 -- Each of these statements blocks the writers of its table until its index is built. On tables that
--- are in use, run "thorn migrate" first, which builds the same indexes without blocking.
+-- are in use, upgrade with "thorn migrate", which builds the same indexes without blocking. Or stop
+-- the workers first, since this script as one transaction can deadlock with them.
 
 -- Finds the outbox of one tenant, and its log.
 CREATE INDEX IF NOT EXISTS thorn_events_tenant ON thorn_events (fanned_out, tenant, id);

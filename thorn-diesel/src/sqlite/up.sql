@@ -268,4 +268,5 @@ CREATE TRIGGER IF NOT EXISTS thorn_changes_behind_insert INSTEAD OF INSERT ON th
     VALUES (new.created_at, new.action, new.resource, new.new_row);
 END;
 
-INSERT INTO thorn_meta (id, format) VALUES (1, 1) ON CONFLICT DO NOTHING;
+INSERT INTO thorn_meta (id, format) SELECT 1, 1 WHERE NOT EXISTS (SELECT 1 FROM thorn_meta)
+ON CONFLICT DO NOTHING;

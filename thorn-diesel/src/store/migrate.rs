@@ -29,6 +29,10 @@ const TABLES: [&str; 10] = [
     "thorn_meta",
 ];
 
+const DOWN_WARNING: &str = "\
+    -- This drops all of Thorn's tables, with their events and subscriptions. If up.sql is used to\n\
+    -- upgrade tables that an earlier migration made, leave this file out.\n";
+
 /// Thorn's tables, or its triggers, as a migration for the Diesel CLI.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -45,7 +49,7 @@ impl Migration {
         let scripts = database.migrations().iter().flat_map(|step| [step.indexes, step.tables]);
         Self {
             up: Vec::from_iter(scripts.filter(|script| !script.is_empty())).join("\n"),
-            down: format!("{}{drop_tables}", database.teardown()),
+            down: format!("{DOWN_WARNING}\n{}{drop_tables}", database.teardown()),
         }
     }
 }
