@@ -297,6 +297,20 @@ async fn an_error_that_passes_parks_no_change() {
 
 #[cfg(feature = "postgres")]
 #[tokio::test(flavor = "multi_thread")]
+async fn a_change_whose_code_outlasts_the_deadline_is_parked_alone() {
+    let blog = blog(Kind::Postgres);
+    let impatient = settings().database_timeout(Duration::from_secs(2));
+    let thorn = blog.db.connect(Thorn::builder().settings(impatient).model::<Sample>());
+    ["a", "b", "slow for ever", "c"].into_iter().for_each(|key| insert(&blog, key));
+    thorn.worker().run_until_idle().await.unwrap();
+    SLOW_CODE.open("slow for ever");
+    let [parked] = thorn.parked_changes().unwrap().try_into().unwrap();
+    assert!(parked.error.contains("THORN_DATABASE_TIMEOUT"), "{}", parked.error);
+    assert_eq!(blog.db.count("thorn_events"), 3);
+}
+
+#[cfg(feature = "postgres")]
+#[tokio::test(flavor = "multi_thread")]
 async fn a_table_that_is_being_altered_holds_back_only_its_own_changes() {
     let (blog, receiver) = (blog(Kind::Postgres), Receiver::accepting().await);
     let thorn = delivering(&blog, &receiver);

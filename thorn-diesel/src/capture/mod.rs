@@ -6,6 +6,7 @@ mod backend;
 pub mod decoder;
 mod install;
 mod process;
+mod unfinished;
 mod writer;
 
 use std::collections::{HashMap, HashSet};
@@ -17,6 +18,7 @@ use thorn_core::Error as ThornError;
 use thorn_core::internal::EventOptions;
 
 pub use self::backend::{CaptureBackend, SavedRow, Triggers};
+use self::unfinished::Unfinished;
 pub(crate) use self::writer::set_context;
 use crate::connection::Session;
 use crate::error::{Error, Result};
@@ -34,6 +36,7 @@ pub(crate) struct Capture {
     checked_tables: Mutex<HashSet<&'static str>>,
     /// The tables whose changes are passed over for now, because of a lock.
     locked_until: Mutex<HashMap<String, Instant>>,
+    unfinished: Unfinished,
 }
 
 impl Capture {
@@ -59,6 +62,7 @@ impl Capture {
             options,
             checked_tables: Mutex::default(),
             locked_until: Mutex::default(),
+            unfinished: Unfinished::default(),
         })
     }
 

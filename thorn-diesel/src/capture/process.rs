@@ -28,6 +28,10 @@ const LOCK_WAIT: Duration = Duration::from_millis(500);
 /// How long the changes of such a table are then passed over.
 const LOCKED_PAUSE: Duration = Duration::from_secs(3);
 
+/// A change that has been in this many abandoned calls is parked. One alone may be the connection's
+/// fault.
+const MAX_ABANDONED_TRIES: u32 = 3;
+
 /// How building the events of some changes ended, unless the database itself failed.
 enum Built {
     /// Each with the index of its change.
@@ -48,14 +52,21 @@ impl Capture {
             return Ok(Vec::new());
         }
         let mut left = changes::oldest(conn, &resources).await?;
+        self.unfinished.keep_only(&left);
         let began = Instant::now();
         let mut converted = Vec::new();
         // Nothing says how long the user's code takes, so the parts start small and double.
         let mut part_size = 1;
         while !left.is_empty() && (converted.is_empty() || began.elapsed() < TIME_PER_CALL) {
             let alike = left.iter().take_while(|change| convert_together(change, &left[0]));
-            let count = alike.take(part_size).count();
-            match self.build(conn, &left[..count]).await? {
+            let unsuspected = alike.take_while(|change| self.unfinished.tries(change) == 0);
+            let count = match unsuspected.take(part_size).count() {
+                // A suspect comes first in a call and alone, so that it can take no other with it.
+                0 if converted.is_empty() => 1,
+                0 => break,
+                count => count,
+            };
+            match self.build_in_time(conn, &left[..count]).await? {
                 Built::Events(events) => {
                     converted.extend(pair_up(left.drain(..count), events));
                     part_size = (2 * part_size).min(MAX_PART);
@@ -85,6 +96,23 @@ impl Capture {
         tracing::warn!(resource, "its saved changes wait for a table that is locked");
         let mut locked = self.locked_until.lock().unwrap_or_else(PoisonError::into_inner);
         locked.insert(resource, Instant::now() + LOCKED_PAUSE);
+    }
+
+    async fn build_in_time(
+        &self,
+        conn: &mut StoreConnection<'_>,
+        part: &[SavedChange],
+    ) -> Result<Built> {
+        if self.unfinished.tries(&part[0]) >= MAX_ABANDONED_TRIES {
+            self.unfinished.end(part);
+            let reason = "building its events takes longer than THORN_DATABASE_TIMEOUT";
+            return Ok(Built::Failed(reason.to_owned()));
+        }
+        self.unfinished.begin(part);
+        let built = self.build(conn, part).await;
+        conn.check_deadline()?;
+        self.unfinished.end(part);
+        built
     }
 
     async fn build(&self, conn: &mut StoreConnection<'_>, part: &[SavedChange]) -> Result<Built> {

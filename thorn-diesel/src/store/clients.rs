@@ -82,7 +82,8 @@ impl SqlStore {
             workers: if has_one_writer { writers.clone() } else { Arc::new(pool(WORKERS)) },
             writers,
             readers: pool(READERS),
-            converter: pool(1),
+            // What the user's code does must not use up the other pools' limit on stuck threads.
+            converter: Pool::new(Connector { abandoned: Arc::default(), ..connector.clone() }, 1),
             unhurried: Pool::new(Connector { timeout: None, ..connector.clone() }, UNHURRIED),
             notifier: Notifier::new(connector.clone()),
             connector,

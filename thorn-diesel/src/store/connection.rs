@@ -97,6 +97,11 @@ impl StoreConnection<'_> {
         self.session.begin(&self.dialect.begin(access, limit)).await
     }
 
+    /// Fails if the call has been abandoned.
+    pub fn check_deadline(&self) -> Result<()> {
+        Ok(self.deadline.map_or(Ok(()), Deadline::check)?)
+    }
+
     async fn run_in_transaction<T>(
         &mut self,
         access: Access,
@@ -105,7 +110,7 @@ impl StoreConnection<'_> {
         self.begin(access).await?;
         let result = work(self).await.and_then(|value| {
             // The caller of an abandoned call has been told that it failed.
-            self.deadline.map_or(Ok(()), Deadline::check)?;
+            self.check_deadline()?;
             Ok(value)
         });
         match result {
