@@ -164,13 +164,16 @@ impl StoreDialect for MysqlDialect {
         "BEGIN".to_owned()
     }
 
-    /// MySQL has no limit for an idle transaction alone, so `wait_timeout` stands in for one.
+    /// MySQL has no limit for an idle transaction alone, so `wait_timeout` stands in for one. The
+    /// limit on a statement has two names, and each server reads only the comment with its own.
     fn limit_session(&self, limit: Duration) -> Option<String> {
         let seconds = limit.as_secs_f64().ceil();
+        let millis = limit.as_millis();
         Some(format!(
             "SET SESSION wait_timeout = {seconds}, net_read_timeout = {seconds}, \
              net_write_timeout = {seconds}, lock_wait_timeout = {seconds}, \
-             innodb_lock_wait_timeout = {seconds}"
+             innodb_lock_wait_timeout = {seconds} \
+             /*M! , max_statement_time = {seconds} */ /*!50708 , max_execution_time = {millis} */"
         ))
     }
 

@@ -66,16 +66,18 @@ fn open(url: &str) -> Opening<'_> {
 
 /// With these the system ends a connection whose server has vanished within about half a minute,
 /// where it would otherwise take two hours. That is what frees the thread of an abandoned call.
-const KEEPALIVES: [&str; 3] = [
+const KEEPALIVES: [&str; 4] = [
     "keepalives_idle=15",
     "keepalives_interval=5",
     // libpq and tokio-postgres differ in their name for the count.
     if cfg!(feature = "postgres") { "keepalives_count=3" } else { "keepalives_retries=3" },
+    // No keepalive is sent while a statement waits to be acknowledged, so that needs its own limit.
+    "tcp_user_timeout=30000",
 ];
 
 /// Adds [`KEEPALIVES`] to a URL or a list of `key=value` pairs, unless it has settings of its own.
 fn with_keepalives(url: &str) -> String {
-    if url.contains("keepalives") {
+    if url.contains("keepalives") || url.contains("tcp_user_timeout") {
         return url.to_owned();
     }
     let Some(rest) = url.strip_prefix("postgres://").or(url.strip_prefix("postgresql://")) else {
