@@ -7,13 +7,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
-use crate::service::{Health, Pulse};
+use crate::service::{Health, Progress};
 
 pub(super) struct ConsumerHealth {
     /// It waits from a failure until the consumer is seen to stay connected.
-    connection: Arc<Pulse>,
+    connection: Arc<Progress>,
     /// It waits from the start of a call of `store` until one succeeds.
-    storing: Arc<Pulse>,
+    storing: Arc<Progress>,
     /// Whether `share` has been called since the last failure.
     has_shared: AtomicBool,
 }

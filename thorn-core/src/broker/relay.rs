@@ -12,7 +12,7 @@ use crate::clock::micros;
 use crate::error::{Error, Result};
 use crate::metrics::Metrics;
 use crate::service::{
-    GaugeExport, Health, RunMode, Service, Trigger, backoff, capture, end_overdue_transactions,
+    GaugeExport, Health, RunMode, Service, WorkSignal, backoff, capture, end_overdue_transactions,
 };
 use crate::store::{
     ChangeStore, Notifier, Registry, RegistryKind, RelayBatch, RelayStore, Schema, WakeReason,
@@ -92,7 +92,7 @@ impl Relay {
         };
         let broker = self.dependencies.broker.clone().ok_or_else(unset)?;
         let RelayDependencies { changes, notifier, health, .. } = &self.dependencies;
-        let capturing = Trigger::default();
+        let capturing = WorkSignal::default();
         let service = Service::new("capture", health, self.mode);
         // A batch that `stop` interrupts stays in the outbox, and is published again later.
         let result = tokio::select! {
@@ -110,32 +110,32 @@ impl Relay {
         result
     }
 
-    async fn run_loop(&self, broker: &dyn Queue, capturing: &Trigger) -> Result<()> {
+    async fn run_loop(&self, broker: &dyn Queue, capturing: &WorkSignal) -> Result<()> {
         let RelayDependencies { options, notifier, health, .. } = &self.dependencies;
         let mut wakeups = self.mode.wakeups(notifier);
-        let pulse = health.watch("relay");
+        let progress = health.watch("relay");
         let mut last_tenant = None;
         let mut failures = 0;
         if self.mode == RunMode::UntilIdle {
-            capturing.pull_and_wait().await;
+            capturing.notify_and_wait().await;
         }
         loop {
             health.note_poll();
-            pulse.note_waiting();
-            capturing.pull(WakeReason::Poll);
+            progress.note_waiting();
+            capturing.notify(WakeReason::Poll);
             match self.relay_batch(broker, &mut last_tenant).await {
                 Ok(Batch::Empty) if self.mode == RunMode::UntilIdle => {
                     return self.purge_keys().await;
                 }
                 Ok(batch) => {
-                    pulse.note_progress();
+                    progress.note_progress();
                     failures = 0;
                     if batch != Batch::Relayed {
                         let _ = tokio::time::timeout(options.poll_interval, wakeups.next()).await;
                     }
                 }
                 Err(error @ (Error::Schema(_) | Error::Conflict(_))) => return Err(error),
-                Err(error) if self.mode.gives_up(failures, pulse.waited()) => return Err(error),
+                Err(error) if self.mode.gives_up(failures, progress.waited()) => return Err(error),
                 Err(error) => {
                     tracing::warn!(error = error.to_string(), "the relay will try again");
                     tokio::time::sleep(backoff(failures)).await;

@@ -3,13 +3,13 @@
 
 use std::sync::Arc;
 
-use super::{Service, Trigger};
+use super::{Service, WorkSignal};
 use crate::error::Result;
 use crate::store::{ChangeStore, Notifier};
 
 pub(crate) async fn capture(
     service: Service,
-    trigger: Trigger,
+    signal: WorkSignal,
     changes: Arc<dyn ChangeStore>,
     notifier: Notifier,
 ) -> Result<()> {
@@ -21,5 +21,5 @@ pub(crate) async fn capture(
         }
         Ok(had_changes)
     };
-    trigger.serve(step).await
+    signal.serve(step).await
 }

@@ -5,7 +5,7 @@ mod capture;
 mod health;
 mod overdue;
 mod run_mode;
-mod trigger;
+mod work_signal;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,24 +13,24 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 
 pub(crate) use self::capture::capture;
-pub(crate) use self::health::{Health, Pulse};
+pub(crate) use self::health::{Health, Progress};
 pub(crate) use self::overdue::end_overdue_transactions;
 pub(crate) use self::run_mode::RunMode;
-pub(crate) use self::trigger::Trigger;
+pub(crate) use self::work_signal::WorkSignal;
 use crate::error::Result;
 
 /// Starts the export of gauges, which goes on until its future is dropped.
 pub(crate) type GaugeExport = Box<dyn Fn() -> BoxFuture<'static, ()> + Send + Sync>;
 
 pub(crate) struct Service {
-    pulse: Arc<Pulse>,
+    progress: Arc<Progress>,
     mode: RunMode,
 }
 
 impl Service {
     /// `name` is what the log and `/healthz` call it.
     pub fn new(name: &'static str, health: &Health, mode: RunMode) -> Self {
-        Self { pulse: health.watch(name), mode }
+        Self { progress: health.watch(name), mode }
     }
 
     /// Makes a call until it succeeds. Only in [`RunMode::UntilIdle`] does it give up.
@@ -40,8 +40,8 @@ impl Service {
     where
         F: Future<Output = Result<T>>,
     {
-        let service = self.pulse.name;
-        self.pulse.note_waiting();
+        let service = self.progress.name;
+        self.progress.note_waiting();
         let mut failures = 0;
         loop {
             let error = match call().await {
@@ -49,14 +49,14 @@ impl Service {
                     if failures > 0 {
                         tracing::info!(service, "the database is back");
                     }
-                    self.pulse.note_progress();
+                    self.progress.note_progress();
                     return Ok(value);
                 }
                 Err(error) => error,
             };
             let wait = backoff(failures);
             failures += 1;
-            if self.mode.gives_up(failures, self.pulse.waited()) {
+            if self.mode.gives_up(failures, self.progress.waited()) {
                 return Err(error);
             }
             tracing::warn!(service, error = error.to_string(), ?wait, "trying the database again");

@@ -18,7 +18,7 @@ pub(super) async fn fan_out(wiring: Wiring) -> Result<()> {
             wiring.survey.expect(now, now);
         }
         if result.has_expired {
-            wiring.maintenance.pull(WakeReason::Notified);
+            wiring.maintenance.notify(WakeReason::Notified);
         }
         match result.fault {
             Some(_) => every_tenant.note_waiting(),

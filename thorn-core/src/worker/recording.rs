@@ -46,10 +46,10 @@ impl Recorder {
             };
             let result = service.call(call).await?;
             if result.has_sent_events {
-                self.wiring.fan_out.pull(WakeReason::Notified);
+                self.wiring.fan_out.notify(WakeReason::Notified);
             }
             if result.has_disabled {
-                self.wiring.maintenance.pull(WakeReason::Notified);
+                self.wiring.maintenance.notify(WakeReason::Notified);
             }
             self.wiring.survey.expect_next(&result.openings);
             let leases = batch.iter().map(|outcome| outcome.lease).collect();

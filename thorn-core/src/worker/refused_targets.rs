@@ -10,7 +10,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::survey::SWEEP_INTERVAL;
-use crate::service::{Health, Pulse};
+use crate::service::{Health, Progress};
 use crate::store::WantedClaims;
 use crate::subscription::TargetId;
 
@@ -21,12 +21,12 @@ struct Refusal {
 
 pub(super) struct RefusedTargets {
     latest: Mutex<BTreeMap<TargetId, Refusal>>,
-    pulse: Arc<Pulse>,
+    progress: Arc<Progress>,
 }
 
 impl RefusedTargets {
     pub fn new(health: &Health) -> Self {
-        Self { latest: Mutex::default(), pulse: health.watch("claiming") }
+        Self { latest: Mutex::default(), progress: health.watch("claiming") }
     }
 
     /// Takes in a claim for the targets in `wanted`, of which those in `refused` failed.
@@ -59,9 +59,9 @@ impl RefusedTargets {
 
     fn report(&self, latest: &BTreeMap<TargetId, Refusal>) {
         if latest.is_empty() {
-            self.pulse.note_progress();
+            self.progress.note_progress();
         } else {
-            self.pulse.note_waiting();
+            self.progress.note_waiting();
         }
     }
 

@@ -23,7 +23,7 @@ use super::survey::{Surveyor, survey};
 use super::{Worker, WorkerDependencies, WorkerOptions};
 use crate::error::{Error, Result};
 use crate::resources::share_of_open_files;
-use crate::service::{RunMode, Service, Trigger, capture, end_overdue_transactions};
+use crate::service::{RunMode, Service, WorkSignal, capture, end_overdue_transactions};
 use crate::store::{WakeReason, Wakeups};
 
 /// What every service of one worker is given: the stores, and the ways to reach the other services.
@@ -33,14 +33,14 @@ pub(super) struct Wiring {
     pub mode: RunMode,
     /// The kinds of target that this worker has a transport for.
     pub kinds: Arc<[String]>,
-    pub capture: Trigger,
-    pub fan_out: Trigger,
+    pub capture: WorkSignal,
+    pub fan_out: WorkSignal,
     /// Why the last fan-out had to pass a tenant over.
     pub fan_out_fault: watch::Sender<Option<String>>,
     pub survey: Surveyor,
     pub refused_targets: Arc<RefusedTargets>,
     pub sending: SendingHandle,
-    pub maintenance: Trigger,
+    pub maintenance: WorkSignal,
 }
 
 impl Wiring {
@@ -49,8 +49,8 @@ impl Wiring {
     }
 
     fn look_for_work(&self, reason: WakeReason) {
-        self.capture.pull(reason);
-        self.fan_out.pull(reason);
+        self.capture.notify(reason);
+        self.fan_out.notify(reason);
         self.survey.look();
     }
 }
@@ -82,13 +82,13 @@ async fn run_services(worker: Worker, stop: impl Future<Output = ()>) -> Result<
         dependencies: dependencies.clone(),
         mode,
         kinds: transports.keys().cloned().collect(),
-        capture: Trigger::default(),
-        fan_out: Trigger::default(),
+        capture: WorkSignal::default(),
+        fan_out: WorkSignal::default(),
         fan_out_fault: watch::Sender::default(),
         survey: Surveyor::default(),
         refused_targets: Arc::new(RefusedTargets::new(&dependencies.health)),
         sending,
-        maintenance: Trigger::default(),
+        maintenance: WorkSignal::default(),
     };
     let (payloads, payload_requests) = Payloads::new(limits.slots);
     let executor = Arc::new(Executor { dependencies, transports, payloads, callbacks });
@@ -142,8 +142,8 @@ fn limits(options: &WorkerOptions) -> Limits {
     }
 }
 
-/// Starts the services that find work. None ends without an error, except that which tells a worker
-/// in [`RunMode::UntilIdle`] that it is.
+/// Starts the services that find work. They end only with an error, except [`until_idle`], whose end
+/// stops a worker that has nothing left to do.
 fn start_feeding(wiring: &Wiring, wakeups: Wakeups) -> JoinSet<Result<()>> {
     let WorkerDependencies { changes, notifier, consumer, .. } = &*wiring.dependencies;
     let mut tasks = JoinSet::new();
@@ -200,7 +200,7 @@ async fn poll(wiring: Wiring, mut wakeups: Wakeups) -> Result<()> {
                 next_poll.set(sleep(options.poll_interval));
             }
             () = &mut next_maintenance => {
-                wiring.maintenance.pull(WakeReason::Poll);
+                wiring.maintenance.notify(WakeReason::Poll);
                 next_maintenance.set(sleep(MAINTENANCE_INTERVAL));
             }
         }
@@ -217,8 +217,8 @@ async fn until_idle(wiring: Wiring) -> Result<()> {
     let service = wiring.service("survey");
     let mut claims_before = 0;
     loop {
-        wiring.capture.pull_and_wait().await;
-        wiring.fan_out.pull_and_wait().await;
+        wiring.capture.notify_and_wait().await;
+        wiring.fan_out.notify_and_wait().await;
         // Asked after the survey, this could miss a limit that has just run out.
         let is_limited = service.call(|| work_queue.is_rate_limited(wiring.kinds.clone())).await?;
         wiring.survey.sweep_and_wait().await;
@@ -227,7 +227,7 @@ async fn until_idle(wiring: Wiring) -> Result<()> {
             continue;
         }
         if !is_limited {
-            wiring.maintenance.pull_and_wait().await;
+            wiring.maintenance.notify_and_wait().await;
             let fault = wiring.fan_out_fault.borrow().clone();
             let fault = fault.or_else(|| wiring.refused_targets.fault());
             return fault.map_or(Ok(()), |fault| Err(Error::Store(fault.into())));

@@ -16,7 +16,7 @@ use super::recording::Unrecorded;
 use super::run::Wiring;
 use super::scheduler::{Flow, Limits, Scheduler, TICK};
 use crate::error::Result;
-use crate::service::Pulse;
+use crate::service::Progress;
 use crate::store::{DueTarget, Lease, Outcome, WantedClaims};
 use crate::subscription::TargetId;
 
@@ -104,8 +104,8 @@ pub(super) struct Sending {
     claims_made: u64,
     attempts_left: u64,
     idle_waiter: Option<oneshot::Sender<u64>>,
-    /// It waits while attempts cannot be sent at all.
-    pulse: Arc<Pulse>,
+    /// Counts as stalled while this process lacks the files or the memory for any attempt.
+    progress: Arc<Progress>,
     is_paused: bool,
     is_stopping: bool,
     shutdown_timeout: Duration,
@@ -129,7 +129,7 @@ impl Sending {
             claims_made: 0,
             attempts_left: max_attempts.unwrap_or(u64::MAX),
             idle_waiter: None,
-            pulse: wiring.dependencies.health.watch("sending"),
+            progress: wiring.dependencies.health.watch("sending"),
             is_paused: false,
             is_stopping: false,
             shutdown_timeout: wiring.dependencies.options.shutdown_timeout,
@@ -214,7 +214,7 @@ impl Sending {
         let Some(release) = self.releases.remove(&id) else { return };
         let (mut outcome, ending) = match ended {
             Ok((_, Attempted::Ended(outcome, ending))) => {
-                self.pulse.note_progress();
+                self.progress.note_progress();
                 (outcome, Some(ending))
             }
             Ok((_, Attempted::NotSent(reason))) => {
@@ -232,7 +232,7 @@ impl Sending {
     /// Starts nothing until the next tick, by when connections may have closed.
     fn pause(&mut self, reason: &str) {
         self.attempts_left = self.attempts_left.saturating_add(1);
-        self.pulse.note_waiting();
+        self.progress.note_waiting();
         if !std::mem::replace(&mut self.is_paused, true) {
             tracing::warn!(reason, "attempts wait for this process to have files or memory again");
         }
@@ -242,7 +242,7 @@ impl Sending {
         self.is_paused = false;
         self.scheduler.tick(Instant::now());
         if !self.scheduler.has_lanes() {
-            self.pulse.note_progress();
+            self.progress.note_progress();
         }
     }
 

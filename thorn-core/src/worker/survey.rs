@@ -13,17 +13,17 @@ use tokio::time::{Instant, sleep_until};
 use super::run::Wiring;
 use crate::clock::Micros;
 use crate::error::Result;
-use crate::service::{Service, Trigger};
+use crate::service::{Service, WorkSignal};
 use crate::store::{Openings, WakeReason};
 
 const OVERLAP: Micros = 1_000_000;
 pub(super) const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
-const SINCE_EVER: Micros = Micros::MIN;
+const FROM_START: Micros = Micros::MIN;
 
 /// Asks for surveys. Its clones reach the same service.
 #[derive(Clone, Default)]
 pub(super) struct Surveyor {
-    trigger: Trigger,
+    signal: WorkSignal,
     position: Arc<Mutex<Position>>,
     /// When a target is next known to open.
     alarm: watch::Sender<Option<Instant>>,
@@ -55,23 +55,23 @@ impl Surveyor {
         let mut from = position.read_until.saturating_sub(OVERLAP);
         if position.last_sweep.is_none_or(|at| at.elapsed() >= SWEEP_INTERVAL) {
             position.last_sweep = Some(Instant::now());
-            from = SINCE_EVER;
+            from = FROM_START;
         }
         position.go_back(from);
-        self.trigger.pull(WakeReason::Poll);
+        self.signal.notify(WakeReason::Poll);
     }
 
     /// Reads all targets that are open now.
     pub async fn sweep_and_wait(&self) {
-        self.position().go_back(SINCE_EVER);
-        self.trigger.pull_and_wait().await;
+        self.position().go_back(FROM_START);
+        self.signal.notify_and_wait().await;
     }
 
     /// Looks for a target that opens at `open_at`, when that time has come. `now` is the database's.
     pub fn expect(&self, open_at: Micros, now: Micros) {
         self.position().go_back(open_at - 1);
         if open_at <= now {
-            return self.trigger.pull(WakeReason::Notified);
+            return self.signal.notify(WakeReason::Notified);
         }
         // Each survey sets the alarm again, so a far time can be cut short.
         let wait = Duration::from_micros(open_at.abs_diff(now)).min(Duration::from_secs(86_400));
@@ -104,7 +104,7 @@ impl Surveyor {
                 _ = alarm.changed() => {}
                 () = sleep_until(at.unwrap_or_else(Instant::now)), if at.is_some() => {
                     self.alarm.send_replace(None);
-                    self.trigger.pull(WakeReason::Notified);
+                    self.signal.notify(WakeReason::Notified);
                 }
             }
         }
@@ -114,7 +114,7 @@ impl Surveyor {
 pub(super) async fn survey(wiring: Wiring) -> Result<()> {
     let service = wiring.service("survey");
     tokio::select! {
-        result = wiring.survey.trigger.serve(|_| read_to_now(&wiring, &service)) => result,
+        result = wiring.survey.signal.serve(|_| read_to_now(&wiring, &service)) => result,
         result = wiring.survey.ring_alarms() => result,
     }
 }

@@ -23,7 +23,7 @@ use crate::error::Result;
 const WRITERS: usize = 4;
 const READERS: usize = 2;
 const WORKERS: usize = 5;
-const UNHURRIED: usize = 2;
+const WITHOUT_DEADLINE: usize = 2;
 
 /// What the store needs of trigger capture, which knows the users' models.
 pub(crate) trait ChangeProcessor: Send + Sync {
@@ -54,8 +54,7 @@ pub(crate) struct SqlStore {
     workers: Arc<Pool>,
     /// For the code and the tables of the user, which may be slow or locked.
     converter: Pool,
-    /// For calls with no deadline.
-    unhurried: Pool,
+    without_deadline: Pool,
     notifier: Notifier,
     connector: Connector,
     capture: Arc<dyn ChangeProcessor>,
@@ -84,7 +83,10 @@ impl SqlStore {
             readers: pool(READERS),
             // What the user's code does must not use up the other pools' limit on stuck threads.
             converter: Pool::new(Connector { abandoned: Arc::default(), ..connector.clone() }, 1),
-            unhurried: Pool::new(Connector { timeout: None, ..connector.clone() }, UNHURRIED),
+            without_deadline: Pool::new(
+                Connector { timeout: None, ..connector.clone() },
+                WITHOUT_DEADLINE,
+            ),
             notifier: Notifier::new(connector.clone()),
             connector,
             capture,
@@ -127,11 +129,11 @@ impl SqlStore {
     }
 
     /// Runs a job that may take any time, such as a migration.
-    pub fn unhurried<T: Send + 'static>(
+    pub fn without_deadline<T: Send + 'static>(
         &self,
         job: impl AsyncFnOnce(&mut StoreConnection<'_>) -> Result<T> + Send + 'static,
     ) -> StoreFuture<T> {
-        self.unhurried.run(Checkout::Tested, job)
+        self.without_deadline.run(Checkout::Tested, job)
     }
 
     /// Runs a job that only reads.
@@ -154,7 +156,7 @@ impl SqlStore {
 impl Schema for SqlStore {
     fn migrate(&self) -> StoreFuture<()> {
         let connector = self.connector.clone();
-        self.unhurried(async move |conn| migrate::migrate(conn, connector.database()?).await)
+        self.without_deadline(async move |conn| migrate::migrate(conn, connector.database()?).await)
     }
 
     fn check(&self) -> StoreFuture<()> {
@@ -193,7 +195,7 @@ impl OutboxStore for SqlStore {
         &self,
         events: Box<dyn Iterator<Item = Result<NewEvent, thorn_core::Error>> + Send>,
     ) -> StoreFuture<u64> {
-        self.unhurried(async move |conn| events::import(conn, events).await)
+        self.without_deadline(async move |conn| events::import(conn, events).await)
     }
 
     fn receive(&self, events: Vec<NewEvent>) -> StoreFuture<Vec<(usize, String)>> {

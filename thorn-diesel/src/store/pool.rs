@@ -115,7 +115,7 @@ impl Shared {
     }
 
     /// How long a call may take. A wait for SQLite's write lock has a limit of its own, on top.
-    fn patience(&self) -> Option<Duration> {
+    fn call_limit(&self) -> Option<Duration> {
         let lock_wait = self.connector.database.as_ref().map(|database| database.lock_wait);
         Some(self.connector.timeout? + lock_wait.unwrap_or_default())
     }
@@ -211,9 +211,9 @@ impl Shared {
     }
 
     fn start_watchdog(self: &Arc<Self>, state: &mut State) -> Result<(), ThornError> {
-        if let Some(patience) = self.patience().filter(|_| !state.has_watchdog) {
+        if let Some(call_limit) = self.call_limit().filter(|_| !state.has_watchdog) {
             let pool = self.clone();
-            spawn("thorn-deadline", move || pool.watch(patience))?;
+            spawn("thorn-deadline", move || pool.watch(call_limit))?;
             state.has_watchdog = true;
         }
         Ok(())
@@ -221,12 +221,12 @@ impl Shared {
 
     /// The life of the watchdog. All jobs get the same time, so a new one is never due before those
     /// that it knows of, and it need not be woken.
-    fn watch(self: &Arc<Self>, patience: Duration) {
+    fn watch(self: &Arc<Self>, call_limit: Duration) {
         let mut oldest = Instant::now();
         loop {
-            std::thread::sleep(patience.saturating_sub(oldest.elapsed()));
+            std::thread::sleep(call_limit.saturating_sub(oldest.elapsed()));
             let mut state = self.lock();
-            self.abandon_overdue(&mut state, patience);
+            self.abandon_overdue(&mut state, call_limit);
             let started = state.running.values().map(|job| job.started_at);
             match started.chain(state.waiting.front().map(|job| job.queued_at)).min() {
                 Some(since) => oldest = since,
@@ -235,22 +235,22 @@ impl Shared {
         }
     }
 
-    fn abandon_overdue(self: &Arc<Self>, state: &mut State, patience: Duration) {
-        let is_overdue = |since: Instant| since.elapsed() >= patience;
+    fn abandon_overdue(self: &Arc<Self>, state: &mut State, call_limit: Duration) {
+        let is_overdue = |since: Instant| since.elapsed() >= call_limit;
         for (_, job) in state.running.extract_if(|_, job| is_overdue(job.started_at)) {
             tracing::warn!(
-                after = ?patience,
+                after = ?call_limit,
                 "abandoning a call to the database, and replacing its connection"
             );
             self.connector.abandoned.total.fetch_add(1, SeqCst);
             self.connector.abandoned.threads.fetch_add(1, SeqCst);
             state.threads -= 1;
             job.abandon.signal();
-            let _ = job.fail.send(no_answer(patience));
+            let _ = job.fail.send(no_answer(call_limit));
         }
         while let Some(job) = state.waiting.pop_front_if(|job| is_overdue(job.queued_at)) {
-            tracing::warn!(after = ?patience, "a call to the database got no connection");
-            let _ = job.fail.send(no_answer(patience));
+            tracing::warn!(after = ?call_limit, "a call to the database got no connection");
+            let _ = job.fail.send(no_answer(call_limit));
         }
         // Jobs that get no thread now fail at their own deadline.
         for _ in 0..state.waiting.len().min(self.size - state.threads) {

@@ -72,7 +72,7 @@ pub(super) async fn edit(
 ) -> Result<SubscriptionRow> {
     conn.transaction(async |conn| {
         let mut meta = MetaLock::take(conn).await?;
-        refile(conn, lookup).await?;
+        update_fingerprints(conn, lookup).await?;
         let found = subscriptions::find(conn, lookup).await?;
         let locked = lock_targets(conn, &found).await?;
         // Workers change a target's circuit breaker, so the rows are read again under their locks.
@@ -85,7 +85,10 @@ pub(super) async fn edit(
 
 /// Gives the subscriptions that `lookup` finds their current fingerprint, if storage format 1 left
 /// them with a coarser one. So only the first search finds more than it needs.
-async fn refile(conn: &mut StoreConnection<'_>, lookup: SubscriptionLookup) -> Result<()> {
+async fn update_fingerprints(
+    conn: &mut StoreConnection<'_>,
+    lookup: SubscriptionLookup,
+) -> Result<()> {
     if let SubscriptionLookup::Fingerprints(_) = lookup {
         let found = subscriptions::find_with_deleted(conn, lookup).await?;
         let outdated = found.iter().filter(|row| row.fingerprint != row.current_fingerprint());

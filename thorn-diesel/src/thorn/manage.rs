@@ -109,7 +109,7 @@ twins! {
     /// Installs or renews the triggers of the registered models that have `capture = triggers`.
     fn install_triggers / install_triggers_async(&self) -> () {
         let capture = self.shared.capture.clone();
-        self.store.unhurried(async move |conn| capture.install(conn).await).await
+        self.store.without_deadline(async move |conn| capture.install(conn).await).await
     }
 
     /// The SQL of those triggers, for a migration of your own that runs after Thorn's.

@@ -18,7 +18,7 @@ pub(super) enum Part {
     /// Targets that have fewer attempts in flight than they have earned by answering.
     Earned,
     /// Any target, so that a new one need not start from one attempt at a time.
-    Open,
+    Any,
     /// Targets whose last attempt ended quickly.
     Quick,
     /// Those of them that have no backlog, and so need not wait for the turns of all that have one.
@@ -47,7 +47,7 @@ impl Budget {
         let sixteenth = slots / 16;
         Self::new([
             (Part::Earned, earned),
-            (Part::Open, slots - earned - eighth - 2 * sixteenth),
+            (Part::Any, slots - earned - eighth - 2 * sixteenth),
             (Part::Quick, eighth),
             (Part::QuickWithoutBacklog, sixteenth),
             (Part::JustAnswered, sixteenth),
@@ -55,7 +55,7 @@ impl Budget {
     }
 
     pub fn of_bytes() -> Self {
-        Self::new([(Part::Open, BYTES - BYTES_PER_TARGET), (Part::Quick, BYTES_PER_TARGET)])
+        Self::new([(Part::Any, BYTES - BYTES_PER_TARGET), (Part::Quick, BYTES_PER_TARGET)])
     }
 
     fn new<const N: usize>(parts: [(Part, usize); N]) -> Self {

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use tokio::time::Instant;
 
 use super::budget::{BYTES_PER_TARGET, Grant};
-use super::standing::Standing;
+use super::target_stats::TargetStats;
 use super::turns::Member;
 use crate::store::{DueTarget, Lease, SMALL_PAYLOAD};
 
@@ -40,14 +40,14 @@ pub(super) struct InFlight {
 pub(super) enum Claiming {
     No,
     /// It is on the list for a request.
-    Listed,
+    AwaitingRequest,
     /// A request for this many is under way.
     Asked(usize),
 }
 
 pub(super) struct Lane<C> {
     pub member: Member,
-    pub standing: Standing,
+    pub stats: TargetStats,
     /// Whether the target may have due deliveries that nobody has claimed. Only asking for them
     /// clears this, so news of more is never lost to an answer that crosses it.
     pub is_due: bool,
@@ -72,7 +72,7 @@ impl<C> Lane<C> {
     pub fn new(target: &DueTarget) -> Self {
         Self {
             member: Member::new(&target.tenant, target.owner.as_deref(), target.id),
-            standing: Standing::new(target.responsiveness),
+            stats: TargetStats::new(target.responsiveness),
             is_due: false,
             has_backlog: false,
             claiming: Claiming::No,
@@ -128,6 +128,6 @@ impl<C> Lane<C> {
 
     /// How many claims it should have queued beyond its slots, up to `most`.
     pub fn lookahead(&self, most: usize) -> usize {
-        self.slots_taken().saturating_mul(self.standing.lookahead()).min(most)
+        self.slots_taken().saturating_mul(self.stats.lookahead()).min(most)
     }
 }

@@ -9,7 +9,7 @@ mod chains;
 mod lane;
 #[cfg(test)]
 mod simulation;
-mod standing;
+mod target_stats;
 mod turns;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -21,7 +21,7 @@ use self::budget::{Budget, Part};
 use self::chains::Chains;
 pub(super) use self::lane::Queued;
 use self::lane::{Claiming, InFlight, Lane};
-pub(super) use self::standing::Ending;
+pub(super) use self::target_stats::Ending;
 use crate::store::{DueTarget, Lease, Responsiveness, WantedClaims};
 use crate::subscription::TargetId;
 
@@ -56,8 +56,8 @@ impl Limits {
     }
 }
 
-/// Claiming and recording each have two calls under way, so that the large batches of the targets
-/// with a backlog, and the locks that those wait for, do not delay the others.
+/// Which of two pairs of claiming and recording services a target uses. Targets with a backlog make
+/// large, slow batches. They use `Bulk`, so that the others never wait for those.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Flow {
     Prompt,
@@ -160,7 +160,7 @@ impl<C> Scheduler<C> {
             && let Some(target) = self.listed[flow as usize].pop_front()
         {
             if let Some(lane) = self.lanes.get_mut(&target)
-                && lane.claiming == Claiming::Listed
+                && lane.claiming == Claiming::AwaitingRequest
             {
                 lane.claiming = Claiming::No;
                 request.extend(self.ask(target));
@@ -267,7 +267,7 @@ impl<C> Scheduler<C> {
             slot,
             bytes: lane.bytes.take(),
         });
-        lane.standing.attempt_began(now);
+        lane.stats.attempt_began(now);
         self.counts.queued -= 1;
         self.counts.in_flight += 1;
         Some(queued.claim)
@@ -290,13 +290,13 @@ impl<C> Scheduler<C> {
         self.counts.in_flight -= 1;
         self.counts.unrecorded += 1;
         if let Some(ending) = ending {
-            lane.standing.attempt_ended(ending, attempt.began, now);
-            lane.is_halted |= lane.standing.will_be_held(ending.signal);
+            lane.stats.attempt_ended(ending, attempt.began, now);
+            lane.is_halted |= lane.stats.will_be_held(ending.signal);
         }
         let recording = Recording {
             flow: Flow::of(lane),
             can_wait: lane.has_backlog && !lane.is_halted && !lane.queue.is_empty(),
-            responsiveness: lane.standing.take_change(),
+            responsiveness: lane.stats.take_change(),
         };
         if lane.is_halted {
             self.release_queue(lease.target);
@@ -332,13 +332,13 @@ impl<C> Scheduler<C> {
         std::mem::take(&mut self.released)
     }
 
-    /// Lets time pass: standings lapse, old claims are released, and idle lanes are forgotten.
+    /// Lets time pass: quick targets may turn slow, old claims are released, and idle lanes are forgotten.
     pub fn tick(&mut self, now: Instant) {
         let changed: Vec<_> = self
             .lanes
             .iter_mut()
             .filter_map(|(target, lane)| {
-                let has_aged = lane.standing.age(!lane.in_flight.is_empty(), now);
+                let has_aged = lane.stats.age(!lane.in_flight.is_empty(), now);
                 (has_aged || !lane.queue.is_empty()).then_some(*target)
             })
             .collect();
@@ -346,7 +346,7 @@ impl<C> Scheduler<C> {
             self.release_if_stale(target, now);
             self.update(target);
         }
-        self.lanes.retain(|_, lane| !lane.is_idle() || lane.standing.has_just_answered());
+        self.lanes.retain(|_, lane| !lane.is_idle() || lane.stats.has_just_answered());
         self.handlers.retain(|target| self.lanes.contains_key(target));
     }
 
@@ -402,7 +402,7 @@ impl<C> Scheduler<C> {
         let needed = lane.bytes_needed();
         let unfit = lane.bytes.take_if(|grant| needed.is_none_or(|needed| needed > grant.amount));
         self.bytes.give_back(lane.member, unfit);
-        let may_use = |part| part == Part::Open || lane.standing.is_quick();
+        let may_use = |part| part == Part::Any || lane.stats.is_quick();
         self.bytes.want(lane.member, lane.bytes_wanted(), may_use);
     }
 
@@ -421,14 +421,14 @@ impl<C> Scheduler<C> {
         }
         let taken = lane.slots_taken();
         let wanted = (can_use_slots && taken < self.limits.slots_per_target).then_some(1);
-        let may_use = |part| lane.standing.may_use(part, taken, lane.has_backlog);
+        let may_use = |part| lane.stats.may_use(part, taken, lane.has_backlog);
         self.slots.want(lane.member, wanted, may_use);
     }
 
     fn update_listing(&mut self, target: TargetId) {
         let most_ahead = self.lookahead_per_target();
         let Some(lane) = self.lanes.get_mut(&target) else { return };
-        if lane.standing.is_quick() && lane.has_backlog && !lane.is_idle() {
+        if lane.stats.is_quick() && lane.has_backlog && !lane.is_idle() {
             self.draining.insert(target);
         } else {
             self.draining.remove(&target);
@@ -436,7 +436,7 @@ impl<C> Scheduler<C> {
         // Topping up a queue that is half full would make for small batches.
         let runs_low = lane.queue.len() * 2 < lane.slots.len() + lane.lookahead(most_ahead);
         if lane.claiming == Claiming::No && lane.can_claim() && runs_low {
-            lane.claiming = Claiming::Listed;
+            lane.claiming = Claiming::AwaitingRequest;
             self.listed[Flow::of(lane) as usize].push_back(target);
         }
     }

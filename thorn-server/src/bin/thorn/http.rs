@@ -60,8 +60,12 @@ pub async fn serve(listener: TcpListener, app: Router, stop: impl Future<Output 
             make_room(&mut tasks, &mut clients, max_clients).await;
             let resting_since = Arc::new(RestingSince::new(Some(Instant::now())));
             let weak = Arc::downgrade(&resting_since);
-            let task =
-                tasks.spawn(converse(stream, app.clone(), resting_since, stopping.subscribe()));
+            let task = tasks.spawn(serve_connection(
+                stream,
+                app.clone(),
+                resting_since,
+                stopping.subscribe(),
+            ));
             clients.push_back(Client { task, resting_since: weak });
         }
     };
@@ -86,7 +90,7 @@ async fn accept(listener: &TcpListener) -> TcpStream {
     }
 }
 
-/// Waits until there are fewer than `max_clients`, and drops the one that has rested longest if
+/// Waits until there are fewer than `max_clients`, and drops the one that has been idle longest if
 /// that is what it takes.
 async fn make_room(tasks: &mut JoinSet<()>, clients: &mut VecDeque<Client>, max_clients: usize) {
     loop {
@@ -95,18 +99,18 @@ async fn make_room(tasks: &mut JoinSet<()>, clients: &mut VecDeque<Client>, max_
         if clients.len() < max_clients {
             return;
         }
-        let resting = clients.iter().filter_map(|client| {
+        let idle = clients.iter().filter_map(|client| {
             let since = (*client.resting_since.upgrade()?.borrow())?;
             (since.elapsed() >= GRACE).then_some((since, client))
         });
-        if let Some((_, longest)) = resting.min_by_key(|(since, _)| *since) {
+        if let Some((_, longest)) = idle.min_by_key(|(since, _)| *since) {
             longest.task.abort();
         }
         let _ = timeout(PAUSE, tasks.join_next()).await;
     }
 }
 
-async fn converse(
+async fn serve_connection(
     stream: TcpStream,
     app: Router,
     resting_since: Arc<RestingSince>,

@@ -14,14 +14,14 @@ struct Requests {
 
 /// Its clones reach the same service.
 #[derive(Clone, Default)]
-pub(crate) struct Trigger {
+pub(crate) struct WorkSignal {
     requests: watch::Sender<Requests>,
     /// How many requests the service has seen through to the end of its work.
     served: watch::Sender<u64>,
 }
 
-impl Trigger {
-    pub fn pull(&self, reason: WakeReason) {
+impl WorkSignal {
+    pub fn notify(&self, reason: WakeReason) {
         self.requests.send_modify(|requests| {
             requests.count += 1;
             if reason == WakeReason::Notified {
@@ -31,8 +31,8 @@ impl Trigger {
     }
 
     /// Asks for a look that begins after this moment, and waits until nothing is left to do.
-    pub async fn pull_and_wait(&self) {
-        self.pull(WakeReason::Poll);
+    pub async fn notify_and_wait(&self) {
+        self.notify(WakeReason::Poll);
         let number = self.requests.borrow().count;
         // This cannot fail, since `self` has the sender.
         let _ = self.served.subscribe().wait_for(|served| *served >= number).await;

@@ -29,7 +29,7 @@ pub(in crate::worker) struct Ending {
     pub signal: Option<TargetSignal>,
 }
 
-pub(super) struct Standing {
+pub(super) struct TargetStats {
     pub responsiveness: Responsiveness,
     /// What the tables say, as far as this worker knows.
     stored: Responsiveness,
@@ -39,14 +39,14 @@ pub(super) struct Standing {
     latency: Option<Duration>,
     /// When it last answered quickly, if that was just now.
     answered_at: Option<Instant>,
-    /// When the first attempt began that no attempt has ended after.
-    asked_at: Option<Instant>,
+    /// Since when it has had an attempt in flight without any attempt ending.
+    unanswered_since: Option<Instant>,
     /// Attempts in a row that found it down. Its circuit breaker counts them too, but only once they
     /// are recorded.
     strikes: i64,
 }
 
-impl Standing {
+impl TargetStats {
     pub fn new(stored: Responsiveness) -> Self {
         Self {
             responsiveness: stored,
@@ -54,7 +54,7 @@ impl Standing {
             earned: if stored == Responsiveness::Quick { usize::MAX } else { 1 },
             latency: None,
             answered_at: None,
-            asked_at: None,
+            unanswered_since: None,
             strikes: 0,
         }
     }
@@ -71,7 +71,7 @@ impl Standing {
     pub fn may_use(&self, part: Part, slots: usize, has_backlog: bool) -> bool {
         match part {
             Part::Earned => slots < self.earned,
-            Part::Open => slots == 0 || self.responsiveness != Responsiveness::Silent,
+            Part::Any => slots == 0 || self.responsiveness != Responsiveness::Silent,
             Part::Quick => self.is_quick(),
             Part::QuickWithoutBacklog => self.is_quick() && !has_backlog && slots < FEW_SLOTS,
             Part::JustAnswered => self.is_quick() && self.has_just_answered() && slots < FEW_SLOTS,
@@ -88,12 +88,12 @@ impl Standing {
     }
 
     pub fn attempt_began(&mut self, now: Instant) {
-        self.asked_at.get_or_insert(now);
+        self.unanswered_since.get_or_insert(now);
     }
 
     /// Takes in an attempt that began at `began`.
     pub fn attempt_ended(&mut self, ending: Ending, began: Instant, now: Instant) {
-        self.asked_at = None;
+        self.unanswered_since = None;
         if !ending.timed_out {
             self.earned = self.earned.saturating_add(1);
         }
@@ -136,7 +136,7 @@ impl Standing {
     /// Lets time pass, and says whether that changed anything. A quick target that keeps its
     /// attempts waiting is not quick any more, even before they end.
     pub fn age(&mut self, is_in_flight: bool, now: Instant) -> bool {
-        let is_late = is_in_flight && self.asked_at.is_some_and(|at| now >= at + QUICK);
+        let is_late = is_in_flight && self.unanswered_since.is_some_and(|at| now >= at + QUICK);
         let has_slowed = self.is_quick() && is_late;
         if has_slowed {
             self.responsiveness = Responsiveness::Slow;
