@@ -480,7 +480,7 @@ fn a_busy_target_goes_on_when_a_few_others_that_have_just_answered_stall_on_a_bu
 }
 
 #[test]
-fn a_fast_target_drains_as_quickly_beside_hanging_ones() {
+fn a_fast_target_drains_almost_as_quickly_beside_hanging_ones() {
     let drained = |hanging| {
         let mut world = World::new(0);
         for _ in 0..hanging {
@@ -492,7 +492,8 @@ fn a_fast_target_drains_as_quickly_beside_hanging_ones() {
         world.targets[fast].accepted
     };
     let alone = drained(0);
-    assert!(alone > 12_000 && drained(2000) > alone * 9 / 10, "{alone}");
+    // One owner gets 28 of the 32 slots that are kept for quick targets.
+    assert!(alone > 12_000 && drained(2000) > alone * 85 / 100, "{alone}");
 }
 
 #[test]
