@@ -41,11 +41,11 @@ pub async fn bind(address: &str) -> Result<TcpListener> {
 }
 
 /// Since when a client has had no request under way.
-type RestingSince = watch::Sender<Option<Instant>>;
+type IdleSince = watch::Sender<Option<Instant>>;
 
 struct Client {
     task: AbortHandle,
-    resting_since: Weak<RestingSince>,
+    idle_since: Weak<IdleSince>,
 }
 
 /// Serves `app` until `stop` completes, and then lets the requests under way finish.
@@ -58,15 +58,15 @@ pub async fn serve(listener: TcpListener, app: Router, stop: impl Future<Output 
         loop {
             let stream = accept(&listener).await;
             make_room(&mut tasks, &mut clients, max_clients).await;
-            let resting_since = Arc::new(RestingSince::new(Some(Instant::now())));
-            let weak = Arc::downgrade(&resting_since);
+            let idle_since = Arc::new(IdleSince::new(Some(Instant::now())));
+            let weak = Arc::downgrade(&idle_since);
             let task = tasks.spawn(serve_connection(
                 stream,
                 app.clone(),
-                resting_since,
+                idle_since,
                 stopping.subscribe(),
             ));
-            clients.push_back(Client { task, resting_since: weak });
+            clients.push_back(Client { task, idle_since: weak });
         }
     };
     tokio::select! {
@@ -100,7 +100,7 @@ async fn make_room(tasks: &mut JoinSet<()>, clients: &mut VecDeque<Client>, max_
             return;
         }
         let idle = clients.iter().filter_map(|client| {
-            let since = (*client.resting_since.upgrade()?.borrow())?;
+            let since = (*client.idle_since.upgrade()?.borrow())?;
             (since.elapsed() >= GRACE).then_some((since, client))
         });
         if let Some((_, longest)) = idle.min_by_key(|(since, _)| *since) {
@@ -113,7 +113,7 @@ async fn make_room(tasks: &mut JoinSet<()>, clients: &mut VecDeque<Client>, max_
 async fn serve_connection(
     stream: TcpStream,
     app: Router,
-    resting_since: Arc<RestingSince>,
+    idle_since: Arc<IdleSince>,
     mut stopping: watch::Receiver<()>,
 ) {
     let mut stream = TimeoutWriter::new(stream);
@@ -121,11 +121,11 @@ async fn serve_connection(
     let app = TowerToHyperService::new(app);
     let respond = service_fn(|request| {
         let response = app.call(request);
-        let resting_since = resting_since.clone();
+        let idle_since = idle_since.clone();
         async move {
-            resting_since.send_replace(None);
+            idle_since.send_replace(None);
             let response = response.await;
-            resting_since.send_replace(Some(Instant::now()));
+            idle_since.send_replace(Some(Instant::now()));
             response
         }
     });
