@@ -112,7 +112,7 @@ impl Migrations for PgDialect {
 
 impl StoreDialect for PgDialect {
     /// Every setting is local to the transaction, so that none stays behind in a pooler.
-    fn begin(&self, _: Access, limit: Option<Duration>) -> String {
+    fn begin(&self, access: Access, limit: Option<Duration>) -> String {
         // A queue grows and drains faster than the planner's statistics follow, so the planner is
         // held to the index that each statement was written for.
         let begin = "BEGIN ISOLATION LEVEL READ COMMITTED; \
@@ -123,6 +123,10 @@ impl StoreDialect for PgDialect {
                      SET LOCAL enable_sort = off; \
                      SET LOCAL join_collapse_limit = 1; \
                      SET LOCAL jit = off";
+        let begin = match access {
+            Access::Volatile => format!("{begin}; SET LOCAL synchronous_commit = off"),
+            Access::ReadOnly | Access::ReadWrite => begin.to_owned(),
+        };
         match limit.map(|limit| limit.as_millis()) {
             Some(millis) => format!(
                 "{begin}; \

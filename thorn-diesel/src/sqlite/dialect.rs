@@ -133,7 +133,7 @@ impl StoreDialect for SqliteDialect {
     fn begin(&self, access: Access, _: Option<Duration>) -> String {
         match access {
             Access::ReadOnly => "BEGIN".to_owned(),
-            Access::ReadWrite => "BEGIN IMMEDIATE".to_owned(),
+            Access::ReadWrite | Access::Volatile => "BEGIN IMMEDIATE".to_owned(),
         }
     }
 }

@@ -67,7 +67,9 @@ pub(super) async fn claim(
 ) -> Result<ClaimResult> {
     let mut result = ClaimResult::default();
     let refused = run_in_parts(conn, &request.wanted, async |conn, part| {
-        let leased = conn.transaction(async |conn| lease_from(conn, part, request).await).await?;
+        // A lease that is lost is like one that has run out: its delivery is attempted again.
+        let leased =
+            conn.volatile_transaction(async |conn| lease_from(conn, part, request).await).await?;
         result.batches.extend(leased.batches);
         result.openings.extend(leased.openings);
         Ok(())

@@ -83,6 +83,14 @@ impl StoreConnection<'_> {
         self.run_in_transaction(Access::ReadWrite, work).await
     }
 
+    /// The same for writes that are harmless to lose, whose commit need not wait for the disk.
+    pub async fn volatile_transaction<T>(
+        &mut self,
+        work: impl AsyncFnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        self.run_in_transaction(Access::Volatile, work).await
+    }
+
     /// Runs queries in a transaction, so that its limits and planner settings apply to them.
     pub async fn read_only<T>(
         &mut self,

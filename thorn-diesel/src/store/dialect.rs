@@ -55,6 +55,8 @@ pub trait Migrations: Sync {
 pub enum Access {
     ReadOnly,
     ReadWrite,
+    /// It may write, and a crash of the server may undo it even after its commit.
+    Volatile,
 }
 
 /// How the store's transactions and notifications work in a database.
