@@ -27,7 +27,7 @@ use crate::subscription::TargetId;
 
 /// The most claims that are queued ahead of their slots, in all and for one target.
 const MAX_AHEAD: usize = 4096;
-const MAX_AHEAD_PER_TARGET: usize = 1024;
+const MAX_AHEAD_PER_TARGET: usize = 2048;
 
 /// Nothing more is claimed while this many outcomes wait for the database.
 const MAX_UNRECORDED: usize = 4096;
