@@ -91,8 +91,8 @@ pub struct FanOutResult {
     pub more: bool,
     /// Whether an event made subscriptions expire, which maintenance should now delete.
     pub has_expired: bool,
-    /// The database's time, if deliveries were made.
-    pub made_at: Option<Micros>,
+    /// Those of the targets that got deliveries.
+    pub openings: Openings,
     /// Why some tenant's events cannot be fanned out.
     pub fault: Option<String>,
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::run::Wiring;
 use crate::error::Result;
-use crate::store::WakeReason;
+use crate::store::{Openings, WakeReason};
 
 pub(super) async fn fan_out(wiring: Wiring) -> Result<()> {
     let service = wiring.service("fan-out");
@@ -14,7 +14,10 @@ pub(super) async fn fan_out(wiring: Wiring) -> Result<()> {
     let step = async |reason| {
         let call = || wiring.dependencies.work_queue.fan_out(Arc::clone(&memory), reason);
         let result = service.call(call).await?;
-        if let Some(now) = result.made_at {
+        wiring.survey.expect_next(&result.openings);
+        // A target that the scheduler knows already need not wait for a survey.
+        let Openings { due, now, .. } = result.openings;
+        if !due.is_empty() && !wiring.sending.found_again(due).await {
             wiring.survey.expect(now, now);
         }
         if result.has_expired {

@@ -26,6 +26,7 @@ const FINAL_RECORD_TIMEOUT: Duration = Duration::from_secs(5);
 /// What the other services tell this one, or ask of it.
 pub(super) enum Input {
     Found(Vec<DueTarget>),
+    FoundAgain(Vec<TargetId>, oneshot::Sender<bool>),
     Claimed(Flow, Vec<Claimed>),
     Recorded { leases: Vec<Lease>, still_due: Vec<TargetId> },
     Leases(oneshot::Sender<Vec<Lease>>),
@@ -47,6 +48,11 @@ impl SendingHandle {
         if !targets.is_empty() {
             self.tell(Input::Found(targets)).await;
         }
+    }
+
+    /// Says whether the scheduler knew them all. The others must be [`found`](Self::found).
+    pub async fn found_again(&self, targets: Vec<TargetId>) -> bool {
+        self.ask(|reply| Input::FoundAgain(targets, reply)).await
     }
 
     pub async fn claimed(&self, flow: Flow, answers: Vec<Claimed>) {
@@ -186,6 +192,10 @@ impl Sending {
     fn take(&mut self, input: Input) {
         match input {
             Input::Found(targets) => targets.iter().for_each(|target| self.scheduler.found(target)),
+            Input::FoundAgain(targets, reply) => {
+                let known = targets.iter().filter(|target| self.scheduler.found_again(**target));
+                let _ = reply.send(known.count() == targets.len());
+            }
             Input::Claimed(flow, answers) => {
                 self.flows[flow as usize].is_claiming = false;
                 for Claimed { target, claims, has_more } in answers {

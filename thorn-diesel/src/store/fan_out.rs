@@ -109,7 +109,7 @@ async fn take_turn_in_parts(
             Ok(make_deliveries(conn, &mut meta, &memory.router, tenants, limit).await?.0)
         });
         let done = done.await?;
-        total.made_at = total.made_at.or(done.made_at);
+        total.openings.extend(done.openings);
         total.has_expired |= done.has_expired;
         Ok::<_, Error>(())
     };
@@ -174,7 +174,7 @@ async fn make_deliveries(
     let result = FanOutResult {
         more: batch.has_more,
         has_expired: !expired.is_empty(),
-        made_at: (!deliveries.is_empty()).then_some(now),
+        openings: targets::openings(&targets, now),
         fault: None,
     };
     Ok((result, routed))

@@ -144,12 +144,13 @@ impl<C> Scheduler<C> {
         self.found_again(target.id);
     }
 
-    /// The same for a target that has a lane.
-    pub fn found_again(&mut self, target: TargetId) {
-        if let Some(lane) = self.lanes.get_mut(&target).filter(|lane| !lane.is_due) {
-            lane.is_due = true;
+    /// The same for a target that has a lane. Says whether it has one.
+    pub fn found_again(&mut self, target: TargetId) -> bool {
+        let Some(lane) = self.lanes.get_mut(&target) else { return false };
+        if !std::mem::replace(&mut lane.is_due, true) {
             self.update(target);
         }
+        true
     }
 
     /// What to ask the store for next. [`claimed`](Self::claimed) must follow for each target.
