@@ -64,6 +64,7 @@ pub mod internal {
     pub use crate::store::*;
     pub use crate::subscription::breaker::{BreakerOptions, CircuitBreaker, TargetSignal};
     pub use crate::subscription::guard::Validator;
+    pub use crate::subscription::probe::Probe;
     pub use crate::subscription::router::{RouteMatch, Router};
     pub use crate::subscription::system_event::{Disabled, disabled as disabled_event};
     pub use crate::subscription::{

@@ -80,30 +80,6 @@ DELETE FROM thorn_changes WHERE error IS NOT NULL AND id = ?;
 
 -- ==== store/claim.rs
 
--- SELECT_DUE_DELIVERIES
-SELECT * FROM (
-SELECT event_id, target_id, series_key, due_at, attempts, failures, size
-FROM thorn_deliveries FORCE INDEX (thorn_deliveries_queue)
-WHERE target_id = ? AND state = 0
-AND due_at >= ? AND due_at <= ?
-ORDER BY due_at
-LIMIT ?
-) due;
-
--- SELECT_PROBES
-SELECT * FROM (
-SELECT * FROM (
-SELECT event_id, target_id, series_key, due_at, attempts, failures, size
-FROM thorn_deliveries FORCE INDEX (thorn_deliveries_queue)
-WHERE target_id = ? AND state = 0
-AND due_at >= ? AND due_at <= ?
-ORDER BY due_at DESC
-LIMIT 200
-) newest
-ORDER BY failures, event_id DESC
-LIMIT ?
-) probe;
-
 -- LEASE_DELIVERIES, with one row
 UPDATE (SELECT ? AS event_id, ? AS target_id, ? AS lease, ? AS lease_end) v
 STRAIGHT_JOIN thorn_deliveries FORCE INDEX (PRIMARY)
@@ -136,6 +112,32 @@ SET thorn_deliveries.due_at = v.lease_end;
 
 -- SELECT_NOW
 SELECT timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ?;
+
+-- ==== store/due.rs
+
+-- SELECT_DUE_DELIVERIES
+SELECT * FROM (
+SELECT event_id, target_id, series_key, due_at, attempts, failures, size
+FROM thorn_deliveries FORCE INDEX (thorn_deliveries_queue)
+WHERE target_id = ? AND state = 0
+AND due_at >= ? AND due_at <= ?
+ORDER BY due_at
+LIMIT ?
+) due;
+
+-- SELECT_NEWEST_DELIVERIES
+SELECT * FROM (
+SELECT * FROM (
+SELECT event_id, target_id, series_key, due_at, attempts, failures, size
+FROM thorn_deliveries FORCE INDEX (thorn_deliveries_queue)
+WHERE target_id = ? AND state = 0
+AND due_at >= ? AND due_at <= ?
+ORDER BY due_at DESC
+LIMIT 200
+) latest
+ORDER BY failures, event_id DESC
+LIMIT 2
+) newest;
 
 -- ==== store/events.rs
 

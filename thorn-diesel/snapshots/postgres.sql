@@ -80,30 +80,6 @@ DELETE FROM thorn_changes WHERE error IS NOT NULL AND id = $1;
 
 -- ==== store/claim.rs
 
--- SELECT_DUE_DELIVERIES
-SELECT * FROM (
-SELECT event_id, target_id, series_key, due_at, attempts, failures, size
-FROM thorn_deliveries /* index thorn_deliveries_queue */
-WHERE target_id = $1 AND state = 0
-AND due_at >= $2 AND due_at <= $3
-ORDER BY due_at
-LIMIT $4
-) due;
-
--- SELECT_PROBES
-SELECT * FROM (
-SELECT * FROM (
-SELECT event_id, target_id, series_key, due_at, attempts, failures, size
-FROM thorn_deliveries /* index thorn_deliveries_queue */
-WHERE target_id = $1 AND state = 0
-AND due_at >= $2 AND due_at <= $3
-ORDER BY due_at DESC
-LIMIT 200
-) newest
-ORDER BY failures, event_id DESC
-LIMIT $4
-) probe;
-
 -- LEASE_DELIVERIES, with one row
 UPDATE thorn_deliveries
 SET lease = v.lease, due_at = v.lease_end
@@ -134,6 +110,32 @@ AND thorn_deliveries.lease = v.lease;
 
 -- SELECT_NOW
 SELECT (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1;
+
+-- ==== store/due.rs
+
+-- SELECT_DUE_DELIVERIES
+SELECT * FROM (
+SELECT event_id, target_id, series_key, due_at, attempts, failures, size
+FROM thorn_deliveries /* index thorn_deliveries_queue */
+WHERE target_id = $1 AND state = 0
+AND due_at >= $2 AND due_at <= $3
+ORDER BY due_at
+LIMIT $4
+) due;
+
+-- SELECT_NEWEST_DELIVERIES
+SELECT * FROM (
+SELECT * FROM (
+SELECT event_id, target_id, series_key, due_at, attempts, failures, size
+FROM thorn_deliveries /* index thorn_deliveries_queue */
+WHERE target_id = $1 AND state = 0
+AND due_at >= $2 AND due_at <= $3
+ORDER BY due_at DESC
+LIMIT 200
+) latest
+ORDER BY failures, event_id DESC
+LIMIT 2
+) newest;
 
 -- ==== store/events.rs
 

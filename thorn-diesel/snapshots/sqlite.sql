@@ -79,30 +79,6 @@ DELETE FROM thorn_changes WHERE error IS NOT NULL AND id = ?;
 
 -- ==== store/claim.rs
 
--- SELECT_DUE_DELIVERIES
-SELECT * FROM (
-SELECT event_id, target_id, series_key, due_at, attempts, failures, size
-FROM thorn_deliveries INDEXED BY thorn_deliveries_queue
-WHERE target_id = ? AND state = 0
-AND due_at >= ? AND due_at <= ?
-ORDER BY due_at
-LIMIT ?
-) due;
-
--- SELECT_PROBES
-SELECT * FROM (
-SELECT * FROM (
-SELECT event_id, target_id, series_key, due_at, attempts, failures, size
-FROM thorn_deliveries INDEXED BY thorn_deliveries_queue
-WHERE target_id = ? AND state = 0
-AND due_at >= ? AND due_at <= ?
-ORDER BY due_at DESC
-LIMIT 200
-) newest
-ORDER BY failures, event_id DESC
-LIMIT ?
-) probe;
-
 -- LEASE_DELIVERIES, with one row
 UPDATE thorn_deliveries
 SET lease = v.lease, due_at = v.lease_end
@@ -133,6 +109,32 @@ AND thorn_deliveries.lease = v.lease;
 
 -- SELECT_NOW
 SELECT ? + ?;
+
+-- ==== store/due.rs
+
+-- SELECT_DUE_DELIVERIES
+SELECT * FROM (
+SELECT event_id, target_id, series_key, due_at, attempts, failures, size
+FROM thorn_deliveries INDEXED BY thorn_deliveries_queue
+WHERE target_id = ? AND state = 0
+AND due_at >= ? AND due_at <= ?
+ORDER BY due_at
+LIMIT ?
+) due;
+
+-- SELECT_NEWEST_DELIVERIES
+SELECT * FROM (
+SELECT * FROM (
+SELECT event_id, target_id, series_key, due_at, attempts, failures, size
+FROM thorn_deliveries INDEXED BY thorn_deliveries_queue
+WHERE target_id = ? AND state = 0
+AND due_at >= ? AND due_at <= ?
+ORDER BY due_at DESC
+LIMIT 200
+) latest
+ORDER BY failures, event_id DESC
+LIMIT 2
+) newest;
 
 -- ==== store/events.rs
 

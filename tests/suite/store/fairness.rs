@@ -11,6 +11,7 @@ on_every_database!(
     an_event_does_not_wait_for_the_delivery_of_its_tenant_s_backlog,
     hundreds_of_hanging_targets_delay_neither_a_healthy_nor_a_new_one,
     a_probe_takes_the_newest_delivery,
+    a_stream_of_bad_events_does_not_hide_the_good_ones_from_the_probes,
     a_few_events_that_always_fail_do_not_make_a_target_dead,
     large_payloads_keep_to_a_budget_and_delay_no_healthy_target,
 );
@@ -125,6 +126,31 @@ async fn a_probe_takes_the_newest_delivery(kind: Kind) {
     assert_eq!(service.count(DeliveryState::Delivered), 0);
     service.work_after(10 * MINUTE).await;
     assert_eq!(service.count(DeliveryState::Delivered), 1);
+}
+
+/// The newest event is always a bad one. The good ones are first the oldest, and then in between.
+async fn a_stream_of_bad_events_does_not_hide_the_good_ones_from_the_probes(kind: Kind) {
+    for (bad_backlog, probes) in [(0, 2), (100, 60)] {
+        let settings = settings().retry_delay(DAY).probe_interval(10 * MINUTE);
+        let service = Service::with(kind, settings);
+        let receiver = Receiver::new(|request, _| {
+            Answer::Status(if request.event() == "bad" { 500 } else { 200 })
+        })
+        .await;
+        service.subscribe("*", &receiver);
+        service.send_many(16, |_| Event::new("bad"));
+        service.work().await;
+        service.send_many(bad_backlog, |_| Event::new("bad"));
+        service.work().await;
+        let mut made = 0;
+        while service.count(DeliveryState::Delivered) == 0 {
+            assert!(made < probes, "{made} probes have found no good event");
+            service.send_many(10, |n| Event::new(if n < 9 { "good" } else { "bad" }));
+            service.work().await;
+            service.work_after(10 * MINUTE).await;
+            made += 1;
+        }
+    }
 }
 
 async fn a_few_events_that_always_fail_do_not_make_a_target_dead(kind: Kind) {

@@ -55,7 +55,7 @@ impl BreakerOptions {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct CircuitBreaker {
     /// How many attempts have suggested that it is down, since it last accepted or refused a
-    /// delivery.
+    /// delivery. Once it is dead, each probe counts when it is claimed.
     pub strikes: i64,
     /// The first failure since the last success.
     pub failing_since: Option<Micros>,
@@ -71,6 +71,11 @@ impl CircuitBreaker {
     /// Whether it gets only a probe now and then.
     pub fn is_dead(&self) -> bool {
         self.strikes >= DEAD_AFTER
+    }
+
+    /// How many probes it has had since it died.
+    pub(super) fn probes(&self) -> i64 {
+        self.strikes - DEAD_AFTER
     }
 
     /// Takes in one attempt. Returns the reason, if the target must now be disabled.
@@ -89,11 +94,11 @@ impl CircuitBreaker {
                 self.allowance = self.allowance.map(|n| n + 1).filter(|n| *n < FULL_ALLOWANCE);
             }
             TargetSignal::FailedAgain => {}
-            TargetSignal::Down => self.strikes += 1,
+            TargetSignal::Down => self.strike(),
             TargetSignal::SlowDown(asked) => {
                 // A target that says when to come back is not down.
                 if asked.is_none() {
-                    self.strikes += 1;
+                    self.strike();
                 }
                 self.hold(now + asked.unwrap_or(options.pause));
             }
@@ -109,6 +114,12 @@ impl CircuitBreaker {
         let since = *self.failing_since.get_or_insert(now);
         (now - since >= options.disable_after)
             .then_some("every attempt failed for the time in THORN_DISABLE_AFTER")
+    }
+
+    fn strike(&mut self) {
+        if !self.is_dead() {
+            self.strikes += 1;
+        }
     }
 
     /// Stops claims until then. Afterwards the target starts again from one delivery at a time.
@@ -154,6 +165,7 @@ impl CircuitBreaker {
             // This claim is the probe of a dead target, so no other worker may make one for a
             // while.
             self.hold(now + probe_interval);
+            self.strikes += 1;
         }
     }
 }

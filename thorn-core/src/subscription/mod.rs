@@ -8,6 +8,7 @@ mod fingerprint;
 mod format;
 pub(crate) mod guard;
 mod info;
+pub(crate) mod probe;
 pub(crate) mod router;
 mod row;
 pub(crate) mod secret;

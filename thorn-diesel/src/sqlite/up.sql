@@ -118,7 +118,7 @@ CREATE INDEX IF NOT EXISTS thorn_subscriptions_end ON thorn_subscriptions (delet
 --   open_at          From when a claim should look at it: the latest of due_at, held_until,
 --                    paced_until and its last claim. NULL if due_at is.
 --   strikes          Circuit breaker: how many attempts have suggested that it is down, since it
---                    last accepted or refused a delivery.
+--                    last accepted or refused a delivery. Each probe counts as one.
 --   failing_since    Circuit breaker: the first failure since its last success.
 --   held_until       Circuit breaker: nothing is claimed before this time.
 --   paced_until      Its rate limit has been used up to this time.

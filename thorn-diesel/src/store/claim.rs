@@ -6,46 +6,19 @@
 use std::collections::HashMap;
 
 use thorn_core::internal::{
-    Claim, ClaimBatch, ClaimRequest, ClaimResult, EventId, Lease, LeaseToken, Micros,
-    SMALL_PAYLOAD, SeriesKey, TargetId, WantedClaims,
+    Claim, ClaimBatch, ClaimRequest, ClaimResult, Lease, LeaseToken, Micros, SMALL_PAYLOAD,
+    TargetId, WantedClaims,
 };
 
+use super::due::{self, DueDelivery};
 use super::parts::run_in_parts;
-use super::states::QueueState::Ready;
 use super::subscriptions::{self, SubscriptionsById};
 use super::targets::{self, LockedTargets, StoredTarget};
 use super::{StoreConnection, events};
 use crate::error::Result;
-use crate::sql::{params, row_struct, statements};
+use crate::sql::{params, statements};
 
 statements! {
-    /// It is repeated in a `UNION ALL` for each target, which is why the limit is in a subquery.
-    SELECT_DUE_DELIVERIES = "
-        SELECT * FROM (
-            SELECT event_id, target_id, series_key, due_at, attempts, failures, size
-            FROM thorn_deliveries /* index thorn_deliveries_queue */
-            WHERE target_id = :target_id AND state = {Ready}
-                AND due_at >= :first_due AND due_at <= :now
-            ORDER BY due_at
-            LIMIT :limit
-        ) due";
-
-    /// A target can seem dead only because it fails on some kind of event. So a probe takes the
-    /// newest of the deliveries that have failed least, and not the next of that kind.
-    SELECT_PROBES = "
-        SELECT * FROM (
-            SELECT * FROM (
-                SELECT event_id, target_id, series_key, due_at, attempts, failures, size
-                FROM thorn_deliveries /* index thorn_deliveries_queue */
-                WHERE target_id = :target_id AND state = {Ready}
-                    AND due_at >= :first_due AND due_at <= :now
-                ORDER BY due_at DESC
-                LIMIT 200
-            ) newest
-            ORDER BY failures, event_id DESC
-            LIMIT :limit
-        ) probe";
-
     LEASE_DELIVERIES = "
         UPDATE thorn_deliveries
         SET lease = v.lease, due_at = v.lease_end
@@ -106,7 +79,9 @@ async fn lease_from(
     let subscriptions =
         subscriptions::by_id(conn, targets.values().map(|target| target.subscription)).await?;
 
-    let mut due = select_due(conn, wanted, &targets, &subscriptions, now).await?;
+    let (alive, dead) = claimable(wanted, &targets, &subscriptions, now);
+    let mut due = due::oldest(conn, &alive, now).await?;
+    due.extend(due::probes(conn, &dead, request.probe_interval, now).await?);
     due.sort_by_key(|delivery| (delivery.due_at, delivery.event_id));
     let claims = lease(conn, due, now + request.lease).await?;
     let batches = into_batches(claims, &mut targets, &subscriptions, request, now);
@@ -119,44 +94,26 @@ async fn lease_from(
     Ok(ClaimResult { batches, openings, refused: HashMap::new() })
 }
 
-row_struct! {
-    struct DueDelivery {
-        event_id: EventId,
-        target_id: TargetId,
-        series_key: Option<SeriesKey>,
-        due_at: Micros,
-        attempts: u32,
-        failures: u32,
-        /// Of the event's payload, in bytes.
-        size: usize,
-    }
-}
-
-/// The oldest due deliveries of each target, or the probe of one that is dead.
-async fn select_due(
-    conn: &mut StoreConnection<'_>,
+/// The live targets with how many claims their breakers allow, and the dead ones that get a probe.
+fn claimable<'t>(
     wanted: &[WantedClaims],
-    targets: &LockedTargets,
+    targets: &'t LockedTargets,
     subscriptions: &SubscriptionsById,
     now: Micros,
-) -> Result<Vec<DueDelivery>> {
-    let mut oldest = Vec::new();
-    let mut probes = Vec::new();
+) -> (Vec<(&'t StoredTarget, usize)>, Vec<&'t StoredTarget>) {
+    let mut alive = Vec::new();
+    let mut dead = Vec::new();
     for &WantedClaims { target: id, count, held } in wanted {
         let Some(target) = targets.get(&id) else { continue };
         let Some(subscription) = subscriptions.get(&target.subscription) else { continue };
         let breaker = target.row.breaker;
-        let limit = breaker.claimable(count, held, subscription.spacing, now);
-        let select = params! { target_id: id, first_due: target.due_at, now: now, limit: limit };
-        match limit {
+        match breaker.claimable(count, held, subscription.spacing, now) {
             0 => {}
-            _ if breaker.is_dead() => probes.push(select),
-            _ => oldest.push(select),
+            _ if breaker.is_dead() => dead.push(target),
+            limit => alive.push((target, limit)),
         }
     }
-    let mut due = conn.load(SELECT_DUE_DELIVERIES.union_all(oldest)).await?;
-    due.extend(conn.load(SELECT_PROBES.union_all(probes)).await?);
-    Ok(due)
+    (alive, dead)
 }
 
 /// The claims of each target.

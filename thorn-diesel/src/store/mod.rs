@@ -15,6 +15,7 @@ mod conversion;
 mod database;
 mod deadline;
 mod dialect;
+mod due;
 mod events;
 mod fan_out;
 mod inbox;
@@ -69,6 +70,7 @@ pub(crate) static STATEMENTS_BY_FILE: &[(&str, &[&crate::sql::NamedStatement])] 
     ("changes", changes::STATEMENTS),
     ("claim", claim::STATEMENTS),
     ("connection", connection::STATEMENTS),
+    ("due", due::STATEMENTS),
     ("events", events::STATEMENTS),
     ("fan_out", fan_out::STATEMENTS),
     ("log", log::STATEMENTS),
