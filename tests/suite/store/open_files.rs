@@ -89,6 +89,29 @@ async fn silent_clients_are_capped_and_time_out_while_the_api_and_deliveries_go_
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn clients_that_stall_in_a_body_make_room_for_others() {
+    let db = Db::new(Kind::Sqlite);
+    let server = start_with_few_files(&db, &["serve", "--listen", "127.0.0.1:0"]);
+    let token = server.says("keep one):\n").await;
+    let url: url::Url = server.says("the API are at ").await.parse().unwrap();
+    let head = format!(
+        "POST /hooks/ HTTP/1.1\r\nhost: thorn\r\nauthorization: Bearer {token}\r\n\
+         content-length: 100\r\n\r\n{{"
+    );
+    let mut stalled = Vec::new();
+    for _ in 0..300 {
+        let mut stream = TcpStream::connect(("127.0.0.1", url.port().unwrap())).await.unwrap();
+        stream.write_all(head.as_bytes()).await.unwrap();
+        stalled.push(stream);
+    }
+    let health = reply(client().get(url.join("/healthz").unwrap()).timeout(PATIENCE)).await;
+    assert_eq!(health.status, 200);
+    // One that had kept its place until its body timed out would have been told so.
+    let is_answered = |stream: &&TcpStream| stream.try_read(&mut [0]).is_ok_and(|count| count > 0);
+    assert_eq!(stalled.iter().filter(is_answered).count(), 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn the_command_raises_its_soft_limit_and_says_if_the_hard_one_is_too_low() {
     let service = Service::new(Kind::Sqlite);
     let line = r#"ulimit -S -n 100 && ulimit -H -n 400 && exec "$@""#;

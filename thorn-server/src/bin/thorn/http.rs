@@ -3,9 +3,14 @@
 use std::collections::VecDeque;
 use std::pin::pin;
 use std::sync::{Arc, Weak};
+use std::task::Poll;
 use std::time::Duration;
 
 use axum::Router;
+use axum::body::Body;
+use futures_util::{StreamExt, stream};
+use hyper::Request;
+use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -31,7 +36,7 @@ const GRACE: Duration = Duration::from_millis(250);
 /// How long requests may take to finish, once the server stops.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The wait after a connection could not be accepted, or while every client has a request under way.
+/// The wait after a connection could not be accepted, or while no client is idle.
 const PAUSE: Duration = Duration::from_millis(50);
 
 pub async fn bind(address: &str) -> Result<TcpListener> {
@@ -40,7 +45,7 @@ pub async fn bind(address: &str) -> Result<TcpListener> {
     })?)
 }
 
-/// Since when a client has had no request under way.
+/// Since when the server has waited for a client: for its next request, or for the rest of a body.
 type IdleSince = watch::Sender<Option<Instant>>;
 
 struct Client {
@@ -119,8 +124,8 @@ async fn serve_connection(
     let mut stream = TimeoutWriter::new(stream);
     stream.set_timeout(Some(CLIENT_TIMEOUT));
     let app = TowerToHyperService::new(app);
-    let respond = service_fn(|request| {
-        let response = app.call(request);
+    let respond = service_fn(|request: Request<Incoming>| {
+        let response = app.call(request.map(|body| idle_while_awaited(body, idle_since.clone())));
         let idle_since = idle_since.clone();
         async move {
             idle_since.send_replace(None);
@@ -141,4 +146,19 @@ async fn serve_connection(
         _ = stopping.changed() => connection.as_mut().graceful_shutdown(),
     }
     let _ = connection.await;
+}
+
+/// Counts a client as idle from the first wait for its body until the end of it. One that sends a
+/// byte now and then is no less idle than one that sends nothing.
+fn idle_while_awaited(body: Incoming, idle_since: Arc<IdleSince>) -> Body {
+    let mut chunks = Body::new(body).into_data_stream();
+    Body::from_stream(stream::poll_fn(move |context| {
+        let next = chunks.poll_next_unpin(context);
+        idle_since.send_modify(|since| match next {
+            Poll::Pending => *since = since.or(Some(Instant::now())),
+            Poll::Ready(Some(Ok(_))) => {}
+            Poll::Ready(None | Some(Err(_))) => *since = None,
+        });
+        next
+    }))
 }
