@@ -1,12 +1,13 @@
 //! Retries, and targets that fail.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU16, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
 use thorn_diesel::{Retry, SubscriptionQuery};
 
 use super::*;
+use crate::support::process::Process;
 use crate::support::{Answer, on_every_database, until};
 
 on_every_database!(
@@ -146,6 +147,26 @@ async fn a_dead_target_gets_probes_and_not_its_backlog(kind: Kind) {
     is_up.store(true, SeqCst);
     service.work_after(10 * MINUTE).await;
     assert_eq!(service.count(DeliveryState::Delivered), 600 - tried - 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_worker_logs_that_a_target_is_dead_is_back_or_is_disabled() {
+    let service = Service::new(Kind::Sqlite);
+    let status = Arc::new(AtomicU16::new(500));
+    let answer = status.clone();
+    let receiver = Receiver::new(move |_, _| Answer::Status(answer.load(SeqCst))).await;
+    service.subscribe_all("a", &[format!("{}?key=s3cret", receiver.url)]);
+    service.send_many(200, |_| Event::new("a"));
+    let worker = Process::start(service.db.command(&["worker"]).env("THORN_PROBE_INTERVAL", "1s"));
+    worker.says("a target counts as dead").await;
+    status.store(200, SeqCst);
+    worker.says("a target is back").await;
+    status.store(410, SeqCst);
+    service.send(Event::new("a"), ());
+    worker.says("a target is disabled").await;
+    let log = worker.log();
+    assert_eq!(log.matches("a target ").count(), 3, "{log}");
+    assert!(log.contains(&receiver.port.to_string()) && !log.contains("s3cret"), "{log}");
 }
 
 async fn a_target_that_hangs_holds_no_other_back(kind: Kind) {

@@ -161,6 +161,8 @@ pub struct RecordResult {
     pub has_sent_events: bool,
     /// Whether one of the targets is disabled or deleted, so that maintenance should clear its queue.
     pub has_disabled: bool,
+    /// The targets that have died, come back or been disabled, each as it is now.
+    pub changed_targets: Vec<TargetRow>,
 }
 
 impl RecordResult {
@@ -169,6 +171,7 @@ impl RecordResult {
         self.openings.extend(later.openings);
         self.has_sent_events |= later.has_sent_events;
         self.has_disabled |= later.has_disabled;
+        self.changed_targets.extend(later.changed_targets);
     }
 }
 

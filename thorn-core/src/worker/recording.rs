@@ -10,6 +10,7 @@ use super::WorkerDependencies;
 use super::run::Wiring;
 use crate::error::Result;
 use crate::store::{Outcome, WakeReason};
+use crate::subscription::TargetRow;
 
 /// Outcomes that can wait are gathered up to this many, or for this long.
 const BATCH: usize = 512;
@@ -45,6 +46,7 @@ impl Recorder {
                 work_queue.record(batch.clone(), options.breaker)
             };
             let result = service.call(call).await?;
+            result.changed_targets.iter().for_each(log_change);
             if result.has_sent_events {
                 self.wiring.fan_out.notify(WakeReason::Notified);
             }
@@ -74,5 +76,19 @@ impl Recorder {
             batch.push(next.outcome);
         }
         batch
+    }
+}
+
+fn log_change(changed: &TargetRow) {
+    let target = changed.label.as_str();
+    match changed.disabled.as_deref() {
+        Some(reason) => tracing::warn!(target, reason, "a target is disabled"),
+        None if changed.breaker.is_dead() => {
+            tracing::warn!(
+                target,
+                "a target counts as dead, and gets only probes until it answers"
+            );
+        }
+        None => tracing::info!(target, "a target is back, and gets its backlog"),
     }
 }

@@ -194,7 +194,11 @@ async fn store(
 
     let mut system_events: Vec<NewEvent> =
         outcomes.iter().filter_map(|outcome| outcome.failure_event.as_deref().cloned()).collect();
+    let before: Vec<_> = locks.targets.values().map(standing).collect();
     system_events.extend(update_breakers(conn, &mut locks, outcomes, options).await?);
+    let changed =
+        locks.targets.values().zip(before).filter(|(target, was)| standing(target) != *was);
+    let changed_targets = changed.map(|(target, _)| target.row.clone()).collect();
     targets::refresh_due(conn, &mut locks.targets).await?;
     targets::schedule_and_save(conn, &mut locks.targets, now).await?;
     events::append(conn, &system_events).await?;
@@ -202,7 +206,13 @@ async fn store(
         openings: targets::openings(&locks.targets, now),
         has_sent_events: !system_events.is_empty(),
         has_disabled: locks.targets.values().any(|target| !target.takes_deliveries()),
+        changed_targets,
     })
+}
+
+/// A target's state, and whether it is dead.
+fn standing(target: &StoredTarget) -> (TargetState, bool) {
+    (target.state, target.row.breaker.is_dead())
 }
 
 /// A delivery's `state` and `due_at` once its outcome is recorded.
