@@ -52,6 +52,7 @@
 //! | `email` | mail through an SMTP server |
 //! | `redis` | the listener that pushes to a Redis list |
 //! | `amqp` | RabbitMQ as the queue |
+//! | `metrics` | a worker's and a relay's metrics, through the `metrics` crate |
 
 // With no database turned on, nothing can reach the code that they share.
 #![cfg_attr(not(any(feature = "sqlite", feature = "_postgres", feature = "_mysql")), allow(unused))]
