@@ -3,6 +3,7 @@
 mod bus;
 mod capture;
 mod costs;
+mod endings;
 mod failures;
 pub mod fairness;
 mod formats;

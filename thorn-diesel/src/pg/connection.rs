@@ -10,22 +10,12 @@ use crate::store::{Database, Opening};
 crate::connection::blocking_driver!(
     diesel::PgConnection,
     Pg,
-    /// Diesel gives no way to block on the socket, so this polls it. One notification often follows
-    /// another, so it polls every millisecond at first, and slows down to every 20.
+    /// Diesel gives no way to block on the socket, so this sleeps and then looks.
     fn notified(&mut self, at_most: std::time::Duration) -> QueryFuture<'_, bool> {
-        let began = std::time::Instant::now();
-        let millisecond = std::time::Duration::from_millis(1);
-        loop {
-            match self
-                .notifications_iter()
-                .try_fold(false, |_, notification| notification.map(|_| true))
-            {
-                Ok(false) if began.elapsed() < at_most => {
-                    std::thread::sleep((began.elapsed() / 10).clamp(millisecond, 20 * millisecond))
-                }
-                result => return boxed(result),
-            }
-        }
+        std::thread::sleep(at_most);
+        boxed(
+            self.notifications_iter().try_fold(false, |_, notification| notification.map(|_| true)),
+        )
     }
 );
 #[cfg(feature = "postgres")]

@@ -22,6 +22,7 @@ fn impatient_pool(folder: &tempfile::TempDir) -> (Pool, Connector, Box<dyn Sessi
         clock: Default::default(),
         timeout: Some(Duration::from_millis(100)),
         abandoned: Arc::default(),
+        threads: Arc::default(),
     };
     (Pool::new(connector.clone(), 1), connector, own)
 }

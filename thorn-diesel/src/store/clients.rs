@@ -12,6 +12,7 @@ use uuid::Uuid;
 use super::notify::{self, Notifier};
 use super::pool::Pool;
 use super::pooled_connection::{Checkout, Connector};
+use super::threads::WaitOnDrop;
 use super::{
     Conversion, Database, StoreConnection, claim, conversion, events, fan_out, inbox, log,
     maintenance, migrate, old_snapshot, record, registry, relay, repeats, replay,
@@ -58,6 +59,8 @@ pub(crate) struct SqlStore {
     notifier: Notifier,
     connector: Connector,
     capture: Arc<dyn ChangeProcessor>,
+    /// It is the last field, so that it is dropped after the pools.
+    _threads: WaitOnDrop,
 }
 
 impl SqlStore {
@@ -74,6 +77,7 @@ impl SqlStore {
             clock,
             timeout: Some(timeout),
             abandoned: Arc::default(),
+            threads: Arc::default(),
         };
         let pool = |size| Pool::new(connector.clone(), size);
         let writers = Arc::new(pool(if has_one_writer { 1 } else { WRITERS }));
@@ -88,6 +92,7 @@ impl SqlStore {
                 WITHOUT_DEADLINE,
             ),
             notifier: Notifier::new(connector.clone()),
+            _threads: WaitOnDrop(connector.threads.clone()),
             connector,
             capture,
         }

@@ -45,6 +45,7 @@ mod statistics;
 mod subscriptions;
 mod survey;
 mod targets;
+mod threads;
 
 pub use self::changes::{ParkedChange, SavedAction, SavedChange};
 pub(crate) use self::clients::{ChangeProcessor, SqlStore};

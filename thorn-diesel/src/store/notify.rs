@@ -12,6 +12,7 @@ use thorn_core::internal::WakeupSender;
 use super::StoreConnection;
 use super::pool::Pool;
 use super::pooled_connection::{Checkout, Connector};
+use super::threads::Threads;
 use crate::connection::wait;
 use crate::error::Result;
 
@@ -21,6 +22,11 @@ const MIN_GAP: Duration = Duration::from_millis(5);
 /// How long one round of listening lasts. Each begins with a statement, which shows that the
 /// connection still works, and ends with a look at whether the worker is still there.
 const LISTEN_ROUND: Duration = Duration::from_secs(3);
+
+/// The range of one wait for a notification. Through libpq, one is seen only at the end of a wait.
+/// One often follows another, so the waits start short and grow.
+const SHORTEST_WAIT: Duration = Duration::from_millis(1);
+const LONGEST_WAIT: Duration = Duration::from_millis(20);
 
 const RECONNECT_DELAY: Duration = Duration::from_secs(1);
 
@@ -66,7 +72,7 @@ impl Notifier {
     }
 }
 
-/// Listens on a connection of its own, until `sender` is closed.
+/// Listens on a connection of its own, until `sender` is closed or the store is dropped.
 pub(super) fn listen(connector: Connector, sender: Arc<dyn WakeupSender>) {
     let Some(statement) =
         connector.database.as_ref().and_then(|database| database.dialect.listen())
@@ -74,13 +80,13 @@ pub(super) fn listen(connector: Connector, sender: Arc<dyn WakeupSender>) {
         return;
     };
     let round = connector.timeout.map_or(LISTEN_ROUND, |timeout| LISTEN_ROUND.min(timeout / 2));
-    let pool = Pool::new(connector, 1);
+    let (pool, threads) = (Pool::new(connector.clone(), 1), connector.threads.clone());
     let keep_listening = move || {
-        while !sender.is_closed() {
-            let sender = sender.clone();
+        while !sender.is_closed() && !threads.is_closing() {
+            let (sender, threads) = (sender.clone(), threads.clone());
             let listened = pool.run(Checkout::Untested, async move |conn| {
                 conn.session.batch(statement).await?;
-                pass_on(conn, &*sender, round).await
+                pass_on(conn, &*sender, &threads, round).await
             });
             if let Err(error) = wait(listened) {
                 let error = error.to_string();
@@ -89,9 +95,7 @@ pub(super) fn listen(connector: Connector, sender: Arc<dyn WakeupSender>) {
             }
         }
     };
-    if let Err(error) =
-        std::thread::Builder::new().name("thorn-listen".into()).spawn(keep_listening)
-    {
+    if let Err(error) = connector.threads.spawn("thorn-listen", keep_listening) {
         tracing::warn!(%error, "cannot listen for wake-ups; polling goes on");
     }
 }
@@ -99,12 +103,16 @@ pub(super) fn listen(connector: Connector, sender: Arc<dyn WakeupSender>) {
 async fn pass_on(
     conn: &mut StoreConnection<'_>,
     sender: &dyn WakeupSender,
+    threads: &Threads,
     round: Duration,
 ) -> Result<()> {
     let began = Instant::now();
-    while let Some(left) = round.checked_sub(began.elapsed()) {
-        if conn.session.notified(left).await? {
+    let mut quiet_since = began;
+    while began.elapsed() < round && !threads.is_closing() {
+        let at_most = (quiet_since.elapsed() / 10).clamp(SHORTEST_WAIT, LONGEST_WAIT);
+        if conn.session.notified(at_most).await? {
             sender.wake();
+            quiet_since = Instant::now();
         }
     }
     Ok(())

@@ -147,7 +147,8 @@ impl Shared {
         state.last_thread.0 += 1;
         let number = state.last_thread;
         let pool = self.clone();
-        spawn("thorn-store", move || pool.serve(number))?;
+        let started = self.connector.threads.spawn("thorn-store", move || pool.serve(number));
+        started.map_err(cannot_start)?;
         state.threads += 1;
         Ok(())
     }
@@ -213,7 +214,9 @@ impl Shared {
     fn start_watchdog(self: &Arc<Self>, state: &mut State) -> Result<(), ThornError> {
         if let Some(call_limit) = self.call_limit().filter(|_| !state.has_watchdog) {
             let pool = self.clone();
-            spawn("thorn-deadline", move || pool.watch(call_limit))?;
+            // It has no connection, so nobody needs to wait for its end.
+            let watchdog = std::thread::Builder::new().name("thorn-deadline".to_owned());
+            watchdog.spawn(move || pool.watch(call_limit)).map_err(cannot_start)?;
             state.has_watchdog = true;
         }
         Ok(())
@@ -259,7 +262,6 @@ impl Shared {
     }
 }
 
-fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<(), ThornError> {
-    let thread = std::thread::Builder::new().name(name.to_owned()).spawn(body);
-    thread.map(drop).map_err(|error| ThornError::Store(error.into()))
+fn cannot_start(error: std::io::Error) -> ThornError {
+    ThornError::Store(error.into())
 }

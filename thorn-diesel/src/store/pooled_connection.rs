@@ -8,6 +8,7 @@ use thorn_core::Clock;
 
 use super::database::cannot_connect;
 use super::deadline::{Deadline, server_limit};
+use super::threads::Threads;
 use super::{Database, StoreConnection, migrate};
 use crate::connection::{Session, load_value};
 use crate::error::{Error, Result};
@@ -22,6 +23,7 @@ pub(crate) struct Connector {
     /// The deadline of each call, if calls have one.
     pub timeout: Option<Duration>,
     pub abandoned: Arc<AbandonedCalls>,
+    pub threads: Arc<Threads>,
 }
 
 impl Connector {

@@ -23,6 +23,9 @@ use crate::transaction::{Hooked, Shared, Transaction, TransactionState};
 ///
 /// Methods that reach the database block, and are safe to call inside a runtime. Each has a twin
 /// that ends in `_async` and works with any runtime.
+///
+/// Dropping the last clone closes its connections, and waits up to two seconds for that. Do so
+/// before the process ends: libpq can crash a process that exits while a thread is using it.
 #[derive(Clone)]
 pub struct Thorn {
     shared: Arc<Shared>,
