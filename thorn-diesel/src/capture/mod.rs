@@ -2,6 +2,7 @@
 //! model turns it into events.
 
 mod backend;
+mod context;
 #[allow(missing_docs)]
 pub mod decoder;
 mod install;
@@ -18,8 +19,8 @@ use thorn_core::Error as ThornError;
 use thorn_core::internal::EventOptions;
 
 pub use self::backend::{CaptureBackend, SavedRow, Triggers};
+pub(crate) use self::context::set_context;
 use self::unfinished::Unfinished;
-pub(crate) use self::writer::set_context;
 use crate::connection::Session;
 use crate::error::{Error, Result};
 use crate::model::{ChangeDecoder, Resource};

@@ -1,15 +1,11 @@
-//! Capture on the writer's side: what a hooked write to a captured model has to check and set.
+//! Capture on the writer's side: what a hooked write to a captured model has to check.
 
 use std::sync::PoisonError;
-
-use thorn_core::Context;
 
 use super::{Capture, Triggers, require_triggers};
 use crate::connection::{ResultFuture, Session};
 use crate::error::{Error, Result};
 use crate::model::Hooks;
-use crate::sql::params;
-use crate::store::{StoreConnection, explain_missing_tables};
 use crate::write::{Statement, Verb, WriteBackend};
 
 impl Capture {
@@ -48,18 +44,4 @@ impl Capture {
             Ok(())
         })
     }
-}
-
-/// Sets or clears the context that this transaction's triggers save, if the database has triggers.
-pub(crate) async fn set_context(
-    conn: &mut StoreConnection<'_>,
-    triggers: Option<&'static dyn Triggers>,
-    context: Option<&Context>,
-) -> Result<()> {
-    if let Some(triggers) = triggers {
-        let json = context.map(|context| serde_json::json!(context).to_string());
-        let statement = triggers.set_context().bind(params! { context: json });
-        conn.execute(statement).await.map_err(explain_missing_tables)?;
-    }
-    Ok(())
 }
