@@ -148,6 +148,7 @@ pub mod prelude {
 #[allow(missing_docs)]
 pub mod __private {
     pub use diesel;
+    pub use linkme;
     pub use thorn_core::internal::filter;
 
     pub use crate::backend::Backend;

@@ -9,6 +9,9 @@ mod fired_event;
 mod hooks;
 #[allow(missing_docs)]
 mod link;
+// Until a report reads the list.
+#[allow(missing_docs, dead_code)]
+mod list;
 #[allow(missing_docs)]
 mod related;
 #[allow(missing_docs)]
@@ -20,6 +23,8 @@ pub use self::event::ModelEvent;
 pub(crate) use self::fired_event::{FiredEvent, build_events};
 pub use self::hooks::{ChangeDecoder, Hooks, Stored, hooks};
 pub use self::link::Cleared;
+#[allow(unused_imports)]
+pub(crate) use self::list::{ListedModel, listed_models};
 pub(crate) use self::related::{Keyed, Searchable};
 
 /// What the attribute's expansion names.
@@ -28,6 +33,7 @@ pub mod generated {
     pub use super::declaration::*;
     pub use super::event::{Getter, ReverseRoute, event_of};
     pub use super::link::*;
+    pub use super::list::{ListedModel, THORN_MODELS};
     pub use super::related::*;
     pub use super::value::*;
 }

@@ -30,6 +30,8 @@ fn items(model: &Model, impls: TokenStream) -> TokenStream {
     let built = model.events.iter().map(|own| event::build(model, own));
     let related = relations::related_type(model);
     let declaration = declaration(model);
+    let name = resource_name(model);
+    let is_captured = model.capture.is_some();
     let types = relations::types(model);
     let doc = format!("The events of [`{ident}`].");
     let only_one =
@@ -96,6 +98,10 @@ fn items(model: &Model, impls: TokenStream) -> TokenStream {
 
             impl __p::HookedBy<#ident> for #table::table {}
 
+            #[__p::linkme::distributed_slice(__p::THORN_MODELS)]
+            #[linkme(crate = __p::linkme)]
+            static __LISTED: __p::ListedModel = __p::ListedModel::of::<#ident>(#name, #is_captured);
+
             fn __check() {
                 #only_one;
             }
@@ -105,9 +111,13 @@ fn items(model: &Model, impls: TokenStream) -> TokenStream {
     }
 }
 
+fn resource_name(model: &Model) -> Option<String> {
+    model.table.segments.last().map(|last| last.ident.unraw().to_string())
+}
+
 fn declaration(model: &Model) -> TokenStream {
     let Model { ident, table, .. } = model;
-    let name = table.segments.last().map(|last| last.ident.unraw().to_string());
+    let name = resource_name(model);
     let fields = model.fields.iter().map(|field| {
         let member = &field.ident;
         let name = field.ident.unraw().to_string();
