@@ -8,6 +8,7 @@ mod edits;
 mod endings;
 mod failures;
 pub mod fairness;
+mod forgotten_models;
 mod formats;
 mod interleaving;
 #[cfg(any(feature = "postgres", feature = "mysql"))]

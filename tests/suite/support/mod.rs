@@ -1,6 +1,7 @@
 //! What the tests stand on: databases, receivers, processes and waiting.
 
 pub mod database;
+pub mod log;
 pub mod names;
 pub mod process;
 pub mod proxy;

@@ -45,6 +45,7 @@ impl Capture {
     /// It takes the migrations' lock, which no worker needs, because it may wait long for a table.
     pub async fn install(&self, conn: &mut StoreConnection<'_>) -> Result<()> {
         store::check_format(conn).await?;
+        self.log_forgotten_models(conn).await?;
         conn.dialect.begin_migration(conn.session).await?;
         for model in &self.models {
             let table = self.decoder(conn.session, *model)?.table()?;
@@ -75,7 +76,7 @@ impl Capture {
             let table = self.decoder(conn.session, *model)?.table()?;
             tables.insert(model.name().to_owned(), table.to_owned());
         }
-        let mut faults = Vec::new();
+        let mut faults = self.forgotten_models(conn).await?;
         for (name, table) in &tables {
             if !self.are_current(conn.session, name, table).await? {
                 faults.push(format!(

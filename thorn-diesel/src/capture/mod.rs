@@ -5,6 +5,7 @@ mod backend;
 mod context;
 #[allow(missing_docs)]
 pub mod decoder;
+mod forgotten;
 mod install;
 mod process;
 mod unfinished;
@@ -57,6 +58,7 @@ impl Capture {
             );
             return Err(ThornError::invalid("model", reason).into());
         }
+        forgotten::note_registered(&models);
         Ok(Self {
             models,
             triggers,

@@ -3,6 +3,11 @@
 //! The list is for reports only. A program may link models that belong to another database, so none
 //! is ever captured or converted because it is here.
 
+use std::any::{TypeId, type_name};
+
+use diesel::associations::HasTable;
+use diesel::query_source::NamedTable;
+
 use super::{Resource, WebhookModel, resource};
 
 /// A model that the program has, whether or not a `Thorn` has been told of it.
@@ -11,14 +16,48 @@ pub struct ListedModel {
     pub(crate) name: &'static str,
     /// Whether it has `capture = triggers`.
     pub(crate) is_captured: bool,
+    pub(crate) model: fn() -> TypeId,
+    /// The struct's path.
+    pub(crate) type_name: fn() -> &'static str,
+    pub(crate) table: fn() -> TableName,
+    /// If it is captured, the SQL names of its fields' columns.
+    pub(crate) columns: &'static [&'static str],
     /// The first call builds the model's events, and so runs the user's expressions, which may not be
     /// ready to run. The other fields are there so that a report can do without it.
     pub(crate) resource: fn() -> &'static dyn Resource,
 }
 
 impl ListedModel {
-    pub const fn of<M: WebhookModel>(name: &'static str, is_captured: bool) -> Self {
-        Self { name, is_captured, resource: resource::<M> }
+    pub const fn of<M>(name: &'static str, is_captured: bool) -> Self
+    where
+        M: WebhookModel<Table: NamedTable + HasTable<Table = M::Table>>,
+    {
+        Self {
+            name,
+            is_captured,
+            model: TypeId::of::<M>,
+            type_name: type_name::<M>,
+            table: || TableName::of(<M::Table as HasTable>::table()),
+            columns: &[],
+            resource: resource::<M>,
+        }
+    }
+
+    pub const fn with_columns(self, columns: &'static [&'static str]) -> Self {
+        Self { columns, ..self }
+    }
+}
+
+/// A table's name in SQL, without quotes.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct TableName {
+    pub schema: Option<String>,
+    pub name: String,
+}
+
+impl TableName {
+    fn of(table: impl NamedTable) -> Self {
+        Self { schema: table.schema().map(str::to_owned), name: table.table().to_owned() }
     }
 }
 

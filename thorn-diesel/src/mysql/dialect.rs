@@ -202,6 +202,11 @@ impl StoreDialect for MysqlDialect {
         true
     }
 
+    fn select_column_names(&self) -> &'static str {
+        "SELECT CAST(column_name AS CHAR) FROM information_schema.columns
+        WHERE table_schema = coalesce(?, database()) AND table_name = ?"
+    }
+
     fn oldest_snapshot<'c>(
         &self,
         session: &'c mut dyn Session,

@@ -153,6 +153,15 @@ impl StoreDialect for PgDialect {
         )
     }
 
+    fn select_column_names(&self) -> &'static str {
+        "SELECT attname::text
+        FROM (SELECT ? AS schema, ? AS name) wanted
+        JOIN pg_class ON relname = wanted.name
+        JOIN pg_namespace ON pg_namespace.oid = relnamespace
+        JOIN pg_attribute ON attrelid = pg_class.oid AND attnum > 0 AND NOT attisdropped
+        WHERE coalesce(nspname = wanted.schema, pg_table_is_visible(pg_class.oid))"
+    }
+
     fn oldest_snapshot<'c>(
         &self,
         session: &'c mut dyn Session,

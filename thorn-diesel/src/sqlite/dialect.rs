@@ -123,6 +123,12 @@ impl Migrations for SqliteDialect {
 }
 
 impl StoreDialect for SqliteDialect {
+    fn select_column_names(&self) -> &'static str {
+        "SELECT name FROM (SELECT coalesce(?, 'main') AS wanted_schema, ? AS wanted_table),
+            pragma_table_xinfo(wanted_table)
+        WHERE wanted_schema = 'main'"
+    }
+
     fn oldest_snapshot<'c>(
         &self,
         session: &'c mut dyn Session,

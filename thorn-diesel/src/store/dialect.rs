@@ -111,6 +111,10 @@ pub trait StoreDialect: Dialect + Migrations {
         session: &'c mut dyn Session,
     ) -> ResultFuture<'c, Option<OldSnapshot>>;
 
+    /// A query for the names of a table's columns, which gives none if there is no such table. Its
+    /// values are the schema, which may be NULL, and the table's name.
+    fn select_column_names(&self) -> &'static str;
+
     /// Whether ids come from sequences that are apart from their tables, and so can fall behind.
     fn has_sequences(&self) -> bool {
         false

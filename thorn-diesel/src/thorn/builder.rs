@@ -47,6 +47,10 @@ impl Builder {
 
     /// Registers a model, for trigger capture and the list of event types. Hooked statements do not
     /// need it.
+    ///
+    /// If a captured model is left out although the database has its table,
+    /// [`check_triggers`](Thorn::check_triggers) names it, and `install_triggers` and a starting worker
+    /// log an error. Where another `Thorn` or process may serve the table, all three only log a warning.
     pub fn model<M: WebhookModel>(mut self) -> Self {
         let model = resource::<M>();
         if self.models.iter().all(|known| known.model() != model.model()) {

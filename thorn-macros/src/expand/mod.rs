@@ -32,6 +32,8 @@ fn items(model: &Model, impls: TokenStream) -> TokenStream {
     let declaration = declaration(model);
     let name = resource_name(model);
     let is_captured = model.capture.is_some();
+    let captured_fields = model.fields.iter().filter(|_| is_captured);
+    let captured_columns = captured_fields.filter_map(|field| field.column.as_ref());
     let types = relations::types(model);
     let doc = format!("The events of [`{ident}`].");
     let only_one =
@@ -100,7 +102,8 @@ fn items(model: &Model, impls: TokenStream) -> TokenStream {
 
             #[__p::linkme::distributed_slice(__p::THORN_MODELS)]
             #[linkme(crate = __p::linkme)]
-            static __LISTED: __p::ListedModel = __p::ListedModel::of::<#ident>(#name, #is_captured);
+            static __LISTED: __p::ListedModel = __p::ListedModel::of::<#ident>(#name, #is_captured)
+                .with_columns(&[#(<#table::#captured_columns as __p::diesel::Column>::NAME),*]);
 
             fn __check() {
                 #only_one;
