@@ -9,6 +9,7 @@ mod crash;
 mod examples;
 mod filters;
 mod layers;
+mod memos;
 #[cfg(feature = "metrics")]
 mod metrics;
 mod oracle;

@@ -2,6 +2,7 @@
 
 mod links;
 mod listeners;
+mod plain_writes;
 mod races;
 mod random;
 mod statements;

@@ -74,6 +74,10 @@ pub trait Session: Send + Any {
     }
 }
 
+/// Ends each statement that a [`Driver`] runs. An instrumentation sees only the text, perhaps on another
+/// thread, and tells Thorn's statements from plain ones by this.
+pub(crate) const THORN_COMMENT: &str = " /* thorn */";
+
 /// A connection, for statements on the user's tables.
 pub trait Driver<DB: DriverBackend>: Session {
     /// Runs a statement, and counts its rows.

@@ -9,7 +9,7 @@ macro_rules! shared_methods {
     ($connection:ty, $backend:ty, $manager:ty, { $($own:item)* }) => {
         impl Driver<$backend> for $connection {
             fn execute(&mut self, query: Query<'_, $backend>) -> QueryFuture<'_, usize> {
-                execute(self, &query)
+                execute(self, &query.text($crate::connection::THORN_COMMENT))
             }
 
             fn load<'c>(
@@ -17,7 +17,7 @@ macro_rules! shared_methods {
                 query: Query<'_, $backend>,
                 mut read: RowReader<'c, $backend>,
             ) -> QueryFuture<'c, Vec<LoadedRow<$backend>>> {
-                load(self, &query, move |row| {
+                load(self, &query.text($crate::connection::THORN_COMMENT), move |row| {
                     read(row).map_err(diesel::result::Error::DeserializationError)
                 })
             }

@@ -14,6 +14,7 @@ mod transaction;
 
 pub use self::backend::DriverBackend;
 pub(crate) use self::backend::bind_scalar;
+pub(crate) use self::driver::THORN_COMMENT;
 pub use self::driver::{
     AnyModel, Driver, EachRow, Key, LoadedRow, QueryFuture, ResultFuture, RowReader, Session,
 };

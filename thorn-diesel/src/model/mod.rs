@@ -23,8 +23,7 @@ pub use self::event::ModelEvent;
 pub(crate) use self::fired_event::{FiredEvent, build_events};
 pub use self::hooks::{ChangeDecoder, Hooks, Stored, hooks};
 pub use self::link::Cleared;
-#[allow(unused_imports)]
-pub(crate) use self::list::{ListedModel, listed_models};
+pub(crate) use self::list::{ListedModel, TableName, listed_models};
 pub(crate) use self::related::{Keyed, Searchable};
 
 /// What the attribute's expansion names.

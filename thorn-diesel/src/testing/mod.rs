@@ -18,11 +18,17 @@
 //! Inside Diesel's `test_transaction`, the end of `thorn.transaction`, or of a statement on
 //! `thorn.on(conn)`, counts as the commit: events are recorded, and after-commit listeners and eager
 //! handlers run. A model with `capture = triggers` is recorded for its hooked statements.
+//!
+//! A plain Diesel write to a hooked model has no events. [`PlainWriteDetector`] catches it.
+
+mod plain_writes;
+mod written_tables;
 
 use std::sync::{MutexGuard, PoisonError};
 
 use thorn_core::Received;
 
+pub use self::plain_writes::{PlainWrite, PlainWriteDetector};
 use crate::transaction::RecordedEvents;
 
 /// The events that a [recording](crate::Builder::recording) `Thorn` has committed, oldest first.
