@@ -88,11 +88,18 @@ UPDATE thorn_changes SET error = ? WHERE id = ?;
 -- SELECT_PARKED_CHANGES
 SELECT id, resource, error, created_at FROM thorn_changes
 WHERE error IS NOT NULL
+AND id > ?
 ORDER BY id
 LIMIT ?;
 
 -- UNPARK_CHANGES
 UPDATE thorn_changes SET error = NULL WHERE error IS NOT NULL;
+
+-- UNPARK_CHANGE
+UPDATE thorn_changes SET error = NULL WHERE error IS NOT NULL AND id = ?;
+
+-- DELETE_PARKED_CHANGES
+DELETE FROM thorn_changes WHERE error IS NOT NULL;
 
 -- DELETE_PARKED_CHANGE
 DELETE FROM thorn_changes WHERE error IS NOT NULL AND id = ?;

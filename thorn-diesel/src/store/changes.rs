@@ -4,8 +4,9 @@ use std::collections::HashMap;
 use std::time::SystemTime;
 
 use diesel::deserialize;
+use serde::Serialize;
 use thorn_core::Error as ThornError;
-use thorn_core::internal::{Micros, NewEvent, from_micros};
+use thorn_core::internal::{Micros, NewEvent, as_rfc3339, from_micros};
 
 use super::StoreConnection;
 use super::id_sequences::explain_insert_error;
@@ -58,10 +59,15 @@ statements! {
     SELECT_PARKED_CHANGES = "
         SELECT id, resource, error, created_at FROM thorn_changes
         WHERE error IS NOT NULL
+            AND id > :after -- optional
         ORDER BY id
         LIMIT :limit";
 
     UNPARK_CHANGES = "UPDATE thorn_changes SET error = NULL WHERE error IS NOT NULL";
+
+    UNPARK_CHANGE = "UPDATE thorn_changes SET error = NULL WHERE error IS NOT NULL AND id = :id";
+
+    DELETE_PARKED_CHANGES = "DELETE FROM thorn_changes WHERE error IS NOT NULL";
 
     DELETE_PARKED_CHANGE = "DELETE FROM thorn_changes WHERE error IS NOT NULL AND id = :id";
 }
@@ -116,7 +122,7 @@ row_struct! {
 }
 
 /// A saved change that could not be turned into events. It holds no other change back.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct ParkedChange {
     /// Its number.
@@ -126,6 +132,7 @@ pub struct ParkedChange {
     /// Why it is parked.
     pub error: String,
     /// When it was made.
+    #[serde(serialize_with = "as_rfc3339")]
     pub created_at: SystemTime,
 }
 
@@ -216,7 +223,20 @@ pub(crate) async fn parked(
     conn: &mut StoreConnection<'_>,
     limit: usize,
 ) -> Result<Vec<ParkedChange>> {
-    Ok(conn.load(SELECT_PARKED_CHANGES.bind(params! { limit: limit })).await?)
+    parked_after(conn, None, limit).await
+}
+
+/// A page of the parked changes, oldest first.
+pub(crate) async fn parked_after(
+    conn: &mut StoreConnection<'_>,
+    after: Option<i64>,
+    limit: usize,
+) -> Result<Vec<ParkedChange>> {
+    Ok(conn.load(SELECT_PARKED_CHANGES.bind(params! { after: after, limit: limit })).await?)
+}
+
+pub(crate) async fn unpark(conn: &mut StoreConnection<'_>, id: ChangeId) -> Result<()> {
+    require_parked(conn.execute(UNPARK_CHANGE.bind(params! { id: id })).await?, id)
 }
 
 /// Lets workers try all parked changes again, and counts them.
@@ -225,7 +245,16 @@ pub(crate) async fn unpark_all(conn: &mut StoreConnection<'_>) -> Result<usize> 
 }
 
 pub(crate) async fn delete_parked(conn: &mut StoreConnection<'_>, id: ChangeId) -> Result<()> {
-    match conn.execute(DELETE_PARKED_CHANGE.bind(params! { id: id })).await? {
+    require_parked(conn.execute(DELETE_PARKED_CHANGE.bind(params! { id: id })).await?, id)
+}
+
+/// Deletes all parked changes, and counts them.
+pub(crate) async fn delete_all_parked(conn: &mut StoreConnection<'_>) -> Result<usize> {
+    Ok(conn.execute(DELETE_PARKED_CHANGES.without_params()).await?)
+}
+
+fn require_parked(rows_matched: usize, id: ChangeId) -> Result<()> {
+    match rows_matched {
         0 => Err(ThornError::NotFound(format!("parked change {}", id.0)).into()),
         _ => Ok(()),
     }

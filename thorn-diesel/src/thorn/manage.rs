@@ -128,6 +128,13 @@ twins! {
         self.store.write(async |conn| changes::parked(conn, 1000).await).await
     }
 
+    /// Lets workers try one parked change again.
+    fn retry_parked_change / retry_parked_change_async(&self, id: i64) -> () {
+        let id = changes::ChangeId(id);
+        let unparked = self.store.write(async move |conn| changes::unpark(conn, id).await);
+        unparked.await.inspect(|()| self.engine().wake())
+    }
+
     /// Lets workers try all parked changes again, and counts them.
     fn retry_parked_changes / retry_parked_changes_async(&self) -> usize {
         self.store.write(changes::unpark_all).await.inspect(|_| self.engine().wake())
@@ -137,5 +144,25 @@ twins! {
     fn discard_parked_change / discard_parked_change_async(&self, id: i64) -> () {
         let id = changes::ChangeId(id);
         self.store.write(async move |conn| changes::delete_parked(conn, id).await).await
+    }
+
+    /// Deletes all parked changes, and counts them.
+    fn discard_parked_changes / discard_parked_changes_async(&self) -> usize {
+        self.store.write(changes::delete_all_parked).await
+    }
+}
+
+impl Thorn {
+    /// A page of the parked changes, for `thorn-server`.
+    #[doc(hidden)]
+    pub async fn parked_changes_after(
+        &self,
+        after: Option<i64>,
+        limit: usize,
+    ) -> Result<Vec<ParkedChange>> {
+        Ok(self
+            .store
+            .write(async move |conn| changes::parked_after(conn, after, limit).await)
+            .await?)
     }
 }
