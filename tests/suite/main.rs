@@ -13,6 +13,7 @@ mod memos;
 #[cfg(feature = "metrics")]
 mod metrics;
 mod oracle;
+mod parked;
 mod pools;
 #[cfg(feature = "postgres")]
 mod postgres_only;

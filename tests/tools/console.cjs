@@ -81,6 +81,19 @@ async function operator(page) {
   await settled("delivered");
   await press("button", "Refresh");
   await page.getByRole("heading", { name: "Attempt 2" }).waitFor();
+
+  await press("link", "Overview");
+  await press("link", "See the parked changes");
+  await heading("Parked changes");
+  assert.equal(await page.getByRole("cell", { name: markup }).count(), 3);
+  assert.equal(await page.locator("main img").count(), 0);
+  await press("button", "Retry change 1");
+  await page.getByText("Retrying 1 change.").waitFor();
+  page.once("dialog", (dialog) => dialog.dismiss());
+  await press("button", "Discard all parked changes");
+  page.once("dialog", (dialog) => dialog.accept());
+  await press("button", "Discard change 2");
+  await page.getByText("Discarded 1 change.").waitFor();
   return new URL(delivery).hash;
 }
 
@@ -92,6 +105,8 @@ async function phone(page, delivery) {
     ["operator", `${mounted}/#/`, "Deliveries over time", "Sign in"],
     ["operator", `${mounted}#/deliveries`, "user.created", "Sign in"],
     ["operator", `${mounted}/#/subscriptions/new`, "Payload filter", "Sign in"],
+    ["owner:grace", `${mounted}#/parked`, "This page cannot be shown", "ledgers"],
+    ["operator", `${mounted}/#/parked`, "ledgers", "Sign in"],
   ]) {
     await page.context().addCookies([{ name: "user", value: user, url: new URL(mounted).origin }]);
     await page.goto(url);
@@ -99,6 +114,9 @@ async function phone(page, delivery) {
     assert.equal(await page.getByText(unseen).count(), 0);
     assert.ok(await page.locator("html").evaluate((root) => root.scrollWidth <= 360), `${url} is wider than the phone`);
   }
+  page.once("dialog", (dialog) => dialog.accept());
+  await page.getByRole("button", { name: "Discard all parked changes" }).click();
+  await page.getByText("No change is parked.").waitFor();
 }
 
 (async () => {

@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 use thorn_diesel::{Event, Secret, Subscription};
 
 use crate::api::Api;
+use crate::parked::park;
 use crate::store::{DAY, Service};
 use crate::support::process::{Process, python_tool, repository, succeeds};
 use crate::support::{Answer, Kind, Receiver, settings};
@@ -57,6 +58,7 @@ async fn schemathesis_finds_no_server_error_and_no_answer_that_breaks_the_docume
     service.subscribe("*", &receiver);
     service.send(Event::new("a"), ());
     service.work().await;
+    park(&service.db, 3, "it is unfit");
     let (api, checks) = (
         Api::mount(&service).await,
         "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance",
@@ -82,7 +84,7 @@ async fn schemathesis_finds_no_server_error_and_no_answer_that_breaks_the_docume
     ]);
     let report =
         succeeds(fuzzer.args(["--suppress-health-check", "all"]).current_dir(&service.db.folder));
-    assert!(report.contains("Tested: 21"), "{report}");
+    assert!(report.contains("Tested: 26"), "{report}");
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -97,6 +99,7 @@ async fn the_console_works_in_chromium() {
         .thorn
         .subscribe(Subscription::webhook("secret.*", &receiver.url).owner("grace"))
         .unwrap();
+    park(&service.db, 3, markup);
     let server = Process::start(
         service
             .db
@@ -114,5 +117,10 @@ async fn the_console_works_in_chromium() {
     assert_eq!(
         Vec::from_iter(receiver.requests().into_iter().map(|request| request.path)),
         ["/wrong", "/right"]
+    );
+    assert_eq!(
+        ["", "WHERE id = 1 AND error IS NULL"]
+            .map(|only| service.db.count(&format!("thorn_changes {only}"))),
+        [1, 1]
     );
 }

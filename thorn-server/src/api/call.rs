@@ -17,7 +17,6 @@ use serde_json::{Map, Value};
 use thorn_diesel::Thorn;
 use tokio::sync::Mutex;
 use url::form_urlencoded;
-use uuid::Uuid;
 
 use super::{ApiError, Content, Operation};
 use crate::caller::{Authenticate, Caller};
@@ -69,7 +68,7 @@ impl Call {
     }
 
     /// The `{id}` of the path, which is its second part in every route.
-    pub fn id(&self) -> Result<Uuid, ApiError> {
+    pub fn id<Id: FromStr>(&self) -> Result<Id, ApiError> {
         self.request
             .uri
             .path()
@@ -156,7 +155,7 @@ impl Call {
     /// next page, with the last id of this one in the query parameter called `cursor`.
     pub fn page<T: Serialize>(
         &self,
-        mut items: Vec<(Uuid, T)>,
+        mut items: Vec<(impl ToString, T)>,
         limit: usize,
         cursor: &str,
     ) -> Response {

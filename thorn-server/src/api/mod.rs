@@ -7,6 +7,7 @@ mod events;
 mod hooks;
 mod metrics;
 mod openapi;
+mod parked_changes;
 mod status;
 
 use std::sync::Arc;
@@ -82,6 +83,11 @@ operations! {
     GET "/deliveries" [state, subscription, event, event_id, subject, tenant, owner, before, limit] (Empty) -> 200 List("Delivery"), deliveries::list, "List deliveries, newest first";
     GET "/deliveries/{id}" (Empty) -> 200 Json("Delivery"), deliveries::show, "Show a delivery, with its request and attempts";
     POST "/deliveries/{id}/replay" (Empty) -> 202 Json("Replayed"), deliveries::replay, "Make a finished delivery pending again, or its next retry due now";
+    GET "/parked-changes" [after, limit] (Empty) -> 200 List("ParkedChange"), parked_changes::list, "List the captured changes that gave an error, oldest first; for the operator";
+    POST "/parked-changes/retry" (Empty) -> 202 Json("Retried"), parked_changes::retry_all, "Let workers try all parked changes again; for the operator";
+    POST "/parked-changes/discard" (Empty) -> 200 Json("Discarded"), parked_changes::discard_all, "Delete all parked changes, whose events are then never sent; for the operator";
+    POST "/parked-changes/{id}/retry" (Empty) -> 202 Json("Retried"), parked_changes::retry, "Let workers try one parked change again; for the operator";
+    POST "/parked-changes/{id}/discard" (Empty) -> 200 Json("Discarded"), parked_changes::discard, "Delete one parked change, whose events are then never sent; for the operator";
     GET "/event-types" (Empty) -> 200 List("EventType"), events::types, "List the events that the application declares";
     POST "/events" (Json("Event")) -> 202 Json("Stored"), events::publish, "Publish an event or a CloudEvent; for the operator and services";
     GET "/me" (Empty) -> 200 Json("Caller"), status::me, "Say who the caller is";

@@ -70,8 +70,11 @@ fn request_body(name: &str) -> Value {
     json!({ "required": matches!(name, "Event" | "NewSubscription"), "content": content })
 }
 
-fn parameter(name: &str) -> Value {
+fn parameter(path: &str, name: &str) -> Value {
     let schema = match name {
+        "id" | "after" if path.starts_with("/parked-changes") => {
+            json!({ "type": "integer", "format": "int64" })
+        }
         "id" | "after" | "before" | "subscription" | "event_id" => {
             json!({ "type": "string", "format": "uuid" })
         }
@@ -102,7 +105,7 @@ fn describe(operation: &Operation) -> Value {
         .then_some("id")
         .into_iter()
         .chain(query.iter().copied())
-        .map(parameter);
+        .map(|name| parameter(path, name));
     let mut described = json!({
         "summary": summary,
         "operationId": words.fold(method.as_str().to_lowercase(), |name, word| format!("{name}_{word}")),

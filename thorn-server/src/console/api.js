@@ -11,6 +11,7 @@
  *   public_key: string | null, ordered: boolean, rate_limit: number, ttl_minutes: number, enabled: boolean,
  *   paused: boolean, expiry: string | null, created_at: string}} Hook
  */
+/** @typedef {{id: number, resource: string, error: string, created_at: string}} ParkedChange */
 /** @typedef {{number: number, started_at: string, duration_ms: number, target: string, status: number | null, error: string | null, response: string | null}} Attempt */
 /**
  * @typedef {{id: string, state: string, event: string, event_id: string, subject: string | null, subscription: string,

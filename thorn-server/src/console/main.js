@@ -1,5 +1,5 @@
 // Signing in, and choosing the view by the URL's fragment.
-/* global h, act, notify, field, form, api, session, overview, subscriptions, newSubscription, subscription, deliveries, delivery */
+/* global h, act, notify, field, form, api, session, overview, subscriptions, newSubscription, subscription, deliveries, delivery, parked, seesParked */
 
 /** @type {[RegExp, (visit: Visit) => Promise<Child[]>][]} */
 const views = [
@@ -9,6 +9,7 @@ const views = [
   [/^\/subscriptions\/([0-9a-f-]+)$/, subscription],
   [/^\/deliveries$/, deliveries],
   [/^\/deliveries\/([0-9a-f-]+)$/, delivery],
+  [/^\/parked$/, parked],
 ];
 
 /** @type {(selector: string) => HTMLElement} */
@@ -36,6 +37,7 @@ const signIn = () => [
 /** @type {(caller: Caller | null, path: string) => void} */
 const drawHeader = (caller, path) => {
   part("nav").hidden = !caller;
+  part("#parked-link").hidden = !caller || !seesParked(caller);
   for (const link of document.querySelectorAll("nav a")) {
     if (link.getAttribute("href") === `#/${path.split("/")[1] ?? ""}`) link.setAttribute("aria-current", "page");
     else link.removeAttribute("aria-current");

@@ -18,6 +18,7 @@ const SCRIPT: &str = concat!(
     include_str!("overview.js"),
     include_str!("subscriptions.js"),
     include_str!("deliveries.js"),
+    include_str!("parked.js"),
     include_str!("main.js"),
 );
 

@@ -30,11 +30,12 @@ const span = (seconds) =>
 /** @type {(visit: Visit) => Promise<Child[]>} */
 const overview = async ({ query }) => {
   const period = query.get("period") ?? "day";
-  /** @type {[{backlog: number, oldest_due_seconds: number, timeline: Period[]}, Page<Delivery>, Page<Delivery>]} */
-  const [stats, failed, pending] = await Promise.all([
+  /** @type {[{backlog: number, oldest_due_seconds: number, timeline: Period[]}, Page<Delivery>, Page<Delivery>, Page<ParkedChange>]} */
+  const [stats, failed, pending, parkedChanges] = await Promise.all([
     api("GET", `stats?period=${encodeURIComponent(period)}`),
     page("deliveries", "state=failed&limit=5"),
     page("deliveries", "state=pending&limit=5"),
+    page("parked-changes", "limit=1"),
   ]);
   /** @type {(key: "delivered" | "failed") => string} */
   const total = (key) => stats.timeline.reduce((sum, each) => sum + each[key], 0).toLocaleString();
@@ -47,6 +48,8 @@ const overview = async ({ query }) => {
   return [
     h("div", { class: "row" }, h("h1", {}, "Overview"),
       ["hour", "day", "week"].map((name) => h("a", { class: name === period ? "button primary" : "button", href: `#/?period=${name}` }, `Last ${name}`))),
+    parkedChanges.items.length > 0 &&
+      h("section", {}, h("p", { class: "error" }, "Some changes gave an error instead of events. ", h("a", { href: "#/parked" }, "See the parked changes"))),
     h("div", { class: "tiles" },
       tile("Delivered", total("delivered")), tile("Failed", total("failed")),
       tile("Backlog", stats.backlog.toLocaleString()), tile("Oldest due", span(stats.oldest_due_seconds))),

@@ -56,6 +56,11 @@ pub enum Command {
     Deliveries(DeliveriesArgs),
     /// Attempt finished deliveries again, and waiting retries at once
     Replay(ReplayArgs),
+    /// List, retry and discard the captured changes that gave an error instead of events
+    Parked {
+        #[command(subcommand)]
+        command: Option<Parked>,
+    },
     /// Run the REST API, the console and a worker
     Serve {
         /// Where to listen
@@ -294,6 +299,30 @@ fn since(text: &str) -> Result<SystemTime, String> {
     parse_duration(text)
         .map(|ago| SystemTime::now().checked_sub(ago).unwrap_or(SystemTime::UNIX_EPOCH))
         .or_else(|_| parse_time(text))
+}
+
+#[derive(Subcommand)]
+pub enum Parked {
+    /// List them, oldest first
+    List {
+        /// The most to list [default: 50, or all with --json]
+        #[arg(long, value_name = "N")]
+        limit: Option<usize>,
+    },
+    /// Let the application's workers try again, once the cause is mended
+    Retry(OneOrAll),
+    /// Delete for good; the events are then never sent
+    Discard(OneOrAll),
+}
+
+#[derive(Args)]
+#[group(required = true, multiple = false)]
+pub struct OneOrAll {
+    /// A parked change's id
+    pub id: Option<i64>,
+    /// Every parked change
+    #[arg(long)]
+    all: bool,
 }
 
 #[derive(Subcommand)]
