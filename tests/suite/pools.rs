@@ -73,6 +73,7 @@ macro_rules! waiting {
                     let mut transaction = Box::pin(thorn.transaction_async(conn, async |tx| {
                         draft!("lost", tx).await?;
                         tx.transaction_async(async |inner| draft!("lost too", inner).await).await?;
+                        thorn.transaction_async(tx.conn(), async |inner| draft!("joined", &mut thorn.on(inner.conn())).await).await?;
                         reached_end.store(true, SeqCst);
                         std::future::pending::<Result<(), Error>>().await
                     }));
@@ -104,4 +105,28 @@ waiting! {
     #[cfg(all(feature = "mysql", feature = "async-mysql"))]
     a_dropped_future_sends_nothing_on_mysql: diesel_async::AsyncMysqlConnection, Mysql,
         |manager| diesel_async::pooled_connection::bb8::Pool::builder().max_size(1).build(manager).await.unwrap();
+}
+
+#[cfg(feature = "async-sqlite")]
+#[tokio::test(flavor = "multi_thread")]
+async fn the_transaction_of_a_leaked_future_is_not_joined() {
+    use diesel_async::AsyncConnection;
+    use futures_util::FutureExt;
+    type Conn =
+        diesel_async::sync_connection_wrapper::SyncConnectionWrapper<diesel::SqliteConnection>;
+
+    let (thorn, events) = Thorn::builder().recording().unwrap();
+    let mut conn = Conn::establish(":memory:").await.unwrap();
+    let (began, has_begun) = tokio::sync::oneshot::channel();
+    let mut leaked = Box::pin(thorn.transaction_async(&mut conn, async |_| {
+        began.send(()).unwrap();
+        std::future::pending::<Result<(), Error>>().await
+    }));
+    futures_util::future::select(leaked.as_mut(), has_begun).map(drop).await;
+    std::mem::forget(leaked);
+
+    conn = Conn::establish(":memory:").await.unwrap();
+    conn.begin_test_transaction().await.unwrap();
+    Event::new("user.created").send((), &mut thorn.on(&mut conn)).await.unwrap();
+    events.assert_names(&["user.created"]);
 }

@@ -8,15 +8,15 @@ use thorn_diesel::{AnyRecord, Context, Impact};
 use super::prelude::*;
 
 #[derive(Clone, Default)]
-struct Calls(Arc<Mutex<Vec<String>>>);
+pub(super) struct Calls(Arc<Mutex<Vec<String>>>);
 
 impl Calls {
-    fn note(&self, line: String) -> Result<(), String> {
+    pub fn note(&self, line: String) -> Result<(), String> {
         self.0.lock().unwrap().push(line);
         Ok(())
     }
 
-    fn listener(
+    pub fn listener(
         &self,
         tag: &'static str,
     ) -> impl Fn(&Impact<AnyRecord>) -> Result<(), String> + use<> {
@@ -42,13 +42,13 @@ impl Calls {
         }
     }
 
-    fn take(&self) -> Vec<String> {
+    pub fn take(&self) -> Vec<String> {
         std::mem::take(&mut self.0.lock().unwrap())
     }
 }
 
 /// A blog with a listener before commit, one after it, and an eager handler.
-fn heard() -> (Blog, Calls) {
+pub(super) fn heard() -> (Blog, Calls) {
     let calls = Calls::default();
     let eager = calls.clone();
     let blog = Blog::with(KIND, |builder| {

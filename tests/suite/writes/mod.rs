@@ -1,5 +1,6 @@
 //! Hooked writes. This folder is compiled once for each type of connection.
 
+mod joining;
 mod links;
 mod listeners;
 mod plain_writes;
@@ -12,7 +13,7 @@ pub(super) mod prelude {
     pub(crate) use diesel::{BoolExpressionMethods, ExpressionMethods, QueryDsl, SelectableHelper};
     pub(crate) use serde_json::json;
     pub(crate) use thorn_diesel::prelude::*;
-    pub(crate) use thorn_diesel::{Error, delete, insert_into, update};
+    pub(crate) use thorn_diesel::{Builder, Error, delete, insert_into, update};
 
     pub(crate) use super::super::dialect::*;
     pub(crate) use super::super::mode::*;
@@ -33,6 +34,32 @@ pub(super) mod prelude {
         }
         conn
     }
+
+    pub(crate) fn undo<T>() -> Result<T, Error> {
+        Err(diesel::result::Error::RollbackTransaction.into())
+    }
+
+    /// A blog whose items triggers capture, if the database has them.
+    pub(crate) fn captured_blog(more: impl FnOnce(Builder) -> Builder) -> Option<Blog> {
+        (KIND != Kind::Mysql).then(|| {
+            let blog = Blog::with(KIND, |builder| more(builder.model::<CapturedItem>()));
+            blog.thorn.install_triggers().unwrap();
+            blog
+        })
+    }
+
+    /// Inserts an item with plain Diesel.
+    macro_rules! plain_item {
+        ($id:expr, $conn:expr) => {
+            done!(
+                diesel::insert_into(captured::items::table)
+                    .values(CapturedItem { id: $id, code: $id, n: 0 })
+                    .execute($conn)
+            )
+            .map_err(Error::from)
+        };
+    }
+    pub(crate) use plain_item;
 
     /// Inserts a draft by Ada.
     macro_rules! draft {

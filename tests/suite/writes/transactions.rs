@@ -1,13 +1,8 @@
 //! Only what commits is sent, and no row commits without its event.
 
-use diesel::result::Error as DieselError;
 use thorn_diesel::Isolation;
 
 use super::prelude::*;
-
-fn undo<T>() -> Result<T, Error> {
-    Err(DieselError::RollbackTransaction.into())
-}
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_rollback_at_any_level_drops_its_events() {

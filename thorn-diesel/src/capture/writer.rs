@@ -4,7 +4,7 @@ use std::sync::PoisonError;
 
 use super::{Capture, Triggers, require_triggers};
 use crate::connection::{ResultFuture, Session};
-use crate::error::{Error, Result};
+use crate::error::Error;
 use crate::model::Hooks;
 use crate::write::{Statement, Verb, WriteBackend};
 

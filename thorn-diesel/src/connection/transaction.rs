@@ -62,6 +62,18 @@ pub trait TransactionDialect: Sync {
     fn liveness_query(&self) -> Option<&'static str> {
         None
     }
+
+    /// Whether a rollback undoes the statement that sets the triggers' context.
+    fn rolls_back_trigger_context(&self) -> bool {
+        true
+    }
+
+    /// Keeps `number` in the session, until a rollback undoes that. It uses none of Thorn's tables,
+    /// which a recording `Thorn` lacks.
+    fn set_mark(&self, number: u32) -> String;
+
+    /// The query for that number, or for 0 if every one has been undone.
+    fn select_mark(&self) -> &'static str;
 }
 
 /// Who will commit the outermost transaction on a connection.

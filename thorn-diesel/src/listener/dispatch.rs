@@ -2,11 +2,12 @@
 
 use std::any::Any;
 use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use futures_util::FutureExt;
 use thorn_core::Context;
-use thorn_core::internal::{EventEnvironment, NewEvent, panic_message};
+use thorn_core::internal::{EventEnvironment, EventOptions, NewEvent, panic_message};
 
 use super::impact::ChangeGroup;
 use super::{Call, Effect, Listener, ModelChanges, Phase};
@@ -30,7 +31,7 @@ impl Listeners {
     }
 
     /// The functions to call for `group` in this phase, in the order of registration.
-    pub fn calls<'a>(&'a self, phase: Phase, group: &ChangeGroup<'_>) -> Vec<&'a Call> {
+    pub fn calls<'a>(&'a self, phase: Phase, group: &ChangeGroup) -> Vec<&'a Call> {
         let calls = self.covering(group.resource, group.action).filter_map(|listener| {
             match &listener.effect {
                 Effect::Call(call) if listener.selector.phase == phase => Some(call),
@@ -83,17 +84,20 @@ impl Listeners {
         Ok(())
     }
 
-    /// The events of the listeners that work through the outbox.
+    /// Whether any listener works through the outbox.
+    pub fn use_outbox(&self) -> bool {
+        self.0.iter().any(|listener| matches!(listener.effect, Effect::Store(_)))
+    }
+
+    /// The events of those listeners.
     pub fn outbox_events(
         &self,
-        changes: &[ModelChanges],
-        environment: EventEnvironment<'_>,
+        groups: &[ChangeGroup],
+        options: &EventOptions,
     ) -> Result<Vec<NewEvent>> {
         let mut events = Vec::new();
-        if !self.0.iter().any(|listener| matches!(listener.effect, Effect::Store(_))) {
-            return Ok(events);
-        }
-        for group in group_changes(changes, environment.context) {
+        for group in groups {
+            let environment = EventEnvironment { options, context: &group.context };
             for listener in self.covering(group.resource, group.action) {
                 if let Effect::Store(event) = &listener.effect {
                     for ids in group.record_ids().collect::<Vec<_>>().chunks(IDS_AT_ONCE) {
@@ -106,8 +110,8 @@ impl Listeners {
     }
 
     /// The transaction has committed, so an error or a panic can only be logged.
-    pub async fn after_commit(&self, changes: &[ModelChanges], context: &Context) {
-        for group in &group_changes(changes, context) {
+    pub async fn after_commit(&self, changes: &[ModelChanges]) {
+        for group in &group_changes(changes) {
             for call in self.calls(Phase::AfterCommit, group) {
                 let called = AssertUnwindSafe(async { call(group, None).await }).catch_unwind();
                 let error = match called.await {
@@ -127,9 +131,9 @@ impl Listeners {
         &self,
         resource: &'static dyn Resource,
         changes: Vec<AnyChange>,
-        context: &Context,
+        context: Arc<Context>,
     ) -> Result<()> {
-        for group in &group_changes(&[ModelChanges { resource, changes }], context) {
+        for group in &group_changes(&[ModelChanges { resource, changes, context }]) {
             for call in self.calls(Phase::Read, group) {
                 call(group, None).await.map_err(Error::Listener)?;
             }
@@ -138,16 +142,15 @@ impl Listeners {
     }
 }
 
-/// Groups changes by model and action, in the order in which each pair first occurs.
-pub(crate) fn group_changes<'a>(
-    statements: &[ModelChanges],
-    context: &'a Context,
-) -> Vec<ChangeGroup<'a>> {
-    let mut groups: Vec<ChangeGroup<'a>> = Vec::new();
-    for &ModelChanges { resource, ref changes } in statements {
+/// Groups changes by model, action and context, in the order in which each group first occurs.
+pub(crate) fn group_changes(statements: &[ModelChanges]) -> Vec<ChangeGroup> {
+    let mut groups: Vec<ChangeGroup> = Vec::new();
+    for &ModelChanges { resource, ref changes, ref context } in statements {
         for change in changes {
-            let belongs = |group: &&mut ChangeGroup<'a>| {
-                group.resource.model() == resource.model() && group.action == change.action
+            let belongs = |group: &&mut ChangeGroup| {
+                group.resource.model() == resource.model()
+                    && group.action == change.action
+                    && group.context == *context
             };
             match groups.iter_mut().find(belongs) {
                 Some(group) => group.changes.push(change.clone()),
@@ -155,7 +158,7 @@ pub(crate) fn group_changes<'a>(
                     resource,
                     action: change.action,
                     changes: vec![change.clone()],
-                    context,
+                    context: context.clone(),
                     timestamp: SystemTime::now(),
                 }),
             }

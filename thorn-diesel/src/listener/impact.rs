@@ -100,18 +100,19 @@ impl Record for AnyRecord {
 pub(crate) struct ModelChanges {
     pub resource: &'static dyn Resource,
     pub changes: Vec<AnyChange>,
+    pub context: Arc<Context>,
 }
 
 /// An [`Impact`] whose records have no type yet.
-pub(crate) struct ChangeGroup<'a> {
+pub(crate) struct ChangeGroup {
     pub resource: &'static dyn Resource,
     pub action: Action,
     pub changes: Vec<AnyChange>,
-    pub context: &'a Context,
+    pub context: Arc<Context>,
     pub timestamp: SystemTime,
 }
 
-impl ChangeGroup<'_> {
+impl ChangeGroup {
     pub fn record_ids(&self) -> impl Iterator<Item = String> {
         self.changes.iter().filter_map(|change| {
             self.resource.record_id(change.new.as_deref().or(change.old.as_deref())?)
@@ -128,7 +129,7 @@ impl ChangeGroup<'_> {
             uri: self.context.uri.clone(),
             user_id: self.context.user.clone(),
             params: self.context.params.clone(),
-            context: self.context.clone(),
+            context: Context::clone(&self.context),
             impacted_records: self
                 .changes
                 .iter()

@@ -110,16 +110,14 @@ pub struct Listening<P, M> {
 pub(crate) struct TransactionParts<'a> {
     pub session: &'a mut dyn Session,
     pub shared: &'a (dyn Any + Send + Sync),
-    pub state: &'a mut (dyn Any + Send),
+    pub scope: &'a (dyn Any + Send + Sync),
 }
 
 type CallFuture<'a> = BoxFuture<'a, Result<(), ListenerError>>;
 
 /// A listener's function, with its types erased.
 pub(crate) type Call = Box<
-    dyn for<'a> Fn(&'a ChangeGroup<'a>, Option<TransactionParts<'a>>) -> CallFuture<'a>
-        + Send
-        + Sync,
+    dyn for<'a> Fn(&'a ChangeGroup, Option<TransactionParts<'a>>) -> CallFuture<'a> + Send + Sync,
 >;
 
 /// The type of connection that a listener needs.

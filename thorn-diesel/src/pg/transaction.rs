@@ -20,4 +20,12 @@ impl TransactionDialect for PgTransactions {
     fn liveness_query(&self) -> Option<&'static str> {
         Some("SELECT 1")
     }
+
+    fn set_mark(&self, number: u32) -> String {
+        format!("SET LOCAL thorn.mark = {number}")
+    }
+
+    fn select_mark(&self) -> &'static str {
+        "SELECT coalesce(nullif(current_setting('thorn.mark', true), ''), '0')::bigint"
+    }
 }

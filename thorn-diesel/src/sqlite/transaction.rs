@@ -47,4 +47,14 @@ impl TransactionDialect for SqliteTransactions {
     fn is_rolled_back(&self, status: &TransactionManagerStatus) -> bool {
         status.is_rolled_back_by_database()
     }
+
+    /// The `temp` database is the connection's own. Unlike a table there, its header is still there
+    /// after a rollback.
+    fn set_mark(&self, number: u32) -> String {
+        format!("PRAGMA temp.user_version = {number}")
+    }
+
+    fn select_mark(&self) -> &'static str {
+        "PRAGMA temp.user_version"
+    }
 }

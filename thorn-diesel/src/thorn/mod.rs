@@ -87,6 +87,8 @@ impl Thorn {
     }
 
     /// Hooks a connection without opening a transaction: `statement.execute(&mut thorn.on(conn))`.
+    ///
+    /// If `conn` comes from [`Transaction::conn`], what is written joins that transaction.
     pub fn on<'c, P: AsConnection<Via>, Via>(
         &'c self,
         conn: &'c mut P,
@@ -125,7 +127,7 @@ impl Thorn {
                 self.engine().wake();
             }
         }
-        self.shared.after_commit(&mut state, &Context::new()).await;
+        self.shared.after_commit(state).await;
         Ok(id)
     }
 

@@ -1,10 +1,10 @@
 //! A transaction without its connection's type, so that its logic is compiled once for each back end.
 
-use thorn_core::Context;
 use thorn_core::internal::{EventEnvironment, NewEvent};
 
+use super::Shared;
+use super::scope::Scope;
 use super::state::Health;
-use super::{Shared, TransactionState};
 use crate::backend::Backend;
 use crate::connection::{Committer, Driver};
 use crate::error::{Error, Result};
@@ -15,13 +15,12 @@ use crate::{capture, store};
 pub(super) struct ErasedTransaction<'t, DB: Backend> {
     pub driver: &'t mut dyn Driver<DB>,
     pub shared: &'t Shared,
-    pub context: &'t Context,
-    pub state: &'t mut TransactionState,
+    pub scope: &'t Scope,
 }
 
 impl<'t, DB: Backend> ErasedTransaction<'t, DB> {
     pub fn environment(&self) -> EventEnvironment<'t> {
-        self.shared.environment(self.context)
+        self.shared.environment(&self.scope.context)
     }
 
     /// Notes who will commit, given how many levels were open before Thorn's first.
@@ -30,12 +29,13 @@ impl<'t, DB: Backend> ErasedTransaction<'t, DB> {
     /// `test_transaction`.
     pub fn note_committer(&mut self, depth: u32) {
         let has_joined = depth > 0 && !self.shared.is_recording();
-        self.state.committer = if has_joined { Committer::Diesel } else { Committer::Thorn };
+        self.scope.state().committer =
+            if has_joined { Committer::Diesel } else { Committer::Thorn };
     }
 
     /// Fails if the transaction is known to be unable to commit. It takes no round trip.
     pub fn fail_if_aborted(&mut self) -> Result<()> {
-        if let Health::Poisoned(reason) = &self.state.health {
+        if let Health::Poisoned(reason) = &self.scope.state().health {
             return Err(Error::Aborted(reason.clone()));
         }
         if DB::TRANSACTIONS.is_rolled_back(self.driver.status()) {
@@ -46,10 +46,10 @@ impl<'t, DB: Backend> ErasedTransaction<'t, DB> {
 
     /// Asks the database whether the transaction can commit, if a failure could have gone unseen.
     pub async fn ask_if_aborted(&mut self) -> Result<()> {
-        if let Health::Unverified = self.state.health {
+        if matches!(self.scope.state().health, Health::Unverified) {
             let answer = self.driver.batch_if(DB::TRANSACTIONS.liveness_query()).await;
             answer.map_err(|error| Error::Aborted(error.to_string()))?;
-            self.state.health = Health::Sound;
+            self.scope.state().health = Health::Sound;
         }
         Ok(())
     }
@@ -67,7 +67,7 @@ impl<'t, DB: Backend> ErasedTransaction<'t, DB> {
         if events.is_empty() || !shared.is_sending() {
             return Ok(());
         }
-        if self.state.committer == Committer::Diesel
+        if self.scope.state().committer == Committer::Diesel
             && let Some(event) = events.iter().find(|event| shared.engine.is_eager(&event.name))
         {
             return Err(Error::UnknownCommit(format!("an eager handler takes {:?}", event.name)));
@@ -81,33 +81,20 @@ impl<'t, DB: Backend> ErasedTransaction<'t, DB> {
                 }
                 None => store::append(conn, &events).await?,
             }
-            self.state.has_stored = true;
+            self.scope.state().has_stored = true;
         }
-        self.state
-            .events
-            .extend(events.into_iter().filter(|event| shared.needs_after_commit(event)));
+        let needed = events.into_iter().filter(|event| shared.needs_after_commit(event));
+        self.scope.state().events.extend(needed);
         Ok(())
     }
 
-    /// Lets the triggers save the request's context with each change.
-    pub async fn set_trigger_context(&mut self) -> Result<()> {
-        let context = self.context;
-        if !self.state.context_is_set && !context.is_empty() && self.shared.is_storing() {
-            capture::set_context(&mut self.store_connection(), DB::TRIGGERS, Some(context)).await?;
-            self.state.context_is_set = true;
-        }
-        Ok(())
+    /// Does all that waits for the commit, which has happened.
+    pub async fn after_commit(&mut self) {
+        let state = std::mem::take(&mut *self.scope.state());
+        self.shared.after_commit(state).await;
     }
 
-    /// Keeps the context from later writes, which belong to another request.
-    pub async fn clear_trigger_context(&mut self) -> Result<()> {
-        if std::mem::take(&mut self.state.context_is_set) {
-            capture::set_context(&mut self.store_connection(), DB::TRIGGERS, None).await?;
-        }
-        Ok(())
-    }
-
-    fn store_connection(&mut self) -> StoreConnection<'_> {
+    pub fn store_connection(&mut self) -> StoreConnection<'_> {
         StoreConnection {
             session: self.driver,
             dialect: DB::STORE,

@@ -1,11 +1,11 @@
 //! One call on a hooked connection, and whether it needs a transaction of its own.
 
-use thorn_core::Context;
 use thorn_core::internal::{EventEnvironment, EventFlags, NewEvent};
 
 use super::erased::ErasedTransaction;
 use super::level::Level;
-use super::{HookedStatement, Shared, TransactionState};
+use super::scope::Scope;
+use super::{HookedStatement, Shared};
 use crate::backend::{Backend, Connection};
 use crate::connection::{Driver, Isolation, Mode, Query, ResultFuture, RowReader};
 use crate::error::Result;
@@ -45,15 +45,15 @@ impl<DB: Backend> Operation<'_, DB> {
 pub struct HookedCall<'s, DB: Backend> {
     driver: &'s mut dyn Driver<DB>,
     shared: &'s Shared,
-    context: &'s Context,
-    made_on: MadeOn<'s>,
+    scope: Scope,
+    made_on: MadeOn,
     is_blocking: bool,
 }
 
 /// What a call was made on.
-pub(super) enum MadeOn<'s> {
-    /// A [`Transaction`](super::Transaction), which has this state.
-    Transaction(&'s mut TransactionState),
+pub(super) enum MadeOn {
+    /// A [`Transaction`](super::Transaction).
+    Transaction,
     /// A [`Hooked`](super::Hooked) connection, which may ask for an isolation level.
     Connection(Option<Isolation>),
 }
@@ -62,14 +62,14 @@ impl<'s, DB: Backend> HookedCall<'s, DB> {
     pub(super) fn new<C: Connection<Backend = DB>>(
         conn: &'s mut C,
         shared: &'s Shared,
-        context: &'s Context,
-        made_on: MadeOn<'s>,
+        scope: Scope,
+        made_on: MadeOn,
     ) -> Self {
-        Self { driver: conn.driver(), shared, context, made_on, is_blocking: C::Mode::BLOCKING }
+        Self { driver: conn.driver(), shared, scope, made_on, is_blocking: C::Mode::BLOCKING }
     }
 
-    pub(super) fn environment(&self) -> EventEnvironment<'s> {
-        self.shared.environment(self.context)
+    pub(super) fn environment(&self) -> EventEnvironment<'_> {
+        self.shared.environment(&self.scope.context)
     }
 
     pub(crate) async fn write(self, statement: HookedStatement<'_, DB>) -> Result<usize> {
@@ -79,33 +79,15 @@ impl<'s, DB: Backend> HookedCall<'s, DB> {
     /// Gives the number of rows that a statement wrote, and 0 for a send.
     pub(crate) fn run<'a: 's>(self, operation: Operation<'a, DB>) -> ResultFuture<'s, usize> {
         Box::pin(async move {
-            let Self { driver, shared, context, made_on, is_blocking } = self;
-            let isolation = match made_on {
-                MadeOn::Connection(isolation) => isolation,
-                MadeOn::Transaction(state) => {
-                    let mut tx = ErasedTransaction { driver, shared, context, state };
-                    if operation.stores_key_apart() && !DB::TRANSACTIONS.is_ended_by_any_error() {
-                        return run_in_level(tx, operation, None).await;
-                    }
-                    return tx.run(operation, StatementLevel::NotOpened).await;
+            let Self { driver, shared, scope, made_on, is_blocking } = self;
+            let tx = ErasedTransaction { driver, shared, scope: &scope };
+            match made_on {
+                MadeOn::Transaction => run_on_transaction(tx, operation).await,
+                MadeOn::Connection(_) if scope.has_joined => run_joined(tx, operation).await,
+                MadeOn::Connection(isolation) => {
+                    run_on_connection(tx, operation, isolation, is_blocking).await
                 }
-            };
-            // Inside a transaction of Diesel's, it is too late to choose the isolation level.
-            let depth = driver.depth()?;
-            let isolation = isolation.filter(|_| depth == 0);
-            let state = &mut TransactionState::default();
-            let mut tx = ErasedTransaction { driver, shared, context, state };
-            if isolation.is_some() || !tx.is_atomic_alone(&operation) {
-                return run_in_level(tx, operation, isolation).await;
             }
-            // A blocking driver does this by itself, and only if a statement finds the database busy.
-            if !is_blocking {
-                DB::TRANSACTIONS.enable_lock_wait(tx.driver).await?;
-            }
-            tx.note_committer(depth);
-            let count = tx.run(operation, StatementLevel::NotOpened).await?;
-            shared.after_commit(tx.state, context).await;
-            Ok(count)
         })
     }
 
@@ -120,15 +102,66 @@ impl<'s, DB: Backend> HookedCall<'s, DB> {
         query: Fragment<'_, DB>,
         reader: RowReader<'_, DB>,
     ) -> Result<()> {
-        if let MadeOn::Transaction(state) = self.made_on {
-            state.health.mark_unverified();
-        }
+        self.scope.state().health.mark_unverified();
         let loading = self.driver.load(Query::new().fragment(&*query), reader);
         let models = loading.await?.into_iter().filter_map(|row| row.model);
         let reads =
             models.map(|model| AnyChange { action: Action::Read, old: None, new: Some(model) });
-        self.shared.listeners.after_read(resource, reads.collect(), self.context).await
+        self.shared.listeners.after_read(resource, reads.collect(), self.scope.context).await
     }
+}
+
+async fn run_on_transaction<DB: Backend>(
+    mut tx: ErasedTransaction<'_, DB>,
+    operation: Operation<'_, DB>,
+) -> Result<usize> {
+    if operation.stores_key_apart() && !DB::TRANSACTIONS.is_ended_by_any_error() {
+        return run_in_level(tx, operation, None).await;
+    }
+    tx.fail_if_aborted()?;
+    tx.follow_diesel_rollbacks().await?;
+    tx.run(operation, StatementLevel::NotOpened).await
+}
+
+/// On the plain connection of an open transaction, an operation is still atomic with its events.
+async fn run_joined<DB: Backend>(
+    tx: ErasedTransaction<'_, DB>,
+    operation: Operation<'_, DB>,
+) -> Result<usize> {
+    let scope = tx.scope;
+    let depth = tx.driver.depth()?;
+    // Only a level sets a mark.
+    let needs_mark = scope.state().has_diesel_savepoint_at(depth)
+        && matches!(&operation, Operation::SendEvent(event) if tx.shared.needs_after_commit(event));
+    if needs_mark || !tx.is_atomic_alone(&operation) {
+        return run_in_level(tx, operation, None).await;
+    }
+    let result = run_on_transaction(tx, operation).await;
+    // The caller still has the plain connection.
+    scope.state().health.mark_unverified();
+    result
+}
+
+async fn run_on_connection<DB: Backend>(
+    mut tx: ErasedTransaction<'_, DB>,
+    operation: Operation<'_, DB>,
+    isolation: Option<Isolation>,
+    is_blocking: bool,
+) -> Result<usize> {
+    // Inside a transaction of Diesel's, it is too late to choose the isolation level.
+    let depth = tx.driver.depth()?;
+    let isolation = isolation.filter(|_| depth == 0);
+    if isolation.is_some() || !tx.is_atomic_alone(&operation) {
+        return run_in_level(tx, operation, isolation).await;
+    }
+    // A blocking driver does this by itself, and only if a statement finds the database busy.
+    if !is_blocking {
+        DB::TRANSACTIONS.enable_lock_wait(tx.driver).await?;
+    }
+    tx.note_committer(depth);
+    let count = tx.run(operation, StatementLevel::NotOpened).await?;
+    tx.after_commit().await;
+    Ok(count)
 }
 
 async fn run_in_level<DB: Backend>(
@@ -163,7 +196,7 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
             Operation::SendEvent(event) => self.store_events(vec![*event], None).await.map(|()| 0),
         };
         if result.is_err() {
-            self.state.health.mark_unverified();
+            self.scope.state().health.mark_unverified();
         }
         result
     }

@@ -9,6 +9,7 @@ use super::state::Checkpoint;
 use crate::backend::{Backend, Connection};
 use crate::connection::{Committer, Isolation, ResultFuture};
 use crate::error::Result;
+use crate::listener::group_changes;
 use crate::store::explain_missing_tables;
 
 /// A transaction with or without its connection's type.
@@ -22,12 +23,7 @@ impl<C: Connection> AsErased for Transaction<'_, C> {
     type Backend = C::Backend;
 
     fn as_erased(&mut self) -> ErasedTransaction<'_, C::Backend> {
-        ErasedTransaction {
-            driver: self.conn.driver(),
-            shared: self.shared,
-            context: self.context,
-            state: self.state,
-        }
+        ErasedTransaction { driver: self.conn.driver(), shared: self.shared, scope: self.scope }
     }
 }
 
@@ -35,12 +31,7 @@ impl<DB: Backend> AsErased for ErasedTransaction<'_, DB> {
     type Backend = DB;
 
     fn as_erased(&mut self) -> ErasedTransaction<'_, DB> {
-        ErasedTransaction {
-            driver: self.driver,
-            shared: self.shared,
-            context: self.context,
-            state: self.state,
-        }
+        ErasedTransaction { driver: self.driver, shared: self.shared, scope: self.scope }
     }
 }
 
@@ -53,11 +44,12 @@ pub(super) struct Level<T: AsErased> {
 }
 
 /// What a rollback of the level goes back to.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 struct Start {
     /// How many levels the connection had open, Diesel's own among them.
     depth: u32,
     checkpoint: Checkpoint,
+    trigger_context: Option<String>,
 }
 
 impl<T: AsErased> Level<T> {
@@ -82,11 +74,11 @@ impl<T: AsErased> Level<T> {
 
 impl<T: AsErased> Drop for Level<T> {
     fn drop(&mut self) {
-        if let Some(Start { depth, checkpoint }) = self.start {
-            let ErasedTransaction { driver, state, .. } = self.tx.as_erased();
-            driver.abandon(depth);
-            state.rewind(checkpoint);
-            state.levels -= 1;
+        if let Some(Start { depth, checkpoint, trigger_context }) = self.start.take() {
+            let mut tx = self.tx.as_erased();
+            tx.driver.abandon(depth);
+            tx.undo_trigger_context_now(trigger_context);
+            tx.scope.state().drop_level(checkpoint);
         }
     }
 }
@@ -101,13 +93,15 @@ async fn open<DB: Backend>(
     if depth > 0 && isolation.is_some() {
         return Err(DieselError::AlreadyInTransaction.into());
     }
-    if tx.state.levels == 0 {
+    if tx.scope.state().levels.is_empty() {
         tx.note_committer(depth);
         DB::TRANSACTIONS.enable_lock_wait(tx.driver).await?;
     }
+    tx.follow_diesel_rollbacks().await?;
     // This is set first, so that the level is cleaned up even if the future is dropped during `BEGIN`.
-    *start = Some(Start { depth, checkpoint: tx.state.checkpoint() });
-    tx.state.levels += 1;
+    let checkpoint = tx.scope.state().checkpoint();
+    *start = Some(Start { depth, checkpoint, trigger_context: tx.scope.trigger_context.text() });
+    tx.scope.state().levels.push(depth + 1);
     let begun = begin(&mut tx, isolation).await;
     if begun.is_err() {
         roll_back(tx, start).await;
@@ -120,14 +114,15 @@ async fn begin<DB: Backend>(
     isolation: Option<Isolation>,
 ) -> Result<()> {
     tx.driver.begin(&DB::TRANSACTIONS.begin(isolation)).await?;
-    let is_joining = tx.state.levels == 1 && tx.state.committer == Committer::Diesel;
-    if is_joining && tx.shared.is_storing() {
+    let is_joining_diesel = is_outermost(tx) && tx.scope.state().committer == Committer::Diesel;
+    if is_joining_diesel && tx.shared.is_storing() {
         tx.driver.batch_if(DB::TRANSACTIONS.on_join()).await.map_err(explain_missing_tables)?;
     }
-    if tx.shared.has_captured_models() {
-        tx.set_trigger_context().await?;
-    }
-    Ok(())
+    tx.set_trigger_context_if_captured().await
+}
+
+fn is_outermost<DB: Backend>(tx: &ErasedTransaction<'_, DB>) -> bool {
+    tx.scope.state().levels.len() == 1
 }
 
 /// Commits the level, or rolls it back if it cannot commit. What a savepoint has put in the
@@ -136,51 +131,67 @@ async fn commit<DB: Backend>(
     mut tx: ErasedTransaction<'_, DB>,
     start: &mut Option<Start>,
 ) -> Result<()> {
-    if let Err(error) = try_commit(&mut tx).await {
+    let Some(open) = start.clone() else {
+        return Ok(());
+    };
+    if let Err(error) = try_commit(&mut tx, open).await {
         roll_back(tx, start).await;
         return Err(error);
     }
     *start = None;
-    tx.state.levels -= 1;
-    if tx.state.levels == 0 {
-        tx.shared.after_commit(tx.state, tx.context).await;
+    let was_outermost = is_outermost(&tx);
+    tx.scope.state().levels.pop();
+    if was_outermost {
+        tx.after_commit().await;
+    } else if tx.scope.has_joined {
+        // The caller still has the plain connection.
+        tx.scope.state().health.mark_unverified();
     }
     Ok(())
 }
 
-async fn try_commit<DB: Backend>(tx: &mut ErasedTransaction<'_, DB>) -> Result<()> {
+async fn try_commit<DB: Backend>(tx: &mut ErasedTransaction<'_, DB>, start: Start) -> Result<()> {
     tx.fail_if_aborted()?;
-    if tx.state.levels == 1 {
+    tx.ask_if_aborted().await?;
+    tx.follow_diesel_rollbacks().await?;
+    if is_outermost(tx) {
         before_outermost_commit(tx).await?;
+    } else if tx.scope.state().has_diesel_savepoint_at(start.depth) {
+        tx.set_mark(start.checkpoint).await?;
     }
     tx.ask_if_aborted().await?;
+    tx.put_trigger_context(start.trigger_context).await?;
     Ok(tx.driver.commit().await?)
 }
 
 async fn before_outermost_commit<DB: Backend>(tx: &mut ErasedTransaction<'_, DB>) -> Result<()> {
-    tx.ask_if_aborted().await?;
     tx.call_listeners().await?;
-    // A listener may have ignored the error of one of its own writes.
-    tx.fail_if_aborted()?;
-    let events = tx.shared.listeners.outbox_events(&tx.state.changes, tx.environment())?;
-    tx.store_events(events, None).await?;
-    tx.clear_trigger_context().await
+    let listeners = &tx.shared.listeners;
+    if listeners.use_outbox() {
+        let groups = group_changes(&tx.scope.state().changes);
+        tx.store_events(listeners.outbox_events(&groups, &tx.shared.options)?, None).await?;
+    }
+    Ok(())
 }
 
 /// Rolls the level back, and forgets its changes and events.
 ///
 /// An error of the rollback itself is dropped, since the one that led to it tells the caller more.
-async fn roll_back<DB: Backend>(tx: ErasedTransaction<'_, DB>, start: &mut Option<Start>) {
-    let Some(Start { depth, checkpoint }) = *start else {
+async fn roll_back<DB: Backend>(mut tx: ErasedTransaction<'_, DB>, start: &mut Option<Start>) {
+    let Some(Start { depth, checkpoint, trigger_context }) = start.clone() else {
         return;
     };
+    // This comes first, so that a future that is dropped meanwhile leaves the transaction open.
+    let is_context_undone = tx.undo_trigger_context(trigger_context).await;
     // A failed commit may have rolled back by itself, so the depth says what is left to do.
     while tx.driver.depth().is_ok_and(|open| open > depth) {
         if tx.driver.rollback().await.is_err() {
             break;
         }
     }
-    tx.state.rewind(checkpoint);
-    tx.state.levels -= 1;
+    if !is_context_undone {
+        tx.driver.status().set_in_error();
+    }
+    tx.scope.state().drop_level(checkpoint);
     *start = None;
 }

@@ -7,11 +7,12 @@ use futures_util::future::BoxFuture;
 
 use super::Transaction;
 use super::erased::ErasedTransaction;
+use super::loan::Loan;
 use crate::backend::{Backend, Connection};
 use crate::connection::{Async, Blocking};
 use crate::error::{Error, ListenerError, Result};
 use crate::listener::{
-    ChangeGroup, ConnectionType, Impact, Listener, Listening, Phase, Record, ResourceChanged,
+    Call, ChangeGroup, ConnectionType, Impact, Listener, Listening, Phase, Record, ResourceChanged,
     TransactionParts, group_changes,
 };
 
@@ -24,10 +25,10 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
         let listeners = &self.shared.listeners;
         let mut told = 0;
         for round in 0.. {
-            let groups = group_changes(&self.state.changes[told..], self.context);
-            told = self.state.changes.len();
+            let groups = group_changes(&self.scope.state().changes[told..]);
+            told = self.scope.state().changes.len();
             let has_listener =
-                |group: &&ChangeGroup<'_>| !listeners.calls(Phase::BeforeCommit, group).is_empty();
+                |group: &&ChangeGroup| !listeners.calls(Phase::BeforeCommit, group).is_empty();
             let Some(first) = groups.iter().find(has_listener) else {
                 break;
             };
@@ -40,16 +41,27 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
             }
             for group in &groups {
                 for call in listeners.calls(Phase::BeforeCommit, group) {
-                    let parts = TransactionParts {
-                        session: self.driver,
-                        shared: self.shared,
-                        state: self.state,
-                    };
-                    call(group, Some(parts)).await.map_err(Error::Listener)?;
+                    self.call_listener(call, group).await?;
                 }
             }
         }
         Ok(())
+    }
+
+    /// What the listener writes has the context of the changes that it is told of.
+    async fn call_listener(&mut self, call: &Call, group: &ChangeGroup) -> Result<()> {
+        let scope = &self.scope.with_context(group.context.clone());
+        let shared = self.shared;
+        let mut tx = ErasedTransaction { driver: self.driver, shared, scope };
+        tx.set_trigger_context_if_captured().await?;
+        let loan = Loan::new(self.driver, shared, scope)?;
+        let parts = TransactionParts { session: self.driver, shared, scope };
+        let called = loan.during_async(async { call(group, Some(parts)).await });
+        called.await.map_err(Error::Listener)?;
+        // It may have ignored the error of one of its own writes.
+        self.fail_if_aborted()?;
+        self.ask_if_aborted().await?;
+        self.follow_diesel_rollbacks().await
     }
 }
 
@@ -68,7 +80,7 @@ impl<M: Record> Listening<ResourceChanged, M> {
         self.finish(
             Some(ConnectionType::of::<C>()),
             Box::new(move |group, parts| {
-                let called = transaction(group, parts).and_then(|mut tx| {
+                let called = transaction(parts).and_then(|mut tx| {
                     listener(&group.impact(), &mut tx).map_err(ListenerError::new)
                 });
                 Box::pin(std::future::ready(called))
@@ -98,7 +110,7 @@ impl<M: Record> Listening<ResourceChanged, M> {
             Box::new(move |group, parts| {
                 let listener = listener.clone();
                 Box::pin(async move {
-                    listener(&group.impact(), &mut transaction(group, parts)?)
+                    listener(&group.impact(), &mut transaction(parts)?)
                         .await
                         .map_err(ListenerError::new)
                 })
@@ -108,16 +120,14 @@ impl<M: Record> Listening<ResourceChanged, M> {
 }
 
 /// Gives the parts their types back.
-fn transaction<'a, C: Connection>(
-    group: &ChangeGroup<'a>,
-    parts: Option<TransactionParts<'a>>,
-) -> Result<Transaction<'a, C>, ListenerError> {
-    let typed = parts.and_then(|TransactionParts { session, shared, state }| {
+fn transaction<C: Connection>(
+    parts: Option<TransactionParts<'_>>,
+) -> Result<Transaction<'_, C>, ListenerError> {
+    let typed = parts.and_then(|TransactionParts { session, shared, scope }| {
         Some(Transaction {
             conn: (session as &mut dyn Any).downcast_mut()?,
             shared: shared.downcast_ref()?,
-            context: group.context,
-            state: state.downcast_mut()?,
+            scope: scope.downcast_ref()?,
         })
     });
     typed.ok_or_else(|| ListenerError::new("the listener is for another type of connection"))

@@ -7,11 +7,16 @@ mod erased;
 mod hooked_call;
 mod level;
 mod listener;
+mod loan;
+mod mark;
+mod scope;
 mod shared;
 mod state;
+mod trigger_context;
 mod write;
 
 use std::fmt;
+use std::sync::Arc;
 
 use thorn_core::internal::{EventEnvironment, NewEvent};
 use thorn_core::{Context, Outbox};
@@ -21,6 +26,8 @@ use self::hooked_call::MadeOn;
 pub(crate) use self::hooked_call::Operation;
 pub use self::hooked_call::{EventBuilder, HookedCall};
 use self::level::Level;
+use self::loan::Loan;
+use self::scope::Scope;
 pub(crate) use self::shared::{RecordedEvents, Shared};
 pub(crate) use self::state::TransactionState;
 pub use self::write::HookedStatement;
@@ -54,29 +61,26 @@ pub type Reply<'a, H, T> = <<H as HookedConnection>::Mode as Mode>::Output<'a, R
 pub struct Transaction<'t, C> {
     pub(crate) conn: &'t mut C,
     pub(crate) shared: &'t Shared,
-    pub(crate) context: &'t Context,
-    pub(crate) state: &'t mut TransactionState,
+    scope: &'t Scope,
 }
 
 impl<C: Connection> Transaction<'_, C> {
     /// Lends the plain connection, for Diesel's own queries. Their writes have no hooks.
+    ///
+    /// A function that is given it can still write in this transaction, through `thorn.on(conn)` or
+    /// `thorn.transaction(conn, ..)`.
     pub fn conn(&mut self) -> &mut C {
-        self.state.health.mark_unverified();
+        self.scope.state().health.mark_unverified();
         self.conn
     }
 
     /// The request that the transaction belongs to.
     pub fn context(&self) -> &Context {
-        self.context
+        &self.scope.context
     }
 
     fn reborrow(&mut self) -> Transaction<'_, C> {
-        Transaction {
-            conn: self.conn,
-            shared: self.shared,
-            context: self.context,
-            state: self.state,
-        }
+        Transaction { conn: self.conn, shared: self.shared, scope: self.scope }
     }
 
     /// Runs `body` in a savepoint. If it fails, its writes and events are undone and the
@@ -110,13 +114,14 @@ impl<C: Connection> HookedConnection for Transaction<'_, C> {
     type Mode = C::Mode;
 
     fn hooked_call(&mut self) -> HookedCall<'_, C::Backend> {
-        HookedCall::new::<C>(self.conn, self.shared, self.context, MadeOn::Transaction(self.state))
+        HookedCall::new::<C>(self.conn, self.shared, self.scope.clone(), MadeOn::Transaction)
     }
 }
 
 /// A connection with hooks, from [`Thorn::on`](crate::Thorn::on).
 ///
-/// Each statement on it is atomic with its events, and joins a transaction that Diesel has open.
+/// Each statement on it is atomic with its events, and joins a transaction that is open. Of one that
+/// Thorn opened, it shares the context and the listeners' calls too.
 #[must_use]
 pub struct Hooked<'c, C> {
     conn: &'c mut C,
@@ -130,7 +135,8 @@ impl<'c, C: Connection> Hooked<'c, C> {
         Self { conn, shared, context: Context::new(), isolation: None }
     }
 
-    /// Attaches a request's context to all that is written through this.
+    /// Attaches a request's context to all that is written through this. Inside an open transaction
+    /// of Thorn's, what it leaves unset comes from that transaction's context.
     pub fn context(self, context: Context) -> Self {
         Self { context, ..self }
     }
@@ -154,14 +160,9 @@ impl<'c, C: Connection> Hooked<'c, C> {
         C: Connection<Mode = Blocking>,
         E: From<Error> + 'static,
     {
-        let state = &mut TransactionState::default();
-        Level::new(Transaction {
-            conn: self.conn,
-            shared: self.shared,
-            context: &self.context,
-            state,
-        })
-        .run(self.isolation, body)
+        let scope = &self.scope();
+        Level::new(Transaction { conn: self.conn, shared: self.shared, scope })
+            .run(self.isolation, body)
     }
 
     /// [`Thorn::transaction_async`](crate::Thorn::transaction_async), with this context and isolation level.
@@ -173,15 +174,13 @@ impl<'c, C: Connection> Hooked<'c, C> {
         C: Connection<Mode = Async>,
         E: From<Error> + 'static,
     {
-        let state = &mut TransactionState::default();
-        Level::new(Transaction {
-            conn: self.conn,
-            shared: self.shared,
-            context: &self.context,
-            state,
-        })
-        .run_async(self.isolation, body)
-        .await
+        let scope = &self.scope();
+        let level = Level::new(Transaction { conn: self.conn, shared: self.shared, scope });
+        level.run_async(self.isolation, body).await
+    }
+
+    fn scope(&mut self) -> Scope {
+        Scope::enter(self.conn.driver(), self.shared, &self.context)
     }
 }
 
@@ -190,23 +189,23 @@ impl<C: Connection> HookedConnection for Hooked<'_, C> {
     type Mode = C::Mode;
 
     fn hooked_call(&mut self) -> HookedCall<'_, C::Backend> {
-        HookedCall::new::<C>(
-            self.conn,
-            self.shared,
-            &self.context,
-            MadeOn::Connection(self.isolation),
-        )
+        let scope = self.scope();
+        HookedCall::new::<C>(self.conn, self.shared, scope, MadeOn::Connection(self.isolation))
     }
 }
 
 impl<C: Connection> Level<Transaction<'_, C>> {
+    fn loan(&mut self) -> Result<Arc<Loan>> {
+        Ok(Loan::new(self.tx.conn.driver(), self.tx.shared, self.tx.scope)?)
+    }
+
     fn run<T, E: From<Error> + 'static>(
         mut self,
         isolation: Option<Isolation>,
         body: impl FnOnce(&mut Transaction<'_, C>) -> Result<T, E>,
     ) -> Result<T, E> {
         wait(self.open(isolation))?;
-        let result = body(&mut self.tx);
+        let result = self.loan()?.during(|| body(&mut self.tx));
         wait(self.close(&result)).map_err(Error::into_own::<E>)?;
         result
     }
@@ -217,7 +216,8 @@ impl<C: Connection> Level<Transaction<'_, C>> {
         body: impl AsyncFnOnce(&mut Transaction<'_, C>) -> Result<T, E>,
     ) -> Result<T, E> {
         self.open(isolation).await?;
-        let result = body(&mut self.tx).await;
+        let loan = self.loan()?;
+        let result = loan.during_async(async { body(&mut self.tx).await }).await;
         self.close(&result).await.map_err(Error::into_own::<E>)?;
         result
     }

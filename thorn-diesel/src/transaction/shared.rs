@@ -53,7 +53,7 @@ impl Shared {
     }
 
     /// Does all that waits for the commit of the transaction that `state` belongs to.
-    pub async fn after_commit(&self, state: &mut TransactionState, context: &Context) {
+    pub async fn after_commit(&self, state: TransactionState) {
         // Thorn cannot see whether plain Diesel wrote to a captured table, so it assumes so.
         if state.has_stored || (self.has_captured_models() && self.is_storing()) {
             self.engine.wake();
@@ -63,9 +63,9 @@ impl Shared {
             recorded.lock().unwrap_or_else(PoisonError::into_inner).extend(events);
         }
         if !state.changes.is_empty() {
-            self.listeners.after_commit(&state.changes, context).await;
+            self.listeners.after_commit(&state.changes).await;
         }
-        for event in std::mem::take(&mut state.events) {
+        for event in state.events {
             self.engine.run_eager(event).await;
         }
     }

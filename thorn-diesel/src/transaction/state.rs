@@ -1,5 +1,7 @@
 //! What Thorn remembers of a transaction while it is open.
 
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
 use thorn_core::internal::NewEvent;
 
 use crate::connection::Committer;
@@ -14,12 +16,22 @@ pub struct TransactionState {
     pub(crate) events: Vec<NewEvent>,
     /// Whether anything was stored that a worker should be woken for.
     pub(super) has_stored: bool,
-    /// Whether the triggers have been told the request's context.
-    pub(super) context_is_set: bool,
     pub(super) health: Health,
     pub(super) committer: Committer,
-    /// How many levels Thorn has open: its transaction, and the savepoints inside that.
-    pub(super) levels: u32,
+    /// The connection's depth inside each level that Thorn has open, from the outermost.
+    pub(super) levels: Vec<u32>,
+}
+
+/// A transaction's state, for each piece of code that has joined it.
+#[derive(Clone, Default)]
+pub(super) struct StateHandle(Arc<Mutex<TransactionState>>);
+
+impl StateHandle {
+    /// Only the holder of the connection locks it, so this never waits. The guard must be gone before
+    /// the next call of this, and before any code of the user's runs.
+    pub fn lock(&self) -> MutexGuard<'_, TransactionState> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 /// Whether the innermost level can still commit.
@@ -45,20 +57,15 @@ impl Health {
 }
 
 /// The state as it was when a level began.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Checkpoint {
     changes: usize,
     events: usize,
-    context_is_set: bool,
 }
 
 impl TransactionState {
     pub(super) fn checkpoint(&self) -> Checkpoint {
-        Checkpoint {
-            changes: self.changes.len(),
-            events: self.events.len(),
-            context_is_set: self.context_is_set,
-        }
+        Checkpoint { changes: self.changes.len(), events: self.events.len() }
     }
 
     /// Forgets what a level did, once the database has rolled it back.
@@ -66,9 +73,24 @@ impl TransactionState {
     /// Its rows in the outbox went with the rollback. This drops what is only in memory, so that no
     /// listener or eager handler hears of it, and lifts any poison, whose cause is gone too.
     pub(super) fn rewind(&mut self, checkpoint: Checkpoint) {
+        self.truncate(checkpoint);
+        self.health = Health::Unverified;
+    }
+
+    pub(super) fn truncate(&mut self, checkpoint: Checkpoint) {
         self.changes.truncate(checkpoint.changes);
         self.events.truncate(checkpoint.events);
-        self.context_is_set = checkpoint.context_is_set;
-        self.health = Health::Unverified;
+    }
+
+    /// Forgets the innermost level, which began at `checkpoint`.
+    pub(super) fn drop_level(&mut self, checkpoint: Checkpoint) {
+        self.rewind(checkpoint);
+        self.levels.pop();
+    }
+
+    /// Whether what takes the connection to this depth is a savepoint that Diesel has opened inside
+    /// one of Thorn's levels.
+    pub(super) fn has_diesel_savepoint_at(&self, depth: u32) -> bool {
+        self.levels.first().is_some_and(|first| depth > *first) && !self.levels.contains(&depth)
     }
 }

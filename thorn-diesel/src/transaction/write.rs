@@ -50,7 +50,8 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
     /// Whether Thorn adds other statements to this one, so that they need a transaction around them.
     pub fn needs_transaction(&self, hooked: &HookedStatement<'_, DB>) -> bool {
         let reads_back = !DB::WRITES_RETURN && hooked.returning.is_some();
-        let sets_context = hooked.hooks.resource().is_captured() && !self.context.is_empty();
+        let sets_context =
+            hooked.hooks.resource().is_captured() && self.has_other_trigger_context();
         self.wanted(hooked).is_some() || reads_back || sets_context
     }
 
@@ -66,7 +67,7 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
                 .check_write(self.driver, DB::TRIGGERS, hooked.hooks, &hooked.statement)
                 .await?;
             self.set_trigger_context().await?;
-            self.state.has_stored = true;
+            self.scope.state().has_stored = true;
         }
         let wanted = self.wanted(&hooked);
         let mut running = RunningStatement::start(self, wanted, level)?;
@@ -97,10 +98,10 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
     ) -> Result<Self> {
         let earlier_health = wanted.map(|_| {
             let poison = Health::Poisoned("a hooked statement was cut short".to_owned());
-            std::mem::replace(&mut tx.state.health, poison)
+            std::mem::replace(&mut tx.scope.state().health, poison)
         });
         let depth = tx.driver.depth()?;
-        let checkpoint = tx.state.checkpoint();
+        let checkpoint = tx.scope.state().checkpoint();
         let progress = WriteProgress { level, has_written: false };
         Ok(Self { tx, wanted, progress, depth, checkpoint, earlier_health })
     }
@@ -128,7 +129,8 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
 
         let resource = hooks.resource();
         let listeners = &tx.shared.listeners;
-        listeners.check_callable(resource, &changes, tx.driver, tx.state.committer)?;
+        let committer = tx.scope.state().committer;
+        listeners.check_callable(resource, &changes, tx.driver, committer)?;
         tx.store_events(events.into_iter().map(|(_, event)| event).collect(), None).await?;
         if may_fire {
             for (linked, events) in
@@ -140,7 +142,8 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
         let by_listeners = listeners.wants(resource);
         changes.retain(|change| by_listeners.has(change.action));
         if !changes.is_empty() {
-            tx.state.changes.push(ModelChanges { resource, changes });
+            let context = tx.scope.context.clone();
+            tx.scope.state().changes.push(ModelChanges { resource, changes, context });
         }
         Ok(count)
     }
@@ -157,7 +160,7 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
                 if self.tx.driver.rollback().await.is_ok() {
                     self.progress.has_written = false;
                 }
-                self.tx.state.rewind(self.checkpoint);
+                self.tx.scope.state().rewind(self.checkpoint);
             }
             self.progress.level = StatementLevel::NotOpened;
         }
@@ -171,7 +174,7 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
             Ok(_) => self.earlier_health.take(),
         };
         if let Some(health) = health {
-            self.tx.state.health = health;
+            self.tx.scope.state().health = health;
         }
         result
     }

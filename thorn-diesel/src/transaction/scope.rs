@@ -1,0 +1,65 @@
+//! What a write is made in: its transaction's state, and the request that it belongs to.
+
+use std::sync::{Arc, MutexGuard};
+
+use thorn_core::Context;
+
+use super::mark::Marks;
+use super::state::StateHandle;
+use super::{Shared, TransactionState, loan};
+use crate::capture::TriggerContext;
+use crate::connection::Session;
+
+/// A handle on a transaction. Code that joins the transaction gets one of its own, which may have
+/// another context.
+#[derive(Clone, Default)]
+pub(super) struct Scope {
+    pub context: Arc<Context>,
+    /// Whether it was reached through the plain connection of a transaction that was already open.
+    pub has_joined: bool,
+    pub state: StateHandle,
+    /// These two belong to the connection, and so are shared even with another `Thorn`.
+    pub trigger_context: Arc<TriggerContext>,
+    pub marks: Arc<Marks>,
+}
+
+impl Scope {
+    /// The scope for a call on `thorn.on(conn)`, which joins the transaction that has lent `conn`.
+    ///
+    /// The transaction of another `Thorn` passes its request on, but not its state, which is for its
+    /// own listeners and handlers.
+    pub fn enter(session: &mut dyn Session, shared: &Shared, context: &Context) -> Self {
+        let lenders = loan::lenders(session, shared);
+        let outer = lenders.innermost.unwrap_or_default();
+        Self {
+            context: overlay(outer.context, context),
+            has_joined: lenders.of_same_thorn.is_some(),
+            state: lenders.of_same_thorn.map(|scope| scope.state).unwrap_or_default(),
+            ..outer
+        }
+    }
+
+    pub fn with_context(&self, context: Arc<Context>) -> Self {
+        Self { context, ..self.clone() }
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, TransactionState> {
+        self.state.lock()
+    }
+}
+
+/// `own`, with what it leaves unset taken from `outer`.
+fn overlay(outer: Arc<Context>, own: &Context) -> Arc<Context> {
+    if own.is_empty() {
+        return outer;
+    }
+    let outer = Arc::unwrap_or_clone(outer);
+    let mut context = own.clone();
+    context.user = context.user.or(outer.user);
+    context.tenant = context.tenant.or(outer.tenant);
+    context.uri = context.uri.or(outer.uri);
+    context.trace_id = context.trace_id.or(outer.trace_id);
+    context.params = outer.params.into_iter().chain(context.params).collect();
+    context.values = outer.values.into_iter().chain(context.values).collect();
+    Arc::new(context)
+}
