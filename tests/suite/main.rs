@@ -12,6 +12,7 @@ mod layers;
 mod memos;
 #[cfg(feature = "metrics")]
 mod metrics;
+mod muted_pools;
 mod oracle;
 mod parked;
 mod pools;

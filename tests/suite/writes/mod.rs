@@ -3,6 +3,7 @@
 mod joining;
 mod links;
 mod listeners;
+mod muting;
 mod plain_writes;
 mod races;
 mod random;

@@ -9,6 +9,9 @@ use crate::error::Result;
 use crate::sql::params;
 use crate::store::{StoreConnection, explain_missing_tables};
 
+/// The context of a transaction whose changes give no events.
+pub(crate) const MUTED: &str = "muted";
+
 /// The text for the triggers to save, if there is anything to say.
 pub(crate) fn context_text(context: &Context) -> Option<String> {
     (!context.is_empty()).then(|| serde_json::json!(context).to_string())

@@ -20,7 +20,7 @@ use thorn_core::Error as ThornError;
 use thorn_core::internal::EventOptions;
 
 pub use self::backend::{CaptureBackend, SavedRow, Triggers};
-pub(crate) use self::context::{TriggerContext, context_text};
+pub(crate) use self::context::{MUTED, TriggerContext, context_text};
 use self::unfinished::Unfinished;
 use crate::connection::Session;
 use crate::error::{Error, Result};

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use thorn_core::internal::{EventEnvironment, NewEvent, panic_message};
 use thorn_core::{Context, Error as ThornError};
 
-use super::Capture;
+use super::{Capture, MUTED};
 use crate::connection::Session;
 use crate::error::{Error, Result};
 use crate::store::{Access, Conversion, SavedAction, SavedChange, StoreConnection, changes};
@@ -150,7 +150,9 @@ impl Capture {
                 run.iter().map(|change| from_json(change.new_row.as_deref().unwrap_or_default()));
             return events.enumerate().map(|(index, event)| Ok((index, event?))).collect();
         }
-        let context = match &first.context {
+        let context = match first.context.as_deref() {
+            // The triggers of the first release save these too.
+            Some(MUTED) => return Ok(Vec::new()),
             Some(json) => from_json(json)?,
             None => Context::new(),
         };

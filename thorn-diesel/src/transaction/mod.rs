@@ -128,11 +128,12 @@ pub struct Hooked<'c, C> {
     shared: &'c Shared,
     context: Context,
     isolation: Option<Isolation>,
+    is_muted: bool,
 }
 
 impl<'c, C: Connection> Hooked<'c, C> {
     pub(crate) fn new(conn: &'c mut C, shared: &'c Shared) -> Self {
-        Self { conn, shared, context: Context::new(), isolation: None }
+        Self { conn, shared, context: Context::new(), isolation: None, is_muted: false }
     }
 
     /// Attaches a request's context to all that is written through this. Inside an open transaction
@@ -144,6 +145,22 @@ impl<'c, C: Connection> Hooked<'c, C> {
     /// Sets the isolation level of the transactions that this opens.
     pub fn isolation(self, isolation: Isolation) -> Self {
         Self { isolation: Some(isolation), ..self }
+    }
+
+    /// Mutes the statements and transactions that run on this, as for a backfill. Their writes give no
+    /// model events, hooked or captured, and call no listener. Events that are sent by hand still go.
+    ///
+    /// A plain write on [`conn`](Self::conn) is in no such transaction, and so is not muted.
+    ///
+    /// ```
+    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+    /// # fn main() { example!(|thorn, conn, events| {
+    /// thorn.on(conn).muted().transaction(|tx| thorn_diesel::delete(articles::table).execute(tx))?;
+    /// assert!(events.names().is_empty());
+    /// # }); }
+    /// ```
+    pub fn muted(self) -> Self {
+        Self { is_muted: true, ..self }
     }
 
     /// Lends the plain connection, for Diesel's own queries. Their writes have no hooks.
@@ -180,7 +197,7 @@ impl<'c, C: Connection> Hooked<'c, C> {
     }
 
     fn scope(&mut self) -> Scope {
-        Scope::enter(self.conn.driver(), self.shared, &self.context)
+        Scope::enter(self.conn.driver(), self.shared, &self.context).muted_if(self.is_muted)
     }
 }
 

@@ -15,6 +15,7 @@ use crate::connection::Session;
 #[derive(Clone, Default)]
 pub(super) struct Scope {
     pub context: Arc<Context>,
+    pub is_muted: bool,
     /// Whether it was reached through the plain connection of a transaction that was already open.
     pub has_joined: bool,
     pub state: StateHandle,
@@ -37,6 +38,11 @@ impl Scope {
             state: lenders.of_same_thorn.map(|scope| scope.state).unwrap_or_default(),
             ..outer
         }
+    }
+
+    /// Once muted, a scope stays so, as do those that join it.
+    pub fn muted_if(self, mutes: bool) -> Self {
+        Self { is_muted: self.is_muted || mutes, ..self }
     }
 
     pub fn with_context(&self, context: Arc<Context>) -> Self {

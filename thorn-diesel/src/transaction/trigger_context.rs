@@ -5,14 +5,22 @@
 
 use super::erased::ErasedTransaction;
 use crate::backend::Backend;
-use crate::capture::context_text;
+use crate::capture::{MUTED, context_text};
 use crate::connection::wait;
 use crate::error::Result;
 
 impl<DB: Backend> ErasedTransaction<'_, DB> {
     /// Whether the triggers would save a change with another context than the scope's.
     pub fn has_other_trigger_context(&self) -> bool {
-        self.shared.is_storing() && !self.scope.trigger_context.is(self.own_text().as_deref())
+        self.must_tell_triggers() && !self.scope.trigger_context.is(self.own_text().as_deref())
+    }
+
+    /// A process that sends nothing need not have Thorn's tables. But if it has captured models, the
+    /// triggers save its changes all the same, for another process to send.
+    fn must_tell_triggers(&self) -> bool {
+        let shared = self.shared;
+        let meets_triggers = shared.has_captured_models() && !shared.is_recording();
+        DB::TRIGGERS.is_some() && (shared.is_storing() || (meets_triggers && self.scope.is_muted))
     }
 
     /// Lets the triggers save the scope's context with each change.
@@ -23,9 +31,10 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
         Ok(())
     }
 
-    /// The same for code that may write to any table.
+    /// The same for code that may write to any table. Muting must also reach the triggers of models
+    /// that this `Thorn` has not been told of.
     pub async fn set_trigger_context_if_captured(&mut self) -> Result<()> {
-        if self.shared.has_captured_models() {
+        if self.shared.has_captured_models() || self.scope.is_muted {
             self.set_trigger_context().await?;
         }
         Ok(())
@@ -55,6 +64,6 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
     }
 
     fn own_text(&self) -> Option<String> {
-        context_text(&self.scope.context)
+        if self.scope.is_muted { Some(MUTED.to_owned()) } else { context_text(&self.scope.context) }
     }
 }

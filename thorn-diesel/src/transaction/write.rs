@@ -33,7 +33,7 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
     /// The changes for which this process builds events. Those of a captured model are a worker's job.
     fn wanted_by_events(&self, hooks: &dyn Hooks<DB>) -> WantedChanges {
         let is_left_to_triggers = hooks.resource().is_captured() && !self.shared.is_recording();
-        if self.shared.is_sending() && !is_left_to_triggers {
+        if self.shared.is_sending() && !is_left_to_triggers && !self.scope.is_muted {
             hooks.wants()
         } else {
             WantedChanges::default()
@@ -44,14 +44,15 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
     fn wanted(&self, hooked: &HookedStatement<'_, DB>) -> Option<WantedChanges> {
         let by_listeners = self.shared.listeners.wants(hooked.hooks.resource());
         let wanted = self.wanted_by_events(hooked.hooks).or(by_listeners);
-        hooked.statement.is_wanted(wanted).then_some(wanted)
+        (!self.scope.is_muted && hooked.statement.is_wanted(wanted)).then_some(wanted)
     }
 
     /// Whether Thorn adds other statements to this one, so that they need a transaction around them.
     pub fn needs_transaction(&self, hooked: &HookedStatement<'_, DB>) -> bool {
         let reads_back = !DB::WRITES_RETURN && hooked.returning.is_some();
-        let sets_context =
-            hooked.hooks.resource().is_captured() && self.has_other_trigger_context();
+        // A muted statement may reach a captured table through a cascade.
+        let concerns_triggers = hooked.hooks.resource().is_captured() || self.scope.is_muted;
+        let sets_context = concerns_triggers && self.has_other_trigger_context();
         self.wanted(hooked).is_some() || reads_back || sets_context
     }
 
@@ -61,7 +62,8 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
         hooked: HookedStatement<'_, DB>,
         level: StatementLevel,
     ) -> Result<usize> {
-        if hooked.hooks.resource().is_captured() && self.shared.is_storing() {
+        if hooked.hooks.resource().is_captured() && self.shared.is_storing() && !self.scope.is_muted
+        {
             self.shared
                 .capture
                 .check_write(self.driver, DB::TRIGGERS, hooked.hooks, &hooked.statement)
