@@ -27,8 +27,7 @@ crates_version() { cargo pkgid thorn-diesel | sed 's/.*[#@]//'; }
 main_job() (
     program=$1 thorn=$2 dependency=$3 patches=${4:-}
     job=$(mktemp -d)
-    listener=
-    trap 'kill $listener 2>/dev/null || true; rm -rf "$job"' EXIT
+    trap 'rm -rf "$job"' EXIT
     cp -r "$program/." Cargo.lock "$job/"
     cd "$job" || exit
     cat >Cargo.toml <<TOML
@@ -45,16 +44,24 @@ $dependency
 $patches
 TOML
     cargo build --quiet
+    DATABASE_URL=job.db check_deliveries "$thorn" "$CARGO_TARGET_DIR/debug/outside"
+)
 
+# Runs a program on the database in DATABASE_URL, and checks with the given `thorn` command that it
+# delivers an article's two webhooks. It leaves its logs in the current folder.
+check_deliveries() (
+    thorn=$1 program=$2
+    listener=
+    trap 'kill $listener 2>/dev/null || true' EXIT
     port=$(free_port)
     timeout 120 "$thorn" listen --listen "127.0.0.1:$port" --secret s3cret --count 2 >received 2>listener.log &
     listener=$!
-    home=$job/listener await port_answers "$port"
-    export DATABASE_URL=job.db THORN_ALLOW_NETWORKS=127.0.0.0/8
+    home=$PWD/listener await port_answers "$port"
+    export THORN_ALLOW_NETWORKS=127.0.0.0/8
     "$thorn" migrate >/dev/null
     "$thorn" subscribe 'article.*' "http://127.0.0.1:$port/" --secret s3cret >/dev/null
-    "$CARGO_TARGET_DIR/debug/outside"
+    "$program"
     wait "$listener"
     [[ $(grep 'signature valid' received | cut -d ' ' -f 1 | xargs) == "article.created article.published" ]] ||
-        fail "the main job delivered: $(cat received)"
+        fail "$program delivered: $(cat received)"
 )

@@ -54,6 +54,13 @@
 //! | `redis` | the listener that pushes to a Redis list |
 //! | `amqp` | RabbitMQ as the queue |
 //! | `metrics` | a worker's and a relay's metrics, through the `metrics` crate |
+//!
+//! For any database but SQLite, set `default-features = false`. Diesel's `HasQuery` checks a struct
+//! against every back end that is turned on.
+//!
+//! Thorn turns on rustls's `ring` provider. A program that also has rustls's default provider must
+//! choose one at the start of `main`, with `CryptoProvider::install_default`, or its own
+//! `ClientConfig::builder()` panics.
 
 // With no database turned on, nothing can reach the code that they share.
 #![cfg_attr(not(any(feature = "sqlite", feature = "_postgres", feature = "_mysql")), allow(unused))]
