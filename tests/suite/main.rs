@@ -14,6 +14,7 @@ mod memos;
 mod metrics;
 mod muted_pools;
 mod oracle;
+mod orders;
 mod parked;
 mod pools;
 #[cfg(feature = "postgres")]

@@ -1,5 +1,6 @@
 //! Hooked writes. This folder is compiled once for each type of connection.
 
+mod at_commit;
 mod joining;
 mod links;
 mod listeners;

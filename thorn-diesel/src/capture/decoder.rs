@@ -11,7 +11,7 @@ use thorn_core::internal::{EventEnvironment, NewEvent};
 use super::{CaptureBackend, SavedRow};
 use crate::connection::{ResultFuture, Session};
 use crate::error::Result;
-use crate::model::{ChangeDecoder, Hooks, Stored, hooks};
+use crate::model::{ChangeDecoder, Hooks, Stored, Timing, hooks};
 use crate::store::{SavedAction, SavedChange};
 use crate::write::{Action, AnyChange};
 
@@ -93,5 +93,5 @@ async fn events<DB: CaptureBackend>(
         let new = change.new_row.as_ref().and_then(|_| decoded.next());
         changes.push(AnyChange { action, old, new });
     }
-    hooks.events(driver, &changes, environment).await
+    hooks.events(driver, &changes, Timing::Any, environment).await
 }

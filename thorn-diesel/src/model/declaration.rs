@@ -68,6 +68,12 @@ impl<M: WebhookModel> Clone for Getters<M> {
 impl<M: WebhookModel> Declaration<M> {
     /// The key as text, with commas between the parts of a composite one.
     pub(crate) fn key_of(&self, row: &M) -> Result<String, BoxError> {
+        let mut parts = self.key_parts(row)?;
+        Ok(if parts.len() == 1 { parts.remove(0) } else { parts.join(",") })
+    }
+
+    /// Each column of the key, as text.
+    pub(super) fn key_parts(&self, row: &M) -> Result<Vec<String>, BoxError> {
         let part = |column: &&str| {
             let field = self.fields.iter().find(|field| field.1 == Some(column));
             let field = field.ok_or_else(|| {
@@ -78,12 +84,7 @@ impl<M: WebhookModel> Declaration<M> {
             })?;
             Ok(plain_text(&field.2(row)?).unwrap_or_default())
         };
-        match &self.key[..] {
-            [only] => part(only),
-            several => {
-                Ok(several.iter().map(part).collect::<Result<Vec<_>, BoxError>>()?.join(","))
-            }
-        }
+        self.key.iter().map(part).collect()
     }
 
     /// The event with this argument's name, such as `on_create`, or this name on the wire.

@@ -19,6 +19,17 @@ type Test<M> = Arc<dyn Fn(&Change<'_, M>) -> bool + Send + Sync>;
 /// Stands for the many-to-many relation of a create, an update or a delete, which has none.
 pub(super) const NO_RELATION: &str = "";
 
+/// Which of a model's events are being built.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Timing {
+    /// Those that a statement gives at once.
+    AtWrite,
+    /// Those that have asked to wait.
+    AtCommit,
+    /// All of them, as for a change that triggers saved.
+    Any,
+}
+
 /// Reads a value from a change.
 pub struct Getter<M: WebhookModel>(pub(super) Reading<M, JsonResult>);
 
@@ -74,6 +85,7 @@ pub struct ModelEvent<M: WebhookModel> {
     filters: Vec<Test<M>>,
     /// Whether a filter or a closure may look at the old row of an update.
     pub(super) needs_old: bool,
+    timing: Timing,
     pub(super) payload: Option<Reading<M, Result<Payload, BoxError>>>,
     pub(super) getters: Getters<M>,
     pub(super) reverser: Option<Arc<dyn Reverser>>,
@@ -91,6 +103,7 @@ impl<M: WebhookModel> ModelEvent<M> {
             actions,
             filters,
             needs_old: false,
+            timing: Timing::AtWrite,
             payload: None,
             getters: Getters::default(),
             reverser: None,
@@ -105,6 +118,18 @@ impl<M: WebhookModel> ModelEvent<M> {
     /// Fires only for the changes that pass `test`, and all other filters.
     pub fn filter(self, test: impl Fn(&Change<'_, M>) -> bool + Send + Sync + 'static) -> Self {
         self.filter_fields(test).needing_old_row()
+    }
+
+    /// Builds the event just before its transaction commits, and not at the write.
+    ///
+    /// It then sees the row and its related rows as the transaction left them, and fires once for a row
+    /// however many statements wrote it. Its old row is the one from before the first of them. It comes
+    /// after the transaction's other events.
+    ///
+    /// This changes nothing for an event that is sent by hand, or that a worker builds for a model
+    /// with `capture = triggers`.
+    pub fn at_commit(self) -> Self {
+        Self { timing: Timing::AtCommit, ..self }
     }
 
     /// Makes the event's `data` with `build`, in place of the model's `webhook_payload`.
@@ -213,6 +238,10 @@ impl<M: WebhookModel> ModelEvent<M> {
 
     pub(super) fn is_fired_by(&self, action: Action, relation: &str) -> bool {
         self.actions.contains(&(action, relation))
+    }
+
+    pub(super) fn has(&self, timing: Timing) -> bool {
+        timing == Timing::Any || timing == self.timing
     }
 
     pub(crate) fn passes(&self, change: &Change<'_, M>) -> bool {

@@ -4,7 +4,7 @@ use serde_json::Value;
 use thorn_core::internal::{Draft, EventEnvironment, Headers, NewEvent, Payload};
 use thorn_core::{BoxError, Error as ThornError, Reverser, Route};
 
-use super::event::{Getter, ReverseRoute};
+use super::event::{Getter, ReverseRoute, Timing};
 use super::related::Relations;
 use super::value::plain_text;
 use super::{Change, ModelEvent, WebhookModel};
@@ -26,12 +26,14 @@ pub(crate) struct FiredEvent<'a, M: WebhookModel> {
 /// Each change comes with the name of its many-to-many relation, or `NO_RELATION`.
 pub(super) fn fire<'a, M: WebhookModel>(
     changes: impl Iterator<Item = (Change<'a, M>, &'static str)>,
+    timing: Timing,
 ) -> Vec<FiredEvent<'a, M>> {
     let events = &M::declaration().events;
     let mut fired = Vec::new();
     for (change_index, (change, relation)) in changes.enumerate() {
         let firing = events
             .iter()
+            .filter(|event| event.has(timing))
             .filter(|event| event.is_fired_by(change.action, relation) && event.passes(&change));
         fired.extend(firing.map(|event| FiredEvent { event, change, data: None, change_index }));
     }

@@ -5,12 +5,14 @@ use std::marker::PhantomData;
 use diesel::Table;
 use diesel::associations::HasTable;
 use diesel::query_builder::QueryFragment;
-use thorn_core::internal::{EventEnvironment, NewEvent};
+use thorn_core::internal::{EventEnvironment, EventOptions, NewEvent};
 
 use super::event::NO_RELATION;
 use super::fired_event::{build_events, fire};
 use super::related::Relations;
-use super::{Change, Cleared, Resource, WebhookModel, resource};
+use super::{
+    Change, Cleared, CommitEvent, KeptWrite, Resource, Timing, WebhookModel, at_commit, resource,
+};
 use crate::connection::{AnyModel, Driver, ResultFuture, Session};
 use crate::error::Result;
 use crate::store::SavedChange;
@@ -41,6 +43,17 @@ pub trait Hooks<DB: WriteBackend>: Sync {
     /// The changes that an event can fire on.
     fn wants(&self) -> WantedChanges;
 
+    /// The changes that must be kept for the events that are built at the commit.
+    fn wants_at_commit(&self) -> WantedChanges;
+
+    /// Those events, from all the writes to this model that were kept.
+    fn commit_events<'c>(
+        &self,
+        driver: &'c mut dyn Driver<DB>,
+        writes: &'c [KeptWrite<DB>],
+        options: &'c EventOptions,
+    ) -> ResultFuture<'c, Vec<CommitEvent>>;
+
     /// Whether its events load related rows.
     fn has_relations(&self) -> bool;
 
@@ -49,6 +62,7 @@ pub trait Hooks<DB: WriteBackend>: Sync {
         &self,
         driver: &'c mut dyn Driver<DB>,
         changes: &'c [AnyChange],
+        timing: Timing,
         environment: EventEnvironment<'c>,
     ) -> ResultFuture<'c, Vec<(usize, NewEvent)>>;
 
@@ -58,6 +72,7 @@ pub trait Hooks<DB: WriteBackend>: Sync {
         driver: &'c mut dyn Driver<DB>,
         changes: &'c [AnyChange],
         cleared: Option<Cleared>,
+        timing: Timing,
         environment: EventEnvironment<'c>,
     ) -> ResultFuture<'c, Vec<(&'static dyn Resource, Vec<NewEvent>)>>;
 }
@@ -112,7 +127,7 @@ impl<DB: WriteBackend, M: Stored<DB>> Hooks<DB> for HooksOf<M> {
     }
 
     fn wants(&self) -> WantedChanges {
-        if M::linked_models().iter().any(|owner| owner.has_events()) {
+        if M::linked_models().iter().any(|owner| owner.has_events(Timing::Any)) {
             return WantedChanges::ALL;
         }
         let model = M::declaration();
@@ -127,6 +142,29 @@ impl<DB: WriteBackend, M: Stored<DB>> Hooks<DB> for HooksOf<M> {
         }
     }
 
+    fn wants_at_commit(&self) -> WantedChanges {
+        if M::linked_models().iter().any(|owner| owner.has_events(Timing::AtCommit)) {
+            return WantedChanges::ALL;
+        }
+        at_commit::wants::<M>()
+    }
+
+    fn commit_events<'c>(
+        &self,
+        driver: &'c mut dyn Driver<DB>,
+        writes: &'c [KeptWrite<DB>],
+        options: &'c EventOptions,
+    ) -> ResultFuture<'c, Vec<CommitEvent>> {
+        let has_links = M::linked_models().iter().any(|owner| owner.has_events(Timing::AtCommit));
+        Box::pin(async move {
+            let mut events = at_commit::own_events::<M, DB>(driver, writes, options).await?;
+            if has_links {
+                events.extend(at_commit::link_events(driver, writes, options).await?);
+            }
+            Ok(events)
+        })
+    }
+
     fn has_relations(&self) -> bool {
         !M::relations().is_empty()
     }
@@ -135,11 +173,12 @@ impl<DB: WriteBackend, M: Stored<DB>> Hooks<DB> for HooksOf<M> {
         &self,
         driver: &'c mut dyn Driver<DB>,
         changes: &'c [AnyChange],
+        timing: Timing,
         environment: EventEnvironment<'c>,
     ) -> ResultFuture<'c, Vec<(usize, NewEvent)>> {
         Box::pin(build_events(
             driver,
-            fire(typed::<M>(changes).map(|change| (change, NO_RELATION))),
+            fire(typed::<M>(changes).map(|change| (change, NO_RELATION)), timing),
             environment,
         ))
     }
@@ -149,6 +188,7 @@ impl<DB: WriteBackend, M: Stored<DB>> Hooks<DB> for HooksOf<M> {
         driver: &'c mut dyn Driver<DB>,
         changes: &'c [AnyChange],
         cleared: Option<Cleared>,
+        timing: Timing,
         environment: EventEnvironment<'c>,
     ) -> ResultFuture<'c, Vec<(&'static dyn Resource, Vec<NewEvent>)>> {
         let linked_models = M::linked_models();
@@ -159,7 +199,7 @@ impl<DB: WriteBackend, M: Stored<DB>> Hooks<DB> for HooksOf<M> {
             for owner in linked_models {
                 all.push((
                     owner.resource(),
-                    owner.events(driver, &links, cleared, environment).await?,
+                    owner.events(driver, &links, cleared, timing, environment).await?,
                 ));
             }
             Ok(all)

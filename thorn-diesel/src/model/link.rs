@@ -11,7 +11,7 @@ use thorn_core::internal::{EventEnvironment, NewEvent};
 use super::fired_event::{build_events, fire};
 use super::related::{Keyed, Parent, Relations, select};
 use super::value::JsonResult;
-use super::{Change, Resource, WebhookModel, resource};
+use super::{Change, Resource, Timing, WebhookModel, resource};
 use crate::connection::{Driver, ResultFuture};
 use crate::error::{Error, Result};
 use crate::write::{Action, WriteBackend};
@@ -54,13 +54,14 @@ pub trait LinkedModel<J, DB: WriteBackend>: Sync {
     fn resource(&self) -> &'static dyn Resource;
 
     /// Whether any of its events fires on a relation through `J`.
-    fn has_events(&self) -> bool;
+    fn has_events(&self, timing: Timing) -> bool;
 
     fn events<'c>(
         &self,
         driver: &'c mut dyn Driver<DB>,
         changes: &'c [Change<'c, J>],
         cleared: Option<Cleared>,
+        timing: Timing,
         environment: EventEnvironment<'c>,
     ) -> ResultFuture<'c, Vec<NewEvent>>;
 }
@@ -163,11 +164,12 @@ where
         resource::<M>()
     }
 
-    fn has_events(&self) -> bool {
+    fn has_events(&self, timing: Timing) -> bool {
         let links = M::links();
         M::declaration()
             .events
             .iter()
+            .filter(|event| event.has(timing))
             .flat_map(|event| &event.actions)
             .any(|(_, relation)| links.iter().any(|link| link.name == *relation))
     }
@@ -177,6 +179,7 @@ where
         driver: &'c mut dyn Driver<DB>,
         changes: &'c [Change<'c, J>],
         cleared: Option<Cleared>,
+        timing: Timing,
         environment: EventEnvironment<'c>,
     ) -> ResultFuture<'c, Vec<NewEvent>> {
         Box::pin(async move {
@@ -191,7 +194,7 @@ where
                         Change { related_keys: &delta.keys, ..Change::of(delta.action, *row) },
                         delta.relation,
                     )),
-                    None if delta.action == Action::M2mAdd => {
+                    None if delta.action == Action::M2mAdd && timing != Timing::AtCommit => {
                         let reason =
                             "a link names a row that does not exist; insert that row first";
                         return Err(Error::Unhookable {
@@ -203,7 +206,8 @@ where
                     None => {}
                 }
             }
-            let events = build_events(driver, fire(changes.into_iter()), environment).await?;
+            let events =
+                build_events(driver, fire(changes.into_iter(), timing), environment).await?;
             Ok(events.into_iter().map(|(_, event)| event).collect())
         })
     }

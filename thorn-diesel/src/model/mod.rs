@@ -1,6 +1,7 @@
 //! Models: what `#[webhook_model]` declares, and how a change becomes its events.
 
 // Much in these modules is public only for the expansion.
+mod at_commit;
 mod change;
 #[allow(missing_docs)]
 mod declaration;
@@ -17,9 +18,10 @@ mod related;
 #[allow(missing_docs)]
 mod value;
 
+pub use self::at_commit::{CommitEvent, KeptWrite};
 pub use self::change::Change;
 pub use self::declaration::{Declaration, Resource};
-pub use self::event::ModelEvent;
+pub use self::event::{ModelEvent, Timing};
 pub(crate) use self::fired_event::{FiredEvent, build_events};
 pub use self::hooks::{ChangeDecoder, Hooks, Stored, hooks};
 pub use self::link::Cleared;

@@ -70,7 +70,7 @@ async fn create<DB: MysqlLike>(
     }
     if write.driver.execute(row.insert(verb, write.table)).await? > 0 {
         let new = read_inserted(write, row).await?;
-        write.push_change(Action::Create, None, new.model);
+        write.push_written(Action::Create, None, new);
     }
     Ok(())
 }
@@ -133,11 +133,11 @@ async fn upsert<DB: MysqlLike>(
     match try_insert(write, row, verb, last_id).await? {
         TrialInsert::Inserted => {
             let new = read_inserted(write, row).await?;
-            write.push_change(Action::Create, None, new.model);
+            write.push_written(Action::Create, None, new);
         }
         TrialInsert::Blocked(old) if insertion.updates() => {
             let new = update_blocking_row(write, row, verb, insertion).await?;
-            write.push_change(Action::Update, old.model, new.model);
+            write.push_written(Action::Update, old.model, new);
         }
         // Diesel asks the server to count matched rows, not changed ones, so this row counts.
         TrialInsert::Blocked(_) => write.count += 1,

@@ -48,12 +48,12 @@ fn has_repeated_key(rows: &[LoadedRow<Pg>]) -> bool {
 /// Notes the rows that were updated, and returns the keys of those that were locked but not written.
 fn note_updates(write: &mut Write<'_, Pg>, rows: Vec<LoadedRow<Pg>>) -> Result<Vec<Key<Pg>>> {
     let mut only_locked = Vec::new();
-    for LoadedRow { model, before, .. } in rows {
+    for LoadedRow { key, model, before } in rows {
         match (before, model) {
             (Some(old), None) => only_locked.push(old.key),
             (Some(old), new) => {
                 write.count += 1;
-                write.push_change(Action::Update, old.model, new);
+                write.push_written(Action::Update, old.model, LoadedRow::new(key, new));
             }
             (None, _) => return Err(write.unhookable(NOT_FOUND_AGAIN)),
         }
@@ -67,7 +67,7 @@ fn note_updates(write: &mut Write<'_, Pg>, rows: Vec<LoadedRow<Pg>>) -> Result<V
 /// WITH thorn_old AS (SELECT ctid, key, columns FROM t WHERE .. FOR NO KEY UPDATE),
 ///      thorn_stale AS (SELECT .. FROM thorn_old WHERE the snapshot has no such key and ctid),
 ///      thorn_new AS (UPDATE t SET .. FROM thorn_old WHERE key = old_key AND none is stale
-///                    RETURNING old_key, columns)
+///                    RETURNING old_key, key, columns)
 /// SELECT * FROM thorn_old FULL JOIN thorn_new ON .. WHERE it was updated, or any is stale
 /// ```
 ///
@@ -111,14 +111,14 @@ fn lock_and_update<'c>(
         ))
         .append(table.update(set))
         .text(format!(
-            " FROM thorn_old WHERE ({key}) = ({old_key}) AND NOT {is_stale} RETURNING {old_key}, "
+            " FROM thorn_old WHERE ({key}) = ({old_key}) AND NOT {is_stale} RETURNING {old_key}, {key}, "
         ));
     // A full join is never planned as a nested loop, whatever number of rows the planner expects.
     let tail = Query::new().text(format!(
         ") SELECT {old_row}, thorn_new.* FROM thorn_old FULL JOIN thorn_new \
          ON ({old_key}) = ({same_key}) WHERE thorn_key_0 IS NOT NULL OR {is_stale}"
     ));
-    let columns_between = 0;
+    let columns_between = table.key.len();
     write.load_old_and_new(head, tail, columns_between)
 }
 
@@ -140,9 +140,10 @@ pub(super) async fn insert(
             // `upsert` passes each old row through the setting `thorn.old`. If a trigger skips a
             // row's update, its old row stays there and comes back with the next row. So an old row
             // with another key is not this row's.
-            match before.filter(|old| !keeps_key || old.key == key) {
-                Some(old) => write.push_change(Action::Update, old.model, model),
-                None => write.push_change(Action::Create, None, model),
+            let new = LoadedRow::new(key, model);
+            match before.filter(|old| !keeps_key || old.key == new.key) {
+                Some(old) => write.push_written(Action::Update, old.model, new),
+                None => write.push_written(Action::Create, None, new),
             }
         }
     }

@@ -85,7 +85,7 @@ pub(super) async fn insert(
             ));
         }
         match olds.pop_if(|_| insertion.verb != Verb::Replace) {
-            Some(old) => write.push_change(Action::Update, old.model, new.model),
+            Some(old) => write.push_written(Action::Update, old.model, new),
             None => write.push_replacement(olds, new),
         }
     }

@@ -166,6 +166,7 @@ async fn try_commit<DB: Backend>(tx: &mut ErasedTransaction<'_, DB>, start: Star
 
 async fn before_outermost_commit<DB: Backend>(tx: &mut ErasedTransaction<'_, DB>) -> Result<()> {
     tx.call_listeners().await?;
+    tx.store_commit_events().await?;
     let listeners = &tx.shared.listeners;
     if listeners.use_outbox() {
         let groups = group_changes(&tx.scope.state().changes);

@@ -3,6 +3,7 @@
 //! This file has the public types. A call on one of them goes to `hooked_call`, a statement on to
 //! `write`, and the end of a transaction or savepoint to `level`.
 
+mod at_commit;
 mod erased;
 mod hooked_call;
 mod level;

@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use thorn_core::internal::NewEvent;
 
+use super::at_commit::AnyKeptWrite;
 use crate::connection::Committer;
 use crate::listener::ModelChanges;
 
@@ -14,6 +15,8 @@ pub struct TransactionState {
     pub(crate) changes: Vec<ModelChanges>,
     /// Copies of the events that an eager handler or a recorder takes after the commit.
     pub(crate) events: Vec<NewEvent>,
+    /// The writes whose events are built at the commit.
+    pub(super) kept: Vec<AnyKeptWrite>,
     /// Whether anything was stored that a worker should be woken for.
     pub(super) has_stored: bool,
     pub(super) health: Health,
@@ -61,11 +64,12 @@ impl Health {
 pub(super) struct Checkpoint {
     changes: usize,
     events: usize,
+    kept: usize,
 }
 
 impl TransactionState {
     pub(super) fn checkpoint(&self) -> Checkpoint {
-        Checkpoint { changes: self.changes.len(), events: self.events.len() }
+        Checkpoint { changes: self.changes.len(), events: self.events.len(), kept: self.kept.len() }
     }
 
     /// Forgets what a level did, once the database has rolled it back.
@@ -80,6 +84,7 @@ impl TransactionState {
     pub(super) fn truncate(&mut self, checkpoint: Checkpoint) {
         self.changes.truncate(checkpoint.changes);
         self.events.truncate(checkpoint.events);
+        self.kept.truncate(checkpoint.kept);
     }
 
     /// Forgets the innermost level, which began at `checkpoint`.

@@ -8,7 +8,7 @@ use super::state::{Checkpoint, Health};
 use crate::backend::Backend;
 use crate::error::{Error, Result};
 use crate::listener::ModelChanges;
-use crate::model::{Cleared, Hooks};
+use crate::model::{Cleared, Hooks, Timing};
 use crate::write::{
     Action, AnyChange, Filter, Returning, Selection, Statement, StatementLevel, WantedChanges,
     Write, WriteProgress,
@@ -34,7 +34,7 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
     fn wanted_by_events(&self, hooks: &dyn Hooks<DB>) -> WantedChanges {
         let is_left_to_triggers = hooks.resource().is_captured() && !self.shared.is_recording();
         if self.shared.is_sending() && !is_left_to_triggers && !self.scope.is_muted {
-            hooks.wants()
+            hooks.wants().or(self.wanted_at_commit(hooks))
         } else {
             WantedChanges::default()
         }
@@ -114,9 +114,11 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
         let tx = &mut *self.tx;
         let environment = tx.environment();
         let may_fire = statement.is_wanted(tx.wanted_by_events(hooks));
+        let to_keep = may_fire.then(|| tx.wanted_at_commit(hooks)).filter(|kept| kept.has_any());
 
         let mut write =
             Write::new(tx.driver, hooks.table()?, returning, self.wanted, &mut self.progress);
+        write.written_keys = to_keep.map(|_| Vec::new());
         let events = match statement {
             Statement::Delete(filter) if may_fire && hooks.has_relations() => {
                 build_events_then_delete(&mut write, filter, hooks, environment).await?
@@ -124,9 +126,10 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
             statement => {
                 write.run(statement).await?;
                 let changes = if may_fire { &write.changes[..] } else { &[] };
-                hooks.events(write.driver, changes, environment).await?
+                hooks.events(write.driver, changes, Timing::AtWrite, environment).await?
             }
         };
+        let keys = write.written_keys.take();
         let (mut changes, count) = write.finish();
 
         let resource = hooks.resource();
@@ -135,11 +138,16 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
         listeners.check_callable(resource, &changes, tx.driver, committer)?;
         tx.store_events(events.into_iter().map(|(_, event)| event).collect(), None).await?;
         if may_fire {
-            for (linked, events) in
-                hooks.link_events(tx.driver, &changes, cleared, environment).await?
+            for (linked, events) in hooks
+                .link_events(tx.driver, &changes, cleared, Timing::AtWrite, environment)
+                .await?
             {
                 tx.store_events(events, Some(linked)).await?;
             }
+        }
+        if let Some((to_keep, keys)) = to_keep.zip(keys) {
+            let kept = changes.iter().filter(|change| to_keep.has(change.action));
+            tx.keep_for_commit(hooks, kept.cloned().collect(), keys, cleared);
         }
         let by_listeners = listeners.wants(resource);
         changes.retain(|change| by_listeners.has(change.action));
@@ -208,7 +216,7 @@ async fn build_events_then_delete<DB: Backend>(
         .iter()
         .map(|row| AnyChange { action: Action::Delete, old: row.model.clone(), new: None })
         .collect();
-    let mut events = hooks.events(write.driver, &changes, environment).await?;
+    let mut events = hooks.events(write.driver, &changes, Timing::AtWrite, environment).await?;
     let was_deleted = write.delete_locked(&rows).await?;
     events.retain(|(index, _)| was_deleted[*index]);
     Ok(events)

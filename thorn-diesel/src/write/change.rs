@@ -81,6 +81,10 @@ impl WantedChanges {
         }
     }
 
+    pub(crate) fn has_any(self) -> bool {
+        self.create || self.update || self.delete
+    }
+
     pub(crate) fn has(self, action: Action) -> bool {
         match action {
             Action::Create => self.create,

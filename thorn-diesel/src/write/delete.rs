@@ -30,7 +30,7 @@ impl<DB: WriteBackend> Write<'_, DB> {
             }
             let some_were_missed = deleted.len() < batch.len();
             for row in deleted {
-                self.push_change(Action::Delete, row.model, None);
+                self.push_deleted(row.model);
                 gone.insert(row.key);
             }
             if some_were_missed {
@@ -73,7 +73,7 @@ impl<DB: WriteBackend> Write<'_, DB> {
         }
         for row in rows {
             if !remaining.contains(&row.key) && gone.insert(row.key.clone()) {
-                self.push_change(Action::Delete, row.model.clone(), None);
+                self.push_deleted(row.model.clone());
             }
         }
         Ok(())

@@ -4,10 +4,11 @@
 //! the two statements, or for a filter that is not deterministic.
 
 use super::returning::reader;
-use super::{Filter, Selection, Write, WriteBackend};
-use crate::connection::{LoadedRow, Query, QueryFuture};
+use super::{Filter, Selection, TableSql, Write, WriteBackend};
+use crate::connection::{AnyModel, Driver, Key, LoadedRow, Query, QueryFuture};
+use crate::error::Result;
 #[cfg(any(feature = "sqlite", feature = "_mysql"))]
-use crate::{error::Result, write::Action};
+use crate::write::Action;
 
 impl<DB: WriteBackend> Write<'_, DB> {
     /// Locks and reads the rows that match.
@@ -33,13 +34,7 @@ impl<DB: WriteBackend> Write<'_, DB> {
         condition: Query<'_, DB>,
         selection: Selection,
     ) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
-        let table = self.table;
-        let select = Query::new()
-            .text("SELECT ")
-            .append(table.columns(selection))
-            .text(" FROM ")
-            .text(&table.name);
-        self.driver.load(select.append(condition), reader(table, selection, None))
+        select(self.driver, self.table, condition, selection)
     }
 
     /// Runs a statement only to learn which rows it touches. They are not handed to the user.
@@ -78,7 +73,7 @@ impl<DB: WriteBackend> Write<'_, DB> {
             let old = old.ok_or_else(|| self.unhookable(
                 "the database changed a row's primary key on its own; update such rows one at a time"
             ))?;
-            self.push_change(Action::Update, old.model.clone(), new.model);
+            self.push_written(Action::Update, old.model.clone(), new);
         }
         Ok(())
     }
@@ -90,11 +85,42 @@ impl<DB: WriteBackend> Write<'_, DB> {
         let (same, others): (Vec<_>, Vec<_>) =
             displaced.into_iter().partition(|old| old.key == new.key);
         for old in others {
-            self.push_change(Action::Delete, old.model, None);
+            self.push_deleted(old.model);
         }
         match same.into_iter().next() {
-            Some(old) => self.push_change(Action::Update, old.model, new.model),
-            None => self.push_change(Action::Create, None, new.model),
+            Some(old) => self.push_written(Action::Update, old.model, new),
+            None => self.push_written(Action::Create, None, new),
         }
     }
+}
+
+/// Reads those of the rows that are there, in no particular order.
+pub(crate) async fn read_by_key<DB: WriteBackend>(
+    driver: &mut dyn Driver<DB>,
+    table: &TableSql<DB>,
+    keys: &[&Key<DB>],
+    locks: bool,
+) -> Result<Vec<AnyModel>> {
+    let lock = if locks { DB::LOCK } else { "" };
+    let mut models = Vec::new();
+    for batch in keys.chunks(table.keys_at_once()) {
+        let rows = select(
+            driver,
+            table,
+            table.where_key_in(batch.iter().copied()).text(lock),
+            Selection::KeyAndModel,
+        );
+        models.extend(rows.await?.into_iter().filter_map(|row| row.model));
+    }
+    Ok(models)
+}
+
+fn select<'c, DB: WriteBackend>(
+    driver: &'c mut dyn Driver<DB>,
+    table: &'c TableSql<DB>,
+    condition: Query<'_, DB>,
+    selection: Selection,
+) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
+    let head = Query::new().text("SELECT ").append(table.columns(selection)).text(" FROM ");
+    driver.load(head.text(&table.name).append(condition), reader(table, selection, None))
 }

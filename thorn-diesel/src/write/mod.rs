@@ -20,11 +20,12 @@ pub use self::change::{Action, AnyChange, WantedChanges};
 pub use self::filter::{Connective, Filter};
 pub use self::insertion::{Conflict, InsertParts, RowList, Source, Verb};
 pub(crate) use self::insertion::{InsertSyntax, ListedRow};
+pub(crate) use self::keyed::read_by_key;
 pub use self::returning::Returning;
 use self::returning::load_returning;
 pub use self::statement::Statement;
 pub use self::table::{Decode, Selection, TableSql};
-use crate::connection::{AnyModel, Driver, Query, ResultFuture};
+use crate::connection::{AnyModel, Driver, Key, LoadedRow, Query, ResultFuture};
 use crate::error::{Error, Result};
 
 /// Why a write that goes by key was undone.
@@ -45,6 +46,8 @@ pub struct Write<'w, DB: WriteBackend> {
     /// What to read of a row before it is updated.
     pub(crate) old_rows: Selection,
     pub(crate) changes: Vec<AnyChange>,
+    /// The keys of the rows that were created or updated, if the caller has put a list here.
+    pub(crate) written_keys: Option<Vec<Key<DB>>>,
     /// What Diesel's `execute` would return.
     pub(crate) count: usize,
     pub(crate) progress: &'w mut WriteProgress,
@@ -92,6 +95,7 @@ impl<'w, DB: WriteBackend> Write<'w, DB> {
             written_rows,
             old_rows,
             changes: Vec::new(),
+            written_keys: None,
             count: 0,
             progress,
         }
@@ -144,16 +148,27 @@ impl<'w, DB: WriteBackend> Write<'w, DB> {
         Ok(())
     }
 
-    /// Notes that a row was written.
-    pub(crate) fn push_change(
+    /// Notes that a row was created or updated.
+    pub(crate) fn push_written(
         &mut self,
         action: Action,
         old: Option<AnyModel>,
-        new: Option<AnyModel>,
+        new: LoadedRow<DB>,
     ) {
+        if let Some(keys) = &mut self.written_keys {
+            keys.push(new.key);
+        }
+        self.push_change(AnyChange { action, old, new: new.model });
+    }
+
+    pub(crate) fn push_deleted(&mut self, old: Option<AnyModel>) {
+        self.push_change(AnyChange { action: Action::Delete, old, new: None });
+    }
+
+    fn push_change(&mut self, change: AnyChange) {
         self.progress.has_written = true;
         if self.keeps_changes() {
-            self.changes.push(AnyChange { action, old, new });
+            self.changes.push(change);
         }
     }
 
@@ -164,7 +179,17 @@ impl<'w, DB: WriteBackend> Write<'w, DB> {
         statement: Query<'_, DB>,
     ) -> ResultFuture<'c, ()> {
         let is_plain = self.is_plain();
-        let Self { driver, table, returning, written_rows, changes, count, progress, .. } = self;
+        let Self {
+            driver,
+            table,
+            returning,
+            written_rows,
+            changes,
+            written_keys,
+            count,
+            progress,
+            ..
+        } = self;
         if is_plain {
             let executing = driver.execute(statement);
             return Box::pin(async move {
@@ -178,6 +203,9 @@ impl<'w, DB: WriteBackend> Write<'w, DB> {
             let rows = loading.await?;
             *count += rows.len();
             progress.has_written |= !rows.is_empty();
+            if let Some(keys) = written_keys.as_mut().filter(|_| action != Action::Delete) {
+                keys.extend(rows.iter().map(|row| row.key.clone()));
+            }
             changes.extend(rows.into_iter().filter_map(|row| row.model).map(
                 |model| match action {
                     Action::Delete => AnyChange { action, old: Some(model), new: None },

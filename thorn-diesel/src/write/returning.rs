@@ -46,7 +46,8 @@ impl<DB: WriteBackend> Write<'_, DB> {
     /// Runs a query that gives each row both before and after the write. Either may be all NULL.
     ///
     /// The query is `head`, the model's and the user's columns, and `tail`. Its rows must have the
-    /// old key and model, then `columns_between` that are skipped, and then the new row.
+    /// old key and model, then `columns_between` that are skipped, and then the new row. There is no new
+    /// row if it and the columns between both start with NULL.
     #[cfg(feature = "_postgres")]
     pub(crate) fn load_old_and_new<'c>(
         &'c mut self,
@@ -62,9 +63,8 @@ impl<DB: WriteBackend> Write<'_, DB> {
         let read_both = move |mut row: AnyRow<'_, DB>| {
             let old = row.take(table.key.len() + table.width);
             let before = if old.starts_with_null() { None } else { Some(Box::new(read_old(old)?)) };
-            row.take(columns_between);
-            let new =
-                if row.starts_with_null() { LoadedRow::of_model(None) } else { read_new(row)? };
+            let is_absent = row.take(columns_between).starts_with_null() && row.starts_with_null();
+            let new = if is_absent { LoadedRow::of_model(None) } else { read_new(row)? };
             Ok(LoadedRow { before, ..new })
         };
         self.driver.load(query, Box::new(read_both))

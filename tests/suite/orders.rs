@@ -1,0 +1,96 @@
+//! Models whose events are built at the commit.
+
+use diesel::prelude::*;
+use serde_json::{Value, json};
+use thorn_diesel::Builder;
+use thorn_diesel::prelude::*;
+
+use crate::blog::Blog;
+use crate::support::Kind;
+
+diesel::table! {
+    orders { id -> Integer, state -> Text }
+}
+
+diesel::table! {
+    order_lines { id -> Integer, order_id -> Integer }
+}
+
+diesel::table! {
+    order_labels (order_id, label) { order_id -> Integer, label -> Integer }
+}
+
+diesel::table! {
+    seats (block, place) { block -> Text, place -> Text, price -> Integer }
+}
+
+diesel::allow_tables_to_appear_in_same_query!(orders, order_lines);
+
+#[webhook_model(
+    on_create = ModelEvent::new("order.placed").at_commit().try_payload(summary),
+    on_change = ModelEvent::new("order.changed").at_commit().try_payload(summary),
+    on_delete = ModelEvent::new("order.removed").at_commit().try_payload(summary),
+    on_pay = ModelEvent::new("order.paid").filter(state.now_eq("PAID")).at_commit().try_payload(summary),
+    on_label = ModelEvent::new("order.labelled")
+        .dispatches_on_m2m_add(labels)
+        .at_commit()
+        .payload(|change| json!([change.row.state, change.related_keys])),
+    on_unlabel = ModelEvent::new("order.unlabelled").dispatches_on_m2m_clear(labels).at_commit(),
+    related(lines: Vec<OrderLine>),
+    many_to_many(labels = OrderLabel(order_id, label)),
+)]
+#[derive(Debug, Queryable, Selectable, Identifiable)]
+pub struct Order {
+    pub id: i32,
+    pub state: String,
+}
+
+/// The old state, the new state and the number of lines.
+fn summary(change: &Change<Order, OrderRelated>) -> Result<Value, &'static str> {
+    if change.row.state == "UNFIT" {
+        return Err("the state is unfit");
+    }
+    let state = |row: Option<&Order>| row.map(|row| row.state.clone());
+    Ok(json!([state(change.old), state(change.new), change.related.lines.len()]))
+}
+
+/// Its creation is told at once.
+#[webhook_model(
+    on_create = ModelEvent::new("line.added"),
+    on_delete = ModelEvent::new("line.removed").at_commit(),
+)]
+#[derive(Debug, Queryable, Selectable, Identifiable, Associations, Insertable)]
+#[diesel(belongs_to(Order))]
+pub struct OrderLine {
+    pub id: i32,
+    pub order_id: i32,
+}
+
+#[webhook_model(links(Order))]
+#[derive(Debug, Queryable, Selectable)]
+pub struct OrderLabel {
+    pub order_id: i32,
+    pub label: i32,
+}
+
+/// It has a composite key, and no event on an update or a delete.
+#[webhook_model(on_create = ModelEvent::new("seat.added").at_commit().payload(|change| change.row.price))]
+#[derive(Debug, Queryable, Selectable, Insertable)]
+pub struct Seat {
+    pub block: String,
+    pub place: String,
+    pub price: i32,
+}
+
+/// A blog with these tables too, and the draft orders 8 and 9.
+pub fn shop(kind: Kind, more: impl FnOnce(Builder) -> Builder) -> Blog {
+    let blog = Blog::with(kind, more);
+    blog.db.run(
+        "CREATE TABLE orders (id INTEGER PRIMARY KEY, state VARCHAR(20) NOT NULL);
+        CREATE TABLE order_lines (id INTEGER PRIMARY KEY, order_id INTEGER NOT NULL);
+        CREATE TABLE order_labels (order_id INTEGER NOT NULL, label INTEGER NOT NULL, PRIMARY KEY (order_id, label));
+        CREATE TABLE seats (block VARCHAR(9) NOT NULL, place VARCHAR(9) NOT NULL, price INTEGER NOT NULL, PRIMARY KEY (block, place));
+        INSERT INTO orders VALUES (8, 'DRAFT'), (9, 'DRAFT')",
+    );
+    blog
+}

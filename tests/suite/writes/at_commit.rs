@@ -1,0 +1,292 @@
+//! Events that are built at the commit.
+
+use thorn_diesel::Context;
+
+use super::prelude::*;
+use crate::orders::*;
+
+macro_rules! place {
+    ($id:expr, $tx:expr) => {
+        done!(
+            insert_into(orders::table)
+                .values((orders::id.eq($id), orders::state.eq("DRAFT")))
+                .get_result::<Order>($tx)
+        )
+    };
+}
+
+macro_rules! set_state {
+    ($id:expr, $state:expr, $tx:expr) => {
+        done!(update(orders::table.find($id)).set(orders::state.eq($state)).execute($tx))
+    };
+}
+
+macro_rules! add_line {
+    ($id:expr, $order:expr, $tx:expr) => {
+        done!(
+            insert_into(order_lines::table)
+                .values(OrderLine { id: $id, order_id: $order })
+                .execute($tx)
+        )
+    };
+}
+
+/// Each event's name, subject and payload, with no quotes.
+async fn sent(blog: &Blog) -> Vec<String> {
+    let line =
+        |event: Received| format!("{} {} {}", event.name, event.subject.unwrap(), event.data);
+    blog.events().await.into_iter().map(|event| line(event).replace('"', "")).collect()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_event_sees_the_row_and_its_related_rows_as_the_transaction_left_them() {
+    let blog = shop(KIND, |builder| builder);
+    let conn = &mut connect(&blog).await;
+    transaction!(blog.thorn.on(conn), |tx| {
+        place!(1, tx)?;
+        add_line!(1, 1, tx)?;
+        let plain = "INSERT INTO order_lines VALUES (2, 1); UPDATE orders SET state = 'OPEN'";
+        Ok::<_, Error>(done!(tx.conn().batch_execute(plain))?)
+    })
+    .unwrap();
+    assert_eq!(
+        sent(&blog).await,
+        ["line.added order_lines/1 {}", "order.placed orders/1 [null,OPEN,2]"]
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_event_fires_once_for_a_row_and_its_filter_compares_the_two_ends() {
+    let blog = shop(KIND, |builder| builder);
+    let conn = &mut connect(&blog).await;
+    transaction!(blog.thorn.on(conn), |tx| {
+        set_state!(9, "PAID", tx)?;
+        place!(1, tx)?;
+        set_state!(8, "OPEN", tx)?;
+        set_state!(8, "PAID", &mut blog.thorn.on(tx.conn()))?;
+        set_state!(1, "PAID", tx)?;
+        set_state!(9, "DRAFT", tx)
+    })
+    .unwrap();
+    assert_eq!(
+        sent(&blog).await,
+        [
+            "order.changed orders/9 [DRAFT,DRAFT,0]",
+            "order.placed orders/1 [null,PAID,0]",
+            "order.changed orders/1 [DRAFT,PAID,0]",
+            "order.paid orders/1 [DRAFT,PAID,0]",
+            "order.changed orders/8 [DRAFT,PAID,0]",
+            "order.paid orders/8 [DRAFT,PAID,0]",
+        ]
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_deleted_row_has_only_its_deletion_and_only_if_it_could_be_known() {
+    let blog = shop(KIND, |builder| builder);
+    let conn = &mut connect(&blog).await;
+    transaction!(blog.thorn.on(conn), |tx| {
+        place!(1, tx)?;
+        add_line!(1, 1, tx)?;
+        set_state!(8, "PAID", tx)?;
+        done!(delete(order_lines::table).execute(tx))?;
+        done!(delete(orders::table.filter(orders::id.lt(9))).execute(tx))?;
+        place!(8, tx)?;
+        place!(2, tx)?;
+        Ok::<_, Error>(done!(tx.conn().batch_execute("DELETE FROM orders WHERE id = 2"))?)
+    })
+    .unwrap();
+    assert_eq!(
+        sent(&blog).await,
+        [
+            "line.added order_lines/1 {}",
+            "line.removed order_lines/1 {}",
+            "order.removed orders/8 [DRAFT,null,0]",
+            "order.placed orders/8 [null,DRAFT,0]",
+        ]
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_row_is_followed_through_upserts_and_changes_of_its_key() {
+    let blog = shop(KIND, |builder| builder);
+    let conn = &mut connect(&blog).await;
+    let seat =
+        |block: &str, place: &str, price| Seat { block: block.into(), place: place.into(), price };
+    transaction!(blog.thorn.on(conn), |tx| {
+        for seat in [seat("a,b", "c", 1), seat("a", "b,c", 2), seat("d", "e", 3)] {
+            done!(insert_into(seats::table).values(seat).execute(tx))?;
+        }
+        done!(update(seats::table.find(("d", "e"))).set(seats::place.eq("f")).execute(tx))?;
+        for id in [1, 8] {
+            let upsert = insert_into(orders::table)
+                .values((orders::id.eq(id), orders::state.eq("NEW")))
+                .on_conflict(conflict!(orders::id))
+                .do_update()
+                .set(orders::state.eq("OPEN"));
+            done!(upsert.execute(tx))?;
+        }
+        done!(update(orders::table.find(9)).set(orders::id.eq(10)).execute(tx))
+    })
+    .unwrap();
+    assert_eq!(
+        sent(&blog).await,
+        [
+            "seat.added seats/a,b,c 1",
+            "seat.added seats/a,b,c 2",
+            "seat.added seats/d,f 3",
+            "order.placed orders/1 [null,NEW,0]",
+            "order.changed orders/8 [DRAFT,OPEN,0]",
+            "order.changed orders/10 [DRAFT,DRAFT,0]",
+        ]
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_a_savepoint_rolled_back_or_muted_gives_no_event() {
+    let blog = shop(KIND, |builder| builder);
+    let conn = &mut connect(&blog).await;
+    transaction!(blog.thorn.on(conn), |tx| {
+        place!(1, tx)?;
+        transaction!(tx, |inner| {
+            set_state!(8, "PAID", inner)?;
+            done!(delete(orders::table.find(1)).execute(inner)).and(undo::<()>())
+        })
+        .unwrap_err();
+        let conn = tx.conn();
+        diesel_transaction!(
+            conn,
+            set_state!(9, "PAID", &mut blog.thorn.on(conn)).and(undo::<()>())
+        )
+        .unwrap_err();
+        place!(2, &mut blog.thorn.on(conn).muted())
+    })
+    .unwrap();
+    assert_eq!(sent(&blog).await, ["order.placed orders/1 [null,DRAFT,0]"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_single_statement_s_event_sees_what_its_listeners_wrote() {
+    let complete = listener_with!(
+        ResourceChanged::of::<Order>().for_actions([Action::Create]),
+        |_impact, tx| {
+            add_line!(1, 1, tx)?;
+            set_state!(8, "OPEN", tx).map(drop)
+        }
+    );
+    let blog = shop(KIND, |builder| builder.listen(complete));
+    let conn = &mut connect(&blog).await;
+    place!(1, &mut blog.thorn.on(conn)).unwrap();
+    diesel_transaction!(conn, set_state!(9, "OPEN", &mut blog.thorn.on(conn))).unwrap();
+    assert_eq!(
+        sent(&blog).await,
+        [
+            "line.added order_lines/1 {}",
+            "order.placed orders/1 [null,DRAFT,1]",
+            "order.changed orders/8 [DRAFT,OPEN,0]",
+            "order.changed orders/9 [DRAFT,OPEN,0]",
+        ]
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_event_that_cannot_be_built_fails_the_commit() {
+    let blog = shop(KIND, |builder| builder);
+    let conn = &mut connect(&blog).await;
+    let error = transaction!(blog.thorn.on(conn), |tx| {
+        set_state!(8, "UNFIT", tx).unwrap();
+        add_line!(1, 8, tx)
+    });
+    assert!(error.unwrap_err().to_string().contains("the state is unfit"));
+    assert_eq!((blog.db.count("orders WHERE state = 'DRAFT'"), sent(&blog).await.len()), (2, 0));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn each_row_keeps_the_context_of_its_first_write() {
+    let blog = shop(KIND, |builder| builder);
+    let conn = &mut connect(&blog).await;
+    transaction!(blog.thorn.on(conn).context(Context::new().tenant("acme")), |tx| {
+        set_state!(8, "OPEN", tx)?;
+        set_state!(
+            9,
+            "OPEN",
+            &mut blog.thorn.on(tx.conn()).context(Context::new().tenant("initech"))
+        )?;
+        set_state!(9, "SENT", tx)
+    })
+    .unwrap();
+    let mut events = Vec::from_iter(
+        blog.events().await.into_iter().map(|event| event.subject.unwrap() + " " + &event.tenant),
+    );
+    events.sort();
+    assert_eq!(events, ["orders/8 acme", "orders/9 initech"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn links_that_several_statements_add_give_one_event() {
+    let blog = shop(KIND, |builder| builder);
+    let conn = &mut connect(&blog).await;
+    let labels = || Order::webhook_relations().labels;
+    let order = transaction!(blog.thorn.on(conn), |tx| {
+        let order = place!(1, tx)?;
+        let doomed = place!(2, tx)?;
+        done!(labels().add(&order, [1, 2], tx))?;
+        done!(labels().add(&doomed, [1], tx))?;
+        done!(labels().add(&order, [3], tx))?;
+        done!(labels().remove(&order, [2], tx))?;
+        done!(delete(&doomed).execute(tx))?;
+        done!(tx.conn().batch_execute("UPDATE orders SET state = 'OPEN'"))?;
+        Ok::<_, Error>(order)
+    })
+    .unwrap();
+    transaction!(blog.thorn.on(conn), |tx| done!(labels().clear(&order, tx))
+        .and(done!(labels().add(&order, [4], tx))))
+    .unwrap();
+    assert_eq!(
+        sent(&blog).await,
+        [
+            "order.placed orders/1 [null,OPEN,0]",
+            "order.labelled orders/1 [OPEN,[1,3]]",
+            "order.unlabelled orders/1 {}",
+            "order.labelled orders/1 [OPEN,[4]]",
+        ]
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_update_that_changes_nothing_does_not_give_an_older_snapshot_s_row() {
+    // No other connection can write meanwhile on SQLite.
+    if KIND == Kind::Sqlite {
+        return;
+    }
+    let blog = shop(KIND, |builder| builder);
+    let conn = &mut connect(&blog).await;
+    transaction!(blog.thorn.on(conn), |tx| {
+        done!(orders::table.count().get_result::<i64>(tx.conn()))?;
+        blog.db.run("UPDATE orders SET state = 'OPEN'");
+        set_state!(8, "OPEN", tx)
+    })
+    .unwrap();
+    assert_eq!(sent(&blog).await, ["order.changed orders/8 [OPEN,OPEN,0]"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn more_rows_than_one_statement_can_name_are_all_read_again() {
+    let blog = shop(KIND, |builder| builder);
+    let conn = &mut connect(&blog).await;
+    let (thorn, events) = Thorn::builder().recording().unwrap();
+    let seats = Vec::from_iter((0..1000).map(|price| Seat {
+        block: "a".into(),
+        place: price.to_string(),
+        price,
+    }));
+    transaction!(thorn.on(conn), |tx| {
+        done!(insert_into(seats::table).values(&seats).execute(tx))?;
+        Ok::<_, Error>(done!(tx.conn().batch_execute("UPDATE seats SET price = price + 1"))?)
+    })
+    .unwrap();
+    assert_eq!(
+        Vec::from_iter(events.take().into_iter().map(|event| event.data)),
+        Vec::from_iter(1..=1000)
+    );
+}
