@@ -1,7 +1,7 @@
-//! An axum and Diesel service with three related tables. The lines marked `// Thorn` add webhooks.
+//! An axum and Diesel service with three related tables. It gets its webhooks from hooked statements,
+//! and from the lines marked `// Thorn`.
 //!
 //! It keeps its data in `shop.db`, and listens on the address in its argument or on 127.0.0.1:3000.
-//! `docs/tutorial.md` walks through it.
 
 use axum::extract::{Path, State};
 use axum::http::StatusCode;

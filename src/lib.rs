@@ -10,9 +10,30 @@ pub mod schema {
     diesel::table! { orders { id -> Integer, customer_id -> Integer, status -> Text } }
     diesel::table! { lines { id -> Integer, order_id -> Integer, product -> Text } }
     diesel::table! { invoices { id -> Integer, total -> Integer, state -> Text, note -> Nullable<Text> } }
+    diesel::table! { tickets { id -> Integer, customer_id -> Integer, title -> Text, status -> Text } }
     diesel::table! { photos { id -> Integer } }
     diesel::table! { photo_tags (photo_id, tag_id) { photo_id -> Integer, tag_id -> Integer } }
     diesel::table! { prices { id -> Integer, cents -> Integer } }
+}
+
+/// The captured models that the tutorial registers.
+pub mod helpdesk {
+    use super::*;
+
+    diesel::table! { tickets { id -> Integer } }
+    diesel::table! { comments { id -> Integer } }
+
+    #[webhook_model(on_create = ModelEvent::new("ticket.opened"), capture = triggers)]
+    #[derive(Queryable, Selectable)]
+    pub struct Ticket {
+        pub id: i32,
+    }
+
+    #[webhook_model(on_create = ModelEvent::new("comment.added"), capture = triggers)]
+    #[derive(Queryable, Selectable)]
+    pub struct Comment {
+        pub id: i32,
+    }
 }
 
 diesel::table! { posts { id -> Integer, title -> Text, state -> Text } }
