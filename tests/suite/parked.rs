@@ -145,3 +145,22 @@ async fn only_the_operator_of_all_tenants_sees_or_touches_them(kind: Kind) {
     }
     assert_eq!(service.thorn.parked_changes().unwrap().len(), 1);
 }
+
+#[cfg(feature = "postgres")]
+#[tokio::test(flavor = "multi_thread")]
+async fn a_saved_value_that_the_database_quotes_is_left_out_of_the_error() {
+    let builder = Thorn::builder().settings(settings()).model::<Locker>();
+    let service = Service::built(Kind::Postgres, builder);
+    service.db.run(
+        r#"CREATE TYPE code AS ENUM ('hunter2 "and" more');
+        CREATE TABLE lockers (id INTEGER PRIMARY KEY, site TEXT NOT NULL, code code NOT NULL)"#,
+    );
+    service.thorn.install_triggers().unwrap();
+    service.db.run(
+        r#"INSERT INTO lockers VALUES (1, 'a', 'hunter2 "and" more');
+        ALTER TYPE code RENAME VALUE 'hunter2 "and" more' TO 'other'"#,
+    );
+    service.work().await;
+    let [parked] = service.thorn.parked_changes().unwrap().try_into().unwrap();
+    assert!(parked.error.ends_with(r#"enum code: "…""#), "{}", parked.error);
+}

@@ -8,6 +8,7 @@ pub mod decoder;
 mod forgotten;
 mod install;
 mod process;
+mod reason;
 mod unfinished;
 mod writer;
 

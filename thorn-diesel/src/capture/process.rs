@@ -11,6 +11,7 @@ use serde::de::DeserializeOwned;
 use thorn_core::internal::{EventEnvironment, NewEvent, panic_message};
 use thorn_core::{Context, Error as ThornError};
 
+use super::reason::parking_reason;
 use super::{Capture, MUTED};
 use crate::connection::Session;
 use crate::error::{Error, Result};
@@ -133,7 +134,7 @@ impl Capture {
             {
                 Built::Locked
             }
-            Ok(Err(error)) => Built::Failed(error.to_string()),
+            Ok(Err(error)) => Built::Failed(parking_reason(&error, part)),
             Err(panic) => Built::Failed(panic_message(&*panic)),
         })
     }
