@@ -74,13 +74,34 @@ LIMIT ?;
 
 -- LOCK_CHANGES
 SELECT id, resource, action, columns, old_row, new_row, context, created_at
-FROM thorn_changes
+FROM thorn_changes FORCE INDEX (PRIMARY)
 WHERE id IN (1, 2) AND error IS NULL
 ORDER BY id
 FOR UPDATE;
 
 -- DELETE_CHANGES
-DELETE FROM thorn_changes WHERE id IN (1, 2);
+DELETE thorn_changes FROM thorn_changes FORCE INDEX (PRIMARY) WHERE id IN (1, 2);
+
+-- SELECT_SIZES_OF_PAGE
+SELECT coalesce(octet_length(old_row), 0) + coalesce(octet_length(new_row), 0)
+FROM thorn_changes
+WHERE id > ? AND resource = ?
+ORDER BY id
+LIMIT 500;
+
+-- SELECT_PAGE_OF_CHANGES
+SELECT id, resource, action, columns, old_row, new_row, context, created_at
+FROM thorn_changes
+WHERE id > ? AND resource = ?
+ORDER BY id
+LIMIT ?;
+
+-- REPLACE_SAVED_ROWS
+UPDATE thorn_changes SET columns = ?, old_row = ?, new_row = ?, error = NULL
+WHERE id = ? AND columns = ?;
+
+-- UNPARK_RESOURCE
+UPDATE thorn_changes SET error = NULL WHERE error IS NOT NULL AND resource = ?;
 
 -- PARK_CHANGE
 UPDATE thorn_changes SET error = ? WHERE id = ?;
@@ -1141,3 +1162,14 @@ LIMIT 100;
 -- DELETE_VERSION
 DELETE FROM thorn_subscription_versions
 WHERE subscription_id = ? AND first_revision = ?;
+
+-- ==== trigger capture
+
+-- SET_CONTEXT
+SET @thorn_context = ?, @thorn_hooked = NULL;
+
+-- insert_script
+INSERT INTO thorn_registry (kind, name, detail, seen_at) VALUES ('trigger', 'articles', '"articles"', 0);
+
+-- delete_script
+DELETE FROM thorn_registry WHERE kind = 'trigger' AND name = 'articles';

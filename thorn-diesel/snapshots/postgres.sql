@@ -74,13 +74,34 @@ LIMIT $3;
 
 -- LOCK_CHANGES
 SELECT id, resource, action, columns, old_row, new_row, context, created_at
-FROM thorn_changes
+FROM thorn_changes /* index PRIMARY */
 WHERE id = ANY($1) AND error IS NULL
 ORDER BY id
 FOR UPDATE;
 
 -- DELETE_CHANGES
 DELETE FROM thorn_changes WHERE id = ANY($1);
+
+-- SELECT_SIZES_OF_PAGE
+SELECT coalesce(octet_length(old_row), 0) + coalesce(octet_length(new_row), 0)
+FROM thorn_changes
+WHERE id > $1 AND resource = $2
+ORDER BY id
+LIMIT 500;
+
+-- SELECT_PAGE_OF_CHANGES
+SELECT id, resource, action, columns, old_row, new_row, context, created_at
+FROM thorn_changes
+WHERE id > $1 AND resource = $2
+ORDER BY id
+LIMIT $3;
+
+-- REPLACE_SAVED_ROWS
+UPDATE thorn_changes SET columns = $1, old_row = $2, new_row = $3, error = NULL
+WHERE id = $4 AND columns = $5;
+
+-- UNPARK_RESOURCE
+UPDATE thorn_changes SET error = NULL WHERE error IS NOT NULL AND resource = $1;
 
 -- PARK_CHANGE
 UPDATE thorn_changes SET error = $1 WHERE id = $2;

@@ -74,12 +74,33 @@ LIMIT ?;
 
 -- LOCK_CHANGES
 SELECT id, resource, action, columns, old_row, new_row, context, created_at
-FROM thorn_changes
+FROM thorn_changes 
 WHERE id IN (1, 2) AND error IS NULL
 ORDER BY id;
 
 -- DELETE_CHANGES
 DELETE FROM thorn_changes WHERE id IN (1, 2);
+
+-- SELECT_SIZES_OF_PAGE
+SELECT coalesce(length(CAST(old_row AS BLOB)), 0) + coalesce(length(CAST(new_row AS BLOB)), 0)
+FROM thorn_changes
+WHERE id > ? AND resource = ?
+ORDER BY id
+LIMIT 500;
+
+-- SELECT_PAGE_OF_CHANGES
+SELECT id, resource, action, columns, old_row, new_row, context, created_at
+FROM thorn_changes
+WHERE id > ? AND resource = ?
+ORDER BY id
+LIMIT ?;
+
+-- REPLACE_SAVED_ROWS
+UPDATE thorn_changes SET columns = ?, old_row = ?, new_row = ?, error = NULL
+WHERE id = ? AND columns = ?;
+
+-- UNPARK_RESOURCE
+UPDATE thorn_changes SET error = NULL WHERE error IS NOT NULL AND resource = ?;
 
 -- PARK_CHANGE
 UPDATE thorn_changes SET error = ? WHERE id = ?;
@@ -1084,29 +1105,41 @@ INSERT INTO thorn_registry (kind, name, detail, seen_at) VALUES ('trigger', 'art
 -- delete_script
 DELETE FROM thorn_registry WHERE kind = 'trigger' AND name = 'articles';
 
--- install_script, for a table with two columns
+-- install_script, for a table with two columns, of which the model reads the first
 DROP TRIGGER IF EXISTS thorn_capture_articles_insert;
 DROP TRIGGER IF EXISTS thorn_capture_articles_update;
 DROP TRIGGER IF EXISTS thorn_capture_articles_delete;
-CREATE TRIGGER thorn_capture_articles_insert AFTER insert ON `articles` BEGIN
+CREATE TRIGGER thorn_capture_articles_insert AFTER insert ON `articles`
+WHEN (SELECT context FROM thorn_meta) IS NOT 'muted' BEGIN
     INSERT INTO thorn_changes (resource, action, created_at, context, columns, old_row, new_row)
-    VALUES ('articles', 0, CAST((julianday('now') - 2440587.5) * 86400000 + 1.5 AS INTEGER) * 1000, (SELECT context FROM thorn_meta), '["id","title"]',
+    SELECT 'articles', 0, CAST((julianday('now') - 2440587.5) * 86400000 + 1.5 AS INTEGER) * 1000,
+        (SELECT context FROM thorn_meta),
+        '{' || '"columns":[["id","integer"],["title","text"]],"statement":"'
+        || strftime('%s%f', 'now') || ' ' || (total_changes() - (SELECT coalesce(max(id), 0) FROM thorn_changes)) || '"}',
         NULL,
-        CASE typeof(new."id") WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || new."id" WHEN 'real' THEN 'r' || printf('%!.20e', new."id") WHEN 'text' THEN 't' || hex(new."id") ELSE 'b' || hex(new."id") END
-        || ',' || CASE typeof(new."title") WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || new."title" WHEN 'real' THEN 'r' || printf('%!.20e', new."title") WHEN 'text' THEN 't' || hex(new."title") ELSE 'b' || hex(new."title") END);
+        CASE typeof(new.`id`) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || new.`id` WHEN 'real' THEN 'r' || printf('%!.20e', new.`id`) WHEN 'text' THEN 't' || hex(new.`id`) ELSE 'b' || hex(new.`id`) END
+        || ',' || CASE WHEN length(substr(new.`title`, 1, 257)) > 256 THEN 'u' ELSE CASE typeof(new.`title`) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || new.`title` WHEN 'real' THEN 'r' || printf('%!.20e', new.`title`) WHEN 'text' THEN 't' || hex(new.`title`) ELSE 'b' || hex(new.`title`) END END;
 END;
-CREATE TRIGGER thorn_capture_articles_update AFTER update ON `articles` BEGIN
+CREATE TRIGGER thorn_capture_articles_update AFTER update ON `articles`
+WHEN (SELECT context FROM thorn_meta) IS NOT 'muted' BEGIN
     INSERT INTO thorn_changes (resource, action, created_at, context, columns, old_row, new_row)
-    VALUES ('articles', 1, CAST((julianday('now') - 2440587.5) * 86400000 + 1.5 AS INTEGER) * 1000, (SELECT context FROM thorn_meta), '["id","title"]',
-        CASE typeof(old."id") WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || old."id" WHEN 'real' THEN 'r' || printf('%!.20e', old."id") WHEN 'text' THEN 't' || hex(old."id") ELSE 'b' || hex(old."id") END
-        || ',' || CASE typeof(old."title") WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || old."title" WHEN 'real' THEN 'r' || printf('%!.20e', old."title") WHEN 'text' THEN 't' || hex(old."title") ELSE 'b' || hex(old."title") END,
-        CASE typeof(new."id") WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || new."id" WHEN 'real' THEN 'r' || printf('%!.20e', new."id") WHEN 'text' THEN 't' || hex(new."id") ELSE 'b' || hex(new."id") END
-        || ',' || CASE typeof(new."title") WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || new."title" WHEN 'real' THEN 'r' || printf('%!.20e', new."title") WHEN 'text' THEN 't' || hex(new."title") ELSE 'b' || hex(new."title") END);
+    SELECT 'articles', 1, CAST((julianday('now') - 2440587.5) * 86400000 + 1.5 AS INTEGER) * 1000,
+        (SELECT context FROM thorn_meta),
+        '{' || '"columns":[["id","integer"],["title","text"]],"statement":"'
+        || strftime('%s%f', 'now') || ' ' || (total_changes() - (SELECT coalesce(max(id), 0) FROM thorn_changes)) || '"}',
+        CASE typeof(old.`id`) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || old.`id` WHEN 'real' THEN 'r' || printf('%!.20e', old.`id`) WHEN 'text' THEN 't' || hex(old.`id`) ELSE 'b' || hex(old.`id`) END
+        || ',' || CASE WHEN length(substr(old.`title`, 1, 257)) > 256 THEN 'u' ELSE CASE typeof(old.`title`) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || old.`title` WHEN 'real' THEN 'r' || printf('%!.20e', old.`title`) WHEN 'text' THEN 't' || hex(old.`title`) ELSE 'b' || hex(old.`title`) END END,
+        CASE typeof(new.`id`) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || new.`id` WHEN 'real' THEN 'r' || printf('%!.20e', new.`id`) WHEN 'text' THEN 't' || hex(new.`id`) ELSE 'b' || hex(new.`id`) END
+        || ',' || CASE WHEN length(substr(new.`title`, 1, 257)) > 256 THEN 'u' ELSE CASE typeof(new.`title`) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || new.`title` WHEN 'real' THEN 'r' || printf('%!.20e', new.`title`) WHEN 'text' THEN 't' || hex(new.`title`) ELSE 'b' || hex(new.`title`) END END;
 END;
-CREATE TRIGGER thorn_capture_articles_delete AFTER delete ON `articles` BEGIN
+CREATE TRIGGER thorn_capture_articles_delete AFTER delete ON `articles`
+WHEN (SELECT context FROM thorn_meta) IS NOT 'muted' BEGIN
     INSERT INTO thorn_changes (resource, action, created_at, context, columns, old_row, new_row)
-    VALUES ('articles', 2, CAST((julianday('now') - 2440587.5) * 86400000 + 1.5 AS INTEGER) * 1000, (SELECT context FROM thorn_meta), '["id","title"]',
-        CASE typeof(old."id") WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || old."id" WHEN 'real' THEN 'r' || printf('%!.20e', old."id") WHEN 'text' THEN 't' || hex(old."id") ELSE 'b' || hex(old."id") END
-        || ',' || CASE typeof(old."title") WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || old."title" WHEN 'real' THEN 'r' || printf('%!.20e', old."title") WHEN 'text' THEN 't' || hex(old."title") ELSE 'b' || hex(old."title") END,
-        NULL);
+    SELECT 'articles', 2, CAST((julianday('now') - 2440587.5) * 86400000 + 1.5 AS INTEGER) * 1000,
+        (SELECT context FROM thorn_meta),
+        '{' || '"columns":[["id","integer"],["title","text"]],"statement":"'
+        || strftime('%s%f', 'now') || ' ' || (total_changes() - (SELECT coalesce(max(id), 0) FROM thorn_changes)) || '"}',
+        CASE typeof(old.`id`) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || old.`id` WHEN 'real' THEN 'r' || printf('%!.20e', old.`id`) WHEN 'text' THEN 't' || hex(old.`id`) ELSE 'b' || hex(old.`id`) END
+        || ',' || CASE WHEN length(substr(old.`title`, 1, 257)) > 256 THEN 'u' ELSE CASE typeof(old.`title`) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || old.`title` WHEN 'real' THEN 'r' || printf('%!.20e', old.`title`) WHEN 'text' THEN 't' || hex(old.`title`) ELSE 'b' || hex(old.`title`) END END,
+        NULL;
 END;

@@ -86,7 +86,7 @@ fn sqlite_gets_the_statements_in_its_snapshot() {
     expect_file!["../snapshots/sqlite.sql"].assert_eq(&text);
 }
 
-/// SQLite's triggers are written for each table, where PostgreSQL's call one function in `up.sql`.
+/// SQLite's triggers are written for each table, where PostgreSQL's are in `pg/capture/`.
 ///
 /// Installed triggers are compared with this text, so a change to it makes them all count as drifted.
 #[cfg(feature = "sqlite")]
@@ -97,8 +97,14 @@ fn sqlite_triggers() -> String {
     let conn = &mut SqliteConnection::establish(":memory:").unwrap();
     conn.batch_execute("CREATE TABLE articles (id INTEGER PRIMARY KEY, title TEXT)").unwrap();
     let triggers = diesel::sqlite::Sqlite::TRIGGERS.unwrap();
-    let script = crate::connection::wait(triggers.install_script(conn, "articles", "`articles`"));
-    format!("\n-- install_script, for a table with two columns\n{}", script.unwrap())
+    let name = "`articles`".to_owned();
+    let reads = crate::capture::ModelColumns::in_selection("`articles`.`id`", &name);
+    let table = crate::capture::CapturedTable { resource: "articles".to_owned(), name, reads };
+    let script = crate::connection::wait(triggers.install_script(conn, &table));
+    format!(
+        "\n-- install_script, for a table with two columns, of which the model reads the first\n{}",
+        script.unwrap()
+    )
 }
 
 #[test]

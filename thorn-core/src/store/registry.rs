@@ -29,6 +29,8 @@ pub enum RegistryKind {
     Handler,
     /// A table that is captured by triggers.
     Trigger,
+    /// The columns and events of the model for which that table is captured.
+    TriggerModel,
     /// A worker that consumes from a broker.
     Consumer,
     /// The relay that holds the lease on the outbox.
@@ -43,6 +45,7 @@ impl RegistryKind {
             Self::EventType => "event_type",
             Self::Handler => "handler",
             Self::Trigger => "trigger",
+            Self::TriggerModel => "trigger_model",
             Self::Consumer => "consumer",
             Self::Relay => "relay",
             Self::Token => "token",

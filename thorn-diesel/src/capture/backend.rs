@@ -1,41 +1,142 @@
 //! What capture needs of a back end.
 
-use crate::connection::{AnyModel, Driver, ResultFuture, Session};
+use thorn_core::internal::digest;
+
+use super::{Header, ModelColumns, Note, OpenNote, TaggedTriggers};
+use crate::connection::{AnyModel, Driver, QueryFuture, ResultFuture, Session};
 use crate::sql::NamedStatement;
 use crate::write::{TableSql, WriteBackend};
 
-/// The triggers of one kind of database. `resource` is a table's name in Rust, and `table` its quoted
-/// name in SQL.
+/// A column that the model does not read is saved only while it has at most this many bytes. So it
+/// costs little, and is mostly there for the model of the application's next release.
+pub(crate) const MAX_UNREAD_BYTES: usize = 256;
+
+/// The triggers of one kind of database.
 pub trait Triggers: Sync {
     /// The script that installs or replaces the triggers of a table.
     fn install_script<'c>(
         &self,
         session: &'c mut dyn Session,
-        resource: &'c str,
-        table: &'c str,
+        table: &'c CapturedTable,
     ) -> ResultFuture<'c, String>;
 
     /// The script that removes them.
-    fn removal_script(&self, resource: &str, table: &str) -> String;
+    fn removal_script(&self, table: &CapturedTable) -> String;
 
-    /// Whether the table has the triggers that the install script would make.
-    fn are_current<'c>(
+    fn state<'c>(
         &self,
         session: &'c mut dyn Session,
-        resource: &'c str,
-        table: &'c str,
-    ) -> ResultFuture<'c, bool>;
+        table: &'c CapturedTable,
+    ) -> ResultFuture<'c, TriggerState>;
+
+    /// The names of the table's columns, or none if there is no such table.
+    fn column_names<'c>(
+        &self,
+        session: &'c mut dyn Session,
+        table: &'c CapturedTable,
+    ) -> ResultFuture<'c, Vec<String>>;
+
+    /// Why no trigger can capture the table as it is, with the fix.
+    fn refusal<'c>(
+        &self,
+        _session: &'c mut dyn Session,
+        _table: &'c CapturedTable,
+    ) -> ResultFuture<'c, Option<String>> {
+        Box::pin(async { Ok(None) })
+    }
+
+    /// The writes to the table for which the server runs no trigger, each with what to do instead.
+    fn limits<'c>(
+        &self,
+        _session: &'c mut dyn Session,
+        _table: &'c CapturedTable,
+    ) -> ResultFuture<'c, Vec<String>> {
+        Box::pin(async { Ok(Vec::new()) })
+    }
+
+    /// Whether the triggers see the rows that a `REPLACE` deletes.
+    fn see_replaced_rows(&self) -> bool {
+        true
+    }
 
     /// The statement that sets or clears the context which this transaction's triggers save.
     fn set_context(&self) -> &'static NamedStatement;
+
+    /// What a hooked statement starts with, where the triggers read the note from its text.
+    fn comment(&self, _note: &Note) -> String {
+        String::new()
+    }
+
+    /// Runs before a hooked statement, where they cannot.
+    fn open_note<'c>(
+        &self,
+        _session: &'c mut dyn Session,
+        _note: &'c Note,
+    ) -> QueryFuture<'c, Option<OpenNote>> {
+        Box::pin(async { Ok(None) })
+    }
+
+    /// Runs after the statement, if that has given something.
+    fn close_note<'c>(
+        &self,
+        _session: &'c mut dyn Session,
+        _note: &'c Note,
+        _open: &'c OpenNote,
+    ) -> QueryFuture<'c, ()> {
+        Box::pin(async { Ok(()) })
+    }
+
+    /// More about the triggers, if they name each column.
+    fn tagged(&self) -> Option<&'static dyn TaggedTriggers> {
+        None
+    }
+}
+
+/// A table, and what its triggers must save.
+#[derive(Clone, Debug, PartialEq)]
+pub struct CapturedTable {
+    /// Its name in Rust.
+    pub(crate) resource: String,
+    /// Its quoted name in SQL.
+    pub(crate) name: String,
+    pub(crate) reads: ModelColumns,
+}
+
+impl CapturedTable {
+    /// `thorn_capture_` and the resource, within the 63 bytes of a name less room for a suffix.
+    #[cfg_attr(not(any(feature = "_postgres", feature = "_mysql")), allow(dead_code))]
+    pub(crate) fn object_name(&self) -> String {
+        let resource = &self.resource;
+        if resource.len() <= 40 {
+            return format!("thorn_capture_{resource}");
+        }
+        let start = &resource[..resource.floor_char_boundary(22)];
+        format!("thorn_capture_{start}_{}", fingerprint(resource))
+    }
+}
+
+/// Sixteen hexadecimal digits that stand for `text`.
+#[cfg_attr(not(any(feature = "_postgres", feature = "_mysql")), allow(dead_code))]
+pub(crate) fn fingerprint(text: &str) -> String {
+    format!("{:016x}", u128::from_be_bytes(digest(&[text])) >> 64)
+}
+
+/// How a table's triggers compare with those that the install script would make.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TriggerState {
+    /// Some writes are not saved.
+    Missing,
+    /// They no longer fit the table or the model.
+    Drifted,
+    /// They differ, but save all that is needed, as those of an earlier release do.
+    Working,
+    Current,
 }
 
 /// A row as a trigger saved it.
-#[cfg_attr(not(any(feature = "sqlite", feature = "_postgres")), allow(dead_code))]
 pub struct SavedRow<'a> {
-    /// The names of the table's columns at the time, as a JSON array.
-    pub(crate) columns: &'a str,
-    /// Their values, in the back end's own form.
+    pub(crate) header: &'a Header,
+    /// In the back end's own form.
     pub(crate) values: &'a str,
 }
 

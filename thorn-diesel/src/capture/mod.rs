@@ -2,13 +2,21 @@
 //! model turns it into events.
 
 mod backend;
+mod check;
 mod context;
 #[allow(missing_docs)]
 pub mod decoder;
 mod forgotten;
+mod header;
 mod install;
+mod installed;
+mod model_columns;
+mod note;
 mod process;
 mod reason;
+mod releases;
+#[cfg_attr(not(any(feature = "sqlite", feature = "_mysql")), allow(dead_code))]
+pub(crate) mod tagged;
 mod unfinished;
 mod writer;
 
@@ -20,9 +28,20 @@ use futures_util::future::LocalBoxFuture;
 use thorn_core::Error as ThornError;
 use thorn_core::internal::EventOptions;
 
-pub use self::backend::{CaptureBackend, SavedRow, Triggers};
+pub use self::backend::{CaptureBackend, CapturedTable, SavedRow, TriggerState, Triggers};
 pub(crate) use self::context::{MUTED, TriggerContext, context_text};
+pub use self::header::{Header, SavedColumn};
+pub use self::model_columns::ModelColumns;
+pub use self::note::{Note, OpenNote};
+pub use self::tagged::TaggedTriggers;
 use self::unfinished::Unfinished;
+#[allow(unused_imports)]
+pub(crate) use self::{
+    backend::{MAX_UNREAD_BYTES, fingerprint},
+    decoder::load_models,
+    header::{Misfit, damaged, place_by_name},
+    model_columns::unquoted_parts,
+};
 use crate::connection::Session;
 use crate::error::{Error, Result};
 use crate::model::{ChangeDecoder, Resource};
@@ -32,24 +51,27 @@ use crate::store::{ChangeProcessor, Conversion, StoreConnection};
 pub(crate) struct Capture {
     /// The registered models that have `capture = triggers`.
     models: Vec<&'static dyn Resource>,
-    /// Those of the store's database, if it has any.
+    /// The other registered models, which another release of the application may capture.
+    hooked_models: Vec<&'static dyn Resource>,
+    /// Those of the store's database. A recording `Thorn` has none.
     triggers: Option<&'static dyn Triggers>,
     options: Arc<EventOptions>,
     /// The tables whose triggers a hooked write has found to be current.
     checked_tables: Mutex<HashSet<&'static str>>,
-    /// The tables whose changes are passed over for now, because of a lock.
-    locked_until: Mutex<HashMap<String, Instant>>,
+    /// The tables whose changes are passed over for now, and until when.
+    passed_over: Mutex<HashMap<String, Instant>>,
     unfinished: Unfinished,
 }
 
 impl Capture {
-    /// Takes those of `models` that are captured. Their tables must have different names.
+    /// The tables of the captured ones among `models` must have different names.
     pub fn new(
-        mut models: Vec<&'static dyn Resource>,
+        models: Vec<&'static dyn Resource>,
         triggers: Option<&'static dyn Triggers>,
         options: Arc<EventOptions>,
     ) -> Result<Self> {
-        models.retain(|model| model.is_captured());
+        let (models, hooked_models): (Vec<_>, Vec<_>) =
+            models.into_iter().partition(|model| model.is_captured());
         let mut names = HashSet::new();
         if let Some(namesake) = models.iter().find(|model| !names.insert(model.name())) {
             let reason = format!(
@@ -62,10 +84,11 @@ impl Capture {
         forgotten::note_registered(&models);
         Ok(Self {
             models,
+            hooked_models,
             triggers,
             options,
             checked_tables: Mutex::default(),
-            locked_until: Mutex::default(),
+            passed_over: Mutex::default(),
             unfinished: Unfinished::default(),
         })
     }
@@ -74,27 +97,28 @@ impl Capture {
         &self.models
     }
 
-    /// The model's decoder for the database that `session` is connected to.
-    fn decoder(
-        &self,
-        session: &mut dyn Session,
-        model: &dyn Resource,
-    ) -> Result<&'static dyn ChangeDecoder> {
-        require_triggers(self.triggers, model.name())?;
-        let decoder = model.decoders().iter().copied().find(|decoder| decoder.fits(session));
-        decoder.ok_or_else(|| {
-            let reason = format!(
-                "a field of the model of {} has a type that this database lacks",
-                model.name()
-            );
-            ThornError::invalid("model", reason).into()
-        })
+    fn triggers(&self) -> Result<&'static dyn Triggers> {
+        let reason = "a recording `Thorn` has none, and so no triggers";
+        self.triggers.ok_or_else(|| ThornError::invalid("database", reason).into())
     }
+}
+
+/// The model's decoder for the database that `session` is connected to.
+fn decoder_for(
+    session: &mut dyn Session,
+    model: &dyn Resource,
+) -> Result<&'static dyn ChangeDecoder> {
+    let decoder = model.decoders().iter().copied().find(|decoder| decoder.fits(session));
+    decoder.ok_or_else(|| {
+        let reason =
+            format!("a field of the model of {} has a type that this database lacks", model.name());
+        ThornError::invalid("model", reason).into()
+    })
 }
 
 impl ChangeProcessor for Capture {
     fn has_models(&self) -> bool {
-        !self.models.is_empty()
+        !(self.models.is_empty() && self.hooked_models.is_empty())
     }
 
     fn convert<'c>(

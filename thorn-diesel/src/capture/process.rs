@@ -1,6 +1,7 @@
 //! From saved changes to events. This runs the user's code and reads the user's tables, so it holds
 //! no lock. The store then keeps the events only if their changes are still there.
 
+use std::iter::repeat_n;
 use std::panic::AssertUnwindSafe;
 use std::sync::PoisonError;
 use std::time::{Duration, Instant};
@@ -8,11 +9,12 @@ use std::time::{Duration, Instant};
 use diesel::result::Error as DieselError;
 use futures_util::FutureExt;
 use serde::de::DeserializeOwned;
+use thorn_core::Context;
 use thorn_core::internal::{EventEnvironment, NewEvent, panic_message};
-use thorn_core::{Context, Error as ThornError};
 
+use super::decoder::are_of_one_statement;
 use super::reason::parking_reason;
-use super::{Capture, MUTED};
+use super::{Capture, MUTED, damaged, decoder_for};
 use crate::connection::Session;
 use crate::error::{Error, Result};
 use crate::store::{Access, Conversion, SavedAction, SavedChange, StoreConnection, changes};
@@ -20,18 +22,21 @@ use crate::store::{Access, Conversion, SavedAction, SavedChange, StoreConnection
 /// One call converts changes for about this long, so that their events flow and its deadline holds.
 const TIME_PER_CALL: Duration = Duration::from_millis(250);
 
-/// The most changes whose events are built at once.
+/// The most groups whose events are built at once.
 const MAX_PART: usize = 128;
 
 /// How long to wait for a table that another transaction has locked, as a migration does.
 const LOCK_WAIT: Duration = Duration::from_millis(500);
 
-/// How long the changes of such a table are then passed over.
-const LOCKED_PAUSE: Duration = Duration::from_secs(3);
+/// How long the changes of a table are passed over, if they cannot be converted here and now.
+const PAUSE: Duration = Duration::from_secs(3);
 
 /// A change that has been in this many abandoned calls is parked. One alone may be the connection's
 /// fault.
 const MAX_ABANDONED_TRIES: u32 = 3;
+
+/// Changes that give their events together, or are parked together. It is never empty.
+type Group = Vec<SavedChange>;
 
 /// How building the events of some changes ended, unless the database itself failed.
 enum Built {
@@ -48,75 +53,110 @@ impl Capture {
         &self,
         conn: &mut StoreConnection<'_>,
     ) -> Result<Vec<Conversion>> {
-        let resources = self.unlocked_resources();
-        if !changes::any(conn, &resources).await? {
+        if !changes::any(conn, &self.not_passed_over(self.registered_resources())).await? {
             return Ok(Vec::new());
         }
-        let mut left = changes::oldest(conn, &resources).await?;
-        self.unfinished.keep_only(&left);
+        let resources = self.not_passed_over(self.resources_to_convert(conn).await?);
+        let oldest = changes::oldest(conn, &resources).await?;
+        self.unfinished.keep_only(&oldest);
+        let mut left = self.group(conn.session, oldest);
         let began = Instant::now();
         let mut converted = Vec::new();
         // Nothing says how long the user's code takes, so the parts start small and double.
         let mut part_size = 1;
         while !left.is_empty() && (converted.is_empty() || began.elapsed() < TIME_PER_CALL) {
-            let alike = left.iter().take_while(|change| convert_together(change, &left[0]));
-            let unsuspected = alike.take_while(|change| self.unfinished.tries(change) == 0);
+            let alike = left.iter().take_while(|group| convert_together(&group[0], &left[0][0]));
+            let unsuspected = alike.take_while(|group| self.unfinished.tries(&group[0]) == 0);
             let count = match unsuspected.take(part_size).count() {
                 // A suspect comes first in a call and alone, so that it can take no other with it.
                 0 if converted.is_empty() => 1,
                 0 => break,
                 count => count,
             };
-            match self.build_in_time(conn, &left[..count]).await? {
+            let resource = left[0][0].resource.clone();
+            let wait = match self.build_in_time(conn, &left[..count]).await? {
                 Built::Events(events) => {
                     converted.extend(pair_up(left.drain(..count), events));
                     part_size = (2 * part_size).min(MAX_PART);
+                    continue;
                 }
-                Built::Failed(_) if count > 1 => part_size = 1,
+                Built::Failed(_) if count > 1 => {
+                    part_size = 1;
+                    continue;
+                }
+                Built::Failed(_) if self.is_for_another_release(conn, &resource).await? => {
+                    "a worker whose model fits the table"
+                }
                 Built::Failed(reason) => {
-                    converted.push(Conversion { change: left.remove(0), events: Err(reason) });
+                    converted.push(Conversion { changes: left.remove(0), events: Err(reason) });
+                    continue;
                 }
-                Built::Locked => {
-                    let resource = left[0].resource.clone();
-                    left.retain(|change| change.resource != resource);
-                    self.pass_over(resource);
-                }
-            }
+                Built::Locked => "a table that is locked",
+            };
+            tracing::warn!(resource, "its saved changes wait for {wait}");
+            left.retain(|group| group[0].resource != resource);
+            self.pass_over(resource);
         }
         Ok(converted)
     }
 
-    fn unlocked_resources(&self) -> Vec<&'static str> {
-        let mut locked = self.locked_until.lock().unwrap_or_else(PoisonError::into_inner);
-        locked.retain(|_, until| *until > Instant::now());
-        let names = self.models.iter().map(|model| model.name());
-        names.filter(|name| !locked.contains_key(*name)).collect()
+    /// What one statement did to a join table gives its events together. Any other change is alone.
+    fn group(&self, session: &mut dyn Session, changes: Vec<SavedChange>) -> Vec<Group> {
+        let mut has_link_events = |resource: &str| {
+            let decoder = self.model(resource).and_then(|model| decoder_for(session, model).ok());
+            decoder.is_some_and(|decoder| decoder.has_link_events())
+        };
+        let mut groups: Vec<Group> = Vec::new();
+        for change in changes {
+            match groups.last_mut() {
+                Some(last)
+                    if has_link_events(&change.resource)
+                        && are_of_one_statement(&last[0], &change) =>
+                {
+                    last.push(change);
+                }
+                _ => groups.push(vec![change]),
+            }
+        }
+        groups
+    }
+
+    fn not_passed_over(&self, mut resources: Vec<&'static str>) -> Vec<&'static str> {
+        let mut passed_over = self.passed_over.lock().unwrap_or_else(PoisonError::into_inner);
+        passed_over.retain(|_, until| *until > Instant::now());
+        resources.retain(|name| !passed_over.contains_key(*name));
+        resources
     }
 
     fn pass_over(&self, resource: String) {
-        tracing::warn!(resource, "its saved changes wait for a table that is locked");
-        let mut locked = self.locked_until.lock().unwrap_or_else(PoisonError::into_inner);
-        locked.insert(resource, Instant::now() + LOCKED_PAUSE);
+        let mut passed_over = self.passed_over.lock().unwrap_or_else(PoisonError::into_inner);
+        passed_over.insert(resource, Instant::now() + PAUSE);
     }
 
     async fn build_in_time(
         &self,
         conn: &mut StoreConnection<'_>,
-        part: &[SavedChange],
+        groups: &[Group],
     ) -> Result<Built> {
+        let part = &groups.concat();
         if self.unfinished.tries(&part[0]) >= MAX_ABANDONED_TRIES {
             self.unfinished.end(part);
             let reason = "building its events takes longer than THORN_DATABASE_TIMEOUT";
             return Ok(Built::Failed(reason.to_owned()));
         }
         self.unfinished.begin(part);
-        let built = self.build(conn, part).await;
+        let built = self.build(conn, part, groups.len()).await;
         conn.check_deadline()?;
         self.unfinished.end(part);
         built
     }
 
-    async fn build(&self, conn: &mut StoreConnection<'_>, part: &[SavedChange]) -> Result<Built> {
+    async fn build(
+        &self,
+        conn: &mut StoreConnection<'_>,
+        part: &[SavedChange],
+        groups: usize,
+    ) -> Result<Built> {
         let lock_limit = conn.dialect.limit_lock_wait(LOCK_WAIT);
         conn.begin(Access::ReadOnly).await?;
         conn.session.batch_if(lock_limit.as_deref()).await?;
@@ -128,9 +168,9 @@ impl Capture {
         Ok(match built {
             Ok(Ok(events)) => Built::Events(events),
             // Diesel does not tell a lock's timeout from other errors, and its text may be in any
-            // language. Of a part that was merely slow, a single change is tried next.
+            // language. Of a part that was merely slow, a single group is tried next.
             Ok(Err(Error::Diesel(DieselError::DatabaseError(..))))
-                if may_have_waited && part.len() == 1 =>
+                if may_have_waited && groups == 1 =>
             {
                 Built::Locked
             }
@@ -157,24 +197,27 @@ impl Capture {
             Some(json) => from_json(json)?,
             None => Context::new(),
         };
-        let Some(model) = self.models.iter().find(|model| model.name() == first.resource) else {
+        let Some(model) = self.model(&first.resource) else {
             return Ok(Vec::new());
         };
         let environment = EventEnvironment { options: &self.options, context: &context };
-        self.decoder(session, *model)?.events(session, run, environment).await
+        decoder_for(session, model)?.events(session, run, environment).await
     }
 }
 
-/// Gives each change its events, which come with its index.
+/// Gives each group its events, which come with the index of their change among all of them.
 fn pair_up(
-    changes: impl Iterator<Item = SavedChange>,
+    groups: impl Iterator<Item = Group>,
     events: Vec<(usize, NewEvent)>,
 ) -> impl Iterator<Item = Conversion> {
-    let mut pairs: Vec<_> = changes.map(|change| (change, Vec::new())).collect();
-    for (index, event) in events {
-        pairs[index].1.push(event);
+    let mut pairs: Vec<_> = groups.map(|group| (group, Vec::new())).collect();
+    let group_of_change = Vec::from_iter(
+        pairs.iter().enumerate().flat_map(|(index, (group, _))| repeat_n(index, group.len())),
+    );
+    for (change, event) in events {
+        pairs[group_of_change[change]].1.push(event);
     }
-    pairs.into_iter().map(|(change, events)| Conversion { change, events: Ok(events) })
+    pairs.into_iter().map(|(changes, events)| Conversion { changes, events: Ok(events) })
 }
 
 /// Whether two changes have one model and one context, and are both changes or both finished events.
@@ -184,6 +227,5 @@ fn convert_together(a: &SavedChange, b: &SavedChange) -> bool {
 }
 
 fn from_json<T: DeserializeOwned>(json: &str) -> Result<T> {
-    serde_json::from_str(json)
-        .map_err(|_| ThornError::Store("the saved change is damaged".into()).into())
+    serde_json::from_str(json).map_err(|_| damaged())
 }

@@ -2,7 +2,7 @@
 
 use std::sync::PoisonError;
 
-use super::{Capture, Triggers, require_triggers};
+use super::{Capture, CapturedTable, ModelColumns, TriggerState, Triggers, require_triggers};
 use crate::connection::{ResultFuture, Session};
 use crate::error::Error;
 use crate::model::Hooks;
@@ -24,7 +24,7 @@ impl Capture {
             let name = hooks.resource().name();
             let refuse = |reason| Err(Error::Unhookable { table: name.to_owned(), reason });
             let triggers = require_triggers(triggers, name)?;
-            if replaces {
+            if replaces && !triggers.see_replaced_rows() {
                 return refuse(
                     "SQLite runs no trigger for the rows that REPLACE deletes; use \
                      `on_conflict(..).do_update()`",
@@ -34,9 +34,16 @@ impl Capture {
             if checked().contains(name) {
                 return Ok(());
             }
-            if !triggers.are_current(session, name, &hooks.table()?.name).await? {
+            let table = hooks.table()?;
+            let table = CapturedTable {
+                resource: name.to_owned(),
+                name: table.name.clone(),
+                reads: ModelColumns::of(table)?,
+            };
+            // Triggers that have drifted still save each change, as for another release's model.
+            if triggers.state(session, &table).await? == TriggerState::Missing {
                 return refuse(
-                    "its triggers are missing or out of date; register it with `.model::<..>()`, \
+                    "its triggers are missing; register it with `.model::<..>()`, \
                      and call `thorn.install_triggers()`",
                 );
             }

@@ -32,7 +32,5 @@ pub use self::row::AnyRow;
 #[cfg(feature = "async-postgres")]
 pub(crate) use self::row::Cell;
 pub(crate) use self::row::view;
-#[cfg(any(feature = "sqlite", feature = "_postgres"))]
-pub(crate) use self::sql::load_column;
-pub(crate) use self::sql::{load_rows, load_value};
+pub(crate) use self::sql::{load_column, load_rows, load_value};
 pub use self::transaction::{Committer, Isolation, TransactionDialect};

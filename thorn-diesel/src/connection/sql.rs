@@ -12,7 +12,7 @@ impl<DB: DriverBackend> QueryFragment<DB> for Sql<'_> {
             out.unsafe_to_cache_prepared();
         }
         let mut values = self.values.iter();
-        for text in self.text.split('?') {
+        for text in self.text.splitn(self.values.len() + 1, '?') {
             out.push_sql(text);
             if let Some(value) = values.next() {
                 DB::bind(value, out.reborrow())?;

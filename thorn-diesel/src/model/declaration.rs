@@ -31,8 +31,11 @@ pub struct Declaration<M: WebhookModel> {
     pub defaults: Getters<M>,
     /// Whether one of the `defaults` is a closure, which may look at the old row.
     pub needs_old: bool,
-    /// With `capture = triggers`, one for each back end that the model can be read from.
-    pub decoders: Option<Vec<&'static dyn ChangeDecoder>>,
+    /// Whether it has `capture = triggers`.
+    pub is_captured: bool,
+    /// One for each back end that the model can be read from. A hooked model has them too, for the
+    /// changes that were saved for another release of it.
+    pub decoders: Vec<&'static dyn ChangeDecoder>,
     /// The table's SQL for each back end, once it has been used.
     pub tables: [OnceLock<Box<dyn Any + Send + Sync>>; BackendSlot::COUNT],
 }
@@ -121,11 +124,11 @@ impl<M: WebhookModel> Resource for Declaration<M> {
     }
 
     fn is_captured(&self) -> bool {
-        self.decoders.is_some()
+        self.is_captured
     }
 
     fn decoders(&self) -> &[&'static dyn ChangeDecoder] {
-        self.decoders.as_deref().unwrap_or_default()
+        &self.decoders
     }
 
     fn record_id(&self, row: &dyn Any) -> Option<String> {

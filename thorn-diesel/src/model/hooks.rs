@@ -54,6 +54,12 @@ pub trait Hooks<DB: WriteBackend>: Sync {
         options: &'c EventOptions,
     ) -> ResultFuture<'c, Vec<CommitEvent>>;
 
+    /// Whether it is a join model, and an event fires on its links.
+    fn has_link_events(&self) -> bool;
+
+    /// The names of all events that a write to its table can give.
+    fn event_names(&self) -> Vec<&'static str>;
+
     /// Whether its events load related rows.
     fn has_relations(&self) -> bool;
 
@@ -84,6 +90,15 @@ pub trait ChangeDecoder: Sync {
 
     /// The table's quoted name.
     fn table(&self) -> Result<&'static str>;
+
+    /// The model's `SELECT` list.
+    fn selection(&self) -> Result<String>;
+
+    /// As [`Hooks::event_names`].
+    fn event_names(&self) -> Vec<&'static str>;
+
+    /// As [`Hooks::has_link_events`].
+    fn has_link_events(&self) -> bool;
 
     /// The events of `changes`, each with the index of its change.
     fn events<'c>(
@@ -127,7 +142,7 @@ impl<DB: WriteBackend, M: Stored<DB>> Hooks<DB> for HooksOf<M> {
     }
 
     fn wants(&self) -> WantedChanges {
-        if M::linked_models().iter().any(|owner| owner.has_events(Timing::Any)) {
+        if Hooks::<DB>::has_link_events(self) {
             return WantedChanges::ALL;
         }
         let model = M::declaration();
@@ -143,7 +158,7 @@ impl<DB: WriteBackend, M: Stored<DB>> Hooks<DB> for HooksOf<M> {
     }
 
     fn wants_at_commit(&self) -> WantedChanges {
-        if M::linked_models().iter().any(|owner| owner.has_events(Timing::AtCommit)) {
+        if M::linked_models().iter().any(|owner| !owner.event_names(Timing::AtCommit).is_empty()) {
             return WantedChanges::ALL;
         }
         at_commit::wants::<M>()
@@ -155,7 +170,8 @@ impl<DB: WriteBackend, M: Stored<DB>> Hooks<DB> for HooksOf<M> {
         writes: &'c [KeptWrite<DB>],
         options: &'c EventOptions,
     ) -> ResultFuture<'c, Vec<CommitEvent>> {
-        let has_links = M::linked_models().iter().any(|owner| owner.has_events(Timing::AtCommit));
+        let has_links =
+            M::linked_models().iter().any(|owner| !owner.event_names(Timing::AtCommit).is_empty());
         Box::pin(async move {
             let mut events = at_commit::own_events::<M, DB>(driver, writes, options).await?;
             if has_links {
@@ -167,6 +183,15 @@ impl<DB: WriteBackend, M: Stored<DB>> Hooks<DB> for HooksOf<M> {
 
     fn has_relations(&self) -> bool {
         !M::relations().is_empty()
+    }
+
+    fn has_link_events(&self) -> bool {
+        M::linked_models().iter().any(|owner| !owner.event_names(Timing::Any).is_empty())
+    }
+
+    fn event_names(&self) -> Vec<&'static str> {
+        let linked = M::linked_models().into_iter().flat_map(|one| one.event_names(Timing::Any));
+        resource::<M>().event_names().into_iter().chain(linked).collect()
     }
 
     fn events<'c>(

@@ -53,8 +53,8 @@ pub struct Cleared(pub(crate) TypeId, pub(crate) &'static str);
 pub trait LinkedModel<J, DB: WriteBackend>: Sync {
     fn resource(&self) -> &'static dyn Resource;
 
-    /// Whether any of its events fires on a relation through `J`.
-    fn has_events(&self, timing: Timing) -> bool;
+    /// The names of its events that fire on a relation through `J`.
+    fn event_names(&self, timing: Timing) -> Vec<&'static str>;
 
     fn events<'c>(
         &self,
@@ -164,14 +164,12 @@ where
         resource::<M>()
     }
 
-    fn has_events(&self, timing: Timing) -> bool {
+    fn event_names(&self, timing: Timing) -> Vec<&'static str> {
         let links = M::links();
-        M::declaration()
-            .events
-            .iter()
-            .filter(|event| event.has(timing))
-            .flat_map(|event| &event.actions)
-            .any(|(_, relation)| links.iter().any(|link| link.name == *relation))
+        let is_link = |relation: &str| links.iter().any(|link| link.name == relation);
+        let events = M::declaration().events.iter().copied().filter(|event| event.has(timing));
+        let fired = events.filter(|event| event.actions.iter().any(|(_, on)| is_link(on)));
+        fired.map(|event| event.name()).collect()
     }
 
     fn events<'c>(
@@ -194,7 +192,7 @@ where
                         Change { related_keys: &delta.keys, ..Change::of(delta.action, *row) },
                         delta.relation,
                     )),
-                    None if delta.action == Action::M2mAdd && timing != Timing::AtCommit => {
+                    None if delta.action == Action::M2mAdd && timing == Timing::AtWrite => {
                         let reason =
                             "a link names a row that does not exist; insert that row first";
                         return Err(Error::Unhookable {

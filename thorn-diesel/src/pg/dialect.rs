@@ -99,7 +99,7 @@ impl Migrations for PgDialect {
     }
 
     fn teardown(&self) -> &'static str {
-        "DROP FUNCTION thorn_capture CASCADE;\nDROP TABLE thorn_idempotency_keys;\n"
+        include_str!("teardown.sql")
     }
 
     fn begin_migration<'c>(&self, session: &'c mut dyn Session) -> ResultFuture<'c, ()> {

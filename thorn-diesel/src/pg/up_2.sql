@@ -70,6 +70,21 @@ CREATE TABLE IF NOT EXISTS thorn_subscription_versions (
     PRIMARY KEY (subscription_id, first_revision)
 );
 
+-- thorn_changes.columns is now a JSON object, the header. Triggers of format 1 write only an array of names.
+--   columns    The name and type of each column at the time.
+--   statement  Equal for the changes of one statement.
+--   hooked     The names of the events that a hooked statement has built for the change itself.
+--   omitted    The columns that were too large to save, and are NULL in the rows.
+--   table      The oid of the table or partition. With file, the number of its file.
+--   from       The header of old_row, if that was in another partition.
+-- Each captured table gets a trigger function of its own, beside these tables.
+
+-- Keeps the triggers from saving the writes of this transaction, from here on. The first setting holds
+-- the id of the transaction, and so can mute no other. The second is for the triggers of format 1.
+CREATE OR REPLACE FUNCTION thorn_mute() RETURNS void LANGUAGE sql AS $$
+    SELECT set_config('thorn.muted', txid_current()::text, true), set_config('thorn.context', 'muted', true)
+$$;
+
 -- The id of the one row of thorn_meta is now 2. Processes that only know format 1 look for row 1
 -- before they fan out or change a subscription, so they can do neither, but still write events.
 -- The second statement is for a script exported by format 1 and run since, which inserts row 1.

@@ -104,7 +104,7 @@ impl Migrations for SqliteDialect {
     }
 
     fn teardown(&self) -> &'static str {
-        "DROP VIEW thorn_outbox;\nDROP VIEW thorn_changes_behind;\n"
+        "DROP VIEW thorn_outbox;\nDROP VIEW thorn_changes_behind;\nDROP VIEW thorn_refusal;\n"
     }
 
     fn begin_migration<'c>(&self, session: &'c mut dyn Session) -> ResultFuture<'c, ()> {

@@ -74,6 +74,18 @@ CREATE TABLE IF NOT EXISTS thorn_subscription_versions (
     PRIMARY KEY (subscription_id, first_revision)
 ) WITHOUT ROWID;
 
+-- thorn_changes.columns is now a JSON object, the header. Triggers of format 1 write only an array of names.
+--   columns    The name and type of each column at the time.
+--   statement  Equal for the changes of one statement.
+--   hooked     The names of the events that a hooked statement has built for the change itself.
+
+-- While a migration runs, the triggers of a captured table insert here. A temporary trigger lets the
+-- connection that migrates through, and this one refuses all others, whose change would not be saved.
+CREATE VIEW IF NOT EXISTS thorn_refusal AS SELECT NULL AS unused;
+CREATE TRIGGER IF NOT EXISTS thorn_refusal_insert INSTEAD OF INSERT ON thorn_refusal BEGIN
+    SELECT RAISE(ABORT, 'this table is being migrated, so try again. If a migration was cut short, call thorn.install_triggers()');
+END;
+
 -- The id of the one row of thorn_meta is now 2. Processes that only know format 1 look for row 1
 -- before they fan out or change a subscription, so they can do neither, but still write events.
 -- The second statement is for a script exported by format 1 and run since, which inserts row 1.

@@ -10,6 +10,7 @@ use thorn_core::internal::{Micros, NewEvent, as_rfc3339, from_micros};
 
 use super::StoreConnection;
 use super::id_sequences::explain_insert_error;
+use super::pins::{self, Source};
 use super::states::stored_enum;
 
 use crate::error::Result;
@@ -47,12 +48,33 @@ statements! {
 
     LOCK_CHANGES = "
         SELECT id, resource, action, columns, old_row, new_row, context, created_at
-        FROM thorn_changes
+        FROM thorn_changes /* index PRIMARY */
         WHERE id IN (:ids) AND error IS NULL
         ORDER BY id
         FOR UPDATE";
 
     DELETE_CHANGES = "DELETE FROM thorn_changes WHERE id IN (:ids)";
+
+    SELECT_SIZES_OF_PAGE = "
+        SELECT coalesce(octet_length(old_row), 0) + coalesce(octet_length(new_row), 0)
+        FROM thorn_changes
+        WHERE id > :after AND resource = :resource
+        ORDER BY id
+        LIMIT {MAX_CHANGES}";
+
+    SELECT_PAGE_OF_CHANGES = "
+        SELECT id, resource, action, columns, old_row, new_row, context, created_at
+        FROM thorn_changes
+        WHERE id > :after AND resource = :resource
+        ORDER BY id
+        LIMIT :limit";
+
+    REPLACE_SAVED_ROWS = "
+        UPDATE thorn_changes SET columns = :columns, old_row = :old_row, new_row = :new_row, error = NULL
+        WHERE id = :id AND columns = :old_columns";
+
+    UNPARK_RESOURCE = "
+        UPDATE thorn_changes SET error = NULL WHERE error IS NOT NULL AND resource = :resource";
 
     PARK_CHANGE = "UPDATE thorn_changes SET error = :error WHERE id = :id";
 
@@ -88,7 +110,7 @@ stored_enum! {
 }
 
 /// `thorn_changes.id`.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct ChangeId(pub i64);
 
 impl FromColumn for ChangeId {
@@ -110,7 +132,7 @@ row_struct! {
         pub(crate) id: ChangeId,
         pub(crate) resource: String,
         pub(crate) action: SavedAction,
-        /// The names of the table's columns at the time, as a JSON array.
+        /// The trigger's header, as JSON.
         pub(crate) columns: Option<String>,
         pub(crate) old_row: Option<String>,
         /// For [`SavedAction::Event`], the event as JSON.
@@ -156,7 +178,9 @@ pub(crate) async fn append_events(
     let insert = INSERT_EVENTS_BEHIND_CHANGES.bind_rows(events.iter().map(|event| {
         params! { resource: resource, action: SavedAction::Event, new_row: serde_json::json!(event).to_string() }
     }));
+    conn.session.batch_if(conn.dialect.save_last_insert_id()).await?;
     conn.execute(insert).await.map_err(explain_insert_error)?;
+    conn.session.batch_if(conn.dialect.restore_last_insert_id()).await?;
     Ok(())
 }
 
@@ -184,6 +208,49 @@ pub(crate) async fn oldest(
         .await?;
     let limit = how_many_fit(sizes, MAX_BYTES);
     Ok(conn.load(SELECT_CHANGES.bind(params! { resources: resources, limit: limit })).await?)
+}
+
+/// The next changes of `resource`, parked or not, as many as fit in memory.
+pub(crate) async fn page(
+    conn: &mut StoreConnection<'_>,
+    resource: &str,
+    after: ChangeId,
+) -> Result<Vec<SavedChange>> {
+    let sizes = SELECT_SIZES_OF_PAGE.bind(params! { after: after, resource: resource });
+    let limit = how_many_fit(conn.load_column(sizes).await?, MAX_BYTES);
+    let select =
+        SELECT_PAGE_OF_CHANGES.bind(params! { after: after, resource: resource, limit: limit });
+    Ok(conn.load(select).await?)
+}
+
+/// The highest id, or 0.
+pub(crate) async fn last_id(conn: &mut StoreConnection<'_>) -> Result<ChangeId> {
+    Ok(ChangeId(pins::last_id(conn, Source::Changes).await?))
+}
+
+/// Gives each first change the header and rows of the second, unless it is gone or has been rewritten.
+/// If it was parked, it is tried again.
+pub(crate) async fn replace_rows(
+    conn: &mut StoreConnection<'_>,
+    pairs: &[(&SavedChange, SavedChange)],
+) -> Result<()> {
+    for (old, new) in pairs {
+        let update = REPLACE_SAVED_ROWS.bind(params! {
+            columns: new.columns.as_deref(),
+            old_row: new.old_row.as_deref(),
+            new_row: new.new_row.as_deref(),
+            id: old.id,
+            old_columns: old.columns.as_deref(),
+        });
+        conn.execute(update).await?;
+    }
+    Ok(())
+}
+
+/// Lets workers try the parked changes of one table again.
+pub(crate) async fn unpark_resource(conn: &mut StoreConnection<'_>, resource: &str) -> Result<()> {
+    conn.execute(UNPARK_RESOURCE.bind(params! { resource: resource })).await?;
+    Ok(())
 }
 
 /// Locks and reads those of the changes that are still there, and not parked.

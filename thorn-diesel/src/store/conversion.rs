@@ -18,10 +18,11 @@ statements! {
         SELECT id, uuid FROM thorn_events /* index PRIMARY */ WHERE id > :after ORDER BY id";
 }
 
-/// What became of a saved change in one worker.
+/// What became of some saved changes in one worker.
 pub(crate) struct Conversion {
-    pub change: SavedChange,
-    /// The error is why it gives none.
+    /// One change, or all that one statement made to a join table.
+    pub changes: Vec<SavedChange>,
+    /// The error is why they give none.
     pub events: Result<Vec<NewEvent>, String>,
 }
 
@@ -35,7 +36,7 @@ pub(super) async fn store(
     });
     for Refused { item, error, .. } in refused.await? {
         let reason = to_ascii(item.events.as_ref().err().unwrap_or(&error.to_string()));
-        let failed = [Conversion { change: item.change.clone(), events: Err(reason) }];
+        let failed = [Conversion { changes: item.changes.clone(), events: Err(reason) }];
         conn.transaction(async |conn| store_together(conn, &failed).await).await?;
     }
     Ok(())
@@ -44,20 +45,29 @@ pub(super) async fn store(
 /// Passes over the changes that another worker has dealt with. Each worker starts from the oldest,
 /// so the events of one row stay in order.
 async fn store_together(conn: &mut StoreConnection<'_>, conversions: &[Conversion]) -> Result<()> {
-    let current = changes::lock(conn, conversions.iter().map(|one| one.change.id)).await?;
+    let ids = conversions.iter().flat_map(|one| &one.changes).map(|change| change.id);
+    let current = changes::lock(conn, ids).await?;
     let mut converted = Vec::new();
-    for Conversion { change, events } in conversions {
+    let mut done = Vec::new();
+    for Conversion { changes, events } in conversions {
         // The whole row is compared, because SQLite gives the id of a deleted row to a later one.
-        if current.get(&change.id) != Some(change) {
+        if changes.iter().any(|change| current.get(&change.id) != Some(change)) {
             continue;
         }
         match events {
-            Ok(events) => converted.push((change, events.as_slice())),
-            Err(error) => changes::park(conn, change, error).await?,
+            Ok(events) => {
+                converted.extend(changes.first().map(|first| (first, events.as_slice())));
+                done.extend(changes.iter().map(|change| change.id));
+            }
+            Err(error) => {
+                for change in changes {
+                    changes::park(conn, change, error).await?;
+                }
+            }
         }
     }
     append_events(conn, &converted).await?;
-    changes::delete(conn, converted.iter().map(|(change, _)| change.id).collect()).await
+    changes::delete(conn, done).await
 }
 
 /// Inserts the events of each change, with its time and its pin.

@@ -28,6 +28,7 @@ pub struct Builder {
     reverser: Option<Arc<dyn Reverser>>,
     clock: Clock,
     models: Vec<&'static dyn Resource>,
+    accepts_trigger_limits: bool,
     listeners: Vec<Listener>,
     factories: Vec<(String, Box<dyn ListenerFactory>)>,
 }
@@ -62,6 +63,13 @@ impl Builder {
             );
             self.models.push(model);
         }
+        self
+    }
+
+    /// Keeps [`Thorn::trigger_limits`] out of [`Thorn::check_triggers`], for an application that makes
+    /// no such writes or can do without their events.
+    pub fn accept_trigger_limits(mut self) -> Self {
+        self.accepts_trigger_limits = true;
         self
     }
 
@@ -164,7 +172,15 @@ impl Builder {
     }
 
     fn build(self, chosen: Option<Chosen>, recorded: Option<RecordedEvents>) -> Result<Thorn> {
-        let Self { mut config, reverser, clock, models, mut listeners, factories } = self;
+        let Self {
+            mut config,
+            reverser,
+            clock,
+            models,
+            accepts_trigger_limits,
+            mut listeners,
+            factories,
+        } = self;
         listeners.extend(configure(&factories, &mut config)?);
         let options = Arc::new(config.settings.event_options(reverser));
         let triggers = chosen.as_ref().and_then(|chosen| chosen.triggers);
@@ -176,12 +192,13 @@ impl Builder {
         check_no_eager_handler_for_captured(&capture, &engine)?;
         let listeners = Listeners(listeners);
         let shared = Arc::new(Shared { engine, capture, options, clock, listeners, recorded });
-        Ok(Thorn { shared, store })
+        Ok(Thorn { shared, store, accepts_trigger_limits })
     }
 }
 
 fn check_no_eager_handler_for_captured(capture: &Capture, engine: &Engine) -> Result<()> {
-    let mut captured_events = capture.models().iter().flat_map(|model| model.event_names());
+    let decoders = capture.models().iter().flat_map(|model| model.decoders());
+    let mut captured_events = decoders.flat_map(|decoder| decoder.event_names());
     let Some(event) = captured_events.find(|event| engine.is_eager(event)) else {
         return Ok(());
     };

@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use super::Thorn;
 use crate::connection::wait;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::store::{Migration, ParkedChange, changes};
 
 /// Writes each method once, and gives it in both forms.
@@ -112,15 +112,37 @@ twins! {
         self.store.without_deadline(async move |conn| capture.install(conn).await).await
     }
 
-    /// The SQL of those triggers, for a migration of your own that runs after Thorn's.
+    /// Removes the triggers of a table that no release captures any more. `table` is its name in Rust.
+    ///
+    /// A worker that has its hooked model, by `.model::<M>()`, converts the changes that still wait.
+    fn remove_triggers / remove_triggers_async(&self, table: &str) -> () {
+        let (capture, table) = (self.shared.capture.clone(), table.to_owned());
+        self.store.without_deadline(async move |conn| capture.remove(conn, &table).await).await
+    }
+
+    /// The SQL of the triggers, for a migration of your own that runs after Thorn's.
     fn trigger_migration / trigger_migration_async(&self) -> Migration {
         let capture = self.shared.capture.clone();
         self.store.write(async move |conn| capture.migration(conn.session).await).await
     }
 
     /// What is wrong with trigger capture, such as a table that has drifted, each fault with its fix.
+    ///
+    /// The [`trigger_limits`](Self::trigger_limits) are among them, until the builder
+    /// [accepts](super::Builder::accept_trigger_limits) those.
     fn check_triggers / check_triggers_async(&self) -> Vec<String> {
-        self.engine().stores().schema.capture_faults().await
+        let mut faults = self.engine().stores().schema.capture_faults().await?;
+        if !self.accepts_trigger_limits {
+            faults.extend(self.trigger_limits_async().await?);
+        }
+        Ok::<_, Error>(faults)
+    }
+
+    /// The writes to captured tables for which the server runs no trigger. On MySQL and MariaDB those
+    /// are `TRUNCATE` and each foreign key that cascades.
+    fn trigger_limits / trigger_limits_async(&self) -> Vec<String> {
+        let capture = self.shared.capture.clone();
+        self.store.write(async move |conn| capture.find_limits(conn).await).await
     }
 
     /// Lists the first 1,000 saved changes that gave an error instead of events.

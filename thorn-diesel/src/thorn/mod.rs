@@ -32,6 +32,7 @@ use crate::transaction::{Hooked, Shared, Transaction, TransactionState};
 pub struct Thorn {
     shared: Arc<Shared>,
     store: Arc<SqlStore>,
+    accepts_trigger_limits: bool,
 }
 
 impl Thorn {

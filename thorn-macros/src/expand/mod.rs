@@ -137,16 +137,15 @@ fn declaration(model: &Model) -> TokenStream {
     });
     let getters = model.getters.iter().map(|getter| event::getter(model, getter));
     let needs_old = model.getters.iter().any(is_function);
-    let decoders = option(model.capture.map(|_| {
-        quote!({
-            use __p::{Readable as _, Unreadable as _};
-            let __all = [
-                (&__p::DecoderFor::<#ident, __p::Postgres>::NEW).decoder(),
-                (&__p::DecoderFor::<#ident, __p::Sqlite>::NEW).decoder(),
-            ];
-            __all.into_iter().flatten().collect()
-        })
-    }));
+    let is_captured = model.capture.is_some();
+    let decoders = quote!({
+        use __p::{Readable as _, Unreadable as _};
+        let __all = [
+            (&__p::DecoderFor::<#ident, __p::Postgres>::NEW).decoder(),
+            (&__p::DecoderFor::<#ident, __p::Sqlite>::NEW).decoder(),
+        ];
+        __all.into_iter().flatten().collect()
+    });
     let methods = [("webhook_payload", "payload_of"), ("webhook_headers", "value_of")];
     let [payload, headers] = methods.map(|(method, finish)| {
         let method = format_ident!("{method}");
@@ -173,6 +172,7 @@ fn declaration(model: &Model) -> TokenStream {
                 __getters.clone()
             },
             needs_old: #needs_old,
+            is_captured: #is_captured,
             decoders: #decoders,
             tables: ::core::default::Default::default(),
         }

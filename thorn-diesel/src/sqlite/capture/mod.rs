@@ -1,34 +1,24 @@
-//! Triggers on SQLite. They save each value with its storage class, since its JSON functions round
-//! floats and refuse blobs. They name the table's columns, and so drift when those change.
+//! Triggers on SQLite. They name the table's columns, and so drift when those change.
+
+mod catalog;
+mod decode;
+mod script;
 
 use std::any::Any;
 
 use diesel::SqliteConnection;
 use diesel::sqlite::Sqlite;
-use thorn_core::Error as ThornError;
 
-use super::{Bits, Raw};
-use crate::capture::{CaptureBackend, SavedRow, Triggers};
-use crate::connection::{AnyModel, Driver, LoadedRow, Query, ResultFuture, Session, load_column};
+use self::catalog::Trigger;
+use self::script::Script;
+use crate::capture::tagged::{TableColumn, no_such_table};
+use crate::capture::{
+    CaptureBackend, CapturedTable, Note, OpenNote, SavedRow, TaggedTriggers, TriggerState, Triggers,
+};
+use crate::connection::{AnyModel, Driver, QueryFuture, ResultFuture, Session, load_column};
 use crate::error::Result;
 use crate::sql::{NamedStatement, Sql, statements};
-use crate::store::SavedAction;
 use crate::write::TableSql;
-
-const OPERATIONS: [(&str, SavedAction); 3] = [
-    ("insert", SavedAction::Create),
-    ("update", SavedAction::Update),
-    ("delete", SavedAction::Delete),
-];
-
-/// SQLite's clock stops at milliseconds. Rounding up keeps a change from seeming older than a
-/// subscription that was made just before it.
-const NOW: &str = "CAST((julianday('now') - 2440587.5) * 86400000 + 1.5 AS INTEGER) * 1000";
-
-/// A table's three newest triggers. The newest fire first, and Thorn's must save a change before a
-/// trigger of the user's changes the row again.
-const NEWEST: &str = "SELECT sql FROM sqlite_master WHERE type = 'trigger' AND tbl_name = ? \
-    COLLATE NOCASE ORDER BY rowid DESC LIMIT 3";
 
 statements! {
     /// One row can serve all, because only one connection writes at a time, and it clears the
@@ -36,105 +26,168 @@ statements! {
     SET_CONTEXT = "UPDATE thorn_meta SET context = :context";
 }
 
+/// A temporary trigger is its connection's alone, and fires before the one that refuses the write.
+const ALLOW_WRITES: &str = "
+    CREATE TEMP TRIGGER IF NOT EXISTS thorn_migrating INSTEAD OF INSERT ON main.thorn_refusal
+    BEGIN SELECT RAISE(IGNORE); END";
+
+/// A hooked statement adds its note afterwards, to the changes that have appeared meanwhile. It holds
+/// the write lock, so those are its own.
+const SELECT_LAST_CHANGE_IF_CAPTURED: &str = "
+    SELECT (SELECT coalesce(max(id), 0) FROM thorn_changes)
+    FROM thorn_registry WHERE kind = 'trigger' AND name = ?";
+
+const ADD_NOTE: &str = r#"
+    UPDATE thorn_changes SET columns = rtrim(columns, '}') || ',"hooked":"' || ? || '"}'
+    WHERE id > ? AND resource = ? AND columns LIKE '{%'"#;
+
 pub(super) struct SqliteTriggers;
 
-fn identifier(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
+fn create_triggers(table: &CapturedTable, columns: &[TableColumn], all: &[Trigger]) -> [String; 3] {
+    let mut names = all.iter().map(|trigger| trigger.name.clone());
+    let updated_at_trigger = names.find(|name| name.starts_with("__diesel_manage_updated_at_"));
+    Script { table, columns, updated_at_trigger }.create_triggers()
 }
 
-fn unquoted(table: &str) -> &str {
-    table.trim_matches(['`', '"'])
-}
-
-/// The table's columns in order, or none if there is no such table.
-async fn column_names(session: &mut dyn Session, table: &str) -> Result<Vec<String>> {
-    let select = Sql::new("SELECT name FROM pragma_table_xinfo(?) ORDER BY cid");
-    Ok(load_column(session, &select.bind(unquoted(table)).uncached()).await?)
-}
-
-/// The three `CREATE TRIGGER` statements, or none if there is no such table.
-async fn create_triggers(
-    session: &mut dyn Session,
-    resource: &str,
-    table: &str,
-) -> Result<Vec<String>> {
-    let columns = column_names(session, table).await?;
-    let saved = |row: &str| {
-        let value = |column: &String| {
-            let value = format!("{row}.{}", identifier(column));
-            format!(
-                "CASE typeof({value}) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || {value} \
-                 WHEN 'real' THEN 'r' || printf('%!.20e', {value}) WHEN 'text' THEN 't' || \
-                 hex({value}) ELSE 'b' || hex({value}) END"
-            )
-        };
-        columns.iter().map(value).collect::<Vec<_>>().join("\n        || ',' || ")
+async fn state(session: &mut dyn Session, table: &CapturedTable) -> Result<TriggerState> {
+    let columns = catalog::columns(session, &table.name).await?;
+    let triggers = catalog::triggers(session, &table.name).await?;
+    let names = script::trigger_names(table);
+    let is_own = |trigger: &Trigger| names.contains(&trigger.name);
+    if triggers.iter().filter(|trigger| is_own(trigger)).count() < names.len() {
+        return Ok(TriggerState::Missing);
+    }
+    // Thorn's must fire first, to save a change before a trigger of the user's changes the row again.
+    let newest = &triggers[..names.len()];
+    // A migration file may have been saved with other line ends.
+    let is_stored = |wanted: &String| {
+        newest.iter().any(|found| found.sql.split_whitespace().eq(wanted.split_whitespace()))
     };
-    let names = serde_json::json!(columns).to_string().replace('\'', "''");
-    let statement = |(operation, action): (&str, SavedAction)| {
-        let old = if action == SavedAction::Create { "NULL".to_owned() } else { saved("old") };
-        let new = if action == SavedAction::Delete { "NULL".to_owned() } else { saved("new") };
-        format!(
-            "CREATE TRIGGER thorn_capture_{resource}_{operation} AFTER {operation} ON {table} BEGIN\n    \
-             INSERT INTO thorn_changes (resource, action, created_at, context, columns, old_row, new_row)\n    \
-             VALUES ('{resource}', {action}, {NOW}, (SELECT context FROM thorn_meta), \
-             '{names}',\n        {old},\n        {new});\nEND"
-        )
-    };
-    Ok(if columns.is_empty() { Vec::new() } else { OPERATIONS.map(statement).into() })
+    let column_names = Vec::from_iter(columns.iter().map(|column| &column.name));
+    let format_1_header = format!("'{}'", serde_json::json!(column_names));
+    Ok(if create_triggers(table, &columns, &triggers).iter().all(is_stored) {
+        TriggerState::Current
+    } else if newest.iter().all(|found| is_own(found) && found.sql.contains(&format_1_header)) {
+        TriggerState::Working
+    } else {
+        TriggerState::Drifted
+    })
 }
 
 impl Triggers for SqliteTriggers {
     fn install_script<'c>(
         &self,
         session: &'c mut dyn Session,
-        resource: &'c str,
-        table: &'c str,
+        table: &'c CapturedTable,
     ) -> ResultFuture<'c, String> {
         Box::pin(async move {
-            let statements = create_triggers(session, resource, table).await?;
-            if statements.is_empty() {
-                return Err(ThornError::NotFound(format!(
-                    "table {table}; create it before its triggers"
-                ))
-                .into());
+            let columns = catalog::columns(session, &table.name).await?;
+            if columns.is_empty() {
+                return Err(no_such_table(table));
             }
-            Ok(format!(
-                "{}{};\n",
-                SqliteTriggers.removal_script(resource, table),
-                statements.join(";\n")
-            ))
+            let triggers = catalog::triggers(session, &table.name).await?;
+            let statements = create_triggers(table, &columns, &triggers);
+            Ok(format!("{}{};\n", script::removal(table), statements.join(";\n")))
         })
     }
 
-    fn are_current<'c>(
+    fn removal_script(&self, table: &CapturedTable) -> String {
+        script::removal(table)
+    }
+
+    fn state<'c>(
         &self,
         session: &'c mut dyn Session,
-        resource: &'c str,
-        table: &'c str,
-    ) -> ResultFuture<'c, bool> {
+        table: &'c CapturedTable,
+    ) -> ResultFuture<'c, TriggerState> {
+        Box::pin(state(session, table))
+    }
+
+    fn column_names<'c>(
+        &self,
+        session: &'c mut dyn Session,
+        table: &'c CapturedTable,
+    ) -> ResultFuture<'c, Vec<String>> {
         Box::pin(async move {
-            let wanted = create_triggers(session, resource, table).await?;
-            let newest = Sql::new(NEWEST).bind(unquoted(table)).uncached();
-            let stored: Vec<String> = load_column(session, &newest).await?;
-            // A migration file may have been saved with other line ends.
-            let is_stored = |wanted: &String| {
-                stored.iter().any(|sql| sql.split_whitespace().eq(wanted.split_whitespace()))
-            };
-            Ok(!wanted.is_empty() && wanted.iter().all(is_stored))
+            let columns = catalog::columns(session, &table.name).await?;
+            Ok(columns.into_iter().map(|column| column.name).collect())
         })
     }
 
-    fn removal_script(&self, resource: &str, _: &str) -> String {
-        OPERATIONS
-            .map(|(operation, _)| {
-                format!("DROP TRIGGER IF EXISTS thorn_capture_{resource}_{operation};\n")
-            })
-            .concat()
+    fn see_replaced_rows(&self) -> bool {
+        false
     }
 
     fn set_context(&self) -> &'static NamedStatement {
         &SET_CONTEXT
+    }
+
+    fn open_note<'c>(
+        &self,
+        session: &'c mut dyn Session,
+        note: &'c Note,
+    ) -> QueryFuture<'c, Option<OpenNote>> {
+        Box::pin(async move {
+            let select = Sql::new(SELECT_LAST_CHANGE_IF_CAPTURED).bind(note.resource);
+            let last_change = load_column(session, &select).await?.pop();
+            Ok(last_change.map(|last_change| OpenNote { last_change }))
+        })
+    }
+
+    fn close_note<'c>(
+        &self,
+        session: &'c mut dyn Session,
+        note: &'c Note,
+        open: &'c OpenNote,
+    ) -> QueryFuture<'c, ()> {
+        let update =
+            Sql::new(ADD_NOTE).bind(&note.events).bind(open.last_change).bind(note.resource);
+        Box::pin(async move { session.execute_sql(&update).await.map(drop) })
+    }
+
+    fn tagged(&self) -> Option<&'static dyn TaggedTriggers> {
+        Some(&Self)
+    }
+}
+
+impl TaggedTriggers for SqliteTriggers {
+    fn columns<'c>(
+        &self,
+        session: &'c mut dyn Session,
+        table: &'c str,
+    ) -> ResultFuture<'c, Vec<TableColumn>> {
+        Box::pin(catalog::columns(session, table))
+    }
+
+    fn tag(&self, column: &TableColumn) -> String {
+        script::tag_if_small(&column.quoted())
+    }
+
+    fn literal(&self, _: &TableColumn, tagged: &str) -> Result<String> {
+        decode::literal(tagged)
+    }
+
+    /// A column whose type is the name of an affinity has that affinity.
+    fn default_script(&self, _: &str, column: &TableColumn) -> String {
+        format!(
+            "CREATE TEMP TABLE thorn_default ({} {} DEFAULT {});
+            INSERT INTO thorn_default DEFAULT VALUES",
+            column.quoted(),
+            column.kind,
+            column.constant_default.as_deref().unwrap_or("NULL"),
+        )
+    }
+
+    fn drop_default(&self) -> &'static str {
+        "DROP TABLE IF EXISTS temp.thorn_default"
+    }
+
+    fn suspend_script(&self, table: &CapturedTable) -> Option<String> {
+        Some(script::suspension(table))
+    }
+
+    fn around_migration(&self) -> [&'static str; 2] {
+        [ALLOW_WRITES, "DROP TRIGGER IF EXISTS temp.thorn_migrating"]
     }
 }
 
@@ -148,57 +201,6 @@ impl CaptureBackend for Sqlite {
         table: &'c TableSql<Sqlite>,
         rows: &'c [SavedRow<'c>],
     ) -> ResultFuture<'c, Vec<AnyModel>> {
-        Box::pin(async move {
-            let columns = column_names(driver, &table.name).await?;
-            let mut decoded = Vec::new();
-            for row in rows {
-                let values = values(row.columns, row.values, &columns)
-                    .ok_or_else(|| ThornError::Store("the saved row is damaged".into()))?;
-                let head = Query::new()
-                    .text("SELECT ")
-                    .append(table.model_columns())
-                    .text(" FROM (SELECT ");
-                let query = head
-                    .list(&values, |query, (name, value)| {
-                        query.fragment(value).text(" AS ").text(name)
-                    })
-                    .text(") ")
-                    .text(&table.name);
-                let found = driver
-                    .load(
-                        query,
-                        Box::new(|row| Ok(LoadedRow::of_model(Some((table.decode)(&row)?)))),
-                    )
-                    .await?;
-                decoded.extend(found.into_iter().filter_map(|found| found.model));
-            }
-            Ok(decoded)
-        })
+        Box::pin(decode::decode_rows(driver, table, rows))
     }
-}
-
-/// The value for each column that the table has now. One that the row did not have is NULL.
-fn values(names: &str, row: &str, columns: &[String]) -> Option<Vec<(String, Raw)>> {
-    let saved: std::collections::HashMap<String, &str> =
-        serde_json::from_str::<Vec<_>>(names).ok()?.into_iter().zip(row.split(',')).collect();
-    columns
-        .iter()
-        .map(|column| Some((identifier(column), value(saved.get(column).copied().unwrap_or("n"))?)))
-        .collect()
-}
-
-fn value(saved: &str) -> Option<Raw> {
-    let bytes = |hex: &str| {
-        (0..hex.len())
-            .step_by(2)
-            .map(|at| u8::from_str_radix(hex.get(at..at + 2)?, 16).ok())
-            .collect::<Option<Vec<_>>>()
-    };
-    Some(match saved.split_at_checked(1)? {
-        ("n", _) => Raw::Null,
-        ("i", digits) => Raw::Integer(digits.parse().ok()?),
-        ("r", digits) => Raw::Real(Bits(digits.parse().ok()?)),
-        ("t", hex) => Raw::Text(String::from_utf8(bytes(hex)?).ok()?),
-        (_, hex) => Raw::Blob(bytes(hex)?),
-    })
 }

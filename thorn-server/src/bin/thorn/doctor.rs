@@ -123,6 +123,10 @@ async fn check_all(url: &str, report: &mut Report) -> Option<()> {
 
     let trigger_faults = thorn.check_triggers_async().await.map_err(Into::into);
     report.add("triggers", trigger_faults, "no table has drifted, and no change is parked");
+    // Nothing can mend these, so they are no fault.
+    for limit in thorn.trigger_limits_async().await.unwrap_or_default() {
+        report.pass("triggers", limit);
+    }
 
     if let Some(broker) = admin.broker() {
         check_broker(broker, report).await;

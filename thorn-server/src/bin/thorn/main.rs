@@ -79,7 +79,9 @@ fn is_broken_pipe(error: &BoxError) -> bool {
 }
 
 async fn connect(url: &str, settings: Settings) -> Result<Thorn> {
-    Ok(Thorn::builder().settings(settings).standalone().connect_async(url).await?)
+    // The doctor shows the limits of triggers apart from their faults.
+    let builder = Thorn::builder().settings(settings).standalone().accept_trigger_limits();
+    Ok(builder.connect_async(url).await?)
 }
 
 async fn execute(Cli { database_url, json, command }: Cli) -> Result {
