@@ -12,10 +12,19 @@ use thorn_diesel::{Context, Event, Subscription, Thorn};
 use crate::blog::{Blog, CapturedItem, captured::items};
 use crate::support::database::connected;
 use crate::support::process::fails;
-use crate::support::{Kind, PATIENCE, Receiver, on_databases, settings, until};
+use crate::support::{Kind, PATIENCE, Receiver, on_databases, on_every_database, settings, until};
 
-on_databases!([sqlite: Sqlite, "postgres" postgres: Postgres] {
-    raw_sql_and_cascades_give_events_with_exact_values,
+/// MySQL has neither infinity nor triggers for cascades, and its triggers cannot write to their table.
+mod with_cascades {
+    use super::*;
+
+    on_databases!([sqlite: Sqlite, "postgres" postgres: Postgres] {
+        raw_sql_and_cascades_give_events_with_exact_values,
+        a_change_is_saved_before_one_that_the_user_s_trigger_makes,
+    });
+}
+
+on_every_database!(
     a_manual_send_keeps_its_place_and_the_context_is_kept,
     a_change_that_gives_an_error_is_parked_and_blocks_nothing,
     a_change_with_damaged_column_names_is_parked,
@@ -23,8 +32,7 @@ on_databases!([sqlite: Sqlite, "postgres" postgres: Postgres] {
     slow_payload_code_holds_nothing_else_up,
     several_workers_give_each_change_s_events_once_and_in_order,
     a_change_whose_event_cannot_be_stored_is_parked_alone,
-    a_change_is_saved_before_one_that_the_user_s_trigger_makes,
-});
+);
 
 diesel::table! {
     samples (key) { key -> Text, user_id -> Integer, big -> BigInt, real -> Double, bytes -> Binary, text -> Nullable<Text> }
@@ -76,17 +84,19 @@ impl Sample {
 }
 
 fn blog(kind: Kind) -> Blog {
-    let blog = Blog::with(kind, |builder| builder.model::<Sample>().model::<CapturedItem>());
+    let blog = Blog::with(kind, |builder| {
+        builder.model::<Sample>().model::<CapturedItem>().accept_trigger_limits()
+    });
     blog.db.run(&format!(
-        "CREATE TABLE samples (key TEXT PRIMARY KEY, user_id INTEGER NOT NULL REFERENCES users (id) ON DELETE CASCADE,
-            big BIGINT NOT NULL, real DOUBLE PRECISION NOT NULL, bytes {} NOT NULL, text TEXT)",
-        if kind == Kind::Sqlite { "BLOB" } else { "BYTEA" }
+        "CREATE TABLE samples (\"key\" VARCHAR(50) PRIMARY KEY, user_id INTEGER NOT NULL REFERENCES users (id) ON DELETE CASCADE,
+            big BIGINT NOT NULL, \"real\" DOUBLE PRECISION NOT NULL, bytes {} NOT NULL, text TEXT)",
+        if kind == Kind::Postgres { "BYTEA" } else { "BLOB" }
     ));
     blog.thorn.install_triggers().unwrap();
     blog
 }
 
-/// The database's connection, of the two that have triggers.
+/// Runs code on a new connection.
 macro_rules! on {
     ($blog:expr, |$conn:ident| $body:expr) => {
         connected!($blog.db.kind, &$blog.db.url, |$conn| $body)
@@ -220,10 +230,10 @@ async fn missing_triggers_are_noticed(kind: Kind) {
     assert!(error.to_string().contains("install_triggers"), "{error}");
 
     let migration = blog.thorn.trigger_migration().unwrap();
-    blog.db.run(&migration.up);
+    blog.db.run_verbatim(&migration.up);
     blog.db.run("INSERT INTO items VALUES (1, 1, 1); ALTER TABLE items ADD COLUMN more INTEGER");
     // PostgreSQL's triggers name no column.
-    assert_eq!(blog.thorn.check_triggers().unwrap().len(), usize::from(kind == Kind::Sqlite));
+    assert_eq!(blog.thorn.check_triggers().unwrap().len(), usize::from(kind != Kind::Postgres));
     blog.db.run(&migration.down);
     blog.db.run("DELETE FROM items");
     assert_eq!(blog.summary().await, ["item.written items/1"]);
@@ -319,7 +329,7 @@ async fn a_change_whose_code_outlasts_the_deadline_is_parked_alone() {
 
 #[cfg(feature = "postgres")]
 #[tokio::test(flavor = "multi_thread")]
-async fn a_table_that_is_being_altered_holds_back_only_its_own_changes() {
+async fn a_table_that_is_being_altered_holds_no_change_back() {
     let (blog, receiver) = (blog(Kind::Postgres), Receiver::accepting().await);
     let thorn = delivering(&blog, &receiver);
     insert(&blog, "a");
@@ -328,13 +338,15 @@ async fn a_table_that_is_being_altered_holds_back_only_its_own_changes() {
     let migration = blog.db.hold("ALTER TABLE samples ADD COLUMN later INTEGER");
     let installer = thorn.clone();
     let installed = tokio::spawn(async move { installer.install_triggers_async().await });
-    until("it waits for the table", || (blog.db.waiting_at("TRIGGER") == 1).then_some(())).await;
+    until("it waits for the table", || (blog.db.waiting_at("thorn_install") == 1).then_some(()))
+        .await;
     let worker = thorn.worker().spawn();
-    assert_eq!(receiver.has(1).await[0].event(), "item.written");
+    // A change is read without its table, unless its events load related rows.
+    let delivered = Vec::from_iter(receiver.has(2).await.iter().map(|one| one.event().to_owned()));
+    assert!(delivered.contains(&"sample.created".to_owned()), "{delivered:?}");
     thorn.subscribe(Subscription::webhook("b", &receiver.url)).unwrap();
     drop(migration);
     installed.await.unwrap().unwrap();
-    assert_eq!(receiver.has(2).await[1].event(), "sample.created");
     worker.shutdown().await.unwrap();
 }
 

@@ -32,11 +32,11 @@ mod with_concurrent_writers {
 mod with_triggers {
     use super::*;
 
-    crate::support::on_databases!([sqlite: Sqlite, "postgres" postgres: Postgres] {
+    crate::support::on_every_database!(
         a_captured_change_counts_from_its_writer_s_commit,
         a_parked_change_keeps_the_subscriptions_of_its_time,
         an_expired_subscription_waits_for_the_changes_from_before_its_end,
-    });
+    );
 }
 
 impl Service {

@@ -130,15 +130,10 @@ impl World {
     async fn new(kind: Kind, seed: u64, workers: Workers) -> Self {
         let delay = if workers == Workers::Running { Duration::from_millis(100) } else { MINUTE };
         let patient = settings().retry_max(99_999).retry_delay(delay).retry_backoff(1.0);
-        let mut builder = Thorn::builder().settings(patient);
-        if kind != Kind::Mysql {
-            builder = builder.model::<CapturedItem>();
-        }
-        let service = Service::built(kind, builder);
-        if kind != Kind::Mysql {
-            service.db.run("CREATE TABLE items (id INTEGER PRIMARY KEY, code INTEGER, n INTEGER)");
-            service.thorn.install_triggers().unwrap();
-        }
+        let service =
+            Service::built(kind, Thorn::builder().settings(patient).model::<CapturedItem>());
+        service.db.run("CREATE TABLE items (id INTEGER PRIMARY KEY, code INTEGER, n INTEGER)");
+        service.thorn.install_triggers().unwrap();
         let remote = Arc::new(Mutex::new(Remote::default()));
         let own = remote.clone();
         let receiver = Receiver::new(move |request, _| own.lock().unwrap().answer(request)).await;
@@ -212,11 +207,9 @@ impl World {
     }
 
     fn write_captured_row(&mut self) {
-        if self.service.db.kind != Kind::Mysql {
-            let (insert, sent) = self.next_row();
-            self.service.db.run(&insert);
-            self.has_committed(sent);
-        }
+        let (insert, sent) = self.next_row();
+        self.service.db.run(&insert);
+        self.has_committed(sent);
     }
 
     /// SQLite has one writer at a time, so nothing could happen beside an open one.

@@ -1,12 +1,13 @@
 //! MySQL's and MariaDB's connections. The store uses the C client if it is linked anyway.
 
+use std::any::Any;
 use std::sync::Once;
 
 use diesel::mysql::Mysql;
 
 use super::url::MysqlUrl;
 use crate::backend::{Backend, hookable};
-use crate::connection::Session;
+use crate::connection::{Driver, DriverBackend, Session};
 use crate::store::{Database, Opening};
 
 #[cfg(feature = "mysql")]
@@ -28,6 +29,32 @@ hookable!(diesel_async::AsyncMysqlConnection, Mysql, Async);
 crate::connection::async_driver!(diesel_async::AsyncMariadbConnection, diesel::mariadb::Mariadb);
 #[cfg(feature = "async-mysql")]
 hookable!(diesel_async::AsyncMariadbConnection, diesel::mariadb::Mariadb, Async);
+
+/// The store's connection is of one of the two back ends, and gives no driver for the other.
+pub(super) trait StoreDriver: DriverBackend {
+    fn of(_session: &mut dyn Session) -> Option<&mut dyn Driver<Self>> {
+        None
+    }
+}
+
+impl StoreDriver for Mysql {
+    #[cfg(feature = "mysql")]
+    fn of(session: &mut dyn Session) -> Option<&mut dyn Driver<Self>> {
+        Some((session as &mut dyn Any).downcast_mut::<diesel::MysqlConnection>()?)
+    }
+
+    #[cfg(not(any(feature = "mysql", feature = "mariadb")))]
+    fn of(session: &mut dyn Session) -> Option<&mut dyn Driver<Self>> {
+        Some((session as &mut dyn Any).downcast_mut::<diesel_async::AsyncMysqlConnection>()?)
+    }
+}
+
+impl StoreDriver for diesel::mariadb::Mariadb {
+    #[cfg(feature = "mariadb")]
+    fn of(session: &mut dyn Session) -> Option<&mut dyn Driver<Self>> {
+        Some((session as &mut dyn Any).downcast_mut::<diesel::mariadb::MariadbConnection>()?)
+    }
+}
 
 pub(crate) fn database(url: &str) -> Database {
     Database::on_server(url, Mysql::STORE, open)

@@ -60,6 +60,9 @@ statements! {
         DELETE thorn_events FROM thorn_events FORCE INDEX (PRIMARY)
         WHERE uuid IN (:uuids) AND id IN (:ids)";
 
+    DELETE_CHANGES = "
+        DELETE thorn_changes FROM thorn_changes FORCE INDEX (PRIMARY) WHERE id IN (:ids)";
+
     COUNT_META_TABLES = "
         SELECT count(*) FROM information_schema.tables
         WHERE table_schema = database() AND table_name = 'thorn_meta'";

@@ -7,6 +7,7 @@ mod async_client;
 mod async_tls;
 #[cfg(any(feature = "mysql", feature = "mariadb"))]
 mod c_client;
+mod capture;
 mod connection;
 mod dialect;
 mod insert;
@@ -109,7 +110,7 @@ macro_rules! backend {
 
         impl Backend for $backend {
             const STORE: &'static dyn StoreDialect = &MysqlDialect;
-            const TRIGGERS: Option<&'static dyn Triggers> = None;
+            const TRIGGERS: Option<&'static dyn Triggers> = Some(&capture::MysqlTriggers);
         }
 
         impl DriverBackend for $backend {

@@ -70,6 +70,15 @@ CREATE TABLE IF NOT EXISTS thorn_subscription_versions (
     PRIMARY KEY (subscription_id, first_revision)
 ) ENGINE = InnoDB DEFAULT CHARSET = utf8mb4 COLLATE = utf8mb4_bin;
 
+-- Format 1 had no triggers here, so this table is empty. TEXT would hold only 64 KiB of a row.
+ALTER TABLE thorn_changes
+    MODIFY columns MEDIUMTEXT, MODIFY old_row LONGTEXT, MODIFY new_row LONGTEXT, MODIFY context MEDIUMTEXT;
+
+-- thorn_changes.columns is a JSON object, the header.
+--   columns    The name and type of each column at the time.
+--   statement  Equal for the changes of one statement.
+--   hooked     The names of the events that a hooked statement has built for the change itself.
+
 -- The id of the one row of thorn_meta is now 2. Processes that only know format 1 look for row 1
 -- before they fan out or change a subscription, so they can do neither, but still write events.
 -- The second statement is for a script exported by format 1 and run since, which inserts row 1.

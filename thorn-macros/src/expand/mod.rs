@@ -143,6 +143,8 @@ fn declaration(model: &Model) -> TokenStream {
         let __all = [
             (&__p::DecoderFor::<#ident, __p::Postgres>::NEW).decoder(),
             (&__p::DecoderFor::<#ident, __p::Sqlite>::NEW).decoder(),
+            (&__p::DecoderFor::<#ident, __p::Mysql>::NEW).decoder(),
+            (&__p::DecoderFor::<#ident, __p::Mariadb>::NEW).decoder(),
         ];
         __all.into_iter().flatten().collect()
     });

@@ -1,0 +1,204 @@
+//! The text of a table's triggers. They save each value in a text form that is exact, and that does
+//! not depend on the writer's character set or time zone.
+
+use crate::capture::tagged::{TableColumn, columns_json};
+use crate::capture::{CapturedTable, MAX_UNREAD_BYTES, fingerprint};
+use crate::store::SavedAction;
+
+const OPERATIONS: [(&str, SavedAction); 3] = [
+    ("insert", SavedAction::Create),
+    ("update", SavedAction::Update),
+    ("delete", SavedAction::Delete),
+];
+
+/// The most bytes of a column that the model reads. No string can be longer than a packet, and a
+/// worker must be able to read both rows in one.
+const ROOM: &str = "(@@max_allowed_packet - 65536.0 - length(thorn_old) - length(thorn_new)) / 2";
+
+pub(super) struct Trigger {
+    pub name: String,
+    /// The label of its body, which differs if anything in the body does.
+    pub label: String,
+    operation: &'static str,
+    body: String,
+}
+
+/// `changes` is the name of `thorn_changes`, as seen from the table's database.
+pub(super) fn triggers(
+    table: &CapturedTable,
+    columns: &[TableColumn],
+    changes: &str,
+) -> [Trigger; 3] {
+    OPERATIONS.map(|(operation, action)| {
+        let body = body(table, columns, changes, action);
+        let label = format!("thorn_{}", fingerprint(&body));
+        Trigger { name: trigger_name(table, operation), label, operation, body }
+    })
+}
+
+/// The handler keeps writes working when a migration has dropped a column or changed its type. It
+/// ends before the insert, whose failure must fail the write.
+fn body(
+    table: &CapturedTable,
+    columns: &[TableColumn],
+    changes: &str,
+    action: SavedAction,
+) -> String {
+    let mut appends = String::new();
+    if action != SavedAction::Create {
+        appends.extend(columns.iter().map(|column| append(table, column, "old")));
+    }
+    if action != SavedAction::Delete {
+        appends.extend(columns.iter().map(|column| append(table, column, "new")));
+    }
+    let save = save(table, columns, changes, action);
+    format!(
+        "BEGIN
+    DECLARE thorn_old, thorn_new, thorn_value LONGTEXT CHARACTER SET ascii DEFAULT '';
+    DECLARE thorn_hooked TEXT CHARACTER SET utf8mb4 COLLATE utf8mb4_bin DEFAULT @thorn_hooked;
+    DECLARE thorn_statement TEXT CHARACTER SET ascii DEFAULT concat(connection_id(), ' ', utc_timestamp(6));
+    DECLARE thorn_id BIGINT;
+    IF NOT (CAST(@thorn_context AS BINARY) <=> _binary 'muted') THEN
+        BEGIN
+            DECLARE CONTINUE HANDLER FOR SQLEXCEPTION, SQLWARNING SET thorn_value = 'u';
+{appends}        END;
+{save}
+    END IF;
+END"
+    )
+}
+
+/// `REPLACE` deletes the row with the same key before any other, and then inserts. The two are saved
+/// as the update that a hooked statement gives, for which the first delete is kept in variables.
+fn save(
+    table: &CapturedTable,
+    columns: &[TableColumn],
+    changes: &str,
+    action: SavedAction,
+) -> String {
+    let insert = insert(table, columns, changes, action);
+    let variable = format!("@thorn_deleted_{}", fingerprint(&table.resource));
+    let key = |row: &str| {
+        let places = (1..).zip(columns).filter(|(_, column)| column.key_place > 0);
+        let value = |(place, _)| {
+            format!(", substring_index(substring_index({row}, ',', {}), ',', -1)", place + 1)
+        };
+        format!("concat_ws(',', thorn_statement{})", String::from_iter(places.map(value)))
+    };
+    match action {
+        _ if columns.iter().all(|column| column.key_place == 0) => insert,
+        SavedAction::Delete => format!(
+            "{insert}
+        IF NOT (instr(CAST({variable} AS BINARY), CAST(thorn_statement AS BINARY)) <=> 1) THEN
+            SET {variable} = {}, {variable}_id = last_insert_id();
+        END IF;",
+            key("thorn_old")
+        ),
+        SavedAction::Create => format!(
+            "        IF CAST({variable} AS BINARY) = CAST({} AS BINARY) THEN
+            SET thorn_id = {variable}_id;
+            UPDATE {changes} SET action = {}, new_row = substr(thorn_new, 2) WHERE id = thorn_id;
+            SET thorn_id = IF(row_count() = 1, thorn_id, NULL);
+        END IF;
+        SET {variable} = NULL;
+        IF thorn_id IS NULL THEN
+{insert}
+        END IF;",
+            key("thorn_new"),
+            SavedAction::Update
+        ),
+        SavedAction::Update | SavedAction::Event => insert,
+    }
+}
+
+fn insert(
+    table: &CapturedTable,
+    columns: &[TableColumn],
+    changes: &str,
+    action: SavedAction,
+) -> String {
+    let resource = literal(&table.resource);
+    let header = literal(&format!(r#"{{"columns":{},"statement":""#, columns_json(columns)));
+    format!(
+        r#"        INSERT INTO {changes} (resource, action, created_at, context, `columns`, old_row, new_row)
+        VALUES ({resource}, {action}, timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)),
+            @thorn_context,
+            concat({header}, thorn_statement,
+                IF(substring_index(thorn_hooked, '=', 1) = {resource},
+                    concat('","hooked":"', substring_index(thorn_hooked, '=', -1)), ''), '"}}'),
+            IF(length(thorn_old) > 0, substr(thorn_old, 2), NULL),
+            IF(length(thorn_new) > 0, substr(thorn_new, 2), NULL));"#
+    )
+}
+
+/// The statements that add a column's value to `thorn_old` or `thorn_new`.
+fn append(table: &CapturedTable, column: &TableColumn, row: &str) -> String {
+    let value = format!("{row}.{}", column.quoted());
+    let tagged = if table.reads.contains(&column.name) {
+        format!("IF(length({}) > {ROOM}, 'u', {})", text_of(column, &value), tag(column, &value))
+    } else {
+        tag_if_small(column, &value)
+    };
+    format!(
+        "            SET thorn_value = {tagged};
+            SET thorn_{row} = concat(thorn_{row}, ',', thorn_value);\n"
+    )
+}
+
+pub(super) fn tag_if_small(column: &TableColumn, value: &str) -> String {
+    format!("IF(length({value}) > {MAX_UNREAD_BYTES}, 'u', {})", tag(column, value))
+}
+
+fn tag(column: &TableColumn, value: &str) -> String {
+    let tag = if column.kind == "bytes" { 'b' } else { 't' };
+    format!("coalesce(concat('{tag}', hex({})), 'n')", text_of(column, value))
+}
+
+fn text_of(column: &TableColumn, value: &str) -> String {
+    match column.kind.as_str() {
+        "bytes" => format!("CAST({value} AS BINARY)"),
+        // A `FLOAT` is written with six digits, and a `DOUBLE` with all that it needs.
+        "double" => format!("CONVERT({value} + 0e0 USING utf8mb4)"),
+        "timestamp" => format!("CONVERT(unix_timestamp({value}) USING utf8mb4)"),
+        _ => format!("CONVERT({value} USING utf8mb4)"),
+    }
+}
+
+/// It means the same in any character set and `sql_mode`.
+fn literal(text: &str) -> String {
+    if text.is_ascii() && !text.contains(['\\', '\'']) {
+        return format!("'{text}'");
+    }
+    format!("_utf8mb4 X'{}'", String::from_iter(text.bytes().map(|byte| format!("{byte:02X}"))))
+}
+
+fn trigger_name(table: &CapturedTable, operation: &str) -> String {
+    format!("{}_{operation}", table.object_name())
+}
+
+/// A trigger belongs to its table's database.
+pub(super) fn qualified(table: &CapturedTable, trigger: &str) -> String {
+    let schema = table.name.rfind("`.`").map_or("", |dot| &table.name[..dot + 2]);
+    format!("{schema}`{trigger}`")
+}
+
+/// The lock keeps writers out while a trigger is gone.
+pub(super) fn install(table: &CapturedTable, triggers: &[Trigger]) -> String {
+    let replace = |Trigger { name, label, operation, body }: &Trigger| {
+        let name = qualified(table, name);
+        format!(
+            "DROP TRIGGER IF EXISTS {name};\n\
+             CREATE TRIGGER {name} AFTER {operation} ON {} FOR EACH ROW {label}: {body};\n",
+            table.name
+        )
+    };
+    let replacements = String::from_iter(triggers.iter().map(replace));
+    format!("LOCK TABLES {} WRITE;\n{replacements}UNLOCK TABLES;\n", table.name)
+}
+
+pub(super) fn removal(table: &CapturedTable) -> String {
+    let drop = |(operation, _)| {
+        format!("DROP TRIGGER IF EXISTS {};\n", qualified(table, &trigger_name(table, operation)))
+    };
+    OPERATIONS.map(drop).concat()
+}
