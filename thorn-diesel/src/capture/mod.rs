@@ -1,6 +1,7 @@
 //! Trigger capture: the database saves each change in `thorn_changes`, and a worker that knows the
 //! model turns it into events.
 
+mod around;
 mod backend;
 mod check;
 mod context;
@@ -10,11 +11,14 @@ mod forgotten;
 mod header;
 mod install;
 mod installed;
+mod lineage;
 mod model_columns;
 mod note;
 mod process;
 mod reason;
 mod releases;
+mod rewrite;
+mod sample;
 #[cfg_attr(not(any(feature = "sqlite", feature = "_mysql")), allow(dead_code))]
 pub(crate) mod tagged;
 mod unfinished;

@@ -1,5 +1,6 @@
 //! `Thorn`: the handle that an application writes, sends and subscribes through.
 
+mod around_migration;
 mod builder;
 mod database;
 mod manage;
