@@ -48,11 +48,16 @@ impl TriggerContext {
         let Some(triggers) = triggers.filter(|_| !self.is(text.as_deref())) else {
             return Ok(());
         };
-        self.told().is_in_doubt = true;
+        self.doubt();
         let statement = triggers.set_context().bind(params! { context: text.clone() });
         conn.execute(statement).await.map_err(explain_missing_tables)?;
         self.assume(text);
         Ok(())
+    }
+
+    /// Notes that the database may have anything.
+    pub fn doubt(&self) {
+        self.told().is_in_doubt = true;
     }
 
     /// Notes what the database has, as after a rollback.

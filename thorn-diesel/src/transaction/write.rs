@@ -6,9 +6,11 @@ use thorn_core::internal::{EventEnvironment, NewEvent};
 use super::erased::ErasedTransaction;
 use super::state::{Checkpoint, Health};
 use crate::backend::Backend;
+use crate::capture::{Note, OpenNote};
 use crate::error::{Error, Result};
 use crate::listener::ModelChanges;
 use crate::model::{Cleared, Hooks, Timing};
+use crate::store::explain_missing_tables;
 use crate::write::{
     Action, AnyChange, Filter, Returning, Selection, Statement, StatementLevel, WantedChanges,
     Write, WriteProgress,
@@ -30,9 +32,12 @@ impl<'a, DB: Backend> HookedStatement<'a, DB> {
 }
 
 impl<DB: Backend> ErasedTransaction<'_, DB> {
-    /// The changes for which this process builds events. Those of a captured model are a worker's job.
+    /// The changes for which this process builds events. Those of a captured model are a worker's job,
+    /// unless it is a join model: triggers could tell neither a `clear` nor a `set` from other writes.
     fn wanted_by_events(&self, hooks: &dyn Hooks<DB>) -> WantedChanges {
-        let is_left_to_triggers = hooks.resource().is_captured() && !self.shared.is_recording();
+        let is_left_to_triggers = hooks.resource().is_captured()
+            && !hooks.has_link_events()
+            && !self.shared.is_recording();
         if self.shared.is_sending() && !is_left_to_triggers && !self.scope.is_muted {
             hooks.wants().or(self.wanted_at_commit(hooks))
         } else {
@@ -89,6 +94,10 @@ struct RunningStatement<'r, 't, DB: Backend> {
     checkpoint: Checkpoint,
     /// The transaction's health before the statement, if that has been replaced by poison.
     earlier_health: Option<Health>,
+    /// What the triggers have been told about this statement, until that is taken back.
+    note: Option<(Note, OpenNote)>,
+    /// The same, but also true while they are being told either.
+    may_have_note: bool,
 }
 
 impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
@@ -105,19 +114,30 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
         let depth = tx.driver.depth()?;
         let checkpoint = tx.scope.state().checkpoint();
         let progress = WriteProgress { level, has_written: false };
-        Ok(Self { tx, wanted, progress, depth, checkpoint, earlier_health })
+        Ok(Self {
+            tx,
+            wanted,
+            progress,
+            depth,
+            checkpoint,
+            earlier_health,
+            note: None,
+            may_have_note: false,
+        })
     }
 
     /// Writes the rows, stores their events, and keeps their changes for the listeners.
     async fn run(&mut self, hooked: HookedStatement<'_, DB>) -> Result<usize> {
         let HookedStatement { hooks, statement, returning, cleared } = hooked;
+        let may_fire = statement.is_wanted(self.tx.wanted_by_events(hooks));
+        let comment = if may_fire { self.open_note(hooks).await? } else { String::new() };
         let tx = &mut *self.tx;
         let environment = tx.environment();
-        let may_fire = statement.is_wanted(tx.wanted_by_events(hooks));
         let to_keep = may_fire.then(|| tx.wanted_at_commit(hooks)).filter(|kept| kept.has_any());
 
         let mut write =
             Write::new(tx.driver, hooks.table()?, returning, self.wanted, &mut self.progress);
+        write.comment = &comment;
         write.written_keys = to_keep.map(|_| Vec::new());
         let events = match statement {
             Statement::Delete(filter) if may_fire && hooks.has_relations() => {
@@ -136,13 +156,15 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
         let listeners = &tx.shared.listeners;
         let committer = tx.scope.state().committer;
         listeners.check_callable(resource, &changes, tx.driver, committer)?;
-        tx.store_events(events.into_iter().map(|(_, event)| event).collect(), None).await?;
+        tx.store_events(events.into_iter().map(|(_, event)| event).collect(), Some(resource))
+            .await?;
         if may_fire {
             for (linked, events) in hooks
                 .link_events(tx.driver, &changes, cleared, Timing::AtWrite, environment)
                 .await?
             {
-                tx.store_events(events, Some(linked)).await?;
+                let behind = if resource.is_captured() { resource } else { linked };
+                tx.store_events(events, Some(behind)).await?;
             }
         }
         if let Some((to_keep, keys)) = to_keep.zip(keys) {
@@ -158,8 +180,34 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
         Ok(count)
     }
 
+    /// Tells any triggers of the table that this statement builds its events. It gives the comment
+    /// that the statement must start with.
+    async fn open_note(&mut self, hooks: &dyn Hooks<DB>) -> Result<String> {
+        let Some(triggers) = DB::TRIGGERS.filter(|_| self.tx.shared.is_storing()) else {
+            return Ok(String::new());
+        };
+        let note = Note::of(hooks);
+        let comment = triggers.comment(&note);
+        self.may_have_note = true;
+        let open =
+            triggers.open_note(self.tx.driver, &note).await.map_err(explain_missing_tables)?;
+        self.may_have_note = open.is_some();
+        self.note = open.map(|open| (note, open));
+        Ok(comment)
+    }
+
+    async fn close_note(&mut self) -> Result<()> {
+        if let Some((triggers, (note, open))) = DB::TRIGGERS.zip(self.note.take()) {
+            triggers.close_note(self.tx.driver, &note, &open).await?;
+        }
+        self.may_have_note = false;
+        Ok(())
+    }
+
     /// Closes the statement's own level, if it opened one, and sets the transaction's health.
-    async fn finish(mut self, mut result: Result<usize>) -> Result<usize> {
+    async fn finish(mut self, result: Result<usize>) -> Result<usize> {
+        let closed = self.close_note().await;
+        let mut result = result.and_then(|count| closed.map(|()| count));
         if self.progress.level == StatementLevel::OpenedByWrite {
             if result.is_ok()
                 && let Err(error) = self.tx.driver.commit().await
@@ -198,6 +246,10 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
 
 impl<DB: Backend> Drop for RunningStatement<'_, '_, DB> {
     fn drop(&mut self) {
+        if self.may_have_note {
+            // The level then sets the context anew when it ends, which closes the note.
+            self.tx.scope.trigger_context.doubt();
+        }
         if self.progress.level == StatementLevel::OpenedByWrite {
             self.tx.driver.abandon(self.depth);
         }

@@ -41,6 +41,8 @@ pub struct Write<'w, DB: WriteBackend> {
     pub(crate) driver: &'w mut dyn Driver<DB>,
     pub(crate) table: &'w TableSql<DB>,
     returning: Option<Returning<'w, DB>>,
+    /// What each statement that returns the written rows starts with.
+    pub(crate) comment: &'w str,
     /// What to read of each row that is written. Only with the model is its change kept.
     pub(crate) written_rows: Selection,
     /// What to read of a row before it is updated.
@@ -92,6 +94,7 @@ impl<'w, DB: WriteBackend> Write<'w, DB> {
             driver,
             table,
             returning,
+            comment: "",
             written_rows,
             old_rows,
             changes: Vec::new(),
@@ -179,6 +182,7 @@ impl<'w, DB: WriteBackend> Write<'w, DB> {
         statement: Query<'_, DB>,
     ) -> ResultFuture<'c, ()> {
         let is_plain = self.is_plain();
+        let statement = Query::new().text(self.comment).append(statement);
         let Self {
             driver,
             table,

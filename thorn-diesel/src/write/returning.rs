@@ -23,6 +23,7 @@ impl<DB: WriteBackend> Write<'_, DB> {
         &'c mut self,
         statement: Query<'_, DB>,
     ) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
+        let statement = Query::new().text(self.comment).append(statement);
         load_returning(self.driver, self.table, &mut self.returning, self.written_rows, statement)
     }
 
@@ -56,6 +57,7 @@ impl<DB: WriteBackend> Write<'_, DB> {
         columns_between: usize,
     ) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
         let table = self.table;
+        let head = Query::new().text(self.comment).append(head);
         let (users_columns, push) = split(&mut self.returning);
         let query = head.append(table.model_columns()).maybe(", ", users_columns).append(tail);
         let mut read_old = reader(table, Selection::KeyAndModel, None);
