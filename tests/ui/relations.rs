@@ -64,11 +64,4 @@ mod case_9 {
     struct Article { id: i32, state: String, author_id: Option<i32> }
 }
 
-mod case_10 {
-    include!("prelude.in");
-    #[webhook_model(capture = triggers, links(Author))]
-    #[derive(Queryable, Selectable, Identifiable)]
-    struct Article { id: i32, state: String, author_id: Option<i32> }
-}
-
 fn main() {}

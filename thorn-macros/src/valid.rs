@@ -30,13 +30,6 @@ pub fn check(model: &Model) -> Result<()> {
             ));
         }
     }
-    if let Some(capture) = model.capture.filter(|_| !model.links.is_empty()) {
-        return Err(Error::new(
-            capture,
-            "a trigger sees rows, not statements, so a join model with `links` cannot be captured \
-             by triggers",
-        ));
-    }
     model.getters.iter().try_for_each(|own| check_getter(model, own))?;
     model.events.iter().try_for_each(|own| check_event(model, own))
 }
