@@ -191,6 +191,18 @@ pub struct Blog {
     pub db: Db,
 }
 
+fn builder(handled: Arc<Mutex<HashMap<uuid::Uuid, Received>>>) -> Builder {
+    let take = move |event: Received| {
+        handled.lock().unwrap().insert(event.id, event);
+        std::future::ready(Ok::<_, String>(()))
+    };
+    let routes = Routes::new("https://example.com").unwrap().route("article", "/{author}/{id}/");
+    Thorn::builder()
+        .settings(settings())
+        .reverser(routes)
+        .handler(Handler::new("all", take).on("*").ordered(false))
+}
+
 impl Blog {
     pub fn new(kind: Kind) -> Self {
         Self::with(kind, |builder| builder)
@@ -199,18 +211,12 @@ impl Blog {
     pub fn with(kind: Kind, more: impl FnOnce(Builder) -> Builder) -> Self {
         let (db, handled) = (Db::new(kind), Arc::new(Mutex::new(HashMap::new())));
         db.run(TABLES);
-        let all = handled.clone();
-        let take = move |event: Received| {
-            all.lock().unwrap().insert(event.id, event);
-            std::future::ready(Ok::<_, String>(()))
-        };
-        let routes =
-            Routes::new("https://example.com").unwrap().route("article", "/{author}/{id}/");
-        let builder = Thorn::builder()
-            .settings(settings())
-            .reverser(routes)
-            .handler(Handler::new("all", take).on("*").ordered(false));
-        Self { thorn: db.connect(more(builder)), handled, db }
+        Self { thorn: db.connect(more(builder(handled.clone()))), handled, db }
+    }
+
+    /// Another release of the application, on the same database.
+    pub fn release(&self, more: impl FnOnce(Builder) -> Builder) -> Thorn {
+        self.db.connect(more(builder(self.handled.clone())))
     }
 
     /// Runs a worker, and gives the events that were committed since the last call, in their order.

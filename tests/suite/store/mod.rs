@@ -20,6 +20,7 @@ mod order;
 mod outages;
 pub mod refusals;
 mod routing;
+mod triggers;
 
 use std::time::Duration;
 
