@@ -165,6 +165,7 @@ macro_rules! item_model {
 
 item_model!(Item, items);
 item_model!(CapturedItem, captured::items, capture = triggers);
+item_model!(RenamedItem, renamed::items, capture = triggers);
 
 const TABLES: &str = r#"
     CREATE TABLE users (id INTEGER PRIMARY KEY, name TEXT NOT NULL);

@@ -46,7 +46,7 @@ struct State {
 }
 
 pub struct Oracle {
-    seed: u64,
+    pub seed: u64,
     random: fastrand::Rng,
     has_replace: bool,
     last_id: i32,

@@ -54,6 +54,22 @@ pub mod captured {
     }
 }
 
+/// And for a third, after `n` has been renamed.
+pub mod renamed {
+    use super::users;
+
+    diesel::allow_tables_to_appear_in_same_query!(users, items);
+
+    diesel::table! {
+        items {
+            id -> Integer,
+            code -> Integer,
+            #[sql_name = "amount"]
+            n -> Integer,
+        }
+    }
+}
+
 diesel::allow_tables_to_appear_in_same_query!(
     users,
     accounts,

@@ -6,13 +6,13 @@ use diesel::sql_types::Integer;
 use super::prelude::*;
 use crate::oracle::{Oracle, Row, Step, Write};
 
-/// Defines `$run`, which takes random steps through hooked statements on one model.
+/// Defines `$run`, which makes one random transaction of hooked statements on one model.
 macro_rules! random_writes {
     ($run:ident, $items:path, $model:ident) => {
-        async fn $run(blog: &Blog, seed: u64, writes_replace: bool) {
+        async fn $run(thorn: &Thorn, conn: &mut Conn, oracle: &mut Oracle) {
             use $items as items;
             let item = |[id, code, n]: Row| $model { id, code, n };
-            let (conn, mut oracle) = (&mut connect(blog).await, Oracle::new(seed, writes_replace));
+            let seed = oracle.seed;
             macro_rules! write_one {
                 ($write:expr, $tx:expr) => {{
                     let (write, tx): (Write, _) = ($write, $tx);
@@ -48,59 +48,121 @@ macro_rules! random_writes {
                 }};
             }
             let end = |commits| if commits { Ok(()) } else { Err(Error::from(diesel::result::Error::RollbackTransaction)) };
-            for _ in 0..25 {
-                let (steps, commits) = oracle.transaction();
-                let result = transaction!(blog.thorn.on(conn), |tx| {
-                    for Step { writes, in_savepoint, kept } in steps {
-                        if !in_savepoint {
-                            for write in writes {
-                                write_one!(write, &mut *tx);
-                            }
-                            continue;
+            let (steps, commits) = oracle.transaction();
+            let result = transaction!(thorn.on(conn), |tx| {
+                for Step { writes, in_savepoint, kept } in steps {
+                    if !in_savepoint {
+                        for write in writes {
+                            write_one!(write, &mut *tx);
                         }
-                        let _ = transaction!(tx, |inner| {
-                            for write in writes {
-                                write_one!(write, &mut *inner);
-                            }
-                            end(kept)
-                        });
+                        continue;
                     }
-                    end(commits)
-                });
-                assert_eq!(result.is_ok(), commits, "seed {seed}: {result:?}");
-            }
-            let rows: Vec<$model> = done!(items::table.order(items::id).load(conn)).unwrap();
-            oracle.check(rows.iter().map(|row| [row.id, row.code, row.n]).collect(), blog.events().await);
+                    let _ = transaction!(tx, |inner| {
+                        for write in writes {
+                            write_one!(write, &mut *inner);
+                        }
+                        end(kept)
+                    });
+                }
+                end(commits)
+            });
+            assert_eq!(result.is_ok(), commits, "seed {seed}: {result:?}");
         }
     };
 }
 
 random_writes!(hooked, crate::blog::items, Item);
 random_writes!(by_triggers, crate::blog::captured::items, CapturedItem);
+random_writes!(after_renaming, crate::blog::renamed::items, RenamedItem);
+
+async fn check(blog: &Blog, oracle: Oracle, mut events: Vec<Received>) {
+    let rows: Vec<Item> =
+        done!(items::table.order(items::id).load(&mut connect(blog).await)).unwrap();
+    events.extend(blog.events().await);
+    oracle.check(rows.iter().map(|row| [row.id, row.code, row.n]).collect(), events);
+}
 
 #[tokio::test(flavor = "multi_thread")]
 async fn random_writes_give_the_events_of_the_model() {
     for seed in 0..3 {
-        hooked(&Blog::new(KIND), seed, KIND != Kind::Postgres).await;
+        let (blog, mut oracle) = (Blog::new(KIND), Oracle::new(seed, KIND != Kind::Postgres));
+        let conn = &mut connect(&blog).await;
+        for _ in 0..25 {
+            hooked(&blog.thorn, conn, &mut oracle).await;
+        }
+        check(&blog, oracle, Vec::new()).await;
     }
 }
 
+/// How the application is deployed. It goes through these in turn.
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    Hooked,
+    /// The next release captures the table, and both run.
+    TurningOn,
+    Captured,
+    /// A release after that has renamed a column.
+    Renamed,
+    RenamedBack,
+    /// Only the first release runs again, and the triggers are still there.
+    RolledBack,
+}
+
+/// Migrations run on a blocking connection.
+fn migrate(blog: &Blog, sql: &str) {
+    crate::support::database::connected!(KIND, &blog.db.url, |conn| {
+        let run = diesel::connection::SimpleConnection::batch_execute;
+        blog.thorn.around_migration(conn, |conn| run(conn, sql).map_err(Error::from)).unwrap()
+    });
+}
+
 #[tokio::test(flavor = "multi_thread")]
-async fn random_writes_give_the_same_events_through_triggers() {
+async fn random_writes_give_the_same_events_through_triggers_migrations_and_releases() {
+    use Stage::*;
     for seed in 3..6 {
-        let blog = Blog::with(KIND, |builder| builder.model::<CapturedItem>());
-        if KIND == Kind::Mysql {
-            let written = done!(
-                delete(captured::items::table)
-                    .execute(&mut blog.thorn.on(&mut connect(&blog).await))
-            );
-            for error in [blog.thorn.install_triggers().unwrap_err(), written.unwrap_err()] {
-                assert!(error.to_string().contains("PostgreSQL and SQLite only"), "{error}");
+        let mut blog = Blog::with(KIND, |builder| builder.model::<Item>());
+        let first = blog.thorn.clone();
+        let second = blog.release(|builder| builder.model::<CapturedItem>());
+        let third = blog.release(|builder| builder.model::<RenamedItem>());
+        let mut oracle = Oracle::new(seed, KIND == Kind::Mysql);
+        let (mut random, mut events) = (fastrand::Rng::with_seed(seed), Vec::new());
+        let mut has_spare_column = false;
+        for stage in [Hooked, TurningOn, Captured, Renamed, RenamedBack, RolledBack, Hooked] {
+            blog.thorn = match stage {
+                Hooked | RolledBack => first.clone(),
+                TurningOn | Captured | RenamedBack => second.clone(),
+                Renamed => third.clone(),
+            };
+            match stage {
+                Hooked => first.remove_triggers("items").unwrap(),
+                TurningOn => second.install_triggers().unwrap(),
+                Renamed => migrate(&blog, "ALTER TABLE items RENAME COLUMN n TO amount"),
+                RenamedBack => migrate(&blog, "ALTER TABLE items RENAME COLUMN amount TO n"),
+                Captured | RolledBack => {}
             }
-            return;
+            let conn = &mut connect(&blog).await;
+            for _ in 0..random.u8(4..8) {
+                if random.u8(..5) == 0 {
+                    let change =
+                        if has_spare_column { "DROP spare" } else { "ADD spare INT DEFAULT 7" };
+                    migrate(&blog, &format!("ALTER TABLE items {change}"));
+                    has_spare_column = !has_spare_column;
+                }
+                if matches!(stage, Hooked | RolledBack) || stage == TurningOn && random.bool() {
+                    // A hooked model's event does not wait for the changes that are still saved.
+                    if blog.db.count("thorn_changes WHERE columns NOT LIKE '%hooked%'") > 0 {
+                        events.extend(blog.events().await);
+                    }
+                    hooked(&first, conn, &mut oracle).await;
+                } else if stage == Renamed {
+                    after_renaming(&third, conn, &mut oracle).await;
+                } else {
+                    by_triggers(&second, conn, &mut oracle).await;
+                }
+            }
         }
-        blog.thorn.install_triggers().unwrap();
-        by_triggers(&blog, seed, false).await;
+        check(&blog, oracle, events).await;
+        assert_eq!(blog.db.count("thorn_changes"), 0, "seed {seed}");
     }
 }
 
