@@ -72,6 +72,16 @@ WHERE error IS NULL AND resource IN ($1, $2)
 ORDER BY id
 LIMIT $3;
 
+-- SELECT_LAST_CHANGE_FOR_WRITER
+SELECT coalesce(max(id), 0) FROM thorn_changes;
+
+-- SELECT_OWN_CHANGES
+SELECT id, resource, action, columns, old_row, new_row, context, created_at
+FROM thorn_changes /* index PRIMARY */
+WHERE id > $1 AND context LIKE $2 AND resource IN ($3, $4)
+ORDER BY id
+LIMIT 500;
+
 -- LOCK_CHANGES
 SELECT id, resource, action, columns, old_row, new_row, context, created_at
 FROM thorn_changes /* index PRIMARY */

@@ -72,6 +72,16 @@ WHERE error IS NULL AND resource IN (?, ?)
 ORDER BY id
 LIMIT ?;
 
+-- SELECT_LAST_CHANGE_FOR_WRITER
+SELECT coalesce(max(id), 0) FROM thorn_changes;
+
+-- SELECT_OWN_CHANGES
+SELECT id, resource, action, columns, old_row, new_row, context, created_at
+FROM thorn_changes 
+WHERE id > ? AND context LIKE ? AND resource IN (?, ?)
+ORDER BY id
+LIMIT 500;
+
 -- LOCK_CHANGES
 SELECT id, resource, action, columns, old_row, new_row, context, created_at
 FROM thorn_changes 

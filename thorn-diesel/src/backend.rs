@@ -4,17 +4,16 @@
 
 use std::ops::DerefMut;
 
-use crate::capture::Triggers;
+use crate::capture::{CaptureBackend, Triggers};
 use crate::connection::{Driver, Mode};
 use crate::store::StoreDialect;
-use crate::write::WriteBackend;
 
 /// A Diesel back end that Thorn can hook.
 #[diagnostic::on_unimplemented(
     message = "Thorn was built without support for `{Self}`",
     note = "turn on the feature of `thorn-diesel` that is named after the database"
 )]
-pub trait Backend: WriteBackend {
+pub trait Backend: CaptureBackend {
     /// The SQL for Thorn's own tables.
     const STORE: &'static dyn StoreDialect;
 

@@ -1,6 +1,7 @@
 //! Hooked writes. This folder is compiled once for each type of connection.
 
 mod at_commit;
+mod captured_writes;
 mod joining;
 mod links;
 mod listeners;

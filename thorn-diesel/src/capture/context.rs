@@ -3,8 +3,9 @@
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use thorn_core::Context;
+use uuid::Uuid;
 
-use super::Triggers;
+use super::{Triggers, damaged};
 use crate::error::Result;
 use crate::sql::params;
 use crate::store::{StoreConnection, explain_missing_tables};
@@ -12,9 +13,45 @@ use crate::store::{StoreConnection, explain_missing_tables};
 /// The context of a transaction whose changes give no events.
 pub(crate) const MUTED: &str = "muted";
 
+/// What a context with a [`Token`] starts with. Whoever reads a [`Context`] ignores that member.
+const BEFORE_TOKEN: &str = r#"{"transaction":""#;
+
+/// Tells the saved changes of one transaction from all others.
+#[derive(Clone, Copy)]
+pub(crate) struct Token(Uuid);
+
+impl Token {
+    pub fn random() -> Self {
+        Self(Uuid::now_v7())
+    }
+
+    /// The start of each context that has it.
+    pub(super) fn prefix(self) -> String {
+        format!("{BEFORE_TOKEN}{}\"", self.0.simple())
+    }
+}
+
 /// The text for the triggers to save, if there is anything to say.
-pub(crate) fn context_text(context: &Context) -> Option<String> {
-    (!context.is_empty()).then(|| serde_json::json!(context).to_string())
+pub(crate) fn context_text(context: &Context, token: Option<Token>) -> Option<String> {
+    let json = (!context.is_empty()).then(|| serde_json::json!(context).to_string());
+    match (token, json) {
+        (None, json) => json,
+        (Some(token), None) => Some(token.prefix() + "}"),
+        (Some(token), Some(json)) => Some(token.prefix() + &json.replacen('{', ",", 1)),
+    }
+}
+
+/// The request that a change was saved with.
+pub(super) fn parse_context(text: Option<&str>) -> Result<Context> {
+    text.map_or(Ok(Context::new()), serde_json::from_str).map_err(|_| damaged())
+}
+
+/// Whether two saved contexts are alike but for their tokens.
+pub(super) fn is_same_request(a: Option<&str>, b: Option<&str>) -> bool {
+    fn after_token(text: Option<&str>) -> Option<&str> {
+        Some(text?.strip_prefix(BEFORE_TOKEN)?.split_once('"')?.1)
+    }
+    a == b || after_token(a).is_some_and(|rest| after_token(b) == Some(rest))
 }
 
 /// What the triggers of one connection have been told.

@@ -4,6 +4,7 @@
 //! expansion calls `(&DecoderFor::<M, DB>::NEW).decoder()` for each back end. The compiler takes
 //! [`Readable`] where its bounds hold, and else falls back on [`Unreadable`].
 
+use std::any::Any;
 use std::marker::PhantomData;
 
 use thorn_core::internal::{EventEnvironment, NewEvent};
@@ -59,6 +60,10 @@ impl<M, DB> Unreadable for &DecoderFor<M, DB> {}
 impl<M: Stored<DB>, DB: CaptureBackend> ChangeDecoder for DecoderFor<M, DB> {
     fn fits(&self, session: &mut dyn Session) -> bool {
         DB::driver(session).is_some()
+    }
+
+    fn hooks(&self) -> Box<dyn Any> {
+        Box::new(hooks::<M, DB>())
     }
 
     fn table(&self) -> Result<&'static str> {
@@ -132,7 +137,7 @@ pub(super) fn are_of_one_statement(a: &SavedChange, b: &SavedChange) -> bool {
 }
 
 /// The old and new models of saved changes, none of which is a finished event.
-async fn decode_changes<DB: CaptureBackend>(
+pub(super) async fn decode_changes<DB: CaptureBackend>(
     hooks: &dyn Hooks<DB>,
     driver: &mut dyn Driver<DB>,
     saved: &[&SavedChange],

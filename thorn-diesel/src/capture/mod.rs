@@ -14,6 +14,7 @@ mod installed;
 mod lineage;
 mod model_columns;
 mod note;
+mod own_changes;
 mod process;
 mod reason;
 mod releases;
@@ -33,10 +34,11 @@ use thorn_core::Error as ThornError;
 use thorn_core::internal::EventOptions;
 
 pub use self::backend::{CaptureBackend, CapturedTable, SavedRow, TriggerState, Triggers};
-pub(crate) use self::context::{MUTED, TriggerContext, context_text};
+pub(crate) use self::context::{MUTED, Token, TriggerContext, context_text};
 pub use self::header::{Header, SavedColumn};
 pub use self::model_columns::ModelColumns;
 pub use self::note::{Note, OpenNote};
+pub(crate) use self::own_changes::{OwnChanges, check_heard, decode_own};
 pub use self::tagged::TaggedTriggers;
 use self::unfinished::Unfinished;
 #[allow(unused_imports)]
@@ -113,11 +115,13 @@ fn decoder_for(
     model: &dyn Resource,
 ) -> Result<&'static dyn ChangeDecoder> {
     let decoder = model.decoders().iter().copied().find(|decoder| decoder.fits(session));
-    decoder.ok_or_else(|| {
-        let reason =
-            format!("a field of the model of {} has a type that this database lacks", model.name());
-        ThornError::invalid("model", reason).into()
-    })
+    decoder.ok_or_else(|| unreadable(model))
+}
+
+fn unreadable(model: &dyn Resource) -> Error {
+    let reason =
+        format!("a field of the model of {} has a type that this database lacks", model.name());
+    ThornError::invalid("model", reason).into()
 }
 
 impl ChangeProcessor for Capture {

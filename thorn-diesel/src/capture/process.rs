@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 use diesel::result::Error as DieselError;
 use futures_util::FutureExt;
 use serde::de::DeserializeOwned;
-use thorn_core::Context;
 use thorn_core::internal::{EventEnvironment, NewEvent, panic_message};
 
+use super::context::{is_same_request, parse_context};
 use super::decoder::are_of_one_statement;
 use super::reason::parking_reason;
 use super::{Capture, MUTED, damaged, decoder_for};
@@ -194,8 +194,7 @@ impl Capture {
         let context = match first.context.as_deref() {
             // The triggers of the first release save these too.
             Some(MUTED) => return Ok(Vec::new()),
-            Some(json) => from_json(json)?,
-            None => Context::new(),
+            text => parse_context(text)?,
         };
         let Some(model) = self.model(&first.resource) else {
             return Ok(Vec::new());
@@ -223,7 +222,9 @@ fn pair_up(
 /// Whether two changes have one model and one context, and are both changes or both finished events.
 fn convert_together(a: &SavedChange, b: &SavedChange) -> bool {
     let is_event = |change: &SavedChange| change.action == SavedAction::Event;
-    a.resource == b.resource && a.context == b.context && is_event(a) == is_event(b)
+    a.resource == b.resource
+        && is_same_request(a.context.as_deref(), b.context.as_deref())
+        && is_event(a) == is_event(b)
 }
 
 fn from_json<T: DeserializeOwned>(json: &str) -> Result<T> {

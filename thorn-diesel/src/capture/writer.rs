@@ -4,7 +4,7 @@ use std::sync::PoisonError;
 
 use super::{Capture, CapturedTable, ModelColumns, TriggerState, Triggers, require_triggers};
 use crate::connection::{ResultFuture, Session};
-use crate::error::Error;
+use crate::error::{Error, Result};
 use crate::model::Hooks;
 use crate::write::{Statement, Verb, WriteBackend};
 
@@ -34,14 +34,7 @@ impl Capture {
             if checked().contains(name) {
                 return Ok(());
             }
-            let table = hooks.table()?;
-            let table = CapturedTable {
-                resource: name.to_owned(),
-                name: table.name.clone(),
-                reads: ModelColumns::of(table)?,
-            };
-            // Triggers that have drifted still save each change, as for another release's model.
-            if triggers.state(session, &table).await? == TriggerState::Missing {
+            if !has_triggers(session, triggers, hooks).await? {
                 return refuse(
                     "its triggers are missing; register it with `.model::<..>()`, \
                      and call `thorn.install_triggers()`",
@@ -51,4 +44,20 @@ impl Capture {
             Ok(())
         })
     }
+}
+
+/// Whether each write to the model's table is saved. Triggers that have drifted still do that, as for
+/// another release's model.
+pub(super) async fn has_triggers<DB: WriteBackend>(
+    session: &mut dyn Session,
+    triggers: &dyn Triggers,
+    hooks: &dyn Hooks<DB>,
+) -> Result<bool> {
+    let table = hooks.table()?;
+    let table = CapturedTable {
+        resource: hooks.resource().name().to_owned(),
+        name: table.name.clone(),
+        reads: ModelColumns::of(table)?,
+    };
+    Ok(triggers.state(session, &table).await? != TriggerState::Missing)
 }

@@ -63,6 +63,11 @@ pub trait TransactionDialect: Sync {
         None
     }
 
+    /// Whether a transaction that writes keeps all other writers out.
+    fn has_one_writer(&self) -> bool {
+        false
+    }
+
     /// Whether a rollback undoes the statement that sets the triggers' context.
     fn rolls_back_trigger_context(&self) -> bool {
         true

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use futures_util::FutureExt;
-use thorn_core::Context;
 use thorn_core::internal::{EventEnvironment, EventOptions, NewEvent, panic_message};
+use thorn_core::{Context, Error as ThornError};
 
 use super::impact::ChangeGroup;
-use super::{Call, Effect, Listener, ModelChanges, Phase};
+use super::{Audience, Call, Effect, Listener, ModelChanges, Phase, Selector};
 use crate::connection::{Committer, Session};
 use crate::error::{Error, Result};
 use crate::model::Resource;
@@ -19,31 +19,74 @@ use crate::write::{Action, AnyChange, WantedChanges};
 /// The most record ids in one stored payload, which has a size limit.
 const IDS_AT_ONCE: usize = 1000;
 
-pub(crate) struct Listeners(pub Vec<Listener>);
+pub(crate) struct Listeners {
+    all: Vec<Listener>,
+    captured_models: Vec<&'static dyn Resource>,
+}
 
 impl Listeners {
+    /// Fails if a listener wants captured writes, and could get none from the `captured` models.
+    pub fn new(all: Vec<Listener>, captured: &[&'static dyn Resource]) -> Result<Self> {
+        let takes = |listener: &Listener, model: &dyn Resource| {
+            let covers = |action| listener.selector.covers(model, action);
+            [Action::Create, Action::Update, Action::Delete].into_iter().any(covers)
+        };
+        let takers = || all.iter().filter(|listener| listener.selector.takes_captured_writes);
+        if takers().any(|listener| !captured.iter().any(|model| takes(listener, *model))) {
+            let reason = "one has `with_captured_writes`, but takes no write of a captured model; give \
+                          its model `capture = triggers`, and register that with `.model::<..>()`";
+            return Err(ThornError::invalid("listener", reason).into());
+        }
+        let mut captured_models = captured.to_vec();
+        captured_models.retain(|model| takers().any(|listener| takes(listener, *model)));
+        Ok(Self { all, captured_models })
+    }
+
+    /// The models whose captured writes a listener takes.
+    pub fn captured_models(&self) -> &[&'static dyn Resource] {
+        &self.captured_models
+    }
+
     fn covering<'a>(
         &'a self,
         resource: &'a dyn Resource,
         action: Action,
+        audience: Audience,
     ) -> impl Iterator<Item = &'a Listener> {
-        self.0.iter().filter(move |listener| listener.selector.covers(resource, action))
+        let covers = move |selector: &Selector| {
+            selector.covers(resource, action) && selector.is_in(audience)
+        };
+        self.all.iter().filter(move |listener| covers(&listener.selector))
     }
 
-    /// The functions to call for `group` in this phase, in the order of registration.
-    pub fn calls<'a>(&'a self, phase: Phase, group: &ChangeGroup) -> Vec<&'a Call> {
-        let calls = self.covering(group.resource, group.action).filter_map(|listener| {
-            match &listener.effect {
-                Effect::Call(call) if listener.selector.phase == phase => Some(call),
-                _ => None,
+    /// The functions to call in this phase, each with its group: by group, and then in the order of
+    /// registration. Two groups that differ only in their audience count as one.
+    pub fn calls<'a>(
+        &'a self,
+        phase: Phase,
+        groups: &'a [ChangeGroup],
+    ) -> Vec<(&'a Call, &'a ChangeGroup)> {
+        let mut calls = Vec::new();
+        let mut left = Vec::from_iter(groups);
+        while let Some(&ChangeGroup { resource, action, ref context, .. }) = left.first().copied() {
+            let alike =
+                Vec::from_iter(left.extract_if(.., |group| group.is_of(resource, action, context)));
+            for listener in self.covering(resource, action, Audience::All) {
+                let Listener { selector, effect, .. } = listener;
+                if let Effect::Call(call) = effect
+                    && selector.phase == phase
+                {
+                    let heard = alike.iter().filter(|group| selector.is_in(group.audience));
+                    calls.extend(heard.map(|group| (call, *group)));
+                }
             }
-        });
-        calls.collect()
+        }
+        calls
     }
 
-    /// Which changes to `resource` any listener takes.
-    pub fn wants(&self, resource: &dyn Resource) -> WantedChanges {
-        let hears = |action| self.covering(resource, action).next().is_some();
+    /// Which changes to `resource` any listener in the audience takes.
+    pub fn wants(&self, resource: &dyn Resource, audience: Audience) -> WantedChanges {
+        let hears = |action| self.covering(resource, action, audience).next().is_some();
         let update = hears(Action::Update);
         WantedChanges {
             create: hears(Action::Create),
@@ -54,21 +97,23 @@ impl Listeners {
     }
 
     pub fn hears_read(&self, resource: &dyn Resource) -> bool {
-        self.covering(resource, Action::Read).next().is_some()
+        self.covering(resource, Action::Read, Audience::All).next().is_some()
     }
 
     /// Fails if a listener wants one of `changes` and could not be called for it.
     pub fn check_callable(
         &self,
         resource: &dyn Resource,
+        audience: Audience,
         changes: &[AnyChange],
         session: &dyn Session,
         committer: Committer,
     ) -> Result<()> {
         let wants_one = |listener: &&Listener| {
-            changes.iter().any(|change| listener.selector.covers(resource, change.action))
+            listener.selector.is_in(audience)
+                && changes.iter().any(|change| listener.selector.covers(resource, change.action))
         };
-        for listener in self.0.iter().filter(wants_one) {
+        for listener in self.all.iter().filter(wants_one) {
             if committer == Committer::Diesel && listener.selector.phase == Phase::AfterCommit {
                 return Err(Error::UnknownCommit(format!(
                     "an `AfterResourceChanged` listener wants this write to {}",
@@ -86,7 +131,7 @@ impl Listeners {
 
     /// Whether any listener works through the outbox.
     pub fn use_outbox(&self) -> bool {
-        self.0.iter().any(|listener| matches!(listener.effect, Effect::Store(_)))
+        self.all.iter().any(|listener| matches!(listener.effect, Effect::Store(_)))
     }
 
     /// The events of those listeners.
@@ -98,7 +143,7 @@ impl Listeners {
         let mut events = Vec::new();
         for group in groups {
             let environment = EventEnvironment { options, context: &group.context };
-            for listener in self.covering(group.resource, group.action) {
+            for listener in self.covering(group.resource, group.action, group.audience) {
                 if let Effect::Store(event) = &listener.effect {
                     for ids in group.record_ids().collect::<Vec<_>>().chunks(IDS_AT_ONCE) {
                         events.push(event.prepare_reserved(&group.payload(ids), environment)?);
@@ -111,19 +156,17 @@ impl Listeners {
 
     /// The transaction has committed, so an error or a panic can only be logged.
     pub async fn after_commit(&self, changes: &[ModelChanges]) {
-        for group in &group_changes(changes) {
-            for call in self.calls(Phase::AfterCommit, group) {
-                let called = AssertUnwindSafe(async { call(group, None).await }).catch_unwind();
-                let error = match called.await {
-                    Ok(Ok(())) => continue,
-                    Ok(Err(error)) => error.to_string(),
-                    Err(panic) => panic_message(&*panic),
-                };
-                tracing::error!(
-                    resource = group.resource.name(), action = %group.action, error,
-                    "a listener failed after commit",
-                );
-            }
+        for (call, group) in self.calls(Phase::AfterCommit, &group_changes(changes)) {
+            let called = AssertUnwindSafe(async { call(group, None).await }).catch_unwind();
+            let error = match called.await {
+                Ok(Ok(())) => continue,
+                Ok(Err(error)) => error.to_string(),
+                Err(panic) => panic_message(&*panic),
+            };
+            tracing::error!(
+                resource = group.resource.name(), action = %group.action, error,
+                "a listener failed after commit",
+            );
         }
     }
 
@@ -133,24 +176,21 @@ impl Listeners {
         changes: Vec<AnyChange>,
         context: Arc<Context>,
     ) -> Result<()> {
-        for group in &group_changes(&[ModelChanges { resource, changes, context }]) {
-            for call in self.calls(Phase::Read, group) {
-                call(group, None).await.map_err(Error::Listener)?;
-            }
+        let read = ModelChanges { resource, changes, context, audience: Audience::All };
+        for (call, group) in self.calls(Phase::Read, &group_changes(&[read])) {
+            call(group, None).await.map_err(Error::Listener)?;
         }
         Ok(())
     }
 }
 
-/// Groups changes by model, action and context, in the order in which each group first occurs.
+/// Groups changes by model, action, context and audience, in the order in which each group first occurs.
 pub(crate) fn group_changes(statements: &[ModelChanges]) -> Vec<ChangeGroup> {
     let mut groups: Vec<ChangeGroup> = Vec::new();
-    for &ModelChanges { resource, ref changes, ref context } in statements {
+    for &ModelChanges { resource, ref changes, ref context, audience } in statements {
         for change in changes {
             let belongs = |group: &&mut ChangeGroup| {
-                group.resource.model() == resource.model()
-                    && group.action == change.action
-                    && group.context == *context
+                group.is_of(resource, change.action, context) && group.audience == audience
             };
             match groups.iter_mut().find(belongs) {
                 Some(group) => group.changes.push(change.clone()),
@@ -159,6 +199,7 @@ pub(crate) fn group_changes(statements: &[ModelChanges]) -> Vec<ChangeGroup> {
                     action: change.action,
                     changes: vec![change.clone()],
                     context: context.clone(),
+                    audience,
                     timestamp: SystemTime::now(),
                 }),
             }

@@ -101,6 +101,18 @@ pub(crate) struct ModelChanges {
     pub resource: &'static dyn Resource,
     pub changes: Vec<AnyChange>,
     pub context: Arc<Context>,
+    pub audience: Audience,
+}
+
+/// Which listeners hear of some changes. Where both a hooked statement and the triggers report a write,
+/// each listener is in the audience of one of them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Audience {
+    All,
+    /// Those that do not take captured writes.
+    OfHookedWrites,
+    /// Those that do.
+    OfCapturedWrites,
 }
 
 /// An [`Impact`] whose records have no type yet.
@@ -109,10 +121,18 @@ pub(crate) struct ChangeGroup {
     pub action: Action,
     pub changes: Vec<AnyChange>,
     pub context: Arc<Context>,
+    pub audience: Audience,
     pub timestamp: SystemTime,
 }
 
 impl ChangeGroup {
+    /// Whether it is for this model, action and context.
+    pub fn is_of(&self, resource: &dyn Resource, action: Action, context: &Arc<Context>) -> bool {
+        self.resource.model() == resource.model()
+            && self.action == action
+            && self.context == *context
+    }
+
     pub fn record_ids(&self) -> impl Iterator<Item = String> {
         self.changes.iter().filter_map(|change| {
             self.resource.record_id(change.new.as_deref().or(change.old.as_deref())?)

@@ -18,7 +18,7 @@ pub use self::configured::ListenerFactory;
 pub(crate) use self::configured::configure;
 pub(crate) use self::dispatch::{Listeners, group_changes};
 pub use self::impact::{AnyRecord, Impact, ImpactedRecord, Record};
-pub(crate) use self::impact::{ChangeGroup, ModelChanges};
+pub(crate) use self::impact::{Audience, ChangeGroup, ModelChanges};
 use crate::connection::Session;
 use crate::error::ListenerError;
 use crate::model::{Resource, WebhookModel};
@@ -83,9 +83,18 @@ struct Selector {
     model: Option<TypeId>,
     resources: Option<Vec<String>>,
     actions: Option<Vec<Action>>,
+    takes_captured_writes: bool,
 }
 
 impl Selector {
+    fn is_in(&self, audience: Audience) -> bool {
+        match audience {
+            Audience::All => true,
+            Audience::OfHookedWrites => !self.takes_captured_writes,
+            Audience::OfCapturedWrites => self.takes_captured_writes,
+        }
+    }
+
     fn covers(&self, resource: &dyn Resource, action: Action) -> bool {
         (action == Action::Read) == (self.phase == Phase::Read)
             && self.model.is_none_or(|model| model == resource.model())
@@ -154,7 +163,13 @@ enum Effect {
 impl<P, M: Record> Listening<P, M> {
     fn new(phase: Phase, model: Option<TypeId>) -> Self {
         Self {
-            selector: Selector { phase, model, resources: None, actions: None },
+            selector: Selector {
+                phase,
+                model,
+                resources: None,
+                actions: None,
+                takes_captured_writes: false,
+            },
             types: PhantomData,
         }
     }
@@ -204,6 +219,24 @@ impl<P, M: Record> Listening<P, M> {
         Listener { selector: self.selector, connection, effect: Effect::Call(call) }
     }
 }
+
+macro_rules! with_captured_writes {
+    ($($phase:ident)*) => {$(
+        impl<M> Listening<$phase, M> {
+            /// Also hears the plain Diesel writes to models with `capture = triggers` that are made
+            /// inside [`Thorn::transaction`](crate::Thorn::transaction). It hears each write once.
+            ///
+            /// Such a model must be registered with [`Builder::model`](crate::Builder::model). While its
+            /// triggers are missing, no such transaction commits.
+            pub fn with_captured_writes(mut self) -> Self {
+                self.selector.takes_captured_writes = true;
+                self
+            }
+        }
+    )*};
+}
+
+with_captured_writes!(ResourceChanged AfterResourceChanged);
 
 impl Debug for Listener {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -1,5 +1,6 @@
 //! A model as transactions and trigger capture see it, with its type erased.
 
+use std::any::Any;
 use std::marker::PhantomData;
 
 use diesel::Table;
@@ -87,6 +88,9 @@ pub trait Hooks<DB: WriteBackend>: Sync {
 pub trait ChangeDecoder: Sync {
     /// Whether `session` is connected to that kind of database.
     fn fits(&self, session: &mut dyn Session) -> bool;
+
+    /// The model's `&'static dyn Hooks` for that kind of database.
+    fn hooks(&self) -> Box<dyn Any>;
 
     /// The table's quoted name.
     fn table(&self) -> Result<&'static str>;

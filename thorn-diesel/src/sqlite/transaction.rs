@@ -48,6 +48,10 @@ impl TransactionDialect for SqliteTransactions {
         status.is_rolled_back_by_database()
     }
 
+    fn has_one_writer(&self) -> bool {
+        true
+    }
+
     /// The `temp` database is the connection's own. Unlike a table there, its header is still there
     /// after a rollback.
     fn set_mark(&self, number: u32) -> String {

@@ -8,10 +8,10 @@ use serde::Serialize;
 use thorn_core::Error as ThornError;
 use thorn_core::internal::{Micros, NewEvent, as_rfc3339, from_micros};
 
-use super::StoreConnection;
 use super::id_sequences::explain_insert_error;
 use super::pins::{self, Source};
 use super::states::stored_enum;
+use super::{StoreConnection, explain_missing_tables};
 
 use crate::error::Result;
 use crate::sql::{
@@ -45,6 +45,15 @@ statements! {
         WHERE error IS NULL AND resource IN (:resources)
         ORDER BY id
         LIMIT :limit";
+
+    SELECT_LAST_CHANGE_FOR_WRITER = "SELECT coalesce(max(id), 0) FROM thorn_changes";
+
+    SELECT_OWN_CHANGES = "
+        SELECT id, resource, action, columns, old_row, new_row, context, created_at
+        FROM thorn_changes /* index PRIMARY */
+        WHERE id > :after AND context LIKE :context AND resource IN (:resources)
+        ORDER BY id
+        LIMIT {MAX_CHANGES}";
 
     LOCK_CHANGES = "
         SELECT id, resource, action, columns, old_row, new_row, context, created_at
@@ -251,6 +260,25 @@ pub(crate) async fn replace_rows(
 pub(crate) async fn unpark_resource(conn: &mut StoreConnection<'_>, resource: &str) -> Result<()> {
     conn.execute(UNPARK_RESOURCE.bind(params! { resource: resource })).await?;
     Ok(())
+}
+
+/// The highest id, or 0. On a user's connection no plan is kept, as one for an empty table would scan.
+pub(crate) async fn last_id_for_writer(conn: &mut StoreConnection<'_>) -> Result<ChangeId> {
+    let select = SELECT_LAST_CHANGE_FOR_WRITER.without_params().uncached();
+    conn.load_value(select).await.map_err(explain_missing_tables)
+}
+
+/// The next changes of `resources` whose context starts with `prefix`, which has no wildcard.
+pub(crate) async fn own(
+    conn: &mut StoreConnection<'_>,
+    resources: &[&str],
+    prefix: &str,
+    after: ChangeId,
+) -> Result<Vec<SavedChange>> {
+    let resources = Param::list(resources.iter().copied());
+    let select = SELECT_OWN_CHANGES
+        .bind(params! { after: after, context: format!("{prefix}%"), resources: resources });
+    Ok(conn.load(select.uncached()).await?)
 }
 
 /// Locks and reads those of the changes that are still there, and not parked.

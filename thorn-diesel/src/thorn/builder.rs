@@ -190,7 +190,13 @@ impl Builder {
         let store = Arc::new(SqlStore::new(database, timeout, clock.clone(), capture.clone()));
         let engine = Arc::new(Engine::new(config, store.clients())?);
         check_no_eager_handler_for_captured(&capture, &engine)?;
-        let listeners = Listeners(listeners);
+        let listeners = Listeners::new(listeners, capture.models())?;
+        if recorded.is_some() && !listeners.captured_models().is_empty() {
+            tracing::warn!(
+                "a recording `Thorn` uses no triggers, so a listener with `with_captured_writes` hears \
+                 only hooked statements; to test it with plain writes, use `connect`"
+            );
+        }
         let shared = Arc::new(Shared { engine, capture, options, clock, listeners, recorded });
         Ok(Thorn { shared, store, accepts_trigger_limits })
     }

@@ -96,6 +96,10 @@ async fn open<DB: Backend>(
     if tx.scope.state().levels.is_empty() {
         tx.note_committer(depth);
         DB::TRANSACTIONS.enable_lock_wait(tx.driver).await?;
+        // Inside the transaction, this read would fix MySQL's snapshot before the user's code could.
+        if !DB::TRANSACTIONS.has_one_writer() {
+            tx.start_listening().await?;
+        }
     }
     tx.follow_diesel_rollbacks().await?;
     // This is set first, so that the level is cleaned up even if the future is dropped during `BEGIN`.
@@ -118,7 +122,12 @@ async fn begin<DB: Backend>(
     if is_joining_diesel && tx.shared.is_storing() {
         tx.driver.batch_if(DB::TRANSACTIONS.on_join()).await.map_err(explain_missing_tables)?;
     }
-    tx.set_trigger_context_if_captured().await
+    tx.set_trigger_context_if_captured().await?;
+    // SQLite uses the ids of deleted rows again, so the last one holds only under the write lock.
+    if is_outermost(tx) && DB::TRANSACTIONS.has_one_writer() {
+        tx.start_listening().await?;
+    }
+    Ok(())
 }
 
 fn is_outermost<DB: Backend>(tx: &ErasedTransaction<'_, DB>) -> bool {
@@ -166,6 +175,7 @@ async fn try_commit<DB: Backend>(tx: &mut ErasedTransaction<'_, DB>, start: Star
 
 async fn before_outermost_commit<DB: Backend>(tx: &mut ErasedTransaction<'_, DB>) -> Result<()> {
     tx.call_listeners().await?;
+    tx.check_captured_writes_were_heard().await?;
     tx.store_commit_events().await?;
     let listeners = &tx.shared.listeners;
     if listeners.use_outbox() {

@@ -25,11 +25,11 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
         let listeners = &self.shared.listeners;
         let mut told = 0;
         for round in 0.. {
+            self.read_captured_writes().await?;
             let groups = group_changes(&self.scope.state().changes[told..]);
             told = self.scope.state().changes.len();
-            let has_listener =
-                |group: &&ChangeGroup| !listeners.calls(Phase::BeforeCommit, group).is_empty();
-            let Some(first) = groups.iter().find(has_listener) else {
+            let calls = listeners.calls(Phase::BeforeCommit, &groups);
+            let Some((_, first)) = calls.first() else {
                 break;
             };
             if round > MAX_ROUNDS {
@@ -39,10 +39,8 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
                     first.resource.name()
                 ))));
             }
-            for group in &groups {
-                for call in listeners.calls(Phase::BeforeCommit, group) {
-                    self.call_listener(call, group).await?;
-                }
+            for (call, group) in calls {
+                self.call_listener(call, group).await?;
             }
         }
         Ok(())

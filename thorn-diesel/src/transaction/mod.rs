@@ -4,6 +4,7 @@
 //! `write`, and the end of a transaction or savepoint to `level`.
 
 mod at_commit;
+mod captured_writes;
 mod erased;
 mod hooked_call;
 mod level;
@@ -178,7 +179,7 @@ impl<'c, C: Connection> Hooked<'c, C> {
         C: Connection<Mode = Blocking>,
         E: From<Error> + 'static,
     {
-        let scope = &self.scope();
+        let scope = &self.scope().for_transaction(self.shared);
         Level::new(Transaction { conn: self.conn, shared: self.shared, scope })
             .run(self.isolation, body)
     }
@@ -192,7 +193,7 @@ impl<'c, C: Connection> Hooked<'c, C> {
         C: Connection<Mode = Async>,
         E: From<Error> + 'static,
     {
-        let scope = &self.scope();
+        let scope = &self.scope().for_transaction(self.shared);
         let level = Level::new(Transaction { conn: self.conn, shared: self.shared, scope });
         level.run_async(self.isolation, body).await
     }

@@ -7,7 +7,7 @@ use thorn_core::Context;
 use super::mark::Marks;
 use super::state::StateHandle;
 use super::{Shared, TransactionState, loan};
-use crate::capture::TriggerContext;
+use crate::capture::{Token, TriggerContext};
 use crate::connection::Session;
 
 /// A handle on a transaction. Code that joins the transaction gets one of its own, which may have
@@ -18,6 +18,10 @@ pub(super) struct Scope {
     pub is_muted: bool,
     /// Whether it was reached through the plain connection of a transaction that was already open.
     pub has_joined: bool,
+    /// Whether its outermost level is to read the changes that triggers save, for the listeners.
+    pub listens: bool,
+    /// What those changes are found by.
+    pub token: Option<Token>,
     pub state: StateHandle,
     /// These two belong to the connection, and so are shared even with another `Thorn`.
     pub trigger_context: Arc<TriggerContext>,
@@ -34,6 +38,7 @@ impl Scope {
         let outer = lenders.innermost.unwrap_or_default();
         Self {
             context: overlay(outer.context, context),
+            listens: false,
             has_joined: lenders.of_same_thorn.is_some(),
             state: lenders.of_same_thorn.map(|scope| scope.state).unwrap_or_default(),
             ..outer
@@ -43,6 +48,17 @@ impl Scope {
     /// Once muted, a scope stays so, as do those that join it.
     pub fn muted_if(self, mutes: bool) -> Self {
         Self { is_muted: self.is_muted || mutes, ..self }
+    }
+
+    /// The scope for `thorn.transaction`, in which plain writes can be made.
+    ///
+    /// Inside another `Thorn`'s transaction it keeps that one's token, so that both find these changes.
+    pub fn for_transaction(self, shared: &Shared) -> Self {
+        let has_listener = !shared.listeners.captured_models().is_empty() && !shared.is_recording();
+        if !has_listener || self.has_joined || self.is_muted {
+            return self;
+        }
+        Self { listens: true, token: Some(self.token.unwrap_or_else(Token::random)), ..self }
     }
 
     pub fn with_context(&self, context: Arc<Context>) -> Self {

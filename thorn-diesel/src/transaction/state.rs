@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use thorn_core::internal::NewEvent;
 
 use super::at_commit::AnyKeptWrite;
+use crate::capture::OwnChanges;
 use crate::connection::Committer;
 use crate::listener::ModelChanges;
 
@@ -17,6 +18,8 @@ pub struct TransactionState {
     pub(crate) events: Vec<NewEvent>,
     /// The writes whose events are built at the commit.
     pub(super) kept: Vec<AnyKeptWrite>,
+    /// Set if listeners hear the writes that triggers capture in this transaction.
+    pub(super) own_changes: Option<OwnChanges>,
     /// Whether anything was stored that a worker should be woken for.
     pub(super) has_stored: bool,
     pub(super) health: Health,

@@ -16,11 +16,12 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
     }
 
     /// A process that sends nothing need not have Thorn's tables. But if it has captured models, the
-    /// triggers save its changes all the same, for another process to send.
+    /// triggers save its changes all the same, for its listeners and for another process to send.
     fn must_tell_triggers(&self) -> bool {
         let shared = self.shared;
         let meets_triggers = shared.has_captured_models() && !shared.is_recording();
-        DB::TRIGGERS.is_some() && (shared.is_storing() || (meets_triggers && self.scope.is_muted))
+        let is_needed = self.scope.is_muted || self.scope.token.is_some();
+        DB::TRIGGERS.is_some() && (shared.is_storing() || (meets_triggers && is_needed))
     }
 
     /// Lets the triggers save the scope's context with each change.
@@ -64,6 +65,10 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
     }
 
     fn own_text(&self) -> Option<String> {
-        if self.scope.is_muted { Some(MUTED.to_owned()) } else { context_text(&self.scope.context) }
+        if self.scope.is_muted {
+            Some(MUTED.to_owned())
+        } else {
+            context_text(&self.scope.context, self.scope.token)
+        }
     }
 }

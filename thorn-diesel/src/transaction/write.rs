@@ -47,7 +47,8 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
 
     /// The changes that events or listeners want, or `None` if the statement can make none of them.
     fn wanted(&self, hooked: &HookedStatement<'_, DB>) -> Option<WantedChanges> {
-        let by_listeners = self.shared.listeners.wants(hooked.hooks.resource());
+        let resource = hooked.hooks.resource();
+        let by_listeners = self.shared.listeners.wants(resource, self.audience_of_hooked(resource));
         let wanted = self.wanted_by_events(hooked.hooks).or(by_listeners);
         (!self.scope.is_muted && hooked.statement.is_wanted(wanted)).then_some(wanted)
     }
@@ -155,7 +156,8 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
         let resource = hooks.resource();
         let listeners = &tx.shared.listeners;
         let committer = tx.scope.state().committer;
-        listeners.check_callable(resource, &changes, tx.driver, committer)?;
+        let audience = tx.audience_of_hooked(resource);
+        listeners.check_callable(resource, audience, &changes, tx.driver, committer)?;
         tx.store_events(events.into_iter().map(|(_, event)| event).collect(), Some(resource))
             .await?;
         if may_fire {
@@ -171,11 +173,11 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
             let kept = changes.iter().filter(|change| to_keep.has(change.action));
             tx.keep_for_commit(hooks, kept.cloned().collect(), keys, cleared);
         }
-        let by_listeners = listeners.wants(resource);
+        let by_listeners = listeners.wants(resource, audience);
         changes.retain(|change| by_listeners.has(change.action));
         if !changes.is_empty() {
             let context = tx.scope.context.clone();
-            tx.scope.state().changes.push(ModelChanges { resource, changes, context });
+            tx.scope.state().changes.push(ModelChanges { resource, changes, context, audience });
         }
         Ok(count)
     }
