@@ -267,3 +267,36 @@ async fn a_transaction_that_has_ended_is_not_joined() {
     diesel_transaction!(conn, draft!("b", &mut thorn.on(conn))).unwrap();
     assert_eq!(titles(events.take()), ["a acme", "b default"]);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_account_that_cannot_follow_diesel_s_savepoint_has_its_listeners_called_at_once() {
+    // The others need no privilege for it.
+    if KIND != Kind::Mysql {
+        return;
+    }
+    let calls = Calls::default();
+    let before = ResourceChanged::any().for_resources(["articles"]).call(calls.listener("before"));
+    let after = AfterResourceChanged::of::<Item>().call(|_| Ok::<_, String>(()));
+    let blog = Blog::with(KIND, |builder| builder.listen(before).listen(after));
+    let mut url = url::Url::parse(&blog.db.url).unwrap();
+    // MySQL allows a user's name 32 characters.
+    let user = format!("u{}", &url.path()[url.path().len() - 24..]);
+    blog.db.run(&format!(
+        "CREATE USER {user} IDENTIFIED BY 'hush'; GRANT SELECT, INSERT, UPDATE, DELETE ON * TO {user}"
+    ));
+    url.set_username(&user).and(url.set_password(Some("hush"))).unwrap();
+    let conn = &mut connect_to(url.as_str()).await;
+    transaction!(blog.thorn.on(conn).context(acme()), |tx| {
+        draft!("a", tx)?;
+        let conn = tx.conn();
+        diesel_transaction!(conn, draft!("b", &mut blog.thorn.on(conn)))?;
+        let item = insert_into(items::table).values(Item { id: 1, code: 1, n: 0 });
+        let unseen = diesel_transaction!(conn, done!(item.execute(&mut blog.thorn.on(conn))));
+        assert!(matches!(unseen, Err(Error::UnknownCommit(_))), "{unseen:?}");
+        Ok::<_, Error>(())
+    })
+    .unwrap();
+    blog.db.run(&format!("DROP USER {user}"));
+    assert_eq!(calls.take(), ["before create articles ->b", "before create articles ->a"]);
+    assert_eq!(titles(blog.events().await), ["a acme", "b acme"]);
+}

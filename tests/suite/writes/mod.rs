@@ -26,12 +26,16 @@ pub(super) mod prelude {
     pub(crate) type Conn = super::super::Conn;
 
     pub(crate) async fn connect(blog: &Blog) -> Conn {
+        connect_to(&blog.db.url).await
+    }
+
+    pub(crate) async fn connect_to(url: &str) -> Conn {
         let scheme = if std::any::type_name::<Conn>().to_lowercase().contains("mariadb") {
             "mariadb://"
         } else {
             "mysql://"
         };
-        let mut conn = done!(Conn::establish(&blog.db.url.replace("mysql://", scheme))).unwrap();
+        let mut conn = done!(Conn::establish(&url.replace("mysql://", scheme))).unwrap();
         if KIND == Kind::Sqlite {
             done!(conn.batch_execute("PRAGMA foreign_keys = ON")).unwrap();
         }

@@ -3,9 +3,9 @@
 use diesel::result::Error as DieselError;
 use futures_util::FutureExt;
 
-use super::Transaction;
 use super::erased::ErasedTransaction;
 use super::state::Checkpoint;
+use super::{Shared, Transaction};
 use crate::backend::{Backend, Connection};
 use crate::connection::{Committer, Isolation, ResultFuture};
 use crate::error::Result;
@@ -164,7 +164,7 @@ async fn try_commit<DB: Backend>(tx: &mut ErasedTransaction<'_, DB>, start: Star
     tx.ask_if_aborted().await?;
     tx.follow_diesel_rollbacks().await?;
     if is_outermost(tx) {
-        before_outermost_commit(tx).await?;
+        tx.before_outermost_commit().await?;
     } else if tx.scope.state().has_diesel_savepoint_at(start.depth) {
         tx.set_mark(start.checkpoint).await?;
     }
@@ -173,16 +173,19 @@ async fn try_commit<DB: Backend>(tx: &mut ErasedTransaction<'_, DB>, start: Star
     Ok(tx.driver.commit().await?)
 }
 
-async fn before_outermost_commit<DB: Backend>(tx: &mut ErasedTransaction<'_, DB>) -> Result<()> {
-    tx.call_listeners().await?;
-    tx.check_captured_writes_were_heard().await?;
-    tx.store_commit_events().await?;
-    let listeners = &tx.shared.listeners;
-    if listeners.use_outbox() {
-        let groups = group_changes(&tx.scope.state().changes);
-        tx.store_events(listeners.outbox_events(&groups, &tx.shared.options)?, None).await?;
+impl<DB: Backend> ErasedTransaction<'_, DB> {
+    /// Does all that has waited for the end of the transaction, and belongs inside it.
+    pub async fn before_outermost_commit(&mut self) -> Result<()> {
+        self.call_listeners().await?;
+        self.check_captured_writes_were_heard().await?;
+        self.store_commit_events().await?;
+        let Shared { listeners, options, .. } = self.shared;
+        if listeners.use_outbox() {
+            let groups = group_changes(&self.scope.state().changes);
+            self.store_events(listeners.outbox_events(&groups, options)?, None).await?;
+        }
+        Ok(())
     }
-    Ok(())
 }
 
 /// Rolls the level back, and forgets its changes and events.

@@ -8,10 +8,12 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::erased::ErasedTransaction;
+use super::scope::Scope;
 use super::state::{Checkpoint, StateHandle};
 use crate::backend::Backend;
-use crate::connection::load_value;
-use crate::error::Result;
+use crate::connection::{Committer, load_value};
+use crate::error::{Error, Result};
+use crate::listener::ModelChanges;
 use crate::sql::Sql;
 
 /// A mark may outlast its transaction, so each gets a new number.
@@ -43,9 +45,52 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
         }
         // Zero is what a session with no mark has, and SQLite keeps 31 bits.
         let number = MARKS_SET.fetch_add(1, Ordering::Relaxed) % (1 << 30) + 1;
-        self.driver.batch(&DB::TRANSACTIONS.set_mark(number)).await?;
-        self.scope.marks.lock().push(Mark { number, state: self.scope.state.clone(), start });
-        Ok(())
+        match self.driver.batch(&DB::TRANSACTIONS.set_mark(number)).await {
+            Ok(()) => {
+                let state = self.scope.state.clone();
+                self.scope.marks.lock().push(Mark { number, state, start });
+                Ok(())
+            }
+            Err(error) if DB::TRANSACTIONS.is_ended_by_any_error() => Err(error.into()),
+            Err(error) => {
+                self.fail_if_aborted()?;
+                tracing::warn!(
+                    %error,
+                    "Thorn cannot follow a savepoint that Diesel opened inside its transaction, so \
+                     listeners hear these writes at once; open it with `thorn.transaction`, or on \
+                     MySQL grant CREATE TEMPORARY TABLES"
+                );
+                self.settle_at_once(start).await
+            }
+        }
+    }
+
+    /// Leaves nothing in memory of the level that began at `start`, by ending it like the outermost level
+    /// in a transaction of Diesel's.
+    async fn settle_at_once(&mut self, start: Checkpoint) -> Result<()> {
+        let scope = &Scope { state: StateHandle::default(), ..self.scope.clone() };
+        *scope.state() = self.scope.state().split_off(start);
+        scope.state().committer = Committer::Diesel;
+        let listeners = &self.shared.listeners;
+        for ModelChanges { resource, audience, changes, .. } in &scope.state().changes {
+            listeners.check_callable(
+                *resource,
+                *audience,
+                changes,
+                self.driver,
+                Committer::Diesel,
+            )?;
+        }
+        let mut tx = ErasedTransaction { driver: self.driver, shared: self.shared, scope };
+        tx.before_outermost_commit().await?;
+        let settled = std::mem::take(&mut *scope.state());
+        self.scope.state().has_stored |= settled.has_stored;
+        match settled.events.first() {
+            Some(event) => {
+                Err(Error::UnknownCommit(format!("{:?} waits for the commit", event.name)))
+            }
+            None => Ok(()),
+        }
     }
 
     /// Forgets what Diesel's savepoints have rolled back. This must come before the state is read or

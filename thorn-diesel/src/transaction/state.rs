@@ -90,6 +90,17 @@ impl TransactionState {
         self.kept.truncate(checkpoint.kept);
     }
 
+    /// Moves what was added after `checkpoint` into a state of its own, which has the innermost level.
+    pub(super) fn split_off(&mut self, checkpoint: Checkpoint) -> Self {
+        Self {
+            changes: self.changes.split_off(checkpoint.changes),
+            events: self.events.split_off(checkpoint.events),
+            kept: self.kept.split_off(checkpoint.kept),
+            levels: Vec::from_iter(self.levels.last().copied()),
+            ..Self::default()
+        }
+    }
+
     /// Forgets the innermost level, which began at `checkpoint`.
     pub(super) fn drop_level(&mut self, checkpoint: Checkpoint) {
         self.rewind(checkpoint);
