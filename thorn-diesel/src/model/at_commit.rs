@@ -28,6 +28,7 @@ pub struct KeptWrite<DB: WriteBackend> {
 /// An event that was built at the commit.
 pub struct CommitEvent {
     pub(crate) place: Place,
+    /// The model whose saved changes it must not overtake, if that is captured.
     pub(crate) resource: &'static dyn Resource,
     pub(crate) event: NewEvent,
 }
@@ -94,7 +95,8 @@ pub(super) async fn link_events<DB: WriteBackend>(
         let changes: Vec<_> = run.iter().flat_map(|write| &write.changes).cloned().collect();
         let environment = EventEnvironment { options, context };
         let linked = hooks.link_events(driver, &changes, cleared, Timing::AtCommit, environment);
-        for (resource, events) in linked.await? {
+        for (owner, events) in linked.await? {
+            let resource = if hooks.resource().is_captured() { hooks.resource() } else { owner };
             let place = (number, 0);
             all.extend(events.into_iter().map(|event| CommitEvent { place, resource, event }));
         }

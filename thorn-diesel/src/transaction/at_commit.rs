@@ -54,7 +54,6 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
         events.sort_by_key(|built| built.place);
         let mut events = events.into_iter().peekable();
         while let Some(first) = events.next() {
-            // Those of a captured model go another way, unless this `Thorn` only records them.
             let resource = first.resource;
             let mut run = vec![first.event];
             while let Some(next) = events.next_if(|next| next.resource.model() == resource.model())
