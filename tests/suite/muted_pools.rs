@@ -48,11 +48,12 @@ blocking! {
     a_panic_ends_muting_on_sqlite: diesel::SqliteConnection, Sqlite;
     #[cfg(feature = "postgres")]
     a_panic_ends_muting_on_postgres: diesel::PgConnection, Postgres;
+    #[cfg(feature = "mysql")]
+    a_panic_ends_muting_on_mysql: diesel::MysqlConnection, Mysql;
 }
 
 /// Drops a muted transaction's future after each number of polls in turn, until it gets to its end,
 /// and then does the same to one that rolls back.
-#[cfg(any(feature = "async-sqlite", feature = "async-postgres", feature = "async-mysql"))]
 macro_rules! waiting {
     ($($(#[$gate:meta])* $name:ident: $connection:ty, $kind:ident;)*) => {$(
         $(#[$gate])*
@@ -97,10 +98,11 @@ macro_rules! waiting {
     )*};
 }
 
-#[cfg(any(feature = "async-sqlite", feature = "async-postgres", feature = "async-mysql"))]
 waiting! {
     #[cfg(feature = "async-sqlite")]
     a_dropped_future_ends_muting_on_sqlite: diesel_async::sync_connection_wrapper::SyncConnectionWrapper<diesel::SqliteConnection>, Sqlite;
     #[cfg(all(feature = "postgres", feature = "async-postgres"))]
     a_dropped_future_ends_muting_on_postgres: diesel_async::AsyncPgConnection, Postgres;
+    #[cfg(all(feature = "mysql", feature = "async-mysql"))]
+    a_dropped_future_ends_muting_on_mysql: diesel_async::AsyncMysqlConnection, Mysql;
 }

@@ -24,6 +24,10 @@ diesel::table! {
     seats (block, place) { block -> Text, place -> Text, price -> Integer }
 }
 
+diesel::table! {
+    refunds { id -> Integer, cents -> Integer }
+}
+
 diesel::allow_tables_to_appear_in_same_query!(orders, order_lines);
 
 #[webhook_model(
@@ -82,7 +86,17 @@ pub struct Seat {
     pub price: i32,
 }
 
-/// A blog with these tables too, and the draft orders 8 and 9.
+#[webhook_model(
+    on_change = ModelEvent::new("refund.changed").at_commit().payload(|change| change.row.cents),
+    capture = triggers,
+)]
+#[derive(Debug, Queryable, Selectable)]
+pub struct Refund {
+    pub id: i32,
+    pub cents: i32,
+}
+
+/// A blog with the hooked models' tables too, and the draft orders 8 and 9.
 pub fn shop(kind: Kind, more: impl FnOnce(Builder) -> Builder) -> Blog {
     let blog = Blog::with(kind, more);
     blog.db.run(

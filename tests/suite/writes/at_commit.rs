@@ -290,3 +290,18 @@ async fn more_rows_than_one_statement_can_name_are_all_read_again() {
         Vec::from_iter(1..=1000)
     );
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_captured_model_s_event_still_comes_once_for_each_change() {
+    let blog = Blog::with(KIND, |builder| builder.model::<Refund>());
+    blog.db.run("CREATE TABLE refunds (id INTEGER PRIMARY KEY, cents INTEGER NOT NULL)");
+    blog.db.run("INSERT INTO refunds VALUES (1, 0)");
+    blog.thorn.install_triggers().unwrap();
+    let conn = &mut connect(&blog).await;
+    transaction!(blog.thorn.on(conn), |tx| {
+        done!(update(refunds::table).set(refunds::cents.eq(1)).execute(tx))?;
+        done!(update(refunds::table).set(refunds::cents.eq(2)).execute(tx))
+    })
+    .unwrap();
+    assert_eq!(sent(&blog).await, ["refund.changed refunds/1 1", "refund.changed refunds/1 2"]);
+}

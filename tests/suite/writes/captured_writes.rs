@@ -62,7 +62,7 @@ async fn plain_and_hooked_writes_are_each_heard_once() {
     let hooked_only = ResourceChanged::of::<CapturedItem>().call(note(&calls, "hooked"));
     let listen =
         |builder: Builder| builder.listen(before(&calls)).listen(hooked_only).listen(after(&calls));
-    let Some(blog) = captured_blog(listen) else { return };
+    let blog = captured_blog(listen);
     let conn = &mut connect(&blog).await;
     transaction!(blog.thorn.on(conn), |tx| {
         plain_item!(1, tx.conn())?;
@@ -91,7 +91,7 @@ async fn plain_and_hooked_writes_are_each_heard_once() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_veto_undoes_plain_writes() {
-    let Some(blog) = captured_blog(|builder| builder.listen(veto())) else { return };
+    let blog = captured_blog(|builder| builder.listen(veto()));
     let conn = &mut connect(&blog).await;
     let rows = Vec::from_iter((1..=1200).map(|id| format!("({id}, {id}, 0)")));
     let insert = format!("INSERT INTO items VALUES {}", rows.join(", "));
@@ -107,7 +107,7 @@ async fn a_veto_undoes_plain_writes() {
 #[tokio::test(flavor = "multi_thread")]
 async fn what_a_savepoint_rolled_back_or_muted_is_not_heard() {
     let calls = Calls::default();
-    let Some(blog) = captured_blog(|builder| builder.listen(after(&calls))) else { return };
+    let blog = captured_blog(|builder| builder.listen(after(&calls)));
     let conn = &mut connect(&blog).await;
     transaction!(blog.thorn.on(conn).muted(), |tx| plain_item!(10, tx.conn())).unwrap();
     transaction!(blog.thorn.on(conn), |tx| plain_item!(11, tx.conn()).and(undo::<()>()))
@@ -127,7 +127,7 @@ async fn what_a_savepoint_rolled_back_or_muted_is_not_heard() {
 #[tokio::test(flavor = "multi_thread")]
 async fn only_the_transaction_s_own_changes_are_heard() {
     let calls = Calls::default();
-    let Some(blog) = captured_blog(|builder| builder.listen(before(&calls))) else { return };
+    let blog = captured_blog(|builder| builder.listen(before(&calls)));
     let conn = &mut connect(&blog).await;
     let other = &mut connect(&blog).await;
     plain_item!(1, conn).unwrap();
@@ -153,7 +153,7 @@ async fn only_the_transaction_s_own_changes_are_heard() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn listening_does_not_fix_the_snapshot_early() {
-    let Some(blog) = captured_blog(|builder| builder.listen(veto())) else { return };
+    let blog = captured_blog(|builder| builder.listen(veto()));
     // No other connection can write meanwhile on SQLite.
     if KIND == Kind::Sqlite {
         return;
@@ -169,7 +169,7 @@ async fn listening_does_not_fix_the_snapshot_early() {
 #[tokio::test(flavor = "multi_thread")]
 async fn each_write_is_heard_and_sent_with_its_own_context() {
     let calls = Calls::default();
-    let Some(blog) = captured_blog(|builder| builder.listen(after(&calls))) else { return };
+    let blog = captured_blog(|builder| builder.listen(after(&calls)));
     let conn = &mut connect(&blog).await;
     let separate = blog.db.connect(Thorn::builder().model::<CapturedItem>());
     let user = |name| Context::new().user(name).tenant(name);
@@ -211,9 +211,7 @@ async fn a_listener_s_plain_writes_are_heard_up_to_a_depth() {
         "UPDATE items SET n = n + 1 WHERE n < code",
         tx.conn()
     ));
-    let Some(blog) = captured_blog(|builder| builder.listen(count_up).listen(after(&calls))) else {
-        return;
-    };
+    let blog = captured_blog(|builder| builder.listen(count_up).listen(after(&calls)));
     let conn = &mut connect(&blog).await;
     transaction!(blog.thorn.on(conn), |tx| plain_item!(2, tx.conn())).unwrap();
     assert_eq!(calls.take(), ["after create 2:0", "after update 2:0>1 2:1>2"]);
@@ -224,7 +222,7 @@ async fn a_listener_s_plain_writes_are_heard_up_to_a_depth() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn nothing_commits_unheard_once_the_triggers_are_gone() {
-    let Some(blog) = captured_blog(|builder| builder.listen(veto())) else { return };
+    let blog = captured_blog(|builder| builder.listen(veto()));
     let conn = &mut connect(&blog).await;
     transaction!(blog.thorn.on(conn), |tx| plain_item!(1, tx.conn())).unwrap();
     blog.db.run("DROP TABLE items; CREATE TABLE items (id INTEGER PRIMARY KEY, code INTEGER NOT NULL, n INTEGER NOT NULL)");
@@ -241,7 +239,7 @@ async fn nothing_commits_unheard_once_the_triggers_are_gone() {
 async fn a_veto_holds_with_sending_turned_off_and_inside_diesel_s_transaction() {
     let calls = Calls::default();
     let silent = |builder: Builder| builder.settings(settings().dispatcher(Dispatcher::Disabled));
-    let Some(blog) = captured_blog(|builder| silent(builder).listen(veto())) else { return };
+    let blog = captured_blog(|builder| silent(builder).listen(veto()));
     let conn = &mut connect(&blog).await;
     let both = "INSERT INTO items VALUES (1, 1, 0), (2, 2, 0)";
     let waiting = blog.db.connect(Thorn::builder().model::<CapturedItem>().listen(after(&calls)));

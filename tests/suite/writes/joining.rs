@@ -85,7 +85,7 @@ async fn joined_code_can_add_to_the_context_for_its_own_writes() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_captured_change_has_the_context_of_the_level_that_made_it() {
-    let Some(blog) = captured_blog(|builder| builder) else { return };
+    let blog = captured_blog(|builder| builder);
     let conn = &mut connect(&blog).await;
     let initech = || Context::new().tenant("initech");
     transaction!(blog.thorn.on(conn).context(acme()), |tx| {

@@ -46,13 +46,11 @@ pub(super) mod prelude {
         Err(diesel::result::Error::RollbackTransaction.into())
     }
 
-    /// A blog whose items triggers capture, if the database has them.
-    pub(crate) fn captured_blog(more: impl FnOnce(Builder) -> Builder) -> Option<Blog> {
-        (KIND != Kind::Mysql).then(|| {
-            let blog = Blog::with(KIND, |builder| more(builder.model::<CapturedItem>()));
-            blog.thorn.install_triggers().unwrap();
-            blog
-        })
+    /// A blog whose items triggers capture.
+    pub(crate) fn captured_blog(more: impl FnOnce(Builder) -> Builder) -> Blog {
+        let blog = Blog::with(KIND, |builder| more(builder.model::<CapturedItem>()));
+        blog.thorn.install_triggers().unwrap();
+        blog
     }
 
     /// Inserts an item with plain Diesel.

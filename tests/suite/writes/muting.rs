@@ -54,7 +54,7 @@ async fn what_is_sent_by_hand_or_read_is_not_muted() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn muted_captured_writes_give_no_event() {
-    let Some(blog) = captured_blog(|builder| builder) else { return };
+    let blog = captured_blog(|builder| builder);
     let conn = &mut connect(&blog).await;
     // A script for a backfill has no reason to register the models.
     let script = Thorn::builder().connect(&blog.db.url).unwrap();
@@ -78,7 +78,7 @@ async fn muted_captured_writes_give_no_event() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn muting_ends_with_its_transaction_or_savepoint() {
-    let Some(blog) = captured_blog(|builder| builder) else { return };
+    let blog = captured_blog(|builder| builder);
     let conn = &mut connect(&blog).await;
     let thorn = &blog.thorn;
     transaction!(thorn.on(conn).muted(), |tx| plain_item!(101, tx.conn())).unwrap();
@@ -108,4 +108,13 @@ async fn muting_ends_with_its_transaction_or_savepoint() {
         [1, 2, 3, 4, 5, 6, 7]
     );
     assert_eq!(events.iter().filter(|event| event.tenant == "acme").count(), 2);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_muted_change_that_earlier_triggers_saved_gives_no_event() {
+    let blog = captured_blog(|builder| builder);
+    blog.db.run("INSERT INTO items VALUES (1, 1, 0); UPDATE thorn_changes SET context = 'muted'");
+    blog.db.run("INSERT INTO items VALUES (2, 2, 0)");
+    assert_eq!(blog.summary().await, ["item.written items/2"]);
+    assert_eq!(blog.db.count("thorn_changes"), 0);
 }
