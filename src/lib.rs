@@ -59,6 +59,7 @@ pages! {
     tutorial: "../docs/tutorial.md",
     models: "../docs/models.md",
     writes: "../docs/writes.md",
+    capture: "../docs/capture.md",
     listeners: "../docs/listeners.md",
     subscriptions: "../docs/subscriptions.md",
     receiving: "../docs/receiving.md",

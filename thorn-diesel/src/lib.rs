@@ -50,6 +50,7 @@
 //! | `sqlite` (default), `postgres`, `mysql`, `mariadb` | Diesel's connection for that database |
 //! | `async-sqlite`, `async-postgres`, `async-mysql` | diesel-async's; the last two need no C library |
 //! | `async-mysql-tls` | `async-mysql`, with TLS through rustls |
+//! | `diesel-migrations` | `Thorn::run_pending_migrations`, for captured tables |
 //! | `email` | mail through an SMTP server |
 //! | `redis` | the listener that pushes to a Redis list |
 //! | `amqp` | RabbitMQ as the queue |
