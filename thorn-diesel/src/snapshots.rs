@@ -99,8 +99,8 @@ fn sqlite_triggers() -> String {
     let triggers = diesel::sqlite::Sqlite::TRIGGERS.unwrap();
     let name = "`articles`".to_owned();
     let reads = crate::capture::ModelColumns::in_selection("`articles`.`id`", &name);
-    let table = crate::capture::CapturedTable { resource: "articles".to_owned(), name, reads };
-    let script = crate::connection::wait(triggers.install_script(conn, &table));
+    let table = crate::capture::CapturedTable::new("articles", &name, reads);
+    let script = crate::connection::wait(triggers.install_script(conn, &table, None));
     format!(
         "\n-- install_script, for a table with two columns, of which the model reads the first\n{}",
         script.unwrap()

@@ -2,7 +2,7 @@
 //! and has the waiting changes rewritten for the new columns.
 
 use super::install::{install, with_migration_lock};
-use super::installed::Installed;
+use super::installed::{self, Installed};
 use super::rewrite::TableBefore;
 use super::{Capture, TriggerState};
 use crate::error::Result;
@@ -29,7 +29,7 @@ impl Capture {
         };
         let mut tables = Vec::new();
         with_migration_lock(conn, async |conn| {
-            for Installed { table, .. } in super::installed::all(conn).await? {
+            for Installed { table, .. } in installed::all(conn).await? {
                 if triggers.state(conn.session, &table).await? != TriggerState::Missing {
                     conn.session.batch_if(tagged.suspend_script(&table).as_deref()).await?;
                 }
@@ -48,25 +48,44 @@ impl Capture {
         before: BeforeMigration,
     ) -> Result<()> {
         let triggers = self.triggers()?;
-        let mut tables = self.all_tables(conn).await?;
-        if triggers.tagged().is_none() {
-            tables = self.wanted(conn.session)?;
-        }
+        let mut renewed = Vec::new();
         with_migration_lock(conn, async |conn| {
-            for wanted in &tables {
-                if !triggers.column_names(conn.session, &wanted.table).await?.is_empty() {
-                    install(conn, triggers, wanted).await?;
+            for wanted in self.tables_to_renew(conn, &before).await? {
+                let table = wanted.table.clone();
+                if !triggers.column_names(conn.session, &table).await?.is_empty() {
+                    let former = install(conn, triggers, wanted).await?;
+                    renewed.push((former.unwrap_or_else(|| table.resource.clone()), table));
+                }
+            }
+            // A table that was renamed to one without a model must not go on refusing writes.
+            for TableBefore { table, .. } in &before.tables {
+                if renewed.iter().all(|(former, _)| *former != table.resource) {
+                    conn.session.batch(&triggers.removal_script(table)).await?;
                 }
             }
             Ok(())
         })
         .await?;
         for earlier in before.tables {
-            let now = tables.iter().find(|now| now.table.resource == earlier.resource());
-            if let Some(Installed { table, .. }) = now {
+            if let Some((_, table)) = renewed.iter().find(|one| one.0 == earlier.table.resource) {
                 earlier.rewrite_changes(conn, table).await?;
             }
         }
         Ok(())
+    }
+
+    /// The captured models' tables, and those of other processes whose triggers name their columns.
+    async fn tables_to_renew(
+        &self,
+        conn: &mut StoreConnection<'_>,
+        before: &BeforeMigration,
+    ) -> Result<Vec<Installed>> {
+        let mut tables = self.wanted(conn.session)?;
+        for TableBefore { table, .. } in &before.tables {
+            if self.models.iter().all(|model| model.name() != table.resource) {
+                tables.extend(installed::find(conn, &table.resource).await?);
+            }
+        }
+        Ok(tables)
     }
 }

@@ -13,11 +13,13 @@ pub(crate) const MAX_UNREAD_BYTES: usize = 256;
 
 /// The triggers of one kind of database.
 pub trait Triggers: Sync {
-    /// The script that installs or replaces the triggers of a table.
+    /// The script that installs or replaces the triggers of a table. If it has been renamed, they take
+    /// the place of those that it had as `former`.
     fn install_script<'c>(
         &self,
         session: &'c mut dyn Session,
         table: &'c CapturedTable,
+        former: Option<&'c CapturedTable>,
     ) -> ResultFuture<'c, String>;
 
     /// The script that removes them.
@@ -100,9 +102,25 @@ pub struct CapturedTable {
     /// Its quoted name in SQL.
     pub(crate) name: String,
     pub(crate) reads: ModelColumns,
+    /// What the models of other releases read, which may still be running.
+    pub(crate) others_read: Vec<ModelColumns>,
 }
 
 impl CapturedTable {
+    pub(crate) fn new(resource: &str, name: &str, reads: ModelColumns) -> Self {
+        Self {
+            resource: resource.to_owned(),
+            name: name.to_owned(),
+            reads,
+            others_read: Vec::new(),
+        }
+    }
+
+    /// Whether the column is saved however large it is.
+    pub(crate) fn saves(&self, column: &str) -> bool {
+        self.others_read.iter().chain([&self.reads]).any(|reads| reads.contains(column))
+    }
+
     /// `thorn_capture_` and the resource, within the 63 bytes of a name less room for a suffix.
     #[cfg_attr(not(any(feature = "_postgres", feature = "_mysql")), allow(dead_code))]
     pub(crate) fn object_name(&self) -> String {
@@ -130,6 +148,9 @@ pub enum TriggerState {
     Drifted,
     /// They differ, but save all that is needed, as those of an earlier release do.
     Working,
+    /// They are there, but this account may neither see nor replace them.
+    #[cfg_attr(not(feature = "_mysql"), allow(dead_code))]
+    Hidden,
     Current,
 }
 

@@ -14,8 +14,13 @@ impl Capture {
         &self,
         conn: &mut StoreConnection<'_>,
     ) -> Result<Vec<Installed>> {
-        let all = installed::all(conn).await?.into_iter().chain(self.wanted(conn.session)?);
-        let by_name = BTreeMap::from_iter(all.map(|one| (one.table.resource.clone(), one)));
+        let found = installed::all(conn).await?.into_iter();
+        let mut by_name = BTreeMap::from_iter(found.map(|one| (one.table.resource.clone(), one)));
+        for wanted in self.wanted(conn.session)? {
+            let resource = wanted.table.resource.clone();
+            let wanted = wanted.beside(by_name.get(&resource));
+            by_name.insert(resource, wanted);
+        }
         Ok(by_name.into_values().collect())
     }
 
@@ -25,7 +30,7 @@ impl Capture {
             faults.extend(fault_of(conn.session, self.triggers()?, &table).await?);
         }
         if let Some(first) = changes::parked(conn, 1).await?.pop() {
-            let fix = "mend the cause and call `thorn.retry_parked_changes()`, or discard it";
+            let fix = "mend the cause and run `thorn parked retry --all` or call `thorn.retry_parked_changes()`, or discard it";
             faults.push(format!(
                 "change {} of {} is parked ({}); {fix}",
                 first.id, first.resource, first.error

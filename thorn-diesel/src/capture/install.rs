@@ -3,7 +3,7 @@
 use thorn_core::Error as ThornError;
 
 use super::installed::{self, Installed};
-use super::{Capture, TriggerState, Triggers};
+use super::{Capture, CapturedTable, TriggerState, Triggers};
 use crate::connection::Session;
 use crate::error::Result;
 use crate::store::{self, Migration, StoreConnection, changes};
@@ -14,7 +14,7 @@ impl Capture {
         let triggers = self.triggers()?;
         let mut all = Migration { up: String::new(), down: String::new() };
         for wanted in self.wanted(session)? {
-            all.up += &triggers.install_script(session, &wanted.table).await?;
+            all.up += &triggers.install_script(session, &wanted.table, None).await?;
             all.up += &wanted.register_script();
             all.down += &triggers.removal_script(&wanted.table);
             all.down += &wanted.unregister_script();
@@ -29,7 +29,7 @@ impl Capture {
         let triggers = self.triggers()?;
         with_migration_lock(conn, async |conn| {
             for wanted in self.wanted(conn.session)? {
-                install(conn, triggers, &wanted).await?;
+                install(conn, triggers, wanted).await?;
             }
             Ok(())
         })
@@ -76,21 +76,78 @@ pub(super) async fn with_migration_lock(
     Ok(conn.session.batch_if(conn.dialect.end_migration()).await?)
 }
 
-/// Triggers that are current are left, since installing locks a table.
+/// Gives the name in Rust that the table had, if it has been renamed since its triggers were installed.
 pub(super) async fn install(
     conn: &mut StoreConnection<'_>,
     triggers: &dyn Triggers,
-    wanted: &Installed,
-) -> Result<()> {
+    wanted: Installed,
+) -> Result<Option<String>> {
+    let found = installed::find(conn, &wanted.table.resource).await?;
+    let wanted = wanted.replacing(found.as_ref(), conn.now().await?);
     let table = &wanted.table;
-    if triggers.state(conn.session, table).await? != TriggerState::Current {
-        let script = triggers.install_script(conn.session, table).await?;
-        conn.session.batch(&script).await?;
+    let mut former = None;
+    match triggers.state(conn.session, table).await? {
+        // Installing would lock the table.
+        TriggerState::Current => {}
+        TriggerState::Hidden => {
+            tracing::warn!(
+                table.resource,
+                "only an account with the TRIGGER privilege can renew its triggers"
+            );
+        }
+        TriggerState::Working => try_to_renew(conn.session, triggers, table).await?,
+        TriggerState::Missing | TriggerState::Drifted => {
+            former = find_former(conn, triggers, table).await?;
+            let former = former.as_ref().map(|former| &former.table);
+            let script = triggers.install_script(conn.session, table, former).await?;
+            conn.session.batch(&script).await?;
+        }
     }
-    if installed::find(conn, &table.resource).await?.as_ref() != Some(wanted) {
+    if let Some(former) = &former {
+        conn.session.batch(&former.unregister_script()).await?;
+        changes::rename_resource(conn, &former.table.resource, &table.resource).await?;
+    }
+    if found.as_ref() != Some(&wanted) {
         conn.session.batch(&wanted.register_script()).await?;
+    }
+    if found.is_none_or(|found| found.table.reads != table.reads) {
         // Since the table was migrated, workers with the earlier model may have parked its changes.
         changes::unpark_resource(conn, &table.resource).await?;
     }
-    Ok(())
+    Ok(former.map(|former| former.table.resource))
+}
+
+/// An application may start with a role that cannot replace the triggers which another has installed.
+async fn try_to_renew(
+    session: &mut dyn Session,
+    triggers: &dyn Triggers,
+    table: &CapturedTable,
+) -> Result<()> {
+    let script = triggers.install_script(session, table, None).await?;
+    session.begin("BEGIN").await?;
+    let Err(error) = session.batch(&script).await else {
+        return Ok(session.commit().await?);
+    };
+    tracing::warn!(table.resource, %error, "its triggers work, but could not be brought up to date");
+    Ok(session.rollback().await?)
+}
+
+/// The captured table that is gone, and whose triggers are on this one.
+async fn find_former(
+    conn: &mut StoreConnection<'_>,
+    triggers: &dyn Triggers,
+    table: &CapturedTable,
+) -> Result<Option<Installed>> {
+    for mut other in installed::all(conn).await? {
+        if other.table.resource == table.resource
+            || !triggers.column_names(conn.session, &other.table).await?.is_empty()
+        {
+            continue;
+        }
+        other.table.name.clone_from(&table.name);
+        if triggers.state(conn.session, &other.table).await? != TriggerState::Missing {
+            return Ok(Some(other));
+        }
+    }
+    Ok(None)
 }

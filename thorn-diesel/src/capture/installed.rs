@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
-use thorn_core::internal::RegistryKind;
+use thorn_core::internal::{Micros, RegistryKind};
 
 use super::{CapturedTable, ModelColumns, decoder_for};
 use crate::connection::Session;
@@ -12,40 +12,69 @@ use crate::error::Result;
 use crate::model::Resource;
 use crate::store::{StoreConnection, registry};
 
+/// How long the triggers go on saving a model's columns after another model has installed its own. So
+/// a process of the older release can restart during a deploy, and take nothing from the newer.
+const OVERLAP: Micros = 24 * 60 * 60 * 1_000_000;
+
 /// The triggers of one table, and the model that they are for.
 #[derive(Clone, PartialEq)]
 pub(crate) struct Installed {
     pub table: CapturedTable,
     /// The names of the events that the changes give. Format 1 did not record them.
     pub events: Option<BTreeSet<String>>,
+    /// When the triggers were last installed for a model that reads other columns than the one before.
+    changed_at: Micros,
 }
 
 /// The detail of a [`RegistryKind::TriggerModel`], as JSON.
 #[derive(Serialize, Deserialize)]
 struct ModelDetail {
     reads: ModelColumns,
+    others_read: Vec<ModelColumns>,
     events: Option<BTreeSet<String>>,
+    changed_at: Micros,
 }
 
 impl Installed {
     pub fn for_model(session: &mut dyn Session, model: &dyn Resource) -> Result<Self> {
         let decoder = decoder_for(session, model)?;
-        let table = CapturedTable {
-            resource: model.name().to_owned(),
-            name: decoder.table()?.to_owned(),
-            reads: ModelColumns::in_selection(&decoder.selection()?, decoder.table()?),
-        };
+        let reads = ModelColumns::in_selection(&decoder.selection()?, decoder.table()?);
+        let table = CapturedTable::new(model.name(), decoder.table()?, reads);
         let events = decoder.event_names().into_iter().map(str::to_owned).collect();
-        Ok(Self { table, events: Some(events) })
+        Ok(Self { table, events: Some(events), changed_at: 0 })
+    }
+
+    /// The same, also for the models that the triggers have been for, as the registry has `found` them.
+    pub fn beside(mut self, found: Option<&Self>) -> Self {
+        if let Some(found) = found.filter(|found| found.events.is_some()) {
+            let all = found.table.others_read.iter().chain([&found.table.reads]);
+            self.table.others_read =
+                all.filter(|other| **other != self.table.reads).cloned().collect();
+            self.changed_at = found.changed_at;
+        }
+        self
+    }
+
+    /// What to install at this time, in the place of `found`.
+    pub fn replacing(self, found: Option<&Self>, now: Micros) -> Self {
+        let mut wanted = self.beside(found);
+        let last = found.map(|found| &found.table.reads);
+        if now - wanted.changed_at > OVERLAP {
+            wanted.table.others_read.retain(|other| Some(other) == last);
+        }
+        if last != Some(&wanted.table.reads) {
+            wanted.changed_at = now;
+        }
+        wanted
     }
 
     pub fn register_script(&self) -> String {
-        let CapturedTable { resource, name, reads } = &self.table;
-        let detail = ModelDetail { reads: reads.clone(), events: self.events.clone() };
-        let detail = serde_json::json!(detail).to_string();
+        let Self { table, events, changed_at } = self.clone();
+        let CapturedTable { resource, name, reads, others_read } = table;
+        let detail = serde_json::json!(ModelDetail { reads, others_read, events, changed_at });
         self.unregister_script()
-            + &registry::insert_script(RegistryKind::Trigger, resource, name)
-            + &registry::insert_script(RegistryKind::TriggerModel, resource, &detail)
+            + &registry::insert_script(RegistryKind::Trigger, &resource, &name)
+            + &registry::insert_script(RegistryKind::TriggerModel, &resource, &detail.to_string())
     }
 
     pub fn unregister_script(&self) -> String {
@@ -71,12 +100,13 @@ async fn list(conn: &mut StoreConnection<'_>, resource: Option<String>) -> Resul
     let models = registry::list(conn, RegistryKind::TriggerModel, resource).await?;
     let installed = tables.into_iter().map(|entry| {
         let model = models.iter().find(|model| model.name == entry.name);
-        let ModelDetail { reads, events } = model
-            .and_then(|model| serde_json::from_str(&model.detail).ok())
-            .unwrap_or_else(|| ModelDetail { reads: ModelColumns::all(), events: None });
-        Installed {
-            table: CapturedTable { resource: entry.name, name: entry.detail, reads },
-            events,
+        let mut table = CapturedTable::new(&entry.name, &entry.detail, ModelColumns::all());
+        match model.and_then(|model| serde_json::from_str(&model.detail).ok()) {
+            Some(ModelDetail { reads, others_read, events, changed_at }) => {
+                table = CapturedTable { reads, others_read, ..table };
+                Installed { table, events, changed_at }
+            }
+            None => Installed { table, events: None, changed_at: 0 },
         }
     });
     Ok(installed.collect())

@@ -1,7 +1,7 @@
 //! Whose changes this process converts, while several releases of an application share a database.
 
-use super::Capture;
 use super::installed::{self, Installed};
+use super::{Capture, ModelColumns};
 use crate::error::Result;
 use crate::model::Resource;
 use crate::store::StoreConnection;
@@ -40,8 +40,8 @@ impl Capture {
         Ok(resources)
     }
 
-    /// Whether this model reads a column that the table lacks, and the triggers are for one that does
-    /// not. The changes are then left to that release's workers, and not parked.
+    /// Whether this model reads a column that the table lacks, and the triggers are also for one that
+    /// does not. The changes are then left to that release's workers, and not parked.
     pub(super) async fn is_for_another_release(
         &self,
         conn: &mut StoreConnection<'_>,
@@ -52,8 +52,9 @@ impl Capture {
             return Ok(false);
         };
         let columns = self.triggers()?.column_names(conn.session, &own.table).await?;
-        let missing = own.table.reads.missing_from(&columns);
-        Ok(missing.iter().any(|column| !found.table.reads.contains(column)))
+        let fits = |reads: &ModelColumns| reads.missing_from(&columns).is_empty();
+        let mut recent = found.table.others_read.iter().chain([&found.table.reads]);
+        Ok(!fits(&own.table.reads) && found.events.is_some() && recent.any(fits))
     }
 }
 

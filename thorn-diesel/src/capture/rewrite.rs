@@ -11,7 +11,7 @@ use crate::store::{SavedChange, StoreConnection};
 /// A table as it was before a migration.
 pub(super) struct TableBefore {
     triggers: &'static dyn TaggedTriggers,
-    table: CapturedTable,
+    pub table: CapturedTable,
     snapshot: Snapshot,
     /// Changes after this one were saved while the migration ran, which only MySQL allows.
     last_change: ChangeId,
@@ -35,10 +35,6 @@ impl TableBefore {
         let snapshot = sampler.snapshot(conn.session, &keys).await?;
         let last_change = changes::last_id(conn).await?;
         Ok(Some(Self { triggers, table, snapshot, last_change }))
-    }
-
-    pub fn resource(&self) -> &str {
-        &self.table.resource
     }
 
     /// The table's triggers must have been renewed, so that no more changes have the old columns.

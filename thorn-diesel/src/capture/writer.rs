@@ -54,10 +54,6 @@ pub(super) async fn has_triggers<DB: WriteBackend>(
     hooks: &dyn Hooks<DB>,
 ) -> Result<bool> {
     let table = hooks.table()?;
-    let table = CapturedTable {
-        resource: hooks.resource().name().to_owned(),
-        name: table.name.clone(),
-        reads: ModelColumns::of(table)?,
-    };
+    let table = CapturedTable::new(hooks.resource().name(), &table.name, ModelColumns::of(table)?);
     Ok(triggers.state(session, &table).await? != TriggerState::Missing)
 }

@@ -85,6 +85,8 @@ statements! {
     UNPARK_RESOURCE = "
         UPDATE thorn_changes SET error = NULL WHERE error IS NOT NULL AND resource = :resource";
 
+    RENAME_RESOURCE = "UPDATE thorn_changes SET resource = :new WHERE resource = :old";
+
     PARK_CHANGE = "UPDATE thorn_changes SET error = :error WHERE id = :id";
 
     SELECT_PARKED_CHANGES = "
@@ -253,6 +255,16 @@ pub(crate) async fn replace_rows(
         });
         conn.execute(update).await?;
     }
+    Ok(())
+}
+
+/// Hands the changes of a table that has been renamed to the model of its new name.
+pub(crate) async fn rename_resource(
+    conn: &mut StoreConnection<'_>,
+    old: &str,
+    new: &str,
+) -> Result<()> {
+    conn.execute(RENAME_RESOURCE.bind(params! { new: new, old: old })).await?;
     Ok(())
 }
 

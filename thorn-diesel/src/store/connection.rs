@@ -71,7 +71,7 @@ impl StoreConnection<'_> {
     }
 
     /// The database's time.
-    pub(super) async fn now(&mut self) -> QueryResult<Micros> {
+    pub async fn now(&mut self) -> QueryResult<Micros> {
         self.load_value(SELECT_NOW.without_params()).await
     }
 

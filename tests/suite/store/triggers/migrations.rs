@@ -10,6 +10,8 @@ on_every_database!(
     a_default_that_differs_between_rows_parks_a_waiting_change,
     a_new_type_that_reads_the_value_otherwise_parks_a_waiting_change,
     a_column_can_be_dropped_while_changes_wait,
+    a_renamed_table_keeps_its_waiting_changes,
+    a_copy_can_take_the_table_s_place,
     a_migration_without_the_step_gives_no_wrong_value,
     a_large_column_that_the_model_omits_is_not_saved,
     a_new_model_reads_a_small_column_that_the_old_one_omitted,
@@ -102,6 +104,31 @@ async fn a_column_can_be_dropped_while_changes_wait(kind: Kind) {
     blog.migrate("ALTER TABLE notes DROP COLUMN body");
     blog.db.run("UPDATE notes SET title = 'u'");
     assert_eq!(blog.rows().await, ["- > 1 t", "1 t > 1 u"]);
+}
+
+async fn a_renamed_table_keeps_its_waiting_changes(kind: Kind) {
+    let mut blog = notes::<first::Note>(kind, NOTES);
+    blog.db.run("INSERT INTO notes VALUES (1, 't', 'b')");
+    blog.deploy::<memo::Note>();
+    blog.migrate(
+        "ALTER TABLE notes RENAME TO memos; ALTER TABLE memos RENAME COLUMN body TO content",
+    );
+    blog.db.run("DELETE FROM memos");
+    assert_eq!(blog.rows().await, ["- > b 1 t", "b 1 t > -"]);
+    assert_eq!(blog.db.count("thorn_changes"), 0);
+    blog.assert_no_fault();
+}
+
+async fn a_copy_can_take_the_table_s_place(kind: Kind) {
+    let blog = notes::<first::Note>(kind, NOTES);
+    blog.db.run("INSERT INTO notes VALUES (1, 't', 'b')");
+    blog.migrate(&format!(
+        "{}; INSERT INTO copied SELECT * FROM notes;
+        ALTER TABLE notes RENAME TO retired; ALTER TABLE copied RENAME TO notes",
+        NOTES.replace("notes", "copied")
+    ));
+    blog.db.run("DELETE FROM retired; UPDATE notes SET title = 'u'");
+    assert_eq!(blog.rows().await, ["- > b 1 t", "b 1 t > b 1 u"]);
 }
 
 async fn a_migration_without_the_step_gives_no_wrong_value(kind: Kind) {

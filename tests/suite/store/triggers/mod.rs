@@ -19,15 +19,15 @@ use crate::blog::Blog;
 use crate::support::Kind;
 use crate::support::database::connected;
 
-/// One release's model of the table `notes`, whose event has the old and the new row.
+/// One release's model of a table, whose event has the old and the new row.
 macro_rules! release {
-    ($module:ident { $($column:ident: $sql:ident$(<$inner:ident>)? = $type:ty),* }) => {
+    ($module:ident: $table:ident { $($column:ident: $sql:ident$(<$inner:ident>)? = $type:ty),* }) => {
         #[allow(dead_code)]
         pub mod $module {
             use super::*;
 
             diesel::table! {
-                notes { id -> Integer, $($column -> $sql$(<$inner>)?),* }
+                $table { id -> Integer, $($column -> $sql$(<$inner>)?),* }
             }
 
             #[webhook_model(
@@ -39,6 +39,7 @@ macro_rules! release {
                 capture = triggers
             )]
             #[derive(Queryable, Selectable, serde::Serialize)]
+            #[diesel(table_name = $table)]
             pub struct Note {
                 pub id: i32,
                 $(pub $column: $type),*
@@ -47,11 +48,12 @@ macro_rules! release {
     };
 }
 
-release!(first { title: Text = String, body: Nullable<Text> = Option<String> });
-release!(titled { title: Text = String });
-release!(renamed { title: Text = String, content: Nullable<Text> = Option<String> });
-release!(starred { stars: Nullable<Integer> = Option<i32> });
-release!(stamped { title: Text = String, updated_at: Text = String });
+release!(first: notes { title: Text = String, body: Nullable<Text> = Option<String> });
+release!(titled: notes { title: Text = String });
+release!(renamed: notes { title: Text = String, content: Nullable<Text> = Option<String> });
+release!(starred: notes { stars: Nullable<Integer> = Option<i32> });
+release!(stamped: notes { title: Text = String, updated_at: Text = String });
+release!(memo: memos { title: Text = String, content: Nullable<Text> = Option<String> });
 
 const NOTES: &str = "CREATE TABLE notes (id INTEGER PRIMARY KEY, title TEXT NOT NULL, body TEXT)";
 

@@ -3,6 +3,7 @@
 use chrono::{NaiveDate, NaiveDateTime, NaiveTime};
 
 use super::*;
+use crate::support::names::unique_name;
 use crate::support::process::succeeds;
 
 diesel::table! {
@@ -119,6 +120,28 @@ async fn writes_go_on_during_a_migration() {
         assert_eq!(blog.rows().await, expected);
         assert_eq!(blog.thorn.parked_changes().unwrap().len(), 1 - expected.len());
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_account_that_cannot_see_the_triggers_can_start_and_write() {
+    let blog = notes::<titled::Note>(Kind::Mysql, NOTES);
+    let account = &unique_name()[..32];
+    let mut url = url::Url::parse(&blog.db.url).unwrap();
+    blog.db.run(&format!(
+        "CREATE USER {account}; GRANT SELECT, INSERT, UPDATE, DELETE ON {}.* TO {account}",
+        &url.path()[1..]
+    ));
+    url.set_username(account).and_then(|()| url.set_password(None)).unwrap();
+    let written = (|| {
+        let thorn = Thorn::builder().model::<titled::Note>().connect(&url)?;
+        thorn.install_triggers()?;
+        let conn = &mut MysqlConnection::establish(url.as_str()).unwrap();
+        let note = (titled::notes::id.eq(1), titled::notes::title.eq("t"));
+        thorn_diesel::insert_into(titled::notes::table).values(note).execute(&mut thorn.on(conn))
+    })();
+    blog.db.run(&format!("DROP USER {account}"));
+    written.unwrap();
+    assert_eq!(blog.rows().await, ["- > 1 t"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]

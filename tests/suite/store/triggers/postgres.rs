@@ -164,6 +164,28 @@ async fn any_role_can_write_wherever_thorn_s_tables_are() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_role_that_cannot_replace_working_triggers_can_still_start() {
+    let blog = notes::<titled::Note>(Kind::Postgres, NOTES);
+    let Role(application, _) = &Role(unique_name(), &blog.db);
+    blog.db.run(&format!(
+        "CREATE ROLE {application}; GRANT ALL ON ALL TABLES IN SCHEMA public TO {application};
+        ALTER TABLE notes ADD COLUMN unread TEXT"
+    ));
+    let url = format!("{}?options=-c%20role%3D{application}", blog.db.url);
+    let thorn = Thorn::builder().model::<titled::Note>().connect(url).unwrap();
+    thorn.install_triggers().unwrap();
+    assert_eq!(
+        blog.db.count("pg_proc WHERE proname LIKE 'thorn%' AND prosrc LIKE '%\"unread\"%'"),
+        0
+    );
+    blog.thorn.install_triggers().unwrap();
+    assert_eq!(
+        blog.db.count("pg_proc WHERE proname LIKE 'thorn%' AND prosrc LIKE '%\"unread\"%'"),
+        1
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn plain_sql_mutes_its_own_transaction_and_no_other() {
     let blog = notes::<titled::Note>(Kind::Postgres, NOTES);
     let conn = &mut PgConnection::establish(&blog.db.url).unwrap();

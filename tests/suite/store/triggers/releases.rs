@@ -1,12 +1,16 @@
 //! Two releases of an application on one database.
 
+use thorn_diesel::Clock;
+
 use super::*;
 use crate::blog::{CapturedItem, Item, items};
+use crate::store::{DAY, MINUTE};
 use crate::support::on_every_database;
 
 on_every_database!(
     each_change_gives_one_event_while_capture_is_turned_on_and_rolled_back,
     another_application_s_hooked_model_neither_mutes_nor_takes_the_changes,
+    an_older_release_that_restarts_takes_no_column_from_the_newer,
     an_outdated_worker_leaves_the_changes_to_the_new_release,
     changes_that_the_old_model_parked_are_retried_for_the_new_one,
 );
@@ -79,6 +83,24 @@ async fn another_application_s_hooked_model_neither_mutes_nor_takes_the_changes(
     assert_eq!(blog.summary().await, ["audit.noted items/1"]);
     blog.thorn = capturing;
     assert_eq!(blog.summary().await, written(&[1]));
+}
+
+async fn an_older_release_that_restarts_takes_no_column_from_the_newer(kind: Kind) {
+    let (mut blog, clock) = (notes::<titled::Note>(kind, NOTES), Clock::new());
+    let older = blog.release(|builder| builder.model::<titled::Note>().clock(clock.clone()));
+    blog.deploy::<first::Note>();
+    blog.thorn.install_triggers().unwrap();
+    older.install_triggers().unwrap();
+    let body = "b".repeat(1000);
+    blog.db.run(&format!("INSERT INTO notes VALUES (1, 't', '{body}')"));
+    assert_eq!(blog.rows().await, [format!("- > {body} 1 t")]);
+    blog.assert_no_fault();
+
+    // It was a rollback, and a day later the column is no longer worth its cost.
+    clock.advance(DAY + MINUTE);
+    older.install_triggers().unwrap();
+    blog.db.run("DELETE FROM notes");
+    assert_eq!(blog.db.count("thorn_changes WHERE length(old_row) < 100"), 1);
 }
 
 async fn an_outdated_worker_leaves_the_changes_to_the_new_release(kind: Kind) {

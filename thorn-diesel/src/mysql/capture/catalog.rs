@@ -4,7 +4,7 @@ use crate::capture::tagged::TableColumn;
 use crate::capture::unquoted_parts;
 use crate::connection::{Session, load_rows};
 use crate::error::Result;
-use crate::sql::{FromRow, Sql, row_struct};
+use crate::sql::{FromRow, SingleColumn, Sql, row_struct};
 
 /// MariaDB gives a default as SQL, and MySQL as its value, with an `extra` if it is an expression.
 const SELECT_COLUMNS: &str = "
@@ -35,6 +35,10 @@ const SELECT_TRIGGERS: &str = "
     FROM information_schema.triggers
     WHERE event_object_schema = coalesce(?, database()) AND event_object_table = ?";
 
+const SELECT_TRIGGERS_OF_OTHERS: &str = "
+    SELECT CAST(trigger_name AS CHAR) FROM information_schema.triggers
+    WHERE event_object_schema = coalesce(?, database()) AND event_object_table <> ?";
+
 const SELECT_CASCADES: &str = "
     SELECT CAST(constraint_name AS CHAR) AS name, CAST(referenced_table_name AS CHAR) AS parent
     FROM information_schema.referential_constraints
@@ -45,8 +49,8 @@ const SELECT_CASCADES: &str = "
 row_struct! {
     pub(super) struct Trigger {
         pub name: String,
-        /// Of its body.
-        pub start: String,
+        /// Of its body, which MariaDB shows only to an account that has the `TRIGGER` privilege.
+        pub start: Option<String>,
     }
 }
 
@@ -66,6 +70,15 @@ pub(super) async fn columns(session: &mut dyn Session, table: &str) -> Result<Ve
 /// MySQL lists them only for an account that has the `TRIGGER` privilege.
 pub(super) async fn triggers(session: &mut dyn Session, table: &str) -> Result<Vec<Trigger>> {
     about(session, SELECT_TRIGGERS, table).await
+}
+
+/// The names of the triggers on the other tables of its database.
+pub(super) async fn triggers_of_others(
+    session: &mut dyn Session,
+    table: &str,
+) -> Result<Vec<String>> {
+    let names = about(session, SELECT_TRIGGERS_OF_OTHERS, table).await?;
+    Ok(names.into_iter().map(|SingleColumn(name)| name).collect())
 }
 
 pub(super) async fn cascades(session: &mut dyn Session, table: &str) -> Result<Vec<Cascade>> {

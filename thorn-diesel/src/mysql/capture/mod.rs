@@ -45,10 +45,11 @@ async fn state(session: &mut dyn Session, table: &CapturedTable) -> Result<Trigg
     let found = catalog::triggers(session, &table.name).await?;
     let mut state = TriggerState::Current;
     for trigger in &wanted {
-        match found.iter().find(|found| found.name == trigger.name) {
-            Some(found) if found.start.starts_with(&trigger.label) => {}
-            Some(_) => state = TriggerState::Drifted,
-            None if is_hidden(session, table, trigger).await => return Ok(TriggerState::Working),
+        match found.iter().find(|found| found.name == trigger.name).map(|found| &found.start) {
+            Some(Some(start)) if start.starts_with(&trigger.label) => {}
+            Some(Some(_)) => state = TriggerState::Drifted,
+            Some(None) => return Ok(TriggerState::Hidden),
+            None if is_hidden(session, table, trigger).await => return Ok(TriggerState::Hidden),
             None => return Ok(TriggerState::Missing),
         }
     }
@@ -82,10 +83,15 @@ impl Triggers for MysqlTriggers {
         &self,
         session: &'c mut dyn Session,
         table: &'c CapturedTable,
+        former: Option<&'c CapturedTable>,
     ) -> ResultFuture<'c, String> {
         Box::pin(async move {
             let triggers = wanted(session, table).await?.ok_or_else(|| no_such_table(table))?;
-            Ok(script::install(table, &triggers))
+            // A table that this one has replaced may still have triggers of these names.
+            let elsewhere = catalog::triggers_of_others(session, &table.name).await?;
+            let has_strays = triggers.iter().any(|trigger| elsewhere.contains(&trigger.name));
+            let first = if has_strays { script::removal(table) } else { String::new() };
+            Ok(first + &script::install(table, &triggers, former))
         })
     }
 

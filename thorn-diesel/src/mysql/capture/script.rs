@@ -134,7 +134,7 @@ fn insert(
 /// The statements that add a column's value to `thorn_old` or `thorn_new`.
 fn append(table: &CapturedTable, column: &TableColumn, row: &str) -> String {
     let value = format!("{row}.{}", column.quoted());
-    let tagged = if table.reads.contains(&column.name) {
+    let tagged = if table.saves(&column.name) {
         format!("IF(length({}) > {ROOM}, 'u', {})", text_of(column, &value), tag(column, &value))
     } else {
         tag_if_small(column, &value)
@@ -183,7 +183,11 @@ pub(super) fn qualified(table: &CapturedTable, trigger: &str) -> String {
 }
 
 /// The lock keeps writers out while a trigger is gone.
-pub(super) fn install(table: &CapturedTable, triggers: &[Trigger]) -> String {
+pub(super) fn install(
+    table: &CapturedTable,
+    triggers: &[Trigger],
+    former: Option<&CapturedTable>,
+) -> String {
     let replace = |Trigger { name, label, operation, body }: &Trigger| {
         let name = qualified(table, name);
         format!(
@@ -193,7 +197,8 @@ pub(super) fn install(table: &CapturedTable, triggers: &[Trigger]) -> String {
         )
     };
     let replacements = String::from_iter(triggers.iter().map(replace));
-    format!("LOCK TABLES {} WRITE;\n{replacements}UNLOCK TABLES;\n", table.name)
+    let removal = former.map(removal).unwrap_or_default();
+    format!("LOCK TABLES {} WRITE;\n{removal}{replacements}UNLOCK TABLES;\n", table.name)
 }
 
 pub(super) fn removal(table: &CapturedTable) -> String {

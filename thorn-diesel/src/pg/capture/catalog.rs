@@ -1,6 +1,5 @@
 //! What PostgreSQL's catalog says about a table's columns.
 
-use crate::capture::ModelColumns;
 use crate::connection::{Session, load_rows};
 use crate::error::Result;
 use crate::sql::{Sql, row_struct};
@@ -17,7 +16,7 @@ const SELECT_ATTRIBUTES: &str = "
             WHERE attgenerated = 'v' AND classid = 'pg_attrdef'::regclass AND objid = pg_attrdef.oid
                 AND refobjid = attrelid AND deptype = 'n'
         ), ' ') AS inputs,
-        pg_relation_filenode(attrelid)::bigint AS file
+        pg_relation_filenode(attrelid)::bigint AS file, attrelid::bigint AS first_file
     FROM (SELECT to_regclass(?)::oid AS captured, ?::oid AS part) wanted
     JOIN pg_attribute ON attrelid = coalesce(part, captured)
     LEFT JOIN pg_attrdef ON adrelid = attrelid AND adnum = attnum
@@ -44,6 +43,8 @@ row_struct! {
         pub inputs: String,
         /// The number of its table's file.
         pub file: Option<i64>,
+        /// That of the file with which its table was made.
+        pub first_file: i64,
     }
 }
 
@@ -61,15 +62,12 @@ pub(super) async fn of_part(
     Ok(load_rows(session, &Sql::new(SELECT_ATTRIBUTES).bind(table).bind(oid)).await?)
 }
 
-/// The columns that the model reads, and those from which its virtual ones are computed.
-pub(super) fn needed<'a>(attributes: &'a [Attribute], reads: &ModelColumns) -> Vec<&'a Attribute> {
-    let read = || attributes.iter().filter(|attribute| reads.contains(&attribute.name));
-    let inputs = read().flat_map(|attribute| attribute.inputs.split(' '));
+/// The columns that are read, and those from which the virtual ones among them are computed.
+pub(super) fn needed(attributes: &[Attribute], is_read: impl Fn(&str) -> bool) -> Vec<&Attribute> {
+    let read = attributes.iter().filter(|attribute| is_read(&attribute.name));
+    let inputs = read.flat_map(|attribute| attribute.inputs.split(' '));
     let inputs = Vec::from_iter(inputs.filter_map(|number| number.parse::<usize>().ok()));
-    attributes
-        .iter()
-        .filter(|attribute| reads.contains(&attribute.name) || inputs.contains(&attribute.number))
-        .collect()
+    attributes.iter().filter(|own| is_read(&own.name) || inputs.contains(&own.number)).collect()
 }
 
 pub(super) fn names(attributes: &[Attribute]) -> Vec<String> {

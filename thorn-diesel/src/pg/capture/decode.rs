@@ -25,7 +25,9 @@ pub(super) async fn decode_rows(
         return Err(Misfit::NotInTable.of_column(missing));
     }
     let (stored, computed): (Vec<_>, Vec<_>) =
-        catalog::needed(&attributes, &reads).into_iter().partition(|own| own.expression.is_none());
+        catalog::needed(&attributes, |name| reads.contains(name))
+            .into_iter()
+            .partition(|own| own.expression.is_none());
 
     let mut parts = HashMap::new();
     let mut arrays = vec![Vec::with_capacity(rows.len()); stored.len()];

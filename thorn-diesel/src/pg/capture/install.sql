@@ -20,6 +20,15 @@ BEGIN
     EXECUTE format('GRANT EXECUTE ON FUNCTION %s() TO %s',
         capture, (SELECT relowner::regrole FROM pg_class WHERE oid = captured));
 
+    -- A table that this one has replaced must not go on giving its events.
+    FOR wanted IN
+        SELECT tgname AS name, tgrelid::regclass AS target FROM pg_trigger
+        WHERE tgfoid = capture::regproc AND tgparentid = 0 AND tgrelid <> captured
+            AND tgrelid NOT IN (SELECT relid FROM pg_partition_tree(captured))
+    LOOP
+        EXECUTE format('DROP TRIGGER %I ON %s', wanted.name, wanted.target);
+    END LOOP;
+
     -- Triggers fire in the order of their names. A change must be saved before a trigger of the
     -- user's changes the row again, and an update must be noted after one could have skipped it.
     FOR wanted IN

@@ -27,10 +27,12 @@ impl Triggers for PgTriggers {
         &self,
         session: &'c mut dyn Session,
         table: &'c CapturedTable,
+        former: Option<&'c CapturedTable>,
     ) -> ResultFuture<'c, String> {
         Box::pin(async move {
             let attributes = catalog::of_table(session, &table.name).await?;
-            Ok(script::install(table, &script::Function::new(table, &attributes)))
+            let install = script::install(table, &script::Function::new(table, &attributes));
+            Ok(former.map(script::removal).unwrap_or_default() + &install)
         })
     }
 

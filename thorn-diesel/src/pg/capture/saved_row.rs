@@ -82,9 +82,10 @@ impl<'a> Record<'a> {
         if has_unnamed_fields || !was_added {
             return Err(Misfit::NotSaved);
         }
+        let file_then = self.header.file.unwrap_or(attribute.first_file);
         match &attribute.value_in_older_rows {
             Some(value) => Ok(Some(value.clone())),
-            None if self.header.file == attribute.file => Ok(None),
+            None if attribute.file == Some(file_then) => Ok(None),
             None => Err(Misfit::NotSaved),
         }
     }

@@ -17,7 +17,7 @@ pub(super) struct Function {
 impl Function {
     /// With no `attributes`, as for a table that is yet to be made, it saves all columns.
     pub fn new(table: &CapturedTable, attributes: &[Attribute]) -> Self {
-        let needed = super::catalog::needed(attributes, &table.reads);
+        let needed = super::catalog::needed(attributes, |name| table.saves(name));
         let unread = attributes.iter().filter(|own| own.can_be_large && !needed.contains(own));
         Self {
             resource: table.resource.clone(),
@@ -74,10 +74,18 @@ pub(super) fn install(table: &CapturedTable, function: &Function) -> String {
 /// The triggers of format 1 call a function that all tables share, and so are dropped by name.
 pub(super) fn removal(table: &CapturedTable) -> String {
     format!(
-        "DROP FUNCTION IF EXISTS {function}() CASCADE;\n\
-         DROP TRIGGER IF EXISTS \"!thorn_capture\" ON {name};\n\
-         DROP TRIGGER IF EXISTS thorn_capture_truncate ON {name};\n",
+        r#"DROP FUNCTION IF EXISTS {function}() CASCADE;
+DO $thorn_remove$ BEGIN
+    IF EXISTS (SELECT FROM pg_trigger
+        WHERE tgrelid = to_regclass({quoted_name}) AND tgfoid = to_regproc('thorn_capture'))
+    THEN
+        DROP TRIGGER IF EXISTS "!thorn_capture" ON {name};
+        DROP TRIGGER IF EXISTS thorn_capture_truncate ON {name};
+    END IF;
+END $thorn_remove$;
+"#,
         function = identifier(&table.object_name()),
+        quoted_name = literal(&table.name),
         name = table.name,
     )
 }

@@ -72,7 +72,7 @@ pub(super) async fn state(
         return Ok(TriggerState::Missing);
     }
     let attributes = catalog::of_table(session, &table.name).await?;
-    let needed = catalog::needed(&attributes, &table.reads);
+    let needed = catalog::needed(&attributes, |name| table.reads.contains(name));
     let omits_needed =
         needed.iter().any(|column| found.source.contains(&script::mark_of_omission(&column.name)));
     Ok(if omits_needed || !found.knows_home || !found.fits_partitions {

@@ -79,6 +79,7 @@ impl Triggers for SqliteTriggers {
         &self,
         session: &'c mut dyn Session,
         table: &'c CapturedTable,
+        former: Option<&'c CapturedTable>,
     ) -> ResultFuture<'c, String> {
         Box::pin(async move {
             let columns = catalog::columns(session, &table.name).await?;
@@ -87,7 +88,8 @@ impl Triggers for SqliteTriggers {
             }
             let triggers = catalog::triggers(session, &table.name).await?;
             let statements = create_triggers(table, &columns, &triggers);
-            Ok(format!("{}{};\n", script::removal(table), statements.join(";\n")))
+            let removal = String::from_iter(former.into_iter().chain([table]).map(script::removal));
+            Ok(format!("{removal}{};\n", statements.join(";\n")))
         })
     }
 

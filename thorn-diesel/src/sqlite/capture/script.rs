@@ -92,7 +92,7 @@ impl Script<'_> {
     fn row(&self, row: &str) -> String {
         let tagged = |column: &TableColumn| {
             let value = format!("{row}.{}", column.quoted());
-            if self.table.reads.contains(&column.name) { tag(&value) } else { tag_if_small(&value) }
+            if self.table.saves(&column.name) { tag(&value) } else { tag_if_small(&value) }
         };
         Vec::from_iter(self.columns.iter().map(tagged)).join("\n        || ',' || ")
     }
