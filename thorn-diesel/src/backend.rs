@@ -17,8 +17,8 @@ pub trait Backend: CaptureBackend {
     /// The SQL for Thorn's own tables.
     const STORE: &'static dyn StoreDialect;
 
-    /// The triggers of capture, if the database has them.
-    const TRIGGERS: Option<&'static dyn Triggers>;
+    /// The triggers of capture.
+    const TRIGGERS: &'static dyn Triggers;
 }
 
 /// A connection of Diesel or diesel-async that Thorn can hook. It cannot be implemented elsewhere.

@@ -38,13 +38,11 @@ fn snapshot<DB: Backend>(database: &str) -> String {
     if let Some(statement) = DB::TRANSACTIONS.on_join() {
         write!(text, "\n-- ==== on joining a transaction of Diesel's\n\n{statement};\n").unwrap();
     }
-    if let Some(triggers) = DB::TRIGGERS {
-        text += "\n-- ==== trigger capture\n";
-        text += &entries::<DB>(triggers.set_context());
-        let insert = registry::insert_script(RegistryKind::Trigger, "articles", "\"articles\"");
-        let delete = registry::delete_script(RegistryKind::Trigger, "articles");
-        write!(text, "\n-- insert_script\n{insert}\n-- delete_script\n{delete}").unwrap();
-    }
+    text += "\n-- ==== trigger capture\n";
+    text += &entries::<DB>(DB::TRIGGERS.set_context());
+    let insert = registry::insert_script(RegistryKind::Trigger, "articles", "\"articles\"");
+    let delete = registry::delete_script(RegistryKind::Trigger, "articles");
+    write!(text, "\n-- insert_script\n{insert}\n-- delete_script\n{delete}").unwrap();
     text
 }
 
@@ -96,7 +94,7 @@ fn sqlite_triggers() -> String {
 
     let conn = &mut SqliteConnection::establish(":memory:").unwrap();
     conn.batch_execute("CREATE TABLE articles (id INTEGER PRIMARY KEY, title TEXT)").unwrap();
-    let triggers = diesel::sqlite::Sqlite::TRIGGERS.unwrap();
+    let triggers = diesel::sqlite::Sqlite::TRIGGERS;
     let name = "`articles`".to_owned();
     let reads = crate::capture::ModelColumns::in_selection("`articles`.`id`", &name);
     let table = crate::capture::CapturedTable::new("articles", &name, reads);

@@ -75,16 +75,16 @@ impl TriggerContext {
         !told.is_in_doubt && told.text.as_deref() == text
     }
 
-    /// Sets or clears it, if the database has triggers and they have not been told the same.
+    /// Sets or clears it, unless the triggers have been told the same.
     pub async fn set(
         &self,
         conn: &mut StoreConnection<'_>,
-        triggers: Option<&'static dyn Triggers>,
+        triggers: &'static dyn Triggers,
         text: Option<String>,
     ) -> Result<()> {
-        let Some(triggers) = triggers.filter(|_| !self.is(text.as_deref())) else {
+        if self.is(text.as_deref()) {
             return Ok(());
-        };
+        }
         self.doubt();
         let statement = triggers.set_context().bind(params! { context: text.clone() });
         conn.execute(statement).await.map_err(explain_missing_tables)?;

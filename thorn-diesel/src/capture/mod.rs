@@ -143,13 +143,3 @@ impl ChangeProcessor for Capture {
         Box::pin(self.find_faults(conn))
     }
 }
-
-/// A database's triggers, or the error for capturing `table` in one that has none.
-pub(crate) fn require_triggers(
-    triggers: Option<&'static dyn Triggers>,
-    table: &str,
-) -> Result<&'static dyn Triggers> {
-    let reason = "`capture = triggers` works on PostgreSQL and SQLite only; remove it, and \
-                  write through hooked statements";
-    triggers.ok_or_else(|| Error::Unhookable { table: table.to_owned(), reason })
-}

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::context::{Token, parse_context};
 use super::decoder::decode_changes;
 use super::writer::has_triggers;
-use super::{CaptureBackend, Triggers, require_triggers, unreadable};
+use super::{CaptureBackend, Triggers, unreadable};
 use crate::connection::Driver;
 use crate::error::{Error, Result};
 use crate::listener::{Audience, ModelChanges};
@@ -71,11 +71,10 @@ pub(crate) async fn decode_own<DB: CaptureBackend>(
 /// whose locks keep the triggers as they were then.
 pub(crate) async fn check_heard<DB: CaptureBackend>(
     driver: &mut dyn Driver<DB>,
-    triggers: Option<&'static dyn Triggers>,
+    triggers: &'static dyn Triggers,
     models: &[&'static dyn Resource],
 ) -> Result<()> {
     for &model in models {
-        let triggers = require_triggers(triggers, model.name())?;
         if !has_triggers(driver, triggers, hooks_of::<DB>(model)?).await? {
             let reason = "a listener takes its captured writes, but its triggers are missing; call \
                           `thorn.install_triggers()`";

@@ -2,7 +2,7 @@
 
 use std::sync::PoisonError;
 
-use super::{Capture, CapturedTable, ModelColumns, TriggerState, Triggers, require_triggers};
+use super::{Capture, CapturedTable, ModelColumns, TriggerState, Triggers};
 use crate::connection::{ResultFuture, Session};
 use crate::error::{Error, Result};
 use crate::model::Hooks;
@@ -13,7 +13,7 @@ impl Capture {
     pub fn check_write<'c, DB: WriteBackend>(
         &'c self,
         session: &'c mut dyn Session,
-        triggers: Option<&'static dyn Triggers>,
+        triggers: &'static dyn Triggers,
         hooks: &'static dyn Hooks<DB>,
         statement: &Statement<'_, DB>,
     ) -> ResultFuture<'c, ()> {
@@ -23,7 +23,6 @@ impl Capture {
         Box::pin(async move {
             let name = hooks.resource().name();
             let refuse = |reason| Err(Error::Unhookable { table: name.to_owned(), reason });
-            let triggers = require_triggers(triggers, name)?;
             if replaces && !triggers.see_replaced_rows() {
                 return refuse(
                     "SQLite runs no trigger for the rows that REPLACE deletes; use \

@@ -110,7 +110,7 @@ macro_rules! backend {
 
         impl Backend for $backend {
             const STORE: &'static dyn StoreDialect = &MysqlDialect;
-            const TRIGGERS: Option<&'static dyn Triggers> = Some(&capture::MysqlTriggers);
+            const TRIGGERS: &'static dyn Triggers = &capture::MysqlTriggers;
         }
 
         impl DriverBackend for $backend {

@@ -70,7 +70,7 @@ impl QueryFragment<Pg> for Raw {
 
 impl Backend for Pg {
     const STORE: &'static dyn StoreDialect = &PgDialect;
-    const TRIGGERS: Option<&'static dyn Triggers> = Some(&capture::PgTriggers);
+    const TRIGGERS: &'static dyn Triggers = &capture::PgTriggers;
 }
 
 impl DriverBackend for Pg {

@@ -102,7 +102,7 @@ impl QueryFragment<Sqlite> for Raw {
 
 impl Backend for Sqlite {
     const STORE: &'static dyn StoreDialect = &SqliteDialect;
-    const TRIGGERS: Option<&'static dyn Triggers> = Some(&capture::SqliteTriggers);
+    const TRIGGERS: &'static dyn Triggers = &capture::SqliteTriggers;
 }
 
 impl DriverBackend for Sqlite {

@@ -183,7 +183,7 @@ impl Builder {
         } = self;
         listeners.extend(configure(&factories, &mut config)?);
         let options = Arc::new(config.settings.event_options(reverser));
-        let triggers = chosen.as_ref().and_then(|chosen| chosen.triggers);
+        let triggers = chosen.as_ref().map(|chosen| chosen.triggers);
         let capture = Arc::new(Capture::new(models, triggers, options.clone())?);
         let database = chosen.map(|chosen| chosen.database);
         let timeout = config.settings.store_timeout();

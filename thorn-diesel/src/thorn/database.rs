@@ -10,7 +10,7 @@ use crate::store::{Database, Migration};
 /// The database that a URL names, with its back end's triggers.
 pub(super) struct Chosen {
     pub database: Database,
-    pub triggers: Option<&'static dyn Triggers>,
+    pub triggers: &'static dyn Triggers,
 }
 
 impl Chosen {

@@ -9,8 +9,7 @@ use crate::backend::Backend;
 use crate::connection::{Committer, Driver};
 use crate::error::{Error, Result};
 use crate::model::Resource;
-use crate::store::StoreConnection;
-use crate::{capture, store};
+use crate::store::{self, StoreConnection};
 
 pub(super) struct ErasedTransaction<'t, DB: Backend> {
     pub driver: &'t mut dyn Driver<DB>,
@@ -75,10 +74,7 @@ impl<'t, DB: Backend> ErasedTransaction<'t, DB> {
         if !shared.is_recording() {
             let conn = &mut self.store_connection();
             match model.filter(|model| model.is_captured()) {
-                Some(model) => {
-                    capture::require_triggers(DB::TRIGGERS, model.name())?;
-                    store::changes::append_events(conn, model.name(), &events).await?;
-                }
+                Some(model) => store::changes::append_events(conn, model.name(), &events).await?,
                 None => store::append(conn, &events).await?,
             }
             self.scope.state().has_stored = true;

@@ -21,7 +21,7 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
         let shared = self.shared;
         let meets_triggers = shared.has_captured_models() && !shared.is_recording();
         let is_needed = self.scope.is_muted || self.scope.token.is_some();
-        DB::TRIGGERS.is_some() && (shared.is_storing() || (meets_triggers && is_needed))
+        shared.is_storing() || (meets_triggers && is_needed)
     }
 
     /// Lets the triggers save the scope's context with each change.

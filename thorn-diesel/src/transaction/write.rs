@@ -185,22 +185,22 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
     /// Tells any triggers of the table that this statement builds its events. It gives the comment
     /// that the statement must start with.
     async fn open_note(&mut self, hooks: &dyn Hooks<DB>) -> Result<String> {
-        let Some(triggers) = DB::TRIGGERS.filter(|_| self.tx.shared.is_storing()) else {
+        if !self.tx.shared.is_storing() {
             return Ok(String::new());
-        };
+        }
         let note = Note::of(hooks);
-        let comment = triggers.comment(&note);
+        let comment = DB::TRIGGERS.comment(&note);
         self.may_have_note = true;
         let open =
-            triggers.open_note(self.tx.driver, &note).await.map_err(explain_missing_tables)?;
+            DB::TRIGGERS.open_note(self.tx.driver, &note).await.map_err(explain_missing_tables)?;
         self.may_have_note = open.is_some();
         self.note = open.map(|open| (note, open));
         Ok(comment)
     }
 
     async fn close_note(&mut self) -> Result<()> {
-        if let Some((triggers, (note, open))) = DB::TRIGGERS.zip(self.note.take()) {
-            triggers.close_note(self.tx.driver, &note, &open).await?;
+        if let Some((note, open)) = self.note.take() {
+            DB::TRIGGERS.close_note(self.tx.driver, &note, &open).await?;
         }
         self.may_have_note = false;
         Ok(())
