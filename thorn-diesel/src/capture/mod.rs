@@ -20,6 +20,7 @@ mod reason;
 mod releases;
 mod rewrite;
 mod sample;
+mod table;
 #[cfg_attr(not(any(feature = "sqlite", feature = "_mysql")), allow(dead_code))]
 pub(crate) mod tagged;
 mod unfinished;
@@ -33,20 +34,22 @@ use futures_util::future::LocalBoxFuture;
 use thorn_core::Error as ThornError;
 use thorn_core::internal::EventOptions;
 
-pub use self::backend::{CaptureBackend, CapturedTable, SavedRow, TriggerState, Triggers};
+pub use self::backend::{CaptureBackend, SavedRow, TriggerState, Triggers};
 pub(crate) use self::context::{MUTED, Token, TriggerContext, context_text};
 pub use self::header::{Header, SavedColumn};
 pub use self::model_columns::ModelColumns;
 pub use self::note::{Note, OpenNote};
 pub(crate) use self::own_changes::{OwnChanges, check_heard, decode_own};
+pub use self::table::CapturedTable;
 pub use self::tagged::TaggedTriggers;
 use self::unfinished::Unfinished;
+// For the back ends, of which each build has only some.
 #[allow(unused_imports)]
 pub(crate) use self::{
-    backend::{MAX_UNREAD_BYTES, fingerprint},
     decoder::load_models,
     header::{Misfit, damaged, place_by_name},
     model_columns::unquoted_parts,
+    table::{MAX_UNREAD_BYTES, fingerprint},
 };
 use crate::connection::Session;
 use crate::error::{Error, Result};
