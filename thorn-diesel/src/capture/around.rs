@@ -1,10 +1,10 @@
 //! The step around a user's migration. It gets the triggers out of the way, renews them afterwards,
 //! and has the waiting changes rewritten for the new columns.
 
+use super::Capture;
 use super::install::{install, with_migration_lock};
 use super::installed::{self, Installed};
 use super::rewrite::TableBefore;
-use super::{Capture, TriggerState};
 use crate::error::Result;
 use crate::store::{self, StoreConnection};
 
@@ -30,7 +30,7 @@ impl Capture {
         let mut tables = Vec::new();
         with_migration_lock(conn, async |conn| {
             for Installed { table, .. } in installed::all(conn).await? {
-                if triggers.state(conn.session, &table).await? != TriggerState::Missing {
+                if triggers.are_present(conn.session, &table).await? {
                     conn.session.batch_if(tagged.suspend_script(&table).as_deref()).await?;
                 }
                 tables.extend(TableBefore::read(conn, tagged, table).await?);

@@ -19,6 +19,13 @@ pub trait Triggers: Sync {
     /// The script that removes them.
     fn removal_script(&self, table: &CapturedTable) -> String;
 
+    /// Whether their state is other than missing. It asks the catalog less, for a writer's sake.
+    fn are_present<'c>(
+        &self,
+        session: &'c mut dyn Session,
+        table: &'c CapturedTable,
+    ) -> ResultFuture<'c, bool>;
+
     fn state<'c>(
         &self,
         session: &'c mut dyn Session,

@@ -145,7 +145,7 @@ async fn find_former(
             continue;
         }
         other.table.name.clone_from(&table.name);
-        if triggers.state(conn.session, &other.table).await? != TriggerState::Missing {
+        if triggers.are_present(conn.session, &other.table).await? {
             return Ok(Some(other));
         }
     }

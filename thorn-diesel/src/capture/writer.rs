@@ -2,7 +2,7 @@
 
 use std::sync::PoisonError;
 
-use super::{Capture, CapturedTable, ModelColumns, TriggerState, Triggers};
+use super::{Capture, CapturedTable, ModelColumns, Triggers};
 use crate::connection::{ResultFuture, Session};
 use crate::error::{Error, Result};
 use crate::model::Hooks;
@@ -52,7 +52,7 @@ pub(super) async fn has_triggers<DB: WriteBackend>(
     triggers: &dyn Triggers,
     hooks: &dyn Hooks<DB>,
 ) -> Result<bool> {
-    let table = hooks.table()?;
-    let table = CapturedTable::new(hooks.resource().name(), &table.name, ModelColumns::of(table)?);
-    Ok(triggers.state(session, &table).await? != TriggerState::Missing)
+    let name = &hooks.table()?.name;
+    let table = CapturedTable::new(hooks.resource().name(), name, ModelColumns::all());
+    triggers.are_present(session, &table).await
 }

@@ -38,29 +38,39 @@ async fn wanted(session: &mut dyn Session, table: &CapturedTable) -> Result<Opti
     Ok((!columns.is_empty()).then(|| script::triggers(table, &columns, &changes)))
 }
 
+async fn are_present(session: &mut dyn Session, table: &CapturedTable) -> Result<bool> {
+    let found = catalog::triggers(session, &table.name).await?;
+    for name in script::trigger_names(table) {
+        if found.iter().all(|found| found.name != name) && !is_hidden(session, table, &name).await {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// Whether the trigger is there, but this account may not see it. The error then names the privilege.
+async fn is_hidden(session: &mut dyn Session, table: &CapturedTable, trigger: &str) -> bool {
+    let show = format!("SHOW CREATE TRIGGER {}", script::qualified(table, trigger));
+    let shown = session.query_sql(&Sql::new(show).uncached(), &mut |_| Ok(())).await;
+    matches!(shown, Err(DieselError::DatabaseError(_, info)) if info.message().contains("TRIGGER"))
+}
+
 async fn state(session: &mut dyn Session, table: &CapturedTable) -> Result<TriggerState> {
-    let Some(wanted) = wanted(session, table).await? else {
+    let are_present = are_present(session, table).await?;
+    let Some(wanted) = wanted(session, table).await?.filter(|_| are_present) else {
         return Ok(TriggerState::Missing);
     };
     let found = catalog::triggers(session, &table.name).await?;
     let mut state = TriggerState::Current;
     for trigger in &wanted {
-        match found.iter().find(|found| found.name == trigger.name).map(|found| &found.start) {
-            Some(Some(start)) if start.starts_with(&trigger.label) => {}
-            Some(Some(_)) => state = TriggerState::Drifted,
-            Some(None) => return Ok(TriggerState::Hidden),
-            None if is_hidden(session, table, trigger).await => return Ok(TriggerState::Hidden),
-            None => return Ok(TriggerState::Missing),
+        let found = found.iter().find(|found| found.name == trigger.name);
+        match found.and_then(|found| found.start.as_ref()) {
+            Some(start) if start.starts_with(&trigger.label) => {}
+            Some(_) => state = TriggerState::Drifted,
+            None => return Ok(TriggerState::Hidden),
         }
     }
     Ok(state)
-}
-
-/// Whether the trigger is there, but this account may not see it. The error then names the privilege.
-async fn is_hidden(session: &mut dyn Session, table: &CapturedTable, trigger: &Trigger) -> bool {
-    let show = format!("SHOW CREATE TRIGGER {}", script::qualified(table, &trigger.name));
-    let shown = session.query_sql(&Sql::new(show).uncached(), &mut |_| Ok(())).await;
-    matches!(shown, Err(DieselError::DatabaseError(_, info)) if info.message().contains("TRIGGER"))
 }
 
 async fn limits(session: &mut dyn Session, table: &CapturedTable) -> Result<Vec<String>> {
@@ -97,6 +107,14 @@ impl Triggers for MysqlTriggers {
 
     fn removal_script(&self, table: &CapturedTable) -> String {
         script::removal(table)
+    }
+
+    fn are_present<'c>(
+        &self,
+        session: &'c mut dyn Session,
+        table: &'c CapturedTable,
+    ) -> ResultFuture<'c, bool> {
+        Box::pin(are_present(session, table))
     }
 
     fn state<'c>(

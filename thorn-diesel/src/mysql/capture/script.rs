@@ -176,6 +176,10 @@ fn trigger_name(table: &CapturedTable, operation: &str) -> String {
     format!("{}_{operation}", table.object_name())
 }
 
+pub(super) fn trigger_names(table: &CapturedTable) -> [String; 3] {
+    OPERATIONS.map(|(operation, _)| trigger_name(table, operation))
+}
+
 /// A trigger belongs to its table's database.
 pub(super) fn qualified(table: &CapturedTable, trigger: &str) -> String {
     let schema = table.name.rfind("`.`").map_or("", |dot| &table.name[..dot + 2]);
@@ -202,8 +206,6 @@ pub(super) fn install(
 }
 
 pub(super) fn removal(table: &CapturedTable) -> String {
-    let drop = |(operation, _)| {
-        format!("DROP TRIGGER IF EXISTS {};\n", qualified(table, &trigger_name(table, operation)))
-    };
-    OPERATIONS.map(drop).concat()
+    let drop = |name: String| format!("DROP TRIGGER IF EXISTS {};\n", qualified(table, &name));
+    trigger_names(table).map(drop).concat()
 }

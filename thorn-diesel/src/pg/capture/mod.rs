@@ -40,6 +40,14 @@ impl Triggers for PgTriggers {
         script::removal(table)
     }
 
+    fn are_present<'c>(
+        &self,
+        session: &'c mut dyn Session,
+        table: &'c CapturedTable,
+    ) -> ResultFuture<'c, bool> {
+        Box::pin(async move { Ok(state::find(session, table).await?.is_some()) })
+    }
+
     fn state<'c>(
         &self,
         session: &'c mut dyn Session,

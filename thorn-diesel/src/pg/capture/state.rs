@@ -7,6 +7,9 @@ use crate::connection::{Session, load_column, load_rows};
 use crate::error::Result;
 use crate::sql::{Sql, row_struct};
 
+/// All tables share it, and give it their resource.
+const FORMAT_1_FUNCTION: &str = "thorn_capture";
+
 /// One row, about the function that the table's row trigger calls, or none if it has no such trigger.
 const SELECT_TRIGGERS: &str = "
     WITH parts AS (
@@ -40,7 +43,7 @@ const SELECT_CHILDREN: &str = "
     ORDER BY 1";
 
 row_struct! {
-    struct Found {
+    pub(super) struct Found {
         function: String,
         source: String,
         /// Each ends in a zero byte. In hexadecimal digits.
@@ -56,20 +59,30 @@ row_struct! {
     }
 }
 
+/// The table's triggers, if they save each write for its model.
+pub(super) async fn find(
+    session: &mut dyn Session,
+    table: &CapturedTable,
+) -> Result<Option<Found>> {
+    let found =
+        load_rows::<Found>(session, &Sql::new(SELECT_TRIGGERS).bind(&table.name)).await?.pop();
+    let is_for_model = |found: &Found| {
+        let resource = table.resource.bytes().chain([0]).map(|byte| format!("{byte:02x}"));
+        found.function == table.object_name()
+            || found.function == FORMAT_1_FUNCTION && found.arguments == String::from_iter(resource)
+    };
+    Ok(found.filter(|found| found.is_at_home && found.sees_writes && is_for_model(found)))
+}
+
 pub(super) async fn state(
     session: &mut dyn Session,
     table: &CapturedTable,
 ) -> Result<TriggerState> {
-    let select = Sql::new(SELECT_TRIGGERS).bind(&table.name).uncached();
-    let found = load_rows::<Found>(session, &select).await?.pop();
-    let Some(found) = found.filter(|found| found.is_at_home && found.sees_writes) else {
+    let Some(found) = find(session, table).await? else {
         return Ok(TriggerState::Missing);
     };
-    if found.function == "thorn_capture" {
-        return Ok(state_in_format_1(&found, &table.resource));
-    }
-    if found.function != table.object_name() {
-        return Ok(TriggerState::Missing);
+    if found.function == FORMAT_1_FUNCTION {
+        return Ok(state_in_format_1(&found));
     }
     let attributes = catalog::of_table(session, &table.name).await?;
     let needed = catalog::needed(&attributes, |name| table.reads.contains(name));
@@ -84,19 +97,11 @@ pub(super) async fn state(
     })
 }
 
-/// That function takes the resource, and finds Thorn's tables by the search path that it was made
-/// with. There `"$user"` stands for whichever role writes.
-fn state_in_format_1(found: &Found, resource: &str) -> TriggerState {
-    let arguments =
-        String::from_iter(resource.bytes().chain([0]).map(|byte| format!("{byte:02x}")));
+/// That function finds Thorn's tables by the search path that it was made with. There `"$user"` stands
+/// for whichever role writes.
+fn state_in_format_1(found: &Found) -> TriggerState {
     let names_home = found.search_path.split(',').any(|schema| schema.trim() == found.home);
-    if found.arguments != arguments {
-        TriggerState::Missing
-    } else if names_home && found.fits_partitions {
-        TriggerState::Working
-    } else {
-        TriggerState::Drifted
-    }
+    if names_home && found.fits_partitions { TriggerState::Working } else { TriggerState::Drifted }
 }
 
 /// A child's rows count as its parent's, but the parent's triggers do not run for them.

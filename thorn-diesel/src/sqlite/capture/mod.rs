@@ -49,12 +49,16 @@ fn create_triggers(table: &CapturedTable, columns: &[TableColumn], all: &[Trigge
     Script { table, columns, updated_at_trigger }.create_triggers()
 }
 
+fn has_all(table: &CapturedTable, triggers: &[Trigger]) -> bool {
+    script::trigger_names(table).iter().all(|name| triggers.iter().any(|found| found.name == *name))
+}
+
 async fn state(session: &mut dyn Session, table: &CapturedTable) -> Result<TriggerState> {
     let columns = catalog::columns(session, &table.name).await?;
     let triggers = catalog::triggers(session, &table.name).await?;
     let names = script::trigger_names(table);
     let is_own = |trigger: &Trigger| names.contains(&trigger.name);
-    if triggers.iter().filter(|trigger| is_own(trigger)).count() < names.len() {
+    if !has_all(table, &triggers) {
         return Ok(TriggerState::Missing);
     }
     // Thorn's must fire first, to save a change before a trigger of the user's changes the row again.
@@ -95,6 +99,14 @@ impl Triggers for SqliteTriggers {
 
     fn removal_script(&self, table: &CapturedTable) -> String {
         script::removal(table)
+    }
+
+    fn are_present<'c>(
+        &self,
+        session: &'c mut dyn Session,
+        table: &'c CapturedTable,
+    ) -> ResultFuture<'c, bool> {
+        Box::pin(async move { Ok(has_all(table, &catalog::triggers(session, &table.name).await?)) })
     }
 
     fn state<'c>(
