@@ -112,6 +112,9 @@ WHERE id = ? AND columns = ?;
 -- UNPARK_RESOURCE
 UPDATE thorn_changes SET error = NULL WHERE error IS NOT NULL AND resource = ?;
 
+-- RENAME_RESOURCE
+UPDATE thorn_changes SET resource = ? WHERE resource = ?;
+
 -- PARK_CHANGE
 UPDATE thorn_changes SET error = ? WHERE id = ?;
 
