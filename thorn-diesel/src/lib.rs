@@ -127,7 +127,7 @@ pub use thorn_macros::{BusEvent, model_reverser};
 
 pub use self::backend::{AsConnection, Connection};
 pub use self::connection::{Async, Blocking, Isolation, Mode};
-pub use self::error::{Error, ListenerError, OptionalResult};
+pub use self::error::{Error, IntoQueryResult, ListenerError, OptionalResult};
 pub use self::listener::{
     AfterResourceChanged, AnyRecord, Impact, ImpactedRecord, Listener, ListenerFactory, Listening,
     ResourceChanged, ResourceRead,
@@ -145,9 +145,10 @@ pub use self::write::Action;
 /// What most programs need. It has no name that `diesel::prelude` has too.
 pub mod prelude {
     pub use crate::{
-        Action, AfterResourceChanged, BusEvent, Change, Event, Handler, ModelEvent,
-        OptionalResult as _, Received, ResourceChanged, ResourceRead, Retry, Reverser, Routes,
-        RunHooked as _, Settings, Subscription, Thorn, WebhookModel, model_reverser, webhook_model,
+        Action, AfterResourceChanged, BusEvent, Change, Event, Handler, IntoQueryResult as _,
+        ModelEvent, OptionalResult as _, Received, ResourceChanged, ResourceRead, Retry, Reverser,
+        Routes, RunHooked as _, Settings, Subscription, Thorn, WebhookModel, model_reverser,
+        webhook_model,
     };
 }
 

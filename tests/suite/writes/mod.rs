@@ -2,6 +2,7 @@
 
 mod at_commit;
 mod captured_writes;
+mod errors;
 mod joining;
 mod links;
 mod listeners;

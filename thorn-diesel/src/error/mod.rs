@@ -12,12 +12,13 @@ pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 /// What can go wrong in Thorn.
 ///
 /// It converts from and into Diesel's error, so a function that returns `QueryResult` can use `?`
-/// on a hooked statement.
+/// on a hooked statement. [`IntoQueryResult`] converts a whole result.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// A statement failed as it would have in Diesel.
-    #[error(transparent)]
+    /// A statement failed as it would have in Diesel, whose error is the `source()`.
+    // `transparent` would leave Diesel's error out of the chain of sources.
+    #[error("{0}")]
     Diesel(#[from] DieselError),
 
     /// An event, subscription or setting was refused, or Thorn's own tables could not be used.
@@ -106,6 +107,28 @@ impl Error {
 pub trait Sealed {}
 
 impl<T> Sealed for Result<T> {}
+
+/// Gives the result of a hooked statement Diesel's error type.
+///
+/// ```
+/// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+/// # fn main() { example!(|thorn, conn, events| {
+/// fn remove(thorn: &Thorn, conn: &mut SqliteConnection, id: i32) -> QueryResult<Article> {
+///     thorn_diesel::delete(articles::table.find(id)).get_result(&mut thorn.on(conn)).into_query_result()
+/// }
+/// assert_eq!(remove(&thorn, conn, 9).err(), Some(diesel::NotFound));
+/// # }); }
+/// ```
+pub trait IntoQueryResult<T>: Sealed {
+    /// Diesel's errors stay as they are. Any other [`Error`] is boxed in a `QueryBuilderError`.
+    fn into_query_result(self) -> diesel::QueryResult<T>;
+}
+
+impl<T> IntoQueryResult<T> for Result<T> {
+    fn into_query_result(self) -> diesel::QueryResult<T> {
+        self.map_err(DieselError::from)
+    }
+}
 
 /// Diesel's `optional`, for the results of hooked statements.
 pub trait OptionalResult<T>: Sealed {
