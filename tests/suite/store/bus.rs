@@ -171,3 +171,19 @@ async fn a_worker_killed_between_two_handlers_repeats_only_the_unfinished_one(ki
         (vec!["second".to_owned()], 2)
     );
 }
+
+#[test]
+fn a_system_time_is_sent_as_iso_8601_and_reaches_a_typed_handler() {
+    #[derive(Debug, PartialEq, Serialize, Deserialize, BusEvent)]
+    struct BackupFinished {
+        at: std::time::SystemTime,
+    }
+    let (handled, received) = std::sync::mpsc::channel();
+    let keep = move |event: Received<BackupFinished>| handled.send(event.data);
+    let handler = Handler::blocking("keep", keep).on("backup").eager();
+    let (thorn, events) = Thorn::builder().handler(handler).recording().unwrap();
+    let backup = BackupFinished { at: std::time::UNIX_EPOCH + Duration::new(1_900_000_000, 5) };
+    thorn.publish(&backup).unwrap();
+    assert_eq!(events.assert_sent("backup.finished").data["at"], "2030-03-17T17:46:40.000000005Z");
+    assert_eq!(received.try_recv(), Ok(backup));
+}

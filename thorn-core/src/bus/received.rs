@@ -11,7 +11,7 @@ use uuid::Uuid;
 
 use crate::clock::from_micros;
 use crate::event::context::Context;
-use crate::event::{EventFlags, NewEvent};
+use crate::event::{EventFlags, NewEvent, payload};
 use crate::transport::Message;
 
 /// An event, with its payload read as `T`.
@@ -69,7 +69,7 @@ impl<T: DeserializeOwned> Received<T> {
             reference,
             timestamp: from_micros(message.timestamp()),
             context,
-            data: serde_json::from_slice(&data).map_err(unfit)?,
+            data: payload::read(&data).map_err(unfit)?,
         })
     }
 }

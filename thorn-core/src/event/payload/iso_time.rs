@@ -2,12 +2,15 @@
 //!
 //! That crate serialises them as tuples of numbers or, with one of its features, in a spelling of
 //! its own. Serde shows a serialiser nothing that marks them, so this adapter goes by the type's
-//! name. That also spares Thorn a dependency on the crate.
+//! name. That also spares Thorn a dependency on the crate. The same adapter takes maps and structs
+//! through `system_time`.
 
 use chrono::{FixedOffset, NaiveDate, NaiveTime, SecondsFormat};
 use serde::ser::{self, Serialize, Serializer};
 
-/// `T`, with every value of the `time` crate inside it replaced by its ISO 8601 text.
+use super::system_time;
+
+/// `T`, with every `SystemTime` and value of the `time` crate inside it replaced by its ISO 8601 text.
 pub(super) struct IsoTime<'a, T: ?Sized>(pub &'a T);
 
 impl<T: Serialize + ?Sized> Serialize for IsoTime<'_, T> {
@@ -101,9 +104,23 @@ macro_rules! compounds {
 impl<S: Serializer> Serializer for Adapter<S> {
     type Ok = S::Ok;
     type Error = S::Error;
+    type SerializeMap = Members<system_time::Map<S>>;
+    type SerializeStruct = Members<system_time::Struct<S>>;
 
     fn is_human_readable(&self) -> bool {
         self.human_readable
+    }
+
+    fn serialize_map(self, len: Option<usize>) -> Result<Self::SerializeMap, S::Error> {
+        system_time::Map::new(self.inner, len).map(Members)
+    }
+
+    fn serialize_struct(
+        self,
+        name: &'static str,
+        len: usize,
+    ) -> Result<Self::SerializeStruct, S::Error> {
+        system_time::Struct::new(self.inner, name, len).map(Members)
     }
 
     scalars! {
@@ -124,9 +141,7 @@ impl<S: Serializer> Serializer for Adapter<S> {
 
     compounds! {
         serialize_seq(len: Option<usize>) -> SerializeSeq;
-        serialize_map(len: Option<usize>) -> SerializeMap;
         serialize_tuple(len: usize) -> SerializeTuple;
-        serialize_struct(name: &'static str, len: usize) -> SerializeStruct;
         serialize_tuple_struct(name: &'static str, len: usize) -> SerializeTupleStruct;
         serialize_tuple_variant(name: &'static str, index: u32, variant: &'static str, len: usize)
             -> SerializeTupleVariant;

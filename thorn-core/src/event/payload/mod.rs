@@ -1,12 +1,15 @@
 //! Payloads: serialised once, when the event is sent, and text from then on.
 
 mod iso_time;
+mod read;
+mod system_time;
 
 use serde::Serialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
 use self::iso_time::IsoTime;
+pub(crate) use self::read::read;
 use crate::error::{BoxError, Error, Result};
 
 /// Leaves room for a format's envelope under the 128 levels at which common parsers give up.
@@ -125,6 +128,37 @@ mod tests {
         let outer = Outer { days: [(day, vec![Some(hour), None])].into(), boxed: Box::new(day) };
         assert_eq!(text(outer), r#"{"2028-02-29":["03:04:05.060",null],"boxed":"2028-02-29"}"#);
         assert_eq!(to_value((&day,)).unwrap(), serde_json::json!(["2028-02-29"]));
+    }
+
+    #[test]
+    fn a_system_time_is_iso_8601_also_inside_json() {
+        #[derive(Serialize)]
+        #[serde(transparent)]
+        struct Stamp(std::time::SystemTime);
+        let at = std::time::UNIX_EPOCH + std::time::Duration::from_millis(1_900_000_000_060);
+        let iso = r#""2030-03-17T17:46:40.060Z""#;
+        assert_eq!(text(Stamp(at)), iso);
+        assert_eq!(to_value(Some(at)).unwrap().to_string(), iso);
+        assert_eq!(text(BTreeMap::from([(at, 1)])), format!("{{{iso}:1}}"));
+        assert_eq!(
+            text(serde_json::json!({ "at": at, "n": 1 })),
+            format!(r#"{{"at":{iso},"n":1}}"#)
+        );
+    }
+
+    #[test]
+    fn what_only_resembles_a_system_time_is_left_alone() {
+        for json in [
+            r#"{"nanos_since_epoch":1,"x":2}"#,
+            r#"{"a":1,"secs_since_epoch":2}"#,
+            r#"{"nanos_since_epoch":1,"secs_since_epoch":"2"}"#,
+            r#"{"nanos_since_epoch":1000000000,"secs_since_epoch":59}"#,
+            r#"{"nanos_since_epoch":1,"secs_since_epoch":2,"zone":3}"#,
+        ] {
+            assert_eq!(text(serde_json::from_str::<Value>(json).unwrap()), json);
+        }
+        let json = r#"{"secs_since_epoch":1,"nanos_since_epoch":2}"#;
+        assert_eq!(text(raw(json).unwrap()), json);
     }
 
     #[test]
