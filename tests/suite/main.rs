@@ -6,6 +6,7 @@ mod command;
 mod configured;
 mod connections;
 mod crash;
+mod declarations;
 mod examples;
 mod filters;
 mod layers;

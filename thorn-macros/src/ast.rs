@@ -31,6 +31,7 @@ pub struct Field {
 }
 
 /// `first.a.b`.
+#[derive(Clone)]
 pub struct FieldPath {
     pub first: Ident,
     pub rest: Vec<Member>,

@@ -5,7 +5,8 @@ use quote::{format_ident, quote, quote_spanned};
 use syn::ext::IdentExt;
 use syn::spanned::Spanned;
 
-use super::{filter, is_function, option, read_any};
+use super::path::read_any;
+use super::{filter, is_function, option};
 use crate::ast::{Call, Event, Filter, Getter, Model, Source};
 
 pub fn build(model: &Model, event: &Event) -> TokenStream {
@@ -87,7 +88,13 @@ fn source(model: &Model, source: &Source) -> TokenStream {
             quote_spanned!(function.span()=> __p::Getter::<#ident>::function(#function))
         }
         Source::Path(path) => {
-            let value = read_any(model, path, quote!(__change.row), quote!(__change.related));
+            let value = read_any(
+                model,
+                path,
+                &model.related,
+                quote!(__change.row),
+                quote!(__change.related),
+            );
             let json = quote_spanned! {path.rest.last().map_or(path.first.span(), Spanned::span)=>
                 (&&&&__p::Json(#value)).json()
             };

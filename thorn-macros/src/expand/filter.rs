@@ -5,7 +5,7 @@ use quote::{quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{Expr, Lit};
 
-use super::read;
+use super::path::read;
 use crate::ast::{Filter, Model, Operator, Test, TestKind};
 use crate::parse::field_path;
 

@@ -5,14 +5,14 @@
 
 mod event;
 mod filter;
+mod path;
 mod relations;
 
 use proc_macro2::TokenStream;
 use quote::{format_ident, quote, quote_spanned};
 use syn::ext::IdentExt;
-use syn::spanned::Spanned;
 
-use crate::ast::{FieldPath, Getter, Model, Source};
+use crate::ast::{Getter, Model, Source};
 
 pub fn model(model: &Model) -> TokenStream {
     items(model, relations::impls(model, &model.related, &model.links))
@@ -190,25 +190,4 @@ fn option(value: Option<TokenStream>) -> TokenStream {
         || quote!(::core::option::Option::None),
         |value| quote!(::core::option::Option::Some(#value)),
     )
-}
-
-/// The value at `path` as an `Option<&T>`, which is `None` if anything on the way is.
-fn read(path: &FieldPath, base: TokenStream) -> TokenStream {
-    let first = &path.first;
-    let start = quote_spanned!(first.span()=> __p::filter::Field(&#base.#first).present());
-    path.rest.iter().fold(start, |value, member| {
-        quote_spanned! {member.span()=>
-            #value.and_then(|__inner| __p::filter::Field(&__inner.#member).present())
-        }
-    })
-}
-
-/// The same for a path that may start at a related row.
-fn read_any(
-    model: &Model,
-    path: &FieldPath,
-    row: TokenStream,
-    related: TokenStream,
-) -> TokenStream {
-    read(path, if model.field(&path.first).is_some() { row } else { related })
 }

@@ -5,7 +5,7 @@ use quote::{ToTokens, format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{Ident, Path};
 
-use super::read_any;
+use super::path::read_any;
 use crate::ast::{ManyToMany, Model, Related};
 use crate::parse::wrapped;
 
@@ -83,11 +83,11 @@ pub fn impls(model: &Model, related: &[Related], links: &[Path]) -> TokenStream 
     let ident = &model.ident;
     let mut bounds = Vec::new();
     let mut relations = Vec::new();
-    for Related { name, row, key } in related {
+    for (index, Related { name, row, key }) in related.iter().enumerate() {
         let set = quote!(|__related, __rows| __related.#name = __rows);
         let (bound, relation) = match key {
             Some(key) => {
-                let key = read_any(model, key, quote!(__row), quote!(__related));
+                let key = read_any(model, key, &related[..index], quote!(__row), quote!(__related));
                 let key = quote!(|__row, __related| #key);
                 (
                     quote!(__p::Parent<__DB>),
