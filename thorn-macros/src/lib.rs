@@ -2,6 +2,7 @@
 
 mod ast;
 mod bus;
+mod conditions;
 mod expand;
 mod fallback;
 mod parse;
@@ -12,7 +13,11 @@ use proc_macro::TokenStream;
 #[doc = include_str!("webhook_model.md")]
 #[proc_macro_attribute]
 pub fn webhook_model(arguments: TokenStream, item: TokenStream) -> TokenStream {
+    let arguments = proc_macro2::TokenStream::from(arguments);
     let item = proc_macro2::TokenStream::from(item);
+    if let Some(both) = conditions::split(&arguments, &item) {
+        return both.into();
+    }
     let mut model = match parse::model(item.clone()) {
         Ok(model) => model,
         Err(error) => {
@@ -22,8 +27,7 @@ pub fn webhook_model(arguments: TokenStream, item: TokenStream) -> TokenStream {
                 .into();
         }
     };
-    let checked =
-        parse::arguments(arguments.into(), &mut model).and_then(|()| valid::check(&model));
+    let checked = parse::arguments(arguments, &mut model).and_then(|()| valid::check(&model));
     let expansion = match checked {
         Ok(()) => expand::model(&model),
         Err(error) => fallback::expand(model, error),

@@ -33,12 +33,8 @@ pub fn model(item: TokenStream) -> Result<Model> {
     let table = named_table.unwrap_or_else(|| {
         Ident::new(&format!("{}s", snake_case(&item.ident)), item.ident.span()).into()
     });
-    let always_there = named
-        .named
-        .iter()
-        .filter(|field| !field.attrs.iter().any(|attribute| attribute.path().is_ident("cfg")));
     Ok(Model {
-        fields: always_there.filter_map(field).collect(),
+        fields: named.named.iter().filter_map(field).collect(),
         ident: item.ident,
         vis: item.vis,
         table,
