@@ -1,11 +1,13 @@
 //! A model and its attribute, parsed.
 
 use proc_macro2::{Span, TokenStream};
-use syn::{Expr, Ident, LitStr, Member, Path, Type, Visibility};
+use syn::{Attribute, Expr, Ident, Lit, LitStr, Member, Path, Type, Visibility};
 
 pub struct Model {
     pub ident: Ident,
     pub vis: Visibility,
+    /// Its `#[allow(..)]` attributes, which also hold for the warnings about it.
+    pub allowed: Vec<Attribute>,
     /// The module that `table!` made.
     pub table: Path,
     pub fields: Vec<Field>,
@@ -221,6 +223,7 @@ impl Getter {
 
 pub enum Source {
     Path(FieldPath),
+    Literal(Lit),
     Function(Box<Expr>),
 }
 

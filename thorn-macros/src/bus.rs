@@ -4,21 +4,26 @@ use proc_macro2::TokenStream;
 use quote::quote;
 use syn::{Data, DeriveInput, Error, LitStr, Member, Result};
 
-use crate::parse::snake_case;
+use crate::doubts::{self, Doubt};
+use crate::expand;
+use crate::parse::{allowed, snake_case};
 use crate::valid::check_event_name;
 
 pub fn derive(input: &DeriveInput) -> TokenStream {
     // A faulty attribute still gets its impl, so that no second error follows.
-    let (error, ((kind, action), parts)) = match key(input).and_then(|key| Ok((key, parts(input)?)))
-    {
-        Ok(parsed) => (None, parsed),
-        Err(error) => (Some(error.into_compile_error()), Default::default()),
-    };
+    let (error, (Key { kind, action, doubt }, parts)) =
+        match key(input).and_then(|key| Ok((key, parts(input)?))) {
+            Ok(parsed) => (None, parsed),
+            Err(error) => (Some(error.into_compile_error()), Default::default()),
+        };
     let ident = &input.ident;
     let key = format!("{kind}.{action}");
     let (generics, arguments, bounds) = input.generics.split_for_impl();
+    let allowed = allowed(&input.attrs);
+    let warning = doubt.as_ref().map(expand::warning).map(|warning| quote!(#(#allowed)* #warning));
     quote! {
         #error
+        #warning
         #[allow(unused_imports, unused_mut)]
         impl #generics ::thorn_diesel::BusEvent for #ident #arguments #bounds {
             const TYPE: &'static str = #kind;
@@ -35,10 +40,16 @@ pub fn derive(input: &DeriveInput) -> TokenStream {
     }
 }
 
-fn key(input: &DeriveInput) -> Result<(String, String)> {
-    let name = snake_case(&input.ident);
-    let (mut kind, mut action) =
-        name.rsplit_once('_').map(|(kind, action)| (kind.to_owned(), action.to_owned())).unzip();
+#[derive(Default)]
+struct Key {
+    kind: String,
+    action: String,
+    doubt: Option<Doubt>,
+}
+
+fn key(input: &DeriveInput) -> Result<Key> {
+    let mut kind = None;
+    let mut action = None;
     let mut span = input.ident.span();
     for attribute in input.attrs.iter().filter(|attribute| attribute.path().is_ident("event")) {
         attribute.parse_nested_meta(|option| {
@@ -59,8 +70,14 @@ fn key(input: &DeriveInput) -> Result<(String, String)> {
             r#"give this event its key, as in `#[event(type = "record", action = "created")]`"#,
         )
     };
-    let (kind, action) = kind.zip(action).ok_or_else(unnamed)?;
-    check_event_name(&LitStr::new(&format!("{kind}.{action}"), span)).map(|()| (kind, action))
+    let name = snake_case(&input.ident);
+    let (first_words, last_word) = name.rsplit_once('_').unzip();
+    let derived = [first_words.filter(|_| kind.is_none()), last_word.filter(|_| action.is_none())];
+    let kind = kind.or(first_words.map(str::to_owned)).ok_or_else(unnamed)?;
+    let action = action.or(last_word.map(str::to_owned)).ok_or_else(unnamed)?;
+    let key = format!("{kind}.{action}");
+    check_event_name(&LitStr::new(&key, span))?;
+    Ok(Key { kind, action, doubt: doubts::of_bus_key(&input.ident, &key, derived) })
 }
 
 /// For each marked field, a statement that puts it in `__event`.

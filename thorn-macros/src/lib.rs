@@ -3,9 +3,11 @@
 mod ast;
 mod bus;
 mod conditions;
+mod doubts;
 mod expand;
 mod fallback;
 mod parse;
+mod private_methods;
 mod valid;
 
 use proc_macro::TokenStream;

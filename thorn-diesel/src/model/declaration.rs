@@ -146,22 +146,22 @@ impl<M: WebhookModel> Resource for Declaration<M> {
 }
 
 /// A primary key. `Via` is inferred.
-pub trait KeyColumns<Via> {
-    fn names(self) -> Vec<&'static str>;
+pub trait KeyColumns<Via>: Sized {
+    const NAMES: &'static [&'static str];
+
+    fn names(self) -> Vec<&'static str> {
+        Self::NAMES.to_vec()
+    }
 }
 
 impl<C: Column> KeyColumns<()> for C {
-    fn names(self) -> Vec<&'static str> {
-        vec![C::NAME]
-    }
+    const NAMES: &'static [&'static str] = &[C::NAME];
 }
 
 macro_rules! composite_keys {
     ($(($($column:ident),*))*) => {$(
         impl<$($column: Column),*> KeyColumns<bool> for ($($column,)*) {
-            fn names(self) -> Vec<&'static str> {
-                vec![$($column::NAME),*]
-            }
+            const NAMES: &'static [&'static str] = &[$($column::NAME),*];
         }
     )*};
 }

@@ -17,6 +17,8 @@ mod list;
 mod related;
 #[allow(missing_docs)]
 mod value;
+#[allow(missing_docs)]
+mod warnings;
 
 pub use self::at_commit::{CommitEvent, KeptWrite};
 pub use self::change::Change;
@@ -37,6 +39,7 @@ pub mod generated {
     pub use super::list::{ListedModel, THORN_MODELS};
     pub use super::related::*;
     pub use super::value::*;
+    pub use super::warnings::*;
 }
 
 /// A Diesel model that has the [`webhook_model`](crate::webhook_model) attribute, which alone can

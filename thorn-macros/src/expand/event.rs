@@ -87,6 +87,9 @@ fn source(model: &Model, source: &Source) -> TokenStream {
         Source::Function(function) => {
             quote_spanned!(function.span()=> __p::Getter::<#ident>::function(#function))
         }
+        Source::Literal(literal) => {
+            quote_spanned!(literal.span()=> __p::Getter::<#ident>::function(|_| #literal))
+        }
         Source::Path(path) => {
             let value = read_any(
                 model,

@@ -7,15 +7,19 @@ mod event;
 mod filter;
 mod path;
 mod relations;
+mod warnings;
 
 use proc_macro2::TokenStream;
 use quote::{format_ident, quote, quote_spanned};
 use syn::ext::IdentExt;
 
+pub use self::warnings::warning;
 use crate::ast::{Getter, Model, Source};
 
 pub fn model(model: &Model) -> TokenStream {
-    items(model, relations::impls(model, &model.related, &model.links))
+    let impls = relations::impls(model, &model.related, &model.links);
+    let warnings = warnings::model(model);
+    items(model, quote!(#impls #warnings))
 }
 
 /// The same items for a faulty attribute. They load no related rows, whose types may be the fault.

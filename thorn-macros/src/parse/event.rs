@@ -3,7 +3,7 @@
 use quote::quote;
 use syn::parse::ParseStream;
 use syn::punctuated::Punctuated;
-use syn::{Error, Expr, ExprMethodCall, LitStr, Result, Token, parse_quote};
+use syn::{Error, Expr, ExprMethodCall, LitStr, Result, Token};
 
 use super::filter::{field_path, filter, ungrouped};
 use crate::ast::{Action, Call, FiresOn, Getter, Model, Source};
@@ -84,7 +84,7 @@ pub fn getter(name: &str, value: Expr) -> Result<Getter> {
 fn source(value: Expr) -> Source {
     match (field_path(&value), ungrouped(&value)) {
         (Some(path), _) => Source::Path(path),
-        (None, Expr::Lit(constant)) => Source::Function(parse_quote!(|_| #constant)),
+        (None, Expr::Lit(constant)) => Source::Literal(constant.lit.clone()),
         (None, _) => Source::Function(Box::new(value)),
     }
 }

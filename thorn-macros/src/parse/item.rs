@@ -35,6 +35,7 @@ pub fn model(item: TokenStream) -> Result<Model> {
     });
     Ok(Model {
         fields: named.named.iter().filter_map(field).collect(),
+        allowed: allowed(&item.attrs),
         ident: item.ident,
         vis: item.vis,
         table,
@@ -45,6 +46,10 @@ pub fn model(item: TokenStream) -> Result<Model> {
         links: Vec::new(),
         capture: None,
     })
+}
+
+pub fn allowed(attributes: &[Attribute]) -> Vec<Attribute> {
+    attributes.iter().filter(|attribute| attribute.path().is_ident("allow")).cloned().collect()
 }
 
 fn field(field: &syn::Field) -> Option<Field> {

@@ -9,7 +9,7 @@ use syn::parse::{ParseStream, Parser};
 use syn::{Error, Expr, Ident, Path, Result, Token, Type};
 
 pub use self::filter::field_path;
-pub use self::item::{model, snake_case, wrapped};
+pub use self::item::{allowed, model, snake_case, wrapped};
 use crate::ast::{Event, ManyToMany, Model, Related};
 use crate::valid::suggestion;
 
