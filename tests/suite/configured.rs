@@ -9,6 +9,7 @@ use thorn_diesel::{Builder, delete, insert_into};
 
 use crate::blog::{Blog, articles, tags};
 use crate::support::Kind;
+use crate::support::log::Log;
 
 pub fn settings_from(toml: &str) -> Settings {
     let file = tempfile::NamedTempFile::new().unwrap();
@@ -73,4 +74,33 @@ fn a_mistake_in_those_tables_is_named() {
             .to_string();
         assert!(error.contains(words), "{error}");
     }
+}
+
+#[test]
+fn a_listener_that_asks_for_what_it_cannot_hear_gets_a_warning() {
+    let log = Log::start();
+    let toml = "[listeners.deaf]\nuse = 'audit'\ntag = 1\nresources = ['tags', 'coment']\nactions = ['read', 'delete']\n\
+        [listeners.sound]\nuse = 'audit'\ntag = 1\nresources = ['tags']\nactions = ['create']\n\
+        [handlers]\na = ['index']";
+    let singular = ResourceChanged::any().for_resources(["article"]).call(|_| Ok::<_, String>(()));
+    application(Thorn::builder().listen(singular), toml, mpsc::channel().0).recording().unwrap();
+    let [singular] = &log.lines_with(r#"takes the resource "article""#)[..] else {
+        panic!("not one warning")
+    };
+    assert!(singular.contains(r#"did you mean "articles"?"#), "{singular}");
+    let [resource, action] = &log.lines_with("listeners.deaf")[..] else {
+        panic!("not two warnings")
+    };
+    assert!(resource.contains(r#"did you mean "comments"?"#), "{resource}");
+    assert!(action.contains("`read`") && action.contains("`ResourceRead`"), "{action}");
+    assert!(log.lines_with("listeners.sound").is_empty());
+}
+
+#[cfg(feature = "services")]
+#[test]
+fn a_redis_listener_for_reads_gets_a_warning() {
+    let log = Log::start();
+    let settings = settings_from("[listeners.views]\nuse = 'redis'\nactions = ['read']");
+    Thorn::builder().settings(settings).recording().unwrap();
+    assert_eq!(log.lines_with("listeners.views takes the action `read`").len(), 1);
 }

@@ -71,6 +71,7 @@ fn build(
         .transpose()?;
     narrow(&mut listener.selector.resources, entry.resources.clone());
     narrow(&mut listener.selector.actions, actions);
+    listener.warn_of_doubts(&format!("listeners.{}", entry.name));
     Ok(Some(listener))
 }
 

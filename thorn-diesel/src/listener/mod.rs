@@ -2,6 +2,7 @@
 
 mod configured;
 mod dispatch;
+mod doubts;
 mod impact;
 #[cfg(feature = "redis")]
 mod redis;

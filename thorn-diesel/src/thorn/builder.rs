@@ -181,6 +181,9 @@ impl Builder {
             mut listeners,
             factories,
         } = self;
+        for (index, listener) in listeners.iter().enumerate() {
+            listener.warn_of_doubts(&format!("the builder's listener number {}", index + 1));
+        }
         listeners.extend(configure(&factories, &mut config)?);
         let options = Arc::new(config.settings.event_options(reverser));
         let triggers = chosen.as_ref().map(|chosen| chosen.triggers);
