@@ -9,6 +9,7 @@ mod crash;
 mod declarations;
 mod examples;
 mod filters;
+mod generic_connections;
 mod layers;
 mod memos;
 #[cfg(feature = "metrics")]

@@ -24,7 +24,9 @@ pub trait Backend: CaptureBackend {
 /// A connection of Diesel or diesel-async that Thorn can hook. It cannot be implemented elsewhere.
 #[diagnostic::on_unimplemented(
     message = "Thorn cannot hook a `{Self}`",
-    note = "turn on the feature of `thorn-diesel` for this kind of connection, such \
+    note = "for a pooled or a generic connection, use the bound `thorn_diesel::AsConnection`, whose \
+            documentation has an example",
+    note = "if it is one of Diesel's or diesel-async's own, turn on its feature of `thorn-diesel`, such \
             as `postgres` or `async-postgres`"
 )]
 pub trait Connection: Send + 'static {
@@ -54,10 +56,37 @@ macro_rules! hookable {
 pub(crate) use hookable;
 
 /// A [`Connection`], or a pool's handle on one. `Via` is inferred.
+///
+/// A function that is generic over its connection adds this bound, and still takes both:
+///
+/// ```
+/// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+/// # fn main() { example!(|thorn, conn, events| {
+/// use diesel::{connection::LoadConnection, sqlite::Sqlite};
+/// use thorn_diesel::AsConnection;
+///
+/// fn remove_first<C, Via>(thorn: &Thorn, conn: &mut C) -> QueryResult<usize>
+/// where
+///     C: LoadConnection<Backend = Sqlite> + AsConnection<Via, Connection = SqliteConnection>,
+/// {
+///     let id: i32 = articles::table.select(articles::id).first(conn)?;
+///     Ok(thorn_diesel::delete(articles::table.find(id)).execute(&mut thorn.on(conn))?)
+/// }
+/// # remove_first(&thorn, conn)?;
+/// # assert_eq!(events.names(), ["article.removed"]);
+/// # }); }
+/// ```
+///
+/// It goes beside diesel-async's `AsyncConnection` in the same way. For an enum that derives
+/// `MultiConnection`, match on it and hook the connection in each variant.
 #[diagnostic::on_unimplemented(
     message = "Thorn cannot hook a `{Self}`",
-    note = "pass `&mut` a connection of Diesel or diesel-async, or of their pools",
-    note = "each kind of connection needs its feature of `thorn-diesel`, such \
+    label = "expected `&mut` a connection of Diesel or diesel-async, or of their pools",
+    note = "if the type is generic, give it a bound such as \
+            `thorn_diesel::AsConnection<Via, Connection = PgConnection>`, with `Via` as one more type \
+            parameter; the documentation of `AsConnection` has an example",
+    note = "if it is a `MultiConnection`, match on it and hook the connection in each variant",
+    note = "if it is one of Diesel's or diesel-async's own, turn on its feature of `thorn-diesel`, such \
             as `postgres` or `async-postgres`"
 )]
 pub trait AsConnection<Via> {

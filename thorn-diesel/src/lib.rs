@@ -139,7 +139,7 @@ pub use self::statement::{
 };
 pub use self::store::{Migration, ParkedChange};
 pub use self::thorn::{Builder, Thorn};
-pub use self::transaction::{Hooked, HookedConnection, Reply, Transaction};
+pub use self::transaction::{Hooked, HookedConnection, HookedOn, Reply, Transaction};
 pub use self::write::Action;
 
 /// What most programs need. It has no name that `diesel::prelude` has too.

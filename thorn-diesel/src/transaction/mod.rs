@@ -7,6 +7,7 @@ mod at_commit;
 mod captured_writes;
 mod erased;
 mod hooked_call;
+mod hooked_on;
 mod level;
 mod listener;
 mod loan;
@@ -27,6 +28,7 @@ use uuid::Uuid;
 use self::hooked_call::MadeOn;
 pub(crate) use self::hooked_call::Operation;
 pub use self::hooked_call::{EventBuilder, HookedCall};
+pub use self::hooked_on::HookedOn;
 use self::level::Level;
 use self::loan::Loan;
 use self::scope::Scope;
@@ -38,7 +40,7 @@ use crate::connection::{Async, Blocking, Isolation, Mode, wait};
 use crate::error::{Error, Result};
 
 /// What a hooked statement runs on: a [`Transaction`] or a [`Hooked`] connection. It cannot be
-/// implemented elsewhere.
+/// implemented elsewhere. A function that also runs plain queries takes a [`HookedOn`].
 #[diagnostic::on_unimplemented(
     message = "a hooked statement cannot run on a `{Self}`",
     label = "pass the `tx` of `thorn.transaction(conn, |tx| ..)`, or `&mut thorn.on(conn)`"
