@@ -1,6 +1,7 @@
 //! SQLite. One connection writes at a time, so a transaction that holds the write lock can read a
 //! row and then write it with nothing in between.
 
+mod after_triggers;
 mod capture;
 mod dialect;
 mod old_snapshot;

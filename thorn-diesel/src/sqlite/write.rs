@@ -3,6 +3,7 @@
 use diesel::result::{DatabaseErrorKind, Error as DieselError};
 use diesel::sqlite::Sqlite;
 
+use super::after_triggers::RowsWritten;
 use crate::connection::{LoadedRow, Query, render};
 use crate::error::{Error, Result};
 use crate::write::{
@@ -21,14 +22,23 @@ pub(super) async fn update(
     set: Fragment<'_, Sqlite>,
 ) -> Result<()> {
     let table = write.table;
-    if write.old_rows == Selection::Key {
+    if !write.keeps_changes() {
         return write.apply(Action::Update, table.update(&*set).fragment(&filter)).await;
+    }
+    if write.old_rows == Selection::Key {
+        let before = RowsWritten::so_far(write).await?;
+        let news = write.returning(table.update(&*set).fragment(&filter)).await?;
+        let news = before.bring_up_to_date(write, news).await?;
+        push_new_rows(write, Action::Update, news);
+        return Ok(());
     }
     let olds = write.lock(&filter, Selection::KeyAndModel).await?;
     let keeps_keys = olds.len() <= 1 || !table.is_key_set_by(&*set)?;
     if keeps_keys && is_repeatable(&render(&filter)?) {
         // Nobody else can write, so the filter finds the same rows again.
+        let before = RowsWritten::so_far(write).await?;
         let news = write.returning(table.update(&*set).fragment(&filter)).await?;
+        let news = before.bring_up_to_date(write, news).await?;
         write.count += news.len();
         return write.push_updates(&olds, news);
     }
@@ -36,15 +46,25 @@ pub(super) async fn update(
     let at_once = if keeps_keys { table.keys_at_once() } else { 1 };
     write.make_atomic(olds.len().div_ceil(at_once)).await?;
     for batch in olds.chunks(at_once) {
+        let before = RowsWritten::so_far(write).await?;
         let news = write
             .returning(
                 table.update(&*set).append(table.where_key_in(batch.iter().map(|old| &old.key))),
             )
             .await?;
+        let news = before.bring_up_to_date(write, news).await?;
         write.count += news.len();
         write.push_updates(batch, news)?;
     }
     Ok(())
+}
+
+/// Counts and notes rows that have no old state, or whose old state is not wanted.
+fn push_new_rows(write: &mut Write<'_, Sqlite>, action: Action, news: Vec<LoadedRow<Sqlite>>) {
+    write.count += news.len();
+    for new in news {
+        write.push_written(action, None, new);
+    }
 }
 
 /// Whether a filter calls no function and reads no clock, either of which could answer otherwise
@@ -65,19 +85,40 @@ pub(super) async fn insert(
         // SQLite would parse an `ON` after a select as the condition of a join.
         write.list_rows(&mut insertion).await?;
     }
-    if !(overwrites && write.keeps_changes()) {
+    if !write.keeps_changes() {
         return write.insert_batches(insertion, SYNTAX).await;
     }
+    if overwrites { overwrite(write, insertion).await } else { create(write, insertion).await }
+}
+
+async fn create(write: &mut Write<'_, Sqlite>, insertion: InsertParts<'_, Sqlite>) -> Result<()> {
+    let batches = insertion.batches(&SYNTAX)?;
+    write.make_atomic(batches.len()).await?;
+    for batch in batches {
+        let before = RowsWritten::so_far(write).await?;
+        let statement = insertion.query(&SYNTAX, write.table, batch);
+        let news = write.returning(statement).await?;
+        let news = before.bring_up_to_date(write, news).await?;
+        push_new_rows(write, Action::Create, news);
+    }
+    Ok(())
+}
+
+/// Runs an upsert or a `REPLACE`, row by row.
+async fn overwrite(
+    write: &mut Write<'_, Sqlite>,
+    mut insertion: InsertParts<'_, Sqlite>,
+) -> Result<()> {
     write.make_atomic(insertion.count()).await?;
     for index in 0..insertion.count() {
         let mut olds = conflicting_rows(write, &mut insertion, index).await?;
-        let Some(new) =
-            write.returning(insertion.query(&SYNTAX, write.table, index..index + 1)).await?.pop()
-        else {
+        let before = RowsWritten::so_far(write).await?;
+        let statement = insertion.query(&SYNTAX, write.table, index..index + 1);
+        let news = write.returning(statement).await?;
+        let Some(new) = before.bring_up_to_date(write, news).await?.pop() else {
             continue;
         };
         write.count += 1;
-        write.progress.has_written = true;
         if olds.iter().any(|old| old.model.is_none()) {
             return Err(write.unhookable(
                 "a trigger hides the row that it conflicts with; use an update and an insert, or \
