@@ -98,6 +98,11 @@ impl<'a, DB: DriverBackend> Query<'a, DB> {
     pub(crate) fn uncached_if(self, varies: bool) -> Self {
         if varies { self.uncached() } else { self }
     }
+
+    /// `walk_ast` for a query that was made during the walk. It must have no renaming.
+    pub(crate) fn walk(self, out: AstPass<'_, 'a, DB>) -> QueryResult<()> {
+        walk(&self.0, "", out)
+    }
 }
 
 impl<DB: DriverBackend> QueryFragment<DB> for Query<'_, DB> {
@@ -112,14 +117,14 @@ impl<DB: DriverBackend> QueryFragment<DB> for Query<'_, DB> {
 }
 
 fn walk<'b, DB: DriverBackend>(
-    pieces: &'b [Piece<'_, DB>],
+    pieces: &[Piece<'b, DB>],
     mark: &str,
     mut out: AstPass<'_, 'b, DB>,
 ) -> QueryResult<()> {
     for piece in pieces {
         match piece {
             Piece::Text(text) => out.push_sql(text),
-            Piece::Fragment(fragment) => fragment.walk_ast(out.reborrow())?,
+            Piece::Fragment(fragment) => (*fragment).walk_ast(out.reborrow())?,
             Piece::Bare(bare) => out.skip_from(*bare),
             Piece::Rename { .. } | Piece::EndRename => out.push_sql(mark),
             Piece::Uncached => out.unsafe_to_cache_prepared(),

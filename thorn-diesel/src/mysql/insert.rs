@@ -9,7 +9,7 @@ use super::row::InsertRow;
 use super::written_key::{FORGET_KEY, remember_key, remembered_key};
 use crate::connection::{LoadedRow, Query, render};
 use crate::error::Result;
-use crate::write::{Action, Conflict, InsertParts, InsertSyntax, Source, TableSql, Verb, Write};
+use crate::write::{Action, ConflictView, InsertParts, Source, TableSql, Verb, Write};
 
 pub(super) async fn insert<DB: MysqlLike>(
     write: &mut Write<'_, DB>,
@@ -23,9 +23,7 @@ pub(super) async fn insert<DB: MysqlLike>(
     }
     let only_creates = insertion.conflict.is_none() && insertion.verb != Verb::Replace;
     if write.is_plain() || (only_creates && DB::INSERT_RETURNS) {
-        let syntax =
-            InsertSyntax { ignore: "INSERT IGNORE", conflict: on_duplicate_key, has_default: true };
-        return write.insert_batches(insertion, syntax).await;
+        return write.insert_batches(insertion).await;
     }
     write.list_rows(&mut insertion).await?;
     // A replace may delete before it inserts, so even one row takes several writes.
@@ -48,13 +46,13 @@ pub(super) async fn insert<DB: MysqlLike>(
     Ok(write.driver.batch_if(last_id.finish()).await?)
 }
 
-fn on_duplicate_key<'q, DB: MysqlLike>(
-    conflict: &'q Conflict<'q, DB>,
+pub(super) fn on_duplicate_key<'q, DB: MysqlLike>(
+    conflict: &ConflictView<'q, DB>,
     table: &'q TableSql<DB>,
 ) -> Query<'q, DB> {
     let clause = Query::new().text(" ON DUPLICATE KEY UPDATE ").uncached();
-    match &conflict.set {
-        Some(set) => clause.fragment(&**set),
+    match conflict.set {
+        Some(set) => clause.fragment(set),
         None => clause.text(format!("{0}.{1} = {0}.{1}", table.name, table.key[0])),
     }
 }

@@ -35,7 +35,7 @@ use crate::capture::Triggers;
 use crate::connection::{DriverBackend, ResultFuture, TransactionDialect, bind_scalar};
 use crate::sql::Value;
 use crate::store::StoreDialect;
-use crate::write::{BackendSlot, Filter, Fragment, InsertParts, Write, WriteBackend};
+use crate::write::{BackendSlot, Filter, Fragment, InsertParts, InsertSyntax, Write, WriteBackend};
 
 /// A value in the binary protocol's form for its type.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -141,6 +141,11 @@ macro_rules! backend {
         impl WriteBackend for $backend {
             const MAX_BINDS: usize = 32_767;
             const SLOT: BackendSlot = BackendSlot::$backend;
+            const INSERT_SYNTAX: InsertSyntax<Self> = InsertSyntax {
+                ignore: "INSERT IGNORE",
+                conflict: insert::on_duplicate_key,
+                has_default: true,
+            };
             const WRITES_RETURN: bool = false;
             // MariaDB's C client hangs when it runs such a statement again after it has failed.
             const PREPARES_RETURNING: bool = false;

@@ -32,7 +32,7 @@ use crate::capture::Triggers;
 use crate::connection::{DriverBackend, ResultFuture, TransactionDialect, bind_scalar};
 use crate::sql::{Array, Value};
 use crate::store::StoreDialect;
-use crate::write::{BackendSlot, Filter, Fragment, InsertParts, Write, WriteBackend};
+use crate::write::{BackendSlot, Filter, Fragment, InsertParts, InsertSyntax, Write, WriteBackend};
 
 /// The types of Thorn's columns, by their fixed numbers in `pg_type`.
 mod oid {
@@ -112,6 +112,11 @@ impl WriteBackend for Pg {
     const MAX_KEYS: usize = 30_000;
     const MAX_IN_LIST: usize = usize::MAX;
     const SLOT: BackendSlot = BackendSlot::Postgres;
+    const INSERT_SYNTAX: InsertSyntax<Self> = InsertSyntax {
+        ignore: "INSERT",
+        conflict: |clause, _| clause.standard(),
+        has_default: true,
+    };
 
     fn insert<'c>(
         write: &'c mut Write<'_, Self>,

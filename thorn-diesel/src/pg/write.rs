@@ -5,12 +5,7 @@ use diesel::query_builder::QueryFragment;
 
 use crate::connection::{Key, LoadedRow, Query, QueryFuture};
 use crate::error::Result;
-use crate::write::{
-    Action, Conflict, Filter, Fragment, InsertParts, InsertSyntax, NOT_UNIQUE, Selection, Write,
-};
-
-const SYNTAX: InsertSyntax<Pg> =
-    InsertSyntax { ignore: "INSERT", conflict: |c, t| Conflict::standard(c, t), has_default: true };
+use crate::write::{Action, Filter, Fragment, InsertParts, NOT_UNIQUE, Selection, Write};
 
 pub(super) async fn update(
     write: &mut Write<'_, Pg>,
@@ -127,11 +122,11 @@ pub(super) async fn insert(
     insertion: InsertParts<'_, Pg>,
 ) -> Result<()> {
     if !(insertion.updates() && write.keeps_changes()) {
-        return write.insert_batches(insertion, SYNTAX).await;
+        return write.insert_batches(insertion).await;
     }
     let set = insertion.conflict.as_ref().and_then(|conflict| conflict.set.as_deref());
     let keeps_key = !set.map_or(Ok(false), |set| write.table.is_key_set_by(set))?;
-    let batches = insertion.batches(&SYNTAX)?;
+    let batches = insertion.view().batches()?;
     write.make_atomic(batches.len()).await?;
     for batch in batches {
         let rows = upsert(write, &insertion, batch).await?;
@@ -165,9 +160,10 @@ fn upsert<'c>(
     let name = &write.table.name;
     let mut head = Query::new()
         .text("WITH thorn_new(thorn_old) AS (")
-        .append(insertion.head(&SYNTAX, table, batch));
+        .append(insertion.view().head(table, batch));
     if let Some(conflict) = &insertion.conflict {
-        head = head.append(conflict.head()).maybe(" DO UPDATE SET ", conflict.set.as_deref());
+        head =
+            head.append(conflict.view().head()).maybe(" DO UPDATE SET ", conflict.set.as_deref());
         head = head.text(" WHERE CASE WHEN true").maybe(" AND ", conflict.condition.as_deref());
     }
     let head = head.uncached().text(format!(

@@ -30,7 +30,7 @@ use crate::connection::{
 use crate::error::Result;
 use crate::sql::Value;
 use crate::store::{Database, Opening, StoreDialect};
-use crate::write::{BackendSlot, Filter, Fragment, InsertParts, Write, WriteBackend};
+use crate::write::{BackendSlot, Filter, Fragment, InsertParts, InsertSyntax, Write, WriteBackend};
 
 blocking_driver!(SqliteConnection, Sqlite);
 hookable!(SqliteConnection, Sqlite, Blocking);
@@ -142,6 +142,11 @@ impl DriverBackend for Sqlite {
 
 impl WriteBackend for Sqlite {
     const SLOT: BackendSlot = BackendSlot::Sqlite;
+    const INSERT_SYNTAX: InsertSyntax<Self> = InsertSyntax {
+        ignore: "INSERT OR IGNORE",
+        conflict: |clause, _| clause.standard(),
+        has_default: false,
+    };
     const MAX_BINDS: usize = 32_766;
     const MAX_KEYS: usize = 16_000;
     const MAX_COMPOSITE_KEYS: usize = 16_000;

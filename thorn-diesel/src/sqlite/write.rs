@@ -6,15 +6,7 @@ use diesel::sqlite::Sqlite;
 use super::after_triggers::RowsWritten;
 use crate::connection::{LoadedRow, Query, render};
 use crate::error::{Error, Result};
-use crate::write::{
-    Action, Conflict, Filter, Fragment, InsertParts, InsertSyntax, Selection, TableSql, Verb, Write,
-};
-
-const SYNTAX: InsertSyntax<Sqlite> = InsertSyntax {
-    ignore: "INSERT OR IGNORE",
-    conflict: |c, t| Conflict::standard(c, t),
-    has_default: false,
-};
+use crate::write::{Action, Filter, Fragment, InsertParts, Selection, TableSql, Verb, Write};
 
 pub(super) async fn update(
     write: &mut Write<'_, Sqlite>,
@@ -86,17 +78,17 @@ pub(super) async fn insert(
         write.list_rows(&mut insertion).await?;
     }
     if !write.keeps_changes() {
-        return write.insert_batches(insertion, SYNTAX).await;
+        return write.insert_batches(insertion).await;
     }
     if overwrites { overwrite(write, insertion).await } else { create(write, insertion).await }
 }
 
 async fn create(write: &mut Write<'_, Sqlite>, insertion: InsertParts<'_, Sqlite>) -> Result<()> {
-    let batches = insertion.batches(&SYNTAX)?;
+    let batches = insertion.view().batches()?;
     write.make_atomic(batches.len()).await?;
     for batch in batches {
         let before = RowsWritten::so_far(write).await?;
-        let statement = insertion.query(&SYNTAX, write.table, batch);
+        let statement = insertion.view().query(write.table, batch);
         let news = write.returning(statement).await?;
         let news = before.bring_up_to_date(write, news).await?;
         push_new_rows(write, Action::Create, news);
@@ -113,7 +105,7 @@ async fn overwrite(
     for index in 0..insertion.count() {
         let mut olds = conflicting_rows(write, &mut insertion, index).await?;
         let before = RowsWritten::so_far(write).await?;
-        let statement = insertion.query(&SYNTAX, write.table, index..index + 1);
+        let statement = insertion.view().query(write.table, index..index + 1);
         let news = write.returning(statement).await?;
         let Some(new) = before.bring_up_to_date(write, news).await?.pop() else {
             continue;
@@ -218,6 +210,6 @@ fn row_insert<'q>(
     let target = insertion
         .conflict
         .as_ref()
-        .map_or_else(|| Query::new().text(" ON CONFLICT"), Conflict::head);
-    insertion.head(&SYNTAX, table, index..index + 1).append(target)
+        .map_or_else(|| Query::new().text(" ON CONFLICT"), |conflict| conflict.view().head());
+    insertion.view().head(table, index..index + 1).append(target)
 }

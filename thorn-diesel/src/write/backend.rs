@@ -1,6 +1,6 @@
 //! What writing to a user's table needs of its back end.
 
-use super::{Filter, Fragment, InsertParts, Write};
+use super::{Filter, Fragment, InsertParts, InsertSyntax, Write};
 use crate::connection::{DriverBackend, ResultFuture};
 
 /// A model keeps its table's SQL in an array, with a slot for each back end. Rust has no generic
@@ -21,6 +21,9 @@ impl BackendSlot {
 pub trait WriteBackend: DriverBackend {
     /// Its own slot in each model's cache of table SQL.
     const SLOT: BackendSlot;
+
+    /// How it spells an insert.
+    const INSERT_SYNTAX: InsertSyntax<Self>;
 
     /// The most bind parameters in one statement.
     const MAX_BINDS: usize;

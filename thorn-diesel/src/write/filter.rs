@@ -4,6 +4,7 @@ use diesel::QueryResult;
 use diesel::query_builder::{AstPass, QueryFragment};
 
 use super::{Fragment, WriteBackend};
+use crate::connection::Query;
 
 /// How a filter joins those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,59 +38,87 @@ impl<'a, DB: WriteBackend> Filter<'a, DB> {
     pub(crate) fn into_condition(self) -> Option<Fragment<'a, DB>> {
         (!self.added.is_empty()).then(|| Box::new(Condition(self.added)) as Fragment<'a, DB>)
     }
+
+    pub(crate) fn view(&self) -> QueryResult<FilterView<'_, DB>> {
+        Ok(FilterView { added: borrowed(&self.added), ..FilterView::new(&*self.target)? })
+    }
+}
+
+impl<DB: WriteBackend> QueryFragment<DB> for Filter<'_, DB> {
+    fn walk_ast<'b>(&'b self, out: AstPass<'_, 'b, DB>) -> QueryResult<()> {
+        self.view()?.query().walk(out)
+    }
 }
 
 struct Condition<'a, DB>(Vec<(Connective, Fragment<'a, DB>)>);
 
 impl<DB: WriteBackend> QueryFragment<DB> for Condition<'_, DB> {
     fn walk_ast<'b>(&'b self, out: AstPass<'_, 'b, DB>) -> QueryResult<()> {
-        chain(&self.0, out)
+        chain(&borrowed(&self.0)).walk(out)
     }
 }
 
-/// `((a OR b) AND c)`.
-fn chain<'b, DB: WriteBackend>(
-    links: &'b [(Connective, Fragment<'_, DB>)],
-    mut out: AstPass<'_, 'b, DB>,
-) -> QueryResult<()> {
-    links.iter().for_each(|_| out.push_sql("("));
-    for (index, (connective, predicate)) in links.iter().enumerate() {
-        if index > 0 {
-            out.push_sql(if *connective == Connective::And { " AND " } else { " OR " });
-        }
-        predicate.walk_ast(out.reborrow())?;
-        out.push_sql(")");
-    }
-    Ok(())
+type Link<'q, DB> = (Connective, &'q dyn QueryFragment<DB>);
+
+fn borrowed<'q, DB>(links: &'q [(Connective, Fragment<'_, DB>)]) -> Vec<Link<'q, DB>> {
+    links.iter().map(|(connective, predicate)| (*connective, &**predicate as _)).collect()
 }
 
-impl<DB: WriteBackend> QueryFragment<DB> for Filter<'_, DB> {
-    fn walk_ast<'b>(&'b self, mut out: AstPass<'_, 'b, DB>) -> QueryResult<()> {
+/// A `WHERE` clause whose parts are borrowed.
+pub struct FilterView<'q, DB> {
+    target: Option<&'q dyn QueryFragment<DB>>,
+    added: Vec<Link<'q, DB>>,
+}
+
+impl<'q, DB: WriteBackend> FilterView<'q, DB> {
+    pub(crate) const NONE: Self = Self { target: None, added: Vec::new() };
+
+    pub(crate) fn new(target: &'q dyn QueryFragment<DB>) -> QueryResult<Self> {
+        let is_empty = target.is_noop(&DB::default())?;
+        Ok(Self { target: (!is_empty).then_some(target), added: Vec::new() })
+    }
+
+    pub(crate) fn with(
+        mut self,
+        connective: Connective,
+        predicate: &'q dyn QueryFragment<DB>,
+    ) -> Self {
+        self.added.push((connective, predicate));
+        self
+    }
+
+    /// The clause from ` WHERE` on, or nothing.
+    pub(crate) fn query(&self) -> Query<'q, DB> {
         // Filters can be added in a loop, so their number has no bound.
-        if self.added.len() > 4 {
-            out.unsafe_to_cache_prepared();
-        }
-        if self.target.is_noop(out.backend())? {
-            if !self.added.is_empty() {
-                out.push_sql(" WHERE ");
-            }
-            return chain(&self.added, out);
-        }
+        let query = Query::new().uncached_if(self.added.len() > 4);
+        let Some(target) = self.target else {
+            return match self.added[..] {
+                [] => query,
+                [(_, only)] => query.text(" WHERE ").fragment(only),
+                _ => query.text(" WHERE ").append(chain(&self.added)),
+            };
+        };
         // No bracket can go between the target's `WHERE` and its condition `t`, so `(t OR a) AND b`
         // is written as `t AND b OR (a AND b)`.
-        self.target.walk_ast(out.reborrow())?;
-        for (_, predicate) in
-            self.added.iter().filter(|(connective, _)| *connective == Connective::And)
-        {
-            out.push_sql(" AND ");
-            predicate.walk_ast(out.reborrow())?;
+        let narrowing = self.added.iter().filter(|(connective, _)| *connective == Connective::And);
+        let query = narrowing.fold(query.fragment(target), |query, (_, predicate)| {
+            query.text(" AND ").fragment(*predicate)
+        });
+        match self.added.iter().position(|(connective, _)| *connective == Connective::Or) {
+            Some(first_or) => query.text(" OR ").append(chain(&self.added[first_or..])),
+            None => query,
         }
-        if let Some(first_or) =
-            self.added.iter().position(|(connective, _)| *connective == Connective::Or)
-        {
-            out.push_sql(" OR ");
-            chain(&self.added[first_or..], out)?;
-        }
-        Ok(())
     }
+}
+
+/// `(((a) OR b) AND c)`.
+fn chain<'q, DB: WriteBackend>(links: &[Link<'q, DB>]) -> Query<'q, DB> {
+    let mut query = Query::new().text("(".repeat(links.len()));
+    for (index, (connective, predicate)) in links.iter().enumerate() {
+        if index > 0 {
+            query = query.text(if *connective == Connective::And { " AND " } else { " OR " });
+        }
+        query = query.fragment(*predicate).text(")");
+    }
+    query
 }

@@ -1,16 +1,15 @@
-//! Inserts: their parts, and the batches in which their rows fit the limit on bind parameters.
-
-use std::ops::Range;
+//! The parts of an insert, and running one whose rows are all created.
 
 use diesel::QueryResult;
 use diesel::query_builder::{AstPass, QueryFragment};
 
-use super::{Action, Fragment, TableSql, Write, WriteBackend};
+use super::{
+    Action, ConflictView, Connective, FilterView, Fragment, InsertView, SourceView, Write,
+    WriteBackend,
+};
+#[cfg(any(feature = "sqlite", feature = "_mysql"))]
 use crate::connection::{Query, render};
 use crate::error::Result;
-
-/// How many bind parameters are left free for the values in a `RETURNING` clause.
-const RETURNING_BINDS: usize = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verb {
@@ -43,36 +42,17 @@ pub struct Conflict<'a, DB> {
     pub(crate) condition: Option<Fragment<'a, DB>>,
 }
 
-#[cfg(any(feature = "sqlite", feature = "_postgres"))]
 impl<DB: WriteBackend> Conflict<'_, DB> {
-    /// `ON CONFLICT (…)`.
-    pub(crate) fn head(&self) -> Query<'_, DB> {
-        Query::new().text(" ON CONFLICT").maybe("", self.target.as_deref())
-    }
-
-    /// The whole clause, as PostgreSQL and SQLite spell it.
-    pub(crate) fn standard<'q>(&'q self, _: &'q TableSql<DB>) -> Query<'q, DB> {
-        match &self.set {
-            Some(set) => self
-                .head()
-                .text(" DO UPDATE SET ")
-                .fragment(&**set)
-                .maybe(" WHERE ", self.condition.as_deref())
-                .uncached(),
-            None => self.head().text(" DO NOTHING"),
+    pub(crate) fn view(&self) -> ConflictView<'_, DB> {
+        ConflictView {
+            target: self.target.as_deref().map(|target| target as _),
+            set: self.set.as_deref().map(|set| set as _),
+            filter: match &self.condition {
+                Some(condition) => FilterView::NONE.with(Connective::And, &**condition),
+                None => FilterView::NONE,
+            },
         }
     }
-}
-
-/// How a database spells an insert.
-pub(crate) struct InsertSyntax<DB: WriteBackend> {
-    /// The verb of an insert that skips conflicts.
-    pub ignore: &'static str,
-    /// Writes the conflict clause.
-    pub conflict: for<'q> fn(&'q Conflict<'q, DB>, &'q TableSql<DB>) -> Query<'q, DB>,
-    /// Whether a value can be `DEFAULT`. If not, rows that leave out different columns cannot share
-    /// a statement.
-    pub has_default: bool,
 }
 
 pub struct InsertParts<'a, DB> {
@@ -87,88 +67,14 @@ impl<'a, DB: WriteBackend> InsertParts<'a, DB> {
         self.conflict.as_ref().is_some_and(|conflict| conflict.set.is_some())
     }
 
-    /// The rows of each statement. A select is one statement.
-    pub(crate) fn batches(&self, syntax: &InsertSyntax<DB>) -> Result<Vec<Range<usize>>> {
-        let rows = match &self.source {
-            Source::Rows(rows) if rows.count() != 1 => rows,
-            _ => return Ok(std::iter::once(0..1).collect()),
+    pub(crate) fn view(&self) -> InsertView<'_, DB> {
+        let source = match &self.source {
+            Source::Rows(rows) => SourceView::Rows(&**rows),
+            Source::Select { columns, query } => {
+                SourceView::Select { columns: &**columns, query: &**query }
+            }
         };
-        let backend = DB::default();
-        let mut clause_binds = 0;
-        if let Some(conflict) = &self.conflict {
-            for clause in
-                [&conflict.target, &conflict.set, &conflict.condition].into_iter().flatten()
-            {
-                clause_binds += clause.count_binds(&backend)?;
-            }
-        }
-        let room = DB::MAX_BINDS.saturating_sub(RETURNING_BINDS + clause_binds);
-
-        let mut batches = Vec::<Range<usize>>::new();
-        let mut batch_binds = 0;
-        // Without `DEFAULT`, rows can share a statement only if their SQL is the same.
-        let mut batch_sql = None;
-        for index in 0..rows.count() {
-            let binds = rows.values(index).count_binds(&backend)?.max(1);
-            let sql = if syntax.has_default { None } else { Some(render(rows.whole(index))?) };
-            let can_join = batch_binds + binds <= room
-                && sql == batch_sql
-                && !rows.values(index).is_noop(&backend)?;
-            match batches.last_mut() {
-                Some(batch) if can_join => {
-                    batch.end = index + 1;
-                    batch_binds += binds;
-                }
-                _ => {
-                    batches.push(index..index + 1);
-                    batch_binds = binds;
-                    batch_sql = sql;
-                }
-            }
-        }
-        Ok(batches)
-    }
-
-    /// The statement with the given rows, up to its conflict clause.
-    pub(crate) fn head<'q>(
-        &'q self,
-        syntax: &InsertSyntax<DB>,
-        table: &'q TableSql<DB>,
-        batch: Range<usize>,
-    ) -> Query<'q, DB> {
-        let verb = match self.verb {
-            Verb::Insert => "INSERT",
-            Verb::Ignore => syntax.ignore,
-            Verb::Replace => "REPLACE",
-        };
-        let head = Query::new().text(verb).text(" INTO ").text(&table.name).text(" ");
-        match &self.source {
-            Source::Select { columns, query } => head
-                .text("(")
-                .append(Query::new().fragment(&**columns).bare())
-                .text(") ")
-                .fragment(&**query),
-            Source::Rows(rows) => {
-                let first = head.fragment(rows.whole(batch.start)).uncached_if(batch.len() > 1);
-                batch.skip(1).fold(first, |query, index| {
-                    query.text(", (").fragment(rows.values(index)).text(")")
-                })
-            }
-        }
-    }
-
-    /// The statement as the user wrote it, with the given rows.
-    pub(crate) fn query<'q>(
-        &'q self,
-        syntax: &InsertSyntax<DB>,
-        table: &'q TableSql<DB>,
-        batch: Range<usize>,
-    ) -> Query<'q, DB> {
-        let head = self.head(syntax, table, batch);
-        match &self.conflict {
-            Some(conflict) => head.append((syntax.conflict)(conflict, table)),
-            None => head,
-        }
+        InsertView { verb: self.verb, source, conflict: self.conflict.as_ref().map(Conflict::view) }
     }
 
     /// The number of rows, once a select has been [listed](Write::list_rows).
@@ -183,15 +89,12 @@ impl<'a, DB: WriteBackend> InsertParts<'a, DB> {
 
 impl<DB: WriteBackend> Write<'_, DB> {
     /// Runs an insert for which every row that comes back was created.
-    pub(crate) async fn insert_batches(
-        &mut self,
-        insertion: InsertParts<'_, DB>,
-        syntax: InsertSyntax<DB>,
-    ) -> Result<()> {
-        let batches = insertion.batches(&syntax)?;
+    pub(crate) async fn insert_batches(&mut self, insertion: InsertParts<'_, DB>) -> Result<()> {
+        let batches = insertion.view().batches()?;
         self.make_atomic(batches.len()).await?;
         for batch in batches {
-            self.apply(Action::Create, insertion.query(&syntax, self.table, batch)).await?;
+            let statement = insertion.view().query(self.table, batch);
+            self.apply(Action::Create, statement).await?;
         }
         Ok(())
     }
