@@ -7,6 +7,7 @@ mod configured;
 mod connections;
 mod crash;
 mod declarations;
+mod diesel_forms;
 mod examples;
 mod filters;
 mod generic_connections;

@@ -10,6 +10,7 @@ mod muting;
 mod plain_writes;
 mod races;
 mod random;
+mod reuse;
 mod statements;
 mod transactions;
 

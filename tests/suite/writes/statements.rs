@@ -7,7 +7,7 @@ use diesel::connection::InstrumentationEvent;
 use super::prelude::*;
 
 /// Collects the statements that a connection runs from now on.
-fn watch(conn: &mut Conn) -> Arc<Mutex<Vec<String>>> {
+pub(super) fn watch(conn: &mut Conn) -> Arc<Mutex<Vec<String>>> {
     let statements = Arc::new(Mutex::new(Vec::new()));
     let seen = statements.clone();
     conn.set_instrumentation(move |event: InstrumentationEvent<'_>| {

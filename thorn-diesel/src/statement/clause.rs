@@ -1,20 +1,20 @@
 //! The `WHERE` clause of a statement while it is being built.
 
-use diesel::Expression;
 use diesel::expression::AppearsOnTable;
 use diesel::query_builder::{IntoUpdateTarget, QueryFragment, UpdateTarget};
 use diesel::sql_types::BoolOrNullableBool;
+use diesel::{Expression, QueryResult};
 
 use crate::backend::Backend;
-use crate::write::{Connective, Filter};
+use crate::write::{Connective, Filter, FilterView};
 
 /// The clause that a target brings with it.
 #[derive(Clone, Copy, Debug)]
-pub struct Target<W>(W);
+pub struct Target<W>(pub(super) W);
 
 /// A clause with one more filter.
 #[derive(Clone, Copy, Debug)]
-pub struct Added<W, P>(W, Connective, P);
+pub struct Added<W, P>(pub(super) W, pub(super) Connective, pub(super) P);
 
 /// Diesel keeps a statement's clause private, so the target's is taken before it goes into one.
 /// The fields of `UpdateTarget` are hidden from Diesel's documentation, and only read here.
@@ -86,7 +86,30 @@ impl<'a, 'f: 'a, DB: Backend> IntoFilter<'a, DB> for Filter<'f, DB> {
     }
 }
 
-/// `filter`, `or_filter` and `into_boxed` for a statement whose clause is its parameter `W`.
+/// A clause that can be shown for `DB`.
+pub trait ViewFilter<DB> {
+    fn view_filter(&self) -> QueryResult<FilterView<'_, DB>>;
+}
+
+impl<DB: Backend, W: QueryFragment<DB>> ViewFilter<DB> for Target<W> {
+    fn view_filter(&self) -> QueryResult<FilterView<'_, DB>> {
+        FilterView::new(&self.0)
+    }
+}
+
+impl<DB: Backend, W: ViewFilter<DB>, P: QueryFragment<DB>> ViewFilter<DB> for Added<W, P> {
+    fn view_filter(&self) -> QueryResult<FilterView<'_, DB>> {
+        Ok(self.0.view_filter()?.with(self.1, &self.2))
+    }
+}
+
+impl<DB: Backend> ViewFilter<DB> for Filter<'_, DB> {
+    fn view_filter(&self) -> QueryResult<FilterView<'_, DB>> {
+        self.view()
+    }
+}
+
+/// The methods that add to a clause or box it, for a statement whose clause is its parameter `W`.
 macro_rules! filter_methods {
     ($statement:ident<$($param:ident),*> { $($field:ident),* }) => {
         impl<W, M: $crate::model::WebhookModel, $($param),*> $statement<M, W, $($param),*> {
@@ -118,6 +141,14 @@ macro_rules! filter_methods {
                 W: IntoFilter<'a, DB>,
             {
                 $statement { clause: self.clause.into_filter(), $($field: self.$field),* }
+            }
+
+            /// The same as [`into_boxed`](Self::into_boxed), for a statement that is to be cloned.
+            pub fn into_boxed_clone<'a, DB>(self) -> $statement<M, SharedFilter<'a, DB>, $($param),*>
+            where
+                W: IntoSharedFilter<'a, DB>,
+            {
+                $statement { clause: self.clause.into_shared_filter(), $($field: self.$field),* }
             }
         }
     };

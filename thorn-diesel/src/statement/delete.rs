@@ -4,11 +4,15 @@ use std::marker::PhantomData;
 
 use diesel::query_builder::IntoUpdateTarget;
 
-use super::clause::{self, Add, IntoFilter, Predicate, Target, filter_methods};
+use super::clause::{self, Add, IntoFilter, Predicate, Target, ViewFilter, filter_methods};
+use super::clone::clonable;
 use super::run::{AllColumns, Complete, Returning, all_columns, runnable};
+use super::shared_filter::{IntoSharedFilter, SharedFilter};
+use super::show::{Show, showable};
 use crate::backend::Backend;
+use crate::connection::Query;
 use crate::error::Result;
-use crate::model::{HookedBy, Stored, WebhookModel};
+use crate::model::{HookedBy, Stored, WebhookModel, hooks};
 use crate::write::{Connective, Filter, Statement};
 
 /// Deletes rows as [`diesel::delete`] does, with the events of each.
@@ -36,6 +40,8 @@ pub struct Delete<M, W> {
 
 filter_methods!(Delete<> { model });
 runnable!(Delete<W>);
+clonable!(Delete<M, W>: W { clause, model });
+showable!(Delete<M, W>);
 
 impl<'a, DB: Backend, M: Stored<DB>, W: IntoFilter<'a, DB>> Complete<'a, DB> for Delete<M, W> {
     type Model = M;
@@ -43,5 +49,11 @@ impl<'a, DB: Backend, M: Stored<DB>, W: IntoFilter<'a, DB>> Complete<'a, DB> for
 
     fn into_parts(self) -> Result<(Statement<'a, DB>, Self::Columns)> {
         Ok((Statement::Delete(self.clause.into_filter()), all_columns::<M>()))
+    }
+}
+
+impl<DB: Backend, M: Stored<DB>, W: ViewFilter<DB>> Show<DB> for Delete<M, W> {
+    fn show(&self) -> Result<Query<'_, DB>> {
+        Ok(hooks::<M, DB>().table()?.delete().append(self.clause.view_filter()?.query()))
     }
 }

@@ -9,13 +9,18 @@ use diesel::query_builder::{
 use diesel::sql_types::BoolOrNullableBool;
 use diesel::{Expression, SelectableExpression};
 
-use super::clause::{self, Add, IntoFilter, Target};
+use super::clause::{self, Add, IntoFilter, Target, ViewFilter};
+use super::clone::clonable;
 use super::run::{AllColumns, Complete, Returning, all_columns, runnable};
-use super::source::{DEFAULTS, Erase, Listed, Records, Selected};
+use super::show::{Show, in_turn, showable};
+use super::source::{DEFAULTS, Erase, Listed, Records, RunsIn, Selected, ViewSource};
 use crate::backend::Backend;
 use crate::error::Result;
-use crate::model::{HookedBy, Stored, WebhookModel};
-use crate::write::{Conflict, Connective, Fragment, InsertParts, Statement, Verb};
+use crate::model::{HookedBy, Stored, WebhookModel, hooks};
+use crate::write::{
+    Conflict, ConflictView, Connective, FilterView, Fragment, InsertParts, InsertView, Statement,
+    Verb,
+};
 
 /// Inserts rows as [`diesel::insert_into`] does, with the events of each.
 ///
@@ -81,6 +86,12 @@ where
 #[must_use = "an insert needs `.values(..)`"]
 pub struct IncompleteInsert<M, Op>(PhantomData<fn() -> (M, Op)>);
 
+impl<M, Op> Clone for IncompleteInsert<M, Op> {
+    fn clone(&self) -> Self {
+        Self(PhantomData)
+    }
+}
+
 impl<M: WebhookModel, Op> IncompleteInsert<M, Op> {
     /// Gives one row, a batch of rows, or a select.
     pub fn values<U: Records<M::Table, Via>, Via>(
@@ -110,13 +121,13 @@ impl<M, Op, S, C> Insert<M, Op, S, C> {
     }
 }
 
-impl<M: WebhookModel, Op, Q: Query, C> Insert<M, Op, Selected<Q, C>, ()> {
+impl<M: WebhookModel, Op, Q: Query, C, Via> Insert<M, Op, Selected<Q, C, Via>, ()> {
     /// Names the columns that the select fills.
-    pub fn into_columns<D>(self, columns: D) -> Insert<M, Op, Selected<Q, D>, ()>
+    pub fn into_columns<D>(self, columns: D) -> Insert<M, Op, Selected<Q, D, Via>, ()>
     where
         D: SelectableExpression<M::Table, SqlType = Q::SqlType>,
     {
-        Insert { source: Selected(self.source.0, columns), conflict: (), kind: PhantomData }
+        Insert { source: self.source.filling(columns), conflict: (), kind: PhantomData }
     }
 }
 
@@ -202,7 +213,9 @@ impl<M, Op, S, T, V, W> Insert<M, Op, S, DoUpdate<T, V, W>> {
     }
 }
 
+#[derive(Clone)]
 pub struct DoNothing<T>(T);
+#[derive(Clone)]
 pub struct DoUpdate<T, V, W>(T, V, W);
 
 /// A conflict clause, or none, that is valid SQL for `DB`.
@@ -240,7 +253,41 @@ where
     }
 }
 
-runnable!(Insert<Op, S, C>);
+/// A conflict clause, or none, that can be shown for `DB`.
+pub trait ViewConflict<DB> {
+    fn view_conflict(&self) -> Result<Option<ConflictView<'_, DB>>>;
+}
+
+impl<DB> ViewConflict<DB> for () {
+    fn view_conflict(&self) -> Result<Option<ConflictView<'_, DB>>> {
+        Ok(None)
+    }
+}
+
+impl<DB: Backend, T: QueryFragment<DB>> ViewConflict<DB> for DoNothing<T> {
+    fn view_conflict(&self) -> Result<Option<ConflictView<'_, DB>>> {
+        Ok(Some(ConflictView { target: Some(&self.0), set: None, filter: FilterView::NONE }))
+    }
+}
+
+impl<DB: Backend, T, V, W> ViewConflict<DB> for DoUpdate<T, V, W>
+where
+    T: QueryFragment<DB>,
+    V: QueryFragment<DB>,
+    W: ViewFilter<DB>,
+{
+    fn view_conflict(&self) -> Result<Option<ConflictView<'_, DB>>> {
+        let Self(target, set, clause) = self;
+        let set = (!set.is_noop(&DB::default())?).then_some(set as _);
+        Ok(Some(ConflictView { target: Some(target), set, filter: clause.view_filter()? }))
+    }
+}
+
+runnable!(Insert<Op, S, C> where S: RunsIn);
+clonable!(Insert<M, Op, S, C>: S, C { source, conflict, kind });
+clonable!(IncompleteOnConflict<M, Op, S, T>: S, T { 0 });
+clonable!(IncompleteDoUpdate<M, Op, S, T>: S, T { 0 });
+showable!(Insert<M, Op, S, C>);
 
 impl<'a, DB: Backend, M, Op, S, C> Complete<'a, DB> for Insert<M, Op, S, C>
 where
@@ -259,5 +306,23 @@ where
             conflict: self.conflict.into_conflict()?,
         };
         Ok((Statement::Insert(insertion), all_columns::<M>()))
+    }
+}
+
+impl<DB: Backend, M, Op, S, C> Show<DB> for Insert<M, Op, S, C>
+where
+    M: Stored<DB>,
+    Op: Operator<DB>,
+    S: ViewSource<DB>,
+    C: ViewConflict<DB>,
+{
+    fn show(&self) -> Result<crate::connection::Query<'_, DB>> {
+        let table = hooks::<M, DB>().table()?;
+        let insert = InsertView {
+            verb: Op::VERB,
+            source: self.source.view_source(),
+            conflict: self.conflict.view_conflict()?,
+        };
+        Ok(in_turn(insert.batches()?.into_iter().map(|batch| insert.query(table, batch)).collect()))
     }
 }

@@ -2,13 +2,17 @@
 //!
 //! The types here appear in error messages, but a program seldom needs to name them.
 
+mod changes;
 mod clause;
+mod clone;
 mod delete;
 mod insert;
 pub(crate) mod many_to_many;
 mod read;
 mod run;
 mod send;
+mod shared_filter;
+mod show;
 mod source;
 mod update;
 

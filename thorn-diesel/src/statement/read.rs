@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
+use diesel::QueryResult;
 use diesel::deserialize::FromSqlRow;
-use diesel::query_builder::{AsQuery, QueryFragment};
+use diesel::query_builder::{AsQuery, AstPass, QueryFragment};
 use diesel::query_dsl::CompatibleType;
+use diesel::query_dsl::methods::LimitDsl;
 use diesel::result::Error as DieselError;
 
 use crate::connection::{AnyModel, AnyRow, LoadedRow, Mode, ResultFuture};
@@ -31,6 +33,12 @@ pub fn read<Q: AsQuery>(query: Q) -> Read<Q::Query> {
 #[must_use = "a query does nothing until it is run with `load` or `get_result`"]
 pub struct Read<Q>(Q);
 
+impl<DB: diesel::backend::Backend, Q: QueryFragment<DB>> QueryFragment<DB> for Read<Q> {
+    fn walk_ast<'b>(&'b self, out: AstPass<'_, 'b, DB>) -> QueryResult<()> {
+        self.0.walk_ast(out)
+    }
+}
+
 impl<Q: diesel::query_builder::Query> Read<Q> {
     /// Runs the query, and returns its rows.
     pub fn load<'a, M, H: HookedConnection>(self, conn: &'a mut H) -> Reply<'a, H, Vec<M>>
@@ -41,6 +49,32 @@ impl<Q: diesel::query_builder::Query> Read<Q> {
             + FromSqlRow<<Q::SqlType as CompatibleType<M, H::Backend>>::SqlType, H::Backend>,
     {
         H::Mode::run(self.rows(conn, usize::MAX))
+    }
+
+    /// The same as [`load`](Self::load).
+    pub fn get_results<'a, M, H: HookedConnection>(self, conn: &'a mut H) -> Reply<'a, H, Vec<M>>
+    where
+        Q: QueryFragment<H::Backend> + Send + 'a,
+        Q::SqlType: CompatibleType<M, H::Backend>,
+        M: WebhookModel
+            + FromSqlRow<<Q::SqlType as CompatibleType<M, H::Backend>>::SqlType, H::Backend>,
+    {
+        self.load(conn)
+    }
+
+    /// Runs the query with a limit of one, and returns that row, or Diesel's `NotFound`.
+    pub fn first<'a, M, H: HookedConnection>(self, conn: &'a mut H) -> Reply<'a, H, M>
+    where
+        Q: LimitDsl,
+        Q::Output: diesel::query_builder::Query<SqlType = Q::SqlType>
+            + QueryFragment<H::Backend>
+            + Send
+            + 'a,
+        Q::SqlType: CompatibleType<M, H::Backend>,
+        M: WebhookModel
+            + FromSqlRow<<Q::SqlType as CompatibleType<M, H::Backend>>::SqlType, H::Backend>,
+    {
+        Read(self.0.limit(1)).get_result(conn)
     }
 
     /// Runs the query, and returns its first row, or Diesel's `NotFound`.

@@ -6,8 +6,9 @@ use diesel::query_dsl::CompatibleType;
 use diesel::result::Error as DieselError;
 use diesel::{Expression, Table};
 
+use super::show::{Show, showable};
 use crate::backend::Backend;
-use crate::connection::{Mode, ResultFuture};
+use crate::connection::{Mode, Query, ResultFuture};
 use crate::error::Result;
 use crate::model::{Stored, WebhookModel, hooks};
 use crate::transaction::{HookedConnection, HookedStatement, Reply};
@@ -43,6 +44,16 @@ impl<'a, DB: Backend, S: Complete<'a, DB>, E> Complete<'a, DB> for Returning<S, 
 
     fn into_parts(self) -> Result<(Statement<'a, DB>, E)> {
         Ok((self.0.into_parts()?.0, self.1))
+    }
+}
+
+showable!(Returning<S, E>);
+
+impl<DB: Backend, S: Show<DB>, E: QueryFragment<DB>> Show<DB> for Returning<S, E> {
+    fn show(&self) -> Result<Query<'_, DB>> {
+        let columns = Query::new().fragment(&self.1);
+        let columns = if DB::BARE_RETURNING { columns.bare() } else { columns };
+        Ok(self.0.show()?.text(" RETURNING ").append(columns))
     }
 }
 
@@ -122,7 +133,7 @@ pub trait RunHooked<H: HookedConnection>: Sized {
     }
 }
 
-impl<S, E, H: HookedConnection> RunHooked<H> for Returning<S, E> {}
+impl<S: RunHooked<H>, E, H: HookedConnection> RunHooked<H> for Returning<S, E> {}
 
 fn load<'a, S, U: Send + 'a, H: HookedConnection>(
     statement: S,
@@ -157,9 +168,10 @@ where
     })
 }
 
-/// `returning` and the run methods for a statement whose first parameter is its model.
+/// `returning` and the run methods for a statement whose first parameter is its model. A bound
+/// after `where` is given the connection's mode as its parameter.
 macro_rules! runnable {
-    ($statement:ident<$($param:ident),*>) => {
+    ($statement:ident<$($param:ident),*> $(where $part:ident: $runs_in:ident)?) => {
         impl<M: WebhookModel, $($param),*> $statement<M, $($param),*> {
             /// Chooses the columns for `get_result` and `get_results`, on every database.
             pub fn returning<E: diesel::SelectableExpression<M::Table>>(
@@ -172,6 +184,7 @@ macro_rules! runnable {
 
         impl<M, $($param,)* H: $crate::transaction::HookedConnection>
             $crate::statement::RunHooked<H> for $statement<M, $($param),*>
+        $(where $part: $runs_in<H::Mode>)?
         {
         }
     };

@@ -1,21 +1,46 @@
 //! What an insert takes its rows from.
 
+use std::marker::PhantomData;
+
 use diesel::query_builder::{
-    AsQuery, BatchInsert, DefaultValues, Query, QueryFragment, ValuesClause,
+    AsQuery, AstPass, BatchInsert, BoxedSelectStatement, DefaultValues, Query, QueryFragment,
+    ValuesClause,
 };
-use diesel::{Expression, Insertable, Table};
+use diesel::{Expression, Insertable, QueryResult, Table};
+use send_wrapper::SendWrapper;
 
 use crate::backend::Backend;
-use crate::write::{RowList, Source};
+use crate::connection::Blocking;
+use crate::write::{RowList, Source, SourceView};
 
 /// The rows of an insert, as Diesel holds them.
+#[derive(Clone)]
 pub struct Listed<V>(V);
 
 /// A select, and the columns that it fills.
-pub struct Selected<Q, C>(pub(super) Q, pub(super) C);
+#[derive(Clone)]
+pub struct Selected<Q, C, Via = BySelect> {
+    query: Q,
+    columns: C,
+    via: PhantomData<Via>,
+}
+
+impl<Q, C, Via> Selected<Q, C, Via> {
+    fn new(query: Q, columns: C) -> Self {
+        Self { query, columns, via: PhantomData }
+    }
+
+    pub(super) fn filling<D>(self, columns: D) -> Selected<Q, D, Via> {
+        Selected::new(self.query, columns)
+    }
+}
 
 pub struct ByValue;
+#[derive(Clone)]
 pub struct BySelect;
+pub struct ByBorrowedTable;
+#[derive(Clone)]
+pub struct ByBorrowedBox;
 
 /// The argument of `values`. `Via` is inferred.
 #[diagnostic::on_unimplemented(
@@ -45,13 +70,53 @@ impl<T, U: Insertable<T, Values: RowForm>> Records<T, ByValue> for U {
 }
 
 #[diagnostic::do_not_recommend]
-impl<T: Table, U: AsQuery> Records<T, BySelect> for U {
+impl<T: Table, U: AsQuery<Query: Send>> Records<T, BySelect> for U {
     type Source = Selected<U::Query, T::AllColumns>;
 
     fn into_source(self) -> Self::Source {
-        Selected(self.as_query(), T::all_columns())
+        Selected::new(self.as_query(), T::all_columns())
     }
 }
+
+#[diagnostic::do_not_recommend]
+impl<T: Table, U: Table + Copy> Records<T, ByBorrowedTable> for &U {
+    type Source = Selected<U::Query, T::AllColumns>;
+
+    fn into_source(self) -> Self::Source {
+        Selected::new((*self).as_query(), T::all_columns())
+    }
+}
+
+/// A boxed select is not `Sync`, so a reference to one is not `Send`.
+#[diagnostic::do_not_recommend]
+impl<T: Table, ST, QS, DB, GB> Records<T, ByBorrowedBox>
+    for &BoxedSelectStatement<'_, ST, QS, DB, GB>
+{
+    type Source = Selected<Self, T::AllColumns, ByBorrowedBox>;
+
+    fn into_source(self) -> Self::Source {
+        Selected::new(self, T::all_columns())
+    }
+}
+
+/// A source that a connection of this [`Mode`](crate::Mode) can take.
+#[diagnostic::on_unimplemented(
+    message = "an async connection cannot borrow a boxed select",
+    note = "pass the select by value, or box it with `into_boxed_clone`"
+)]
+pub trait RunsIn<Mode> {}
+
+#[diagnostic::do_not_recommend]
+impl<V, Mode> RunsIn<Mode> for Listed<V> {}
+#[diagnostic::do_not_recommend]
+impl<Q, C, Mode> RunsIn<Mode> for Selected<Q, C> {}
+#[diagnostic::do_not_recommend]
+impl<Q, C, Mode: IsBlocking> RunsIn<Mode> for Selected<Q, C, ByBorrowedBox> {}
+
+/// With `Blocking` itself in the impl above, the compiler would show a type mismatch and not its message.
+pub trait IsBlocking {}
+
+impl IsBlocking for Blocking {}
 
 /// A source that is valid SQL for `DB`.
 pub trait Erase<'a, DB> {
@@ -73,7 +138,50 @@ where
     C: Expression + QueryFragment<DB> + Send + 'a,
 {
     fn erase(self) -> Source<'a, DB> {
-        Source::Select { columns: Box::new(self.1), query: Box::new(self.0) }
+        Source::Select { columns: Box::new(self.columns), query: Box::new(self.query) }
+    }
+}
+
+impl<'a, DB: Backend, Q, C> Erase<'a, DB> for Selected<Q, C, ByBorrowedBox>
+where
+    Q: Query<SqlType = C::SqlType> + QueryFragment<DB> + 'a,
+    C: Expression + QueryFragment<DB> + Send + 'a,
+{
+    fn erase(self) -> Source<'a, DB> {
+        let query = OnThisThread(SendWrapper::new(self.query));
+        Source::Select { columns: Box::new(self.columns), query: Box::new(query) }
+    }
+}
+
+/// Passes for `Send` in the code that both modes share. It would panic on another thread, but
+/// [`RunsIn`] lets only a blocking connection have it, whose calls never leave their own.
+struct OnThisThread<Q>(SendWrapper<Q>);
+
+impl<DB: Backend, Q: QueryFragment<DB>> QueryFragment<DB> for OnThisThread<Q> {
+    fn walk_ast<'b>(&'b self, out: AstPass<'_, 'b, DB>) -> QueryResult<()> {
+        self.0.walk_ast(out)
+    }
+}
+
+/// A source that can be shown for `DB`.
+pub trait ViewSource<DB> {
+    fn view_source(&self) -> SourceView<'_, DB>;
+}
+
+impl<DB: Backend, V> ViewSource<DB> for Listed<V>
+where
+    Self: RowList<DB>,
+{
+    fn view_source(&self) -> SourceView<'_, DB> {
+        SourceView::Rows(self)
+    }
+}
+
+impl<DB: Backend, Q: QueryFragment<DB>, C: QueryFragment<DB>, Via> ViewSource<DB>
+    for Selected<Q, C, Via>
+{
+    fn view_source(&self) -> SourceView<'_, DB> {
+        SourceView::Select { columns: &self.columns, query: &self.query }
     }
 }
 
