@@ -132,6 +132,29 @@ async fn format_1_opens_and_its_pending_work_is_finished(kind: Kind) {
     );
 }
 
+mod with_triggers {
+    use super::*;
+
+    crate::support::on_databases!([sqlite: Sqlite, "postgres" postgres: Postgres] {
+        the_triggers_of_format_1_work_until_they_are_replaced,
+    });
+
+    async fn the_triggers_of_format_1_work_until_they_are_replaced(kind: Kind) {
+        let db = in_format_1(kind);
+        let thorn = db.connect(application(kind, &Receiver::accepting().await));
+        assert_eq!(thorn.check_triggers().unwrap(), [""; 0]);
+        db.run("UPDATE items SET n = 4");
+        thorn.install_triggers().unwrap();
+        db.run("DELETE FROM items");
+        let in_old_form = db.count("thorn_changes WHERE columns LIKE '[%'");
+        assert_eq!((in_old_form, db.count("thorn_changes")), (2, 3));
+
+        thorn.worker().run_until_idle().await.unwrap();
+        assert_eq!(db.count("thorn_events WHERE name = 'item.written'"), 3);
+        assert_eq!(thorn.check_triggers().unwrap(), [""; 0]);
+    }
+}
+
 fn in_format_1(kind: Kind) -> Db {
     let db = Db::new(kind);
     db.run_verbatim(&std::fs::read_to_string(fixture("1", kind)).unwrap());
