@@ -276,3 +276,31 @@ fn a_listener_that_could_hear_no_captured_write_is_refused() {
         assert!(error.contains("`.model::<..>()`"), "{error}");
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_backlog_is_not_read_through() {
+    // Only PostgreSQL counts what a transaction reads of one table. The others are told the index.
+    if KIND != Kind::Postgres {
+        return;
+    }
+    const ROWS_READ: &str = "(SELECT seq_tup_read + idx_tup_fetch FROM pg_stat_xact_user_tables \
+        WHERE relname = 'thorn_changes')";
+    let calls = Calls::default();
+    let listening = ResourceChanged::of::<CapturedItem>().with_captured_writes();
+    let count = listener_with!(listening, |_impact, tx| {
+        let read = diesel::select(diesel::dsl::sql::<diesel::sql_types::BigInt>(ROWS_READ));
+        let read: i64 = done!(read.get_result(tx.conn()))?;
+        assert!((1..100).contains(&read), "{read} rows were read");
+        Ok::<_, Error>(())
+    });
+    let blog = captured_blog(|builder| builder.listen(count).listen(after(&calls)));
+    let conn = &mut connect(&blog).await;
+    // A statement that had been prepared would by now have a plan for a small table.
+    blog.db.run("ANALYZE thorn_changes");
+    for _ in 0..8 {
+        transaction!(blog.thorn.on(conn), |_tx| Ok::<_, Error>(())).unwrap();
+    }
+    blog.db.run("INSERT INTO items SELECT id, id, 0 FROM generate_series(2, 3000) id");
+    transaction!(blog.thorn.on(conn), |tx| plain_item!(1, tx.conn())).unwrap();
+    assert_eq!(calls.take(), ["after create 1:0"]);
+}
