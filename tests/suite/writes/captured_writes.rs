@@ -221,6 +221,18 @@ async fn a_listener_s_plain_writes_are_heard_up_to_a_depth() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn the_plain_writes_of_a_single_statement_s_listener_are_heard() {
+    let restock = listener_with!(ResourceChanged::of::<Article>(), |_impact, tx| {
+        plain_item!(1, tx.conn())?;
+        plain_item!(2, tx.conn()).map(drop)
+    });
+    let blog = captured_blog(|builder| builder.listen(restock).listen(veto()));
+    let conn = &mut connect(&blog).await;
+    assert_eq!(draft!("a", &mut blog.thorn.on(conn)).unwrap_err().to_string(), "2 at once");
+    assert_eq!((blog.db.count("articles"), blog.db.count("items")), (0, 0));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn nothing_commits_unheard_once_the_triggers_are_gone() {
     let blog = captured_blog(|builder| builder.listen(veto()));
     let conn = &mut connect(&blog).await;

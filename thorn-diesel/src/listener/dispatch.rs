@@ -27,18 +27,17 @@ pub(crate) struct Listeners {
 impl Listeners {
     /// Fails if a listener wants captured writes, and could get none from the `captured` models.
     pub fn new(all: Vec<Listener>, captured: &[&'static dyn Resource]) -> Result<Self> {
-        let takes = |listener: &Listener, model: &dyn Resource| {
-            let covers = |action| listener.selector.covers(model, action);
-            [Action::Create, Action::Update, Action::Delete].into_iter().any(covers)
-        };
         let takers = || all.iter().filter(|listener| listener.selector.takes_captured_writes);
-        if takers().any(|listener| !captured.iter().any(|model| takes(listener, *model))) {
+        if takers()
+            .any(|listener| !captured.iter().any(|model| listener.selector.covers_writes(*model)))
+        {
             let reason = "one has `with_captured_writes`, but takes no write of a captured model; give \
                           its model `capture = triggers`, and register that with `.model::<..>()`";
             return Err(ThornError::invalid("listener", reason).into());
         }
         let mut captured_models = captured.to_vec();
-        captured_models.retain(|model| takers().any(|listener| takes(listener, *model)));
+        captured_models
+            .retain(|model| takers().any(|listener| listener.selector.covers_writes(*model)));
         Ok(Self { all, captured_models })
     }
 
@@ -94,6 +93,14 @@ impl Listeners {
             old: update,
             delete: hears(Action::Delete),
         }
+    }
+
+    /// Whether a write to `resource` may call a listener that takes the transaction.
+    pub fn may_lend_connection(&self, resource: &dyn Resource) -> bool {
+        let mut all = self.all.iter();
+        all.any(|listener| {
+            listener.connection.is_some() && listener.selector.covers_writes(resource)
+        })
     }
 
     pub fn hears_read(&self, resource: &dyn Resource) -> bool {

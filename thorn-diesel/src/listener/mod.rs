@@ -96,6 +96,12 @@ impl Selector {
         }
     }
 
+    /// Whether it takes any kind of write to `resource`.
+    fn covers_writes(&self, resource: &dyn Resource) -> bool {
+        let writes = [Action::Create, Action::Update, Action::Delete];
+        writes.into_iter().any(|action| self.covers(resource, action))
+    }
+
     fn covers(&self, resource: &dyn Resource, action: Action) -> bool {
         (action == Action::Read) == (self.phase == Phase::Read)
             && self.model.is_none_or(|model| model == resource.model())

@@ -79,7 +79,13 @@ impl<'s, DB: Backend> HookedCall<'s, DB> {
     /// Gives the number of rows that a statement wrote, and 0 for a send.
     pub(crate) fn run<'a: 's>(self, operation: Operation<'a, DB>) -> ResultFuture<'s, usize> {
         Box::pin(async move {
-            let Self { driver, shared, scope, made_on, is_blocking } = self;
+            let Self { driver, shared, mut scope, made_on, is_blocking } = self;
+            // A listener that gets the connection can make plain writes, as a transaction's body can.
+            if let (MadeOn::Connection(_), Operation::Write(write)) = (&made_on, &operation)
+                && shared.listeners.may_lend_connection(write.hooks.resource())
+            {
+                scope = scope.for_transaction(shared);
+            }
             let tx = ErasedTransaction { driver, shared, scope: &scope };
             match made_on {
                 MadeOn::Transaction => run_on_transaction(tx, operation).await,

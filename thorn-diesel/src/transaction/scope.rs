@@ -50,7 +50,7 @@ impl Scope {
         Self { is_muted: self.is_muted || mutes, ..self }
     }
 
-    /// The scope for `thorn.transaction`, in which plain writes can be made.
+    /// The scope for a transaction in which the user's code can make plain writes.
     ///
     /// Inside another `Thorn`'s transaction it keeps that one's token, so that both find these changes.
     pub fn for_transaction(self, shared: &Shared) -> Self {
