@@ -52,7 +52,7 @@ impl Capture {
         with_migration_lock(conn, async |conn| {
             for wanted in self.tables_to_renew(conn, &before).await? {
                 let table = wanted.table.clone();
-                if !triggers.column_names(conn.session, &table).await?.is_empty() {
+                if !table.column_names(conn).await?.is_empty() {
                     let former = install(conn, triggers, wanted).await?;
                     renewed.push((former.unwrap_or_else(|| table.resource.clone()), table));
                 }

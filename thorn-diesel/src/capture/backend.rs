@@ -32,13 +32,6 @@ pub trait Triggers: Sync {
         table: &'c CapturedTable,
     ) -> ResultFuture<'c, TriggerState>;
 
-    /// The names of the table's columns, or none if there is no such table.
-    fn column_names<'c>(
-        &self,
-        session: &'c mut dyn Session,
-        table: &'c CapturedTable,
-    ) -> ResultFuture<'c, Vec<String>>;
-
     /// Why no trigger can capture the table as it is, with the fix.
     fn refusal<'c>(
         &self,

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 
 use super::installed::{self, Installed};
 use super::{Capture, CapturedTable, TriggerState, Triggers};
-use crate::connection::Session;
 use crate::error::Result;
 use crate::store::{StoreConnection, changes};
 
@@ -27,7 +26,7 @@ impl Capture {
     pub(super) async fn find_faults(&self, conn: &mut StoreConnection<'_>) -> Result<Vec<String>> {
         let mut faults = self.forgotten_models(conn).await?;
         for Installed { table, .. } in self.all_tables(conn).await? {
-            faults.extend(fault_of(conn.session, self.triggers()?, &table).await?);
+            faults.extend(fault_of(conn, self.triggers()?, &table).await?);
         }
         if let Some(first) = changes::parked(conn, 1).await?.pop() {
             let fix = "mend the cause and run `thorn parked retry --all` or call `thorn.retry_parked_changes()`, or discard it";
@@ -50,19 +49,21 @@ impl Capture {
 }
 
 async fn fault_of(
-    session: &mut dyn Session,
+    conn: &mut StoreConnection<'_>,
     triggers: &dyn Triggers,
     table: &CapturedTable,
 ) -> Result<Option<String>> {
     let resource = &table.resource;
-    let columns = triggers.column_names(session, table).await?;
+    let columns = table.column_names(conn).await?;
     if columns.is_empty() {
         return Ok(Some(format!(
             "the triggers of {resource} are missing, with its table; create it and call \
              `thorn.install_triggers()`, or call `thorn.remove_triggers({resource:?})`"
         )));
     }
-    if let TriggerState::Missing | TriggerState::Drifted = triggers.state(session, table).await? {
+    if let TriggerState::Missing | TriggerState::Drifted =
+        triggers.state(conn.session, table).await?
+    {
         return Ok(Some(format!(
             "the triggers of {resource} are missing or no longer fit the table and its model; call \
              `thorn.install_triggers()`"
@@ -74,5 +75,5 @@ async fn fault_of(
              run the migration, or deploy the model that fits"
         )));
     }
-    triggers.refusal(session, table).await
+    triggers.refusal(conn.session, table).await
 }

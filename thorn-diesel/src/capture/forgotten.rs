@@ -10,10 +10,9 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use thorn_core::internal::RegistryKind;
 
 use super::Capture;
-use crate::connection::load_column;
+use super::table::column_names;
 use crate::error::Result;
 use crate::model::{ListedModel, Resource, listed_models};
-use crate::sql::Sql;
 use crate::store::{StoreConnection, registry};
 
 /// The captured models that any `Thorn` of this process has been told of.
@@ -64,12 +63,9 @@ impl Capture {
     }
 }
 
-/// Whether this database has the model's table, with all of its columns. It asks the catalog, which
-/// answers even while the table is locked.
+/// Whether this database has the model's table, with all of its columns.
 async fn has_table_of(conn: &mut StoreConnection<'_>, listed: &ListedModel) -> Result<bool> {
-    let table = (listed.table)();
-    let select = Sql::new(conn.dialect.select_column_names()).bind(table.schema).bind(table.name);
-    let present: Vec<String> = load_column(conn.session, &select.uncached()).await?;
+    let present = column_names(conn, (listed.table)()).await?;
     let is_present = |column: &&str| present.iter().any(|name| name.eq_ignore_ascii_case(column));
     Ok(!present.is_empty() && listed.columns.iter().all(is_present))
 }

@@ -140,7 +140,7 @@ async fn find_former(
 ) -> Result<Option<Installed>> {
     for mut other in installed::all(conn).await? {
         if other.table.resource == table.resource
-            || !triggers.column_names(conn.session, &other.table).await?.is_empty()
+            || !other.table.column_names(conn).await?.is_empty()
         {
             continue;
         }

@@ -51,7 +51,7 @@ impl Capture {
         let (Some(own), Some(found)) = (own, installed::find(conn, resource).await?) else {
             return Ok(false);
         };
-        let columns = self.triggers()?.column_names(conn.session, &own.table).await?;
+        let columns = own.table.column_names(conn).await?;
         let fits = |reads: &ModelColumns| reads.missing_from(&columns).is_empty();
         let mut recent = found.table.others_read.iter().chain([&found.table.reads]);
         Ok(!fits(&own.table.reads) && found.events.is_some() && recent.any(fits))

@@ -2,7 +2,12 @@
 
 use thorn_core::internal::digest;
 
-use super::ModelColumns;
+use super::{ModelColumns, unquoted_parts};
+use crate::connection::load_column;
+use crate::error::Result;
+use crate::model::TableName;
+use crate::sql::Sql;
+use crate::store::StoreConnection;
 
 /// A column that the model does not read is saved only while it has at most this many bytes. So it
 /// costs little, and is mostly there for the model of the application's next release.
@@ -35,6 +40,13 @@ impl CapturedTable {
         self.others_read.iter().chain([&self.reads]).any(|reads| reads.contains(column))
     }
 
+    /// The names of its columns now, or none if there is no such table.
+    pub(super) async fn column_names(&self, conn: &mut StoreConnection<'_>) -> Result<Vec<String>> {
+        let mut parts = unquoted_parts(&self.name);
+        let name = parts.pop().unwrap_or_default();
+        column_names(conn, TableName { schema: parts.pop(), name }).await
+    }
+
     /// `thorn_capture_` and the resource, within the 63 bytes of a name less room for a suffix.
     #[cfg_attr(not(any(feature = "_postgres", feature = "_mysql")), allow(dead_code))]
     pub(crate) fn object_name(&self) -> String {
@@ -45,6 +57,15 @@ impl CapturedTable {
         let start = &resource[..resource.floor_char_boundary(22)];
         format!("thorn_capture_{start}_{}", fingerprint(resource))
     }
+}
+
+/// It asks the catalog, which answers even while the table is locked.
+pub(super) async fn column_names(
+    conn: &mut StoreConnection<'_>,
+    table: TableName,
+) -> Result<Vec<String>> {
+    let select = Sql::new(conn.dialect.select_column_names()).bind(table.schema).bind(table.name);
+    Ok(load_column(conn.session, &select.uncached()).await?)
 }
 
 /// Sixteen hexadecimal digits that stand for `text`.

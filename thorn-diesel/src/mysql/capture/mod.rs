@@ -125,17 +125,6 @@ impl Triggers for MysqlTriggers {
         Box::pin(state(session, table))
     }
 
-    fn column_names<'c>(
-        &self,
-        session: &'c mut dyn Session,
-        table: &'c CapturedTable,
-    ) -> ResultFuture<'c, Vec<String>> {
-        Box::pin(async move {
-            let columns = catalog::columns(session, &table.name).await?;
-            Ok(columns.into_iter().map(|column| column.name).collect())
-        })
-    }
-
     fn limits<'c>(
         &self,
         session: &'c mut dyn Session,

@@ -56,14 +56,6 @@ impl Triggers for PgTriggers {
         Box::pin(state::state(session, table))
     }
 
-    fn column_names<'c>(
-        &self,
-        session: &'c mut dyn Session,
-        table: &'c CapturedTable,
-    ) -> ResultFuture<'c, Vec<String>> {
-        Box::pin(async move { Ok(catalog::names(&catalog::of_table(session, &table.name).await?)) })
-    }
-
     fn refusal<'c>(
         &self,
         session: &'c mut dyn Session,

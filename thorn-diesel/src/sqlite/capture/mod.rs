@@ -117,17 +117,6 @@ impl Triggers for SqliteTriggers {
         Box::pin(state(session, table))
     }
 
-    fn column_names<'c>(
-        &self,
-        session: &'c mut dyn Session,
-        table: &'c CapturedTable,
-    ) -> ResultFuture<'c, Vec<String>> {
-        Box::pin(async move {
-            let columns = catalog::columns(session, &table.name).await?;
-            Ok(columns.into_iter().map(|column| column.name).collect())
-        })
-    }
-
     fn see_replaced_rows(&self) -> bool {
         false
     }
