@@ -8,9 +8,11 @@ use std::any::{TypeId, type_name};
 use diesel::associations::HasTable;
 use diesel::query_source::NamedTable;
 
-use super::{Resource, WebhookModel, resource};
+use super::WebhookModel;
 
 /// A model that the program has, whether or not a `Thorn` has been told of it.
+///
+/// It has nothing of the declaration, whose first use runs the user's expressions for the events.
 pub struct ListedModel {
     /// The table's name in Rust.
     pub(crate) name: &'static str,
@@ -22,9 +24,6 @@ pub struct ListedModel {
     pub(crate) table: fn() -> TableName,
     /// If it is captured, the SQL names of its fields' columns.
     pub(crate) columns: &'static [&'static str],
-    /// The first call builds the model's events, and so runs the user's expressions, which may not be
-    /// ready to run. The other fields are there so that a report can do without it.
-    pub(crate) resource: fn() -> &'static dyn Resource,
 }
 
 impl ListedModel {
@@ -39,7 +38,6 @@ impl ListedModel {
             type_name: type_name::<M>,
             table: || TableName::of(<M::Table as HasTable>::table()),
             columns: &[],
-            resource: resource::<M>,
         }
     }
 

@@ -10,8 +10,7 @@ mod fired_event;
 mod hooks;
 #[allow(missing_docs)]
 mod link;
-// Until a report reads the list.
-#[allow(missing_docs, dead_code)]
+#[allow(missing_docs)]
 mod list;
 #[allow(missing_docs)]
 mod related;
