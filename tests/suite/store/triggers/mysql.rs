@@ -144,6 +144,14 @@ async fn an_account_that_cannot_see_the_triggers_can_start_and_write() {
     assert_eq!(blog.rows().await, ["- > 1 t"]);
 }
 
+/// `mysqldump` puts the body into a comment for the server, which cannot end in a semicolon.
+#[tokio::test(flavor = "multi_thread")]
+async fn no_trigger_s_body_ends_in_a_semicolon() {
+    let blog = notes::<titled::Note>(Kind::Mysql, NOTES);
+    let own = "information_schema.triggers WHERE trigger_schema = database()";
+    assert_eq!(blog.db.count(&format!("{own} AND action_statement NOT LIKE '%;'")), 3);
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_trigger_keeps_the_writer_s_last_insert_id() {
     let blog = notes::<titled::Note>(

@@ -187,6 +187,8 @@ pub(super) fn qualified(table: &CapturedTable, trigger: &str) -> String {
 }
 
 /// The lock keeps writers out while a trigger is gone.
+///
+/// Without the label after `END`, MySQL stores the `;` as part of the body, and cannot load a dump of it.
 pub(super) fn install(
     table: &CapturedTable,
     triggers: &[Trigger],
@@ -196,7 +198,7 @@ pub(super) fn install(
         let name = qualified(table, name);
         format!(
             "DROP TRIGGER IF EXISTS {name};\n\
-             CREATE TRIGGER {name} AFTER {operation} ON {} FOR EACH ROW {label}: {body};\n",
+             CREATE TRIGGER {name} AFTER {operation} ON {} FOR EACH ROW {label}: {body} {label};\n",
             table.name
         )
     };
