@@ -1,10 +1,10 @@
 //! The step around a user's migration. It gets the triggers out of the way, renews them afterwards,
 //! and has the waiting changes rewritten for the new columns.
 
-use super::Capture;
 use super::install::{install, with_migration_lock};
 use super::installed::{self, Installed};
 use super::rewrite::TableBefore;
+use super::{Capture, CapturedTable, TaggedTriggers};
 use crate::error::Result;
 use crate::store::{self, StoreConnection};
 
@@ -30,6 +30,7 @@ impl Capture {
         let mut tables = Vec::new();
         with_migration_lock(conn, async |conn| {
             for Installed { table, .. } in installed::all(conn).await? {
+                let table = follow_renaming(conn, tagged, table).await?;
                 if triggers.are_present(conn.session, &table).await? {
                     conn.session.batch_if(tagged.suspend_script(&table).as_deref()).await?;
                 }
@@ -57,10 +58,16 @@ impl Capture {
                     renewed.push((former.unwrap_or_else(|| table.resource.clone()), table));
                 }
             }
-            // A table that was renamed to one without a model must not go on refusing writes.
-            for TableBefore { table, .. } in &before.tables {
-                if renewed.iter().all(|(former, _)| *former != table.resource) {
-                    conn.session.batch(&triggers.removal_script(table)).await?;
+            // A table that has been renamed keeps its triggers, until a model of its new name takes over.
+            for TableBefore { table, triggers: tagged, .. } in &before.tables {
+                if renewed.iter().any(|(former, _)| *former == table.resource) {
+                    continue;
+                }
+                let table = follow_renaming(conn, *tagged, table.clone()).await?;
+                if !table.column_names(conn).await?.is_empty() {
+                    let script = triggers.install_script(conn.session, &table, None).await?;
+                    conn.session.batch(&script).await?;
+                    renewed.push((table.resource.clone(), table));
                 }
             }
             Ok(())
@@ -88,4 +95,18 @@ impl Capture {
         }
         Ok(tables)
     }
+}
+
+/// If the table is gone and another has its triggers, the same with that one's name.
+async fn follow_renaming(
+    conn: &mut StoreConnection<'_>,
+    triggers: &dyn TaggedTriggers,
+    mut table: CapturedTable,
+) -> Result<CapturedTable> {
+    if table.column_names(conn).await?.is_empty()
+        && let Some(name) = triggers.find_table(conn.session, &table).await?
+    {
+        table.name = name;
+    }
+    Ok(table)
 }

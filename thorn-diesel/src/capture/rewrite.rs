@@ -10,7 +10,7 @@ use crate::store::{SavedChange, StoreConnection};
 
 /// A table as it was before a migration.
 pub(super) struct TableBefore {
-    triggers: &'static dyn TaggedTriggers,
+    pub triggers: &'static dyn TaggedTriggers,
     pub table: CapturedTable,
     snapshot: Snapshot,
     /// Changes after this one were saved while the migration ran, which only MySQL allows.

@@ -28,6 +28,13 @@ pub trait TaggedTriggers: Sync {
         table: &'c str,
     ) -> ResultFuture<'c, Vec<TableColumn>>;
 
+    /// The quoted name of the table that has this one's triggers now, if any has.
+    fn find_table<'c>(
+        &self,
+        session: &'c mut dyn Session,
+        table: &'c CapturedTable,
+    ) -> ResultFuture<'c, Option<String>>;
+
     /// An expression for the column's tagged value, which leaves a large one unsaved.
     fn tag(&self, column: &TableColumn) -> String;
 
@@ -63,14 +70,18 @@ row_struct! {
 }
 
 impl TableColumn {
-    /// Both databases take these quotes.
     pub(crate) fn quoted(&self) -> String {
-        format!("`{}`", self.name.replace('`', "``"))
+        quoted(&self.name)
     }
 
     pub(crate) fn to_saved(&self) -> SavedColumn {
         SavedColumn(self.name.clone(), self.kind.clone())
     }
+}
+
+/// Both databases take these quotes.
+pub(crate) fn quoted(name: &str) -> String {
+    format!("`{}`", name.replace('`', "``"))
 }
 
 /// The `columns` of a [`Header`](super::Header), as JSON.

@@ -11,6 +11,7 @@ on_every_database!(
     a_new_type_that_reads_the_value_otherwise_parks_a_waiting_change,
     a_column_can_be_dropped_while_changes_wait,
     a_renamed_table_keeps_its_waiting_changes,
+    a_table_that_is_renamed_under_the_old_model_loses_no_change,
     a_copy_can_take_the_table_s_place,
     a_migration_without_the_step_gives_no_wrong_value,
     a_large_column_that_the_model_omits_is_not_saved,
@@ -116,6 +117,18 @@ async fn a_renamed_table_keeps_its_waiting_changes(kind: Kind) {
     blog.db.run("DELETE FROM memos");
     assert_eq!(blog.rows().await, ["- > b 1 t", "b 1 t > -"]);
     assert_eq!(blog.db.count("thorn_changes"), 0);
+    blog.assert_no_fault();
+}
+
+async fn a_table_that_is_renamed_under_the_old_model_loses_no_change(kind: Kind) {
+    let mut blog = notes::<first::Note>(kind, NOTES);
+    blog.db.run("INSERT INTO notes VALUES (1, 't', 'b')");
+    blog.migrate("ALTER TABLE notes RENAME TO memos");
+    blog.db.run("INSERT INTO memos VALUES (2, 't', 'c')");
+    blog.migrate("ALTER TABLE memos RENAME COLUMN body TO content");
+    blog.deploy::<memo::Note>();
+    blog.thorn.install_triggers().unwrap();
+    assert_eq!(blog.rows().await, ["- > b 1 t", "- > c 2 t"]);
     blog.assert_no_fault();
 }
 

@@ -4,7 +4,7 @@ use crate::capture::tagged::TableColumn;
 use crate::capture::unquoted_parts;
 use crate::connection::{Session, load_rows};
 use crate::error::Result;
-use crate::sql::{FromRow, SingleColumn, Sql, row_struct};
+use crate::sql::{FromRow, Sql, row_struct};
 
 /// MariaDB gives a default as SQL, and MySQL as its value, with an `extra` if it is an expression.
 const SELECT_COLUMNS: &str = "
@@ -36,7 +36,8 @@ const SELECT_TRIGGERS: &str = "
     WHERE event_object_schema = coalesce(?, database()) AND event_object_table = ?";
 
 const SELECT_TRIGGERS_OF_OTHERS: &str = "
-    SELECT CAST(trigger_name AS CHAR) FROM information_schema.triggers
+    SELECT CAST(trigger_name AS CHAR) AS name, CAST(event_object_table AS CHAR) AS table_name
+    FROM information_schema.triggers
     WHERE event_object_schema = coalesce(?, database()) AND event_object_table <> ?";
 
 const SELECT_CASCADES: &str = "
@@ -51,6 +52,13 @@ row_struct! {
         pub name: String,
         /// Of its body, which MariaDB shows only to an account that has the `TRIGGER` privilege.
         pub start: Option<String>,
+    }
+}
+
+row_struct! {
+    pub(super) struct OtherTrigger {
+        pub name: String,
+        pub table_name: String,
     }
 }
 
@@ -72,13 +80,12 @@ pub(super) async fn triggers(session: &mut dyn Session, table: &str) -> Result<V
     about(session, SELECT_TRIGGERS, table).await
 }
 
-/// The names of the triggers on the other tables of its database.
+/// The triggers on the other tables of its database.
 pub(super) async fn triggers_of_others(
     session: &mut dyn Session,
     table: &str,
-) -> Result<Vec<String>> {
-    let names = about(session, SELECT_TRIGGERS_OF_OTHERS, table).await?;
-    Ok(names.into_iter().map(|SingleColumn(name)| name).collect())
+) -> Result<Vec<OtherTrigger>> {
+    about(session, SELECT_TRIGGERS_OF_OTHERS, table).await
 }
 
 pub(super) async fn cascades(session: &mut dyn Session, table: &str) -> Result<Vec<Cascade>> {

@@ -10,7 +10,7 @@ use diesel::result::Error as DieselError;
 
 use self::script::Trigger;
 use super::connection::StoreDriver;
-use crate::capture::tagged::{TableColumn, no_such_table};
+use crate::capture::tagged::{TableColumn, no_such_table, quoted};
 use crate::capture::{
     CaptureBackend, CapturedTable, Note, OpenNote, SavedRow, TaggedTriggers, TriggerState,
     Triggers, unquoted_parts,
@@ -33,7 +33,7 @@ async fn wanted(session: &mut dyn Session, table: &CapturedTable) -> Result<Opti
     let mut changes = "thorn_changes".to_owned();
     if unquoted_parts(&table.name).len() > 1 {
         let home: String = load_value(session, &Sql::new("SELECT database()").uncached()).await?;
-        changes = format!("`{}`.{changes}", home.replace('`', "``"));
+        changes = format!("{}.{changes}", quoted(&home));
     }
     Ok((!columns.is_empty()).then(|| script::triggers(table, &columns, &changes)))
 }
@@ -99,7 +99,9 @@ impl Triggers for MysqlTriggers {
             let triggers = wanted(session, table).await?.ok_or_else(|| no_such_table(table))?;
             // A table that this one has replaced may still have triggers of these names.
             let elsewhere = catalog::triggers_of_others(session, &table.name).await?;
-            let has_strays = triggers.iter().any(|trigger| elsewhere.contains(&trigger.name));
+            let has_strays = triggers
+                .iter()
+                .any(|trigger| elsewhere.iter().any(|other| other.name == trigger.name));
             let first = if has_strays { script::removal(table) } else { String::new() };
             Ok(first + &script::install(table, &triggers, former))
         })
@@ -170,6 +172,19 @@ impl TaggedTriggers for MysqlTriggers {
         table: &'c str,
     ) -> ResultFuture<'c, Vec<TableColumn>> {
         Box::pin(catalog::columns(session, table))
+    }
+
+    fn find_table<'c>(
+        &self,
+        session: &'c mut dyn Session,
+        table: &'c CapturedTable,
+    ) -> ResultFuture<'c, Option<String>> {
+        Box::pin(async move {
+            let [trigger, ..] = script::trigger_names(table);
+            let elsewhere = catalog::triggers_of_others(session, &table.name).await?;
+            let found = elsewhere.into_iter().find(|other| other.name == trigger);
+            Ok(found.map(|found| script::qualified(table, &found.table_name)))
+        })
     }
 
     fn tag(&self, column: &TableColumn) -> String {

@@ -1,7 +1,7 @@
 //! The text of a table's triggers. They save each value in a text form that is exact, and that does
 //! not depend on the writer's character set or time zone.
 
-use crate::capture::tagged::{TableColumn, columns_json};
+use crate::capture::tagged::{TableColumn, columns_json, quoted};
 use crate::capture::{CapturedTable, MAX_UNREAD_BYTES, fingerprint};
 use crate::store::SavedAction;
 
@@ -180,10 +180,10 @@ pub(super) fn trigger_names(table: &CapturedTable) -> [String; 3] {
     OPERATIONS.map(|(operation, _)| trigger_name(table, operation))
 }
 
-/// A trigger belongs to its table's database.
-pub(super) fn qualified(table: &CapturedTable, trigger: &str) -> String {
+/// The quoted name of a trigger or table in the database of `table`.
+pub(super) fn qualified(table: &CapturedTable, name: &str) -> String {
     let schema = table.name.rfind("`.`").map_or("", |dot| &table.name[..dot + 2]);
-    format!("{schema}`{trigger}`")
+    format!("{schema}{}", quoted(name))
 }
 
 /// The lock keeps writers out while a trigger is gone.

@@ -2,7 +2,7 @@
 
 use crate::capture::tagged::TableColumn;
 use crate::capture::unquoted_parts;
-use crate::connection::{Session, load_rows};
+use crate::connection::{Session, load_column, load_rows};
 use crate::error::Result;
 use crate::sql::{Sql, row_struct};
 
@@ -22,6 +22,9 @@ const SELECT_TRIGGERS: &str = "
     SELECT name, sql FROM sqlite_master
     WHERE type = 'trigger' AND tbl_name = ? COLLATE NOCASE
     ORDER BY rowid DESC";
+
+const SELECT_TABLE_OF_TRIGGER: &str =
+    "SELECT tbl_name FROM sqlite_master WHERE type = 'trigger' AND name = ?";
 
 row_struct! {
     pub(super) struct Trigger {
@@ -43,6 +46,12 @@ pub(super) async fn columns(session: &mut dyn Session, table: &str) -> Result<Ve
 /// The newest first, which is the order in which they fire.
 pub(super) async fn triggers(session: &mut dyn Session, table: &str) -> Result<Vec<Trigger>> {
     Ok(load_rows(session, &Sql::new(SELECT_TRIGGERS).bind(unquoted(table)).uncached()).await?)
+}
+
+pub(super) async fn table_of(session: &mut dyn Session, trigger: &str) -> Result<Option<String>> {
+    Ok(load_column(session, &Sql::new(SELECT_TABLE_OF_TRIGGER).bind(trigger).uncached())
+        .await?
+        .pop())
 }
 
 fn unquoted(table: &str) -> String {

@@ -11,7 +11,7 @@ use diesel::sqlite::Sqlite;
 
 use self::catalog::Trigger;
 use self::script::Script;
-use crate::capture::tagged::{TableColumn, no_such_table};
+use crate::capture::tagged::{TableColumn, no_such_table, quoted};
 use crate::capture::{
     CaptureBackend, CapturedTable, Note, OpenNote, SavedRow, TaggedTriggers, TriggerState, Triggers,
 };
@@ -160,6 +160,17 @@ impl TaggedTriggers for SqliteTriggers {
         table: &'c str,
     ) -> ResultFuture<'c, Vec<TableColumn>> {
         Box::pin(catalog::columns(session, table))
+    }
+
+    fn find_table<'c>(
+        &self,
+        session: &'c mut dyn Session,
+        table: &'c CapturedTable,
+    ) -> ResultFuture<'c, Option<String>> {
+        Box::pin(async move {
+            let [trigger, ..] = script::trigger_names(table);
+            Ok(catalog::table_of(session, &trigger).await?.as_deref().map(quoted))
+        })
     }
 
     fn tag(&self, column: &TableColumn) -> String {
