@@ -52,6 +52,11 @@ impl Capture {
                 let script = triggers.removal_script(&found.table) + &found.unregister_script();
                 conn.session.batch(&script).await?;
             }
+            if self.model(resource).is_none() {
+                let reason = "its triggers were removed by a `Thorn` without its model; retry it \
+                              where a worker has that, or discard it";
+                changes::park_resource(conn, resource, reason).await?;
+            }
             Ok(())
         })
         .await

@@ -85,6 +85,9 @@ statements! {
     UNPARK_RESOURCE = "
         UPDATE thorn_changes SET error = NULL WHERE error IS NOT NULL AND resource = :resource";
 
+    PARK_RESOURCE = "
+        UPDATE thorn_changes SET error = :error WHERE error IS NULL AND resource = :resource";
+
     RENAME_RESOURCE = "UPDATE thorn_changes SET resource = :new WHERE resource = :old";
 
     PARK_CHANGE = "UPDATE thorn_changes SET error = :error WHERE id = :id";
@@ -255,6 +258,16 @@ pub(crate) async fn replace_rows(
         });
         conn.execute(update).await?;
     }
+    Ok(())
+}
+
+/// Sets all changes of a table aside, with the reason.
+pub(crate) async fn park_resource(
+    conn: &mut StoreConnection<'_>,
+    resource: &str,
+    error: &str,
+) -> Result<()> {
+    conn.execute(PARK_RESOURCE.bind(params! { error: error, resource: resource })).await?;
     Ok(())
 }
 

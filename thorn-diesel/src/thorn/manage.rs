@@ -114,7 +114,8 @@ twins! {
 
     /// Removes the triggers of a table that no release captures any more. `table` is its name in Rust.
     ///
-    /// A worker that has its hooked model, by `.model::<M>()`, converts the changes that still wait.
+    /// If this `Thorn` has its hooked model, by `.model::<M>()`, workers convert the changes that still
+    /// wait. Otherwise those are parked.
     fn remove_triggers / remove_triggers_async(&self, table: &str) -> () {
         let (capture, table) = (self.shared.capture.clone(), table.to_owned());
         self.store.without_deadline(async move |conn| capture.remove(conn, &table).await).await

@@ -11,6 +11,7 @@ on_every_database!(
     each_change_gives_one_event_while_capture_is_turned_on_and_rolled_back,
     another_application_s_hooked_model_neither_mutes_nor_takes_the_changes,
     an_older_release_that_restarts_takes_no_column_from_the_newer,
+    changes_that_no_model_is_left_for_are_parked,
     an_outdated_worker_leaves_the_changes_to_the_new_release,
     changes_that_the_old_model_parked_are_retried_for_the_new_one,
 );
@@ -101,6 +102,15 @@ async fn an_older_release_that_restarts_takes_no_column_from_the_newer(kind: Kin
     older.install_triggers().unwrap();
     blog.db.run("DELETE FROM notes");
     assert_eq!(blog.db.count("thorn_changes WHERE length(old_row) < 100"), 1);
+}
+
+async fn changes_that_no_model_is_left_for_are_parked(kind: Kind) {
+    let blog = notes::<titled::Note>(kind, NOTES);
+    blog.db.run("INSERT INTO notes VALUES (1, 't', 'b'); DROP TABLE notes");
+    let later = blog.release(|builder| builder);
+    assert!(later.check_triggers().unwrap()[0].contains("remove_triggers(\"notes\")"));
+    later.remove_triggers("notes").unwrap();
+    assert!(blog.only_parked().contains("triggers were removed"));
 }
 
 async fn an_outdated_worker_leaves_the_changes_to_the_new_release(kind: Kind) {
