@@ -124,6 +124,23 @@ async fn a_writer_whose_snapshot_is_older_than_a_migration_saves_no_wrong_value(
     assert_eq!(blog.rows().await, ["- > 1 t"]);
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_column_that_was_added_and_filled_is_not_taken_for_null() {
+    for fill in [
+        "ALTER TABLE notes ADD content TEXT; UPDATE notes SET content = body;
+        ALTER TABLE notes ALTER content SET NOT NULL",
+        "ALTER TABLE notes ADD copy TEXT; UPDATE notes SET copy = content;
+        ALTER TABLE notes DROP content; ALTER TABLE notes RENAME copy TO content",
+    ] {
+        let column = if fill.contains("copy") { "content" } else { "body" };
+        let blog = notes::<renamed::Note>(Kind::Postgres, &NOTES.replace("body", column));
+        blog.db.run("INSERT INTO notes VALUES (1, 't', 'b')");
+        blog.db.run(&format!("BEGIN; SELECT thorn_mute(); {fill}; COMMIT"));
+        assert_eq!(blog.rows().await, NONE);
+        assert!(blog.only_parked().contains("was not saved"));
+    }
+}
+
 /// A role, which is dropped with all that it owns.
 struct Role<'a>(String, &'a Db);
 

@@ -9,6 +9,7 @@ use crate::sql::{Sql, row_struct};
 const SELECT_ATTRIBUTES: &str = "
     SELECT attname::text AS name, attnum::int AS number, atttypid::bigint AS type_oid,
         format_type(atttypid, -1) AS type_name, (attlen = -1)::int AS can_be_large,
+        attnotnull::int AS is_required,
         CASE WHEN atthasmissing THEN array_to_string(attmissingval, '') END AS value_in_older_rows,
         CASE WHEN attgenerated = 'v' THEN pg_get_expr(adbin, adrelid) END AS expression,
         array_to_string(ARRAY(
@@ -35,6 +36,8 @@ row_struct! {
         /// With no length or scale, so that a cast to it cuts nothing off.
         pub type_name: String,
         pub can_be_large: bool,
+        /// Whether it is `NOT NULL`.
+        pub is_required: bool,
         /// The default that it was added with, until the table is rewritten.
         pub value_in_older_rows: Option<String>,
         /// If it is virtual, its SQL.

@@ -72,20 +72,23 @@ impl<'a> Record<'a> {
         place_by_name(&self.saved_names(), &self.names(), place)
     }
 
-    /// Without a rewrite, the older rows got the default that is in the catalog, or else NULL.
+    /// Without a rewrite, the older rows got the default that is in the catalog, or else NULL. If
+    /// they cannot be NULL now, the migration has gone on to fill them.
     fn value_before_it_was_added(&self, attribute: &Attribute) -> Result<Option<String>, Misfit> {
         // A writer whose snapshot is older than the column saves its value, but not its name.
         let has_unnamed_fields = self.fields.len() > self.header.live_columns().len();
         let is_format_1 = self.header.table.is_none();
         let was_added =
             self.is_same_relation || is_format_1 && self.names().starts_with(&self.saved_names());
-        if has_unnamed_fields || !was_added {
+        // A column that has taken another's name was probably filled from it.
+        let is_replacement = self.saved_names().contains(&attribute.name.as_str());
+        if has_unnamed_fields || is_replacement || !was_added {
             return Err(Misfit::NotSaved);
         }
         let file_then = self.header.file.unwrap_or(attribute.first_file);
         match &attribute.value_in_older_rows {
             Some(value) => Ok(Some(value.clone())),
-            None if attribute.file == Some(file_then) => Ok(None),
+            None if attribute.file == Some(file_then) && !attribute.is_required => Ok(None),
             None => Err(Misfit::NotSaved),
         }
     }
