@@ -1,5 +1,7 @@
 //! `thorn_changes.columns`: what a trigger says about the rows that it has saved.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 use thorn_core::Error as ThornError;
 
@@ -20,6 +22,9 @@ pub struct Header {
     /// PostgreSQL: the columns that were too large to save, and are NULL in the rows.
     #[serde(skip_serializing)]
     pub(crate) omitted: Vec<String>,
+    /// PostgreSQL: the enums' labels that the rows may have, by their oids.
+    #[serde(skip_serializing)]
+    pub(crate) labels: Option<BTreeMap<String, String>>,
     /// PostgreSQL: the oid of the table or partition.
     #[serde(skip_serializing)]
     pub(crate) table: Option<i64>,

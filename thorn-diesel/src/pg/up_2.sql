@@ -75,6 +75,7 @@ CREATE TABLE IF NOT EXISTS thorn_subscription_versions (
 --   statement  Equal for the changes of one statement.
 --   hooked     The names of the events that a hooked statement has built for the change itself.
 --   omitted    The columns that were too large to save, and are NULL in the rows.
+--   labels     The labels of enums that the rows may have, by their oids, which survive a renaming.
 --   table      The oid of the table or partition. With file, the number of its file.
 --   from       The header of old_row, if that was in another partition.
 -- Each captured table gets a trigger function of its own, beside these tables.

@@ -141,6 +141,19 @@ async fn a_column_that_was_added_and_filled_is_not_taken_for_null() {
     }
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_waiting_change_follows_an_enum_s_renamed_labels() {
+    let blog = notes::<titled::Note>(
+        Kind::Postgres,
+        "CREATE TYPE level AS ENUM ('low', 'high'); CREATE TABLE notes (id INTEGER PRIMARY KEY, title level)",
+    );
+    blog.db.run(
+        "INSERT INTO notes VALUES (1, 'low'); UPDATE notes SET title = 'high'; TRUNCATE notes",
+    );
+    blog.db.run("ALTER TYPE level RENAME VALUE 'high' TO 'urgent'; ALTER TYPE level RENAME VALUE 'low' TO 'high'");
+    assert_eq!(blog.rows().await, ["- > 1 high", "1 high > 1 urgent", "1 urgent > -"]);
+}
+
 /// A role, which is dropped with all that it owns.
 struct Role<'a>(String, &'a Db);
 

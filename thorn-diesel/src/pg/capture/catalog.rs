@@ -17,6 +17,7 @@ const SELECT_ATTRIBUTES: &str = "
             WHERE attgenerated = 'v' AND classid = 'pg_attrdef'::regclass AND objid = pg_attrdef.oid
                 AND refobjid = attrelid AND deptype = 'n'
         ), ' ') AS inputs,
+        (SELECT json_object_agg(oid, enumlabel)::text FROM pg_enum WHERE enumtypid = atttypid) AS labels,
         pg_relation_filenode(attrelid)::bigint AS file, attrelid::bigint AS first_file
     FROM (SELECT to_regclass(?)::oid AS captured, ?::oid AS part) wanted
     JOIN pg_attribute ON attrelid = coalesce(part, captured)
@@ -44,6 +45,8 @@ row_struct! {
         pub expression: Option<String>,
         /// The numbers of the columns in that expression, with spaces between.
         pub inputs: String,
+        /// If its type is an enum, the labels by their oids, as a JSON object.
+        pub labels: Option<String>,
         /// The number of its table's file.
         pub file: Option<i64>,
         /// That of the file with which its table was made.

@@ -1,6 +1,8 @@
 //! Finding in a saved row the value of a column that the table has now, whatever migrations have
 //! come between.
 
+use std::collections::HashMap;
+
 use super::catalog::Attribute;
 use crate::capture::{Header, Misfit, SavedColumn, SavedRow, damaged, place_by_name};
 use crate::error::Result;
@@ -60,7 +62,16 @@ impl<'a> Record<'a> {
         if !keeps_text(saved, attribute.type_oid) {
             return Err(Misfit::OtherType);
         }
-        Ok(self.fields[field].clone())
+        let value = self.fields[field].as_deref();
+        Ok(value.map(|value| self.label_now(attribute, value).unwrap_or_else(|| value.to_owned())))
+    }
+
+    /// If `saved` was a label of the column's enum, what that label is called now.
+    fn label_now(&self, attribute: &Attribute, saved: &str) -> Option<String> {
+        let then = self.header.labels.as_ref().filter(|_| self.is_same_relation)?;
+        let mut now: HashMap<String, String> =
+            serde_json::from_str(attribute.labels.as_ref()?).ok()?;
+        then.iter().filter(|(_, label)| *label == saved).find_map(|(oid, _)| now.remove(oid))
     }
 
     /// Which field is of the column at `place`.

@@ -54,6 +54,10 @@ BEGIN
         -- Each block leaves out one large value that the model does not read. If a migration has
         -- renamed the column or changed its type, the block fails and the value is saved.
         NULL;{omissions}
+
+        -- format() calls no cast, which the table's owner could have written to run with these rights.
+        saved_old := CASE WHEN TG_OP <> 'INSERT' THEN format('%s', OLD) END;
+        saved_new := CASE WHEN TG_OP <> 'DELETE' THEN format('%s', NEW) END;
     END IF;
 
     FOREACH source IN ARRAY sources LOOP
@@ -64,6 +68,11 @@ BEGIN
             'file', pg_relation_filenode(source)::bigint,
             'statement', statement,
             'omitted', omitted,
+            'labels', (
+                SELECT jsonb_object_agg(pg_enum.oid, enumlabel)
+                FROM pg_attribute JOIN pg_enum ON enumtypid = atttypid
+                WHERE attrelid = source AND atttypid >= 16384
+                    AND (TG_OP = 'TRUNCATE' OR strpos(saved_old, enumlabel) > 0 OR strpos(saved_new, enumlabel) > 0)),
             'columns', ARRAY(
                 SELECT CASE WHEN has_column_privilege(source, attnum, 'SELECT') IS NOT NULL
                     THEN jsonb_build_array(attname, atttypid::text) END
@@ -97,10 +106,6 @@ BEGIN
             header := header || jsonb_build_object('hooked', split_part(current_setting('thorn.hooked'), '=', 2));
         END IF;
     END IF;
-
-    -- format() calls no cast, which the table's owner could have written to run with these rights.
-    saved_old := CASE WHEN TG_OP <> 'INSERT' THEN format('%s', OLD) END;
-    saved_new := CASE WHEN TG_OP <> 'DELETE' THEN format('%s', NEW) END;
 
     IF TG_OP = 'INSERT' AND starts_with(current_setting(last_delete, true), statement || ' ') THEN
         EXECUTE format(
