@@ -68,6 +68,11 @@ pub trait TransactionDialect: Sync {
         false
     }
 
+    /// The statement that runs now the triggers which wait for the commit, if the database has such.
+    fn run_deferred_triggers(&self) -> Option<&'static str> {
+        None
+    }
+
     /// Whether a rollback undoes the statement that sets the triggers' context.
     fn rolls_back_trigger_context(&self) -> bool {
         true

@@ -21,6 +21,10 @@ impl TransactionDialect for PgTransactions {
         Some("SELECT 1")
     }
 
+    fn run_deferred_triggers(&self) -> Option<&'static str> {
+        Some("SET CONSTRAINTS ALL IMMEDIATE")
+    }
+
     fn set_mark(&self, number: u32) -> String {
         format!("SET LOCAL thorn.mark = {number}")
     }

@@ -3,6 +3,7 @@
 use super::erased::ErasedTransaction;
 use crate::backend::Backend;
 use crate::capture::{OwnChanges, check_heard, decode_own};
+use crate::connection::Committer;
 use crate::error::Result;
 use crate::listener::{Audience, ModelChanges};
 use crate::model::Resource;
@@ -43,6 +44,16 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
         }
         self.scope.state().own_changes = Some(own_changes);
         Ok(())
+    }
+
+    /// Runs the user's deferred triggers, so that their writes are heard or muted like any others, and
+    /// says whether there can be any. In a transaction of Diesel's, it is too early for that.
+    pub async fn run_deferred_triggers(&mut self) -> Result<bool> {
+        let is_last =
+            self.scope.state().committer == Committer::Thorn && !self.shared.is_recording();
+        let statement = DB::TRANSACTIONS.run_deferred_triggers().filter(|_| is_last);
+        self.driver.batch_if(statement).await?;
+        Ok(statement.is_some())
     }
 
     /// Fails if the listeners may have missed a write for lack of triggers.

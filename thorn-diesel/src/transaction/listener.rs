@@ -22,8 +22,17 @@ const MAX_ROUNDS: usize = 8;
 impl<DB: Backend> ErasedTransaction<'_, DB> {
     /// Tells the listeners of all changes, then of the changes that they made themselves, and so on.
     pub async fn call_listeners(&mut self) -> Result<()> {
+        let told = self.call_listeners_after(0).await?;
+        let concerns_triggers = self.scope.is_muted || self.scope.state().own_changes.is_some();
+        if concerns_triggers && self.run_deferred_triggers().await? {
+            self.call_listeners_after(told).await?;
+        }
+        Ok(())
+    }
+
+    /// `told` is how many of the state's changes they have heard of, and so is the result.
+    async fn call_listeners_after(&mut self, mut told: usize) -> Result<usize> {
         let listeners = &self.shared.listeners;
-        let mut told = 0;
         for round in 0.. {
             self.read_captured_writes().await?;
             let groups = group_changes(&self.scope.state().changes[told..]);
@@ -43,7 +52,7 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
                 self.call_listener(call, group).await?;
             }
         }
-        Ok(())
+        Ok(told)
     }
 
     /// What the listener writes has the context of the changes that it is told of.

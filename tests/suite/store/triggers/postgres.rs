@@ -154,6 +154,30 @@ async fn a_waiting_change_follows_an_enum_s_renamed_labels() {
     assert_eq!(blog.rows().await, ["- > 1 high", "1 high > 1 urgent", "1 urgent > -"]);
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn what_a_deferred_trigger_writes_is_vetoed_or_muted_too() {
+    let blog = notes::<titled::Note>(Kind::Postgres, NOTES);
+    blog.db.run(
+        "CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql
+        AS $$ BEGIN INSERT INTO notes VALUES (new.id, new.name); RETURN NULL; END $$;
+        CREATE CONSTRAINT TRIGGER note AFTER INSERT ON tags INITIALLY DEFERRED
+        FOR EACH ROW EXECUTE FUNCTION note()",
+    );
+    let veto =
+        ResourceChanged::of::<titled::Note>().with_captured_writes().call(|_| Err("no notes"));
+    let thorn = blog.release(|builder| builder.model::<titled::Note>().listen(veto));
+    let conn = &mut PgConnection::establish(&blog.db.url).unwrap();
+    let insert = "INSERT INTO tags VALUES (9, 't')";
+    let vetoed = thorn.transaction(conn, |tx| tx.conn().batch_execute(insert).map_err(Error::from));
+    assert!(vetoed.unwrap_err().to_string().contains("no notes"));
+    thorn
+        .on(conn)
+        .muted()
+        .transaction(|tx| tx.conn().batch_execute(insert).map_err(Error::from))
+        .unwrap();
+    assert_eq!((blog.db.count("notes"), blog.db.count("thorn_changes")), (1, 0));
+}
+
 /// A role, which is dropped with all that it owns.
 struct Role<'a>(String, &'a Db);
 
