@@ -44,3 +44,11 @@ async fn only_the_connection_that_migrates_can_write_meanwhile() {
     other.batch_execute("DELETE FROM notes").unwrap();
     assert_eq!(blog.rows().await, ["b 2 t > -"]);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_table_can_have_hundreds_of_columns() {
+    let more = String::from_iter((0..900).map(|number| format!(", column_{number} INTEGER")));
+    let blog = notes::<titled::Note>(Kind::Sqlite, &NOTES.replace(')', &format!("{more})")));
+    blog.db.run("INSERT INTO notes (id, title) VALUES (1, 't')");
+    assert_eq!(blog.rows().await, ["- > 1 t"]);
+}

@@ -94,7 +94,10 @@ impl Script<'_> {
             let value = format!("{row}.{}", column.quoted());
             if self.table.saves(&column.name) { tag(&value) } else { tag_if_small(&value) }
         };
-        Vec::from_iter(self.columns.iter().map(tagged)).join("\n        || ',' || ")
+        let join = |parts: Vec<String>| parts.join("\n        || ',' || ");
+        // An expression can be only 1,000 operators deep.
+        let group = |some: &[TableColumn]| format!("({})", join(some.iter().map(tagged).collect()));
+        join(self.columns.chunks(50).map(group).collect())
     }
 }
 
