@@ -35,7 +35,8 @@ const TABLES: [&str; 14] = [
 
 const DOWN_WARNING: &str = "\
     -- This drops all of Thorn's tables, with their events and subscriptions. If up.sql is used to\n\
-    -- upgrade tables that an earlier migration made, leave this file out.\n";
+    -- upgrade tables that an earlier migration made, leave this file out.\n\
+    -- On SQLite and MySQL, remove any triggers of capture first, or writes to their tables will fail.\n";
 
 /// Thorn's tables, or its triggers, as a migration for the Diesel CLI.
 #[derive(Clone, Debug)]
