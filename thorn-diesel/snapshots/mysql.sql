@@ -113,6 +113,9 @@ WHERE id = ? AND columns = ?;
 -- UNPARK_RESOURCE
 UPDATE thorn_changes SET error = NULL WHERE error IS NOT NULL AND resource = ?;
 
+-- PARK_RESOURCE
+UPDATE thorn_changes SET error = ? WHERE error IS NULL AND resource = ?;
+
 -- RENAME_RESOURCE
 UPDATE thorn_changes SET resource = ? WHERE resource = ?;
 

@@ -113,6 +113,9 @@ WHERE id = $4 AND columns = $5;
 -- UNPARK_RESOURCE
 UPDATE thorn_changes SET error = NULL WHERE error IS NOT NULL AND resource = $1;
 
+-- PARK_RESOURCE
+UPDATE thorn_changes SET error = $1 WHERE error IS NULL AND resource = $2;
+
 -- RENAME_RESOURCE
 UPDATE thorn_changes SET resource = $1 WHERE resource = $2;
 

@@ -112,6 +112,9 @@ WHERE id = ? AND columns = ?;
 -- UNPARK_RESOURCE
 UPDATE thorn_changes SET error = NULL WHERE error IS NOT NULL AND resource = ?;
 
+-- PARK_RESOURCE
+UPDATE thorn_changes SET error = ? WHERE error IS NULL AND resource = ?;
+
 -- RENAME_RESOURCE
 UPDATE thorn_changes SET resource = ? WHERE resource = ?;
 
@@ -1130,8 +1133,8 @@ WHEN (SELECT context FROM thorn_meta) IS NOT 'muted' BEGIN
         '{' || '"columns":[["id","integer"],["title","text"]],"statement":"'
         || strftime('%s%f', 'now') || ' ' || (total_changes() - (SELECT coalesce(max(id), 0) FROM thorn_changes)) || '"}',
         NULL,
-        CASE typeof(new.`id`) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || new.`id` WHEN 'real' THEN 'r' || printf('%!.20e', new.`id`) WHEN 'text' THEN 't' || hex(new.`id`) ELSE 'b' || hex(new.`id`) END
-        || ',' || CASE WHEN length(substr(new.`title`, 1, 257)) > 256 THEN 'u' ELSE CASE typeof(new.`title`) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || new.`title` WHEN 'real' THEN 'r' || printf('%!.20e', new.`title`) WHEN 'text' THEN 't' || hex(new.`title`) ELSE 'b' || hex(new.`title`) END END;
+        (CASE typeof(new.`id`) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || new.`id` WHEN 'real' THEN 'r' || printf('%!.20e', new.`id`) WHEN 'text' THEN 't' || hex(new.`id`) ELSE 'b' || hex(new.`id`) END
+        || ',' || CASE WHEN length(substr(new.`title`, 1, 257)) > 256 THEN 'u' ELSE CASE typeof(new.`title`) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || new.`title` WHEN 'real' THEN 'r' || printf('%!.20e', new.`title`) WHEN 'text' THEN 't' || hex(new.`title`) ELSE 'b' || hex(new.`title`) END END);
 END;
 CREATE TRIGGER thorn_capture_articles_update AFTER update ON `articles`
 WHEN (SELECT context FROM thorn_meta) IS NOT 'muted' BEGIN
@@ -1140,10 +1143,10 @@ WHEN (SELECT context FROM thorn_meta) IS NOT 'muted' BEGIN
         (SELECT context FROM thorn_meta),
         '{' || '"columns":[["id","integer"],["title","text"]],"statement":"'
         || strftime('%s%f', 'now') || ' ' || (total_changes() - (SELECT coalesce(max(id), 0) FROM thorn_changes)) || '"}',
-        CASE typeof(old.`id`) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || old.`id` WHEN 'real' THEN 'r' || printf('%!.20e', old.`id`) WHEN 'text' THEN 't' || hex(old.`id`) ELSE 'b' || hex(old.`id`) END
-        || ',' || CASE WHEN length(substr(old.`title`, 1, 257)) > 256 THEN 'u' ELSE CASE typeof(old.`title`) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || old.`title` WHEN 'real' THEN 'r' || printf('%!.20e', old.`title`) WHEN 'text' THEN 't' || hex(old.`title`) ELSE 'b' || hex(old.`title`) END END,
-        CASE typeof(new.`id`) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || new.`id` WHEN 'real' THEN 'r' || printf('%!.20e', new.`id`) WHEN 'text' THEN 't' || hex(new.`id`) ELSE 'b' || hex(new.`id`) END
-        || ',' || CASE WHEN length(substr(new.`title`, 1, 257)) > 256 THEN 'u' ELSE CASE typeof(new.`title`) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || new.`title` WHEN 'real' THEN 'r' || printf('%!.20e', new.`title`) WHEN 'text' THEN 't' || hex(new.`title`) ELSE 'b' || hex(new.`title`) END END;
+        (CASE typeof(old.`id`) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || old.`id` WHEN 'real' THEN 'r' || printf('%!.20e', old.`id`) WHEN 'text' THEN 't' || hex(old.`id`) ELSE 'b' || hex(old.`id`) END
+        || ',' || CASE WHEN length(substr(old.`title`, 1, 257)) > 256 THEN 'u' ELSE CASE typeof(old.`title`) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || old.`title` WHEN 'real' THEN 'r' || printf('%!.20e', old.`title`) WHEN 'text' THEN 't' || hex(old.`title`) ELSE 'b' || hex(old.`title`) END END),
+        (CASE typeof(new.`id`) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || new.`id` WHEN 'real' THEN 'r' || printf('%!.20e', new.`id`) WHEN 'text' THEN 't' || hex(new.`id`) ELSE 'b' || hex(new.`id`) END
+        || ',' || CASE WHEN length(substr(new.`title`, 1, 257)) > 256 THEN 'u' ELSE CASE typeof(new.`title`) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || new.`title` WHEN 'real' THEN 'r' || printf('%!.20e', new.`title`) WHEN 'text' THEN 't' || hex(new.`title`) ELSE 'b' || hex(new.`title`) END END);
 END;
 CREATE TRIGGER thorn_capture_articles_delete AFTER delete ON `articles`
 WHEN (SELECT context FROM thorn_meta) IS NOT 'muted' BEGIN
@@ -1152,7 +1155,7 @@ WHEN (SELECT context FROM thorn_meta) IS NOT 'muted' BEGIN
         (SELECT context FROM thorn_meta),
         '{' || '"columns":[["id","integer"],["title","text"]],"statement":"'
         || strftime('%s%f', 'now') || ' ' || (total_changes() - (SELECT coalesce(max(id), 0) FROM thorn_changes)) || '"}',
-        CASE typeof(old.`id`) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || old.`id` WHEN 'real' THEN 'r' || printf('%!.20e', old.`id`) WHEN 'text' THEN 't' || hex(old.`id`) ELSE 'b' || hex(old.`id`) END
-        || ',' || CASE WHEN length(substr(old.`title`, 1, 257)) > 256 THEN 'u' ELSE CASE typeof(old.`title`) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || old.`title` WHEN 'real' THEN 'r' || printf('%!.20e', old.`title`) WHEN 'text' THEN 't' || hex(old.`title`) ELSE 'b' || hex(old.`title`) END END,
+        (CASE typeof(old.`id`) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || old.`id` WHEN 'real' THEN 'r' || printf('%!.20e', old.`id`) WHEN 'text' THEN 't' || hex(old.`id`) ELSE 'b' || hex(old.`id`) END
+        || ',' || CASE WHEN length(substr(old.`title`, 1, 257)) > 256 THEN 'u' ELSE CASE typeof(old.`title`) WHEN 'null' THEN 'n' WHEN 'integer' THEN 'i' || old.`title` WHEN 'real' THEN 'r' || printf('%!.20e', old.`title`) WHEN 'text' THEN 't' || hex(old.`title`) ELSE 'b' || hex(old.`title`) END END),
         NULL;
 END;
