@@ -33,9 +33,10 @@ const ALLOW_WRITES: &str = "
 
 /// A hooked statement adds its note afterwards, to the changes that have appeared meanwhile. It holds
 /// the write lock, so those are its own.
-const SELECT_LAST_CHANGE_IF_CAPTURED: &str = "
+const SELECT_LAST_CHANGE_IF_CAPTURING: &str = "
     SELECT (SELECT coalesce(max(id), 0) FROM thorn_changes)
-    FROM thorn_registry WHERE kind = 'trigger' AND name = ?";
+    FROM thorn_registry WHERE kind = 'trigger'
+    LIMIT 1";
 
 const ADD_NOTE: &str = r#"
     UPDATE thorn_changes SET columns = rtrim(columns, '}') || ',"hooked":"' || ? || '"}'
@@ -128,10 +129,10 @@ impl Triggers for SqliteTriggers {
     fn open_note<'c>(
         &self,
         session: &'c mut dyn Session,
-        note: &'c Note,
+        _: &'c Note,
     ) -> QueryFuture<'c, Option<OpenNote>> {
         Box::pin(async move {
-            let select = Sql::new(SELECT_LAST_CHANGE_IF_CAPTURED).bind(note.resource);
+            let select = Sql::new(SELECT_LAST_CHANGE_IF_CAPTURING);
             let last_change = load_column(session, &select).await?.pop();
             Ok(last_change.map(|last_change| OpenNote { last_change }))
         })
