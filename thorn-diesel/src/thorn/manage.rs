@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use super::Thorn;
 use crate::connection::wait;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::store::{Migration, ParkedChange, changes};
 
 /// Writes each method once, and gives it in both forms.
@@ -136,7 +136,7 @@ twins! {
         if !self.accepts_trigger_limits {
             faults.extend(self.trigger_limits_async().await?);
         }
-        Ok::<_, Error>(faults)
+        Ok::<_, thorn_core::Error>(faults)
     }
 
     /// The writes to captured tables for which the server runs no trigger. On MySQL and MariaDB those
