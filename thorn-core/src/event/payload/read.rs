@@ -2,6 +2,7 @@
 //!
 //! `SystemTime` itself accepts only serde's two numbers, so this adapter gives it those.
 
+use std::cell::Cell;
 use std::collections::HashSet;
 use std::fmt;
 
@@ -14,16 +15,37 @@ use serde::de::{
 
 use super::system_time::{MEMBERS, NAME};
 
+/// Each way to take the buffered times for `SystemTime`s is tried only if there are at most this many.
+const MAX_SEARCHED: u32 = 10;
+
 pub(crate) fn read<T: DeserializeOwned>(json: &[u8]) -> serde_json::Result<T> {
     let mut times = BufferedTimes::default();
-    loop {
-        let mut parser = serde_json::Deserializer::from_slice(json);
-        match T::deserialize(Adapter::new(&mut parser, &times)) {
-            Ok(value) => return parser.end().map(|()| value),
+    let error = loop {
+        match read_with(json, &times) {
+            Ok(value) => return Ok(value),
             Err(error) if times.learn_from(&error.to_string()) => {}
-            Err(error) => return Err(error),
+            Err(error) => break error,
         }
+    };
+    // A `SystemTime` may stand beside another type of time, from which its text does not tell it.
+    let mut count = times.seen.get();
+    let mut places = 1;
+    while count <= MAX_SEARCHED && places < 1 << count {
+        let times = BufferedTimes { places, ..BufferedTimes::default() };
+        if let Ok(value) = read_with(json, &times) {
+            return Ok(value);
+        }
+        count = count.max(times.seen.get());
+        places += 1;
     }
+    Err(error)
+}
+
+fn read_with<T: DeserializeOwned>(json: &[u8], times: &BufferedTimes) -> serde_json::Result<T> {
+    times.seen.set(0);
+    let mut parser = serde_json::Deserializer::from_slice(json);
+    let value = T::deserialize(Adapter::new(&mut parser, times))?;
+    parser.end().map(|()| value)
 }
 
 /// The strings that stand for a `SystemTime` inside a flattened struct or a tagged or untagged enum.
@@ -35,6 +57,10 @@ struct BufferedTimes {
     named: HashSet<String>,
     /// Every time is taken for one, since an untagged enum does not say why it failed.
     all: bool,
+    /// Or they go by their places among the buffered times, with a bit for each.
+    places: u32,
+    /// How many buffered times this try has met.
+    seen: Cell<u32>,
 }
 
 impl BufferedTimes {
@@ -49,8 +75,11 @@ impl BufferedTimes {
             .is_some_and(|(text, _)| self.named.insert(text.to_owned()))
     }
 
-    fn contains(&self, text: &str) -> bool {
-        self.all || self.named.contains(text)
+    /// Whether the next buffered time, which has this text, is one of them.
+    fn takes_next(&self, text: &str) -> bool {
+        let place = self.seen.replace(self.seen.get().saturating_add(1));
+        let is_at_place = self.places.checked_shr(place).is_some_and(|bits| bits & 1 == 1);
+        self.all || is_at_place || self.named.contains(text)
     }
 }
 
@@ -74,10 +103,13 @@ impl<'t, T> Adapter<'t, T> {
         text: &str,
     ) -> Option<impl Iterator<Item = (&'static str, u64)> + use<T>> {
         let is_buffer = || std::any::type_name::<T>().contains("::ContentVisitor");
-        if !(self.wants_time || (self.times.contains(text) && is_buffer())) {
+        if !(self.wants_time || is_buffer()) {
             return None;
         }
         let time: DateTime<Utc> = text.parse().ok()?;
+        if !(self.wants_time || self.times.takes_next(text)) {
+            return None;
+        }
         let numbers = [time.timestamp().try_into().ok()?, time.timestamp_subsec_nanos().into()];
         Some(MEMBERS.into_iter().zip(numbers))
     }
@@ -307,6 +339,23 @@ mod tests {
         let span = || Span { from: at(1), to: Some(at(2)) };
         assert_comes_back(Tagged::Booked { span: span(), seen: at(3).into() });
         assert_comes_back((Untagged::Span(span()), json!("1970-01-01T00:00:01.123456789Z")));
+    }
+
+    #[test]
+    fn a_buffered_system_time_comes_back_beside_another_time() {
+        #[derive(Debug, PartialEq, Serialize, Deserialize)]
+        #[serde(untagged)]
+        enum Untagged {
+            Both { due: DateTime<Utc>, at: SystemTime },
+            Count(u8),
+        }
+        #[derive(Debug, PartialEq, Serialize, Deserialize)]
+        #[serde(tag = "kind")]
+        enum Tagged {
+            Both { at: SystemTime, due: DateTime<Utc> },
+        }
+        assert_comes_back([1, 2].map(|due| Untagged::Both { due: at(due).into(), at: at(1) }));
+        assert_comes_back(Tagged::Both { at: at(1), due: at(1).into() });
     }
 
     #[test]
