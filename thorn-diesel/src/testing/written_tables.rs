@@ -68,6 +68,9 @@ fn table_at(tokens: &[Token]) -> Option<TableName> {
         Token::Text | Token::Sign(_) => None,
     };
     match &tokens[tokens.iter().position(|token| !is_modifier(token))?..] {
+        [Token::Sign('['), table, Token::Sign(']'), ..] => {
+            Some(TableName { schema: None, name: name(table)? })
+        }
         [schema, Token::Sign('.'), table, ..] => {
             Some(TableName { schema: Some(name(schema)?), name: name(table)? })
         }
@@ -83,6 +86,8 @@ fn tokens(sql: &str) -> Vec<Token> {
     while let Some(first) = chars.next() {
         match (first, chars.peek()) {
             ('-', Some('-')) => drop(take_until(&mut chars, "\n")),
+            // Later in a statement it may be one of PostgreSQL's operators.
+            ('#', _) if tokens.is_empty() => drop(take_until(&mut chars, "\n")),
             ('/', Some('*')) => drop(take_until(&mut chars, "*/")),
             ('"' | '`', _) => tokens.push(Token::QuotedName(take_quoted(&mut chars, first))),
             ('\'', _) => {
@@ -148,6 +153,7 @@ mod tests {
             ("WITH gone AS (DELETE FROM a RETURNING id) INSERT INTO b SELECT id FROM gone", "a b"),
             ("MERGE INTO posts USING drafts ON (a = b) WHEN MATCHED THEN DELETE", "posts"),
             ("INSERT INTO a VALUES (1) ON CONFLICT (id) DO UPDATE SET b = 1", "a"),
+            ("# a\nDELETE FROM [posts]", "posts"),
             ("TRUNCATE TABLE a, ONLY b.c CASCADE", "a b.c"),
             (r#"COPY "posts"("id") FROM STDIN"#, "posts"),
         ] {
