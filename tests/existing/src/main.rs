@@ -39,6 +39,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
 
     let builder = Thorn::builder().settings(Settings::from_env()?).model::<Article>();
     let thorn = builder.connect_async(&url).await?;
+    thorn.migrate_async().await?;
     thorn.install_triggers_async().await?;
 
     diesel::insert_into(articles::table).values(articles::state.eq("DRAFT")).execute(conn).await?;
