@@ -28,6 +28,18 @@ diesel::table! {
     refunds { id -> Integer, cents -> Integer }
 }
 
+diesel::table! {
+    orgs { id -> Integer, slug -> Text }
+}
+
+diesel::table! {
+    bills { id -> Integer, org_id -> Integer, cents -> Integer }
+}
+
+diesel::table! {
+    bill_tags { id -> Integer, bill_id -> Integer, tag -> Integer }
+}
+
 diesel::allow_tables_to_appear_in_same_query!(orders, order_lines);
 
 #[webhook_model(
@@ -94,6 +106,57 @@ pub struct Seat {
 pub struct Refund {
     pub id: i32,
     pub cents: i32,
+}
+
+#[derive(Debug, Queryable, Selectable, Identifiable)]
+pub struct Org {
+    pub id: i32,
+    pub slug: String,
+}
+
+/// Its tenant is in a related row.
+#[webhook_model(
+    on_delete = ModelEvent::new("bill.removed").at_commit().payload(|change| change.row.cents),
+    on_tag = ModelEvent::new("bill.tagged")
+        .dispatches_on_m2m_add(tags)
+        .at_commit()
+        .payload(|change| json!(change.related_keys)),
+    on_untag = ModelEvent::new("bill.untagged")
+        .dispatches_on_m2m_remove(tags)
+        .at_commit()
+        .payload(|change| json!(change.related_keys)),
+    tenant_field = org.slug,
+    related(org: Org = org_id),
+    many_to_many(tags = BillTag(bill_id, tag)),
+)]
+#[derive(Debug, Queryable, Selectable, Identifiable)]
+pub struct Bill {
+    pub id: i32,
+    pub org_id: i32,
+    pub cents: i32,
+}
+
+/// A link with a key of its own.
+#[webhook_model(links(Bill))]
+#[derive(Debug, Queryable, Selectable)]
+pub struct BillTag {
+    pub id: i32,
+    pub bill_id: i32,
+    pub tag: i32,
+}
+
+/// A shop with the bills 1 to 3 of the org `acme`, and the org `initech`. Bill 1 has the tags 1 and 2.
+pub fn shop_with_bills(kind: Kind) -> Blog {
+    let blog = shop(kind, |builder| builder);
+    blog.db.run(
+        "CREATE TABLE orgs (id INTEGER PRIMARY KEY, slug VARCHAR(9) NOT NULL);
+        CREATE TABLE bills (id INTEGER PRIMARY KEY, org_id INTEGER NOT NULL, cents INTEGER NOT NULL);
+        CREATE TABLE bill_tags (id INTEGER PRIMARY KEY, bill_id INTEGER NOT NULL, tag INTEGER NOT NULL);
+        INSERT INTO orgs VALUES (1, 'acme'), (2, 'initech');
+        INSERT INTO bills VALUES (1, 1, 0), (2, 1, 0), (3, 1, 0);
+        INSERT INTO bill_tags VALUES (1, 1, 1), (2, 1, 2)",
+    );
+    blog
 }
 
 /// A blog with the hooked models' tables too, and the draft orders 8 and 9.

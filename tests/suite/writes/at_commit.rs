@@ -38,6 +38,17 @@ async fn sent(blog: &Blog) -> Vec<String> {
     blog.events().await.into_iter().map(|event| line(event).replace('"', "")).collect()
 }
 
+/// The same after each event's tenant, and sorted, since tenants have no order among them.
+async fn sent_by_tenant(blog: &Blog) -> Vec<String> {
+    let line = |event: Received| {
+        format!("{} {} {} {}", event.tenant, event.name, event.subject.unwrap(), event.data)
+    };
+    let events = blog.events().await.into_iter();
+    let mut lines = Vec::from_iter(events.map(|event| line(event).replace('"', "")));
+    lines.sort();
+    lines
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn an_event_sees_the_row_and_its_related_rows_as_the_transaction_left_them() {
     let blog = shop(KIND, |builder| builder);
@@ -202,24 +213,121 @@ async fn an_event_that_cannot_be_built_fails_the_commit() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn each_row_keeps_the_context_of_its_first_write() {
+async fn a_create_has_the_context_of_the_insert_and_any_other_event_that_of_the_last_write() {
     let blog = shop(KIND, |builder| builder);
     let conn = &mut connect(&blog).await;
+    let initech = || Context::new().tenant("initech");
     transaction!(blog.thorn.on(conn).context(Context::new().tenant("acme")), |tx| {
+        place!(1, tx)?;
         set_state!(8, "OPEN", tx)?;
-        set_state!(
-            9,
-            "OPEN",
-            &mut blog.thorn.on(tx.conn()).context(Context::new().tenant("initech"))
-        )?;
-        set_state!(9, "SENT", tx)
+        set_state!(9, "OPEN", &mut blog.thorn.on(tx.conn()).context(initech()))?;
+        set_state!(9, "SENT", tx)?;
+        transaction!(blog.thorn.on(tx.conn()).context(initech()), |inner| {
+            set_state!(1, "OPEN", inner)?;
+            done!(delete(orders::table.find(8)).execute(inner))
+        })
     })
     .unwrap();
-    let mut events = Vec::from_iter(
-        blog.events().await.into_iter().map(|event| event.subject.unwrap() + " " + &event.tenant),
+    assert_eq!(
+        sent_by_tenant(&blog).await,
+        [
+            "acme order.changed orders/9 [DRAFT,SENT,0]",
+            "acme order.placed orders/1 [null,OPEN,0]",
+            "initech order.changed orders/1 [DRAFT,OPEN,0]",
+            "initech order.removed orders/8 [DRAFT,null,0]",
+        ]
     );
-    events.sort();
-    assert_eq!(events, ["orders/8 acme", "orders/9 initech"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_deletion_goes_to_its_tenant_though_the_row_that_names_it_is_deleted_too() {
+    let blog = shop_with_bills(KIND);
+    let conn = &mut connect(&blog).await;
+    transaction!(blog.thorn.on(conn), |tx| {
+        done!(update(bills::table.filter(bills::id.gt(1))).set(bills::cents.eq(5)).execute(tx))?;
+        done!(update(bills::table.find(3)).set(bills::org_id.eq(2)).execute(tx))?;
+        done!(delete(bills::table.filter(bills::id.lt(3))).execute(tx))?;
+        done!(tx.conn().batch_execute("DELETE FROM orgs WHERE id = 1"))?;
+        done!(delete(bills::table).execute(tx))?;
+        Ok::<_, Error>(done!(tx.conn().batch_execute("DELETE FROM orgs"))?)
+    })
+    .unwrap();
+    assert_eq!(
+        sent_by_tenant(&blog).await,
+        [
+            "acme bill.removed bills/1 0",
+            "acme bill.removed bills/2 0",
+            "initech bill.removed bills/3 5",
+        ]
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn rows_are_told_apart_when_one_statement_shifts_or_swaps_their_keys() {
+    // Only PostgreSQL can put off the check of a key.
+    if KIND != Kind::Postgres {
+        return;
+    }
+    let blog = shop(KIND, |builder| builder);
+    blog.db.run(
+        "ALTER TABLE orders DROP CONSTRAINT orders_pkey, ADD PRIMARY KEY (id) DEFERRABLE;
+        DELETE FROM orders;
+        INSERT INTO orders VALUES (1, 'A'), (2, 'B'), (3, 'C')",
+    );
+    let conn = &mut connect(&blog).await;
+    transaction!(blog.thorn.on(conn), |tx| {
+        done!(update(orders::table).set(orders::id.eq(orders::id + 1)).execute(tx))?;
+        done!(update(orders::table).set(orders::id.eq(orders::id * -1 + 6)).execute(tx))
+    })
+    .unwrap();
+    assert_eq!(
+        sent_by_tenant(&blog).await,
+        [
+            "default order.changed orders/2 [C,C,0]",
+            "default order.changed orders/3 [B,B,0]",
+            "default order.changed orders/4 [A,A,0]",
+        ]
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_link_that_a_plain_write_has_taken_back_gives_no_event() {
+    let blog = shop_with_bills(KIND);
+    let conn = &mut connect(&blog).await;
+    let link = |id, tag| (bill_tags::id.eq(id), bill_tags::bill_id.eq(1), bill_tags::tag.eq(tag));
+    transaction!(blog.thorn.on(conn), |tx| {
+        done!(delete(bill_tags::table).execute(tx))?;
+        done!(insert_into(bill_tags::table).values(link(3, 3)).execute(tx))?;
+        done!(insert_into(bill_tags::table).values(link(4, 4)).execute(tx))?;
+        let plain = "DELETE FROM bill_tags WHERE tag = 3; INSERT INTO bill_tags VALUES (5, 1, 1)";
+        Ok::<_, Error>(done!(tx.conn().batch_execute(plain))?)
+    })
+    .unwrap();
+    assert_eq!(sent(&blog).await, ["bill.untagged bills/1 [2]", "bill.tagged bills/1 [4]"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn links_are_netted_across_contexts_and_across_the_clear_of_another_row() {
+    let blog = shop(KIND, |builder| builder);
+    blog.db.run("INSERT INTO order_labels VALUES (9, 1)");
+    let conn = &mut connect(&blog).await;
+    let labels = || Order::webhook_relations().labels;
+    let [order, other] = [8, 9].map(|id| Order { id, state: String::new() });
+    transaction!(blog.thorn.on(conn).context(Context::new().tenant("acme")), |tx| {
+        done!(labels().add(&order, [1, 2, 3], tx))?;
+        done!(labels().clear(&other, tx))?;
+        done!(labels().remove(&order, [2], tx))?;
+        let initech = Context::new().tenant("initech");
+        transaction!(blog.thorn.on(tx.conn()).context(initech), |inner| {
+            done!(labels().remove(&order, [3], inner))?;
+            done!(labels().add(&order, [4], inner))
+        })
+    })
+    .unwrap();
+    assert_eq!(
+        sent_by_tenant(&blog).await,
+        ["acme order.unlabelled orders/9 {}", "initech order.labelled orders/8 [DRAFT,[1,4]]"]
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -167,7 +167,7 @@ pub(super) async fn decode_changes<DB: CaptureBackend>(
         };
         let old = change.old_row.as_ref().and_then(|_| decoded.next());
         let new = change.new_row.as_ref().and_then(|_| decoded.next());
-        changes.push(AnyChange { action, old, new });
+        changes.push(AnyChange::new(action, old, new));
     }
     Ok(changes)
 }

@@ -7,7 +7,8 @@ use thorn_core::Context;
 use thorn_core::internal::{EventEnvironment, EventOptions, NewEvent};
 
 use super::event::{NO_RELATION, Timing};
-use super::fired_event::{FiredEvent, build_events};
+use super::fired_event::FiredEvent;
+use super::related::load_related;
 use super::{Change, Cleared, Hooks, ModelEvent, Resource, Stored, WebhookModel, hooks};
 use crate::connection::{AnyModel, Driver, Key};
 use crate::error::Result;
@@ -52,6 +53,27 @@ fn fired_by<M: WebhookModel>(action: Action) -> impl Iterator<Item = &'static Mo
     events.filter(move |event| event.is_fired_by(action, NO_RELATION))
 }
 
+/// A deleted row has no later state, and by the commit the rows that name its tenant may be gone too.
+pub(super) async fn keep_related_of_deleted<M: Stored<DB>, DB: WriteBackend>(
+    driver: &mut dyn Driver<DB>,
+    changes: &mut [AnyChange],
+) -> Result<()> {
+    if !fired_by::<M>(Action::Delete).any(|event| event.has(Timing::AtCommit)) {
+        return Ok(());
+    }
+    let deletes = changes.iter_mut().filter(|change| change.action == Action::Delete);
+    let (rows, slots): (Vec<&M>, Vec<&mut Option<AnyModel>>) =
+        deletes.filter_map(|change| Some((typed::<M>(&change.old)?, &mut change.related))).unzip();
+    for (related, slot) in load_related::<DB, M>(driver, &rows).await?.into_iter().zip(slots) {
+        *slot = Some(Arc::new(related));
+    }
+    Ok(())
+}
+
+fn typed<T: 'static>(value: &Option<AnyModel>) -> Option<&T> {
+    value.as_deref()?.downcast_ref()
+}
+
 /// The model's own events for `writes`, which are all that were kept of it.
 pub(super) async fn own_events<M: Stored<DB>, DB: WriteBackend>(
     driver: &mut dyn Driver<DB>,
@@ -65,43 +87,31 @@ pub(super) async fn own_events<M: Stored<DB>, DB: WriteBackend>(
     }
     let stored = read_again(driver, hooks::<M, DB>(), writes).await?;
     let rows = histories::<M, DB>(writes, &stored)?;
+    let mut fired = Vec::new();
+    for (change_index, row) in rows.iter().enumerate() {
+        fired.extend(waiting.iter().filter_map(|event| {
+            let change = row.change_for(event).filter(|change| event.passes(change))?;
+            Some(FiredEvent { event, change, data: None, change_index })
+        }));
+    }
+    let present: Vec<&M> = fired.iter().filter_map(|fired| fired.change.new).collect();
+    let loaded = load_related::<DB, M>(driver, &present).await?;
+    let mut loaded = loaded.iter();
     let mut events = Vec::new();
-    for run in rows.chunk_by(|a, b| a.context == b.context) {
-        let mut fired = Vec::new();
-        for (change_index, row) in run.iter().enumerate() {
-            fired.extend(waiting.iter().filter_map(|event| {
-                let change = row.change_for(event).filter(|change| event.passes(change))?;
-                Some(FiredEvent { event, change, data: None, change_index })
-            }));
-        }
-        let environment = EventEnvironment { options, context: run[0].context };
-        for (index, event) in build_events(driver, fired, environment).await? {
-            events.push(CommitEvent { place: run[index].place, resource: M::declaration(), event });
-        }
+    for fired in fired {
+        let row = &rows[fired.change_index];
+        let related = match row.end {
+            End::Deleted(_, related) => related,
+            End::Stored(_) | End::Lost => loaded.next(),
+        };
+        let related =
+            related.expect("related rows are loaded for each event, here or at the delete");
+        let is_create = fired.change.action == Action::Create;
+        let context = if is_create { row.first_context } else { row.last_context };
+        let event = fired.build(related, EventEnvironment { options, context })?;
+        events.push(CommitEvent { place: row.place, resource: M::declaration(), event });
     }
     Ok(events)
-}
-
-/// For a join model, the many-to-many events. A `clear` keeps the links before it apart from those
-/// after it, since it has an event of its own.
-pub(super) async fn link_events<DB: WriteBackend>(
-    driver: &mut dyn Driver<DB>,
-    writes: &[KeptWrite<DB>],
-    options: &EventOptions,
-) -> Result<Vec<CommitEvent>> {
-    let mut all = Vec::new();
-    for run in writes.chunk_by(|a, b| a.cleared == b.cleared && a.context == b.context) {
-        let KeptWrite { hooks, number, cleared, ref context, .. } = run[0];
-        let changes: Vec<_> = run.iter().flat_map(|write| &write.changes).cloned().collect();
-        let environment = EventEnvironment { options, context };
-        let linked = hooks.link_events(driver, &changes, cleared, Timing::AtCommit, environment);
-        for (owner, events) in linked.await? {
-            let resource = if hooks.resource().is_captured() { hooks.resource() } else { owner };
-            let place = (number, 0);
-            all.extend(events.into_iter().map(|event| CommitEvent { place, resource, event }));
-        }
-    }
-    Ok(all)
 }
 
 /// The rows as they are now. Plain Diesel, a trigger or a cascade may have changed them since.
@@ -119,9 +129,10 @@ async fn read_again<DB: WriteBackend>(
 }
 
 /// What a transaction did to one row. A row that is inserted under a deleted one's key is another.
-struct History<'a, M> {
+struct History<'a, M: WebhookModel> {
     place: Place,
-    context: &'a Context,
+    first_context: &'a Context,
+    last_context: &'a Context,
     /// The row as the transaction found it, or as it inserted it.
     first: &'a M,
     was_created: bool,
@@ -129,43 +140,59 @@ struct History<'a, M> {
     end: End<'a, M>,
 }
 
-enum End<'a, M> {
+enum End<'a, M: WebhookModel> {
     Stored(&'a M),
-    Deleted,
+    /// The row to tell of, and its related rows if an event waits for them.
+    Deleted(&'a M, Option<&'a M::Related>),
     /// A write that Thorn did not see has deleted it, or changed its key.
     Lost,
 }
 
 /// In the order of the rows' first writes.
-fn histories<'a, M: WebhookModel, DB: WriteBackend>(
+fn histories<'a, M: Stored<DB>, DB: WriteBackend>(
     writes: &'a [KeptWrite<DB>],
     stored: &'a [AnyModel],
 ) -> Result<Vec<History<'a, M>>> {
-    let typed = |row: &'a Option<AnyModel>| row.as_deref()?.downcast_ref::<M>();
-    let mut rows = Vec::new();
+    let relations = M::relations();
+    let mut rows = Vec::<History<'a, M>>::new();
     let mut by_present_key = HashMap::new();
     for write in writes {
-        for (number, change) in write.changes.iter().enumerate() {
-            let old = typed(&change.old);
-            let new = typed(&change.new);
-            let Some(first) = old.or(new) else { continue };
-            let known = old.map(key).transpose()?.and_then(|key| by_present_key.remove(&key));
-            let index = known.unwrap_or_else(|| {
-                rows.push(History {
-                    place: (write.number, number),
-                    context: &write.context,
-                    first,
-                    was_created: change.action == Action::Create,
-                    was_updated: false,
-                    end: End::Lost,
+        let changes = Vec::from_iter(write.changes.iter().enumerate());
+        for step in changes.chunk_by(|(_, a), (_, b)| a.step.is_some() && a.step == b.step) {
+            // All rows of a step give up their old keys before any takes its new one.
+            let mut new_keys = Vec::new();
+            for &(number, change) in step {
+                let old = typed::<M>(&change.old);
+                let new = typed::<M>(&change.new);
+                let Some(found) = old.or(new) else { continue };
+                let known = old.map(key).transpose()?.and_then(|key| by_present_key.remove(&key));
+                let index = known.unwrap_or_else(|| {
+                    rows.push(History {
+                        place: (write.number, number),
+                        first_context: &write.context,
+                        last_context: &write.context,
+                        first: found,
+                        was_created: change.action == Action::Create,
+                        was_updated: false,
+                        end: End::Lost,
+                    });
+                    rows.len() - 1
                 });
-                rows.len() - 1
-            });
-            rows[index].was_updated |= change.action == Action::Update;
-            match new {
-                Some(new) => drop(by_present_key.insert(key(new)?, index)),
-                None => rows[index].end = End::Deleted,
+                let row = &mut rows[index];
+                row.last_context = &write.context;
+                row.was_updated |= change.action == Action::Update;
+                if let Some(new) = new {
+                    new_keys.push((key(new)?, index));
+                    continue;
+                }
+                // The related rows are those of the row as it was deleted, and must fit the one told of.
+                let related = typed::<M::Related>(&change.related);
+                let fits_first = related.is_some_and(|related| {
+                    relations.iter().all(|relation| relation.is_same_for(row.first, found, related))
+                });
+                row.end = End::Deleted(if fits_first { row.first } else { found }, related);
             }
+            by_present_key.extend(new_keys);
         }
     }
     for row in stored.iter().filter_map(|row| row.downcast_ref::<M>()) {
@@ -195,8 +222,8 @@ impl<'a, M: WebhookModel> History<'a, M> {
             End::Stored(row) if self.was_updated && fires_on(Action::Update) => {
                 Change::between(Action::Update, Some(self.first), Some(row))
             }
-            End::Deleted if fires_on(Action::Delete) && self.may_be_known_outside() => {
-                Change::between(Action::Delete, Some(self.first), None)
+            End::Deleted(row, _) if fires_on(Action::Delete) && self.may_be_known_outside() => {
+                Change::between(Action::Delete, Some(row), None)
             }
             _ => None,
         }

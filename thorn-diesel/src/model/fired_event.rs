@@ -5,7 +5,7 @@ use thorn_core::internal::{Draft, EventEnvironment, Headers, NewEvent, Payload};
 use thorn_core::{BoxError, Error as ThornError, Reverser, Route};
 
 use super::event::{Getter, ReverseRoute, Timing};
-use super::related::Relations;
+use super::related::{Relations, load_related};
 use super::value::plain_text;
 use super::{Change, ModelEvent, WebhookModel};
 use crate::connection::Driver;
@@ -47,21 +47,24 @@ pub(crate) async fn build_events<DB: WriteBackend, M: Relations<DB>>(
     environment: EventEnvironment<'_>,
 ) -> Result<Vec<(usize, NewEvent)>> {
     let rows: Vec<&M> = fired.iter().map(|fired_event| fired_event.change.row).collect();
-    let mut related: Vec<M::Related> = rows.iter().map(|_| M::Related::default()).collect();
-    if !rows.is_empty() {
-        for relation in M::relations() {
-            relation.load(driver, &rows, &mut related).await?;
-        }
-    }
-    let mut events = Vec::with_capacity(fired.len());
-    for (FiredEvent { event, change, data, change_index }, related) in
-        fired.into_iter().zip(related)
-    {
-        let draft = draft(event, &change.with(&related), data, environment)
+    let related = load_related::<DB, M>(driver, &rows).await?;
+    let build = |(fired, related): (FiredEvent<'_, M>, M::Related)| {
+        Ok((fired.change_index, fired.build(&related, environment)?))
+    };
+    fired.into_iter().zip(related).map(build).collect()
+}
+
+impl<M: WebhookModel> FiredEvent<'_, M> {
+    pub(super) fn build(
+        self,
+        related: &M::Related,
+        environment: EventEnvironment<'_>,
+    ) -> Result<NewEvent> {
+        let Self { event, change, data, .. } = self;
+        let draft = draft(event, &change.with(related), data, environment)
             .map_err(|reason| ThornError::event(event.name(), reason))?;
-        events.push((change_index, event.event.complete(draft, environment)?));
+        Ok(event.event.complete(draft, environment)?)
     }
-    Ok(events)
 }
 
 /// Runs the user's functions for one event. What the event declares goes before the model's default.

@@ -47,7 +47,14 @@ pub trait Hooks<DB: WriteBackend>: Sync {
     /// The changes that must be kept for the events that are built at the commit.
     fn wants_at_commit(&self) -> WantedChanges;
 
-    /// Those events, from all the writes to this model that were kept.
+    /// Loads the related rows of the deletes among `changes`, if an event waits for those.
+    fn keep_related_of_deleted<'c>(
+        &self,
+        driver: &'c mut dyn Driver<DB>,
+        changes: &'c mut [AnyChange],
+    ) -> ResultFuture<'c, ()>;
+
+    /// The events that have waited, from all the writes to this model that were kept.
     fn commit_events<'c>(
         &self,
         driver: &'c mut dyn Driver<DB>,
@@ -119,7 +126,7 @@ pub fn hooks<M: Stored<DB>, DB: WriteBackend>() -> &'static dyn Hooks<DB> {
 
 struct HooksOf<M>(PhantomData<fn() -> M>);
 
-fn typed<M: 'static>(changes: &[AnyChange]) -> impl Iterator<Item = Change<'_, M>> {
+pub(super) fn typed<M: 'static>(changes: &[AnyChange]) -> impl Iterator<Item = Change<'_, M>> {
     fn row<M: 'static>(row: &Option<AnyModel>) -> Option<&M> {
         row.as_deref()?.downcast_ref()
     }
@@ -168,18 +175,26 @@ impl<DB: WriteBackend, M: Stored<DB>> Hooks<DB> for HooksOf<M> {
         at_commit::wants::<M>()
     }
 
+    fn keep_related_of_deleted<'c>(
+        &self,
+        driver: &'c mut dyn Driver<DB>,
+        changes: &'c mut [AnyChange],
+    ) -> ResultFuture<'c, ()> {
+        Box::pin(at_commit::keep_related_of_deleted::<M, DB>(driver, changes))
+    }
+
     fn commit_events<'c>(
         &self,
         driver: &'c mut dyn Driver<DB>,
         writes: &'c [KeptWrite<DB>],
         options: &'c EventOptions,
     ) -> ResultFuture<'c, Vec<CommitEvent>> {
-        let has_links =
-            M::linked_models().iter().any(|owner| !owner.event_names(Timing::AtCommit).is_empty());
+        let mut owners = M::linked_models();
+        owners.retain(|owner| !owner.event_names(Timing::AtCommit).is_empty());
         Box::pin(async move {
             let mut events = at_commit::own_events::<M, DB>(driver, writes, options).await?;
-            if has_links {
-                events.extend(at_commit::link_events(driver, writes, options).await?);
+            for owner in owners {
+                events.extend(owner.commit_events(driver, writes, options).await?);
             }
             Ok(events)
         })

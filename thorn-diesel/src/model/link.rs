@@ -6,12 +6,14 @@ use std::hash::Hash;
 use std::marker::PhantomData;
 
 use serde_json::Value;
-use thorn_core::internal::{EventEnvironment, NewEvent};
+use thorn_core::internal::{EventEnvironment, EventOptions, NewEvent};
 
 use super::fired_event::{build_events, fire};
 use super::related::{Keyed, Parent, Relations, select};
 use super::value::JsonResult;
-use super::{Change, Resource, Timing, WebhookModel, resource};
+use super::{
+    Change, CommitEvent, KeptWrite, Resource, Timing, WebhookModel, links_at_commit, resource,
+};
 use crate::connection::{Driver, ResultFuture};
 use crate::error::{Error, Result};
 use crate::write::{Action, WriteBackend};
@@ -19,10 +21,22 @@ use crate::write::{Action, WriteBackend};
 /// One many-to-many relation of `M`, through the join model `J`.
 pub struct Link<M: Keyed, J> {
     pub name: &'static str,
+    /// The field of `J` that `owner` reads.
+    pub owner_field: &'static str,
     /// Reads the key of the `M` from a row of the join table.
     pub owner: fn(&J) -> Option<&M::Key>,
     /// Reads the key at the link's other end.
     pub other: fn(&J) -> JsonResult,
+}
+
+impl<M: Keyed, J> Link<M, J> {
+    /// The two keys in a row of the join table, unless one is NULL.
+    pub(super) fn pair<'a>(&self, row: &'a J) -> Result<Option<Pair<'a, M::Key>>> {
+        let Some(owner) = (self.owner)(row) else { return Ok(None) };
+        let other =
+            (self.other)(row).map_err(|reason| thorn_core::Error::event(self.name, reason))?;
+        Ok((!other.is_null()).then_some((owner, other)))
+    }
 }
 
 /// A model that has many-to-many relations through `J`.
@@ -64,6 +78,14 @@ pub trait LinkedModel<J, DB: WriteBackend>: Sync {
         timing: Timing,
         environment: EventEnvironment<'c>,
     ) -> ResultFuture<'c, Vec<NewEvent>>;
+
+    /// Its events that have waited, from all the writes to `J` that were kept.
+    fn commit_events<'c>(
+        &self,
+        driver: &'c mut dyn Driver<DB>,
+        writes: &'c [KeptWrite<DB>],
+        options: &'c EventOptions,
+    ) -> ResultFuture<'c, Vec<CommitEvent>>;
 }
 
 pub fn linked_model<M, J: WebhookModel, DB: WriteBackend>() -> &'static dyn LinkedModel<J, DB>
@@ -102,7 +124,7 @@ fn deltas<M: Owns<J>, J>(
 }
 
 /// The key of a row, and the key at the other end of one of its links.
-type Pair<'a, K> = (&'a K, Value);
+pub(super) type Pair<'a, K> = (&'a K, Value);
 
 /// Each list has a link once, in the order in which the statement first touched it.
 struct NetChanges<'a, K> {
@@ -119,10 +141,7 @@ fn net_changes<'a, M: Keyed, J>(
     let mut balances = HashMap::<_, i64>::new();
     for (row, difference) in changes.iter().flat_map(|change| [(change.old, -1), (change.new, 1)]) {
         let Some(row) = row else { continue };
-        let Some(owner) = (link.owner)(row) else { continue };
-        let other =
-            (link.other)(row).map_err(|reason| thorn_core::Error::event(link.name, reason))?;
-        if !other.is_null() {
+        if let Some((owner, other)) = link.pair(row)? {
             *balances.entry((owner, other.clone())).or_default() += difference;
             touched.push((owner, other));
         }
@@ -170,6 +189,15 @@ where
         let events = M::declaration().events.iter().copied().filter(|event| event.has(timing));
         let fired = events.filter(|event| event.actions.iter().any(|(_, on)| is_link(on)));
         fired.map(|event| event.name()).collect()
+    }
+
+    fn commit_events<'c>(
+        &self,
+        driver: &'c mut dyn Driver<DB>,
+        writes: &'c [KeptWrite<DB>],
+        options: &'c EventOptions,
+    ) -> ResultFuture<'c, Vec<CommitEvent>> {
+        Box::pin(links_at_commit::events::<M, J, DB>(driver, writes, options))
     }
 
     fn events<'c>(

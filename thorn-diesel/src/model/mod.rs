@@ -10,6 +10,7 @@ mod fired_event;
 mod hooks;
 #[allow(missing_docs)]
 mod link;
+mod links_at_commit;
 #[allow(missing_docs)]
 mod list;
 #[allow(missing_docs)]

@@ -165,6 +165,23 @@ pub trait Relation<M: WebhookModel, DB: WriteBackend>: Send + Sync {
         rows: &'c [&'c M],
         related: &'c mut [M::Related],
     ) -> ResultFuture<'c, ()>;
+
+    /// Whether two states of a row lead to the same rows, given the `related` rows of either.
+    fn is_same_for(&self, a: &M, b: &M, related: &M::Related) -> bool;
+}
+
+/// The related rows of each of `rows`.
+pub(super) async fn load_related<DB: WriteBackend, M: Relations<DB>>(
+    driver: &mut dyn Driver<DB>,
+    rows: &[&M],
+) -> Result<Vec<M::Related>> {
+    let mut related: Vec<M::Related> = rows.iter().map(|_| M::Related::default()).collect();
+    if !rows.is_empty() {
+        for relation in M::relations() {
+            relation.load(driver, rows, &mut related).await?;
+        }
+    }
+    Ok(related)
 }
 
 type ForeignKey<M, K> = for<'a> fn(&'a M, &'a <M as WebhookModel>::Related) -> Option<&'a K>;
@@ -176,6 +193,10 @@ pub struct ToOne<M: WebhookModel, R: Keyed>(
 );
 
 impl<M: WebhookModel, DB: WriteBackend, R: Parent<DB>> Relation<M, DB> for ToOne<M, R> {
+    fn is_same_for(&self, a: &M, b: &M, related: &M::Related) -> bool {
+        self.0(a, related) == self.0(b, related)
+    }
+
     fn load<'c>(
         &'c self,
         driver: &'c mut dyn Driver<DB>,
@@ -205,6 +226,10 @@ impl<M: WebhookModel, DB: WriteBackend, R: Parent<DB>> Relation<M, DB> for ToOne
 pub struct ToMany<M: WebhookModel, R>(pub fn(&mut M::Related, Vec<Arc<R>>), pub PhantomData<fn(M)>);
 
 impl<M: WebhookModel + Keyed, DB: WriteBackend, R: Child<M, DB>> Relation<M, DB> for ToMany<M, R> {
+    fn is_same_for(&self, a: &M, b: &M, _: &M::Related) -> bool {
+        a.key() == b.key()
+    }
+
     fn load<'c>(
         &'c self,
         driver: &'c mut dyn Driver<DB>,

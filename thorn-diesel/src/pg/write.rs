@@ -42,6 +42,7 @@ fn has_repeated_key(rows: &[LoadedRow<Pg>]) -> bool {
 
 /// Notes the rows that were updated, and returns the keys of those that were locked but not written.
 fn note_updates(write: &mut Write<'_, Pg>, rows: Vec<LoadedRow<Pg>>) -> Result<Vec<Key<Pg>>> {
+    let first = write.changes.len();
     let mut only_locked = Vec::new();
     for LoadedRow { key, model, before } in rows {
         match (before, model) {
@@ -53,6 +54,7 @@ fn note_updates(write: &mut Write<'_, Pg>, rows: Vec<LoadedRow<Pg>>) -> Result<V
             (None, _) => return Err(write.unhookable(NOT_FOUND_AGAIN)),
         }
     }
+    write.mark_as_one_step(first);
     Ok(only_locked)
 }
 
@@ -130,6 +132,7 @@ pub(super) async fn insert(
     write.make_atomic(batches.len()).await?;
     for batch in batches {
         let rows = upsert(write, &insertion, batch).await?;
+        let first = write.changes.len();
         for LoadedRow { key, model, before } in rows {
             write.count += 1;
             // `upsert` passes each old row through the setting `thorn.old`. If a trigger skips a
@@ -141,6 +144,7 @@ pub(super) async fn insert(
                 None => write.push_written(Action::Create, None, new),
             }
         }
+        write.mark_as_one_step(first);
     }
     Ok(())
 }

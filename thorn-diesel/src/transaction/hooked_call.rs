@@ -111,8 +111,7 @@ impl<'s, DB: Backend> HookedCall<'s, DB> {
         self.scope.state().health.mark_unverified();
         let loading = self.driver.load(Query::new().fragment(&*query), reader);
         let models = loading.await?.into_iter().filter_map(|row| row.model);
-        let reads =
-            models.map(|model| AnyChange { action: Action::Read, old: None, new: Some(model) });
+        let reads = models.map(|model| AnyChange::new(Action::Read, None, Some(model)));
         self.shared.listeners.after_read(resource, reads.collect(), self.scope.context).await
     }
 }

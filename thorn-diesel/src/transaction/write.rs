@@ -146,7 +146,8 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
             }
             statement => {
                 write.run(statement).await?;
-                let changes = if may_fire { &write.changes[..] } else { &[] };
+                let changes = if may_fire { &mut write.changes[..] } else { &mut [] };
+                hooks.keep_related_of_deleted(write.driver, changes).await?;
                 hooks.events(write.driver, changes, Timing::AtWrite, environment).await?
             }
         };
@@ -266,12 +267,14 @@ async fn build_events_then_delete<DB: Backend>(
     environment: EventEnvironment<'_>,
 ) -> Result<Vec<(usize, NewEvent)>> {
     let rows = write.lock(&filter, Selection::KeyAndModel).await?;
-    let changes: Vec<_> = rows
-        .iter()
-        .map(|row| AnyChange { action: Action::Delete, old: row.model.clone(), new: None })
-        .collect();
+    let mut changes: Vec<_> =
+        rows.iter().map(|row| AnyChange::new(Action::Delete, row.model.clone(), None)).collect();
+    hooks.keep_related_of_deleted(write.driver, &mut changes).await?;
     let mut events = hooks.events(write.driver, &changes, Timing::AtWrite, environment).await?;
     let was_deleted = write.delete_locked(&rows).await?;
     events.retain(|(index, _)| was_deleted[*index]);
+    // These are the changes that the delete has noted too, but with their related rows.
+    let deleted = changes.into_iter().zip(was_deleted).filter(|(_, was_deleted)| *was_deleted);
+    write.changes = deleted.map(|(change, _)| change).collect();
     Ok(events)
 }

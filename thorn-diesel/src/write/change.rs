@@ -57,6 +57,17 @@ pub struct AnyChange {
     pub(crate) action: Action,
     pub(crate) old: Option<AnyModel>,
     pub(crate) new: Option<AnyModel>,
+    /// The same for those changes of a statement that took effect at once, each on another row. One
+    /// of them may take the key that a later one gives up.
+    pub(crate) step: Option<usize>,
+    /// For a delete whose event waits for the commit, the related rows as the delete found them.
+    pub(crate) related: Option<AnyModel>,
+}
+
+impl AnyChange {
+    pub(crate) fn new(action: Action, old: Option<AnyModel>, new: Option<AnyModel>) -> Self {
+        Self { action, old, new, step: None, related: None }
+    }
 }
 
 /// Which changes anything is waiting for.

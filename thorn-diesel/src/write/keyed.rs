@@ -104,15 +104,20 @@ pub(crate) async fn read_by_key<DB: WriteBackend>(
     let lock = if locks { DB::LOCK } else { "" };
     let mut models = Vec::new();
     for batch in keys.chunks(table.keys_at_once()) {
-        let rows = select(
-            driver,
-            table,
-            table.where_key_in(batch.iter().copied()).text(lock),
-            Selection::KeyAndModel,
-        );
-        models.extend(rows.await?.into_iter().filter_map(|row| row.model));
+        let condition = table.where_key_in(batch.iter().copied()).text(lock);
+        models.extend(read_where(driver, table, condition).await?);
     }
     Ok(models)
+}
+
+/// Reads the rows that match a `condition` that starts with ` WHERE`.
+pub(crate) fn read_where<'c, DB: WriteBackend>(
+    driver: &'c mut dyn Driver<DB>,
+    table: &'c TableSql<DB>,
+    condition: Query<'_, DB>,
+) -> QueryFuture<'c, Vec<AnyModel>> {
+    let rows = select(driver, table, condition, Selection::KeyAndModel);
+    Box::pin(async move { Ok(rows.await?.into_iter().filter_map(|row| row.model).collect()) })
 }
 
 fn select<'c, DB: WriteBackend>(

@@ -23,7 +23,7 @@ pub(crate) use self::insert_sql::InsertView;
 pub use self::insert_sql::{ConflictView, InsertSyntax, SourceView};
 pub(crate) use self::insertion::ListedRow;
 pub use self::insertion::{Conflict, InsertParts, RowList, Source, Verb};
-pub(crate) use self::keyed::read_by_key;
+pub(crate) use self::keyed::{read_by_key, read_where};
 pub use self::returning::Returning;
 use self::returning::load_returning;
 pub use self::statement::Statement;
@@ -164,11 +164,19 @@ impl<'w, DB: WriteBackend> Write<'w, DB> {
         if let Some(keys) = &mut self.written_keys {
             keys.push(new.key);
         }
-        self.push_change(AnyChange { action, old, new: new.model });
+        self.push_change(AnyChange::new(action, old, new.model));
     }
 
     pub(crate) fn push_deleted(&mut self, old: Option<AnyModel>) {
-        self.push_change(AnyChange { action: Action::Delete, old, new: None });
+        self.push_change(AnyChange::new(Action::Delete, old, None));
+    }
+
+    /// Notes that the changes from the index `first` on took effect at once.
+    #[cfg(feature = "_postgres")]
+    pub(crate) fn mark_as_one_step(&mut self, first: usize) {
+        for change in &mut self.changes[first..] {
+            change.step = Some(first);
+        }
     }
 
     fn push_change(&mut self, change: AnyChange) {
@@ -215,8 +223,8 @@ impl<'w, DB: WriteBackend> Write<'w, DB> {
             }
             changes.extend(rows.into_iter().filter_map(|row| row.model).map(
                 |model| match action {
-                    Action::Delete => AnyChange { action, old: Some(model), new: None },
-                    _ => AnyChange { action, old: None, new: Some(model) },
+                    Action::Delete => AnyChange::new(action, Some(model), None),
+                    _ => AnyChange::new(action, None, Some(model)),
                 },
             ));
             Ok(())

@@ -2,6 +2,7 @@
 
 use proc_macro2::TokenStream;
 use quote::{ToTokens, format_ident, quote, quote_spanned};
+use syn::ext::IdentExt;
 use syn::spanned::Spanned;
 use syn::{Ident, Path};
 
@@ -161,6 +162,7 @@ fn owns(model: &Model) -> TokenStream {
         let join = &relations[0].join;
         let links = relations.iter().map(|ManyToMany { name, own, other, .. }| {
             let name = name.to_string();
+            let owner_field = own.unraw().to_string();
             let [own, other] = [own, other].map(|key| {
                 quote! {
                     __p::filter::Field(&__link.#key).present()
@@ -169,6 +171,7 @@ fn owns(model: &Model) -> TokenStream {
             quote! {
                 __p::Link::<#ident, #join> {
                     name: #name,
+                    owner_field: #owner_field,
                     owner: |__link| #own,
                     other: |__link| (&&&&__p::Json(#other)).json(),
                 }
