@@ -4,6 +4,7 @@ mod catalog;
 mod decode;
 mod script;
 
+use diesel::QueryResult;
 use diesel::mariadb::Mariadb;
 use diesel::mysql::Mysql;
 use diesel::result::Error as DieselError;
@@ -71,6 +72,11 @@ async fn state(session: &mut dyn Session, table: &CapturedTable) -> Result<Trigg
         }
     }
     Ok(state)
+}
+
+/// It is a prepared statement, since Diesel takes three round trips for a batch.
+async fn set_note(session: &mut dyn Session, note: Option<String>) -> QueryResult<()> {
+    session.execute_sql(&Sql::new("SET @thorn_hooked = ?").bind(note)).await.map(drop)
 }
 
 async fn limits(session: &mut dyn Session, table: &CapturedTable) -> Result<Vec<String>> {
@@ -145,8 +151,7 @@ impl Triggers for MysqlTriggers {
         note: &'c Note,
     ) -> QueryFuture<'c, Option<OpenNote>> {
         Box::pin(async move {
-            let set = format!("SET @thorn_hooked = '{}={}'", note.resource, note.events);
-            session.batch(&set).await?;
+            set_note(session, Some(format!("{}={}", note.resource, note.events))).await?;
             Ok(Some(OpenNote { last_change: 0 }))
         })
     }
@@ -157,7 +162,7 @@ impl Triggers for MysqlTriggers {
         _: &'c Note,
         _: &'c OpenNote,
     ) -> QueryFuture<'c, ()> {
-        session.batch("SET @thorn_hooked = NULL")
+        Box::pin(set_note(session, None))
     }
 
     fn tagged(&self) -> Option<&'static dyn TaggedTriggers> {
