@@ -33,9 +33,8 @@ pub struct Declaration<M: WebhookModel> {
     pub needs_old: bool,
     /// Whether it has `capture = triggers`.
     pub is_captured: bool,
-    /// One for each back end that the model can be read from. A hooked model has them too, for the
-    /// changes that were saved for another release of it.
-    pub decoders: Vec<&'static dyn ChangeDecoder>,
+    /// Set when the model is registered.
+    pub decoders: OnceLock<Vec<&'static dyn ChangeDecoder>>,
     /// The table's SQL for each back end, once it has been used.
     pub tables: [OnceLock<Box<dyn Any + Send + Sync>>; BackendSlot::COUNT],
 }
@@ -103,6 +102,7 @@ pub trait Resource: Sync {
     fn event_names(&self) -> Vec<&'static str>;
     /// Whether it has `capture = triggers`.
     fn is_captured(&self) -> bool;
+    /// None until a builder has been told of it.
     fn decoders(&self) -> &[&'static dyn ChangeDecoder];
     fn record_id(&self, row: &dyn Any) -> Option<String>;
 
@@ -128,7 +128,7 @@ impl<M: WebhookModel> Resource for Declaration<M> {
     }
 
     fn decoders(&self) -> &[&'static dyn ChangeDecoder] {
-        &self.decoders
+        self.decoders.get().map_or(&[], Vec::as_slice)
     }
 
     fn record_id(&self, row: &dyn Any) -> Option<String> {

@@ -35,6 +35,7 @@ pub mod generated {
     pub use super::change::holds;
     pub use super::declaration::*;
     pub use super::event::{Getter, ReverseRoute, event_of};
+    pub use super::hooks::ChangeDecoder;
     pub use super::link::*;
     pub use super::list::{ListedModel, THORN_MODELS};
     pub use super::related::*;
@@ -54,6 +55,11 @@ pub trait WebhookModel: Send + Sync + Sized + 'static {
 
     #[doc(hidden)]
     fn declaration() -> &'static Declaration<Self>;
+
+    /// One for each back end that the model can be read from. A hooked model has them too, for the
+    /// changes that were saved for another release of it.
+    #[doc(hidden)]
+    fn decoders() -> Vec<&'static dyn ChangeDecoder>;
 }
 
 /// A table whose hooks belong to the model `M`.

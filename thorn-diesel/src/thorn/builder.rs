@@ -53,6 +53,7 @@ impl Builder {
     /// [`check_triggers`](Thorn::check_triggers) names it, and `install_triggers` and a starting worker
     /// log an error. Where another `Thorn` or process may serve the table, all three only log a warning.
     pub fn model<M: WebhookModel>(mut self) -> Self {
+        M::declaration().decoders.get_or_init(M::decoders);
         let model = resource::<M>();
         if self.models.iter().all(|known| known.model() != model.model()) {
             self.config.event_types.extend(

@@ -34,6 +34,7 @@ fn items(model: &Model, impls: TokenStream) -> TokenStream {
     let built = model.events.iter().map(|own| event::build(model, own));
     let related = relations::related_type(model);
     let declaration = declaration(model);
+    let decoders = decoders(model);
     let name = resource_name(model);
     let is_captured = model.capture.is_some();
     let captured_fields = model.fields.iter().filter(|_| is_captured);
@@ -100,6 +101,8 @@ fn items(model: &Model, impls: TokenStream) -> TokenStream {
                         ::std::sync::LazyLock::new(|| #declaration);
                     &__MODEL
                 }
+
+                #decoders
             }
 
             impl __p::HookedBy<#ident> for #table::table {}
@@ -115,6 +118,24 @@ fn items(model: &Model, impls: TokenStream) -> TokenStream {
 
             #impls
         };
+    }
+}
+
+/// An inline function is compiled only where it is called. This one has all that reads the model from
+/// each back end, which a model that is never registered does not need.
+fn decoders(Model { ident, .. }: &Model) -> TokenStream {
+    quote! {
+        #[inline]
+        fn decoders() -> ::std::vec::Vec<&'static dyn __p::ChangeDecoder> {
+            use __p::{Readable as _, Unreadable as _};
+            let __all = [
+                (&__p::DecoderFor::<#ident, __p::Postgres>::NEW).decoder(),
+                (&__p::DecoderFor::<#ident, __p::Sqlite>::NEW).decoder(),
+                (&__p::DecoderFor::<#ident, __p::Mysql>::NEW).decoder(),
+                (&__p::DecoderFor::<#ident, __p::Mariadb>::NEW).decoder(),
+            ];
+            __all.into_iter().flatten().collect()
+        }
     }
 }
 
@@ -142,16 +163,6 @@ fn declaration(model: &Model) -> TokenStream {
     let getters = model.getters.iter().map(|getter| event::getter(model, getter));
     let needs_old = model.getters.iter().any(is_function);
     let is_captured = model.capture.is_some();
-    let decoders = quote!({
-        use __p::{Readable as _, Unreadable as _};
-        let __all = [
-            (&__p::DecoderFor::<#ident, __p::Postgres>::NEW).decoder(),
-            (&__p::DecoderFor::<#ident, __p::Sqlite>::NEW).decoder(),
-            (&__p::DecoderFor::<#ident, __p::Mysql>::NEW).decoder(),
-            (&__p::DecoderFor::<#ident, __p::Mariadb>::NEW).decoder(),
-        ];
-        __all.into_iter().flatten().collect()
-    });
     let methods = [("webhook_payload", "payload_of"), ("webhook_headers", "value_of")];
     let [payload, headers] = methods.map(|(method, finish)| {
         let method = format_ident!("{method}");
@@ -179,7 +190,7 @@ fn declaration(model: &Model) -> TokenStream {
             },
             needs_old: #needs_old,
             is_captured: #is_captured,
-            decoders: #decoders,
+            decoders: ::core::default::Default::default(),
             tables: ::core::default::Default::default(),
         }
     }
