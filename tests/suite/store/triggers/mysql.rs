@@ -144,12 +144,22 @@ async fn an_account_that_cannot_see_the_triggers_can_start_and_write() {
     assert_eq!(blog.rows().await, ["- > 1 t"]);
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn an_upsert_gives_no_event_for_a_row_that_it_leaves_alone() {
+    let blog = notes::<titled::Note>(Kind::Mysql, NOTES);
+    let upsert = "INSERT INTO notes VALUES (1, 't', repeat('a', 900)) ON DUPLICATE KEY UPDATE";
+    blog.db.run(&format!("{upsert} id = id; {upsert} id = id"));
+    assert_eq!(blog.rows().await, ["- > 1 t"]);
+    blog.db.run(&format!("{upsert} body = repeat('b', 900); UPDATE notes SET id = id"));
+    assert_eq!(blog.rows().await, ["1 t > 1 t"; 2]);
+}
+
 /// `mysqldump` puts the body into a comment for the server, which cannot end in a semicolon.
 #[tokio::test(flavor = "multi_thread")]
 async fn no_trigger_s_body_ends_in_a_semicolon() {
     let blog = notes::<titled::Note>(Kind::Mysql, NOTES);
     let own = "information_schema.triggers WHERE trigger_schema = database()";
-    assert_eq!(blog.db.count(&format!("{own} AND action_statement NOT LIKE '%;'")), 3);
+    assert_eq!(blog.db.count(&format!("{own} AND action_statement NOT LIKE '%;'")), 4);
 }
 
 #[tokio::test(flavor = "multi_thread")]

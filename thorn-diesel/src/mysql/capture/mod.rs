@@ -29,7 +29,7 @@ statements! {
 pub(super) struct MysqlTriggers;
 
 /// The triggers that the table should have, or `None` if there is no such table.
-async fn wanted(session: &mut dyn Session, table: &CapturedTable) -> Result<Option<[Trigger; 3]>> {
+async fn wanted(session: &mut dyn Session, table: &CapturedTable) -> Result<Option<[Trigger; 4]>> {
     let columns = catalog::columns(session, &table.name).await?;
     let mut changes = "thorn_changes".to_owned();
     if unquoted_parts(&table.name).len() > 1 {

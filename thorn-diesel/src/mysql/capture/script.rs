@@ -11,6 +11,12 @@ const OPERATIONS: [(&str, SavedAction); 3] = [
     ("delete", SavedAction::Delete),
 ];
 
+/// The end of the name of a fourth trigger, which only notes that an insert has begun.
+const INSERTING: &str = "inserting";
+
+/// The clock stands still within a statement.
+const STATEMENT: &str = "concat(connection_id(), ' ', utc_timestamp(6))";
+
 /// The most bytes of a column that the model reads. No string can be longer than a packet, and a
 /// worker must be able to read both rows in one.
 const ROOM: &str = "(@@max_allowed_packet - 65536.0 - length(thorn_old) - length(thorn_new)) / 2";
@@ -19,7 +25,8 @@ pub(super) struct Trigger {
     pub name: String,
     /// The label of its body, which differs if anything in the body does.
     pub label: String,
-    operation: &'static str,
+    /// When it runs, such as `AFTER update`.
+    event: String,
     body: String,
 }
 
@@ -28,12 +35,41 @@ pub(super) fn triggers(
     table: &CapturedTable,
     columns: &[TableColumn],
     changes: &str,
-) -> [Trigger; 3] {
-    OPERATIONS.map(|(operation, action)| {
-        let body = body(table, columns, changes, action);
+) -> [Trigger; 4] {
+    let trigger = |suffix: &str, event: String, body: String| {
         let label = format!("thorn_{}", fingerprint(&body));
-        Trigger { name: trigger_name(table, operation), label, operation, body }
-    })
+        Trigger { name: trigger_name(table, suffix), label, event, body }
+    };
+    let [insert, update, delete] = OPERATIONS.map(|(operation, action)| {
+        trigger(operation, format!("AFTER {operation}"), body(table, columns, changes, action))
+    });
+    let note_insert = format!("BEGIN SET {} = {STATEMENT}; END", inserting(table));
+    [insert, update, delete, trigger(INSERTING, "BEFORE insert".to_owned(), note_insert)]
+}
+
+/// The variable that has the last statement which began to insert into the table.
+fn inserting(table: &CapturedTable) -> String {
+    format!("@thorn_inserting_{}", fingerprint(&table.resource))
+}
+
+/// An upsert runs the update trigger even for a row that it leaves alone, as `do_nothing` does with
+/// each. These statements tell such a row, of which nothing is saved.
+fn find_if_left_alone(table: &CapturedTable, columns: &[TableColumn]) -> String {
+    let compare = |column: &TableColumn| {
+        format!(
+            "                SET thorn_is_left_alone = thorn_is_left_alone
+                    AND CAST(old.{0} AS BINARY) <=> CAST(new.{0} AS BINARY);\n",
+            column.quoted()
+        )
+    };
+    let unsaved = columns.iter().filter(|column| !table.saves(&column.name));
+    format!(
+        "            IF CAST({} AS BINARY) = CAST(thorn_statement AS BINARY) THEN
+                SET thorn_is_left_alone = thorn_old = thorn_new;
+{}            END IF;\n",
+        inserting(table),
+        String::from_iter(unsaved.map(compare))
+    )
 }
 
 /// The handler keeps writes working when a migration has dropped a column or changed its type. It
@@ -51,18 +87,24 @@ fn body(
     if action != SavedAction::Delete {
         appends.extend(columns.iter().map(|column| append(table, column, "new")));
     }
+    if action == SavedAction::Update {
+        appends += &find_if_left_alone(table, columns);
+    }
     let save = save(table, columns, changes, action);
     format!(
         "BEGIN
     DECLARE thorn_old, thorn_new, thorn_value LONGTEXT CHARACTER SET ascii DEFAULT '';
     DECLARE thorn_hooked TEXT CHARACTER SET utf8mb4 COLLATE utf8mb4_bin DEFAULT @thorn_hooked;
-    DECLARE thorn_statement TEXT CHARACTER SET ascii DEFAULT concat(connection_id(), ' ', utc_timestamp(6));
+    DECLARE thorn_statement TEXT CHARACTER SET ascii DEFAULT {STATEMENT};
     DECLARE thorn_id BIGINT;
+    DECLARE thorn_is_left_alone BOOLEAN DEFAULT FALSE;
     IF NOT (CAST(@thorn_context AS BINARY) <=> _binary 'muted') THEN
         BEGIN
             DECLARE CONTINUE HANDLER FOR SQLEXCEPTION, SQLWARNING SET thorn_value = 'u';
 {appends}        END;
+        IF NOT thorn_is_left_alone THEN
 {save}
+        END IF;
     END IF;
 END"
     )
@@ -176,8 +218,9 @@ fn trigger_name(table: &CapturedTable, operation: &str) -> String {
     format!("{}_{operation}", table.object_name())
 }
 
-pub(super) fn trigger_names(table: &CapturedTable) -> [String; 3] {
-    OPERATIONS.map(|(operation, _)| trigger_name(table, operation))
+pub(super) fn trigger_names(table: &CapturedTable) -> [String; 4] {
+    let [insert, update, delete] = OPERATIONS.map(|(operation, _)| operation);
+    [insert, update, delete, INSERTING].map(|suffix| trigger_name(table, suffix))
 }
 
 /// The quoted name of a trigger or table in the database of `table`.
@@ -194,11 +237,11 @@ pub(super) fn install(
     triggers: &[Trigger],
     former: Option<&CapturedTable>,
 ) -> String {
-    let replace = |Trigger { name, label, operation, body }: &Trigger| {
+    let replace = |Trigger { name, label, event, body }: &Trigger| {
         let name = qualified(table, name);
         format!(
             "DROP TRIGGER IF EXISTS {name};\n\
-             CREATE TRIGGER {name} AFTER {operation} ON {} FOR EACH ROW {label}: {body} {label};\n",
+             CREATE TRIGGER {name} {event} ON {} FOR EACH ROW {label}: {body} {label};\n",
             table.name
         )
     };
