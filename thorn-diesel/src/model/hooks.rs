@@ -105,10 +105,10 @@ pub trait ChangeDecoder: Sync {
     /// The model's `SELECT` list.
     fn selection(&self) -> Result<String>;
 
-    /// As [`Hooks::event_names`].
+    /// The names of all events that a write to its table can give.
     fn event_names(&self) -> Vec<&'static str>;
 
-    /// As [`Hooks::has_link_events`].
+    /// Whether it is a join model, and an event fires on its links.
     fn has_link_events(&self) -> bool;
 
     /// The events of `changes`, each with the index of its change.
