@@ -46,7 +46,7 @@ pub use worker::{Report, Worker, WorkerHandle};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::clock::{
-        Micros, as_rfc3339, from_micros, micros, parse_time, rfc3339, to_micros,
+        Micros, as_rfc3339, from_micros, micros, parse_duration, parse_time, rfc3339, to_micros,
     };
     pub use crate::engine::{
         Admin, Engine, EngineConfig, EventType, Preview, StoredHandler, StoredToken,
@@ -60,7 +60,7 @@ pub mod internal {
     };
     pub use crate::metrics::{Counter, Histogram, Metrics};
     pub use crate::resources::share_of_open_files;
-    pub use crate::settings::{ListenerEntry, parse_duration};
+    pub use crate::settings::ListenerEntry;
     pub use crate::store::*;
     pub use crate::subscription::breaker::{
         BreakerOptions, CircuitBreaker, FailureRun, TargetSignal,

@@ -11,7 +11,6 @@ use std::time::Duration;
 use self::declared::Declared;
 pub use self::declared::ListenerEntry;
 use self::value::Value;
-pub use self::value::parse_duration;
 use crate::error::{Error, Result};
 use crate::subscription::Signer;
 use crate::subscription::guard::Network;
