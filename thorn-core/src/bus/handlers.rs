@@ -118,7 +118,7 @@ impl Handlers {
 
     /// The keys of a stored handler. Its subscription has two [`patterns`] for each, the key first.
     pub fn stored_keys(row: &SubscriptionRow) -> Vec<String> {
-        row.pattern.split(' ').step_by(2).map(str::to_owned).collect()
+        row.patterns().step_by(2).map(str::to_owned).collect()
     }
 
     /// How to find the subscription of the handler called `name`.

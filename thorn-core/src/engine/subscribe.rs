@@ -21,7 +21,7 @@ impl Engine {
     /// Stores a subscription, or updates the one that it repeats.
     ///
     /// A repeat has the same tenant and owner, and either the same name or, with no name, the same
-    /// pattern and first target and no other subject.
+    /// patterns and first target and no other subject.
     pub async fn subscribe(&self, requested: Subscription) -> Result<SubscriptionInfo> {
         self.store_subscription(self.check_subscription(requested).await?).await
     }

@@ -1,5 +1,7 @@
 //! Writes a checked [`Subscription`] into a stored row.
 
+use std::collections::BTreeSet;
+
 use uuid::Uuid;
 
 use super::breaker::CircuitBreaker;
@@ -25,12 +27,17 @@ impl Subscription {
         self.subject.as_deref().filter(|subject| *subject != "*")
     }
 
+    /// Its patterns, whose order makes no difference.
+    pub(super) fn pattern_set(&self) -> Option<BTreeSet<&str>> {
+        Some(self.patterns.as_ref()?.iter().map(String::as_str).collect())
+    }
+
     /// Whether it sets something that decides which events `stored` takes.
     pub(crate) fn affects_routing(&self, stored: &SubscriptionRow) -> bool {
         // A new address enables a target that Thorn has disabled.
         let has_disabled_target = stored.targets.iter().any(|target| target.disabled.is_some());
         (has_disabled_target && !self.addresses.is_empty())
-            || self.pattern.is_some()
+            || self.patterns.is_some()
             || self.subject.is_some()
             || self.filter.is_some()
             || self.enabled.is_some()
@@ -100,7 +107,7 @@ impl Subscription {
         if self.owner.is_some() && self.owner != row.owner {
             return Err(Error::invalid("owner", "it cannot change; make a new subscription"));
         }
-        overwrite(&mut row.pattern, self.pattern.take());
+        overwrite(&mut row.pattern, self.patterns.take().map(|patterns| patterns.join(" ")));
         overwrite(&mut row.name, self.name.take());
         overwrite(&mut row.enabled, self.enabled);
         overwrite(&mut row.paused, self.paused);

@@ -10,6 +10,8 @@ use crate::error::{Error, Result};
 use crate::event::limits::{MAX_NAME, MAX_TEXT, check_text};
 use crate::event::pattern::check_pattern;
 
+/// So many of the longest patterns fit in MySQL's `TEXT`.
+const MAX_PATTERNS: usize = 200;
 const MAX_TARGETS: usize = 16;
 const MAX_DESCRIPTION: usize = 2048;
 pub(super) const MAX_TTL_MINUTES: i64 = 100 * 365 * 24 * 60;
@@ -17,8 +19,8 @@ pub(super) const MAX_TTL_MINUTES: i64 = 100 * 365 * 24 * 60;
 impl Subscription {
     /// Checks everything that does not depend on what is stored, and parses the targets.
     pub(crate) fn check(&self) -> Result<Vec<TargetUrl>> {
-        if let Some(pattern) = &self.pattern {
-            check_pattern(pattern)?;
+        if let Some(patterns) = &self.patterns {
+            check_patterns(patterns)?;
         }
         self.check_texts()?;
         if let Some(description) = &self.description {
@@ -67,6 +69,14 @@ impl Subscription {
 
 pub(super) fn is_name_char(c: char) -> bool {
     c.is_ascii_alphanumeric() || "-._~".contains(c)
+}
+
+fn check_patterns(patterns: &[String]) -> Result<()> {
+    if !(1..=MAX_PATTERNS).contains(&patterns.len()) {
+        let reason = format!("give from 1 to {MAX_PATTERNS} patterns; `user.*` stands for many");
+        return Err(Error::invalid("events", reason));
+    }
+    patterns.iter().try_for_each(|pattern| check_pattern(pattern))
 }
 
 fn check_description(description: &str) -> Result<()> {

@@ -9,8 +9,10 @@ use super::Subscription;
 use crate::error::Error;
 use crate::text::{cut, nearest};
 
-const FIELDS: [&str; 22] = [
+const FIELDS: &[&str] = &[
     "event",
+    "events",
+    "patterns",
     "pattern",
     "url",
     "targets",
@@ -32,6 +34,7 @@ const FIELDS: [&str; 22] = [
     "rate_limit",
     "ttl_minutes",
     "enabled",
+    "paused",
 ];
 
 /// What is wrong with each field, by the name under which it was given.
@@ -42,9 +45,9 @@ impl Subscription {
     #[doc(hidden)]
     pub fn from_fields(fields: Map<String, Value>) -> Result<Self, FieldErrors> {
         let mut errors = FieldErrors::new();
-        for [usual, other] in [["event", "pattern"], ["url", "targets"]] {
-            if !fields.contains_key(usual) && !fields.contains_key(other) {
-                errors.insert(usual.to_owned(), "This field is required.".to_owned());
+        for names in [&["event", "events", "pattern", "patterns"][..], &["url", "targets"]] {
+            if !names.iter().any(|name| fields.contains_key(*name)) {
+                errors.insert(names[0].to_owned(), "This field is required.".to_owned());
             }
         }
         Self::read_fields(fields, errors)
@@ -57,9 +60,10 @@ impl Subscription {
     }
 
     fn read_fields(
-        fields: Map<String, Value>,
+        mut fields: Map<String, Value>,
         mut errors: FieldErrors,
     ) -> Result<Self, FieldErrors> {
+        errors.extend(drop_pattern_beside_list(&mut fields));
         let mut subscription = Self::changes();
         for (name, value) in fields {
             match check_field(&name, &value).and_then(|()| subscription.clone().with(&name, &value))
@@ -76,6 +80,9 @@ impl Subscription {
     fn with(mut self, name: &str, value: &Value) -> Result<Self, String> {
         Ok(match name {
             "event" | "pattern" => self.pattern(text(value)?),
+            "events" | "patterns" => {
+                self.patterns(list(value)?.iter().map(text).collect::<Result<Vec<_>, _>>()?)
+            }
             // A client that sends back what it read has both `url` and `targets`. In whichever
             // order they come, `url` then replaces the first of the targets.
             "url" => {
@@ -121,7 +128,7 @@ impl Subscription {
             "enabled" => self.enabled(scalar(value, "true or false")?),
             "paused" => self.paused(scalar(value, "true or false")?),
             _ => {
-                let hint = nearest(name, FIELDS.into_iter().chain(["paused"]));
+                let hint = nearest(name, FIELDS.iter().copied());
                 return Err(format!(
                     "there is no such field; {}",
                     hint.map_or("remove it".to_owned(), |known| format!("did you mean {known}?"))
@@ -129,6 +136,16 @@ impl Subscription {
             }
         })
     }
+}
+
+/// A subscription is shown with all of its patterns, and with the first alone too. Given both, the
+/// single one must be in the list, or one of the two would count for nothing.
+fn drop_pattern_beside_list(fields: &mut Map<String, Value>) -> Option<(String, String)> {
+    let several = list(fields.get("events").or(fields.get("patterns"))?).ok()?;
+    ["event", "pattern"].into_iter().find_map(|name| {
+        let is_missing = !several.contains(&fields.remove(name)?);
+        is_missing.then(|| (name.to_owned(), "add it to `events`, or leave it out".to_owned()))
+    })
 }
 
 /// Checks a subscription that has only this field, so that an error can be put down to the field.
@@ -159,6 +176,16 @@ fn scalar<T: FromStr>(value: &Value, what: &str) -> Result<T, String> {
         .to_lowercase()
         .parse()
         .map_err(|_| format!("give {what}"))
+}
+
+/// An array. A form or a flag gives it as JSON text, or with commas between its items.
+fn list(value: &Value) -> Result<Vec<Value>, String> {
+    match value {
+        Value::Array(items) => Ok(items.clone()),
+        Value::String(text) => Ok(serde_json::from_str(text)
+            .unwrap_or_else(|_| text.split(',').map(|item| item.trim().into()).collect())),
+        _ => Err("give a list".to_owned()),
+    }
 }
 
 /// An object, or JSON text of one, as a form or a flag gives it.

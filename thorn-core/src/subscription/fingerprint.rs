@@ -1,5 +1,7 @@
 //! Fingerprints narrow the search for a repeated `subscribe`, without giving a URL's secrets away.
 
+use std::collections::BTreeSet;
+
 use super::SubscriptionLookup;
 use crate::event::digest;
 
@@ -7,13 +9,14 @@ use crate::event::digest;
 /// subjects lie side by side in the index, and each can still be found alone.
 const SUBJECT_BITS: i64 = (1 << 24) - 1;
 
-/// A hash of a tenant, an owner, a pattern and the label of a first target.
+/// A hash of a tenant, an owner, a set of patterns and the label of a first target.
 #[derive(Clone, Copy)]
 pub(super) struct Fingerprint(i64);
 
 impl Fingerprint {
-    pub fn new(tenant: &str, owner: Option<&str>, pattern: &str, label: &str) -> Self {
-        Self(hash(&[tenant, owner.unwrap_or_default(), pattern, label]))
+    pub fn new(tenant: &str, owner: Option<&str>, patterns: BTreeSet<&str>, label: &str) -> Self {
+        let patterns = Vec::from_iter(patterns).join(" ");
+        Self(hash(&[tenant, owner.unwrap_or_default(), &patterns, label]))
     }
 
     /// What is stored for a subscription to this subject, or to any.

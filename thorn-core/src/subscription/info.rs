@@ -28,8 +28,10 @@ pub struct SubscriptionInfo {
     pub owner: Option<String>,
     /// What it is for.
     pub description: String,
-    /// The events that it takes.
+    /// The first of its `patterns`.
     pub pattern: String,
+    /// The events that it takes.
+    pub patterns: Vec<String>,
     /// The subject that it takes, or `*`.
     pub subject: String,
     /// The values that a payload must have.
@@ -109,6 +111,7 @@ impl SubscriptionInfo {
     pub(crate) fn new(row: SubscriptionRow, vault: &Vault) -> Result<Self> {
         let options = StoredOptions::load(&row)?;
         let secrets = StoredSecrets::load(&row, vault)?;
+        let patterns = Vec::from_iter(row.patterns().map(str::to_owned));
         let targets = row.targets.into_iter().map(|target| {
             Ok(TargetInfo {
                 address: vault.open(&target.address, row.uuid)?.into(),
@@ -124,7 +127,8 @@ impl SubscriptionInfo {
             tenant: row.tenant,
             owner: row.owner,
             description: options.description,
-            pattern: row.pattern,
+            pattern: patterns.first().cloned().unwrap_or_default(),
+            patterns,
             subject: options.subject.unwrap_or_else(|| "*".to_owned()),
             filter: options.filter,
             format: options.format,

@@ -21,7 +21,7 @@ mod upsert;
 pub(crate) mod vault;
 mod version;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{self, Display};
 
 use serde_json::Value;
@@ -55,7 +55,7 @@ use crate::event::headers::Headers;
 #[derive(Clone, Default)]
 #[must_use]
 pub struct Subscription {
-    pub(crate) pattern: Option<String>,
+    pub(crate) patterns: Option<Vec<String>>,
     pub(crate) addresses: Vec<String>,
     pub(crate) tenant: Option<String>,
     pub(crate) owner: Option<String>,
@@ -107,8 +107,16 @@ impl Subscription {
     }
 
     /// Sets the pattern.
-    pub fn pattern(mut self, pattern: impl Into<String>) -> Self {
-        self.pattern = Some(pattern.into());
+    pub fn pattern(self, pattern: impl Into<String>) -> Self {
+        self.patterns([pattern])
+    }
+
+    /// Sets several patterns, in place of those that it has. An event that matches more than one is
+    /// delivered once.
+    pub fn patterns(mut self, patterns: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        let mut seen = BTreeSet::new();
+        let all = patterns.into_iter().map(Into::into);
+        self.patterns = Some(all.filter(|pattern| seen.insert(pattern.clone())).collect());
         self
     }
 
@@ -242,7 +250,7 @@ impl fmt::Debug for Subscription {
         let targets: Vec<_> =
             self.addresses.iter().map(|a| TargetUrl::parse(a).ok().map(|t| t.label())).collect();
         f.debug_struct("Subscription")
-            .field("pattern", &self.pattern)
+            .field("patterns", &self.patterns)
             .field("targets", &targets)
             .field("tenant", &self.tenant)
             .field("owner", &self.owner)

@@ -185,7 +185,7 @@ impl Router {
                 matches.extend(entry.matches(entry.ordered));
             }
         });
-        // A handler has several patterns, and more than one of them may match.
+        // More than one of a subscription's patterns may match.
         matches.sort_unstable();
         matches.dedup();
         matches

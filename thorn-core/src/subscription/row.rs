@@ -23,7 +23,7 @@ pub struct SubscriptionRow {
     pub name: String,
     /// Whether Thorn has just made the name up, and so may choose another. It is not stored.
     pub is_name_provisional: bool,
-    /// A handler may have several, with spaces between them.
+    /// One or more, with spaces between them.
     pub pattern: String,
     /// See [`current_fingerprint`](Self::current_fingerprint).
     pub fingerprint: i64,
@@ -51,13 +51,22 @@ impl SubscriptionRow {
             .then(|| SubscriptionLookup::identity(&self.tenant, self.owner.as_deref(), &self.name))
     }
 
+    pub fn patterns(&self) -> impl Iterator<Item = &str> {
+        self.pattern.split(' ')
+    }
+
     /// What the `fingerprint` column should hold. In storage format 1 it left out the subject, and a
     /// deleted subscription kept it.
     pub fn current_fingerprint(&self) -> i64 {
         let Some(first) = self.targets.first().filter(|_| !self.deleted) else { return 0 };
         let subject = StoredOptions::load(self).ok().and_then(|options| options.subject);
-        Fingerprint::new(&self.tenant, self.owner.as_deref(), &self.pattern, &first.label)
-            .of_subject(subject.as_deref())
+        Fingerprint::new(
+            &self.tenant,
+            self.owner.as_deref(),
+            self.patterns().collect(),
+            &first.label,
+        )
+        .of_subject(subject.as_deref())
     }
 
     pub(super) fn has_expired(&self, now: Micros) -> bool {

@@ -21,7 +21,7 @@ impl Subscription {
             (Some(name), Some(other_name)) => name == other_name,
             _ => {
                 self.addresses.first() == other.addresses.first()
-                    && self.pattern == other.pattern
+                    && self.pattern_set() == other.pattern_set()
                     && self.one_subject().zip(other.one_subject()).is_none_or(|(a, b)| a == b)
             }
         };
@@ -35,7 +35,7 @@ impl CheckedSubscription {
     /// How to find the stored subscriptions that this one may repeat.
     pub(crate) fn lookup(&self) -> Result<SubscriptionLookup> {
         let Self { requested, targets } = self;
-        let (Some(pattern), Some(first)) = (&requested.pattern, targets.first()) else {
+        let (Some(patterns), Some(first)) = (requested.pattern_set(), targets.first()) else {
             return Err(Error::invalid(
                 "subscription",
                 "it needs a pattern and a target; start from `Subscription::webhook`",
@@ -47,7 +47,7 @@ impl CheckedSubscription {
             Some(name) => {
                 SubscriptionLookup::Identity(SubscriptionLookup::identity(tenant, owner, name))
             }
-            None => Fingerprint::new(tenant, owner, pattern, &first.label())
+            None => Fingerprint::new(tenant, owner, patterns, &first.label())
                 .lookup(self.requested.one_subject()),
         })
     }
@@ -106,7 +106,7 @@ impl CheckedSubscription {
     fn is_alike(&self, row: &SubscriptionRow, vault: &Vault) -> Result<bool> {
         let has_scope = row.tenant == self.requested.tenant_or_default()
             && row.owner == self.requested.owner
-            && Some(&row.pattern) == self.requested.pattern.as_ref();
+            && Some(row.patterns().collect()) == self.requested.pattern_set();
         match row.targets.first().filter(|_| has_scope) {
             Some(first) => Ok(vault.open(&first.address, row.uuid)? == self.targets[0].0.as_str()),
             None => Ok(false),

@@ -43,7 +43,7 @@ twins! {
 
     /// Stores a subscription, or updates the one that it repeats.
     ///
-    /// A repeat has the same tenant and owner, and the same name or, with no name, the same pattern
+    /// A repeat has the same tenant and owner, and the same name or, with no name, the same patterns
     /// and URL and no other subject.
     fn subscribe / subscribe_async(&self, subscription: Subscription) -> SubscriptionInfo {
         self.engine().subscribe(subscription).await

@@ -32,9 +32,12 @@ const DEFAULT_OVERLAP: Duration = Duration::from_secs(86_400);
 fn to_json(call: &Call, info: &SubscriptionInfo) -> Value {
     let mut shown = json!(info);
     if let Some(fields) = shown.as_object_mut() {
-        for (ours, theirs) in
-            [("pattern", "event"), ("digest", "hmac_digest"), ("headers", "header_names")]
-        {
+        for (ours, theirs) in [
+            ("pattern", "event"),
+            ("patterns", "events"),
+            ("digest", "hmac_digest"),
+            ("headers", "header_names"),
+        ] {
             if let Some(value) = fields.remove(ours) {
                 fields.insert(theirs.to_owned(), value);
             }
@@ -178,8 +181,15 @@ type ReadFields = fn(Map<String, Value>) -> Result<Subscription, BTreeMap<String
 async fn edit(call: &Call, read: ReadFields) -> ApiResult {
     let stored = find(call).await?;
     let mut fields = writable_fields(call)?;
-    // A client that sends back what it read has both `url` and `targets`, and means the one that it
-    // changed.
+    keep_changed_targets(&mut fields, &stored);
+    keep_changed_patterns(&mut fields, &stored);
+    let updated = call.thorn.update_subscription_async(stored.id, read(fields)?).await?;
+    respond_with(call, &updated)
+}
+
+/// A client that sends back what it read has both `url` and `targets`, and means the one that it
+/// changed.
+fn keep_changed_targets(fields: &mut Map<String, Value>, stored: &SubscriptionInfo) {
     let is_unchanged = |url: &String| {
         stored
             .targets
@@ -187,12 +197,22 @@ async fn edit(call: &Call, read: ReadFields) -> ApiResult {
             .is_some_and(|first| *url == first.url || url == first.address.expose())
     };
     if fields.contains_key("targets")
-        && field_text(&fields, "url").as_ref().is_some_and(is_unchanged)
+        && field_text(fields, "url").as_ref().is_some_and(is_unchanged)
     {
         fields.remove("url");
     }
-    let updated = call.thorn.update_subscription_async(stored.id, read(fields)?).await?;
-    respond_with(call, &updated)
+}
+
+/// The same for `event` and `events`. A new `event` replaces the first of the patterns.
+fn keep_changed_patterns(fields: &mut Map<String, Value>, stored: &SubscriptionInfo) {
+    let (Some(first), Some(all)) = (fields.get("event").cloned(), fields.get("events")) else {
+        return;
+    };
+    if first == stored.pattern {
+        fields.remove("event");
+    } else if *all == json!(stored.patterns) {
+        fields["events"][0] = first;
+    }
 }
 
 pub(super) async fn put(call: Call) -> ApiResult {

@@ -24,9 +24,10 @@ pub(super) async fn document() -> Json<Value> {
     let mut schemas: Value =
         serde_json::from_str(include_str!("schemas.json")).expect("the schemas are JSON");
     schemas["NewSubscription"] = schemas["SubscriptionChanges"].clone();
-    schemas["NewSubscription"]["required"] = json!(["event"]);
-    schemas["NewSubscription"]["anyOf"] =
-        json!([{ "required": ["url"] }, { "required": ["targets"] }]);
+    schemas["NewSubscription"]["allOf"] = json!([
+        { "anyOf": [{ "required": ["event"] }, { "required": ["events"] }] },
+        { "anyOf": [{ "required": ["url"] }, { "required": ["targets"] }] },
+    ]);
     Json(json!({
         "openapi": "3.1.0",
         "info": {

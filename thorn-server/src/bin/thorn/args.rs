@@ -95,7 +95,7 @@ pub struct TenantAndOwner {
 
 #[derive(Args)]
 pub struct SubscribeArgs {
-    /// Such as article.created, article.* or *
+    /// Such as article.created, article.* or *; several have commas between them
     pub pattern: String,
     /// An http(s): or mailto: URL
     #[arg(required = true)]
@@ -173,9 +173,9 @@ pub enum Subscriptions {
     Edit {
         /// Its id or name
         subscription: String,
-        /// The events that it takes
-        #[arg(long)]
-        pattern: Option<String>,
+        /// The events that it takes, in place of those that it has; may be repeated
+        #[arg(long, alias = "events")]
+        pattern: Vec<String>,
         /// Its targets, in place of those that it has; may be repeated
         #[arg(long, alias = "url")]
         target: Vec<String>,

@@ -24,10 +24,10 @@ pub async fn find(thorn: &Thorn, key: &str) -> Result<SubscriptionInfo> {
     }
 }
 
-/// What the flags, and the pattern and targets if they are given, set in a subscription.
+/// What the flags, and the patterns and targets if they are given, set in a subscription.
 fn changes(
     options: &SubscriptionFlags,
-    pattern: Option<String>,
+    patterns: Vec<String>,
     targets: Vec<String>,
 ) -> Result<Subscription> {
     let mut fields: Map<String, Value> = serde_json::from_value(json!(options))?;
@@ -46,8 +46,8 @@ fn changes(
             .ok_or("invalid --header: write it as in 'Authorization: Bearer x'")?;
         changes = changes.header(name.trim(), value.trim());
     }
-    if let Some(pattern) = pattern {
-        changes = changes.pattern(pattern);
+    if !patterns.is_empty() {
+        changes = changes.patterns(patterns.iter().flat_map(|some| some.split(',')).map(str::trim));
     }
     for target in targets {
         changes = changes.target(target);
@@ -60,6 +60,7 @@ fn for_people(info: &SubscriptionInfo) -> Value {
     let mut shown = json!(info);
     let is_failing = info.targets.iter().any(|target| target.failing_since.is_some());
     let disabled = info.targets.iter().find_map(|target| target.disabled.as_ref());
+    shown["pattern"] = json!(info.patterns);
     shown["targets"] = info.targets.iter().map(|target| target.url.as_str()).collect();
     shown["state"] = match disabled {
         Some(why) => format!("disabled: {why}").into(),
@@ -125,7 +126,7 @@ pub async fn subscribe(
     SubscribeArgs { pattern, target, scope, options }: SubscribeArgs,
     output: Output,
 ) -> Result {
-    let mut subscription = changes(&options, Some(pattern), target)?;
+    let mut subscription = changes(&options, vec![pattern], target)?;
     if let Some(tenant) = scope.tenant {
         subscription = subscription.tenant(tenant);
     }
