@@ -38,6 +38,11 @@ pub fn micros(span: Duration) -> Micros {
     Micros::try_from(span.as_micros()).map_or(CENTURY, |span| span.min(CENTURY))
 }
 
+/// The span that the tables hold as `length`.
+pub(crate) fn duration(length: Micros) -> Duration {
+    Duration::from_micros(length.unsigned_abs())
+}
+
 /// `time` as the tables hold it.
 pub fn to_micros(time: SystemTime) -> Micros {
     let length = |span: Duration| Micros::try_from(span.as_micros()).unwrap_or(Micros::MAX);

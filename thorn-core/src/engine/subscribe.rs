@@ -144,6 +144,9 @@ impl Engine {
         owner: Option<String>,
     ) -> Result<Vec<TargetUrl>> {
         let targets = requested.check()?;
+        if owner.is_some() {
+            self.settings.owner_limits().check(requested)?;
+        }
         if let Some(content_type) = &requested.content_type {
             self.codecs.get(content_type)?;
         }

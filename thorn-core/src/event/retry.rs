@@ -71,6 +71,10 @@ impl Retry {
         self
     }
 
+    pub(crate) fn is_never(&self) -> bool {
+        self.max == Some(0)
+    }
+
     pub(crate) fn check(&self) -> Result<()> {
         if self.backoff.is_some_and(|factor| !(1.0..=1000.0).contains(&factor)) {
             return Err(Error::invalid("retry", "the backoff must be from 1 to 1000"));

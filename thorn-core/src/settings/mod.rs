@@ -156,6 +156,15 @@ settings! {
     subscription_ttl_minutes(i64) = 0;
     /// The most subscriptions that one owner can have in a tenant. Default: 100.
     max_subscriptions_per_owner(usize) = 100;
+    /// The longest timeout that an owner's subscription can have. Default: `event_timeout`.
+    owner_max_timeout(Duration) as Option<Duration>, by Some = None;
+    /// The most retries in the schedule of an owner's subscription. Default: as many as the `retry`
+    /// settings give.
+    owner_max_retries(u32) as Option<u32>, by Some = None;
+    /// The shortest wait in such a schedule. Default: 5 s.
+    owner_min_retry_delay(Duration) = seconds(5);
+    /// The longest wait in such a schedule. Default: 1 day.
+    owner_max_retry_delay(Duration) = days(1);
     /// `outbox`, or `disabled` to send nothing at all. Listeners run either way. Default: outbox.
     dispatcher(Dispatcher) = Dispatcher::Outbox;
     /// How long one attempt of a deferred handler may take. Default: 5 minutes.
@@ -217,6 +226,7 @@ impl Settings {
             |text: &String| !text.is_empty() && text.bytes().all(|b| b.is_ascii_graphic());
         let rules = [
             ("event_timeout", !self.event_timeout.is_zero(), POSITIVE),
+            ("owner_max_timeout", self.owner_max_timeout != Some(Duration::ZERO), POSITIVE),
             ("poll_interval", !self.poll_interval.is_zero(), POSITIVE),
             ("max_in_flight", self.max_in_flight > 0, POSITIVE),
             ("max_in_flight_per_target", self.max_in_flight_per_target > 0, POSITIVE),
@@ -303,6 +313,11 @@ impl Settings {
     }
 
     pub(crate) fn check(&self) -> Result<()> {
+        // This rule spans two settings, so it cannot be checked while they are read one by one.
+        if self.owner_min_retry_delay > self.owner_max_retry_delay {
+            let reason = "it must not exceed owner_max_retry_delay";
+            return Err(Error::setting("the setting owner_min_retry_delay", reason));
+        }
         self.fault().map_or(Ok(()), |(name, reason)| {
             Err(Error::setting(format!("the setting {name}"), reason))
         })

@@ -11,6 +11,7 @@ use crate::event::EventOptions;
 use crate::event::retry::RetryOptions;
 use crate::event::reverse::Reverser;
 use crate::resources::share_of_open_files;
+use crate::subscription::OwnerLimits;
 use crate::subscription::breaker::BreakerOptions;
 use crate::subscription::guard::GuardOptions;
 #[cfg(feature = "email")]
@@ -41,6 +42,21 @@ impl Settings {
             jitter: self.retry_jitter,
             max_delay: micros(self.retry_max_delay),
             schedule: self.retry_schedule.iter().copied().map(micros).collect(),
+        }
+    }
+
+    #[doc(hidden)]
+    pub fn owner_limits(&self) -> OwnerLimits {
+        let usual_retries = match self.retry_schedule.len() {
+            _ if !self.retry => 0,
+            0 => self.retry_max as usize,
+            scheduled => scheduled,
+        };
+        OwnerLimits {
+            max_timeout: self.owner_max_timeout.unwrap_or(self.event_timeout),
+            max_retries: self.owner_max_retries.map_or(usual_retries, |max| max as usize),
+            min_retry_delay: self.owner_min_retry_delay,
+            max_retry_delay: self.owner_max_retry_delay,
         }
     }
 
@@ -117,6 +133,7 @@ impl Settings {
             max_in_flight_per_target: self.max_in_flight_per_target,
             retry_after_max: self.retry_after_max,
             retry: self.retry_options(),
+            owner_limits: self.owner_limits(),
             breaker: self.breaker_options(),
         }
     }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize, Serializer};
 use uuid::Uuid;
 
 use super::AttemptRow;
-use crate::clock::{as_rfc3339, from_micros};
+use crate::clock::{as_rfc3339, duration, from_micros};
 use crate::error::Error;
 
 /// Where a delivery stands.
@@ -180,7 +180,7 @@ impl From<&AttemptRow> for Attempt {
         Self {
             number: row.number,
             started_at: from_micros(row.started_at),
-            duration: Duration::from_micros(row.duration.unsigned_abs()),
+            duration: duration(row.duration),
             target: row.target.to_string(),
             status: row.status,
             error: row.error.clone(),

@@ -12,7 +12,7 @@ use super::vault::Vault;
 use super::{
     StoredOptions, StoredSecrets, Subscription, SubscriptionRow, TargetId, TargetRow, TargetUrl,
 };
-use crate::clock::Micros;
+use crate::clock::{Micros, micros};
 use crate::error::{Error, Result};
 use crate::event::DEFAULT_TENANT;
 use crate::text::cut;
@@ -136,6 +136,10 @@ impl Subscription {
         overwrite(&mut options.signer, self.signer.map(Some));
         overwrite(&mut options.unordered, self.ordered.map(|ordered| !ordered));
         overwrite(&mut options.rate_limit, self.rate_limit);
+        overwrite(&mut options.timeout, self.timeout.map(|own| own.map(micros)));
+        if let Some(own) = self.retry_schedule.take() {
+            options.retry_schedule = own.map(|waits| waits.into_iter().map(micros).collect());
+        }
         if let Some(minutes) = self.ttl_minutes
             && minutes != options.ttl_minutes
         {

@@ -1,6 +1,8 @@
 //! The checks on a [`Subscription`] that need neither the database nor the network.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use serde_json::{Value, json};
 
@@ -13,6 +15,8 @@ use crate::event::pattern::check_pattern;
 /// So many of the longest patterns fit in MySQL's `TEXT`.
 const MAX_PATTERNS: usize = 200;
 const MAX_TARGETS: usize = 16;
+const MAX_RETRIES: usize = 100;
+const TIMEOUTS: RangeInclusive<Duration> = Duration::from_millis(1)..=Duration::from_secs(86_400);
 const MAX_DESCRIPTION: usize = 2048;
 pub(super) const MAX_TTL_MINUTES: i64 = 100 * 365 * 24 * 60;
 
@@ -62,6 +66,13 @@ impl Subscription {
         }
         if self.ttl_minutes.is_some_and(|minutes| minutes > MAX_TTL_MINUTES) {
             return Err(Error::invalid("ttl_minutes", "it is more than 100 years; 0 means never"));
+        }
+        if self.timeout.flatten().is_some_and(|timeout| !TIMEOUTS.contains(&timeout)) {
+            return Err(Error::invalid("timeout", "it must be from 1ms to 1 day"));
+        }
+        if self.retry_schedule.iter().flatten().any(|waits| waits.len() > MAX_RETRIES) {
+            let reason = format!("it can have at most {MAX_RETRIES} waits");
+            return Err(Error::invalid("retry_schedule", reason));
         }
         Ok(())
     }

@@ -2,10 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::str::FromStr;
+use std::time::Duration;
 
 use serde_json::{Map, Value};
 
 use super::Subscription;
+use crate::clock::parse_duration;
 use crate::error::Error;
 use crate::text::{cut, nearest};
 
@@ -32,6 +34,8 @@ const FIELDS: &[&str] = &[
     "headers",
     "ordered",
     "rate_limit",
+    "timeout",
+    "retry_schedule",
     "ttl_minutes",
     "enabled",
     "paused",
@@ -123,6 +127,12 @@ impl Subscription {
                 })?
             }
             "rate_limit" => self.rate_limit(scalar(value, "a number")?),
+            "timeout" if is_default(value) => self.default_timeout(),
+            "timeout" => self.timeout(duration(value)?),
+            "retry_schedule" if is_default(value) => self.default_retry_schedule(),
+            "retry_schedule" if value == "none" => self.retry_schedule([]),
+            "retry_schedule" => self
+                .retry_schedule(list(value)?.iter().map(duration).collect::<Result<Vec<_>, _>>()?),
             "ttl_minutes" => self.ttl_minutes(scalar(value, "a whole number")?),
             "ordered" => self.ordered(scalar(value, "true or false")?),
             "enabled" => self.enabled(scalar(value, "true or false")?),
@@ -176,6 +186,15 @@ fn scalar<T: FromStr>(value: &Value, what: &str) -> Result<T, String> {
         .to_lowercase()
         .parse()
         .map_err(|_| format!("give {what}"))
+}
+
+/// Forms, flags and TOML have no null.
+fn is_default(value: &Value) -> bool {
+    value.is_null() || value == "default" || value == ""
+}
+
+fn duration(value: &Value) -> Result<Duration, String> {
+    parse_duration(&text(value).unwrap_or_else(|_| value.to_string()))
 }
 
 /// An array. A form or a flag gives it as JSON text, or with commas between its items.

@@ -2,16 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 use serde_json::Value;
 use uuid::Uuid;
 
 use super::secret::Secret;
 use super::vault::Vault;
 use super::{Digest, Format, JSON, Signer, StoredOptions, StoredSecrets, SubscriptionRow};
-use crate::clock::{as_rfc3339, from_micros};
+use crate::clock::{as_rfc3339, duration, from_micros};
 use crate::error::Result;
 
 /// A stored subscription. Serialising it leaves the secret out.
@@ -55,6 +55,12 @@ pub struct SubscriptionInfo {
     pub ordered: bool,
     /// The most attempts a second to each target, or 0.
     pub rate_limit: f64,
+    /// How long one attempt may take, if it has a timeout of its own.
+    #[serde(serialize_with = "as_seconds")]
+    pub timeout: Option<Duration>,
+    /// The wait before each retry, if it has a schedule of its own.
+    #[serde(serialize_with = "each_as_seconds")]
+    pub retry_schedule: Option<Vec<Duration>>,
     /// Whether it gets new events.
     pub enabled: bool,
     /// Whether its deliveries are collected instead of attempted.
@@ -70,6 +76,18 @@ pub struct SubscriptionInfo {
     /// When it last changed.
     #[serde(serialize_with = "as_rfc3339")]
     pub updated_at: SystemTime,
+}
+
+fn as_seconds<S: Serializer>(span: &Option<Duration>, serializer: S) -> Result<S::Ok, S::Error> {
+    span.as_ref().map(Duration::as_secs_f64).serialize(serializer)
+}
+
+fn each_as_seconds<S: Serializer>(
+    spans: &Option<Vec<Duration>>,
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
+    let seconds = |spans: &Vec<Duration>| Vec::from_iter(spans.iter().map(Duration::as_secs_f64));
+    spans.as_ref().map(seconds).serialize(serializer)
 }
 
 /// One address of a stored subscription.
@@ -139,6 +157,10 @@ impl SubscriptionInfo {
             headers: secrets.headers.names().cloned().collect(),
             ordered: !options.unordered,
             rate_limit: options.rate_limit,
+            timeout: options.timeout.map(duration),
+            retry_schedule: options
+                .retry_schedule
+                .map(|waits| waits.into_iter().map(duration).collect()),
             enabled: row.enabled,
             paused: row.paused,
             ttl_minutes: options.ttl_minutes,

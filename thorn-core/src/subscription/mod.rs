@@ -9,6 +9,7 @@ mod fingerprint;
 mod format;
 pub(crate) mod guard;
 mod info;
+mod limits;
 pub(crate) mod probe;
 pub(crate) mod router;
 mod row;
@@ -23,6 +24,7 @@ mod version;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{self, Display};
+use std::time::Duration;
 
 use serde_json::Value;
 
@@ -30,6 +32,7 @@ pub(crate) use self::fields::FieldErrors;
 pub use self::format::Format;
 pub(crate) use self::format::JSON;
 pub use self::info::{SubscriptionInfo, SubscriptionQuery, TargetInfo};
+pub use self::limits::OwnerLimits;
 pub use self::row::{
     EVERY_TENANT, SubscriptionId, SubscriptionLookup, SubscriptionRow, TargetId, TargetRow,
 };
@@ -72,6 +75,9 @@ pub struct Subscription {
     headers: Option<Headers>,
     ordered: Option<bool>,
     rate_limit: Option<f64>,
+    /// In these two, `Some(None)` goes back to the default.
+    timeout: Option<Option<Duration>>,
+    retry_schedule: Option<Option<Vec<Duration>>>,
     pub(crate) ttl_minutes: Option<i64>,
     pub(crate) enabled: Option<bool>,
     paused: Option<bool>,
@@ -223,6 +229,36 @@ impl Subscription {
     /// Limits each target to this many attempts a second, over all workers. 0 is no limit.
     pub fn rate_limit(mut self, per_second: f64) -> Self {
         self.rate_limit = Some(per_second);
+        self
+    }
+
+    /// How long one attempt may take, in place of the event's timeout and the setting.
+    ///
+    /// An owner's may not exceed the setting `owner_max_timeout`.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = Some(Some(timeout));
+        self
+    }
+
+    /// Removes its own timeout.
+    pub fn default_timeout(mut self) -> Self {
+        self.timeout = Some(None);
+        self
+    }
+
+    /// Retries once after each of these waits, in place of the event's policy and the settings. An
+    /// event with [`Retry::never`](crate::Retry::never) still gets no retry.
+    ///
+    /// An owner's must keep to the settings `owner_max_retries`, `owner_min_retry_delay` and
+    /// `owner_max_retry_delay`.
+    pub fn retry_schedule(mut self, waits: impl IntoIterator<Item = Duration>) -> Self {
+        self.retry_schedule = Some(Some(waits.into_iter().collect()));
+        self
+    }
+
+    /// Removes its own retry schedule.
+    pub fn default_retry_schedule(mut self) -> Self {
+        self.retry_schedule = Some(None);
         self
     }
 

@@ -31,6 +31,10 @@ pub(crate) struct StoredOptions {
     pub unordered: bool,
     pub rate_limit: f64,
     pub ttl_minutes: i64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub timeout: Option<Micros>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub retry_schedule: Option<Vec<Micros>>,
     /// Rises when it is subscribed again or gets another subject. The end of a subject spares the
     /// later generations. 0 only in a subscription that storage format 1 made.
     pub generation: u64,

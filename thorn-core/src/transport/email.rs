@@ -155,7 +155,7 @@ impl Channel for MailChannel {
             };
             #[cfg(feature = "email")]
             if let Some(smtp) = &self.mailer.smtp {
-                return smtp.send(mail, message).await;
+                return smtp.send(mail, message, &self.target).await;
             }
             let mut response = "not sent: the mail provider is `none`";
             if self.mailer.options.provider == MailProvider::Log {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
-use crate::clock::{Micros, to_micros};
+use crate::clock::{Micros, duration, to_micros};
 use crate::error::Result;
 use crate::event::{EventId, Extra, NewEvent, StoredEvent};
 use crate::subscription::secret::Secret;
@@ -40,6 +40,11 @@ impl DecryptedTarget {
             subscription,
             now,
         })
+    }
+
+    /// The subscription's own timeout, or else the event's, or else `default`.
+    pub fn timeout(&self, message: &Message, default: Duration) -> Duration {
+        self.options.timeout.or(message.extra.timeout).map_or(default, duration)
     }
 }
 
@@ -83,10 +88,5 @@ impl Message {
     /// When the event happened.
     pub fn timestamp(&self) -> Micros {
         self.extra.timestamp.unwrap_or(self.event.created_at)
-    }
-
-    /// The event's own timeout, or else `default`.
-    pub fn timeout(&self, default: Duration) -> Duration {
-        self.extra.timeout.map_or(default, |micros| Duration::from_micros(micros.unsigned_abs()))
     }
 }

@@ -15,7 +15,7 @@ use tokio::time::timeout;
 
 use super::email::Mail;
 use super::smtp_refusal::{Stage, failed_at};
-use super::{AttemptResult, Message, ResultKind, SmtpTls};
+use super::{AttemptResult, DecryptedTarget, Message, ResultKind, SmtpTls};
 use crate::error::{BoxError, Error, Result};
 use crate::subscription::secret::Secret;
 
@@ -72,12 +72,17 @@ impl Smtp {
         })
     }
 
-    pub async fn send(&self, mail: Mail<'_>, message: &Message) -> AttemptResult {
+    pub async fn send(
+        &self,
+        mail: Mail<'_>,
+        message: &Message,
+        target: &DecryptedTarget,
+    ) -> AttemptResult {
         let email = match self.build_email(mail, message) {
             Ok(email) => email,
             Err(error) => return AttemptResult::failure(ResultKind::PermanentError, error),
         };
-        let limit = message.timeout(self.timeout);
+        let limit = target.timeout(message, self.timeout);
         let conversation = async {
             let mut connection = self.connect().await.map_err(failed_at(Stage::Session))?;
             let result = self.submit(&mut connection, &email).await;

@@ -25,7 +25,7 @@ use crate::subscription::{Format, JSON, Signer};
 
 /// What every webhook request is made with.
 pub(crate) struct WebhookOptions {
-    /// The time for one attempt, unless the event has its own.
+    /// The time for one attempt, unless the subscription or the event has its own.
     pub timeout: Duration,
     pub user_agent: String,
     /// The signer of subscriptions that name none.
@@ -182,7 +182,7 @@ impl Channel for WebhookChannel {
 
     fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, AttemptResult> {
         Box::pin(async move {
-            let timeout = message.timeout(self.webhooks.options.timeout);
+            let timeout = self.target.timeout(message, self.webhooks.options.timeout);
             let deadline = Instant::now() + timeout.min(Duration::from_secs(86_400));
             let client = match self.webhooks.clients.for_request(&self.host) {
                 Ok(client) => client,

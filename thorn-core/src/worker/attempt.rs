@@ -11,7 +11,7 @@ use super::payloads::Payloads;
 use super::report::{Callbacks, FinishedAttempt};
 use super::scheduler::Ending;
 use super::{WorkerDependencies, WorkerOptions};
-use crate::clock::{Micros, micros, to_micros};
+use crate::clock::{Micros, duration, micros, to_micros};
 use crate::error::panic_message;
 use crate::event::retry::Retry;
 use crate::event::{Extra, retry};
@@ -27,6 +27,8 @@ pub(super) struct OpenTarget {
     label: Arc<str>,
     /// As it is stored.
     address: Arc<str>,
+    /// The subscription's own.
+    retry_schedule: Option<Retry>,
     /// The error is why the target could not be opened.
     channel: Result<Arc<dyn Channel>, String>,
 }
@@ -36,8 +38,12 @@ impl OpenTarget {
         self.channel.as_ref().ok()?.key_depth()
     }
 
-    fn retry_policy(&self) -> Option<&Retry> {
-        self.channel.as_ref().ok()?.retry_policy()
+    /// A handler's policy, or else the subscription's, or else the event's. No subscription can have
+    /// an event retried that forbids it.
+    fn retry_policy<'a>(&'a self, of_event: Option<&'a Retry>) -> Option<&'a Retry> {
+        let of_handler = self.channel.as_ref().ok().and_then(|channel| channel.retry_policy());
+        let forbidding = of_event.filter(|policy| policy.is_never());
+        of_handler.or(forbidding).or(self.retry_schedule.as_ref()).or(of_event)
     }
 
     /// A panic, such as in a handler or a codec, is a failed attempt like any other.
@@ -80,14 +86,21 @@ impl Executor {
         now: Micros,
     ) -> OpenTarget {
         let subscription = Arc::new(subscription);
+        let mut retry_schedule = None;
         let open = || {
             let transport = self
                 .transports
                 .get(&target.kind)
                 .ok_or("this worker has no transport for the target")?;
-            let decrypted =
-                DecryptedTarget::new(subscription.clone(), target, &self.dependencies.vault, now);
-            transport.clone().open(decrypted.map_err(|error| error.to_string())?)
+            let WorkerDependencies { vault, options, .. } = &*self.dependencies;
+            let mut decrypted = DecryptedTarget::new(subscription.clone(), target, vault, now)
+                .map_err(|error| error.to_string())?;
+            if subscription.owner.is_some() {
+                options.owner_limits.enforce(&mut decrypted.options);
+            }
+            let waits = decrypted.options.retry_schedule.take();
+            retry_schedule = waits.map(|waits| Retry::schedule(waits.into_iter().map(duration)));
+            transport.clone().open(decrypted)
         };
         let channel = catch_unwind(AssertUnwindSafe(open))
             .unwrap_or_else(|panic| Err(panic_message(&*panic)));
@@ -95,6 +108,7 @@ impl Executor {
             subscription,
             label: target.label.as_str().into(),
             address: target.address.as_str().into(),
+            retry_schedule,
             channel,
         }
     }
@@ -113,7 +127,8 @@ impl Executor {
             return Attempted::NotSent(result.error.unwrap_or_default());
         }
         let took = clock.elapsed();
-        let policy = to.retry_policy().or_else(|| message.as_ref().ok()?.extra.retry.as_ref());
+        let policy =
+            to.retry_policy(message.as_ref().ok().and_then(|sent| sent.extra.retry.as_ref()));
         let disposition = decide(&result, policy, claim.failures, options);
         let row = AttemptRow {
             number: claim.attempts + 1,

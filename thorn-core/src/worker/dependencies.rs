@@ -11,6 +11,7 @@ use crate::event::retry::RetryOptions;
 use crate::metrics::Metrics;
 use crate::service::{GaugeExport, Health};
 use crate::store::{ChangeStore, Notifier, Registry, RegistryKind, Schema, WorkQueue};
+use crate::subscription::OwnerLimits;
 use crate::subscription::breaker::BreakerOptions;
 use crate::subscription::vault::Vault;
 use crate::transport::Transports;
@@ -29,6 +30,7 @@ pub(crate) struct WorkerOptions {
     /// The retry policy of events that have none.
     pub retry: RetryOptions,
     /// How each target's circuit breaker reacts.
+    pub owner_limits: OwnerLimits,
     pub breaker: BreakerOptions,
 }
 

@@ -139,6 +139,12 @@ pub struct SubscriptionFlags {
     /// The most attempts a second to each target; 0 is no limit
     #[arg(long, value_name = "N")]
     rate_limit: Option<f64>,
+    /// How long one attempt may take, such as 10s; or default
+    #[arg(long, value_name = "DURATION")]
+    timeout: Option<String>,
+    /// The wait before each retry, such as 30s,5m,1h; or none, or default
+    #[arg(long, value_name = "WAITS")]
+    retry_schedule: Option<String>,
     /// Expire after this many minutes; 0 is never
     #[arg(long, value_name = "N", allow_negative_numbers = true)]
     ttl_minutes: Option<i64>,

@@ -60,6 +60,16 @@ fn for_people(info: &SubscriptionInfo) -> Value {
     let mut shown = json!(info);
     let is_failing = info.targets.iter().any(|target| target.failing_since.is_some());
     let disabled = info.targets.iter().find_map(|target| target.disabled.as_ref());
+    if let Some(timeout) = info.timeout {
+        shown["timeout"] = format!("{timeout:?}").into();
+    }
+    match info.retry_schedule.as_deref() {
+        Some([]) => shown["retry_schedule"] = "none".into(),
+        Some(waits) => {
+            shown["retry_schedule"] = waits.iter().map(|wait| format!("{wait:?}")).collect()
+        }
+        None => {}
+    }
     shown["pattern"] = json!(info.patterns);
     shown["targets"] = info.targets.iter().map(|target| target.url.as_str()).collect();
     shown["state"] = match disabled {
@@ -73,7 +83,7 @@ fn for_people(info: &SubscriptionInfo) -> Value {
 }
 
 const BRIEF: [&str; 6] = ["id", "name", "pattern", "targets", "secret", "public_key"];
-const FULL: [&str; 22] = [
+const FULL: [&str; 24] = [
     "id",
     "name",
     "description",
@@ -91,6 +101,8 @@ const FULL: [&str; 22] = [
     "headers",
     "ordered",
     "rate_limit",
+    "timeout",
+    "retry_schedule",
     "expiry",
     "created_at",
     "updated_at",
