@@ -7,6 +7,7 @@ use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
+use crate::text::cut;
 
 const MAX_BYTES: usize = 16 * 1024;
 
@@ -44,6 +45,16 @@ impl Headers {
 
     pub(crate) fn extend(&mut self, other: Self) {
         self.0.extend(other.0);
+    }
+
+    /// Fails if one of `names` is not there.
+    pub(crate) fn keep_only(&mut self, names: &[String]) -> Result<()> {
+        if let Some(missing) = names.iter().find(|name| !self.0.contains_key(*name)) {
+            let reason = format!("no header {:?} is stored; give its value", cut(missing, 80));
+            return Err(Error::invalid("keep_headers", reason));
+        }
+        self.0.retain(|name, _| names.contains(name));
+        Ok(())
     }
 
     pub(crate) fn is_empty(&self) -> bool {

@@ -161,7 +161,11 @@ impl Subscription {
             secrets.secret = secret.expose().to_owned();
             secrets.previous.clear();
         }
-        overwrite(&mut secrets.headers, self.headers.take());
+        if let Some(given) = self.headers.take() {
+            secrets.headers.keep_only(&self.kept_headers)?;
+            secrets.headers.extend(given);
+            secrets.headers.check()?;
+        }
         secrets.store(row, vault);
         Ok(())
     }

@@ -32,6 +32,7 @@ const FIELDS: &[&str] = &[
     "hmac_digest",
     "signer",
     "headers",
+    "keep_headers",
     "ordered",
     "rate_limit",
     "timeout",
@@ -126,6 +127,9 @@ impl Subscription {
                     text(value).map(|value| all.header(name, value))
                 })?
             }
+            "keep_headers" => list(value)?
+                .iter()
+                .try_fold(self, |all, name| text(name).map(|name| all.keep_header(&name)))?,
             "rate_limit" => self.rate_limit(scalar(value, "a number")?),
             "timeout" if is_default(value) => self.default_timeout(),
             "timeout" => self.timeout(duration(value)?),

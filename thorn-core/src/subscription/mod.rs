@@ -73,6 +73,8 @@ pub struct Subscription {
     digest: Option<Digest>,
     signer: Option<Signer>,
     headers: Option<Headers>,
+    /// The names of the stored headers that stay beside `headers`.
+    kept_headers: Vec<String>,
     ordered: Option<bool>,
     rate_limit: Option<f64>,
     /// In these two, `Some(None)` goes back to the default.
@@ -211,6 +213,13 @@ impl Subscription {
     /// Adds a request header, which is kept like a secret. The headers given replace those stored.
     pub fn header(mut self, name: &str, value: impl Display) -> Self {
         self.headers.get_or_insert_default().insert(name, value.to_string());
+        self
+    }
+
+    /// Counts a stored header among those given, so that others can change without its value being known.
+    pub fn keep_header(mut self, name: &str) -> Self {
+        self.headers.get_or_insert_default();
+        self.kept_headers.push(name.to_ascii_lowercase());
         self
     }
 

@@ -161,6 +161,10 @@ pub struct SubscriptionFlags {
     #[arg(long)]
     #[serde(skip)]
     pub header: Vec<String>,
+    /// The name of a stored header that stays beside those given; may be repeated
+    #[arg(long, value_name = "NAME")]
+    #[serde(skip)]
+    pub keep_header: Vec<String>,
 }
 
 #[derive(Subcommand)]

@@ -46,6 +46,9 @@ fn changes(
             .ok_or("invalid --header: write it as in 'Authorization: Bearer x'")?;
         changes = changes.header(name.trim(), value.trim());
     }
+    for name in &options.keep_header {
+        changes = changes.keep_header(name);
+    }
     if !patterns.is_empty() {
         changes = changes.patterns(patterns.iter().flat_map(|some| some.split(',')).map(str::trim));
     }
