@@ -306,6 +306,8 @@ WHERE (t.state <> 3 OR d.state IN (2, 3))
 AND e.tenant = ?
 AND e.name = ?
 AND e.subject = ?
+AND e.created_at >= ?
+AND e.created_at < ?
 AND d.state IN (1, 2)
 AND d.event_id IN (1, 2)
 AND d.target_id IN (1, 2)
@@ -340,6 +342,8 @@ SELECT e.id FROM thorn_events e FORCE INDEX (thorn_events_tenant)
 WHERE e.fanned_out = 1 AND e.tenant = ?
 AND e.id <= ?
 AND e.name = ?
+AND e.created_at >= ?
+AND e.created_at < ?
 AND (
 SELECT 1 FROM thorn_deliveries d
 WHERE d.event_id = e.id
@@ -356,6 +360,8 @@ WHERE d.target_id = ?
 AND d.event_id <= ?
 AND d.state + 0 IN (1, 2)
 AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) = ?
+AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) >= ?
+AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) < ?
 ORDER BY d.event_id DESC
 LIMIT ?
 ) newest;
@@ -366,6 +372,8 @@ SELECT d.event_id FROM thorn_deliveries d FORCE INDEX (thorn_deliveries_queue)
 WHERE d.target_id = ? AND d.state IN (1, 2)
 AND d.event_id + 0 <= ?
 AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) = ?
+AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) >= ?
+AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) < ?
 ORDER BY d.event_id + 0 DESC
 LIMIT ?
 ) newest;

@@ -318,13 +318,15 @@ WHERE (t.state <> 3 OR d.state IN (2, 3))
 AND e.tenant = $2
 AND e.name = $3
 AND e.subject = $4
-AND d.state = ANY($5)
-AND d.event_id = ANY($6)
-AND d.target_id = ANY($7)
-AND d.event_id <= $8
-AND (d.event_id < $9 OR d.target_id < $10)
+AND e.created_at >= $5
+AND e.created_at < $6
+AND d.state = ANY($7)
+AND d.event_id = ANY($8)
+AND d.target_id = ANY($9)
+AND d.event_id <= $10
+AND (d.event_id < $11 OR d.target_id < $12)
 ORDER BY d.event_id DESC, d.target_id DESC
-LIMIT $11;
+LIMIT $13;
 
 -- ==== store/log_search.rs
 
@@ -353,14 +355,16 @@ SELECT e.id FROM thorn_events e /* index thorn_events_tenant */
 WHERE e.fanned_out = 1 AND e.tenant BETWEEN $1 AND $2
 AND e.id <= $3
 AND e.name = $4
+AND e.created_at >= $5
+AND e.created_at < $6
 AND (
 SELECT 1 FROM thorn_deliveries d
 WHERE d.event_id = e.id
-AND d.state = ANY($5)
+AND d.state = ANY($7)
 LIMIT 1
 ) = 1
 ORDER BY e.tenant DESC, e.id DESC
-LIMIT $6;
+LIMIT $8;
 
 -- SELECT_EVENTS_OF_TARGET
 SELECT * FROM (
@@ -369,8 +373,10 @@ WHERE d.target_id BETWEEN $1 AND $2
 AND d.event_id <= $3
 AND d.state + 0 = ANY($4)
 AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) = $5
+AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) >= $6
+AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) < $7
 ORDER BY d.target_id DESC, d.event_id DESC
-LIMIT $6
+LIMIT $8
 ) newest;
 
 -- SELECT_EVENTS_OF_TARGET_IN_STATE
@@ -379,8 +385,10 @@ SELECT d.event_id FROM thorn_deliveries d /* index thorn_deliveries_queue */
 WHERE d.target_id = $1 AND d.state = ANY($2)
 AND d.event_id + 0 <= $3
 AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) = $4
+AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) >= $5
+AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) < $6
 ORDER BY d.event_id + 0 DESC
-LIMIT $5
+LIMIT $7
 ) newest;
 
 -- ==== store/maintenance.rs

@@ -17,6 +17,8 @@ use crate::subscription::{
     SubscriptionQuery, SubscriptionRow, TargetUrl, WEBHOOK,
 };
 
+const SEARCH_PAGE: usize = 500;
+
 impl Engine {
     /// Stores a subscription, or updates the one that it repeats.
     ///
@@ -110,6 +112,30 @@ impl Engine {
 
     /// The subscriptions that match, oldest first.
     pub async fn subscriptions(&self, query: SubscriptionQuery) -> Result<Vec<SubscriptionInfo>> {
+        match query.search.clone() {
+            Some(text) => self.search(query, &text).await,
+            None => self.list(query).await,
+        }
+    }
+
+    /// No statement can look into a description, so the subscriptions are read page by page.
+    async fn search(&self, query: SubscriptionQuery, text: &str) -> Result<Vec<SubscriptionInfo>> {
+        let wanted = query.limit.unwrap_or(usize::MAX);
+        let mut query = query.limit(SEARCH_PAGE);
+        let mut found = Vec::new();
+        while found.len() < wanted {
+            let page = self.list(query.clone()).await?;
+            query.after = page.get(SEARCH_PAGE - 1).map(|last| last.id);
+            found.extend(page.into_iter().filter(|info| info.mentions(text)));
+            if query.after.is_none() {
+                break;
+            }
+        }
+        found.truncate(wanted);
+        Ok(found)
+    }
+
+    async fn list(&self, query: SubscriptionQuery) -> Result<Vec<SubscriptionInfo>> {
         let rows = self.stores.subscriptions.list(query).await?;
         rows.into_iter().map(|row| SubscriptionInfo::listed(row, &self.vault)).collect()
     }

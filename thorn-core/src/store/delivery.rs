@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize, Serializer};
 use uuid::Uuid;
 
 use super::AttemptRow;
-use crate::clock::{as_rfc3339, duration, from_micros};
+use crate::clock::{Micros, as_rfc3339, duration, from_micros, to_micros};
 use crate::error::Error;
 
 /// Where a delivery stands.
@@ -215,6 +215,10 @@ pub struct DeliveryQuery {
     #[doc(hidden)]
     pub owner: Option<String>,
     #[doc(hidden)]
+    pub since: Option<Micros>,
+    #[doc(hidden)]
+    pub until: Option<Micros>,
+    #[doc(hidden)]
     pub before: Option<Uuid>,
     #[doc(hidden)]
     pub limit: Option<usize>,
@@ -271,6 +275,18 @@ impl DeliveryQuery {
     /// Only those of this owner's subscriptions.
     pub fn owner(mut self, owner: impl Display) -> Self {
         self.owner = Some(owner.to_string());
+        self
+    }
+
+    /// Only those of events that were sent at or after this time.
+    pub fn since(mut self, time: impl Into<SystemTime>) -> Self {
+        self.since = Some(to_micros(time.into()));
+        self
+    }
+
+    /// Only those of events that were sent before this time.
+    pub fn until(mut self, time: impl Into<SystemTime>) -> Self {
+        self.until = Some(to_micros(time.into()));
         self
     }
 

@@ -126,6 +126,18 @@ impl SubscriptionInfo {
         Self::new(row, vault)
     }
 
+    /// Whether a [search](SubscriptionQuery::search) for `text` finds it.
+    pub(crate) fn mentions(&self, text: &str) -> bool {
+        let text = text.trim().to_lowercase();
+        let id = self.id.to_string();
+        [&id, &self.name, &self.description, &self.subject]
+            .into_iter()
+            .chain(&self.owner)
+            .chain(&self.patterns)
+            .chain(self.targets.iter().map(|target| &target.url))
+            .any(|field| field.to_lowercase().contains(&text))
+    }
+
     pub(crate) fn new(row: SubscriptionRow, vault: &Vault) -> Result<Self> {
         let options = StoredOptions::load(&row)?;
         let secrets = StoredSecrets::load(&row, vault)?;
@@ -185,6 +197,8 @@ pub struct SubscriptionQuery {
     #[doc(hidden)]
     pub name: Option<String>,
     #[doc(hidden)]
+    pub search: Option<String>,
+    #[doc(hidden)]
     pub after: Option<Uuid>,
     #[doc(hidden)]
     pub limit: Option<usize>,
@@ -217,6 +231,13 @@ impl SubscriptionQuery {
     /// Only those with this name.
     pub fn name(mut self, name: impl Into<String>) -> Self {
         self.name = Some(name.into());
+        self
+    }
+
+    /// Only those that have this text, in any case, in their id, name, description, owner, patterns,
+    /// subject or shown URLs.
+    pub fn search(mut self, text: impl Into<String>) -> Self {
+        self.search = Some(text.into());
         self
     }
 

@@ -41,6 +41,8 @@ statements! {
             AND e.tenant = :tenant -- optional
             AND e.name = :event_name -- optional
             AND e.subject = :subject -- optional
+            AND e.created_at >= :since -- optional
+            AND e.created_at < :until -- optional
             AND d.state IN (:states) -- optional
             AND d.event_id IN (:event_ids) -- optional
             AND d.target_id IN (:target_ids) -- optional
@@ -136,6 +138,8 @@ impl Listing<'_> {
             tenant: self.query.tenant.as_ref(),
             event_name: self.query.event.as_ref(),
             subject: self.query.subject.as_ref(),
+            since: self.query.since,
+            until: self.query.until,
             states: log_search::states_of(self.query),
             event_ids: Param::optional_list(events),
             target_ids: Param::optional_list(targets),

@@ -37,6 +37,8 @@ statements! {
         WHERE e.fanned_out = 1 AND e.tenant BETWEEN :tenant AND :tenant
             AND e.id <= :newest -- optional
             AND e.name = :event_name -- optional
+            AND e.created_at >= :since -- optional
+            AND e.created_at < :until -- optional
             AND (
                 SELECT 1 FROM thorn_deliveries d
                 WHERE d.event_id = e.id
@@ -53,6 +55,8 @@ statements! {
                 AND d.event_id <= :newest -- optional
                 AND d.state + 0 IN (:states) -- optional
                 AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) = :event_name -- optional
+                AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) >= :since -- optional
+                AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) < :until -- optional
             ORDER BY d.target_id DESC, d.event_id DESC
             LIMIT :limit
         ) newest";
@@ -64,6 +68,8 @@ statements! {
             WHERE d.target_id = :target_id AND d.state IN (:states)
                 AND d.event_id + 0 <= :newest -- optional
                 AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) = :event_name -- optional
+                AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) >= :since -- optional
+                AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) < :until -- optional
             ORDER BY d.event_id + 0 DESC
             LIMIT :limit
         ) newest";
@@ -119,6 +125,8 @@ pub(super) async fn next_events(
             tenant: tenant,
             newest: newest,
             event_name: query.event.as_ref(),
+            since: query.since,
+            until: query.until,
             states: states_of(query),
             limit: count,
         })]
@@ -149,6 +157,8 @@ fn of_targets<'q>(
             newest: newest,
             states: states_of(query),
             event_name: query.event.as_ref(),
+            since: query.since,
+            until: query.until,
             limit: count,
         }
     }))

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::str::FromStr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use axum::Json;
 use axum::body::{Body, Bytes};
@@ -14,6 +14,7 @@ use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 use serde_json::{Map, Value};
+use thorn_core::internal::parse_time;
 use thorn_diesel::Thorn;
 use tokio::sync::Mutex;
 use url::form_urlencoded;
@@ -90,6 +91,12 @@ impl Call {
             .map(|value| value.parse())
             .transpose()
             .map_err(|_| ApiError::field(name, format!("give {what}")))
+    }
+
+    /// A query parameter that is a time.
+    pub fn query_time(&self, name: &str) -> Result<Option<SystemTime>, ApiError> {
+        let time = self.query.get(name).map(|text| parse_time(text));
+        time.transpose().map_err(|reason| ApiError::field(name, reason))
     }
 
     pub fn limit(&self) -> Result<usize, ApiError> {

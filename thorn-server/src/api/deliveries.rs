@@ -38,6 +38,12 @@ pub(super) async fn list(call: Call) -> ApiResult {
     if let Some(subject) = call.query_text("subject") {
         query = query.subject(subject);
     }
+    if let Some(since) = call.query_time("since")? {
+        query = query.since(since);
+    }
+    if let Some(until) = call.query_time("until")? {
+        query = query.until(until);
+    }
     if let Some(before) = call.query_parsed("before", "a delivery's id")? {
         query = query.before(find(&call, before).await?.id);
     }

@@ -102,6 +102,9 @@ pub(super) async fn list(call: Call) -> ApiResult {
         if let Some(name) = call.query_text("name") {
             query = query.name(name);
         }
+        if let Some(text) = call.query_text("search") {
+            query = query.search(text);
+        }
         if let Some(after) = after {
             query = query.after(after);
         }

@@ -67,7 +67,7 @@ macro_rules! operations {
 }
 
 operations! {
-    GET "/hooks/" [tenant, owner, name, after, limit] (Empty) -> 200 List("Subscription"), hooks::list, "List subscriptions, oldest first, without their secrets";
+    GET "/hooks/" [tenant, owner, name, search, after, limit] (Empty) -> 200 List("Subscription"), hooks::list, "List subscriptions, oldest first, without their secrets";
     POST "/hooks/" (Json("NewSubscription")) -> 201 Json("Subscription"), hooks::create, "Subscribe, or update the subscription with the same event and URL";
     GET "/hooks/{id}/" (Empty) -> 200 Json("Subscription"), hooks::show, "Show a subscription, with its secret";
     PUT "/hooks/{id}/" (Json("NewSubscription")) -> 200 Json("Subscription"), hooks::put, "Change a subscription, giving at least its event and URL";
@@ -80,7 +80,7 @@ operations! {
     POST "/hooks/{id}/test" (Empty) -> 202 Json("Stored"), hooks::test, "Send the event thorn.test to this subscription alone";
     POST "/hooks/{id}/rotate-secret" (Json("Rotation")) -> 200 Json("Subscription"), hooks::rotate, "Replace the secret; the old one also signs during the overlap";
     POST "/hooks/{id}/replay" (Json("Replay")) -> 202 Json("Replayed"), hooks::replay, "Replay a subscription's failed deliveries, and make its retries due now";
-    GET "/deliveries" [state, subscription, event, event_id, subject, tenant, owner, before, limit] (Empty) -> 200 List("Delivery"), deliveries::list, "List deliveries, newest first";
+    GET "/deliveries" [state, subscription, event, event_id, subject, since, until, tenant, owner, before, limit] (Empty) -> 200 List("Delivery"), deliveries::list, "List deliveries, newest first";
     GET "/deliveries/{id}" (Empty) -> 200 Json("Delivery"), deliveries::show, "Show a delivery, with its request and attempts";
     POST "/deliveries/{id}/replay" (Empty) -> 202 Json("Replayed"), deliveries::replay, "Make a finished delivery pending again, or its next retry due now";
     GET "/parked-changes" [after, limit] (Empty) -> 200 List("ParkedChange"), parked_changes::list, "List the captured changes that gave an error, oldest first; for the operator";

@@ -79,6 +79,7 @@ fn parameter(path: &str, name: &str) -> Value {
         "id" | "after" | "before" | "subscription" | "event_id" => {
             json!({ "type": "string", "format": "uuid" })
         }
+        "since" | "until" => json!({ "type": "string", "format": "date-time" }),
         "limit" => json!({
             "type": "integer",
             "minimum": 1,

@@ -83,7 +83,7 @@ pub enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-#[derive(Args)]
+#[derive(Args, Default)]
 pub struct TenantAndOwner {
     /// The owner; a subscription with none gets every event of its tenant
     #[arg(long)]
@@ -170,7 +170,13 @@ pub struct SubscriptionFlags {
 #[derive(Subcommand)]
 pub enum Subscriptions {
     /// List them, oldest first
-    List(TenantAndOwner),
+    List {
+        #[command(flatten)]
+        scope: TenantAndOwner,
+        /// Only those with this text in their name, description, owner, patterns or URLs
+        #[arg(long, value_name = "TEXT")]
+        search: Option<String>,
+    },
     /// Show one
     Show {
         /// Its id or name
@@ -285,6 +291,12 @@ pub struct DeliveriesArgs {
     /// An event's subject
     #[arg(long)]
     pub subject: Option<String>,
+    /// Only of events sent since this time (2030-01-31T12:00:00Z) or this long ago (2h)
+    #[arg(long, value_parser = time_or_age)]
+    pub since: Option<SystemTime>,
+    /// Only of events sent before this time, or this long ago
+    #[arg(long, value_parser = time_or_age)]
+    pub until: Option<SystemTime>,
     #[command(flatten)]
     pub scope: TenantAndOwner,
     /// The most to list [default: 50, or all with --json]
@@ -301,11 +313,11 @@ pub struct ReplayArgs {
     #[arg(long, conflicts_with = "delivery")]
     pub subscription: Option<String>,
     /// Only those that failed since this time (2030-01-31T12:00:00Z) or this long ago (2h)
-    #[arg(long, conflicts_with = "delivery", value_parser = since)]
+    #[arg(long, conflicts_with = "delivery", value_parser = time_or_age)]
     pub since: Option<SystemTime>,
 }
 
-fn since(text: &str) -> Result<SystemTime, String> {
+fn time_or_age(text: &str) -> Result<SystemTime, String> {
     parse_duration(text)
         .map(|ago| SystemTime::now().checked_sub(ago).unwrap_or(SystemTime::UNIX_EPOCH))
         .or_else(|_| parse_time(text))

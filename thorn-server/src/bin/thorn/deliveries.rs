@@ -28,6 +28,12 @@ pub async fn list(thorn: &Thorn, search: DeliveriesArgs, output: Output) -> Resu
     if let Some(subject) = search.subject {
         query = query.subject(subject);
     }
+    if let Some(since) = search.since {
+        query = query.since(since);
+    }
+    if let Some(until) = search.until {
+        query = query.until(until);
+    }
     if let Some(tenant) = search.scope.tenant {
         query = query.tenant(tenant);
     }

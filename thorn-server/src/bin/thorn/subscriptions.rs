@@ -156,8 +156,16 @@ pub async fn subscribe(
     show(&info, &BRIEF, secrecy, output)
 }
 
-async fn list(thorn: &Thorn, scope: TenantAndOwner, output: Output) -> Result {
+async fn list(
+    thorn: &Thorn,
+    scope: TenantAndOwner,
+    search: Option<String>,
+    output: Output,
+) -> Result {
     let mut query = SubscriptionQuery::new();
+    if let Some(text) = search {
+        query = query.search(text);
+    }
     if let Some(tenant) = scope.tenant {
         query = query.tenant(tenant);
     }
@@ -176,8 +184,9 @@ async fn list(thorn: &Thorn, scope: TenantAndOwner, output: Output) -> Result {
 }
 
 pub async fn run(thorn: &Thorn, command: Option<Subscriptions>, output: Output) -> Result {
-    match command.unwrap_or(Subscriptions::List(TenantAndOwner { owner: None, tenant: None })) {
-        Subscriptions::List(scope) => list(thorn, scope, output).await,
+    match command.unwrap_or(Subscriptions::List { scope: TenantAndOwner::default(), search: None })
+    {
+        Subscriptions::List { scope, search } => list(thorn, scope, search, output).await,
         Subscriptions::Show { subscription, reveal } => {
             let secrecy = if reveal { Secrecy::Reveal } else { Secrecy::Hide };
             show(&find(thorn, &subscription).await?, &FULL, secrecy, output)
