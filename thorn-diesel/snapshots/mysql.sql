@@ -39,6 +39,45 @@ VALUES (?, ?, ?);
 INSERT INTO thorn_failures (target_id, failed_at, event_id)
 VALUES (?, ?, ?), (?, ?, ?);
 
+-- ==== store/cancel.rs
+
+-- SELECT_PENDING_DELIVERIES, with one row
+SELECT d.event_id, d.target_id, d.state, d.series_key
+FROM (SELECT ? AS event_id, ? AS target_id) v
+STRAIGHT_JOIN thorn_deliveries d FORCE INDEX (PRIMARY)
+ON d.event_id = v.event_id AND d.target_id = v.target_id
+WHERE d.state + 0 IN (0, 1);
+
+-- SELECT_PENDING_DELIVERIES, with two rows
+SELECT d.event_id, d.target_id, d.state, d.series_key
+FROM (SELECT ? AS event_id, ? AS target_id UNION ALL SELECT ?, ?) v
+STRAIGHT_JOIN thorn_deliveries d FORCE INDEX (PRIMARY)
+ON d.event_id = v.event_id AND d.target_id = v.target_id
+WHERE d.state + 0 IN (0, 1);
+
+-- COUNT_LIVE_LEASES
+SELECT count(*) FROM thorn_deliveries
+WHERE event_id = ? AND target_id = ?
+AND lease IS NOT NULL AND due_at > timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ?;
+
+-- CANCEL_DELIVERIES, with one row
+UPDATE (SELECT ? AS event_id, ? AS target_id, ? AS cancelled_at) v
+STRAIGHT_JOIN thorn_deliveries FORCE INDEX (PRIMARY)
+ON thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id
+SET thorn_deliveries.state = 4,
+thorn_deliveries.due_at = v.cancelled_at,
+thorn_deliveries.place = NULL,
+thorn_deliveries.lease = NULL;
+
+-- CANCEL_DELIVERIES, with two rows
+UPDATE (SELECT ? AS event_id, ? AS target_id, ? AS cancelled_at UNION ALL SELECT ?, ?, ?) v
+STRAIGHT_JOIN thorn_deliveries FORCE INDEX (PRIMARY)
+ON thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id
+SET thorn_deliveries.state = 4,
+thorn_deliveries.due_at = v.cancelled_at,
+thorn_deliveries.place = NULL,
+thorn_deliveries.lease = NULL;
+
 -- ==== store/changes.rs
 
 -- INSERT_EVENTS_BEHIND_CHANGES, with one row
@@ -181,6 +220,17 @@ SELECT timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ?;
 -- SELECT_LATER_EVENTS
 SELECT id, uuid FROM thorn_events FORCE INDEX (PRIMARY) WHERE id > ? ORDER BY id;
 
+-- ==== store/delivery_search.rs
+
+-- SELECT_DELIVERIES_IN_STATE
+SELECT d.event_id, d.lease FROM thorn_deliveries d FORCE INDEX (thorn_deliveries_queue)
+WHERE d.target_id = ? AND d.state IN (1, 2) AND d.event_id + 0 > ?
+AND d.due_at >= ?
+AND d.due_at < ?
+AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) = ?
+ORDER BY d.event_id + 0
+LIMIT 100000;
+
 -- ==== store/due.rs
 
 -- SELECT_DUE_DELIVERIES
@@ -302,7 +352,7 @@ STRAIGHT_JOIN thorn_targets t FORCE INDEX (PRIMARY) ON t.id = d.target_id
 STRAIGHT_JOIN thorn_subscriptions s FORCE INDEX (PRIMARY) ON s.id = t.subscription_id
 LEFT JOIN thorn_attempts a FORCE INDEX (PRIMARY)
 ON a.event_id = d.event_id AND a.target_id = d.target_id AND a.number = d.attempts
-WHERE (t.state <> 3 OR d.state IN (2, 3))
+WHERE (t.state <> 3 OR d.state IN (2, 3, 4))
 AND e.tenant = ?
 AND e.name = ?
 AND e.subject = ?
@@ -574,7 +624,7 @@ LIMIT 500;
 
 -- PURGE_DELIVERIES
 DELETE FROM thorn_deliveries
-WHERE state + 0 IN (2, 3) AND due_at < ?
+WHERE state + 0 IN (2, 3, 4) AND due_at < ?
 AND event_id > ? AND event_id <= ?
 AND event_id = ? AND target_id > ? AND target_id <= ?;
 
@@ -720,7 +770,8 @@ WHERE uuid IN (?, ?);
 
 -- LOCK_FINISHED_DELIVERY
 SELECT event_id, series_key FROM thorn_deliveries
-WHERE event_id = ? AND target_id = ? AND state IN (2, 3)
+WHERE event_id = ? AND target_id = ?
+AND state IN (2, 3, 4)
 FOR UPDATE;
 
 -- LOCK_FAILED_DELIVERIES

@@ -39,6 +39,39 @@ VALUES ($1, $2, $3);
 INSERT INTO thorn_failures (target_id, failed_at, event_id)
 SELECT * FROM unnest($1, $2, $3) v(target_id, failed_at, event_id);
 
+-- ==== store/cancel.rs
+
+-- SELECT_PENDING_DELIVERIES, with one row
+SELECT d.event_id, d.target_id, d.state, d.series_key
+FROM (VALUES ($1, $2)) v(event_id, target_id)
+JOIN thorn_deliveries d /* index PRIMARY */
+ON d.event_id = v.event_id AND d.target_id = v.target_id
+WHERE d.state + 0 IN (0, 1);
+
+-- SELECT_PENDING_DELIVERIES, with two rows
+SELECT d.event_id, d.target_id, d.state, d.series_key
+FROM unnest($1, $2) v(event_id, target_id)
+JOIN thorn_deliveries d /* index PRIMARY */
+ON d.event_id = v.event_id AND d.target_id = v.target_id
+WHERE d.state + 0 IN (0, 1);
+
+-- COUNT_LIVE_LEASES
+SELECT count(*) FROM thorn_deliveries
+WHERE event_id = $1 AND target_id = $2
+AND lease IS NOT NULL AND due_at > (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $3;
+
+-- CANCEL_DELIVERIES, with one row
+UPDATE thorn_deliveries
+SET state = 4, due_at = v.cancelled_at, place = NULL, lease = NULL
+FROM (VALUES ($1, $2, $3)) v(event_id, target_id, cancelled_at)
+WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id;
+
+-- CANCEL_DELIVERIES, with two rows
+UPDATE thorn_deliveries
+SET state = 4, due_at = v.cancelled_at, place = NULL, lease = NULL
+FROM unnest($1, $2, $3) v(event_id, target_id, cancelled_at)
+WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id;
+
 -- ==== store/changes.rs
 
 -- INSERT_EVENTS_BEHIND_CHANGES, with one row
@@ -179,6 +212,17 @@ SELECT (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1;
 -- SELECT_LATER_EVENTS
 SELECT id, uuid FROM thorn_events /* index PRIMARY */ WHERE id > $1 ORDER BY id;
 
+-- ==== store/delivery_search.rs
+
+-- SELECT_DELIVERIES_IN_STATE
+SELECT d.event_id, d.lease FROM thorn_deliveries d /* index thorn_deliveries_queue */
+WHERE d.target_id = $1 AND d.state = ANY($2) AND d.event_id + 0 > $3
+AND d.due_at >= $4
+AND d.due_at < $5
+AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) = $6
+ORDER BY d.event_id + 0
+LIMIT 100000;
+
 -- ==== store/due.rs
 
 -- SELECT_DUE_DELIVERIES
@@ -314,7 +358,7 @@ JOIN thorn_targets t /* index PRIMARY */ ON t.id = d.target_id
 JOIN thorn_subscriptions s /* index PRIMARY */ ON s.id = t.subscription_id
 LEFT JOIN thorn_attempts a /* index PRIMARY */
 ON a.event_id = d.event_id AND a.target_id = d.target_id AND a.number = d.attempts
-WHERE (t.state <> 3 OR d.state IN (2, 3))
+WHERE (t.state <> 3 OR d.state IN (2, 3, 4))
 AND e.tenant = $2
 AND e.name = $3
 AND e.subject = $4
@@ -592,7 +636,7 @@ LIMIT 500;
 
 -- PURGE_DELIVERIES
 DELETE FROM thorn_deliveries
-WHERE state + 0 IN (2, 3) AND due_at < $1
+WHERE state + 0 IN (2, 3, 4) AND due_at < $1
 AND event_id > $2 AND event_id <= $3
 AND event_id = $4 AND target_id > $5 AND target_id <= $6;
 
@@ -730,7 +774,8 @@ DELETE FROM thorn_idempotency_keys WHERE uuid IN ($1, $2);
 
 -- LOCK_FINISHED_DELIVERY
 SELECT event_id, series_key FROM thorn_deliveries
-WHERE event_id = $1 AND target_id = $2 AND state IN (2, 3)
+WHERE event_id = $1 AND target_id = $2
+AND state IN (2, 3, 4)
 FOR UPDATE;
 
 -- LOCK_FAILED_DELIVERIES

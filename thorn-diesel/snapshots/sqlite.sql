@@ -39,6 +39,39 @@ VALUES (?, ?, ?);
 INSERT INTO thorn_failures (target_id, failed_at, event_id)
 VALUES (?, ?, ?), (?, ?, ?);
 
+-- ==== store/cancel.rs
+
+-- SELECT_PENDING_DELIVERIES, with one row
+SELECT d.event_id, d.target_id, d.state, d.series_key
+FROM (SELECT column1 AS event_id, column2 AS target_id FROM (VALUES (?, ?))) v
+CROSS JOIN thorn_deliveries d 
+ON d.event_id = v.event_id AND d.target_id = v.target_id
+WHERE d.state + 0 IN (0, 1);
+
+-- SELECT_PENDING_DELIVERIES, with two rows
+SELECT d.event_id, d.target_id, d.state, d.series_key
+FROM (SELECT column1 AS event_id, column2 AS target_id FROM (VALUES (?, ?), (?, ?))) v
+CROSS JOIN thorn_deliveries d 
+ON d.event_id = v.event_id AND d.target_id = v.target_id
+WHERE d.state + 0 IN (0, 1);
+
+-- COUNT_LIVE_LEASES
+SELECT count(*) FROM thorn_deliveries
+WHERE event_id = ? AND target_id = ?
+AND lease IS NOT NULL AND due_at > ? + ?;
+
+-- CANCEL_DELIVERIES, with one row
+UPDATE thorn_deliveries
+SET state = 4, due_at = v.cancelled_at, place = NULL, lease = NULL
+FROM (SELECT column1 AS event_id, column2 AS target_id, column3 AS cancelled_at FROM (VALUES (?, ?, ?))) v
+WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id;
+
+-- CANCEL_DELIVERIES, with two rows
+UPDATE thorn_deliveries
+SET state = 4, due_at = v.cancelled_at, place = NULL, lease = NULL
+FROM (SELECT column1 AS event_id, column2 AS target_id, column3 AS cancelled_at FROM (VALUES (?, ?, ?), (?, ?, ?))) v
+WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id;
+
 -- ==== store/changes.rs
 
 -- INSERT_EVENTS_BEHIND_CHANGES, with one row
@@ -178,6 +211,17 @@ SELECT ? + ?;
 -- SELECT_LATER_EVENTS
 SELECT id, uuid FROM thorn_events  WHERE id > ? ORDER BY id;
 
+-- ==== store/delivery_search.rs
+
+-- SELECT_DELIVERIES_IN_STATE
+SELECT d.event_id, d.lease FROM thorn_deliveries d INDEXED BY thorn_deliveries_queue
+WHERE d.target_id = ? AND d.state IN (1, 2) AND d.event_id + 0 > ?
+AND d.due_at >= ?
+AND d.due_at < ?
+AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) = ?
+ORDER BY d.event_id + 0
+LIMIT 100000;
+
 -- ==== store/due.rs
 
 -- SELECT_DUE_DELIVERIES
@@ -295,7 +339,7 @@ CROSS JOIN thorn_targets t  ON t.id = d.target_id
 CROSS JOIN thorn_subscriptions s  ON s.id = t.subscription_id
 LEFT JOIN thorn_attempts a 
 ON a.event_id = d.event_id AND a.target_id = d.target_id AND a.number = d.attempts
-WHERE (t.state <> 3 OR d.state IN (2, 3))
+WHERE (t.state <> 3 OR d.state IN (2, 3, 4))
 AND e.tenant = ?
 AND e.name = ?
 AND e.subject = ?
@@ -572,7 +616,7 @@ LIMIT 500;
 
 -- PURGE_DELIVERIES
 DELETE FROM thorn_deliveries
-WHERE state + 0 IN (2, 3) AND due_at < ?
+WHERE state + 0 IN (2, 3, 4) AND due_at < ?
 AND event_id > ? AND event_id <= ?
 AND event_id = ? AND target_id > ? AND target_id <= ?;
 
@@ -676,7 +720,8 @@ DELETE FROM thorn_events WHERE uuid IN (?, ?) AND id IN (1, 2);
 
 -- LOCK_FINISHED_DELIVERY
 SELECT event_id, series_key FROM thorn_deliveries
-WHERE event_id = ? AND target_id = ? AND state IN (2, 3);
+WHERE event_id = ? AND target_id = ?
+AND state IN (2, 3, 4);
 
 -- LOCK_FAILED_DELIVERIES
 SELECT event_id, series_key FROM thorn_deliveries

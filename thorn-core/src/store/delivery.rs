@@ -22,6 +22,8 @@ pub enum DeliveryState {
     Delivered,
     /// It ran out of attempts, and can be replayed.
     Failed,
+    /// It was withdrawn while it was pending.
+    Cancelled,
 }
 
 impl Display for DeliveryState {
@@ -30,6 +32,7 @@ impl Display for DeliveryState {
             Self::Pending => "pending",
             Self::Delivered => "delivered",
             Self::Failed => "failed",
+            Self::Cancelled => "cancelled",
         })
     }
 }
@@ -38,11 +41,14 @@ impl FromStr for DeliveryState {
     type Err = Error;
 
     fn from_str(name: &str) -> Result<Self, Error> {
-        let found = [Self::Pending, Self::Delivered, Self::Failed]
+        let found = [Self::Pending, Self::Delivered, Self::Failed, Self::Cancelled]
             .into_iter()
             .find(|state| state.to_string() == name);
         found.ok_or_else(|| {
-            Error::invalid("state", format!("{name:?} is not pending, delivered or failed"))
+            Error::invalid(
+                "state",
+                format!("{name:?} is not pending, delivered, failed or cancelled"),
+            )
         })
     }
 }
@@ -124,7 +130,7 @@ pub struct Delivery {
     /// When it is due. `None` if it is finished, paused, or waits for an earlier event.
     #[serde(serialize_with = "as_rfc3339")]
     pub next_attempt_at: Option<SystemTime>,
-    /// When it was delivered, or failed for good.
+    /// When it was delivered, failed for good, or was cancelled.
     #[serde(serialize_with = "as_rfc3339")]
     pub finished_at: Option<SystemTime>,
 }

@@ -12,7 +12,7 @@ use crate::clock::Micros;
 use crate::event::StoredEvent;
 use crate::subscription::TargetId;
 
-/// Reads the log, and replays deliveries from it.
+/// Reads the log, and replays and cancels its deliveries.
 pub trait DeliveryLog: Send + Sync {
     /// The deliveries that match, newest first.
     fn deliveries(&self, query: DeliveryQuery) -> StoreFuture<Vec<Delivery>>;
@@ -25,6 +25,12 @@ pub trait DeliveryLog: Send + Sync {
 
     /// Makes finished deliveries pending again, in batches, and counts them.
     fn replay(&self, request: ReplayRequest) -> StoreFuture<u64>;
+
+    /// Cancels a delivery, which must be pending and not in a worker's hands.
+    fn cancel(&self, delivery: Uuid) -> StoreFuture<()>;
+
+    /// Cancels a subscription's pending deliveries, in batches, and counts them.
+    fn cancel_pending(&self, subscription: Uuid) -> StoreFuture<u64>;
 
     /// Counts what is unfinished.
     fn backlog(&self, scope: StatisticsScope) -> StoreFuture<Backlog>;

@@ -74,6 +74,8 @@ CREATE TABLE IF NOT EXISTS thorn_subscription_versions (
 ALTER TABLE thorn_changes
     MODIFY columns MEDIUMTEXT, MODIFY old_row LONGTEXT, MODIFY new_row LONGTEXT, MODIFY context MEDIUMTEXT;
 
+-- thorn_deliveries.state can also be 4, cancelled. Its due_at is then when that was.
+
 -- thorn_changes.columns is a JSON object, the header.
 --   columns    The name and type of each column at the time.
 --   statement  Equal for the changes of one statement.

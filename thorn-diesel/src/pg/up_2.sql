@@ -70,6 +70,8 @@ CREATE TABLE IF NOT EXISTS thorn_subscription_versions (
     PRIMARY KEY (subscription_id, first_revision)
 );
 
+-- thorn_deliveries.state can also be 4, cancelled. Its due_at is then when that was.
+
 -- thorn_changes.columns is now a JSON object, the header. Triggers of format 1 write only an array of names.
 --   columns    The name and type of each column at the time.
 --   statement  Equal for the changes of one statement.

@@ -9,14 +9,15 @@ use thorn_core::internal::*;
 use thorn_core::{Attempt, Clock, Delivery, DeliveryQuery, SubscriptionQuery};
 use uuid::Uuid;
 
+use super::batches::Batches;
 use super::notify::{self, Notifier};
 use super::pool::Pool;
 use super::pooled_connection::{Checkout, Connector};
 use super::threads::WaitOnDrop;
 use super::{
-    Conversion, Database, StoreConnection, claim, conversion, events, fan_out, id_sequences, inbox,
-    log, maintenance, migrate, old_snapshot, pin_backlog, record, registry, relay, repeats, replay,
-    save_subscription, statistics, subscriptions, survey,
+    Conversion, Database, StoreConnection, cancel, claim, conversion, events, fan_out,
+    id_sequences, inbox, log, maintenance, migrate, old_snapshot, pin_backlog, record, registry,
+    relay, repeats, replay, save_subscription, statistics, subscriptions, survey,
 };
 use crate::error::Result;
 
@@ -49,7 +50,7 @@ pub(crate) trait ChangeProcessor: Send + Sync {
 /// Each kind of caller has a pool, so that one which is slow or stuck holds no other up.
 pub(crate) struct SqlStore {
     writers: Arc<Pool>,
-    readers: Pool,
+    readers: Arc<Pool>,
     /// For workers and relays. Where only one connection can write, it is `writers`, whose queue
     /// gives the turns more fairly than the database would.
     workers: Arc<Pool>,
@@ -84,7 +85,7 @@ impl SqlStore {
         Self {
             workers: if has_one_writer { writers.clone() } else { Arc::new(pool(WORKERS)) },
             writers,
-            readers: pool(READERS),
+            readers: Arc::new(pool(READERS)),
             // What the user's code does must not use up the other pools' limit on stuck threads.
             converter: Pool::new(Connector { abandoned: Arc::default(), ..connector.clone() }, 1),
             without_deadline: Pool::new(
@@ -139,6 +140,10 @@ impl SqlStore {
         job: impl AsyncFnOnce(&mut StoreConnection<'_>) -> Result<T> + Send + 'static,
     ) -> StoreFuture<T> {
         self.without_deadline.run(Checkout::Tested, job)
+    }
+
+    fn batches(&self) -> Batches {
+        Batches { readers: self.readers.clone(), writers: self.writers.clone() }
     }
 
     /// Runs a job that only reads.
@@ -347,6 +352,14 @@ impl DeliveryLog for SqlStore {
 
     fn replay(&self, request: ReplayRequest) -> StoreFuture<u64> {
         Box::pin(replay::replay(self.writers.clone(), request))
+    }
+
+    fn cancel(&self, delivery: Uuid) -> StoreFuture<()> {
+        self.write(async move |conn| cancel::one(conn, delivery).await)
+    }
+
+    fn cancel_pending(&self, subscription: Uuid) -> StoreFuture<u64> {
+        Box::pin(cancel::of_subscription(self.batches(), subscription))
     }
 
     fn backlog(&self, scope: StatisticsScope) -> StoreFuture<Backlog> {

@@ -8,7 +8,7 @@ use thorn_core::{
 };
 use uuid::Uuid;
 
-use super::states::QueueState::{self, Delivered, Failed, Ready, Waiting};
+use super::states::QueueState::{self, Cancelled, Delivered, Failed, Ready, Waiting};
 use super::states::TargetState::{self, Active, Deleted, Disabled, Paused};
 use super::{StoreConnection, attempts, log_search};
 use crate::error::Result;
@@ -37,7 +37,7 @@ statements! {
         JOIN thorn_subscriptions s /* index PRIMARY */ ON s.id = t.subscription_id
         LEFT JOIN thorn_attempts a /* index PRIMARY */
             ON a.event_id = d.event_id AND a.target_id = d.target_id AND a.number = d.attempts
-        WHERE (t.state <> {Deleted} OR d.state IN ({Delivered}, {Failed}))
+        WHERE (t.state <> {Deleted} OR d.state IN ({Delivered}, {Failed}, {Cancelled}))
             AND e.tenant = :tenant -- optional
             AND e.name = :event_name -- optional
             AND e.subject = :subject -- optional
@@ -188,7 +188,7 @@ impl LogRow {
         let breaker = CircuitBreaker { strikes: self.strikes, ..CircuitBreaker::default() };
         let is_due = self.due_at <= self.now;
         Some(match (self.state, self.target_state) {
-            (Delivered | Failed, _) => return None,
+            (Delivered | Failed | Cancelled, _) => return None,
             (Ready, _) if self.lease.is_some() && !is_due => WaitingFor::Answer,
             (_, Disabled | Deleted) => WaitingFor::Failure,
             (_, Paused) => WaitingFor::Resume,
@@ -208,6 +208,7 @@ impl LogRow {
             Ready | Waiting => DeliveryState::Pending,
             Delivered => DeliveryState::Delivered,
             Failed => DeliveryState::Failed,
+            Cancelled => DeliveryState::Cancelled,
         };
         let mut delivery = Delivery::new(delivery_id(self.event_uuid, self.target_id), state);
         delivery.waiting_for = self.waiting_for();

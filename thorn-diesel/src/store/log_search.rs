@@ -7,7 +7,7 @@ use thorn_core::internal::{EventId, TargetId};
 use thorn_core::{DeliveryQuery, DeliveryState};
 
 use super::StoreConnection;
-use super::states::QueueState::{Delivered, Failed, Ready, Waiting};
+use super::states::QueueState::{Cancelled, Delivered, Failed, Ready, Waiting};
 use crate::error::Result;
 use crate::sql::{BoundStatement, NamedStatement, Param, params, statements};
 
@@ -83,6 +83,7 @@ pub(super) fn states_of(query: &DeliveryQuery) -> Param<'static> {
     Param::optional_list(query.state.map(|state| match state {
         DeliveryState::Delivered => [Delivered].as_slice(),
         DeliveryState::Failed => &[Failed],
+        DeliveryState::Cancelled => &[Cancelled],
         _ => &[Ready, Waiting],
     }))
 }

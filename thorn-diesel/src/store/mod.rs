@@ -7,7 +7,9 @@
 //! 2. The rows of `thorn_targets`, in order of id, by whoever changes their pending deliveries.
 
 mod attempts;
+mod batches;
 mod breakers;
+mod cancel;
 pub(crate) mod changes;
 mod claim;
 mod clients;
@@ -15,6 +17,7 @@ mod connection;
 mod conversion;
 mod database;
 mod deadline;
+mod delivery_search;
 mod dialect;
 mod due;
 mod events;
@@ -75,10 +78,12 @@ pub(crate) use self::{
 pub(crate) static STATEMENTS_BY_FILE: &[(&str, &[&crate::sql::NamedStatement])] = &[
     ("attempts", attempts::STATEMENTS),
     ("breakers", breakers::STATEMENTS),
+    ("cancel", cancel::STATEMENTS),
     ("changes", changes::STATEMENTS),
     ("claim", claim::STATEMENTS),
     ("connection", connection::STATEMENTS),
     ("conversion", conversion::STATEMENTS),
+    ("delivery_search", delivery_search::STATEMENTS),
     ("due", due::STATEMENTS),
     ("events", events::STATEMENTS),
     ("fan_out", fan_out::STATEMENTS),

@@ -4,7 +4,7 @@
 
 use thorn_core::internal::{EventId, MaintenanceCursor, Micros, SubscriptionId, TargetId};
 
-use super::states::QueueState::{Delivered, Failed};
+use super::states::QueueState::{Cancelled, Delivered, Failed};
 use super::states::TargetState::Deleted;
 use super::{MetaLock, StoreConnection, breakers, changes, outbox, responsiveness, sequence};
 use crate::error::Result;
@@ -29,7 +29,7 @@ statements! {
     /// In these, `+ 0` keeps the planner to the primary key.
     PURGE_DELIVERIES = "
         DELETE FROM thorn_deliveries
-        WHERE state + 0 IN ({Delivered}, {Failed}) AND due_at < :cutoff
+        WHERE state + 0 IN ({Delivered}, {Failed}, {Cancelled}) AND due_at < :cutoff
             AND event_id > :after AND event_id <= :last -- optional
             AND event_id = :event_id AND target_id > :after_target AND target_id <= :last_target -- optional";
 

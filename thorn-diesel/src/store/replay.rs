@@ -12,7 +12,7 @@ use uuid::Uuid;
 use super::pool::Pool;
 use super::pooled_connection::Checkout;
 use super::series::{self, NewDelivery};
-use super::states::QueueState::{Delivered, Failed, Ready};
+use super::states::QueueState::{Cancelled, Delivered, Failed, Ready};
 use super::states::TargetState;
 use super::targets::{self, StoredTarget};
 use super::{StoreConnection, attempts, log, subscriptions};
@@ -22,7 +22,8 @@ use crate::sql::{BoundStatement, params, row_struct, statements};
 statements! {
     LOCK_FINISHED_DELIVERY = "
         SELECT event_id, series_key FROM thorn_deliveries
-        WHERE event_id = :event_id AND target_id = :target_id AND state IN ({Delivered}, {Failed})
+        WHERE event_id = :event_id AND target_id = :target_id
+            AND state IN ({Delivered}, {Failed}, {Cancelled})
         FOR UPDATE";
 
     /// `+ 0` makes the planner go by the state, and not read the target's whole log.

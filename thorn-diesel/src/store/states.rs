@@ -46,12 +46,13 @@ stored_enum! {
         Waiting = 1,
         Delivered = 2,
         Failed = 3,
+        Cancelled = 4,
     }
 }
 
 impl QueueState {
     pub fn is_finished(self) -> bool {
-        matches!(self, Self::Delivered | Self::Failed)
+        matches!(self, Self::Delivered | Self::Failed | Self::Cancelled)
     }
 }
 

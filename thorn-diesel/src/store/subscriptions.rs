@@ -3,10 +3,11 @@
 use std::collections::{BTreeSet, HashMap};
 
 use diesel::deserialize;
-use thorn_core::SubscriptionQuery;
 use thorn_core::internal::{
     EVERY_TENANT, Router, SubscriptionId, SubscriptionLookup, SubscriptionRow,
 };
+use thorn_core::{Error as ThornError, SubscriptionQuery};
+use uuid::Uuid;
 
 use super::states::TargetState;
 use super::targets::{StoredTarget, TARGET_COLUMNS};
@@ -160,6 +161,12 @@ pub(super) async fn find(
     let mut rows = find_with_deleted(conn, lookup).await?;
     rows.retain(|row| !row.deleted);
     Ok(rows)
+}
+
+/// The subscription with this public id, which must exist.
+pub(super) async fn require(conn: &mut StoreConnection<'_>, id: Uuid) -> Result<SubscriptionRow> {
+    let found = find(conn, SubscriptionLookup::Id(id)).await?.pop();
+    Ok(found.ok_or_else(|| ThornError::NotFound(format!("subscription {id}")))?)
 }
 
 /// Oldest first.

@@ -100,6 +100,20 @@ twins! {
         self.engine().replay(ReplayRequest::Failed { subscription, since: to_micros(since) }).await
     }
 
+    /// Cancels a pending delivery, and lets the next of its series go ahead.
+    ///
+    /// It fails with a conflict if the delivery has finished, or a worker is attempting it.
+    fn cancel / cancel_async(&self, delivery: Uuid) -> () {
+        self.engine().stores().log.cancel(delivery).await.inspect(|()| self.engine().wake())
+    }
+
+    /// Cancels all of a subscription's pending deliveries, and counts them.
+    ///
+    /// One that a worker has already claimed may still arrive, but is not retried.
+    fn cancel_pending / cancel_pending_async(&self, subscription: Uuid) -> u64 {
+        self.engine().stores().log.cancel_pending(subscription).await.inspect(|_| self.engine().wake())
+    }
+
     /// Deletes a stored handler, with its backlog. A process that still has it stores it again when
     /// it starts.
     fn retire_handler / retire_handler_async(&self, name: &str) -> () {

@@ -178,6 +178,13 @@ impl Call {
     }
 }
 
+/// Runs work that takes many batches, and that must not stop half way if the client goes away.
+pub(super) async fn to_the_end<T: Send + 'static>(
+    work: impl Future<Output = Result<T, thorn_diesel::Error>> + Send + 'static,
+) -> Result<T, ApiError> {
+    Ok(tokio::spawn(work).await.map_err(ApiError::unavailable)??)
+}
+
 /// The query parameters that have a value. One that the operation does not take is an error.
 fn read_query(
     request: &Parts,

@@ -1,4 +1,4 @@
-//! `/deliveries`: reading the delivery log, and replaying from it.
+//! `/deliveries`: reading the delivery log, and replaying and cancelling its deliveries.
 
 use axum::Json;
 use axum::http::StatusCode;
@@ -23,7 +23,7 @@ pub(super) async fn list(call: Call) -> ApiResult {
     // checked.
     let narrowed = call.narrowed();
     let mut query = narrowed.as_ref().unwrap_or(&call.caller).deliveries().limit(limit + 1);
-    if let Some(state) = call.query_parsed("state", "pending, delivered or failed")? {
+    if let Some(state) = call.query_parsed("state", "pending, delivered, failed or cancelled")? {
         query = query.state(state);
     }
     if let Some(id) = call.query_parsed("subscription", "a subscription's id")? {
@@ -64,4 +64,9 @@ pub(super) async fn show(call: Call) -> ApiResult {
 pub(super) async fn replay(call: Call) -> ApiResult {
     call.thorn.replay_async(find(&call, call.id()?).await?.id).await?;
     Ok((StatusCode::ACCEPTED, Json(json!({ "replayed": 1 }))).into_response())
+}
+
+pub(super) async fn cancel(call: Call) -> ApiResult {
+    call.thorn.cancel_async(find(&call, call.id()?).await?.id).await?;
+    Ok(Json(json!({ "cancelled": 1 })).into_response())
 }

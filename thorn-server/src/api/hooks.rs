@@ -11,6 +11,7 @@ use serde_json::{Map, Value, json};
 use thorn_core::internal::{parse_duration, parse_time};
 use thorn_core::{Secret, Subscription, SubscriptionInfo};
 
+use super::call::to_the_end;
 use super::{ApiError, ApiResult, Call};
 use crate::caller::Caller;
 
@@ -299,4 +300,10 @@ pub(super) async fn replay(call: Call) -> ApiResult {
     let replayed =
         call.thorn.replay_failed_async(id, since.unwrap_or(SystemTime::UNIX_EPOCH)).await?;
     Ok((StatusCode::ACCEPTED, Json(json!({ "replayed": replayed }))).into_response())
+}
+
+pub(super) async fn cancel(call: Call) -> ApiResult {
+    let id = find(&call).await?.id;
+    let cancelled = to_the_end(async move { call.thorn.cancel_pending_async(id).await }).await?;
+    Ok(Json(json!({ "cancelled": cancelled })).into_response())
 }

@@ -80,9 +80,11 @@ operations! {
     POST "/hooks/{id}/test" (Empty) -> 202 Json("Stored"), hooks::test, "Send the event thorn.test to this subscription alone";
     POST "/hooks/{id}/rotate-secret" (Json("Rotation")) -> 200 Json("Subscription"), hooks::rotate, "Replace the secret; the old one also signs during the overlap";
     POST "/hooks/{id}/replay" (Json("Replay")) -> 202 Json("Replayed"), hooks::replay, "Replay a subscription's failed deliveries, and make its retries due now";
+    POST "/hooks/{id}/cancel" (Empty) -> 200 Json("Cancelled"), hooks::cancel, "Cancel a subscription's pending deliveries";
     GET "/deliveries" [state, subscription, event, event_id, subject, since, until, tenant, owner, before, limit] (Empty) -> 200 List("Delivery"), deliveries::list, "List deliveries, newest first";
     GET "/deliveries/{id}" (Empty) -> 200 Json("Delivery"), deliveries::show, "Show a delivery, with its request and attempts";
     POST "/deliveries/{id}/replay" (Empty) -> 202 Json("Replayed"), deliveries::replay, "Make a finished delivery pending again, or its next retry due now";
+    POST "/deliveries/{id}/cancel" (Empty) -> 200 Json("Cancelled"), deliveries::cancel, "Cancel a pending delivery";
     GET "/parked-changes" [after, limit] (Empty) -> 200 List("ParkedChange"), parked_changes::list, "List the captured changes that gave an error, oldest first; for the operator";
     POST "/parked-changes/retry" (Empty) -> 202 Json("Retried"), parked_changes::retry_all, "Let workers try all parked changes again; for the operator";
     POST "/parked-changes/discard" (Empty) -> 200 Json("Discarded"), parked_changes::discard_all, "Delete all parked changes, whose events are then never sent; for the operator";

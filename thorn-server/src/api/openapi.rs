@@ -86,7 +86,9 @@ fn parameter(path: &str, name: &str) -> Value {
             "maximum": MAX_PAGE_SIZE,
             "default": DEFAULT_PAGE_SIZE,
         }),
-        "state" => json!({ "type": "string", "enum": ["pending", "delivered", "failed"] }),
+        "state" => {
+            json!({ "type": "string", "enum": ["pending", "delivered", "failed", "cancelled"] })
+        }
         "period" => json!({ "type": "string", "enum": ["hour", "day", "week"], "default": "day" }),
         _ => json!({ "type": "string" }),
     };

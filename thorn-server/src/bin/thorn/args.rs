@@ -56,6 +56,8 @@ pub enum Command {
     Deliveries(DeliveriesArgs),
     /// Attempt finished deliveries again, and waiting retries at once
     Replay(ReplayArgs),
+    /// Cancel pending deliveries
+    Cancel(CancelArgs),
     /// List, retry and discard the captured changes that gave an error instead of events
     Parked {
         #[command(subcommand)]
@@ -279,7 +281,7 @@ pub struct RelayArgs {
 pub struct DeliveriesArgs {
     /// One delivery's id. The filters do not apply to it
     pub id: Option<Uuid>,
-    /// pending, delivered or failed
+    /// pending, delivered, failed or cancelled
     #[arg(long)]
     pub state: Option<DeliveryState>,
     /// A subscription's id or name
@@ -315,6 +317,16 @@ pub struct ReplayArgs {
     /// Only those that failed since this time (2030-01-31T12:00:00Z) or this long ago (2h)
     #[arg(long, conflicts_with = "delivery", value_parser = time_or_age)]
     pub since: Option<SystemTime>,
+}
+
+#[derive(Args)]
+pub struct CancelArgs {
+    /// The ids of deliveries
+    #[arg(required_unless_present = "subscription")]
+    pub delivery: Vec<Uuid>,
+    /// Cancel all that is pending for the subscription with this id or name
+    #[arg(long, conflicts_with = "delivery")]
+    pub subscription: Option<String>,
 }
 
 fn time_or_age(text: &str) -> Result<SystemTime, String> {

@@ -1,4 +1,4 @@
-//! `thorn deliveries` and `thorn replay`.
+//! `thorn deliveries`, `thorn replay` and `thorn cancel`.
 
 use std::io::{BufWriter, Write};
 use std::time::SystemTime;
@@ -7,7 +7,7 @@ use serde_json::json;
 use thorn_diesel::{DeliveryQuery, Thorn};
 use uuid::Uuid;
 
-use crate::args::{DeliveriesArgs, ReplayArgs};
+use crate::args::{CancelArgs, DeliveriesArgs, ReplayArgs};
 use crate::output::{self, Output, print_line};
 use crate::{Result, subscriptions};
 
@@ -135,4 +135,20 @@ pub async fn replay(
     }
     let subject = if count == 1 { "delivery is" } else { "deliveries are" };
     output.print(json!({ "replayed": count }), format!("{count} {subject} pending again."))
+}
+
+pub async fn cancel(
+    thorn: &Thorn,
+    CancelArgs { delivery, subscription }: CancelArgs,
+    output: Output,
+) -> Result {
+    let mut count = delivery.len() as u64;
+    for id in delivery {
+        thorn.cancel_async(id).await?;
+    }
+    if let Some(key) = subscription {
+        count += thorn.cancel_pending_async(subscriptions::find(thorn, &key).await?.id).await?;
+    }
+    let text = format!("Cancelled {}.", output::counted(count, "delivery", "deliveries"));
+    output.print(json!({ "cancelled": count }), text)
 }

@@ -100,6 +100,7 @@ async fn execute(Cli { database_url, json, command }: Cli) -> Result {
         Command::Send(event) => send::send(&thorn().await?, *event, output).await,
         Command::Deliveries(search) => deliveries::list(&thorn().await?, search, output).await,
         Command::Replay(which) => deliveries::replay(&thorn().await?, which, output).await,
+        Command::Cancel(which) => deliveries::cancel(&thorn().await?, which, output).await,
         Command::Parked { command } => parked::run(&thorn().await?, command, output).await,
         Command::Worker(args) => run::worker(&thorn().await?, args).await,
         Command::Relay(args) => run::relay(&thorn().await?, args).await,
