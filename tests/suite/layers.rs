@@ -11,7 +11,7 @@ const THORN_CORE: &str = "
     service
     bus transport
     store
-    subscription
+    catalog subscription
     event
     metrics resources clock error text";
 

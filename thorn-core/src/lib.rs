@@ -6,6 +6,7 @@
 // The modules are layers, which `ARCHITECTURE.md` lists. Each imports only from those below it.
 mod broker;
 mod bus;
+mod catalog;
 mod clock;
 mod engine;
 mod error;
@@ -22,6 +23,7 @@ mod worker;
 
 pub use broker::{Inbox, Queue, QueueDepth, QueueFuture, QueueMessage, Relay};
 pub use bus::{BusEvent, Handler, Received};
+pub use catalog::{Catalog, EventType, EventTypeInfo};
 pub use clock::Clock;
 pub use error::{BoxError, Error};
 pub use event::context::Context;
@@ -29,7 +31,7 @@ pub use event::filter::Truthy;
 pub use event::payload::to_value;
 pub use event::retry::Retry;
 pub use event::reverse::{Reverser, Route, Routes};
-pub use event::{Event, Outbox};
+pub use event::{Event, Outbox, TypedEvent};
 pub use settings::{Dispatcher, Settings};
 pub use store::delivery::{Attempt, Delivery, DeliveryQuery, DeliveryState, WaitingFor};
 pub use subscription::guard::{Network, Resolver};
@@ -45,12 +47,14 @@ pub use worker::{Report, Worker, WorkerHandle};
 /// What Thorn's own crates share. It is not part of the public interface and changes without notice.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::catalog::{
+        DeclaredBy, EventTypeRow, HasSchema, LacksSchema, PayloadType, SchemaMaker,
+        standalone_schema,
+    };
     pub use crate::clock::{
         Micros, as_rfc3339, from_micros, micros, parse_duration, parse_time, rfc3339, to_micros,
     };
-    pub use crate::engine::{
-        Admin, Engine, EngineConfig, EventType, Preview, StoredHandler, StoredToken,
-    };
+    pub use crate::engine::{Admin, Engine, EngineConfig, Preview, StoredHandler, StoredToken};
     pub use crate::error::panic_message;
     pub use crate::event::headers::Headers;
     pub use crate::event::payload::Payload;
@@ -70,8 +74,9 @@ pub mod internal {
     pub use crate::subscription::router::{RouteMatch, Router};
     pub use crate::subscription::system_event::{Disabled, disabled as disabled_event};
     pub use crate::subscription::{
-        CURRENT_REVISION, CheckedSubscription, EVERY_TENANT, HANDLER, OwnerLimits, SubscriptionId,
-        SubscriptionLookup, SubscriptionRow, SubscriptionVersion, TargetId, TargetRow, VersionId,
+        CURRENT_REVISION, CheckedSubscription, EVERY_TENANT, HANDLER, InternalTypes, OwnerLimits,
+        SubscriptionId, SubscriptionLookup, SubscriptionRow, SubscriptionVersion, TargetId,
+        TargetRow, VersionId,
     };
     pub use crate::text::{decode, nearest};
 

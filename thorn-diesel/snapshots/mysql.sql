@@ -257,6 +257,39 @@ ORDER BY failures, event_id DESC
 LIMIT 2
 ) newest;
 
+-- ==== store/event_types.rs
+
+-- SELECT_EVENT_TYPES
+SELECT name, by_operator, visibility, definition FROM thorn_event_types
+WHERE name IS NOT NULL
+AND name = ?;
+
+-- SELECT_INTERNAL_TYPES
+SELECT name FROM thorn_event_types WHERE visibility <> 0;
+
+-- SELECT_WITHDRAWING_TYPES
+SELECT DISTINCT name FROM thorn_event_types WHERE visibility = 1;
+
+-- INSERT_EVENT_TYPE
+INSERT INTO thorn_event_types (name, by_operator, visibility, definition)
+VALUES (?, ?, ?, ?);
+
+-- MARK_TYPE_WITHDRAWN
+UPDATE thorn_event_types SET visibility = 2
+WHERE name = ? AND visibility = 1;
+
+-- DELETE_EVENT_TYPE
+DELETE FROM thorn_event_types
+WHERE name = ?
+AND by_operator = ?;
+
+-- SELECT_TARGETS_OF_OWNERS
+SELECT t.id FROM thorn_targets t FORCE INDEX (PRIMARY)
+STRAIGHT_JOIN thorn_subscriptions s ON s.id = t.subscription_id
+WHERE t.id > ? AND t.state <> 3 AND s.owner IS NOT NULL
+ORDER BY t.id
+LIMIT 500;
+
 -- ==== store/events.rs
 
 -- INSERT_EVENTS, with one row
@@ -290,6 +323,9 @@ VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?);
 INSERT INTO thorn_events
 (flags, uuid, name, tenant, sender, source, subject, series, extra, payload, created_at)
 VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?), (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?);
+
+-- ADD_EVENT_FLAG
+UPDATE thorn_events SET flags = flags | ? WHERE id IN (1, 2);
 
 -- SELECT_EVENTS_BY_ID
 SELECT id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,

@@ -249,6 +249,39 @@ ORDER BY failures, event_id DESC
 LIMIT 2
 ) newest;
 
+-- ==== store/event_types.rs
+
+-- SELECT_EVENT_TYPES
+SELECT name, by_operator, visibility, definition FROM thorn_event_types
+WHERE name IS NOT NULL
+AND name = $1;
+
+-- SELECT_INTERNAL_TYPES
+SELECT name FROM thorn_event_types WHERE visibility <> 0;
+
+-- SELECT_WITHDRAWING_TYPES
+SELECT DISTINCT name FROM thorn_event_types WHERE visibility = 1;
+
+-- INSERT_EVENT_TYPE
+INSERT INTO thorn_event_types (name, by_operator, visibility, definition)
+VALUES ($1, $2, $3, $4);
+
+-- MARK_TYPE_WITHDRAWN
+UPDATE thorn_event_types SET visibility = 2
+WHERE name = $1 AND visibility = 1;
+
+-- DELETE_EVENT_TYPE
+DELETE FROM thorn_event_types
+WHERE name = $1
+AND by_operator = $2;
+
+-- SELECT_TARGETS_OF_OWNERS
+SELECT t.id FROM thorn_targets t /* index PRIMARY */
+JOIN thorn_subscriptions s ON s.id = t.subscription_id
+WHERE t.id > $1 AND t.state <> 3 AND s.owner IS NOT NULL
+ORDER BY t.id
+LIMIT 500;
+
 -- ==== store/events.rs
 
 -- INSERT_EVENTS, with one row
@@ -282,6 +315,9 @@ VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11);
 INSERT INTO thorn_events
 (flags, uuid, name, tenant, sender, source, subject, series, extra, payload, created_at)
 SELECT * FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11) v(flags, uuid, name, tenant, sender, source, subject, series, extra, payload, created_at);
+
+-- ADD_EVENT_FLAG
+UPDATE thorn_events SET flags = flags | $1 WHERE id = ANY($2);
 
 -- SELECT_EVENTS_BY_ID
 SELECT id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,

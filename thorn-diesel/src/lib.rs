@@ -39,6 +39,7 @@
 //! | write with events | [`Thorn::transaction`], [`insert_into`], [`update`], [`delete`] |
 //! | send an event of no model | [`Event`], [`BusEvent`](trait@BusEvent) |
 //! | deliver | [`Thorn::subscribe`], [`Thorn::worker`] |
+//! | describe events to customers | [`EventType`], [`Thorn::catalog`] |
 //! | react in Rust | [`ResourceChanged`], [`AfterResourceChanged`], [`Handler`] |
 //! | check a signature | [`verify`] |
 //! | test | [`testing`] |
@@ -54,6 +55,7 @@
 //! | `email` | mail through an SMTP server |
 //! | `redis` | the listener that pushes to a Redis list |
 //! | `amqp` | RabbitMQ as the queue |
+//! | `schemars` | the catalog's schemas, from the payloads' Rust types |
 //! | `metrics` | a worker's and a relay's metrics, through the `metrics` crate |
 //!
 //! For any database but SQLite, set `default-features = false`. Diesel's `HasQuery` checks a struct
@@ -92,12 +94,12 @@ mod transaction;
 mod write;
 
 pub use thorn_core::{
-    Attempt, BoxError, BusEvent, Clock, Codec, Context, Delivery, DeliveryQuery, DeliveryState,
-    Digest, Dispatcher, Error as ThornError, Event, Format, Handler, Inbox, MailProvider, Network,
-    Outbox, Queue, QueueDepth, QueueFuture, QueueMessage, Received, Relay, Report, Resolver, Retry,
-    Reverser, Route, Routes, Secret, Settings, Signer, SmtpTls, Subscription, SubscriptionInfo,
-    SubscriptionQuery, TargetInfo, Truthy, Verifier, VerifyError, WaitingFor, Worker, WorkerHandle,
-    to_value, verify,
+    Attempt, BoxError, BusEvent, Catalog, Clock, Codec, Context, Delivery, DeliveryQuery,
+    DeliveryState, Digest, Dispatcher, Error as ThornError, Event, EventType, EventTypeInfo,
+    Format, Handler, Inbox, MailProvider, Network, Outbox, Queue, QueueDepth, QueueFuture,
+    QueueMessage, Received, Relay, Report, Resolver, Retry, Reverser, Route, Routes, Secret,
+    Settings, Signer, SmtpTls, Subscription, SubscriptionInfo, SubscriptionQuery, TargetInfo,
+    Truthy, TypedEvent, Verifier, VerifyError, WaitingFor, Worker, WorkerHandle, to_value, verify,
 };
 /// Declares the events of a Diesel model.
 ///
@@ -158,7 +160,7 @@ pub mod prelude {
 pub mod __private {
     pub use diesel;
     pub use linkme;
-    pub use thorn_core::internal::filter;
+    pub use thorn_core::internal::{HasSchema, LacksSchema, PayloadType, SchemaMaker, filter};
 
     pub use crate::backend::Backend;
     pub use crate::capture::decoder::*;

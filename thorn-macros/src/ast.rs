@@ -52,6 +52,8 @@ pub enum Call {
     Getter(Getter),
     /// A real method of `ModelEvent`, from its dot on.
     Method(TokenStream),
+    /// `payload` or `try_payload`, with its function.
+    Payload(Ident, TokenStream),
 }
 
 #[derive(Clone)]

@@ -24,11 +24,16 @@ pub fn derive(input: &DeriveInput) -> TokenStream {
     quote! {
         #error
         #warning
-        #[allow(unused_imports, unused_mut)]
+        #[allow(unused_imports, unused_mut, clippy::needless_borrow)]
         impl #generics ::thorn_diesel::BusEvent for #ident #arguments #bounds {
             const TYPE: &'static str = #kind;
             const ACTION: &'static str = #action;
             const KEY: &'static str = #key;
+
+            const __SCHEMA: fn() -> ::core::option::Option<::thorn_diesel::__private::SchemaMaker> = || {
+                use ::thorn_diesel::__private::{HasSchema as _, LacksSchema as _};
+                (&::thorn_diesel::__private::PayloadType::<Self>::new()).payload_schema()
+            };
 
             fn event(&self) -> ::thorn_diesel::Event {
                 use ::thorn_diesel::__private::filter::{Field as __Field, Required as _};

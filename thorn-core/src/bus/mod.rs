@@ -11,6 +11,7 @@ use serde::Serialize;
 pub use self::handler::Handler;
 pub(crate) use self::handlers::{HandlerOptions, Handlers};
 pub use self::received::Received;
+use crate::catalog::SchemaMaker;
 use crate::event::{Event, Outbox};
 
 /// A struct that is an event. Derive it with `#[derive(BusEvent)]`.
@@ -28,6 +29,10 @@ pub trait BusEvent: Serialize {
     fn event(&self) -> Event {
         Event::new(Self::KEY)
     }
+
+    /// The schema of `Self`, if the derive has found one.
+    #[doc(hidden)]
+    const __SCHEMA: fn() -> Option<SchemaMaker> = || None;
 
     /// Stores the event in `outbox`, to be handled if that commits, and gives its id.
     fn publish<'a, O: Outbox>(&self, outbox: &'a mut O) -> O::Sent<'a> {

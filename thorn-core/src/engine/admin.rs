@@ -5,6 +5,7 @@ use uuid::Uuid;
 use super::{Engine, Preview};
 use crate::broker::Queue;
 use crate::bus::Handlers;
+use crate::catalog::EventTypeInfo;
 use crate::clock::Micros;
 use crate::error::Result;
 use crate::metrics::Metrics;
@@ -12,14 +13,6 @@ use crate::settings::Settings;
 use crate::store::delivery::Delivery;
 use crate::store::{Backlog, Period, Registry, RegistryEntry, RegistryKind, StatisticsScope};
 use crate::subscription::{CheckedSubscription, Subscription, SubscriptionInfo};
-
-/// An event that an application declares.
-pub struct EventType {
-    /// Its name.
-    pub name: String,
-    /// The resource that it is about, if it is a model's event.
-    pub resource: Option<String>,
-}
 
 /// A deferred handler that some process has stored.
 pub struct StoredHandler {
@@ -139,14 +132,9 @@ impl<'a> Admin<'a> {
         self.engine.store_subscription(checked).await
     }
 
-    /// The events that applications have declared, by name.
-    pub async fn event_types(self) -> Result<Vec<EventType>> {
-        let entries = self.registry().registered(RegistryKind::EventType, None).await?;
-        let event_types = entries.into_iter().map(|entry| EventType {
-            name: entry.name,
-            resource: Some(entry.detail).filter(|resource| !resource.is_empty()),
-        });
-        Ok(event_types.collect())
+    /// One type of the catalog, if it is declared.
+    pub async fn event_type(self, name: &str) -> Result<Option<EventTypeInfo>> {
+        self.engine.event_type(name).await
     }
 
     /// The deferred handlers that are stored, whether or not this process has them.

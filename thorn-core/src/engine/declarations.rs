@@ -19,12 +19,7 @@ impl Engine {
             self.stores.subscriptions.save(lookup, edit).await?;
         }
         self.subscribe_all(&self.settings.declared.subscriptions).await?;
-        if !self.event_types.is_empty() {
-            self.stores
-                .registry
-                .register(RegistryKind::EventType, self.event_types.clone())
-                .await?;
-        }
+        self.store_event_types().await?;
         self.declarations_stored.store(true, Ordering::SeqCst);
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! What one `Thorn` and its workers share, and the operations on it that need no SQL.
 
 mod admin;
+mod catalog;
 mod declarations;
 #[cfg(feature = "metrics")]
 mod gauges;
@@ -11,12 +12,15 @@ mod subscribe;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
-pub use self::admin::{Admin, EventType, StoredHandler, StoredToken};
+pub use self::admin::{Admin, StoredHandler, StoredToken};
+use self::catalog::DeclaredTypes;
 pub use self::inspect::Preview;
 use crate::broker::{self, Queue, WithDeadline};
 use crate::bus::{Handler, HandlerOptions, Handlers};
+use crate::catalog::EventType;
 use crate::error::Result;
-use crate::event::NewEvent;
+use crate::event::reverse::Reverser;
+use crate::event::{EventOptions, NewEvent};
 use crate::metrics::Metrics;
 use crate::service::Health;
 use crate::settings::Settings;
@@ -36,10 +40,17 @@ pub struct EngineConfig {
     pub codecs: Vec<(String, Arc<dyn Codec>)>,
     pub handlers: Vec<Handler>,
     pub broker: Option<Arc<dyn Queue>>,
-    /// Each a name, and the resource that it is about or nothing.
-    pub event_types: Vec<(String, String)>,
+    pub event_types: Vec<EventType>,
     /// Whether this is the `thorn` command, which has none of the application's code.
     pub standalone: bool,
+}
+
+impl EngineConfig {
+    /// What every event of the `Thorn` is built with.
+    pub fn event_options(&self, reverser: Option<Arc<dyn Reverser>>) -> EventOptions {
+        let internal = self.event_types.iter().filter_map(EventType::internal_name).collect();
+        self.settings.event_options(internal, reverser)
+    }
 }
 
 /// The settings, the store, and everything built from them.
@@ -52,7 +63,7 @@ pub struct Engine {
     metrics: Arc<Metrics>,
     health: Arc<Health>,
     handlers: Handlers,
-    event_types: Vec<(String, String)>,
+    event_types: DeclaredTypes,
     declarations_stored: AtomicBool,
     mailer: Arc<Mailer>,
     guard: Arc<Guard>,
@@ -77,7 +88,7 @@ impl Engine {
             metrics: Arc::default(),
             health: Arc::default(),
             handlers: Handlers::new(config.handlers, &handler_options)?,
-            event_types: config.event_types,
+            event_types: DeclaredTypes::new(config.event_types)?,
             declarations_stored: AtomicBool::new(false),
             mailer: Arc::new(Mailer::new(settings.mail_options())?),
             guard: Arc::new(Guard::new(

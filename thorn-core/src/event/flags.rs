@@ -20,7 +20,9 @@ bitflags::bitflags! {
         const CLOSE_SUBJECT = 16;
         /// Its UUID comes from an idempotency key or a broker, and may be stored already.
         const IDEMPOTENT = 32;
-        /// It goes only to the subscription that its subject names.
+        /// It is a test, and goes only to the subscription that its subject names.
         const DIRECT = 64;
+        /// No owner may receive it, since its type was internal when it was sent or fanned out.
+        const INTERNAL = 128;
     }
 }

@@ -13,6 +13,7 @@ mod prepare;
 pub(crate) mod retry;
 pub(crate) mod reverse;
 mod row;
+mod typed;
 
 use std::fmt::Display;
 use std::time::{Duration, SystemTime};
@@ -26,6 +27,7 @@ pub use self::flags::EventFlags;
 pub use self::prepare::{Draft, EventEnvironment, EventOptions};
 use self::retry::Retry;
 pub use self::row::{EventId, NewEvent, SeriesKey, StoredEvent, series_digest};
+pub use self::typed::TypedEvent;
 use crate::clock::{micros, to_micros};
 use crate::error::Result;
 
@@ -98,6 +100,13 @@ impl Event {
     /// Lets every owner in the tenant receive the event.
     pub fn public(mut self) -> Self {
         self.flags.insert(EventFlags::PUBLIC);
+        self
+    }
+
+    /// Keeps the event from every owner, whatever the catalog says.
+    #[doc(hidden)]
+    pub fn internal(mut self) -> Self {
+        self.flags.insert(EventFlags::INTERNAL);
         self
     }
 

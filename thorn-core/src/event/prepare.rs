@@ -1,5 +1,6 @@
 //! Turns an [`Event`] and its payload into a checked row for the outbox.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -21,6 +22,9 @@ pub struct EventOptions {
     pub source: String,
     pub max_payload: usize,
     pub public_without_sender: bool,
+    /// The names that this process declares as kept from owners. Their events are marked when they
+    /// are sent, since behind a broker the workers have another catalog.
+    pub internal: BTreeSet<String>,
     pub reverser: Option<Arc<dyn Reverser>>,
 }
 
@@ -129,6 +133,9 @@ impl Event {
         let has_sender = draft.sender.is_some() || self.sender.is_some();
         if !has_sender && options.public_without_sender && !is_reserved(&self.name) {
             flags.insert(EventFlags::PUBLIC);
+        }
+        if options.internal.contains(&self.name) {
+            flags.insert(EventFlags::INTERNAL);
         }
         // Only a series that is named has a counter. The default one of a model's row is only
         // ordered.

@@ -1,5 +1,6 @@
 //! Turns the settings into the options of each part. No part below this module sees [`Settings`].
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -23,12 +24,16 @@ use crate::worker::WorkerOptions;
 const MAX_KEPT_CONNECTIONS: usize = 2048;
 
 impl Settings {
-    #[doc(hidden)]
-    pub fn event_options(&self, reverser: Option<Arc<dyn Reverser>>) -> EventOptions {
+    pub(crate) fn event_options(
+        &self,
+        internal: BTreeSet<String>,
+        reverser: Option<Arc<dyn Reverser>>,
+    ) -> EventOptions {
         EventOptions {
             source: self.source.clone(),
             max_payload: self.max_payload,
             public_without_sender: self.public_without_sender,
+            internal,
             reverser,
         }
     }

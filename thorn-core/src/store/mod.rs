@@ -2,6 +2,7 @@
 //!
 //! A call is atomic unless it says that it works in batches.
 
+mod catalog;
 pub(crate) mod delivery;
 mod log;
 mod notifier;
@@ -14,6 +15,7 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
+pub use self::catalog::*;
 pub use self::log::*;
 pub(crate) use self::notifier::{Notifier, Wakeups};
 pub use self::outbox::*;
@@ -36,6 +38,7 @@ pub struct Stores {
     pub work_queue: Arc<dyn WorkQueue>,
     pub subscriptions: Arc<dyn SubscriptionStore>,
     pub log: Arc<dyn DeliveryLog>,
+    pub catalog: Arc<dyn CatalogStore>,
     pub registry: Arc<dyn Registry>,
 }
 

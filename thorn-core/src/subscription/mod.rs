@@ -9,6 +9,7 @@ mod fingerprint;
 mod format;
 pub(crate) mod guard;
 mod info;
+mod internal_types;
 mod limits;
 pub(crate) mod probe;
 pub(crate) mod router;
@@ -32,6 +33,7 @@ pub(crate) use self::fields::FieldErrors;
 pub use self::format::Format;
 pub(crate) use self::format::JSON;
 pub use self::info::{SubscriptionInfo, SubscriptionQuery, TargetInfo};
+pub use self::internal_types::InternalTypes;
 pub use self::limits::OwnerLimits;
 pub use self::row::{
     EVERY_TENANT, SubscriptionId, SubscriptionLookup, SubscriptionRow, TargetId, TargetRow,

@@ -12,8 +12,8 @@ use serde_json::Value;
 use super::filter_input::FilterInput;
 use super::system_event::subscription_of;
 use super::{
-    EVERY_TENANT, StoredOptions, SubscriptionId, SubscriptionRow, SubscriptionVersion, TargetId,
-    VersionId,
+    EVERY_TENANT, InternalTypes, StoredOptions, SubscriptionId, SubscriptionRow,
+    SubscriptionVersion, TargetId, VersionId,
 };
 use crate::clock::Micros;
 use crate::event::pattern::PatternMap;
@@ -101,6 +101,8 @@ pub struct Router {
     pub revision: i64,
     /// What tells that revision from another of the same number, after a restore of the database.
     pub token: Option<i64>,
+    /// A change to these also takes a revision, but applies to all events at once.
+    pub internal: InternalTypes,
     /// The versions of each subscription, oldest first.
     entries: HashMap<SubscriptionId, Vec<Entry>>,
     tenants: HashMap<String, PatternMap<ByOwner>>,
@@ -181,7 +183,10 @@ impl Router {
         let mut matches = Vec::new();
         self.visit_candidates(event, |entry| {
             let holds = |(path, wanted): (&String, &Value)| payload.has(path, wanted);
-            if entry.is_alive_for(event, revision) && entry.filter.iter().all(holds) {
+            if entry.is_alive_for(event, revision)
+                && self.may_send(event, entry)
+                && entry.filter.iter().all(holds)
+            {
                 matches.extend(entry.matches(entry.ordered));
             }
         });
@@ -191,12 +196,19 @@ impl Router {
         matches
     }
 
+    fn may_send(&self, event: &StoredEvent, entry: &Entry) -> bool {
+        !self.internal.withhold(&event.name, event.flags, entry.owner != UNSET)
+    }
+
     /// The targets of the one subscription that the event's subject names, whatever its filters.
     fn route_direct(&self, event: &StoredEvent, revision: i64) -> Vec<RouteMatch> {
         let id = subscription_of(event).and_then(|uuid| self.by_uuid.get(&uuid));
         let versions = id.into_iter().flat_map(|id| self.versions_of(*id));
-        let fits =
-            |entry: &&Entry| entry.tenant == event.tenant && entry.revisions.contains(&revision);
+        let fits = |entry: &&Entry| {
+            entry.tenant == event.tenant
+                && entry.revisions.contains(&revision)
+                && self.may_send(event, entry)
+        };
         versions.filter(fits).flat_map(|entry| entry.matches(false)).collect()
     }
 

@@ -6,7 +6,7 @@ use std::sync::OnceLock;
 use diesel::Column;
 use serde_json::{Map, Value};
 use thorn_core::BoxError;
-use thorn_core::internal::Payload;
+use thorn_core::internal::{Payload, SchemaMaker};
 
 pub use super::HookedBy;
 use super::event::{Getter, ReverseRoute};
@@ -28,6 +28,8 @@ pub struct Declaration<M: WebhookModel> {
     /// The model's `webhook_payload` and `webhook_headers`.
     pub payload: fn(&M, &M::Related) -> Result<Payload, BoxError>,
     pub headers: fn(&M, &M::Related) -> JsonResult,
+    /// Of what `webhook_payload` gives.
+    pub payload_schema: Option<SchemaMaker>,
     pub defaults: Getters<M>,
     /// Whether one of the `defaults` is a closure, which may look at the old row.
     pub needs_old: bool,

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
-use thorn_core::internal::Payload;
-use thorn_core::{BoxError, Event, Retry, Reverser};
+use thorn_core::internal::{Payload, SchemaMaker};
+use thorn_core::{BoxError, Event, EventType, Retry, Reverser};
 
 use super::declaration::Getters;
 use super::value::JsonResult;
@@ -78,15 +78,19 @@ pub fn event_of<M: WebhookModel>(argument: &'static str, event: ModelEvent<M>) -
 #[must_use]
 pub struct ModelEvent<M: WebhookModel> {
     pub(super) event: Event,
+    /// What the catalog says of it, with `data` for the payload.
+    pub(super) event_type: EventType,
     /// Its name in the attribute.
     pub(super) argument: &'static str,
     /// What it fires on, each with the relation if it is a many-to-many action.
     pub(super) actions: Vec<(Action, &'static str)>,
-    filters: Vec<Test<M>>,
+    pub(super) filters: Vec<Test<M>>,
     /// Whether a filter or a closure may look at the old row of an update.
     pub(super) needs_old: bool,
-    timing: Timing,
+    pub(super) timing: Timing,
     pub(super) payload: Option<Reading<M, Result<Payload, BoxError>>>,
+    /// Of what `payload` gives.
+    pub(super) payload_schema: Option<SchemaMaker>,
     pub(super) getters: Getters<M>,
     pub(super) reverser: Option<Arc<dyn Reverser>>,
 }
@@ -98,6 +102,7 @@ impl<M: WebhookModel> ModelEvent<M> {
         let actions = Vec::new();
         let filters = Vec::new();
         Self {
+            event_type: EventType::new(event.name()),
             event,
             argument: "",
             actions,
@@ -105,6 +110,7 @@ impl<M: WebhookModel> ModelEvent<M> {
             needs_old: false,
             timing: Timing::AtWrite,
             payload: None,
+            payload_schema: None,
             getters: Getters::default(),
             reverser: None,
         }
@@ -147,7 +153,7 @@ impl<M: WebhookModel> ModelEvent<M> {
     ) -> Self {
         let payload: Reading<M, _> =
             Arc::new(move |change| Payload::new(&build(change).map_err(Into::into)?));
-        Self { payload: Some(payload), needs_old: true, ..self }
+        Self { payload: Some(payload), payload_schema: None, needs_old: true, ..self }
     }
 
     /// Names what the event is about, in place of `table/key`.
@@ -253,6 +259,7 @@ impl<M: WebhookModel> Clone for ModelEvent<M> {
     fn clone(&self) -> Self {
         Self {
             event: self.event.clone(),
+            event_type: self.event_type.clone(),
             actions: self.actions.clone(),
             filters: self.filters.clone(),
             payload: self.payload.clone(),

@@ -2,6 +2,7 @@
 
 // Much in these modules is public only for the expansion.
 mod at_commit;
+mod catalog;
 mod change;
 #[allow(missing_docs)]
 mod declaration;
@@ -21,6 +22,7 @@ mod value;
 mod warnings;
 
 pub use self::at_commit::{CommitEvent, KeptWrite};
+pub(crate) use self::catalog::event_types;
 pub use self::change::Change;
 pub use self::declaration::{Declaration, Resource};
 pub use self::event::{ModelEvent, Timing};
@@ -32,6 +34,7 @@ pub(crate) use self::related::{Keyed, Searchable};
 
 /// What the attribute's expansion names.
 pub mod generated {
+    pub use super::catalog::payload_type;
     pub use super::change::holds;
     pub use super::declaration::*;
     pub use super::event::{Getter, ReverseRoute, event_of};

@@ -70,6 +70,20 @@ CREATE TABLE IF NOT EXISTS thorn_subscription_versions (
     PRIMARY KEY (subscription_id, first_revision)
 );
 
+-- The catalog. The names that applications declare are in thorn_registry too.
+--   by_operator  0 for what an application says of the type, and 1 for what the operator says.
+--   visibility   0 if owners may have it, 2 if it is internal, and 1 if it is internal but what was
+--                pending for owners has yet to be cancelled.
+--   definition   JSON of its description, schema and example.
+CREATE TABLE IF NOT EXISTS thorn_event_types (
+    name TEXT NOT NULL,
+    by_operator INTEGER NOT NULL,
+    visibility INTEGER NOT NULL,
+    definition TEXT NOT NULL,
+    PRIMARY KEY (name, by_operator)
+);
+
+-- thorn_events.flags can also have 128, which keeps the event from owners.
 -- thorn_deliveries.state can also be 4, cancelled. Its due_at is then when that was.
 
 -- thorn_changes.columns is now a JSON object, the header. Triggers of format 1 write only an array of names.

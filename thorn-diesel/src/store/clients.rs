@@ -15,7 +15,7 @@ use super::pool::Pool;
 use super::pooled_connection::{Checkout, Connector};
 use super::threads::WaitOnDrop;
 use super::{
-    Conversion, Database, StoreConnection, cancel, claim, conversion, events, fan_out,
+    Conversion, Database, StoreConnection, cancel, claim, conversion, event_types, events, fan_out,
     id_sequences, inbox, log, maintenance, migrate, old_snapshot, pin_backlog, record, registry,
     relay, repeats, replay, save_subscription, statistics, subscriptions, survey,
 };
@@ -109,6 +109,7 @@ impl SqlStore {
             work_queue: self.clone(),
             subscriptions: self.clone(),
             log: self.clone(),
+            catalog: self.clone(),
             registry: self.clone(),
         }
     }
@@ -373,6 +374,20 @@ impl DeliveryLog for SqlStore {
         count: i64,
     ) -> StoreFuture<Vec<Period>> {
         self.search(async move |conn| statistics::timeline(conn, &scope, step, count).await)
+    }
+}
+
+impl CatalogStore for SqlStore {
+    fn declare(&self, rows: Vec<EventTypeRow>) -> StoreFuture<()> {
+        Box::pin(event_types::declare(self.batches(), rows))
+    }
+
+    fn event_types(&self, name: Option<String>) -> StoreFuture<Vec<EventTypeRow>> {
+        self.read(async move |conn| event_types::list(conn, name).await)
+    }
+
+    fn remove(&self, name: String) -> StoreFuture<()> {
+        self.batches().write(async move |conn| event_types::remove(conn, &name).await)
     }
 }
 

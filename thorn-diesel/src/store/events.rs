@@ -35,6 +35,8 @@ statements! {
         VALUES (:flags, :uuid, :name, :tenant, :sender, :source, :subject, :series, :extra,
             :payload, :created_at), ...";
 
+    ADD_EVENT_FLAG = "UPDATE thorn_events SET flags = flags | :flag WHERE id IN (:ids)";
+
     SELECT_EVENTS_BY_ID = "
         SELECT id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,
             extra, payload
@@ -126,6 +128,15 @@ pub(super) async fn import(
         Ok(count)
     })
     .await
+}
+
+pub(super) async fn add_flag(
+    conn: &mut StoreConnection<'_>,
+    ids: impl IntoIterator<Item = EventId>,
+    flag: EventFlags,
+) -> Result<()> {
+    conn.execute(ADD_EVENT_FLAG.bind(params! { flag: flag, ids: Param::list(ids) })).await?;
+    Ok(())
 }
 
 impl FromRow for StoredEvent {

@@ -14,7 +14,9 @@ use super::parts::{Refused, probe_for_refusal, run_in_parts};
 use super::pins::{Pins, Source};
 use super::series::{self, NewDelivery};
 use super::states::TargetState;
-use super::{MetaLock, StoreConnection, save_subscription, sequence, subscriptions, targets};
+use super::{
+    MetaLock, StoreConnection, events, save_subscription, sequence, subscriptions, targets,
+};
 use crate::error::{Error, Result};
 use crate::sql::{Param, params, statements};
 
@@ -162,6 +164,7 @@ async fn make_deliveries(
     batch.truncate(routed);
     sequence::number(conn, batch.events.iter_mut().map(|new| &mut new.event), now).await?;
     mark_fanned_out(conn, &batch.events).await?;
+    mark_internal(conn, router, &batch.events).await?;
 
     // Claims and outcomes wait for these locks, so they are taken as late as can be.
     let mut targets =
@@ -233,6 +236,19 @@ async fn mark_fanned_out(conn: &mut StoreConnection<'_>, events: &[OutboxEvent])
     };
     conn.execute(update).await?;
     Ok(())
+}
+
+/// Marks the events that only the catalog has kept from owners, so that no replay gives them to one if
+/// the catalog changes.
+async fn mark_internal(
+    conn: &mut StoreConnection<'_>,
+    router: &Router,
+    events: &[OutboxEvent],
+) -> Result<()> {
+    let unmarked = events.iter().map(|new| &new.event).filter(|event| {
+        !event.flags.contains(EventFlags::INTERNAL) && router.internal.0.contains(&event.name)
+    });
+    events::add_flag(conn, unmarked.map(|event| event.id), EventFlags::INTERNAL).await
 }
 
 async fn insert_deliveries(

@@ -16,7 +16,8 @@ statements! {
 }
 
 /// In the order in which `down.sql` drops them.
-const TABLES: [&str; 14] = [
+const TABLES: [&str; 15] = [
+    "thorn_event_types",
     "thorn_revisions",
     "thorn_failures",
     "thorn_subscription_versions",

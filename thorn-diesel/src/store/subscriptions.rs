@@ -11,7 +11,7 @@ use uuid::Uuid;
 
 use super::states::TargetState;
 use super::targets::{StoredTarget, TARGET_COLUMNS};
-use super::{StoreConnection, revisions, versions};
+use super::{StoreConnection, event_types, revisions, versions};
 use crate::error::Result;
 use crate::sql::{BoundStatement, FromRow, Param, Row, params, statements};
 
@@ -239,6 +239,7 @@ pub(super) async fn refresh_router(
     for row in rows {
         router.update(&row, earlier.remove(&row.id).unwrap_or_default());
     }
+    router.internal = event_types::internal(conn).await?;
     router.token = revisions::token(conn, last).await?;
     router.revision = last;
     Ok(last == latest)

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use thorn_core::internal::{Engine, EngineConfig};
 use thorn_core::{
-    BoxError, BusEvent, Clock, Codec, Error as ThornError, Handler, Queue, Resolver, Reverser,
-    Settings,
+    BoxError, BusEvent, Clock, Codec, Error as ThornError, EventType, Handler, Queue, Resolver,
+    Reverser, Settings,
 };
 
 use super::Thorn;
@@ -15,7 +15,7 @@ use crate::capture::Capture;
 use crate::connection::wait;
 use crate::error::Result;
 use crate::listener::{Listener, ListenerFactory, Listeners, configure};
-use crate::model::{Resource, WebhookModel, resource};
+use crate::model::{Resource, WebhookModel, event_types, resource};
 use crate::store::SqlStore;
 use crate::testing::Recorder;
 use crate::transaction::{RecordedEvents, Shared};
@@ -46,7 +46,7 @@ impl Builder {
         self
     }
 
-    /// Registers a model, for trigger capture and the list of event types. Hooked statements do not
+    /// Registers a model, for trigger capture and the catalog. Hooked statements do not
     /// need it.
     ///
     /// If a captured model is left out although the database has its table,
@@ -56,12 +56,7 @@ impl Builder {
         M::declaration().decoders.get_or_init(M::decoders);
         let model = resource::<M>();
         if self.models.iter().all(|known| known.model() != model.model()) {
-            self.config.event_types.extend(
-                model
-                    .event_names()
-                    .into_iter()
-                    .map(|event| (event.to_owned(), model.name().to_owned())),
-            );
+            self.config.event_types.extend(event_types::<M>());
             self.models.push(model);
         }
         self
@@ -74,14 +69,17 @@ impl Builder {
         self
     }
 
-    /// Adds a typed event to the list of event types.
+    /// Adds a bus event to the catalog. With the `schemars` feature it gets the schema of `E`, if
+    /// that derives `JsonSchema`.
     pub fn bus_event<E: BusEvent>(self) -> Self {
-        self.event_type(E::KEY)
+        self.event_type(EventType::new(E::KEY).with_payload(E::__SCHEMA()))
     }
 
-    /// Adds a plain event's name to the list of event types.
-    pub fn event_type(mut self, name: impl Into<String>) -> Self {
-        self.config.event_types.push((name.into(), String::new()));
+    /// Adds an [`EventType`], or a bare name, to the catalog.
+    ///
+    /// One that has the name of a model's or a bus event adds to what is known of that.
+    pub fn event_type(mut self, event_type: impl Into<EventType>) -> Self {
+        self.config.event_types.push(event_type.into());
         self
     }
 
@@ -186,7 +184,7 @@ impl Builder {
             listener.warn_of_doubts(&format!("the builder's listener number {}", index + 1));
         }
         listeners.extend(configure(&factories, &mut config)?);
-        let options = Arc::new(config.settings.event_options(reverser));
+        let options = Arc::new(config.event_options(reverser));
         let triggers = chosen.as_ref().map(|chosen| chosen.triggers);
         let capture = Arc::new(Capture::new(models, triggers, options.clone())?);
         let database = chosen.map(|chosen| chosen.database);

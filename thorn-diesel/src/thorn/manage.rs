@@ -4,7 +4,8 @@ use std::time::{Duration, SystemTime};
 
 use thorn_core::internal::{ReplayRequest, to_micros};
 use thorn_core::{
-    Attempt, Delivery, DeliveryQuery, Secret, Subscription, SubscriptionInfo, SubscriptionQuery,
+    Attempt, Catalog, Delivery, DeliveryQuery, EventType, EventTypeInfo, Secret, Subscription,
+    SubscriptionInfo, SubscriptionQuery,
 };
 use uuid::Uuid;
 
@@ -71,6 +72,25 @@ twins! {
     /// Sends the event `thorn.test` to one subscription alone, and gives its id.
     fn send_test / send_test_async(&self, subscription: Uuid) -> Uuid {
         self.engine().send_test(subscription).await
+    }
+
+    /// The event types that applications and the operator have declared, the internal ones too.
+    fn catalog / catalog_async(&self) -> Catalog {
+        self.engine().catalog().await
+    }
+
+    /// Adds a type to the catalog, in place of what an earlier call has said of it.
+    ///
+    /// What a builder declares under the same name stays, except for its description and example. If
+    /// the type is internal, the deliveries of it that are pending for owners are cancelled.
+    fn declare_event_type / declare_event_type_async(&self, event_type: EventType) -> EventTypeInfo {
+        self.engine().declare_event_type(event_type).await
+    }
+
+    /// Takes a type out of the catalog, which then no longer keeps it from owners. An application that
+    /// still has it declares it again when it starts.
+    fn remove_event_type / remove_event_type_async(&self, name: &str) -> () {
+        self.engine().remove_event_type(name).await
     }
 
     /// Lists subscriptions, oldest first.

@@ -39,6 +39,10 @@ fn expand_call(model: &Model, call: &Call) -> TokenStream {
             let set = getter(model, own);
             quote!(.with_getters(|__getters| { #set }))
         }
+        Call::Payload(method, build) => {
+            let method = format_ident!("{method}_with_schema", span = method.span());
+            quote!(.#method(#build, |__type| (&__type).payload_schema()))
+        }
         Call::Method(call) => call.clone(),
         Call::Dispatch(_) => TokenStream::new(),
     }
@@ -53,7 +57,7 @@ fn needs_old_row(call: &Call) -> bool {
             _ => true,
         }),
         Call::Getter(getter) => is_function(getter),
-        Call::Method(_) | Call::Dispatch(_) => false,
+        Call::Method(_) | Call::Payload(..) | Call::Dispatch(_) => false,
     }
 }
 

@@ -56,7 +56,7 @@ fn items(model: &Model, impls: TokenStream) -> TokenStream {
         const _: () = {
             use ::thorn_diesel::__private as __p;
             use __p::filter::Required as _;
-            use __p::{Displays as _, Serializes as _};
+            use __p::{Displays as _, HasSchema as _, LacksSchema as _, Serializes as _};
 
             impl #ident {
                 /// The model's events, by field, by name or by iteration.
@@ -183,6 +183,11 @@ fn declaration(model: &Model) -> TokenStream {
             events: #ident::webhook_events().iter().collect(),
             payload: #payload,
             headers: #headers,
+            payload_schema: (&__p::payload_type::<#ident, _>(|__row, __related| {
+                use __p::{DefaultMethods as _, Infallible as _};
+                __p::Returned(__p::Method::call(#ident::webhook_payload, __row, __related)).settled()
+            }))
+            .payload_schema(),
             defaults: {
                 let __getters = &mut __p::Getters::<#ident>::default();
                 #(#getters)*

@@ -1,6 +1,6 @@
 //! An event's chain of calls.
 
-use quote::quote;
+use quote::{ToTokens, quote};
 use syn::parse::ParseStream;
 use syn::punctuated::Punctuated;
 use syn::{Error, Expr, ExprMethodCall, LitStr, Result, Token};
@@ -58,6 +58,9 @@ fn call(call: &ExprMethodCall, model: &Model) -> Result<Call> {
         "filter" => filter(only_argument()?, model).map(Call::Filter),
         "reverse" | "sender_field" | "tenant_field" | "subject" | "series" => {
             getter(&name, only_argument()?.clone()).map(Call::Getter)
+        }
+        "payload" | "try_payload" if turbofish.is_none() && args.len() == 1 => {
+            Ok(Call::Payload(method.clone(), only_argument()?.to_token_stream()))
         }
         _ if name.starts_with("dispatch") => {
             let hint = suggestion(&name, DISPATCH_METHODS.map(|(known, _)| known))

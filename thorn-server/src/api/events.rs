@@ -11,9 +11,14 @@ use crate::caller::Role;
 use crate::event_input::EventInput;
 
 pub(super) async fn types(call: Call) -> ApiResult {
-    let declared = call.thorn.admin().event_types().await?;
-    let shown =
-        declared.iter().map(|event| json!({ "name": event.name, "resource": event.resource }));
+    let mut declared = call.thorn.catalog_async().await?;
+    if call.caller.role != Role::Operator {
+        declared = declared.for_owners();
+    }
+    let shown = declared
+        .types()
+        .iter()
+        .map(|event| json!({ "name": event.name, "resource": event.resource }));
     Ok(Json(Vec::from_iter(shown)).into_response())
 }
 

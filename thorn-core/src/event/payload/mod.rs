@@ -10,6 +10,8 @@ use serde_json::value::RawValue;
 
 use self::iso_time::IsoTime;
 pub(crate) use self::read::read;
+#[cfg(feature = "schemars")]
+pub(crate) use self::system_time::MEMBERS as SYSTEM_TIME_MEMBERS;
 use crate::error::{BoxError, Error, Result};
 
 /// Leaves room for a format's envelope under the 128 levels at which common parsers give up.

@@ -8,7 +8,7 @@ use serde::ser::{Error, Serialize, SerializeMap, SerializeStruct, Serializer};
 use serde_json::Value;
 
 pub(super) const NAME: &str = "SystemTime";
-pub(super) const MEMBERS: [&str; 2] = ["secs_since_epoch", "nanos_since_epoch"];
+pub(crate) const MEMBERS: [&str; 2] = ["secs_since_epoch", "nanos_since_epoch"];
 
 /// A map whose start is held back for as long as it may be a `SystemTime`.
 pub(super) enum Map<S: Serializer> {
