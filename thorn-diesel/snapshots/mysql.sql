@@ -378,7 +378,7 @@ WHERE e.fanned_out = 1 AND e.uuid >= ? AND e.uuid <= ?;
 
 -- SELECT_DELIVERIES
 SELECT timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ? AS now, d.target_id, d.state, d.due_at, d.lease, d.attempts, d.success,
-e.uuid AS event_uuid, e.name AS event_name, e.subject, e.tenant, e.created_at,
+e.uuid AS event_uuid, e.name AS event_name, e.subject, e.tenant, e.flags, e.created_at,
 t.state AS target_state, t.strikes, t.held_until, t.paced_until, t.label, t.disabled,
 s.uuid AS subscription_uuid, s.owner, s.spacing,
 a.status AS last_status, a.error AS last_error

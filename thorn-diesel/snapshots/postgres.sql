@@ -384,7 +384,7 @@ WHERE e.fanned_out = 1 AND e.uuid >= $1 AND e.uuid <= $2;
 
 -- SELECT_DELIVERIES
 SELECT (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1 AS now, d.target_id, d.state, d.due_at, d.lease, d.attempts, d.success,
-e.uuid AS event_uuid, e.name AS event_name, e.subject, e.tenant, e.created_at,
+e.uuid AS event_uuid, e.name AS event_name, e.subject, e.tenant, e.flags, e.created_at,
 t.state AS target_state, t.strikes, t.held_until, t.paced_until, t.label, t.disabled,
 s.uuid AS subscription_uuid, s.owner, s.spacing,
 a.status AS last_status, a.error AS last_error

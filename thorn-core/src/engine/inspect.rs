@@ -9,10 +9,11 @@ use uuid::Uuid;
 use super::Engine;
 use crate::clock::to_micros;
 use crate::error::{Error, Result};
-use crate::event::{Extra, StoredEvent};
+use crate::event::{Extra, NewEvent, StoredEvent};
 use crate::store::delivery::Delivery;
 use crate::store::delivery_id;
 use crate::subscription::{SubscriptionQuery, SubscriptionRow, system_event};
+use crate::text::cut;
 use crate::transport::{DecryptedTarget, Message, RequestPreview, Transports};
 use crate::worker::Startup;
 
@@ -27,6 +28,24 @@ pub struct Preview {
 impl Engine {
     /// Sends `thorn.test` to one subscription alone, whatever its filters, and gives the event's id.
     pub async fn send_test(&self, id: Uuid) -> Result<Uuid> {
+        let row = self.testable(id).await?;
+        self.store_test(system_event::test(&row)).await
+    }
+
+    /// The same with the example that the catalog has for the type called `name`.
+    pub async fn send_example(&self, id: Uuid, name: &str) -> Result<Uuid> {
+        let row = self.testable(id).await?;
+        let refuse = |fault| Error::invalid("event", format!("{:?} {fault}", cut(name, 80)));
+        // An owner must not learn that an internal type exists.
+        let declared = self.event_type(name).await?;
+        let declared = declared.filter(|info| !(info.internal && row.owner.is_some()));
+        let declared = declared.ok_or_else(|| refuse("is not in this subscription's catalog"))?;
+        let example =
+            declared.example.ok_or_else(|| refuse("has no example; send a plain test"))?;
+        self.store_test(system_event::example(&row, name, &example)).await
+    }
+
+    async fn testable(&self, id: Uuid) -> Result<SubscriptionRow> {
         let found = self.stores.subscriptions.list(SubscriptionQuery::new().id(id)).await?;
         let row = super::subscribe::require_one(found, id)?;
         if !row.enabled || row.targets.iter().all(|target| target.disabled.is_some()) {
@@ -34,7 +53,10 @@ impl Engine {
                 "the subscription is disabled and gets no events; enable it first".to_owned(),
             ));
         }
-        let event = system_event::test(&row);
+        Ok(row)
+    }
+
+    async fn store_test(&self, event: NewEvent) -> Result<Uuid> {
         let id = event.uuid;
         self.stores.outbox.append(vec![event]).await?;
         self.wake();

@@ -67,6 +67,10 @@ pub struct StoredEvent {
 }
 
 impl StoredEvent {
+    pub fn is_test(&self) -> bool {
+        self.flags.contains(EventFlags::DIRECT)
+    }
+
     /// What identifies the event's series: its tenant, source and series id.
     pub fn series_digest(&self) -> Option<[u8; 16]> {
         Some(series_digest(&self.tenant, &self.source, self.series.as_deref()?))

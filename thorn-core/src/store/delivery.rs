@@ -108,6 +108,8 @@ pub struct Delivery {
     pub event: String,
     /// The id in its `webhook-id` header.
     pub event_id: Uuid,
+    /// Whether the event is a test.
+    pub test: bool,
     /// The event's subject.
     pub subject: Option<String>,
     /// The event's tenant.
@@ -144,6 +146,7 @@ impl Delivery {
             waiting_for: None,
             event: String::new(),
             event_id: Uuid::nil(),
+            test: false,
             subject: None,
             tenant: String::new(),
             subscription: Uuid::nil(),

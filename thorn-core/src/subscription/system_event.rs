@@ -20,13 +20,13 @@ pub(crate) struct FailedDelivery<'a> {
     pub error: Option<&'a str>,
 }
 
-/// `thorn.delivery.failed`, unless what failed is itself a `thorn.*` event.
+/// `thorn.delivery.failed`, unless what failed is a test or itself a `thorn.*` event.
 pub(crate) fn delivery_failed(
     subscription: &SubscriptionRow,
     delivery: FailedDelivery<'_>,
 ) -> Option<NewEvent> {
     let event = delivery.event;
-    if is_reserved(&event.name) {
+    if is_reserved(&event.name) || event.is_test() {
         return None;
     }
     let details = json!({
@@ -65,6 +65,11 @@ pub(crate) fn test(subscription: &SubscriptionRow) -> NewEvent {
     let event =
         system_event("thorn.test", &subscription.tenant, subscription, json!({ "test": true }));
     NewEvent { flags: EventFlags::DIRECT, ..event }
+}
+
+/// A test that has the name and the payload of a user's event.
+pub(crate) fn example(subscription: &SubscriptionRow, name: &str, payload: &Value) -> NewEvent {
+    NewEvent { name: name.to_owned(), payload: payload.to_string(), ..test(subscription) }
 }
 
 /// The subscription that a system event is about.

@@ -46,6 +46,8 @@ fn cloud_event(message: &Message, data: &RawValue) -> Result<String, String> {
         partitionkey: Option<&'a str>,
         #[serde(skip_serializing_if = "Option::is_none")]
         sequence: Option<String>,
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        test: bool,
         datacontenttype: &'a str,
         data: &'a RawValue,
     }
@@ -61,6 +63,7 @@ fn cloud_event(message: &Message, data: &RawValue) -> Result<String, String> {
         time: rfc3339(message.timestamp()),
         // CloudEvents compares sequence values as strings, so they are padded to one length.
         sequence: event.sequence.map(|number| format!("{number:020}")),
+        test: event.is_test(),
         datacontenttype: JSON,
         data,
     };
@@ -100,7 +103,7 @@ fn notification(message: &Message, target: &DecryptedTarget, payload: &str) -> V
         Some(mailbox) if target.kind == EMAIL => ("EMAIL", mailbox),
         _ => ("WEBHOOK", &*target.label),
     };
-    json!({
+    let mut body = json!({
         "uuid": message.delivery,
         "tenant": event.tenant,
         "subscriptionName": target.subscription.name,
@@ -121,7 +124,11 @@ fn notification(message: &Message, target: &DecryptedTarget, payload: &str) -> V
         },
         "deliveryTarget": { "deliveryMethod": method, "deliveryAddress": address },
         "created": rfc3339(event.created_at),
-    })
+    });
+    if event.is_test() {
+        body["test"] = true.into();
+    }
+    body
 }
 
 #[cfg(test)]

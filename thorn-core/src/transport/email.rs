@@ -132,8 +132,9 @@ impl MailChannel {
         let event = &message.event;
         let about =
             event.subject.as_deref().map(|subject| format!(" subject: {}", cut(subject, 500)));
+        let test = if event.is_test() { " (test)" } else { "" };
         let subject = format!(
-            "{} Event type: {}{}",
+            "{} Event type: {}{}{test}",
             self.mailer.options.subject_prefix,
             event.name,
             about.unwrap_or_default()

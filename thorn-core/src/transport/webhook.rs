@@ -111,6 +111,9 @@ impl WebhookChannel {
         }
         message.extra.headers.add_to(&mut headers)?;
         self.target.secrets.headers.add_to(&mut headers)?;
+        if message.event.is_test() {
+            headers.insert("hook-test", HeaderValue::from_static("true"));
+        }
         for (name, value) in [
             (const { HeaderName::from_static("hook-event") }, message.event.name.clone()),
             (const { HeaderName::from_static("hook-delivery") }, message.delivery.to_string()),

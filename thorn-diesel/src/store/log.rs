@@ -1,7 +1,8 @@
 //! Reading the delivery log.
 
 use thorn_core::internal::{
-    CircuitBreaker, EventId, LeaseToken, Micros, TargetId, delivery_id, event_id_range, from_micros,
+    CircuitBreaker, EventFlags, EventId, LeaseToken, Micros, TargetId, delivery_id, event_id_range,
+    from_micros,
 };
 use thorn_core::{
     Attempt, Delivery, DeliveryQuery, DeliveryState, Error as ThornError, WaitingFor,
@@ -27,7 +28,7 @@ statements! {
     /// then have to sort all deliveries.
     SELECT_DELIVERIES = "
         SELECT :clock AS now, d.target_id, d.state, d.due_at, d.lease, d.attempts, d.success,
-            e.uuid AS event_uuid, e.name AS event_name, e.subject, e.tenant, e.created_at,
+            e.uuid AS event_uuid, e.name AS event_name, e.subject, e.tenant, e.flags, e.created_at,
             t.state AS target_state, t.strikes, t.held_until, t.paced_until, t.label, t.disabled,
             s.uuid AS subscription_uuid, s.owner, s.spacing,
             a.status AS last_status, a.error AS last_error
@@ -167,6 +168,7 @@ row_struct! {
         event_name: String,
         subject: Option<String>,
         tenant: String,
+        flags: EventFlags,
         created_at: Micros,
         target_state: TargetState,
         strikes: i64,
@@ -228,6 +230,7 @@ impl LogRow {
         }
         delivery.event_id = self.event_uuid;
         delivery.event = self.event_name;
+        delivery.test = self.flags.contains(EventFlags::DIRECT);
         delivery.subject = self.subject;
         delivery.tenant = self.tenant;
         delivery.created_at = from_micros(self.created_at);

@@ -74,6 +74,14 @@ twins! {
         self.engine().send_test(subscription).await
     }
 
+    /// Sends the catalog's example of an event type to one subscription alone, and gives its id. The
+    /// request has the header `Hook-Test: true`.
+    ///
+    /// It fails if the type has no example, or is internal and the subscription has an owner.
+    fn send_example / send_example_async(&self, subscription: Uuid, event_type: &str) -> Uuid {
+        self.engine().send_example(subscription, event_type).await
+    }
+
     /// The event types that applications and the operator have declared, the internal ones too.
     fn catalog / catalog_async(&self) -> Catalog {
         self.engine().catalog().await

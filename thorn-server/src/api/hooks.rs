@@ -11,6 +11,7 @@ use serde_json::{Map, Value, json};
 use thorn_core::internal::{parse_duration, parse_time};
 use thorn_core::{Secret, Subscription, SubscriptionInfo};
 
+use super::body::Body;
 use super::call::to_the_end;
 use super::{ApiError, ApiResult, Call};
 use crate::caller::Caller;
@@ -249,54 +250,40 @@ pub(super) async fn delete(call: Call) -> ApiResult {
 }
 
 pub(super) async fn test(call: Call) -> ApiResult {
-    let id = call.thorn.send_test_async(find(&call).await?.id).await?;
+    let subscription = find(&call).await?.id;
+    let id = match type_to_test(&call)? {
+        Some(name) => call.thorn.send_example_async(subscription, &name).await?,
+        None => call.thorn.send_test_async(subscription).await?,
+    };
     Ok((StatusCode::ACCEPTED, Json(json!({ "id": id }))).into_response())
 }
 
-/// The body's fields as text, in the order of `names`.
-fn text_fields<const N: usize>(
-    call: &Call,
-    names: [&str; N],
-) -> Result<[Option<String>; N], ApiError> {
-    let fields = call.fields()?;
-    for (name, value) in &fields {
-        if !names.contains(&name.as_str()) {
-            let reason = format!("there is no such field; use {}", names.join(" or "));
-            return Err(ApiError::field(name, reason));
-        }
-        if matches!(value, Value::Bool(_) | Value::Array(_) | Value::Object(_)) {
-            return Err(ApiError::field(name, "give a string"));
-        }
+/// A client that wants a plain test may send any body, so only one that seems to name a type is read.
+fn type_to_test(call: &Call) -> Result<Option<String>, ApiError> {
+    let body = String::from_utf8_lossy(&call.body).to_lowercase();
+    if !["event", "type", "example"].iter().any(|word| body.contains(word)) {
+        return Ok(None);
     }
-    Ok(names.map(|name| field_text(&fields, name)))
+    Body::read(call, &["event"])?.text("event")
 }
 
 pub(super) async fn rotate(call: Call) -> ApiResult {
     let stored = find(&call).await?;
-    let [secret, overlap] = text_fields(&call, ["hmac_secret", "overlap"])?;
-    let overlap = overlap
-        .as_deref()
-        .map(parse_duration)
-        .transpose()
-        .map_err(|reason| ApiError::field("overlap", reason))?;
+    let body = Body::read(&call, &["hmac_secret", "overlap"])?;
+    let overlap = body.parsed("overlap", parse_duration)?;
     let generate = if stored.secret.public_key().is_some() {
         Secret::generate_ed25519
     } else {
         Secret::generate
     };
-    let secret = secret.map_or_else(generate, Secret::from);
+    let secret = body.text("hmac_secret")?.map_or_else(generate, Secret::from);
     let overlap = overlap.unwrap_or(DEFAULT_OVERLAP);
     respond_with(&call, &call.thorn.rotate_secret_async(stored.id, secret, overlap).await?)
 }
 
 pub(super) async fn replay(call: Call) -> ApiResult {
     let id = find(&call).await?.id;
-    let [since] = text_fields(&call, ["since"])?;
-    let since = since
-        .as_deref()
-        .map(parse_time)
-        .transpose()
-        .map_err(|reason| ApiError::field("since", reason))?;
+    let since = Body::read(&call, &["since"])?.parsed("since", parse_time)?;
     let replayed =
         call.thorn.replay_failed_async(id, since.unwrap_or(SystemTime::UNIX_EPOCH)).await?;
     Ok((StatusCode::ACCEPTED, Json(json!({ "replayed": replayed }))).into_response())

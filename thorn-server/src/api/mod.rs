@@ -1,5 +1,6 @@
 //! The router: one table of operations, from which the routes and the OpenAPI document are both made.
 
+mod body;
 mod call;
 mod deliveries;
 mod error;
@@ -77,7 +78,7 @@ operations! {
     POST "/hooks/{id}/disable" (Empty) -> 200 Json("Subscription"), hooks::disable, "Stop a subscription from getting new events";
     POST "/hooks/{id}/pause" (Empty) -> 200 Json("Subscription"), hooks::pause, "Collect a subscription's deliveries without attempting them";
     POST "/hooks/{id}/resume" (Empty) -> 200 Json("Subscription"), hooks::resume, "Attempt what a paused subscription has collected";
-    POST "/hooks/{id}/test" (Empty) -> 202 Json("Stored"), hooks::test, "Send the event thorn.test to this subscription alone";
+    POST "/hooks/{id}/test" (Json("Test")) -> 202 Json("Stored"), hooks::test, "Send the event thorn.test, or a type's example, to this subscription alone";
     POST "/hooks/{id}/rotate-secret" (Json("Rotation")) -> 200 Json("Subscription"), hooks::rotate, "Replace the secret; the old one also signs during the overlap";
     POST "/hooks/{id}/replay" (Json("Replay")) -> 202 Json("Replayed"), hooks::replay, "Replay a subscription's failed deliveries, and make its retries due now";
     POST "/hooks/{id}/cancel" (Empty) -> 200 Json("Cancelled"), hooks::cancel, "Cancel a subscription's pending deliveries";

@@ -214,10 +214,13 @@ pub enum Subscriptions {
         #[arg(long, default_value = "1d", value_parser = parse_duration)]
         overlap: Duration,
     },
-    /// Send thorn.test to one
+    /// Send a test to one
     Test {
         /// Its id or name
         subscription: String,
+        /// Send the catalog's example of this type, in place of thorn.test
+        #[arg(long, value_name = "NAME")]
+        event: Option<String>,
     },
     /// Delete one, with its backlog
     Delete {

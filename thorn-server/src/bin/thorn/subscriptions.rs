@@ -209,8 +209,12 @@ pub async fn run(thorn: &Thorn, command: Option<Subscriptions>, output: Output) 
             let rotated = thorn.rotate_secret_async(stored.id, secret, overlap).await?;
             show(&rotated, &BRIEF, secrecy, output)
         }
-        Subscriptions::Test { subscription } => {
-            let id = thorn.send_test_async(find(thorn, &subscription).await?.id).await?;
+        Subscriptions::Test { subscription, event } => {
+            let subscription = find(thorn, &subscription).await?.id;
+            let id = match event {
+                Some(name) => thorn.send_example_async(subscription, &name).await?,
+                None => thorn.send_test_async(subscription).await?,
+            };
             output.print(json!({ "id": id }), id)
         }
         Subscriptions::Delete { subscription } => {

@@ -1,0 +1,43 @@
+//! A request's body that has a few named fields. Each error names its field.
+
+use serde_json::{Map, Value};
+
+use super::{ApiError, Call};
+
+pub(super) struct Body(Map<String, Value>);
+
+impl Body {
+    /// Fails if it has a field that is not among `names`.
+    pub fn read(call: &Call, names: &[&str]) -> Result<Self, ApiError> {
+        let fields = call.fields()?;
+        if let Some(unknown) = fields.keys().find(|name| !names.contains(&name.as_str())) {
+            let reason = format!("there is no such field; use {}", names.join(" or "));
+            return Err(ApiError::field(unknown, reason));
+        }
+        Ok(Self(fields))
+    }
+
+    /// `None` if it is null or missing.
+    pub fn value(&self, name: &str) -> Option<&Value> {
+        self.0.get(name).filter(|value| !value.is_null())
+    }
+
+    /// A number counts as its digits.
+    pub fn text(&self, name: &str) -> Result<Option<String>, ApiError> {
+        match self.value(name) {
+            None => Ok(None),
+            Some(Value::String(text)) => Ok(Some(text.clone())),
+            Some(Value::Number(number)) => Ok(Some(number.to_string())),
+            Some(_) => Err(ApiError::field(name, "give a string")),
+        }
+    }
+
+    pub fn parsed<T>(
+        &self,
+        name: &str,
+        parse: fn(&str) -> Result<T, String>,
+    ) -> Result<Option<T>, ApiError> {
+        let parsed = self.text(name)?.as_deref().map(parse).transpose();
+        parsed.map_err(|reason| ApiError::field(name, reason))
+    }
+}
