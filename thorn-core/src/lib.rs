@@ -34,6 +34,7 @@ pub use event::reverse::{Reverser, Route, Routes};
 pub use event::{Event, Outbox, TypedEvent};
 pub use settings::{Dispatcher, Settings};
 pub use store::delivery::{Attempt, Delivery, DeliveryQuery, DeliveryState, WaitingFor};
+pub use store::{Replay, Replayed};
 pub use subscription::guard::{Network, Resolver};
 pub use subscription::secret::Secret;
 pub use subscription::{
@@ -60,7 +61,7 @@ pub mod internal {
     pub use crate::event::payload::Payload;
     pub use crate::event::{
         Draft, EventEnvironment, EventFlags, EventId, EventOptions, NewEvent, SeriesKey,
-        StoredEvent, digest, series_digest,
+        StoredEvent, digest, series_digest, series_key,
     };
     pub use crate::metrics::{Counter, Histogram, Metrics};
     pub use crate::resources::share_of_open_files;

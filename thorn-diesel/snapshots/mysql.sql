@@ -542,6 +542,21 @@ WHERE table_schema = database() AND table_name = 'thorn_meta';
 -- SELECT_FORMAT
 SELECT format FROM thorn_meta;
 
+-- ==== store/missed.rs
+
+-- SELECT_UNDELIVERED_EVENTS
+SELECT octet_length(payload) AS size, 0 AS is_whole,
+id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,
+NULL AS extra, NULL AS payload
+FROM thorn_events e FORCE INDEX (PRIMARY)
+WHERE id IN (1, 2) AND created_at >= ? AND flags & 64 = 0
+AND created_at < ?
+AND (sender = ? OR flags & 1 <> 0)
+AND (
+SELECT 1 FROM thorn_deliveries d WHERE d.event_id = e.id AND d.target_id = ?
+) IS NULL
+ORDER BY id;
+
 -- ==== store/old_snapshot.rs
 
 -- SELECT_AGE_OF_EARLIER_EVENT
@@ -802,20 +817,16 @@ FOR UPDATE /*M!100600 SKIP LOCKED */ /*!80001 SKIP LOCKED */;
 DELETE thorn_idempotency_keys FROM thorn_idempotency_keys FORCE INDEX (PRIMARY)
 WHERE uuid IN (?, ?);
 
--- ==== store/replay.rs
+-- ==== store/requeue.rs
 
--- LOCK_FINISHED_DELIVERY
-SELECT event_id, series_key FROM thorn_deliveries
-WHERE event_id = ? AND target_id = ?
-AND state IN (2, 3, 4)
-FOR UPDATE;
+-- SELECT_EVENTS_TO_REPLAY
+SELECT id, name, flags, tenant, source, series, octet_length(payload) AS size
+FROM thorn_events FORCE INDEX (PRIMARY)
+WHERE id IN (1, 2);
 
--- LOCK_FAILED_DELIVERIES
-SELECT event_id, series_key FROM thorn_deliveries
-WHERE target_id = ? AND state = 3 AND due_at >= ?
-AND event_id + 0 > ?
-ORDER BY event_id + 0
-LIMIT ?
+-- LOCK_DELIVERIES_TO_REPLAY
+SELECT event_id, state, series_key FROM thorn_deliveries FORCE INDEX (PRIMARY)
+WHERE target_id = ? AND event_id IN (1, 2)
 FOR UPDATE;
 
 -- REQUEUE_DELIVERIES, with one row
@@ -840,8 +851,8 @@ thorn_deliveries.success = NULL;
 
 -- MAKE_RETRIES_DUE
 UPDATE thorn_deliveries SET due_at = ?
-WHERE target_id = ? AND state = 0 AND lease IS NULL AND due_at > ?
-AND event_id = ?;
+WHERE target_id = ? AND event_id IN (1, 2)
+AND state + 0 = 0 AND lease IS NULL AND due_at > ?;
 
 -- ==== store/responsiveness.rs
 
@@ -1228,6 +1239,14 @@ thorn_targets.failing_since = v.failing_since,
 thorn_targets.held_until = v.held_until,
 thorn_targets.paced_until = v.paced_until,
 thorn_targets.allowance = v.allowance;
+
+-- ==== store/tenant_events.rs
+
+-- SELECT_WINDOW_OF_EVENTS
+SELECT e.id FROM thorn_events e FORCE INDEX (thorn_events_tenant)
+WHERE e.fanned_out = ? AND e.tenant = ? AND e.id > ?
+ORDER BY e.id
+LIMIT 2000;
 
 -- ==== store/versions.rs
 

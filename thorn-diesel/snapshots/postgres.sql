@@ -542,6 +542,21 @@ SELECT count(to_regclass('thorn_meta'));
 -- SELECT_FORMAT
 SELECT format FROM thorn_meta;
 
+-- ==== store/missed.rs
+
+-- SELECT_UNDELIVERED_EVENTS
+SELECT octet_length(payload) AS size, 0 AS is_whole,
+id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,
+NULL AS extra, NULL AS payload
+FROM thorn_events e /* index PRIMARY */
+WHERE id = ANY($1) AND created_at >= $2 AND flags & 64 = 0
+AND created_at < $3
+AND (sender = $4 OR flags & 1 <> 0)
+AND (
+SELECT 1 FROM thorn_deliveries d WHERE d.event_id = e.id AND d.target_id = $5
+) IS NULL
+ORDER BY id;
+
 -- ==== store/old_snapshot.rs
 
 -- SELECT_AGE_OF_EARLIER_EVENT
@@ -806,20 +821,16 @@ FOR UPDATE SKIP LOCKED;
 -- PURGE_KEYS
 DELETE FROM thorn_idempotency_keys WHERE uuid IN ($1, $2);
 
--- ==== store/replay.rs
+-- ==== store/requeue.rs
 
--- LOCK_FINISHED_DELIVERY
-SELECT event_id, series_key FROM thorn_deliveries
-WHERE event_id = $1 AND target_id = $2
-AND state IN (2, 3, 4)
-FOR UPDATE;
+-- SELECT_EVENTS_TO_REPLAY
+SELECT id, name, flags, tenant, source, series, octet_length(payload) AS size
+FROM thorn_events /* index PRIMARY */
+WHERE id = ANY($1);
 
--- LOCK_FAILED_DELIVERIES
-SELECT event_id, series_key FROM thorn_deliveries
-WHERE target_id = $1 AND state = 3 AND due_at >= $2
-AND event_id + 0 > $3
-ORDER BY event_id + 0
-LIMIT $4
+-- LOCK_DELIVERIES_TO_REPLAY
+SELECT event_id, state, series_key FROM thorn_deliveries /* index PRIMARY */
+WHERE target_id = $1 AND event_id = ANY($2)
 FOR UPDATE;
 
 -- REQUEUE_DELIVERIES, with one row
@@ -836,8 +847,8 @@ WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.
 
 -- MAKE_RETRIES_DUE
 UPDATE thorn_deliveries SET due_at = $1
-WHERE target_id = $2 AND state = 0 AND lease IS NULL AND due_at > $3
-AND event_id = $4;
+WHERE target_id = $2 AND event_id = ANY($3)
+AND state + 0 = 0 AND lease IS NULL AND due_at > $4;
 
 -- ==== store/responsiveness.rs
 
@@ -1206,6 +1217,14 @@ strikes = v.strikes, failing_since = v.failing_since, held_until = v.held_until,
 paced_until = v.paced_until, allowance = v.allowance
 FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10) v(id, state, disabled, due_at, open_at, strikes, failing_since, held_until, paced_until, allowance)
 WHERE thorn_targets.id = v.id;
+
+-- ==== store/tenant_events.rs
+
+-- SELECT_WINDOW_OF_EVENTS
+SELECT e.id FROM thorn_events e /* index thorn_events_tenant */
+WHERE e.fanned_out = $1 AND e.tenant BETWEEN $2 AND $3 AND e.id > $4
+ORDER BY e.tenant, e.id
+LIMIT 2000;
 
 -- ==== store/versions.rs
 

@@ -522,6 +522,21 @@ SELECT count(*) FROM sqlite_master WHERE name = 'thorn_meta';
 -- SELECT_FORMAT
 SELECT format FROM thorn_meta;
 
+-- ==== store/missed.rs
+
+-- SELECT_UNDELIVERED_EVENTS
+SELECT length(CAST(payload AS BLOB)) AS size, 0 AS is_whole,
+id, uuid, name, tenant, sender, source, subject, series, sequence, flags, created_at,
+NULL AS extra, NULL AS payload
+FROM thorn_events e 
+WHERE id IN (1, 2) AND created_at >= ? AND flags & 64 = 0
+AND created_at < ?
+AND (sender = ? OR flags & 1 <> 0)
+AND (
+SELECT 1 FROM thorn_deliveries d WHERE d.event_id = e.id AND d.target_id = ?
+) IS NULL
+ORDER BY id;
+
 -- ==== store/old_snapshot.rs
 
 -- SELECT_AGE_OF_EARLIER_EVENT
@@ -752,19 +767,16 @@ DELETE FROM thorn_registry WHERE kind = ? AND name = ?;
 -- DELETE_RELAYED_EVENTS
 DELETE FROM thorn_events WHERE uuid IN (?, ?) AND id IN (1, 2);
 
--- ==== store/replay.rs
+-- ==== store/requeue.rs
 
--- LOCK_FINISHED_DELIVERY
-SELECT event_id, series_key FROM thorn_deliveries
-WHERE event_id = ? AND target_id = ?
-AND state IN (2, 3, 4);
+-- SELECT_EVENTS_TO_REPLAY
+SELECT id, name, flags, tenant, source, series, length(CAST(payload AS BLOB)) AS size
+FROM thorn_events 
+WHERE id IN (1, 2);
 
--- LOCK_FAILED_DELIVERIES
-SELECT event_id, series_key FROM thorn_deliveries
-WHERE target_id = ? AND state = 3 AND due_at >= ?
-AND event_id + 0 > ?
-ORDER BY event_id + 0
-LIMIT ?;
+-- LOCK_DELIVERIES_TO_REPLAY
+SELECT event_id, state, series_key FROM thorn_deliveries 
+WHERE target_id = ? AND event_id IN (1, 2);
 
 -- REQUEUE_DELIVERIES, with one row
 UPDATE thorn_deliveries
@@ -780,8 +792,8 @@ WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.
 
 -- MAKE_RETRIES_DUE
 UPDATE thorn_deliveries SET due_at = ?
-WHERE target_id = ? AND state = 0 AND lease IS NULL AND due_at > ?
-AND event_id = ?;
+WHERE target_id = ? AND event_id IN (1, 2)
+AND state + 0 = 0 AND lease IS NULL AND due_at > ?;
 
 -- ==== store/responsiveness.rs
 
@@ -1149,6 +1161,14 @@ strikes = v.strikes, failing_since = v.failing_since, held_until = v.held_until,
 paced_until = v.paced_until, allowance = v.allowance
 FROM (SELECT column1 AS id, column2 AS state, column3 AS disabled, column4 AS due_at, column5 AS open_at, column6 AS strikes, column7 AS failing_since, column8 AS held_until, column9 AS paced_until, column10 AS allowance FROM (VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?), (?, ?, ?, ?, ?, ?, ?, ?, ?, ?))) v
 WHERE thorn_targets.id = v.id;
+
+-- ==== store/tenant_events.rs
+
+-- SELECT_WINDOW_OF_EVENTS
+SELECT e.id FROM thorn_events e INDEXED BY thorn_events_tenant
+WHERE e.fanned_out = ? AND e.tenant = ? AND e.id > ?
+ORDER BY e.id
+LIMIT 2000;
 
 -- ==== store/versions.rs
 

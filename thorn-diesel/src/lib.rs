@@ -97,9 +97,10 @@ pub use thorn_core::{
     Attempt, BoxError, BusEvent, Catalog, Clock, Codec, Context, Delivery, DeliveryQuery,
     DeliveryState, Digest, Dispatcher, Error as ThornError, Event, EventType, EventTypeInfo,
     Format, Handler, Inbox, MailProvider, Network, Outbox, Queue, QueueDepth, QueueFuture,
-    QueueMessage, Received, Relay, Report, Resolver, Retry, Reverser, Route, Routes, Secret,
-    Settings, Signer, SmtpTls, Subscription, SubscriptionInfo, SubscriptionQuery, TargetInfo,
-    Truthy, TypedEvent, Verifier, VerifyError, WaitingFor, Worker, WorkerHandle, to_value, verify,
+    QueueMessage, Received, Relay, Replay, Replayed, Report, Resolver, Retry, Reverser, Route,
+    Routes, Secret, Settings, Signer, SmtpTls, Subscription, SubscriptionInfo, SubscriptionQuery,
+    TargetInfo, Truthy, TypedEvent, Verifier, VerifyError, WaitingFor, Worker, WorkerHandle,
+    to_value, verify,
 };
 /// Declares the events of a Diesel model.
 ///

@@ -6,6 +6,7 @@ mod declarations;
 #[cfg(feature = "metrics")]
 mod gauges;
 mod inspect;
+mod recovery;
 mod services;
 mod subscribe;
 
@@ -24,7 +25,7 @@ use crate::event::{EventOptions, NewEvent};
 use crate::metrics::Metrics;
 use crate::service::Health;
 use crate::settings::Settings;
-use crate::store::{Notifier, ReplayRequest, Stores};
+use crate::store::{Notifier, Stores};
 use crate::subscription::guard::{Guard, Resolver, Validator};
 use crate::subscription::vault::Vault;
 use crate::transport::codec::{Codec, Codecs};
@@ -133,10 +134,5 @@ impl Engine {
     /// Tells workers that something was committed: those in this process, or else all others.
     pub fn wake(&self) {
         self.notifier.wake();
-    }
-
-    /// Makes finished deliveries pending again, and counts them.
-    pub async fn replay(&self, which: ReplayRequest) -> Result<u64> {
-        self.stores.log.replay(which).await.inspect(|_| self.wake())
     }
 }

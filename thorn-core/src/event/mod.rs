@@ -26,7 +26,7 @@ pub(crate) use self::extra::Extra;
 pub use self::flags::EventFlags;
 pub use self::prepare::{Draft, EventEnvironment, EventOptions};
 use self::retry::Retry;
-pub use self::row::{EventId, NewEvent, SeriesKey, StoredEvent, series_digest};
+pub use self::row::{EventId, NewEvent, SeriesKey, StoredEvent, series_digest, series_key};
 pub use self::typed::TypedEvent;
 use crate::clock::{micros, to_micros};
 use crate::error::Result;

@@ -78,13 +78,18 @@ impl StoredEvent {
 
     /// The short form of that digest, by which deliveries are kept in order.
     pub fn series_key(&self) -> Option<SeriesKey> {
-        self.series_digest().map(|digest| SeriesKey(u128::from_be_bytes(digest) as i64))
+        Some(series_key(&self.tenant, &self.source, self.series.as_deref()?))
     }
 }
 
 /// `thorn_series.id`.
 pub fn series_digest(tenant: &str, source: &str, series: &str) -> [u8; 16] {
     digest(&[tenant, source, series])
+}
+
+/// `thorn_deliveries.series_key`.
+pub fn series_key(tenant: &str, source: &str, series: &str) -> SeriesKey {
+    SeriesKey(u128::from_be_bytes(series_digest(tenant, source, series)) as i64)
 }
 
 /// `thorn_events.id`. It rises in the order of insertion, which need not be that of commits.

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use serde::Serialize;
 use uuid::Uuid;
 
-use super::StoreFuture;
 use super::delivery::{Attempt, Delivery, DeliveryQuery};
+use super::{ReplayRequest, Replayed, StoreFuture};
 use crate::clock::Micros;
 use crate::event::StoredEvent;
 use crate::subscription::TargetId;
@@ -23,8 +23,11 @@ pub trait DeliveryLog: Send + Sync {
     /// One event, if it has been fanned out.
     fn event(&self, id: Uuid) -> StoreFuture<Option<StoredEvent>>;
 
-    /// Makes finished deliveries pending again, in batches, and counts them.
-    fn replay(&self, request: ReplayRequest) -> StoreFuture<u64>;
+    /// Makes a finished delivery pending again, or its next retry due now.
+    fn replay(&self, delivery: Uuid) -> StoreFuture<()>;
+
+    /// Replays to a subscription, in batches.
+    fn replay_subscription(&self, request: ReplayRequest) -> StoreFuture<Replayed>;
 
     /// Cancels a delivery, which must be pending and not in a worker's hands.
     fn cancel(&self, delivery: Uuid) -> StoreFuture<()>;
@@ -69,15 +72,6 @@ pub struct AttemptRow {
     pub status: Option<u16>,
     pub error: Option<String>,
     pub response: Option<String>,
-}
-
-/// Which deliveries to replay.
-#[derive(Clone, Copy, Debug)]
-pub enum ReplayRequest {
-    /// One delivery, delivered or failed.
-    Delivery(Uuid),
-    /// A subscription's deliveries that failed at or after a time.
-    Failed { subscription: Uuid, since: Micros },
 }
 
 /// Whose deliveries to count. What is not set does not narrow it.

@@ -9,6 +9,7 @@ mod notifier;
 mod outbox;
 mod queue;
 mod registry;
+mod replay;
 mod subscriptions;
 
 use std::sync::Arc;
@@ -21,6 +22,7 @@ pub(crate) use self::notifier::{Notifier, Wakeups};
 pub use self::outbox::*;
 pub use self::queue::*;
 pub use self::registry::*;
+pub use self::replay::*;
 pub use self::subscriptions::*;
 use crate::error::Result;
 

@@ -114,6 +114,16 @@ pub struct Router {
 }
 
 impl Router {
+    /// One for the events that `row` would take if it had always been enabled, and as it is now.
+    pub fn for_replay(mut row: SubscriptionRow) -> Self {
+        row.enabled = true;
+        row.created_at = Micros::MIN;
+        row.targets.iter_mut().for_each(|target| target.disabled = None);
+        let mut router = Self::default();
+        router.update(&row, Vec::new());
+        router
+    }
+
     /// Takes in a subscription that is new, changed or deleted, with its `earlier` versions.
     pub fn update(&mut self, row: &SubscriptionRow, mut earlier: Vec<SubscriptionVersion>) {
         self.remove(row.id);

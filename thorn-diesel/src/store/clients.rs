@@ -351,8 +351,12 @@ impl DeliveryLog for SqlStore {
         self.read(async move |conn| events::find(conn, id).await)
     }
 
-    fn replay(&self, request: ReplayRequest) -> StoreFuture<u64> {
-        Box::pin(replay::replay(self.writers.clone(), request))
+    fn replay(&self, delivery: Uuid) -> StoreFuture<()> {
+        self.batches().write(async move |conn| replay::one(conn, delivery).await)
+    }
+
+    fn replay_subscription(&self, request: ReplayRequest) -> StoreFuture<Replayed> {
+        Box::pin(replay::of_subscription(self.batches(), request))
     }
 
     fn cancel(&self, delivery: Uuid) -> StoreFuture<()> {

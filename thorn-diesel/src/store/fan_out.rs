@@ -105,14 +105,9 @@ async fn take_turn_in_parts(
 
     let mut total = FanOutResult { more: true, ..FanOutResult::default() };
     let mut fan_out_part = async |conn: &mut StoreConnection<'_>, tenants: &[String], limit| {
-        let done = conn.transaction(async |conn| {
-            let mut meta = MetaLock::take(conn).await?;
-            if !subscriptions::refresh_router(conn, &mut memory.router, meta.revision).await? {
-                return Ok(FanOutResult::default());
-            }
-            Ok(make_deliveries(conn, &mut meta, &memory.router, tenants, limit).await?.0)
-        });
-        let done = done.await?;
+        let router = &mut memory.router;
+        let done =
+            conn.transaction(async |conn| of_tenants(conn, router, tenants, limit).await).await?;
         total.openings.extend(done.openings);
         total.needs_maintenance |= done.needs_maintenance;
         Ok::<_, Error>(())
@@ -134,6 +129,21 @@ async fn take_turn_in_parts(
     }
     memory.stuck.extend(stuck);
     Ok(total)
+}
+
+/// Fans out up to `limit` events of `tenants` in the open transaction, or none if `router` is still
+/// catching up.
+pub(super) async fn of_tenants(
+    conn: &mut StoreConnection<'_>,
+    router: &mut Router,
+    tenants: &[String],
+    limit: usize,
+) -> Result<FanOutResult> {
+    let mut meta = MetaLock::take(conn).await?;
+    if !subscriptions::refresh_router(conn, router, meta.revision).await? {
+        return Ok(FanOutResult::default());
+    }
+    Ok(make_deliveries(conn, &mut meta, router, tenants, limit).await?.0)
 }
 
 fn report_stuck(tenant: &str, error: &Error) -> StuckTenant {
@@ -251,7 +261,7 @@ async fn mark_internal(
     events::add_flag(conn, unmarked.map(|event| event.id), EventFlags::INTERNAL).await
 }
 
-async fn insert_deliveries(
+pub(super) async fn insert_deliveries(
     conn: &mut StoreConnection<'_>,
     deliveries: &[NewDelivery],
     payload_sizes: &HashMap<EventId, i64>,

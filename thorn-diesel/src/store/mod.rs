@@ -30,6 +30,7 @@ mod log_search;
 mod maintenance;
 mod meta;
 mod migrate;
+mod missed;
 mod notify;
 mod old_snapshot;
 mod outbox;
@@ -44,6 +45,7 @@ pub(crate) mod registry;
 mod relay;
 mod repeats;
 mod replay;
+mod requeue;
 mod responsiveness;
 mod revisions;
 mod save_subscription;
@@ -54,6 +56,7 @@ mod statistics;
 mod subscriptions;
 mod survey;
 mod targets;
+mod tenant_events;
 mod threads;
 mod versions;
 
@@ -95,6 +98,7 @@ pub(crate) static STATEMENTS_BY_FILE: &[(&str, &[&crate::sql::NamedStatement])] 
     ("maintenance", maintenance::STATEMENTS),
     ("meta", meta::STATEMENTS),
     ("migrate", migrate::STATEMENTS),
+    ("missed", missed::STATEMENTS),
     ("old_snapshot", old_snapshot::STATEMENTS),
     ("outbox", outbox::STATEMENTS),
     ("pin_backlog", pin_backlog::STATEMENTS),
@@ -104,7 +108,7 @@ pub(crate) static STATEMENTS_BY_FILE: &[(&str, &[&crate::sql::NamedStatement])] 
     ("registry", registry::STATEMENTS),
     ("relay", relay::STATEMENTS),
     ("repeats", repeats::STATEMENTS),
-    ("replay", replay::STATEMENTS),
+    ("requeue", requeue::STATEMENTS),
     ("responsiveness", responsiveness::STATEMENTS),
     ("revisions", revisions::STATEMENTS),
     ("save_subscription", save_subscription::STATEMENTS),
@@ -114,5 +118,6 @@ pub(crate) static STATEMENTS_BY_FILE: &[(&str, &[&crate::sql::NamedStatement])] 
     ("subscriptions", subscriptions::STATEMENTS),
     ("survey", survey::STATEMENTS),
     ("targets", targets::STATEMENTS),
+    ("tenant_events", tenant_events::STATEMENTS),
     ("versions", versions::STATEMENTS),
 ];

@@ -58,7 +58,7 @@ statements! {
 /// One batch has at most this many tenants and events, and about this many bytes of payloads.
 const MAX_TENANTS: usize = 64;
 pub(super) const MAX_EVENTS: usize = 900;
-const MAX_PAYLOAD_BYTES: i64 = 8 << 20;
+pub(super) const MAX_PAYLOAD_BYTES: i64 = 8 << 20;
 
 pub(super) async fn has_events(conn: &mut StoreConnection<'_>) -> Result<bool> {
     Ok(waiting_since(conn).await?.is_some())

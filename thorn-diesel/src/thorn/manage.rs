@@ -2,10 +2,9 @@
 
 use std::time::{Duration, SystemTime};
 
-use thorn_core::internal::{ReplayRequest, to_micros};
 use thorn_core::{
-    Attempt, Catalog, Delivery, DeliveryQuery, EventType, EventTypeInfo, Secret, Subscription,
-    SubscriptionInfo, SubscriptionQuery,
+    Attempt, Catalog, Delivery, DeliveryQuery, EventType, EventTypeInfo, Replay, Replayed, Secret,
+    Subscription, SubscriptionInfo, SubscriptionQuery,
 };
 use uuid::Uuid;
 
@@ -119,27 +118,39 @@ twins! {
     /// Makes a finished delivery pending again, with a fresh set of retries, or makes its next
     /// retry due now.
     fn replay / replay_async(&self, delivery: Uuid) -> () {
-        self.engine().replay(ReplayRequest::Delivery(delivery)).await.map(drop)
+        self.engine().replay(delivery).await
     }
 
     /// Replays a subscription's deliveries that failed at or after `since`, makes its retries due
     /// now, and counts both.
     fn replay_failed / replay_failed_async(&self, subscription: Uuid, since: SystemTime) -> u64 {
-        self.engine().replay(ReplayRequest::Failed { subscription, since: to_micros(since) }).await
+        let replayed = self.engine().replay_subscription(subscription, Replay::new().since(since));
+        replayed.await.map(|replayed| replayed.total())
+    }
+
+    /// Sends a subscription its failed deliveries again, and if `replay` says so the events that it
+    /// has missed. An owner never gets an event that they could not have received.
+    ///
+    /// It fails with a conflict while the subscription is disabled. It works in batches, and if it is
+    /// cut short, a second call does the rest.
+    fn replay_subscription / replay_subscription_async(&self, subscription: Uuid, replay: Replay)
+        -> Replayed
+    {
+        self.engine().replay_subscription(subscription, replay).await
     }
 
     /// Cancels a pending delivery, and lets the next of its series go ahead.
     ///
     /// It fails with a conflict if the delivery has finished, or a worker is attempting it.
     fn cancel / cancel_async(&self, delivery: Uuid) -> () {
-        self.engine().stores().log.cancel(delivery).await.inspect(|()| self.engine().wake())
+        self.engine().cancel(delivery).await
     }
 
     /// Cancels all of a subscription's pending deliveries, and counts them.
     ///
     /// One that a worker has already claimed may still arrive, but is not retried.
     fn cancel_pending / cancel_pending_async(&self, subscription: Uuid) -> u64 {
-        self.engine().stores().log.cancel_pending(subscription).await.inspect(|_| self.engine().wake())
+        self.engine().cancel_pending(subscription).await
     }
 
     /// Deletes a stored handler, with its backlog. A process that still has it stores it again when

@@ -32,6 +32,16 @@ impl Body {
         }
     }
 
+    /// A form has only strings, so those are read too.
+    pub fn flag(&self, name: &str) -> Result<Option<bool>, ApiError> {
+        let read = |value: &Value| match value {
+            Value::String(text) => text.trim().to_lowercase().parse().ok(),
+            other => other.as_bool(),
+        };
+        let refusal = || ApiError::field(name, "give true or false");
+        self.value(name).map(|value| read(value).ok_or_else(refusal)).transpose()
+    }
+
     pub fn parsed<T>(
         &self,
         name: &str,

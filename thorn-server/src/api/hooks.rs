@@ -1,18 +1,17 @@
 //! `/hooks/`: subscriptions.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use axum::Json;
 use axum::http::StatusCode;
 use axum::http::header::LOCATION;
 use axum::response::IntoResponse;
 use serde_json::{Map, Value, json};
-use thorn_core::internal::{parse_duration, parse_time};
+use thorn_core::internal::parse_duration;
 use thorn_core::{Secret, Subscription, SubscriptionInfo};
 
 use super::body::Body;
-use super::call::to_the_end;
 use super::{ApiError, ApiResult, Call};
 use crate::caller::Caller;
 
@@ -69,7 +68,7 @@ fn to_json_with_secrets(call: &Call, info: &SubscriptionInfo) -> Value {
 }
 
 /// The subscription that the path names, if the caller may see it.
-async fn find(call: &Call) -> Result<SubscriptionInfo, ApiError> {
+pub(super) async fn find(call: &Call) -> Result<SubscriptionInfo, ApiError> {
     call.thorn
         .subscriptions_async(call.caller.subscriptions().id(call.id()?))
         .await?
@@ -279,18 +278,4 @@ pub(super) async fn rotate(call: Call) -> ApiResult {
     let secret = body.text("hmac_secret")?.map_or_else(generate, Secret::from);
     let overlap = overlap.unwrap_or(DEFAULT_OVERLAP);
     respond_with(&call, &call.thorn.rotate_secret_async(stored.id, secret, overlap).await?)
-}
-
-pub(super) async fn replay(call: Call) -> ApiResult {
-    let id = find(&call).await?.id;
-    let since = Body::read(&call, &["since"])?.parsed("since", parse_time)?;
-    let replayed =
-        call.thorn.replay_failed_async(id, since.unwrap_or(SystemTime::UNIX_EPOCH)).await?;
-    Ok((StatusCode::ACCEPTED, Json(json!({ "replayed": replayed }))).into_response())
-}
-
-pub(super) async fn cancel(call: Call) -> ApiResult {
-    let id = find(&call).await?.id;
-    let cancelled = to_the_end(async move { call.thorn.cancel_pending_async(id).await }).await?;
-    Ok(Json(json!({ "cancelled": cancelled })).into_response())
 }

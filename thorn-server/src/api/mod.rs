@@ -9,6 +9,7 @@ mod hooks;
 mod metrics;
 mod openapi;
 mod parked_changes;
+mod recovery;
 mod status;
 
 use std::sync::Arc;
@@ -80,8 +81,8 @@ operations! {
     POST "/hooks/{id}/resume" (Empty) -> 200 Json("Subscription"), hooks::resume, "Attempt what a paused subscription has collected";
     POST "/hooks/{id}/test" (Json("Test")) -> 202 Json("Stored"), hooks::test, "Send the event thorn.test, or a type's example, to this subscription alone";
     POST "/hooks/{id}/rotate-secret" (Json("Rotation")) -> 200 Json("Subscription"), hooks::rotate, "Replace the secret; the old one also signs during the overlap";
-    POST "/hooks/{id}/replay" (Json("Replay")) -> 202 Json("Replayed"), hooks::replay, "Replay a subscription's failed deliveries, and make its retries due now";
-    POST "/hooks/{id}/cancel" (Empty) -> 200 Json("Cancelled"), hooks::cancel, "Cancel a subscription's pending deliveries";
+    POST "/hooks/{id}/replay" (Json("Replay")) -> 202 Json("Replayed"), recovery::replay, "Replay a subscription's failed deliveries and missed events, and make its retries due now";
+    POST "/hooks/{id}/cancel" (Empty) -> 200 Json("Cancelled"), recovery::cancel, "Cancel a subscription's pending deliveries";
     GET "/deliveries" [state, subscription, event, event_id, subject, since, until, tenant, owner, before, limit] (Empty) -> 200 List("Delivery"), deliveries::list, "List deliveries, newest first";
     GET "/deliveries/{id}" (Empty) -> 200 Json("Delivery"), deliveries::show, "Show a delivery, with its request and attempts";
     POST "/deliveries/{id}/replay" (Empty) -> 202 Json("Replayed"), deliveries::replay, "Make a finished delivery pending again, or its next retry due now";

@@ -54,7 +54,7 @@ pub enum Command {
     Worker(WorkerArgs),
     /// List deliveries, newest first, or show one with its attempts
     Deliveries(DeliveriesArgs),
-    /// Attempt finished deliveries again, and waiting retries at once
+    /// Attempt finished deliveries again, waiting retries at once, and missed events
     Replay(ReplayArgs),
     /// Cancel pending deliveries
     Cancel(CancelArgs),
@@ -320,6 +320,18 @@ pub struct ReplayArgs {
     /// Only those that failed since this time (2030-01-31T12:00:00Z) or this long ago (2h)
     #[arg(long, conflicts_with = "delivery", value_parser = time_or_age)]
     pub since: Option<SystemTime>,
+    /// Only those from before this time, or this long ago
+    #[arg(long, conflicts_with = "delivery", value_parser = time_or_age)]
+    pub until: Option<SystemTime>,
+    /// Also deliver the retained events that match and never got a delivery
+    #[arg(long, conflicts_with = "delivery")]
+    pub missed: bool,
+    /// Count the events from before the subscription as missed too
+    #[arg(long, conflicts_with = "delivery")]
+    pub before_subscription: bool,
+    /// Only count
+    #[arg(long, conflicts_with = "delivery")]
+    pub dry_run: bool,
 }
 
 #[derive(Args)]

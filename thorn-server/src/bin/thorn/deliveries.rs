@@ -1,13 +1,12 @@
-//! `thorn deliveries`, `thorn replay` and `thorn cancel`.
+//! `thorn deliveries`.
 
 use std::io::{BufWriter, Write};
-use std::time::SystemTime;
 
 use serde_json::json;
 use thorn_diesel::{DeliveryQuery, Thorn};
 use uuid::Uuid;
 
-use crate::args::{CancelArgs, DeliveriesArgs, ReplayArgs};
+use crate::args::DeliveriesArgs;
 use crate::output::{self, Output, print_line};
 use crate::{Result, subscriptions};
 
@@ -118,37 +117,4 @@ async fn show(thorn: &Thorn, id: Uuid, output: Output) -> Result {
         &["number", "started_at", "duration_ms", "status", "error", "response"],
         "No attempts yet.",
     )
-}
-
-pub async fn replay(
-    thorn: &Thorn,
-    ReplayArgs { delivery, subscription, since }: ReplayArgs,
-    output: Output,
-) -> Result {
-    let mut count = delivery.len() as u64;
-    for id in delivery {
-        thorn.replay_async(id).await?;
-    }
-    if let Some(key) = subscription {
-        let id = subscriptions::find(thorn, &key).await?.id;
-        count += thorn.replay_failed_async(id, since.unwrap_or(SystemTime::UNIX_EPOCH)).await?;
-    }
-    let subject = if count == 1 { "delivery is" } else { "deliveries are" };
-    output.print(json!({ "replayed": count }), format!("{count} {subject} pending again."))
-}
-
-pub async fn cancel(
-    thorn: &Thorn,
-    CancelArgs { delivery, subscription }: CancelArgs,
-    output: Output,
-) -> Result {
-    let mut count = delivery.len() as u64;
-    for id in delivery {
-        thorn.cancel_async(id).await?;
-    }
-    if let Some(key) = subscription {
-        count += thorn.cancel_pending_async(subscriptions::find(thorn, &key).await?.id).await?;
-    }
-    let text = format!("Cancelled {}.", output::counted(count, "delivery", "deliveries"));
-    output.print(json!({ "cancelled": count }), text)
 }

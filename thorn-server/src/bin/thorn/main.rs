@@ -8,6 +8,7 @@ mod http;
 mod listen;
 mod output;
 mod parked;
+mod recovery;
 mod run;
 mod send;
 mod subscriptions;
@@ -99,8 +100,8 @@ async fn execute(Cli { database_url, json, command }: Cli) -> Result {
         }
         Command::Send(event) => send::send(&thorn().await?, *event, output).await,
         Command::Deliveries(search) => deliveries::list(&thorn().await?, search, output).await,
-        Command::Replay(which) => deliveries::replay(&thorn().await?, which, output).await,
-        Command::Cancel(which) => deliveries::cancel(&thorn().await?, which, output).await,
+        Command::Replay(which) => recovery::replay(&thorn().await?, which, output).await,
+        Command::Cancel(which) => recovery::cancel(&thorn().await?, which, output).await,
         Command::Parked { command } => parked::run(&thorn().await?, command, output).await,
         Command::Worker(args) => run::worker(&thorn().await?, args).await,
         Command::Relay(args) => run::relay(&thorn().await?, args).await,
