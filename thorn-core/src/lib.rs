@@ -34,7 +34,7 @@ pub use event::reverse::{Reverser, Route, Routes};
 pub use event::{Event, Outbox, TypedEvent};
 pub use settings::{Dispatcher, Settings};
 pub use store::delivery::{Attempt, Delivery, DeliveryQuery, DeliveryState, WaitingFor};
-pub use store::{Replay, Replayed};
+pub use store::{Erased, Erasure, Replay, Replayed};
 pub use subscription::guard::{Network, Resolver};
 pub use subscription::secret::Secret;
 pub use subscription::{

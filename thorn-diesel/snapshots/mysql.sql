@@ -257,6 +257,79 @@ ORDER BY failures, event_id DESC
 LIMIT 2
 ) newest;
 
+-- ==== store/erase.rs
+
+-- SELECT_LOGGED_EVENTS_OF_SUBJECT
+SELECT e.id FROM thorn_events e FORCE INDEX (thorn_events_subject)
+WHERE e.fanned_out = 1 AND e.subject = ? AND e.tenant = ? AND e.id + 0 > ?
+ORDER BY e.id + 0
+LIMIT 5000;
+
+-- SELECT_EVENTS_TO_ERASE
+SELECT id, flags FROM thorn_events FORCE INDEX (PRIMARY)
+WHERE id IN (1, 2)
+AND subject = ?
+AND sender = ?
+ORDER BY id;
+
+-- ERASE_EVENTS
+UPDATE thorn_events SET payload = 'null', extra = NULL, flags = flags | 256
+WHERE id IN (1, 2) AND flags & 256 = 0;
+
+-- SELECT_DELIVERIES_TO_ERASE
+SELECT event_id, target_id FROM thorn_deliveries FORCE INDEX (PRIMARY)
+WHERE event_id IN (1, 2) AND event_id >= ?
+AND (event_id > ? OR target_id > ?)
+ORDER BY event_id, target_id
+LIMIT 500;
+
+-- COUNT_DELIVERIES_TO_CANCEL
+SELECT count(*) FROM thorn_deliveries FORCE INDEX (PRIMARY)
+WHERE event_id IN (1, 2) AND state IN (0, 1);
+
+-- SELECT_SUCCESSES, with one row
+SELECT d.event_id, d.target_id, d.success
+FROM (SELECT ? AS event_id, ? AS target_id) v
+STRAIGHT_JOIN thorn_deliveries d FORCE INDEX (PRIMARY)
+ON d.event_id = v.event_id AND d.target_id = v.target_id
+WHERE d.success IS NOT NULL;
+
+-- SELECT_SUCCESSES, with two rows
+SELECT d.event_id, d.target_id, d.success
+FROM (SELECT ? AS event_id, ? AS target_id UNION ALL SELECT ?, ?) v
+STRAIGHT_JOIN thorn_deliveries d FORCE INDEX (PRIMARY)
+ON d.event_id = v.event_id AND d.target_id = v.target_id
+WHERE d.success IS NOT NULL;
+
+-- REPLACE_SUCCESSES, with one row
+UPDATE (SELECT ? AS event_id, ? AS target_id, ? AS success) v
+STRAIGHT_JOIN thorn_deliveries FORCE INDEX (PRIMARY)
+ON thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id
+SET thorn_deliveries.success = v.success;
+
+-- REPLACE_SUCCESSES, with two rows
+UPDATE (SELECT ? AS event_id, ? AS target_id, ? AS success UNION ALL SELECT ?, ?, ?) v
+STRAIGHT_JOIN thorn_deliveries FORCE INDEX (PRIMARY)
+ON thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id
+SET thorn_deliveries.success = v.success;
+
+-- ERASE_ANSWERS, with one row
+UPDATE (SELECT ? AS event_id, ? AS target_id) v
+STRAIGHT_JOIN thorn_attempts FORCE INDEX (PRIMARY)
+ON thorn_attempts.event_id = v.event_id AND thorn_attempts.target_id = v.target_id
+SET thorn_attempts.response = NULL,
+thorn_attempts.error = CASE WHEN thorn_attempts.error IS NOT NULL THEN 'erased' END;
+
+-- ERASE_ANSWERS, with two rows
+UPDATE (SELECT ? AS event_id, ? AS target_id UNION ALL SELECT ?, ?) v
+STRAIGHT_JOIN thorn_attempts FORCE INDEX (PRIMARY)
+ON thorn_attempts.event_id = v.event_id AND thorn_attempts.target_id = v.target_id
+SET thorn_attempts.response = NULL,
+thorn_attempts.error = CASE WHEN thorn_attempts.error IS NOT NULL THEN 'erased' END;
+
+-- COUNT_UNCONVERTED_CHANGES
+SELECT count(*) FROM thorn_changes;
+
 -- ==== store/event_types.rs
 
 -- SELECT_EVENT_TYPES

@@ -95,12 +95,12 @@ mod write;
 
 pub use thorn_core::{
     Attempt, BoxError, BusEvent, Catalog, Clock, Codec, Context, Delivery, DeliveryQuery,
-    DeliveryState, Digest, Dispatcher, Error as ThornError, Event, EventType, EventTypeInfo,
-    Format, Handler, Inbox, MailProvider, Network, Outbox, Queue, QueueDepth, QueueFuture,
-    QueueMessage, Received, Relay, Replay, Replayed, Report, Resolver, Retry, Reverser, Route,
-    Routes, Secret, Settings, Signer, SmtpTls, Subscription, SubscriptionInfo, SubscriptionQuery,
-    TargetInfo, Truthy, TypedEvent, Verifier, VerifyError, WaitingFor, Worker, WorkerHandle,
-    to_value, verify,
+    DeliveryState, Digest, Dispatcher, Erased, Erasure, Error as ThornError, Event, EventType,
+    EventTypeInfo, Format, Handler, Inbox, MailProvider, Network, Outbox, Queue, QueueDepth,
+    QueueFuture, QueueMessage, Received, Relay, Replay, Replayed, Report, Resolver, Retry,
+    Reverser, Route, Routes, Secret, Settings, Signer, SmtpTls, Subscription, SubscriptionInfo,
+    SubscriptionQuery, TargetInfo, Truthy, TypedEvent, Verifier, VerifyError, WaitingFor, Worker,
+    WorkerHandle, to_value, verify,
 };
 /// Declares the events of a Diesel model.
 ///

@@ -18,7 +18,7 @@ use crate::transport::{DecryptedTarget, Message, RequestPreview, Transports};
 use crate::worker::Startup;
 
 /// What a delivery sends, as its subscription is now. Signatures and secret values are left out.
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 #[allow(missing_docs)]
 pub struct Preview {
     pub headers: Vec<(String, String)>,
@@ -65,6 +65,9 @@ impl Engine {
 
     /// The request of a delivery. For a handler or a deleted target it is the bare payload.
     pub(super) async fn preview(&self, delivery: &Delivery) -> Result<Preview> {
+        if delivery.erased {
+            return Ok(Preview::default());
+        }
         let event = self.stores.log.event(delivery.event_id).await?;
         let event = event.ok_or_else(|| Error::NotFound(format!("event {}", delivery.event_id)))?;
         let event = Arc::new(event);

@@ -1,11 +1,11 @@
-//! Replaying and cancelling deliveries. Each can make one due, and so wakes the workers.
+//! Replaying, cancelling and erasing. Each can make a delivery due, and so wakes the workers.
 
 use uuid::Uuid;
 
 use super::Engine;
 use crate::clock::micros;
 use crate::error::Result;
-use crate::store::{Replay, ReplayRequest, Replayed};
+use crate::store::{Erased, Erasure, Replay, ReplayRequest, Replayed};
 
 impl Engine {
     /// Makes a finished delivery pending again, or its next retry due now.
@@ -27,6 +27,12 @@ impl Engine {
             has_broker: self.broker.is_some(),
         };
         self.stores.log.replay_subscription(request).await.inspect(|_| self.wake())
+    }
+
+    /// Erases what `erasure` names.
+    pub async fn erase(&self, erasure: Erasure) -> Result<Erased> {
+        erasure.check()?;
+        self.stores.log.erase(erasure).await.inspect(|_| self.wake())
     }
 
     /// Cancels one pending delivery.

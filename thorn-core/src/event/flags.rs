@@ -24,5 +24,7 @@ bitflags::bitflags! {
         const DIRECT = 64;
         /// No owner may receive it, since its type was internal when it was sent or fanned out.
         const INTERNAL = 128;
+        /// Its payload and its `extra` are gone, and it is never sent again.
+        const ERASED = 256;
     }
 }

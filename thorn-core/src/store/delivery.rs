@@ -110,6 +110,8 @@ pub struct Delivery {
     pub event_id: Uuid,
     /// Whether the event is a test.
     pub test: bool,
+    /// Whether the event's payload, and the answers to it, have been erased.
+    pub erased: bool,
     /// The event's subject.
     pub subject: Option<String>,
     /// The event's tenant.
@@ -147,6 +149,7 @@ impl Delivery {
             event: String::new(),
             event_id: Uuid::nil(),
             test: false,
+            erased: false,
             subject: None,
             tenant: String::new(),
             subscription: Uuid::nil(),

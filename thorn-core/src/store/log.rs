@@ -7,12 +7,12 @@ use serde::Serialize;
 use uuid::Uuid;
 
 use super::delivery::{Attempt, Delivery, DeliveryQuery};
-use super::{ReplayRequest, Replayed, StoreFuture};
+use super::{Erased, Erasure, ReplayRequest, Replayed, StoreFuture};
 use crate::clock::Micros;
 use crate::event::StoredEvent;
 use crate::subscription::TargetId;
 
-/// Reads the log, and replays and cancels its deliveries.
+/// Reads the log, and replays, cancels and erases what it holds.
 pub trait DeliveryLog: Send + Sync {
     /// The deliveries that match, newest first.
     fn deliveries(&self, query: DeliveryQuery) -> StoreFuture<Vec<Delivery>>;
@@ -34,6 +34,9 @@ pub trait DeliveryLog: Send + Sync {
 
     /// Cancels a subscription's pending deliveries, in batches, and counts them.
     fn cancel_pending(&self, subscription: Uuid) -> StoreFuture<u64>;
+
+    /// Erases events and the answers to them, in batches.
+    fn erase(&self, erasure: Erasure) -> StoreFuture<Erased>;
 
     /// Counts what is unfinished.
     fn backlog(&self, scope: StatisticsScope) -> StoreFuture<Backlog>;

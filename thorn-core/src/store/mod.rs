@@ -4,6 +4,7 @@
 
 mod catalog;
 pub(crate) mod delivery;
+mod erasure;
 mod log;
 mod notifier;
 mod outbox;
@@ -17,6 +18,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 
 pub use self::catalog::*;
+pub use self::erasure::*;
 pub use self::log::*;
 pub(crate) use self::notifier::{Notifier, Wakeups};
 pub use self::outbox::*;

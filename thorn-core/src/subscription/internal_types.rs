@@ -9,8 +9,10 @@ use crate::event::EventFlags;
 pub struct InternalTypes(pub HashSet<String>);
 
 impl InternalTypes {
-    /// Whether an event with this name and these flags may not be sent to a subscription.
+    /// Whether an event with this name and these flags may not be sent to a subscription. An erased
+    /// one goes to none.
     pub fn withhold(&self, name: &str, flags: EventFlags, has_owner: bool) -> bool {
-        has_owner && (flags.contains(EventFlags::INTERNAL) || self.0.contains(name))
+        let is_internal = || flags.contains(EventFlags::INTERNAL) || self.0.contains(name);
+        flags.contains(EventFlags::ERASED) || (has_owner && is_internal())
     }
 }

@@ -20,13 +20,13 @@ pub(crate) struct FailedDelivery<'a> {
     pub error: Option<&'a str>,
 }
 
-/// `thorn.delivery.failed`, unless what failed is a test or itself a `thorn.*` event.
+/// `thorn.delivery.failed`, unless what failed is a test, erased or itself a `thorn.*` event.
 pub(crate) fn delivery_failed(
     subscription: &SubscriptionRow,
     delivery: FailedDelivery<'_>,
 ) -> Option<NewEvent> {
     let event = delivery.event;
-    if is_reserved(&event.name) || event.is_test() {
+    if is_reserved(&event.name) || event.is_test() || event.flags.contains(EventFlags::ERASED) {
         return None;
     }
     let details = json!({

@@ -14,7 +14,7 @@ use super::{WorkerDependencies, WorkerOptions};
 use crate::clock::{Micros, duration, micros, to_micros};
 use crate::error::panic_message;
 use crate::event::retry::Retry;
-use crate::event::{Extra, retry};
+use crate::event::{EventFlags, Extra, retry};
 use crate::store::{AttemptRow, Claim, Disposition, Outcome, delivery_id};
 use crate::subscription::breaker::TargetSignal;
 use crate::subscription::{SubscriptionRow, TargetRow};
@@ -188,6 +188,10 @@ impl Executor {
         let event = claim.event.clone();
         let event =
             event.ok_or_else(|| permanent("the event's row is missing or damaged".into()))?;
+        // It was claimed before its erasure, or a replay has raced with that.
+        if event.flags.contains(EventFlags::ERASED) {
+            return Err(permanent("the event has been erased".into()));
+        }
         Ok(Message {
             delivery: delivery_id(event.uuid, claim.lease.target),
             extra: Extra::load(event.extra.as_deref()).map_err(permanent)?,

@@ -87,7 +87,7 @@ CREATE TABLE IF NOT EXISTS thorn_event_types (
     PRIMARY KEY (name, by_operator)
 ) ENGINE = InnoDB DEFAULT CHARSET = utf8mb4 COLLATE = utf8mb4_bin;
 
--- thorn_events.flags can also have 128, which keeps the event from owners.
+-- thorn_events.flags can also have 128, which keeps the event from owners, and 256 once it is erased.
 -- thorn_deliveries.state can also be 4, cancelled. Its due_at is then when that was.
 
 -- thorn_changes.columns is a JSON object, the header.

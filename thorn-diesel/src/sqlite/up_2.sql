@@ -87,7 +87,7 @@ CREATE TABLE IF NOT EXISTS thorn_event_types (
     PRIMARY KEY (name, by_operator)
 );
 
--- thorn_events.flags can also have 128, which keeps the event from owners.
+-- thorn_events.flags can also have 128, which keeps the event from owners, and 256 once it is erased.
 -- thorn_deliveries.state can also be 4, cancelled. Its due_at is then when that was.
 
 -- thorn_changes.columns is now a JSON object, the header. Triggers of format 1 write only an array of names.

@@ -15,9 +15,9 @@ use super::pool::Pool;
 use super::pooled_connection::{Checkout, Connector};
 use super::threads::WaitOnDrop;
 use super::{
-    Conversion, Database, StoreConnection, cancel, claim, conversion, event_types, events, fan_out,
-    id_sequences, inbox, log, maintenance, migrate, old_snapshot, pin_backlog, record, registry,
-    relay, repeats, replay, save_subscription, statistics, subscriptions, survey,
+    Conversion, Database, StoreConnection, cancel, claim, conversion, erase, event_types, events,
+    fan_out, id_sequences, inbox, log, maintenance, migrate, old_snapshot, pin_backlog, record,
+    registry, relay, repeats, replay, save_subscription, statistics, subscriptions, survey,
 };
 use crate::error::Result;
 
@@ -365,6 +365,10 @@ impl DeliveryLog for SqlStore {
 
     fn cancel_pending(&self, subscription: Uuid) -> StoreFuture<u64> {
         Box::pin(cancel::of_subscription(self.batches(), subscription))
+    }
+
+    fn erase(&self, erasure: Erasure) -> StoreFuture<Erased> {
+        Box::pin(erase::erase(self.batches(), erasure))
     }
 
     fn backlog(&self, scope: StatisticsScope) -> StoreFuture<Backlog> {

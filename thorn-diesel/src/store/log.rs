@@ -231,6 +231,7 @@ impl LogRow {
         delivery.event_id = self.event_uuid;
         delivery.event = self.event_name;
         delivery.test = self.flags.contains(EventFlags::DIRECT);
+        delivery.erased = self.flags.contains(EventFlags::ERASED);
         delivery.subject = self.subject;
         delivery.tenant = self.tenant;
         delivery.created_at = from_micros(self.created_at);

@@ -20,6 +20,7 @@ mod deadline;
 mod delivery_search;
 mod dialect;
 mod due;
+mod erase;
 mod event_types;
 mod events;
 mod fan_out;
@@ -89,6 +90,7 @@ pub(crate) static STATEMENTS_BY_FILE: &[(&str, &[&crate::sql::NamedStatement])] 
     ("conversion", conversion::STATEMENTS),
     ("delivery_search", delivery_search::STATEMENTS),
     ("due", due::STATEMENTS),
+    ("erase", erase::STATEMENTS),
     ("event_types", event_types::STATEMENTS),
     ("events", events::STATEMENTS),
     ("fan_out", fan_out::STATEMENTS),

@@ -23,7 +23,7 @@ pub(super) async fn one(conn: &mut StoreConnection<'_>, id: Uuid) -> Result<()> 
         events: vec![(key.event_id, Condition::Finished)],
     };
     if requeue.count(conn).await?.finished == 0 {
-        return refuse("cannot be sent again: its event is no longer available");
+        return refuse("cannot be sent again: its event has been erased, or is kept from owners");
     }
     let made_due = requeue::retry_now(conn, key.target_id, vec![key.event_id]).await?;
     if made_due + requeue.run(conn).await?.finished == 0 {

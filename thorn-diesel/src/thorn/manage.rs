@@ -3,8 +3,8 @@
 use std::time::{Duration, SystemTime};
 
 use thorn_core::{
-    Attempt, Catalog, Delivery, DeliveryQuery, EventType, EventTypeInfo, Replay, Replayed, Secret,
-    Subscription, SubscriptionInfo, SubscriptionQuery,
+    Attempt, Catalog, Delivery, DeliveryQuery, Erased, Erasure, EventType, EventTypeInfo, Replay,
+    Replayed, Secret, Subscription, SubscriptionInfo, SubscriptionQuery,
 };
 use uuid::Uuid;
 
@@ -151,6 +151,14 @@ twins! {
     /// One that a worker has already claimed may still arrive, but is not retried.
     fn cancel_pending / cancel_pending_async(&self, subscription: Uuid) -> u64 {
         self.engine().cancel_pending(subscription).await
+    }
+
+    /// Erases the payloads, contexts and recorded answers of the events that have committed so far.
+    ///
+    /// Their pending deliveries are cancelled, and none can be replayed. The log keeps that each
+    /// delivery happened. It works in batches, and if it is cut short, a second call does the rest.
+    fn erase / erase_async(&self, erasure: Erasure) -> Erased {
+        self.engine().erase(erasure).await
     }
 
     /// Deletes a stored handler, with its backlog. A process that still has it stores it again when

@@ -7,6 +7,11 @@ use super::{ApiError, Call};
 pub(super) struct Body(Map<String, Value>);
 
 impl Body {
+    /// With whatever fields it has.
+    pub fn read_any(call: &Call) -> Result<Self, ApiError> {
+        call.fields().map(Self)
+    }
+
     /// Fails if it has a field that is not among `names`.
     pub fn read(call: &Call, names: &[&str]) -> Result<Self, ApiError> {
         let fields = call.fields()?;
@@ -20,6 +25,11 @@ impl Body {
     /// `None` if it is null or missing.
     pub fn value(&self, name: &str) -> Option<&Value> {
         self.0.get(name).filter(|value| !value.is_null())
+    }
+
+    /// Whether it is there, and null.
+    pub fn is_null(&self, name: &str) -> bool {
+        self.0.get(name).is_some_and(Value::is_null)
     }
 
     /// A number counts as its digits.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use axum::Json;
-use axum::body::{Body, Bytes};
+use axum::body::Bytes;
 use axum::extract::{OriginalUri, Request};
 use axum::http::StatusCode;
 use axum::http::header::LINK;
@@ -19,6 +19,7 @@ use thorn_diesel::Thorn;
 use tokio::sync::Mutex;
 use url::form_urlencoded;
 
+use super::body::Body;
 use super::{ApiError, Content, Operation};
 use crate::caller::{Authenticate, Caller};
 
@@ -111,6 +112,12 @@ impl Call {
     /// The caller within the tenant and owner of the query. `None` if those are someone else's.
     pub fn narrowed(&self) -> Option<Caller> {
         self.caller.narrowed(self.query_text("tenant"), self.query_text("owner"))
+    }
+
+    /// The same for the tenant and owner of the body.
+    pub fn narrowed_by_body(&self) -> Result<Option<Caller>, ApiError> {
+        let body = Body::read_any(self)?;
+        Ok(self.caller.narrowed(body.text("tenant")?, body.text("owner")?))
     }
 
     /// The body's fields, from JSON or a form.
@@ -222,7 +229,7 @@ fn read_form(form: &[u8]) -> Result<BTreeMap<String, String>, ApiError> {
     Ok(fields)
 }
 
-async fn read_body(body: Body, limit: usize) -> Result<Bytes, ApiError> {
+async fn read_body(body: axum::body::Body, limit: usize) -> Result<Bytes, ApiError> {
     let body = tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(body, limit)).await;
     let body = body.map_err(|_| {
         ApiError::new(StatusCode::REQUEST_TIMEOUT, "The body took too long to arrive.")

@@ -3,6 +3,7 @@
 mod body;
 mod call;
 mod deliveries;
+mod erasures;
 mod error;
 mod events;
 mod hooks;
@@ -87,6 +88,7 @@ operations! {
     GET "/deliveries/{id}" (Empty) -> 200 Json("Delivery"), deliveries::show, "Show a delivery, with its request and attempts";
     POST "/deliveries/{id}/replay" (Empty) -> 202 Json("Replayed"), deliveries::replay, "Make a finished delivery pending again, or its next retry due now";
     POST "/deliveries/{id}/cancel" (Empty) -> 200 Json("Cancelled"), deliveries::cancel, "Cancel a pending delivery";
+    POST "/erasures" (Json("Erasure")) -> 200 Json("Erased"), erasures::erase, "Erase the payloads, contexts and answers of a subject, a sender or a tenant; for the operator";
     GET "/parked-changes" [after, limit] (Empty) -> 200 List("ParkedChange"), parked_changes::list, "List the captured changes that gave an error, oldest first; for the operator";
     POST "/parked-changes/retry" (Empty) -> 202 Json("Retried"), parked_changes::retry_all, "Let workers try all parked changes again; for the operator";
     POST "/parked-changes/discard" (Empty) -> 200 Json("Discarded"), parked_changes::discard_all, "Delete all parked changes, whose events are then never sent; for the operator";

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
-use clap::{Args, Parser, Subcommand};
+use clap::{ArgGroup, Args, Parser, Subcommand};
 use thorn_core::internal::{parse_duration, parse_time};
 use thorn_diesel::DeliveryState;
 use uuid::Uuid;
@@ -58,6 +58,8 @@ pub enum Command {
     Replay(ReplayArgs),
     /// Cancel pending deliveries
     Cancel(CancelArgs),
+    /// Erase the payloads, contexts and recorded answers of a subject, a sender or a tenant
+    Erase(EraseArgs),
     /// List, retry and discard the captured changes that gave an error instead of events
     Parked {
         #[command(subcommand)]
@@ -342,6 +344,26 @@ pub struct CancelArgs {
     /// Cancel all that is pending for the subscription with this id or name
     #[arg(long, conflicts_with = "delivery")]
     pub subscription: Option<String>,
+}
+
+#[derive(Args)]
+#[command(group(ArgGroup::new("whose").required(true)))]
+pub struct EraseArgs {
+    /// The events with exactly this subject
+    #[arg(long, group = "whose")]
+    pub subject: Option<String>,
+    /// The events with this sender
+    #[arg(long, group = "whose")]
+    pub sender: Option<String>,
+    /// Every event of the tenant
+    #[arg(long, group = "whose", requires = "tenant")]
+    all: bool,
+    /// Their tenant [default: default]
+    #[arg(long)]
+    pub tenant: Option<String>,
+    /// Only count
+    #[arg(long)]
+    pub dry_run: bool,
 }
 
 fn time_or_age(text: &str) -> Result<SystemTime, String> {

@@ -94,7 +94,7 @@ async fn show(thorn: &Thorn, id: Uuid, output: Output) -> Result {
         shown["request"] = json!(request);
         return print_line(shown);
     }
-    shown["body"] = request.body.into();
+    shown["body"] = if delivery.erased { "(erased)".into() } else { request.body.into() };
     shown["waiting_for"] = json!(delivery.waiting_for.map(|what| what.to_string()));
     let fields = [
         "id",

@@ -3,6 +3,7 @@
 mod args;
 mod deliveries;
 mod doctor;
+mod erase;
 mod handlers;
 mod http;
 mod listen;
@@ -102,6 +103,7 @@ async fn execute(Cli { database_url, json, command }: Cli) -> Result {
         Command::Deliveries(search) => deliveries::list(&thorn().await?, search, output).await,
         Command::Replay(which) => recovery::replay(&thorn().await?, which, output).await,
         Command::Cancel(which) => recovery::cancel(&thorn().await?, which, output).await,
+        Command::Erase(whose) => erase::run(&thorn().await?, whose, output).await,
         Command::Parked { command } => parked::run(&thorn().await?, command, output).await,
         Command::Worker(args) => run::worker(&thorn().await?, args).await,
         Command::Relay(args) => run::relay(&thorn().await?, args).await,
