@@ -55,7 +55,7 @@ pub mod internal {
     pub use crate::clock::{
         Micros, as_rfc3339, from_micros, micros, parse_duration, parse_time, rfc3339, to_micros,
     };
-    pub use crate::engine::{Admin, Engine, EngineConfig, Preview, StoredHandler, StoredToken};
+    pub use crate::engine::{Admin, Engine, EngineConfig, Preview, StoredHandler};
     pub use crate::error::panic_message;
     pub use crate::event::headers::Headers;
     pub use crate::event::payload::Payload;

@@ -1321,6 +1321,26 @@ WHERE e.fanned_out = ? AND e.tenant = ? AND e.id > ?
 ORDER BY e.id
 LIMIT 2000;
 
+-- ==== store/tokens.rs
+
+-- INSERT_TOKEN
+INSERT INTO thorn_expiring_tokens (token_digest, caller, created_at, expires_at)
+VALUES (?, ?, ?, ?);
+
+-- SELECT_UNEXPIRED_TOKENS
+SELECT token_digest, caller, timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ? - created_at AS age, expires_at FROM thorn_expiring_tokens
+WHERE expires_at > timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ?
+AND token_digest = ?
+ORDER BY created_at;
+
+-- SELECT_EXPIRED_TOKENS
+SELECT token_digest FROM thorn_expiring_tokens WHERE expires_at <= ?
+ORDER BY expires_at
+LIMIT 4;
+
+-- DELETE_TOKEN
+DELETE FROM thorn_expiring_tokens WHERE token_digest = ?;
+
 -- ==== store/versions.rs
 
 -- INSERT_VERSIONS, with one row

@@ -1298,6 +1298,26 @@ WHERE e.fanned_out = $1 AND e.tenant BETWEEN $2 AND $3 AND e.id > $4
 ORDER BY e.tenant, e.id
 LIMIT 2000;
 
+-- ==== store/tokens.rs
+
+-- INSERT_TOKEN
+INSERT INTO thorn_expiring_tokens (token_digest, caller, created_at, expires_at)
+VALUES ($1, $2, $3, $4);
+
+-- SELECT_UNEXPIRED_TOKENS
+SELECT token_digest, caller, (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1 - created_at AS age, expires_at FROM thorn_expiring_tokens
+WHERE expires_at > (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $2
+AND token_digest = $3
+ORDER BY created_at;
+
+-- SELECT_EXPIRED_TOKENS
+SELECT token_digest FROM thorn_expiring_tokens WHERE expires_at <= $1
+ORDER BY expires_at
+LIMIT 4;
+
+-- DELETE_TOKEN
+DELETE FROM thorn_expiring_tokens WHERE token_digest = $1;
+
 -- ==== store/versions.rs
 
 -- INSERT_VERSIONS, with one row

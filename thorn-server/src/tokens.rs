@@ -7,7 +7,7 @@ use axum::http::request::Parts;
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 use serde::Serialize;
-use thorn_core::internal::as_rfc3339;
+use thorn_core::internal::{as_rfc3339, from_micros};
 use thorn_core::{BoxError, Secret};
 use thorn_diesel::{Error, Thorn, ThornError};
 
@@ -35,6 +35,9 @@ pub struct TokenInfo {
     /// When it was made.
     #[serde(serialize_with = "as_rfc3339")]
     pub created_at: SystemTime,
+    /// When it expires, if it does.
+    #[serde(serialize_with = "as_rfc3339")]
+    pub expires_at: Option<SystemTime>,
 }
 
 fn digest(token: &str) -> String {
@@ -67,21 +70,37 @@ impl Tokens {
 
     /// Makes and stores a token for `caller`. It cannot be shown again.
     pub async fn create(&self, caller: Caller) -> Result<Secret, Error> {
-        for (field, label) in [("owner", &caller.owner), ("tenant", &caller.tenant)] {
-            if label
-                .as_ref()
-                .is_some_and(|label| !(1..=255).contains(&label.len()) || label.contains('\0'))
-            {
-                return Err(ThornError::invalid(field, "it must have from 1 to 255 bytes").into());
-            }
-        }
         let token = Self::generate();
-        let caller = serde_json::json!(caller).to_string();
-        self.thorn.admin().store_token(digest(token.expose()), caller).await?;
+        self.thorn.admin().store_token(digest(token.expose()), stored_form(&caller)?).await?;
         Ok(token)
     }
 
-    /// The stored tokens. One that cannot be read is an error, which gives the id to revoke it by.
+    /// The same for a token that stops working after `lifetime`.
+    pub async fn create_expiring(
+        &self,
+        caller: Caller,
+        lifetime: Duration,
+    ) -> Result<Secret, Error> {
+        Ok(self.store_expiring(&caller, lifetime).await?.0)
+    }
+
+    /// Gives the token, and the time at which it expires.
+    pub(crate) async fn store_expiring(
+        &self,
+        caller: &Caller,
+        lifetime: Duration,
+    ) -> Result<(Secret, SystemTime), Error> {
+        if lifetime < Duration::from_secs(1) {
+            return Err(ThornError::invalid("expires_in", "it must be at least 1s").into());
+        }
+        let token = Self::generate();
+        let admin = self.thorn.admin();
+        let stored =
+            admin.store_expiring_token(digest(token.expose()), stored_form(caller)?, lifetime);
+        Ok((token, from_micros(stored.await?)))
+    }
+
+    /// The tokens that are valid. One that cannot be read is an error, which gives the id to revoke it by.
     pub async fn list(&self) -> Result<Vec<TokenInfo>, Error> {
         let stored = self.thorn.admin().tokens().await?;
         let read = stored.into_iter().map(|token| {
@@ -90,7 +109,12 @@ impl Tokens {
                 ThornError::Store(format!("the token {id} cannot be read; revoke it").into())
             })?;
             let age = Duration::from_micros(token.age.max(0).unsigned_abs());
-            Ok(TokenInfo { id, caller, created_at: SystemTime::now() - age })
+            Ok(TokenInfo {
+                id,
+                caller,
+                created_at: SystemTime::now() - age,
+                expires_at: token.expires_at.map(from_micros),
+            })
         });
         read.collect()
     }
@@ -104,8 +128,19 @@ impl Tokens {
         });
         let token = found
             .ok_or_else(|| ThornError::NotFound("such token; see `thorn token list`".to_owned()))?;
-        Ok(admin.delete_token(token.digest).await?)
+        admin.delete_token(token.digest).await?;
+        Ok(())
     }
+}
+
+fn stored_form(caller: &Caller) -> Result<String, ThornError> {
+    let is_unfit = |label: &String| !(1..=255).contains(&label.len()) || label.contains('\0');
+    for (field, label) in [("owner", &caller.owner), ("tenant", &caller.tenant)] {
+        if label.as_ref().is_some_and(is_unfit) {
+            return Err(ThornError::invalid(field, "it must have from 1 to 255 bytes"));
+        }
+    }
+    Ok(serde_json::json!(caller).to_string())
 }
 
 /// The token in the `Authorization` header.

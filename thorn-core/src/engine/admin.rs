@@ -1,17 +1,21 @@
 //! What the REST API and the `thorn` command need beyond the public methods of a `Thorn`.
 
+use std::time::Duration;
+
 use uuid::Uuid;
 
 use super::{Engine, Preview};
 use crate::broker::Queue;
 use crate::bus::Handlers;
 use crate::catalog::EventTypeInfo;
-use crate::clock::Micros;
+use crate::clock::{Micros, micros};
 use crate::error::Result;
 use crate::metrics::Metrics;
 use crate::settings::Settings;
 use crate::store::delivery::Delivery;
-use crate::store::{Backlog, Period, Registry, RegistryEntry, RegistryKind, StatisticsScope};
+use crate::store::{
+    Backlog, Period, Registry, RegistryEntry, RegistryKind, StatisticsScope, StoredToken,
+};
 use crate::subscription::{CheckedSubscription, Subscription, SubscriptionInfo};
 
 /// A deferred handler that some process has stored.
@@ -26,19 +30,9 @@ pub struct StoredHandler {
     pub since_served: Option<Micros>,
 }
 
-/// A bearer token of the REST API, as it is stored.
-pub struct StoredToken {
-    /// The digest of the token. The token itself is not stored.
-    pub digest: String,
-    /// Whom it stands for, in a form that only the server reads.
-    pub caller: String,
-    /// How long ago it was made.
-    pub age: Micros,
-}
-
 impl From<RegistryEntry> for StoredToken {
     fn from(entry: RegistryEntry) -> Self {
-        Self { digest: entry.name, caller: entry.detail, age: entry.age }
+        Self { digest: entry.name, caller: entry.detail, age: entry.age, expires_at: None }
     }
 }
 
@@ -155,21 +149,36 @@ impl<'a> Admin<'a> {
         self.registry().register(RegistryKind::Token, vec![(digest, caller)]).await
     }
 
-    /// The stored tokens, in the order of their digests.
+    /// The same for a token that expires after `lifetime`. It gives the time of that.
+    pub async fn store_expiring_token(
+        self,
+        digest: String,
+        caller: String,
+        lifetime: Duration,
+    ) -> Result<Micros> {
+        self.engine.stores.tokens.add(digest, caller, micros(lifetime)).await
+    }
+
+    /// The tokens that are valid: the permanent ones, and then those that expire.
     pub async fn tokens(self) -> Result<Vec<StoredToken>> {
-        let entries = self.registry().registered(RegistryKind::Token, None).await?;
-        Ok(entries.into_iter().map(StoredToken::from).collect())
+        let permanent = self.registry().registered(RegistryKind::Token, None).await?;
+        let expiring = self.engine.stores.tokens.unexpired(None).await?;
+        Ok(permanent.into_iter().map(StoredToken::from).chain(expiring).collect())
     }
 
-    /// The token with this digest, if it is stored.
+    /// The token with this digest, if it is valid.
     pub async fn find_token(self, digest: String) -> Result<Option<StoredToken>> {
-        let entries = self.registry().registered(RegistryKind::Token, Some(digest)).await?;
-        Ok(entries.into_iter().next().map(StoredToken::from))
+        let permanent = self.registry().registered(RegistryKind::Token, Some(digest.clone()));
+        match permanent.await?.pop() {
+            Some(entry) => Ok(Some(entry.into())),
+            None => Ok(self.engine.stores.tokens.unexpired(Some(digest)).await?.pop()),
+        }
     }
 
-    /// Deletes the token with this digest, if it is stored.
-    pub async fn delete_token(self, digest: String) -> Result<()> {
-        self.registry().unregister(RegistryKind::Token, digest).await.map(drop)
+    /// Deletes the token with this digest, and says whether this call was the one that did.
+    pub async fn delete_token(self, digest: String) -> Result<bool> {
+        Ok(self.engine.stores.tokens.take(digest.clone()).await?
+            || self.registry().unregister(RegistryKind::Token, digest).await?)
     }
 
     fn registry(self) -> &'a dyn Registry {

@@ -13,7 +13,7 @@ mod subscribe;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
-pub use self::admin::{Admin, StoredHandler, StoredToken};
+pub use self::admin::{Admin, StoredHandler};
 use self::catalog::DeclaredTypes;
 pub use self::inspect::Preview;
 use crate::broker::{self, Queue, WithDeadline};

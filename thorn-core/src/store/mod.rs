@@ -12,6 +12,7 @@ mod queue;
 mod registry;
 mod replay;
 mod subscriptions;
+mod tokens;
 
 use std::sync::Arc;
 
@@ -26,6 +27,7 @@ pub use self::queue::*;
 pub use self::registry::*;
 pub use self::replay::*;
 pub use self::subscriptions::*;
+pub use self::tokens::*;
 use crate::error::Result;
 
 /// A call in progress. It needs no runtime, and it runs to its end even if the future is dropped.
@@ -44,6 +46,7 @@ pub struct Stores {
     pub log: Arc<dyn DeliveryLog>,
     pub catalog: Arc<dyn CatalogStore>,
     pub registry: Arc<dyn Registry>,
+    pub tokens: Arc<dyn ExpiringTokens>,
 }
 
 /// The tables and triggers themselves.

@@ -83,6 +83,18 @@ CREATE TABLE IF NOT EXISTS thorn_event_types (
     PRIMARY KEY (name, by_operator)
 );
 
+-- The tokens of the API that expire, with sign-in links and their sessions. They are not in
+-- thorn_registry, where a process that only knows format 1 would take them for permanent ones.
+--   token_digest  The SHA-256 of the token, in hexadecimal.
+--   caller        JSON of whom it stands for.
+CREATE TABLE IF NOT EXISTS thorn_expiring_tokens (
+    token_digest TEXT NOT NULL PRIMARY KEY,
+    caller TEXT NOT NULL,
+    created_at BIGINT NOT NULL,
+    expires_at BIGINT NOT NULL
+);
+CREATE INDEX IF NOT EXISTS thorn_expiring_tokens_end ON thorn_expiring_tokens (expires_at);
+
 -- thorn_events.flags can also have 128, which keeps the event from owners, and 256 once it is erased.
 -- thorn_deliveries.state can also be 4, cancelled. Its due_at is then when that was.
 

@@ -17,7 +17,7 @@ use super::threads::WaitOnDrop;
 use super::{
     Conversion, Database, StoreConnection, cancel, claim, conversion, erase, event_types, events,
     fan_out, id_sequences, inbox, log, maintenance, migrate, old_snapshot, pin_backlog, record,
-    registry, relay, repeats, replay, save_subscription, statistics, subscriptions, survey,
+    registry, relay, repeats, replay, save_subscription, statistics, subscriptions, survey, tokens,
 };
 use crate::error::Result;
 
@@ -111,6 +111,7 @@ impl SqlStore {
             log: self.clone(),
             catalog: self.clone(),
             registry: self.clone(),
+            tokens: self.clone(),
         }
     }
 
@@ -396,6 +397,20 @@ impl CatalogStore for SqlStore {
 
     fn remove(&self, name: String) -> StoreFuture<()> {
         self.batches().write(async move |conn| event_types::remove(conn, &name).await)
+    }
+}
+
+impl ExpiringTokens for SqlStore {
+    fn add(&self, digest: String, caller: String, lifetime: Micros) -> StoreFuture<Micros> {
+        self.write(async move |conn| tokens::add(conn, &digest, &caller, lifetime).await)
+    }
+
+    fn unexpired(&self, digest: Option<String>) -> StoreFuture<Vec<StoredToken>> {
+        self.read(async move |conn| tokens::unexpired(conn, digest).await)
+    }
+
+    fn take(&self, digest: String) -> StoreFuture<bool> {
+        self.batches().write(async move |conn| tokens::take(conn, &digest).await)
     }
 }
 

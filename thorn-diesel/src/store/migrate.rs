@@ -16,7 +16,8 @@ statements! {
 }
 
 /// In the order in which `down.sql` drops them.
-const TABLES: [&str; 15] = [
+const TABLES: [&str; 16] = [
+    "thorn_expiring_tokens",
     "thorn_event_types",
     "thorn_revisions",
     "thorn_failures",

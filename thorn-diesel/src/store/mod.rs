@@ -59,6 +59,7 @@ mod survey;
 mod targets;
 mod tenant_events;
 mod threads;
+mod tokens;
 mod versions;
 
 pub use self::changes::{ParkedChange, SavedAction, SavedChange};
@@ -121,5 +122,6 @@ pub(crate) static STATEMENTS_BY_FILE: &[(&str, &[&crate::sql::NamedStatement])] 
     ("survey", survey::STATEMENTS),
     ("targets", targets::STATEMENTS),
     ("tenant_events", tenant_events::STATEMENTS),
+    ("tokens", tokens::STATEMENTS),
     ("versions", versions::STATEMENTS),
 ];

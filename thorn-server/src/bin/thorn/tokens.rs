@@ -11,15 +11,19 @@ use crate::output::{self, Output, print_line};
 pub async fn run(thorn: Thorn, command: Token, output: Output) -> Result {
     let tokens = Tokens::new(thorn);
     match command {
-        Token::Create { owner, tenant, service } => {
+        Token::Create { owner, tenant, service, expires_in } => {
             let caller = if service { Caller::service(owner) } else { Caller::owner(owner) };
-            let token = tokens.create(caller.tenant(tenant)).await?;
+            let caller = caller.tenant(tenant);
+            let token = match expires_in {
+                Some(lifetime) => tokens.create_expiring(caller, lifetime).await?,
+                None => tokens.create(caller).await?,
+            };
             output.print(json!({ "token": token.expose() }), token.expose())
         }
         Token::List if output == Output::Json => print_line(json!(tokens.list().await?)),
         Token::List => output::table(
             tokens.list().await?,
-            &["id", "role", "owner", "tenant", "created_at"],
+            &["id", "role", "owner", "tenant", "created_at", "expires_at"],
             "No tokens. Make one with `thorn token create`.",
         ),
         Token::Revoke { token } => {
