@@ -38,12 +38,14 @@ pub struct Caller {
     pub(crate) owner: Option<String>,
     /// `None` for an operator of every tenant.
     pub(crate) tenant: Option<String>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) acts_for_owners: bool,
 }
 
 impl Caller {
     /// Sees and changes everything, in every tenant unless one is set.
     pub fn operator() -> Self {
-        Self { role: Role::Operator, owner: None, tenant: None }
+        Self { role: Role::Operator, owner: None, tenant: None, acts_for_owners: false }
     }
 
     /// A customer, who has only their own subscriptions and deliveries. The tenant is `default`
@@ -53,12 +55,21 @@ impl Caller {
             role: Role::Owner,
             owner: Some(owner.to_string()),
             tenant: Some("default".to_owned()),
+            ..Self::operator()
         }
     }
 
     /// An owner who may also publish events in its tenant.
     pub fn service(name: impl Display) -> Self {
         Self { role: Role::Service, ..Self::owner(name) }
+    }
+
+    /// A service that may also act for any owner of its tenant, and make their sign-in links.
+    ///
+    /// It names the owner in a request, and reaches their subscriptions and deliveries by id. Those of
+    /// the operator stay out of its reach.
+    pub fn service_for_owners(name: impl Display) -> Self {
+        Self { acts_for_owners: true, ..Self::service(name) }
     }
 
     /// Confines the caller to this tenant.
@@ -90,6 +101,19 @@ impl Caller {
         query
     }
 
+    /// The caller as any owner, to look up by id what may be another's.
+    /// [`may_act_for`](Self::may_act_for) then decides.
+    pub(crate) fn as_any_owner(&self) -> Self {
+        Self { owner: None, ..self.clone() }
+    }
+
+    /// Whether it has the rights of `owner`, which is `None` for the operator, in its own tenant.
+    pub(crate) fn may_act_for(&self, owner: Option<&str>) -> bool {
+        self.role == Role::Operator
+            || self.owner.as_deref() == owner
+            || (self.acts_for_owners && owner.is_some())
+    }
+
     pub(crate) fn statistics_scope(&self) -> StatisticsScope {
         StatisticsScope { tenant: self.tenant.clone(), owner: self.owner.clone() }
     }
@@ -97,14 +121,12 @@ impl Caller {
     /// The caller, narrowed to a tenant and an owner that the request names. `None` if they are
     /// someone else's.
     pub(crate) fn narrowed(&self, tenant: Option<String>, owner: Option<String>) -> Option<Self> {
-        let join = |own: &Option<String>, asked: Option<String>| match (own, asked) {
-            (Some(own), Some(asked)) if *own != asked => None,
-            (own, asked) => Some(asked.or(own.clone())),
-        };
-        Some(Self {
-            role: self.role,
-            tenant: join(&self.tenant, tenant)?,
-            owner: join(&self.owner, owner)?,
+        let is_other_tenant = tenant.is_some() && self.tenant.is_some() && tenant != self.tenant;
+        let is_other_owner = owner.is_some() && !self.may_act_for(owner.as_deref());
+        (!is_other_tenant && !is_other_owner).then(|| Self {
+            tenant: tenant.or(self.tenant.clone()),
+            owner: owner.or(self.owner.clone()),
+            ..self.clone()
         })
     }
 }

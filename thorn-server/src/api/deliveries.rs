@@ -7,13 +7,14 @@ use serde_json::json;
 use thorn_core::Delivery;
 use uuid::Uuid;
 
-use super::{ApiError, ApiResult, Call};
+use super::{ApiError, ApiResult, Call, hooks};
 
 async fn find(call: &Call, id: Uuid) -> Result<Delivery, ApiError> {
     call.thorn
-        .deliveries_async(call.caller.deliveries().id(id))
+        .deliveries_async(call.caller.as_any_owner().deliveries().id(id))
         .await?
         .pop()
+        .filter(|found| call.caller.may_act_for(found.owner.as_deref()))
         .ok_or_else(ApiError::not_found)
 }
 
@@ -21,12 +22,21 @@ pub(super) async fn list(call: Call) -> ApiResult {
     let limit = call.limit()?;
     // A caller who asks for someone else's deliveries gets an empty list, once the query is
     // checked.
-    let narrowed = call.narrowed();
+    let mut narrowed = call.narrowed();
+    let subscription = call.query_parsed("subscription", "a subscription's id")?;
+    // A service that names a subscription means its owner, and not itself.
+    if let Some(id) = subscription
+        && call.caller.acts_for_owners
+        && call.query_text("owner").is_none()
+        && let Some(found) = hooks::find_by_id(&call, id).await?
+    {
+        narrowed = narrowed.and_then(|caller| caller.narrowed(None, found.owner));
+    }
     let mut query = narrowed.as_ref().unwrap_or(&call.caller).deliveries().limit(limit + 1);
     if let Some(state) = call.query_parsed("state", "pending, delivered, failed or cancelled")? {
         query = query.state(state);
     }
-    if let Some(id) = call.query_parsed("subscription", "a subscription's id")? {
+    if let Some(id) = subscription {
         query = query.subscription(id);
     }
     if let Some(id) = call.query_parsed("event_id", "an event's id")? {

@@ -10,6 +10,7 @@ use axum::response::IntoResponse;
 use serde_json::{Map, Value, json};
 use thorn_core::internal::parse_duration;
 use thorn_core::{Secret, Subscription, SubscriptionInfo};
+use uuid::Uuid;
 
 use super::body::Body;
 use super::{ApiError, ApiResult, Call};
@@ -69,11 +70,19 @@ fn to_json_with_secrets(call: &Call, info: &SubscriptionInfo) -> Value {
 
 /// The subscription that the path names, if the caller may see it.
 pub(super) async fn find(call: &Call) -> Result<SubscriptionInfo, ApiError> {
-    call.thorn
-        .subscriptions_async(call.caller.subscriptions().id(call.id()?))
+    find_by_id(call, call.id()?).await?.ok_or_else(ApiError::not_found)
+}
+
+pub(super) async fn find_by_id(
+    call: &Call,
+    id: Uuid,
+) -> Result<Option<SubscriptionInfo>, ApiError> {
+    Ok(call
+        .thorn
+        .subscriptions_async(call.caller.as_any_owner().subscriptions().id(id))
         .await?
         .pop()
-        .ok_or_else(ApiError::not_found)
+        .filter(|found| call.caller.may_act_for(found.owner.as_deref())))
 }
 
 fn respond_with(call: &Call, info: &SubscriptionInfo) -> ApiResult {

@@ -409,6 +409,9 @@ pub enum Token {
         /// Let it publish events too
         #[arg(long)]
         service: bool,
+        /// Let the service act for any owner of its tenant, and make their sign-in links
+        #[arg(long, requires = "service")]
+        for_owners: bool,
         /// Let it expire after this long, such as 12h or 90d
         #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
         expires_in: Option<Duration>,

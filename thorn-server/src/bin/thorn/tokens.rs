@@ -11,8 +11,12 @@ use crate::output::{self, Output, print_line};
 pub async fn run(thorn: Thorn, command: Token, output: Output) -> Result {
     let tokens = Tokens::new(thorn);
     match command {
-        Token::Create { owner, tenant, service, expires_in } => {
-            let caller = if service { Caller::service(owner) } else { Caller::owner(owner) };
+        Token::Create { owner, tenant, service, for_owners, expires_in } => {
+            let caller = match (service, for_owners) {
+                (true, true) => Caller::service_for_owners(owner),
+                (true, false) => Caller::service(owner),
+                (false, _) => Caller::owner(owner),
+            };
             let caller = caller.tenant(tenant);
             let token = match expires_in {
                 Some(lifetime) => tokens.create_expiring(caller, lifetime).await?,
@@ -23,7 +27,7 @@ pub async fn run(thorn: Thorn, command: Token, output: Output) -> Result {
         Token::List if output == Output::Json => print_line(json!(tokens.list().await?)),
         Token::List => output::table(
             tokens.list().await?,
-            &["id", "role", "owner", "tenant", "created_at", "expires_at"],
+            &["id", "role", "owner", "tenant", "acts_for_owners", "created_at", "expires_at"],
             "No tokens. Make one with `thorn token create`.",
         ),
         Token::Revoke { token } => {
