@@ -65,7 +65,7 @@ pub mod internal {
     };
     pub use crate::metrics::{Counter, Histogram, Metrics};
     pub use crate::resources::share_of_open_files;
-    pub use crate::settings::ListenerEntry;
+    pub use crate::settings::{ConsoleOptions, ListenerEntry};
     pub use crate::store::*;
     pub use crate::subscription::breaker::{
         BreakerOptions, CircuitBreaker, FailureRun, TargetSignal,

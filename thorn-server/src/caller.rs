@@ -14,6 +14,12 @@ pub trait Authenticate: Send + Sync + 'static {
         &self,
         request: &Parts,
     ) -> impl Future<Output = Result<Option<Caller>, BoxError>> + Send;
+
+    /// Whether it accepts the tokens that [`Tokens`](crate::Tokens) stores, as one does that falls
+    /// back on that. If not, the router makes no sign-in links, since they would not work.
+    fn accepts_stored_tokens(&self) -> bool {
+        false
+    }
 }
 
 impl<F: Fn(&Parts) -> Option<Caller> + Send + Sync + 'static> Authenticate for F {
@@ -30,6 +36,15 @@ pub(crate) enum Role {
     Owner,
 }
 
+/// The two tokens of one sign-in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum SignIn {
+    /// The one in the link, which is good for nothing but to be exchanged for the other.
+    Link,
+    Session,
+}
+
 /// Someone who has been authenticated.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[must_use]
@@ -40,12 +55,21 @@ pub struct Caller {
     pub(crate) tenant: Option<String>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) acts_for_owners: bool,
+    /// `None` unless the caller has come by a sign-in link.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) sign_in: Option<SignIn>,
 }
 
 impl Caller {
     /// Sees and changes everything, in every tenant unless one is set.
     pub fn operator() -> Self {
-        Self { role: Role::Operator, owner: None, tenant: None, acts_for_owners: false }
+        Self {
+            role: Role::Operator,
+            owner: None,
+            tenant: None,
+            acts_for_owners: false,
+            sign_in: None,
+        }
     }
 
     /// A customer, who has only their own subscriptions and deliveries. The tenant is `default`

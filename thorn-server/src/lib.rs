@@ -18,10 +18,12 @@ mod api;
 mod caller;
 mod console;
 mod event_input;
+mod sign_in;
 mod tokens;
 
 pub use api::router;
 pub use caller::{Authenticate, Caller};
+pub use sign_in::{SignInLink, SignInRequest};
 pub use tokens::{TokenInfo, Tokens};
 
 /// What the `thorn` command shares with the router. It changes without notice.

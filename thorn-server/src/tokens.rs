@@ -11,7 +11,7 @@ use thorn_core::internal::{as_rfc3339, from_micros};
 use thorn_core::{BoxError, Secret};
 use thorn_diesel::{Error, Thorn, ThornError};
 
-use crate::caller::{Authenticate, Caller};
+use crate::caller::{Authenticate, Caller, SignIn};
 
 /// How many characters of a token's digest name it.
 const ID_LENGTH: usize = 12;
@@ -19,7 +19,7 @@ const ID_LENGTH: usize = 12;
 /// Authenticates by `Authorization: Bearer`: the operator's token, and those that are stored.
 #[derive(Clone, Debug)]
 pub struct Tokens {
-    thorn: Thorn,
+    pub(crate) thorn: Thorn,
     operator: Option<Secret>,
 }
 
@@ -40,7 +40,7 @@ pub struct TokenInfo {
     pub expires_at: Option<SystemTime>,
 }
 
-fn digest(token: &str) -> String {
+pub(crate) fn digest(token: &str) -> String {
     ring::digest::digest(&ring::digest::SHA256, token.as_bytes())
         .as_ref()
         .iter()
@@ -100,7 +100,7 @@ impl Tokens {
         Ok((token, from_micros(stored.await?)))
     }
 
-    /// The tokens that are valid. One that cannot be read is an error, which gives the id to revoke it by.
+    /// The tokens that are valid, with open sign-in links and sessions. One that cannot be read is an error, which gives the id to revoke it by.
     pub async fn list(&self) -> Result<Vec<TokenInfo>, Error> {
         let stored = self.thorn.admin().tokens().await?;
         let read = stored.into_iter().map(|token| {
@@ -117,6 +117,12 @@ impl Tokens {
             })
         });
         read.collect()
+    }
+
+    /// Whom a stored token stands for, if it is valid.
+    pub(crate) async fn find(&self, token: &str) -> Result<Option<Caller>, BoxError> {
+        let stored = self.thorn.admin().find_token(digest(token)).await?;
+        Ok(stored.map(|token| serde_json::from_str(&token.caller)).transpose()?)
     }
 
     /// Revokes a token, given itself or its id.
@@ -144,7 +150,7 @@ fn stored_form(caller: &Caller) -> Result<String, ThornError> {
 }
 
 /// The token in the `Authorization` header.
-fn presented_token(request: &Parts) -> Option<&str> {
+pub(crate) fn presented_token(request: &Parts) -> Option<&str> {
     let (scheme, token) = request.headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
     // Clients of Python Thorn have Django REST framework's scheme, `Token`.
     let is_known = ["bearer", "token"].iter().any(|known| scheme.eq_ignore_ascii_case(known));
@@ -163,7 +169,10 @@ impl Authenticate for Tokens {
         }) {
             return Ok(Some(Caller::operator()));
         }
-        let stored = self.thorn.admin().find_token(hashed).await?;
-        Ok(stored.map(|token| serde_json::from_str(&token.caller)).transpose()?)
+        Ok(self.find(token).await?.filter(|caller| caller.sign_in != Some(SignIn::Link)))
+    }
+
+    fn accepts_stored_tokens(&self) -> bool {
+        true
     }
 }

@@ -1,5 +1,6 @@
 //! Settings. One table gives each its name, type, default and builder method.
 
+mod console;
 mod declared;
 mod options;
 mod sources;
@@ -8,6 +9,7 @@ mod value;
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use self::console::ConsoleOptions;
 use self::declared::Declared;
 pub use self::declared::ListenerEntry;
 use self::value::Value;
@@ -84,6 +86,10 @@ macro_rules! settings {
 
 fn some<T>(value: impl Into<T>) -> Option<T> {
     Some(value.into())
+}
+
+fn texts(values: impl IntoIterator<Item = impl Into<String>>) -> Vec<String> {
+    values.into_iter().map(Into::into).collect()
 }
 
 settings! {
@@ -171,6 +177,16 @@ settings! {
     handler_timeout(Duration) = seconds(300);
     /// The operator's token for `thorn serve`. Default: none, and one is made at each start.
     admin_token(impl Into<Secret>) as Option<Secret>, by some = None;
+    /// The product's name in the console, and in the exported catalog. Default: `Thorn`.
+    console_name(impl Into<String>) as String, by Into::into = "Thorn".to_owned();
+    /// The console's colour, such as `#5b3df5`. Default: green.
+    console_color(impl Into<String>) as Option<String>, by some = None;
+    /// The origins whose pages may show the console in a frame, besides its own. Default: none.
+    console_frame_origins(impl IntoIterator<Item = impl Into<String>>) as Vec<String>, by texts = Vec::new();
+    /// Where customers reach the console, for sign-in links. Default: where the link was asked for.
+    console_url(impl Into<String>) as Option<String>, by some = None;
+    /// How long a sign-in link signs its owner in for. Default: 8 hours.
+    console_session(Duration) = seconds(8 * 3600);
     /// What becomes of mail: `smtp`, `log` or `none`. Default: log.
     mail_provider(MailProvider) = MailProvider::Log;
     /// The name that mail comes from. Default: `Thorn`.
@@ -263,6 +279,27 @@ impl Settings {
                 self.smtp_hello_name.as_ref().is_none_or(is_one_word),
                 "it must be a host name, such as mail.example.com",
             ),
+            (
+                "console_name",
+                console::is_name(&self.console_name),
+                "it must be one line of 1 to 80 characters",
+            ),
+            (
+                "console_color",
+                self.console_color.as_deref().is_none_or(console::is_color),
+                "write it in hexadecimal, as in #5b3df5",
+            ),
+            (
+                "console_frame_origins",
+                self.console_frame_origins.iter().all(|origin| console::is_origin(origin)),
+                "give origins with no path, such as https://app.example.com or https://*.example.com",
+            ),
+            (
+                "console_url",
+                self.console_url.as_deref().is_none_or(console::is_page),
+                "it must be an http or https URL with no password, query or fragment",
+            ),
+            ("console_session", self.console_session >= seconds(1), "it must be at least 1s"),
             (
                 "encryption_key",
                 self.encryption_key.iter().all(|key| key.expose().len() >= 32),

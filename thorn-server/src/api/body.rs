@@ -42,6 +42,10 @@ impl Body {
         }
     }
 
+    pub fn required_text(&self, name: &str) -> Result<String, ApiError> {
+        self.text(name)?.ok_or_else(|| ApiError::field(name, "This field is required."))
+    }
+
     /// A form has only strings, so those are read too.
     pub fn flag(&self, name: &str) -> Result<Option<bool>, ApiError> {
         let read = |value: &Value| match value {

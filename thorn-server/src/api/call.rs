@@ -15,13 +15,14 @@ use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 use serde_json::{Map, Value};
 use thorn_core::internal::parse_time;
-use thorn_diesel::Thorn;
+use thorn_diesel::{BoxError, Thorn};
 use tokio::sync::Mutex;
 use url::form_urlencoded;
 
 use super::body::Body;
-use super::{ApiError, Content, Operation};
+use super::{ApiError, Content, Operation, sign_in};
 use crate::caller::{Authenticate, Caller};
+use crate::tokens::{Tokens, presented_token};
 
 /// The most bytes in a body. An event's may have its payload on top.
 const MAX_BODY: usize = 128 << 10;
@@ -36,6 +37,8 @@ pub(super) struct Call {
     pub body: Bytes,
     /// Held while a subscription is made, so that an owner cannot race past the limit on them.
     pub create_lock: Arc<Mutex<()>>,
+    /// Whether a sign-in link would work with this router.
+    pub accepts_stored_tokens: bool,
     query: BTreeMap<String, String>,
 }
 
@@ -48,10 +51,9 @@ impl Call {
         request: Request,
     ) -> Result<Self, ApiError> {
         let (request, body) = request.into_parts();
-        let caller = authenticate.authenticate(&request).await.map_err(ApiError::unavailable)?;
-        let caller = caller.ok_or_else(|| {
-            ApiError::new(StatusCode::UNAUTHORIZED, "Valid credentials were not provided.")
-        })?;
+        let caller = identify(&thorn, authenticate, operation, &request).await;
+        let caller =
+            caller.map_err(ApiError::unavailable)?.ok_or_else(ApiError::unauthenticated)?;
         if !request.method.is_safe() && is_cross_site(&request) {
             return Err(ApiError::forbidden("A page on another site may not make this request."));
         }
@@ -62,7 +64,8 @@ impl Call {
             MAX_BODY
         };
         let body = read_body(body, limit).await?;
-        Ok(Self { thorn, caller, request, body, create_lock, query })
+        let accepts_stored_tokens = authenticate.accepts_stored_tokens();
+        Ok(Self { thorn, caller, request, body, create_lock, accepts_stored_tokens, query })
     }
 
     pub fn header(&self, name: &str) -> Option<&str> {
@@ -183,6 +186,22 @@ impl Call {
         items.truncate(limit);
         (next, Json(Vec::from_iter(items.into_iter().map(|(_, item)| item)))).into_response()
     }
+}
+
+async fn identify(
+    thorn: &Thorn,
+    authenticate: &impl Authenticate,
+    operation: &Operation,
+    request: &Parts,
+) -> Result<Option<Caller>, BoxError> {
+    if operation.path == sign_in::PATH
+        && authenticate.accepts_stored_tokens()
+        && let Some(token) = presented_token(request)
+        && let Some(holder) = Tokens::new(thorn.clone()).find(token).await?
+    {
+        return Ok(Some(holder));
+    }
+    authenticate.authenticate(request).await
 }
 
 /// Runs work that takes many batches, and that must not stop half way if the client goes away.

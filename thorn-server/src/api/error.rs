@@ -37,6 +37,10 @@ impl ApiError {
         Self::new(StatusCode::NOT_FOUND, "Not found.")
     }
 
+    pub fn unauthenticated() -> Self {
+        Self::new(StatusCode::UNAUTHORIZED, "Valid credentials were not provided.")
+    }
+
     pub fn forbidden(reason: &str) -> Self {
         Self::new(StatusCode::FORBIDDEN, reason)
     }

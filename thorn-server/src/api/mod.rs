@@ -11,6 +11,7 @@ mod metrics;
 mod openapi;
 mod parked_changes;
 mod recovery;
+mod sign_in;
 mod status;
 
 use std::sync::Arc;
@@ -96,6 +97,9 @@ operations! {
     POST "/parked-changes/{id}/discard" (Empty) -> 200 Json("Discarded"), parked_changes::discard, "Delete one parked change, whose events are then never sent; for the operator";
     GET "/event-types" (Empty) -> 200 List("EventType"), events::types, "List the events that the application declares";
     POST "/events" (Json("Event")) -> 202 Json("Stored"), events::publish, "Publish an event or a CloudEvent; for the operator and services";
+    POST "/sign-in-links" (Json("NewSignInLink")) -> 201 Json("SignInLink"), sign_in::make_link, "Make a link that signs one owner in to the console, once; for the operator and services that act for owners";
+    POST "/sign-in" (Empty) -> 200 Json("Session"), sign_in::sign_in, "Exchange the token of a sign-in link, given as the bearer token, for that of a session";
+    POST "/sign-out" (Empty) -> 204 Empty, sign_in::sign_out, "End the session of a sign-in link";
     GET "/me" (Empty) -> 200 Json("Caller"), status::me, "Say who the caller is";
     GET "/stats" [period] (Empty) -> 200 Json("Stats"), status::stats, "Count the backlog, and the deliveries that ended over time";
     GET "/metrics" (Empty) -> 200 Text, metrics::metrics, "Give metrics for Prometheus; for the operator";

@@ -68,7 +68,7 @@ fn request_body(name: &str) -> Value {
     } else {
         content["application/x-www-form-urlencoded"] = json!({ "schema": schema(name) });
     }
-    json!({ "required": matches!(name, "Event" | "NewSubscription" | "Erasure"), "content": content })
+    json!({ "required": matches!(name, "Event" | "NewSubscription" | "Erasure" | "NewSignInLink"), "content": content })
 }
 
 fn parameter(path: &str, name: &str) -> Value {

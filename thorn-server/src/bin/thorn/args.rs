@@ -73,7 +73,7 @@ pub enum Command {
     },
     /// Move committed events to the broker in THORN_BROKER_URL
     Relay(RelayArgs),
-    /// Create, list and revoke the API's bearer tokens
+    /// Create, list and revoke the API's bearer tokens, and make sign-in links
     #[command(subcommand)]
     Token(Token),
     /// List and retire the stored handlers
@@ -416,7 +416,19 @@ pub enum Token {
         #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
         expires_in: Option<Duration>,
     },
-    /// List the tokens, by id
+    /// Make a link that signs an owner in to the console at THORN_CONSOLE_URL, once
+    Link {
+        /// Whom it signs in
+        #[arg(long)]
+        owner: String,
+        /// Their tenant
+        #[arg(long, default_value = "default")]
+        tenant: String,
+        /// For how long it can be opened, up to 1h [default: 10m]
+        #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+        expires_in: Option<Duration>,
+    },
+    /// List the tokens, open links and sessions, by id
     List,
     /// Revoke one
     Revoke {

@@ -1,8 +1,9 @@
 //! `thorn token`.
 
 use serde_json::json;
+use thorn_core::internal::{rfc3339, to_micros};
 use thorn_diesel::Thorn;
-use thorn_server::{Caller, Tokens};
+use thorn_server::{Caller, SignInRequest, Tokens};
 
 use crate::Result;
 use crate::args::Token;
@@ -24,10 +25,31 @@ pub async fn run(thorn: Thorn, command: Token, output: Output) -> Result {
             };
             output.print(json!({ "token": token.expose() }), token.expose())
         }
+        Token::Link { owner, tenant, expires_in } => {
+            let mut request = SignInRequest::owner(owner).tenant(tenant);
+            if let Some(lifetime) = expires_in {
+                request = request.expires_in(lifetime);
+            }
+            let link = tokens.sign_in_link(request).await?;
+            let expires_at = rfc3339(to_micros(link.expires_at));
+            output.print(
+                json!({ "url": link.url.expose(), "expires_at": expires_at }),
+                link.url.expose(),
+            )
+        }
         Token::List if output == Output::Json => print_line(json!(tokens.list().await?)),
         Token::List => output::table(
             tokens.list().await?,
-            &["id", "role", "owner", "tenant", "acts_for_owners", "created_at", "expires_at"],
+            &[
+                "id",
+                "role",
+                "owner",
+                "tenant",
+                "acts_for_owners",
+                "sign_in",
+                "created_at",
+                "expires_at",
+            ],
             "No tokens. Make one with `thorn token create`.",
         ),
         Token::Revoke { token } => {
