@@ -20,6 +20,7 @@ mod console;
 mod event_input;
 mod sign_in;
 mod tokens;
+mod type_input;
 
 pub use api::router;
 pub use caller::{Authenticate, Caller};
@@ -30,4 +31,5 @@ pub use tokens::{TokenInfo, Tokens};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::event_input::{EventInput, InvalidEvent};
+    pub use crate::type_input::{TypeInput, check_schema};
 }

@@ -4,32 +4,54 @@ use serde_json::{Map, Value};
 
 use super::{ApiError, Call};
 
-pub(super) struct Body(Map<String, Value>);
+pub(super) struct Body {
+    fields: Map<String, Value>,
+    /// A form has only strings, so other values are read from those.
+    is_form: bool,
+}
 
 impl Body {
+    /// Fails if it has a field that is not among `names`.
+    pub fn read(call: &Call, names: &[&str]) -> Result<Self, ApiError> {
+        Self::read_any(call)?.only(names)
+    }
+
     /// With whatever fields it has.
     pub fn read_any(call: &Call) -> Result<Self, ApiError> {
-        call.fields().map(Self)
+        Ok(Self { fields: call.fields()?, is_form: call.is_form() })
+    }
+
+    pub fn without(mut self, names: &[&str]) -> Self {
+        self.fields.retain(|name, _| !names.contains(&name.as_str()));
+        self
     }
 
     /// Fails if it has a field that is not among `names`.
-    pub fn read(call: &Call, names: &[&str]) -> Result<Self, ApiError> {
-        let fields = call.fields()?;
-        if let Some(unknown) = fields.keys().find(|name| !names.contains(&name.as_str())) {
+    pub fn only(self, names: &[&str]) -> Result<Self, ApiError> {
+        if let Some(unknown) = self.fields.keys().find(|name| !names.contains(&name.as_str())) {
             let reason = format!("there is no such field; use {}", names.join(" or "));
             return Err(ApiError::field(unknown, reason));
         }
-        Ok(Self(fields))
+        Ok(self)
+    }
+
+    /// Any JSON. `None` if it is null or missing.
+    pub fn json(&self, name: &str) -> Result<Option<Value>, ApiError> {
+        match self.value(name) {
+            Some(Value::String(text)) if self.is_form => serde_json::from_str(text)
+                .map_err(|error| ApiError::field(name, format!("invalid JSON: {error}"))),
+            other => Ok(other.cloned()),
+        }
     }
 
     /// `None` if it is null or missing.
-    pub fn value(&self, name: &str) -> Option<&Value> {
-        self.0.get(name).filter(|value| !value.is_null())
+    fn value(&self, name: &str) -> Option<&Value> {
+        self.fields.get(name).filter(|value| !value.is_null())
     }
 
     /// Whether it is there, and null.
     pub fn is_null(&self, name: &str) -> bool {
-        self.0.get(name).is_some_and(Value::is_null)
+        self.fields.get(name).is_some_and(Value::is_null)
     }
 
     /// A number counts as its digits.
@@ -46,7 +68,7 @@ impl Body {
         self.text(name)?.ok_or_else(|| ApiError::field(name, "This field is required."))
     }
 
-    /// A form has only strings, so those are read too.
+    /// `true` or `false`, also as a string.
     pub fn flag(&self, name: &str) -> Result<Option<bool>, ApiError> {
         let read = |value: &Value| match value {
             Value::String(text) => text.trim().to_lowercase().parse().ok(),

@@ -79,7 +79,9 @@ impl Call {
             .path()
             .split('/')
             .nth(2)
-            .and_then(|id| id.parse().ok())
+            .and_then(|id| {
+                percent_encoding::percent_decode_str(id).decode_utf8().ok()?.parse().ok()
+            })
             .ok_or_else(ApiError::not_found)
     }
 
@@ -123,22 +125,32 @@ impl Call {
         Ok(self.caller.narrowed(body.text("tenant")?, body.text("owner")?))
     }
 
+    fn content_type(&self) -> String {
+        self.header("content-type").unwrap_or_default().to_ascii_lowercase()
+    }
+
+    fn trimmed_body(&self) -> &[u8] {
+        self.body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.body).trim_ascii()
+    }
+
+    /// curl labels every body as a form unless it is told otherwise, so one that starts with a brace is
+    /// read as JSON whatever its label.
+    pub fn is_form(&self) -> bool {
+        let body = self.trimmed_body();
+        let is_labelled = self.content_type().starts_with("application/x-www-form-urlencoded");
+        body.is_empty() || (is_labelled && !body.starts_with(b"{"))
+    }
+
     /// The body's fields, from JSON or a form.
     pub fn fields(&self) -> Result<Map<String, Value>, ApiError> {
-        let content_type = self.header("content-type").unwrap_or_default().to_ascii_lowercase();
-        if content_type.starts_with("multipart/") {
+        if self.content_type().starts_with("multipart/") {
             return Err(ApiError::new(
                 StatusCode::UNSUPPORTED_MEDIA_TYPE,
                 "Send JSON, or application/x-www-form-urlencoded.",
             ));
         }
-        let body = self.body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.body).trim_ascii();
-        // curl labels every body as a form unless it is told otherwise, so one that starts with a
-        // brace is read as JSON whatever its label.
-        if body.is_empty()
-            || (content_type.starts_with("application/x-www-form-urlencoded")
-                && !body.starts_with(b"{"))
-        {
+        let body = self.trimmed_body();
+        if self.is_form() {
             let fields = read_form(body)?.into_iter();
             return Ok(fields.map(|(name, value)| (name, value.into())).collect());
         }

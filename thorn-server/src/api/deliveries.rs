@@ -5,9 +5,11 @@ use axum::http::StatusCode;
 use axum::response::IntoResponse;
 use serde_json::json;
 use thorn_core::Delivery;
+use thorn_core::internal::Preview;
 use uuid::Uuid;
 
 use super::{ApiError, ApiResult, Call, hooks};
+use crate::caller::Role;
 
 async fn find(call: &Call, id: Uuid) -> Result<Delivery, ApiError> {
     call.thorn
@@ -67,8 +69,19 @@ pub(super) async fn show(call: Call) -> ApiResult {
     let delivery = find(&call, call.id()?).await?;
     let mut shown = json!(delivery);
     shown["attempt_log"] = json!(call.thorn.attempts_async(delivery.id).await?);
-    shown["request"] = json!(call.thorn.admin().preview(&delivery).await?);
+    shown["request"] = json!(request_of(&call, &delivery).await?);
     Ok(Json(shown).into_response())
+}
+
+/// An owner may have a delivery from before its type became internal, and must not read it here.
+async fn request_of(call: &Call, delivery: &Delivery) -> Result<Preview, ApiError> {
+    let admin = call.thorn.admin();
+    if call.caller.role != Role::Operator
+        && admin.event_type(&delivery.event).await?.is_some_and(|info| info.internal)
+    {
+        return Ok(Preview::default());
+    }
+    Ok(admin.preview(delivery).await?)
 }
 
 pub(super) async fn replay(call: Call) -> ApiResult {

@@ -1,4 +1,4 @@
-//! `/events` and `/event-types`.
+//! `/events`: publishing from outside.
 
 use axum::Json;
 use axum::http::StatusCode;
@@ -9,18 +9,6 @@ use thorn_core::Context;
 use super::{ApiError, ApiResult, Call};
 use crate::caller::Role;
 use crate::event_input::EventInput;
-
-pub(super) async fn types(call: Call) -> ApiResult {
-    let mut declared = call.thorn.catalog_async().await?;
-    if call.caller.role != Role::Operator {
-        declared = declared.for_owners();
-    }
-    let shown = declared
-        .types()
-        .iter()
-        .map(|event| json!({ "name": event.name, "resource": event.resource }));
-    Ok(Json(Vec::from_iter(shown)).into_response())
-}
 
 pub(super) async fn publish(call: Call) -> ApiResult {
     if call.caller.role == Role::Owner {

@@ -2,6 +2,7 @@
 
 mod body;
 mod call;
+mod catalog;
 mod deliveries;
 mod erasures;
 mod error;
@@ -95,7 +96,12 @@ operations! {
     POST "/parked-changes/discard" (Empty) -> 200 Json("Discarded"), parked_changes::discard_all, "Delete all parked changes, whose events are then never sent; for the operator";
     POST "/parked-changes/{id}/retry" (Empty) -> 202 Json("Retried"), parked_changes::retry, "Let workers try one parked change again; for the operator";
     POST "/parked-changes/{id}/discard" (Empty) -> 200 Json("Discarded"), parked_changes::discard, "Delete one parked change, whose events are then never sent; for the operator";
-    GET "/event-types" (Empty) -> 200 List("EventType"), events::types, "List the events that the application declares";
+    GET "/event-types" (Empty) -> 200 List("EventTypeName"), catalog::names, "List the names of the catalog's types";
+    GET "/catalog" (Empty) -> 200 List("EventType"), catalog::list, "List the event types, with their schemas and examples";
+    POST "/catalog" (Json("NewEventType")) -> 200 Json("EventType"), catalog::declare, "Declare an event type, in place of an earlier declaration; for the operator";
+    GET "/catalog/{id}" (Empty) -> 200 Json("EventType"), catalog::show, "Show the event type with this name";
+    DELETE "/catalog/{id}" (Empty) -> 204 Empty, catalog::delete, "Take a type out of the catalog; for the operator";
+    GET "/catalog.json" [internal] (Empty) -> 200 Json("OpenApiDocument"), catalog::export, "Export the catalog as the webhooks of an OpenAPI 3.1 document";
     POST "/events" (Json("Event")) -> 202 Json("Stored"), events::publish, "Publish an event or a CloudEvent; for the operator and services";
     POST "/sign-in-links" (Json("NewSignInLink")) -> 201 Json("SignInLink"), sign_in::make_link, "Make a link that signs one owner in to the console, once; for the operator and services that act for owners";
     POST "/sign-in" (Empty) -> 200 Json("Session"), sign_in::sign_in, "Exchange the token of a sign-in link, given as the bearer token, for that of a session";

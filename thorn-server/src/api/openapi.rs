@@ -68,7 +68,7 @@ fn request_body(name: &str) -> Value {
     } else {
         content["application/x-www-form-urlencoded"] = json!({ "schema": schema(name) });
     }
-    json!({ "required": matches!(name, "Event" | "NewSubscription" | "Erasure" | "NewSignInLink"), "content": content })
+    json!({ "required": matches!(name, "Event" | "NewSubscription" | "Erasure" | "NewSignInLink" | "NewEventType"), "content": content })
 }
 
 fn parameter(path: &str, name: &str) -> Value {
@@ -76,6 +76,8 @@ fn parameter(path: &str, name: &str) -> Value {
         "id" | "after" if path.starts_with("/parked-changes") => {
             json!({ "type": "integer", "format": "int64" })
         }
+        "id" if path.starts_with("/catalog") => json!({ "type": "string" }),
+        "internal" => json!({ "type": "boolean", "default": false }),
         "id" | "after" | "before" | "subscription" | "event_id" => {
             json!({ "type": "string", "format": "uuid" })
         }
@@ -103,7 +105,7 @@ fn parameter(path: &str, name: &str) -> Value {
 fn describe(operation: &Operation) -> Value {
     let Operation { method, path, summary, query, request, response: (status, content), .. } =
         operation;
-    let words = path.split(['/', '{', '}', '-']).filter(|word| !word.is_empty());
+    let words = path.split(['/', '{', '}', '-', '.']).filter(|word| !word.is_empty());
     let parameters = path
         .contains("{id}")
         .then_some("id")

@@ -48,6 +48,11 @@ pub enum Command {
         #[command(subcommand)]
         command: Option<Subscriptions>,
     },
+    /// List, declare and export the event types
+    Catalog {
+        #[command(subcommand)]
+        command: Option<Catalog>,
+    },
     /// Send one event, or a file of them
     Send(Box<SendArgs>),
     /// Deliver events
@@ -229,6 +234,42 @@ pub enum Subscriptions {
         /// Its id or name
         subscription: String,
     },
+}
+
+#[derive(Subcommand)]
+pub enum Catalog {
+    /// List them, by name
+    List,
+    /// Show one, with its schema and example
+    Show { name: String },
+    /// Declare one, in place of an earlier declaration of yours
+    Set(Box<TypeArgs>),
+    /// Take one out of the catalog
+    Delete { name: String },
+    /// Print them as the webhooks of an OpenAPI 3.1 document
+    Export {
+        /// With the types that are kept from owners
+        #[arg(long)]
+        internal: bool,
+    },
+}
+
+#[derive(Args)]
+pub struct TypeArgs {
+    /// Such as invoice.paid
+    pub name: String,
+    /// When it is sent
+    #[arg(long)]
+    pub description: Option<String>,
+    /// The JSON Schema of its payload, or @FILE
+    #[arg(long, value_name = "JSON")]
+    pub schema: Option<String>,
+    /// A payload that fits the schema, or @FILE
+    #[arg(long, value_name = "JSON", allow_negative_numbers = true)]
+    pub example: Option<String>,
+    /// Whether it is kept from owners [default: as it is]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    pub internal: Option<bool>,
 }
 
 #[derive(Args)]

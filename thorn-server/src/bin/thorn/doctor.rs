@@ -7,6 +7,7 @@ use serde_json::json;
 use thorn_core::Queue;
 use thorn_core::internal::{Backlog, Micros, StatisticsScope};
 use thorn_diesel::{Settings, SubscriptionQuery, Thorn};
+use thorn_server::internal::check_schema;
 
 use crate::handlers::{self, HandlerStatus};
 use crate::output::{Output, print_line, printable};
@@ -101,6 +102,8 @@ async fn check_all(url: &str, report: &mut Report) -> Option<()> {
     }
 
     report.add("subscriptions", disabled_targets(&thorn).await, "none is disabled by failures");
+
+    report.add("catalog", unfit_event_types(&thorn).await, "each example fits its schema");
 
     let backlog = report.require("backlog", admin.backlog(StatisticsScope::default()).await)?;
     let counts = format!(
@@ -213,4 +216,14 @@ async fn unserved_handlers(thorn: &Thorn) -> Result<Vec<String>> {
         )
     };
     Ok(all.into_iter().map(fault).collect())
+}
+
+/// The library has no validator, so what an application declares is first checked here.
+async fn unfit_event_types(thorn: &Thorn) -> Result<Vec<String>> {
+    let catalog = thorn.catalog_async().await?;
+    let faults = catalog.types().iter().filter_map(|info| {
+        let fault = check_schema(info.schema.clone()?, info.example.as_ref()).err()?;
+        Some(format!("{}: {fault}", info.name))
+    });
+    Ok(faults.collect())
 }

@@ -1,6 +1,7 @@
 //! The `thorn` command. Results go to standard output and logs to standard error.
 
 mod args;
+mod catalog;
 mod deliveries;
 mod doctor;
 mod erase;
@@ -99,6 +100,7 @@ async fn execute(Cli { database_url, json, command }: Cli) -> Result {
         Command::Subscriptions { command } => {
             subscriptions::run(&thorn().await?, command, output).await
         }
+        Command::Catalog { command } => catalog::run(&thorn().await?, command, output).await,
         Command::Send(event) => send::send(&thorn().await?, *event, output).await,
         Command::Deliveries(search) => deliveries::list(&thorn().await?, search, output).await,
         Command::Replay(which) => recovery::replay(&thorn().await?, which, output).await,
