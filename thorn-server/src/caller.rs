@@ -138,6 +138,10 @@ impl Caller {
             || (self.acts_for_owners && owner.is_some())
     }
 
+    pub(crate) fn may_make_links(&self) -> bool {
+        self.role == Role::Operator || self.acts_for_owners
+    }
+
     pub(crate) fn statistics_scope(&self) -> StatisticsScope {
         StatisticsScope { tenant: self.tenant.clone(), owner: self.owner.clone() }
     }

@@ -3,11 +3,12 @@
 use axum::Json;
 use axum::http::StatusCode;
 use axum::response::IntoResponse;
-use serde_json::json;
+use serde_json::{Value, json};
 use thorn_core::Delivery;
 use thorn_core::internal::Preview;
 use uuid::Uuid;
 
+use super::advice::{reword_each_for, reword_for};
 use super::{ApiError, ApiResult, Call, hooks};
 use crate::caller::Role;
 
@@ -18,6 +19,12 @@ async fn find(call: &Call, id: Uuid) -> Result<Delivery, ApiError> {
         .pop()
         .filter(|found| call.caller.may_act_for(found.owner.as_deref()))
         .ok_or_else(ApiError::not_found)
+}
+
+fn to_json(call: &Call, delivery: &Delivery) -> Value {
+    let mut shown = json!(delivery);
+    reword_for(&call.caller, &mut shown["last_error"]);
+    shown
 }
 
 pub(super) async fn list(call: Call) -> ApiResult {
@@ -61,14 +68,16 @@ pub(super) async fn list(call: Call) -> ApiResult {
     }
     let found =
         if narrowed.is_some() { call.thorn.deliveries_async(query).await? } else { Vec::new() };
-    let items = found.into_iter().map(|delivery| (delivery.id, delivery)).collect();
+    let items =
+        found.into_iter().map(|delivery| (delivery.id, to_json(&call, &delivery))).collect();
     Ok(call.page(items, limit, "before"))
 }
 
 pub(super) async fn show(call: Call) -> ApiResult {
     let delivery = find(&call, call.id()?).await?;
-    let mut shown = json!(delivery);
+    let mut shown = to_json(&call, &delivery);
     shown["attempt_log"] = json!(call.thorn.attempts_async(delivery.id).await?);
+    reword_each_for(&call.caller, &mut shown["attempt_log"], "error");
     shown["request"] = json!(request_of(&call, &delivery).await?);
     Ok(Json(shown).into_response())
 }

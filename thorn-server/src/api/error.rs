@@ -9,6 +9,8 @@ use axum::response::{IntoResponse, Response};
 use serde_json::{Value, json};
 use thorn_diesel::{Error, ThornError};
 
+use super::advice::reword_for;
+use crate::caller::Caller;
 use crate::event_input::InvalidEvent;
 
 pub(super) struct ApiError {
@@ -43,6 +45,17 @@ impl ApiError {
 
     pub fn forbidden(reason: &str) -> Self {
         Self::new(StatusCode::FORBIDDEN, reason)
+    }
+
+    /// The error without advice that `caller` cannot follow.
+    pub fn worded_for(mut self, caller: &Caller) -> Self {
+        for value in self.body.as_object_mut().into_iter().flat_map(|fields| fields.values_mut()) {
+            match value {
+                Value::Array(reasons) => reasons.iter_mut().for_each(|one| reword_for(caller, one)),
+                detail => reword_for(caller, detail),
+            }
+        }
+        self
     }
 
     /// The cause goes to the log, since the caller may be a stranger.

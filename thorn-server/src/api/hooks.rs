@@ -12,6 +12,7 @@ use thorn_core::internal::parse_duration;
 use thorn_core::{Secret, Subscription, SubscriptionInfo};
 use uuid::Uuid;
 
+use super::advice::reword_each_for;
 use super::body::Body;
 use super::{ApiError, ApiResult, Call};
 use crate::caller::Caller;
@@ -52,6 +53,7 @@ fn to_json(call: &Call, info: &SubscriptionInfo) -> Value {
         .and_then(|owner| owner.parse::<u32>().ok().filter(|number| number.to_string() == *owner));
     shown["user"] = number.map_or_else(|| json!(info.owner), Value::from);
     shown["url"] = shown["targets"][0]["url"].clone();
+    reword_each_for(&call.caller, &mut shown["targets"], "disabled");
     shown["public_key"] = json!(info.secret.public_key());
     shown["subscription"] = call.url(&format!("/hooks/{}/", info.id)).into();
     shown

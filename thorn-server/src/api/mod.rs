@@ -1,5 +1,6 @@
 //! The router: one table of operations, from which the routes and the OpenAPI document are both made.
 
+mod advice;
 mod body;
 mod call;
 mod catalog;
@@ -106,7 +107,7 @@ operations! {
     POST "/sign-in-links" (Json("NewSignInLink")) -> 201 Json("SignInLink"), sign_in::make_link, "Make a link that signs one owner in to the console, once; for the operator and services that act for owners";
     POST "/sign-in" (Empty) -> 200 Json("Session"), sign_in::sign_in, "Exchange the token of a sign-in link, given as the bearer token, for that of a session";
     POST "/sign-out" (Empty) -> 204 Empty, sign_in::sign_out, "End the session of a sign-in link";
-    GET "/me" (Empty) -> 200 Json("Caller"), status::me, "Say who the caller is";
+    GET "/me" (Empty) -> 200 Json("Caller"), status::me, "Say who the caller is, and what an owner may ask for";
     GET "/stats" [period] (Empty) -> 200 Json("Stats"), status::stats, "Count the backlog, and the deliveries that ended over time";
     GET "/metrics" (Empty) -> 200 Text, metrics::metrics, "Give metrics for Prometheus; for the operator";
 }
@@ -133,7 +134,10 @@ pub fn router(thorn: Thorn, authenticate: impl Authenticate) -> Router {
             async move {
                 let call = Call::read(thorn, &*authenticate, create_lock, operation, request).await;
                 let response = match call {
-                    Ok(call) => (operation.run)(call).await,
+                    Ok(call) => {
+                        let caller = call.caller.clone();
+                        (operation.run)(call).await.map_err(|error| error.worded_for(&caller))
+                    }
                     Err(error) => Err(error),
                 };
                 let headers = [

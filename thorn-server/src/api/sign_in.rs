@@ -8,7 +8,7 @@ use thorn_core::internal::{parse_duration, rfc3339, to_micros};
 
 use super::body::Body;
 use super::{ApiError, ApiResult, Call};
-use crate::caller::{Role, SignIn};
+use crate::caller::{Caller, SignIn};
 use crate::sign_in::SignInRequest;
 use crate::tokens::{Tokens, digest, presented_token};
 
@@ -16,8 +16,7 @@ use crate::tokens::{Tokens, digest, presented_token};
 pub(super) const PATH: &str = "/sign-in";
 
 pub(super) async fn make_link(call: Call) -> ApiResult {
-    let may_make = call.caller.role == Role::Operator || call.caller.acts_for_owners;
-    let within = call.narrowed_by_body()?.filter(|_| may_make).ok_or_else(|| {
+    let within = call.narrowed_by_body()?.filter(Caller::may_make_links).ok_or_else(|| {
         ApiError::forbidden(
             "Only the operator of a tenant, or a service that acts for its owners, may make its links.",
         )

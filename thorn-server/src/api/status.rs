@@ -29,7 +29,21 @@ pub(super) async fn health(thorn: &Thorn) -> Response {
 }
 
 pub(super) async fn me(call: Call) -> ApiResult {
-    Ok(Json(call.caller).into_response())
+    let settings = call.thorn.admin().settings();
+    let limits = settings.owner_limits();
+    let console = settings.console_options();
+    let mut shown = json!(call.caller);
+    shown["sign_in_links"] = (call.accepts_stored_tokens && call.caller.may_make_links()).into();
+    shown["owner_limits"] = json!({
+        "max_subscriptions": settings.subscription_limit(),
+        "max_timeout": limits.max_timeout.as_secs_f64(),
+        "max_retries": limits.max_retries,
+        "min_retry_delay": limits.min_retry_delay.as_secs_f64(),
+        "max_retry_delay": limits.max_retry_delay.as_secs_f64(),
+        "email": console.owner_email,
+        "https_only": console.https_only,
+    });
+    Ok(Json(shown).into_response())
 }
 
 pub(super) fn seconds(span: Option<Micros>) -> f64 {
