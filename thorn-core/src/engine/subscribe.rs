@@ -45,7 +45,7 @@ impl Engine {
         requested: Subscription,
     ) -> Result<CheckedSubscription> {
         let targets = self.check_targets(&requested, requested.owner.clone()).await?;
-        Ok(CheckedSubscription { requested, targets })
+        Ok(CheckedSubscription { requested, targets, may_overwrite: true })
     }
 
     /// The second half of [`subscribe`](Self::subscribe).

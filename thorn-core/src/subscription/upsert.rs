@@ -12,6 +12,8 @@ use crate::error::{Error, Result};
 pub struct CheckedSubscription {
     pub(crate) requested: Subscription,
     pub(crate) targets: Vec<TargetUrl>,
+    /// Whether it may update a stored one that it repeats.
+    pub may_overwrite: bool,
 }
 
 impl Subscription {
@@ -34,7 +36,7 @@ impl Subscription {
 impl CheckedSubscription {
     /// How to find the stored subscriptions that this one may repeat.
     pub(crate) fn lookup(&self) -> Result<SubscriptionLookup> {
-        let Self { requested, targets } = self;
+        let Self { requested, targets, .. } = self;
         let (Some(patterns), Some(first)) = (requested.pattern_set(), targets.first()) else {
             return Err(Error::invalid(
                 "subscription",
@@ -61,7 +63,11 @@ impl CheckedSubscription {
         now: Micros,
     ) -> Result<SubscriptionRow> {
         let repeated = self.find_repeated(found, vault)?;
-        let Self { mut requested, targets } = self;
+        if let Some(stored) = repeated.as_ref().filter(|_| !self.may_overwrite) {
+            let reason = format!("subscription {} has the same events and URL", stored.uuid);
+            return Err(Error::Conflict(reason));
+        }
+        let Self { mut requested, targets, .. } = self;
         let mut row =
             repeated.unwrap_or_else(|| requested.blank_row(default_ttl_minutes, vault, now));
         if requested.origin == Origin::Call {

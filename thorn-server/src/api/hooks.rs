@@ -127,7 +127,9 @@ pub(super) async fn list(call: Call) -> ApiResult {
 }
 
 pub(super) async fn create(call: Call) -> ApiResult {
-    let fields = writable_fields(&call)?;
+    let mut fields = writable_fields(&call)?;
+    fields.remove("overwrite");
+    let may_overwrite = Body::read_any(&call)?.flag("overwrite")?.unwrap_or(true);
     let name = field_text(&fields, "name");
     let scope = call.caller.narrowed(field_text(&fields, "tenant"), field_text(&fields, "owner"));
     let mut subscription = Subscription::from_fields(fields)?;
@@ -148,7 +150,8 @@ pub(super) async fn create(call: Call) -> ApiResult {
 
     // Resolving the host names of its targets can take long, so that is done before the lock.
     let admin = call.thorn.admin();
-    let checked = admin.check_subscription(subscription).await?;
+    let mut checked = admin.check_subscription(subscription).await?;
+    checked.may_overwrite = may_overwrite;
     let _locked = call.create_lock.lock().await;
     if let Some(name) = name {
         refuse_taken_name(&call, &scope, &name).await?;

@@ -24,6 +24,10 @@ pub(super) async fn document() -> Json<Value> {
     let mut schemas: Value =
         serde_json::from_str(include_str!("schemas.json")).expect("the schemas are JSON");
     schemas["NewSubscription"] = schemas["SubscriptionChanges"].clone();
+    schemas["NewSubscription"]["properties"]["overwrite"] = json!({
+        "type": "boolean",
+        "description": "Only in a POST. If false, the same events and URL as a stored one get 409.",
+    });
     schemas["NewSubscription"]["allOf"] = json!([
         { "anyOf": [{ "required": ["event"] }, { "required": ["events"] }] },
         { "anyOf": [{ "required": ["url"] }, { "required": ["targets"] }] },
