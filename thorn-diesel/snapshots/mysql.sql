@@ -1168,7 +1168,22 @@ STRAIGHT_JOIN thorn_deliveries d FORCE INDEX (thorn_deliveries_queue) ON d.targe
 WHERE t.state <> 3 AND d.state IN (2, 3) AND d.due_at >= ?
 AND s.tenant = ?
 AND s.owner = ?
+AND s.id = ?
 GROUP BY 1, 2;
+
+-- COUNT_BY_ATTEMPTS
+SELECT attempts, count(*) AS total FROM thorn_deliveries FORCE INDEX (thorn_deliveries_queue)
+WHERE target_id IN (1, 2) AND state IN (1, 2)
+AND due_at >= ?
+GROUP BY attempts;
+
+-- SELECT_LATEST_SUCCESSES
+SELECT * FROM (
+SELECT due_at, success FROM thorn_deliveries FORCE INDEX (thorn_deliveries_queue)
+WHERE target_id = ? AND state = 2 AND due_at >= ? AND due_at < ?
+ORDER BY due_at DESC
+LIMIT 25
+) latest;
 
 -- ==== store/subscriptions.rs
 

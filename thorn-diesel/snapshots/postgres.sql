@@ -1157,7 +1157,22 @@ JOIN thorn_deliveries d /* index thorn_deliveries_queue */ ON d.target_id = t.id
 WHERE t.state <> 3 AND d.state IN (2, 3) AND d.due_at >= $2
 AND s.tenant = $3
 AND s.owner = $4
+AND s.id = $5
 GROUP BY 1, 2;
+
+-- COUNT_BY_ATTEMPTS
+SELECT attempts, count(*) AS total FROM thorn_deliveries /* index thorn_deliveries_queue */
+WHERE target_id = ANY($1) AND state = ANY($2)
+AND due_at >= $3
+GROUP BY attempts;
+
+-- SELECT_LATEST_SUCCESSES
+SELECT * FROM (
+SELECT due_at, success FROM thorn_deliveries /* index thorn_deliveries_queue */
+WHERE target_id = $1 AND state = 2 AND due_at >= $2 AND due_at < $3
+ORDER BY due_at DESC
+LIMIT 25
+) latest;
 
 -- ==== store/subscriptions.rs
 

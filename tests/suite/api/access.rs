@@ -89,7 +89,7 @@ async fn no_route_shows_or_changes_another_s_data(kind: Kind) {
         400
     );
     service.work().await;
-    assert_eq!((snapshot().await, checked, receiver.count()), (before, 37, 1));
+    assert_eq!((snapshot().await, checked, receiver.count()), (before, 38, 1));
 }
 
 #[tokio::test(flavor = "multi_thread")]

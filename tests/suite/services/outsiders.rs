@@ -84,7 +84,7 @@ async fn schemathesis_finds_no_server_error_and_no_answer_that_breaks_the_docume
     ]);
     let report =
         succeeds(fuzzer.args(["--suppress-health-check", "all"]).current_dir(&service.db.folder));
-    assert!(report.contains("Tested: 37"), "{report}");
+    assert!(report.contains("Tested: 38"), "{report}");
 }
 
 #[tokio::test(flavor = "multi_thread")]

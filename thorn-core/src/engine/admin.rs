@@ -14,7 +14,7 @@ use crate::metrics::Metrics;
 use crate::settings::Settings;
 use crate::store::delivery::Delivery;
 use crate::store::{
-    Backlog, Period, Registry, RegistryEntry, RegistryKind, StatisticsScope, StoredToken,
+    Answers, Backlog, Period, Registry, RegistryEntry, RegistryKind, StatisticsScope, StoredToken,
 };
 use crate::subscription::{CheckedSubscription, Subscription, SubscriptionInfo};
 
@@ -105,6 +105,11 @@ impl<'a> Admin<'a> {
         count: i64,
     ) -> Result<Vec<Period>> {
         self.engine.stores.log.timeline(scope, step, count).await
+    }
+
+    /// The same for one subscription, with how its targets have answered.
+    pub async fn answers(self, subscription: Uuid, step: Micros, count: i64) -> Result<Answers> {
+        self.engine.stores.log.answers(subscription, step, count).await
     }
 
     /// The request of a delivery. For a handler or a deleted target it is the bare payload.

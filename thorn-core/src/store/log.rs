@@ -48,6 +48,9 @@ pub trait DeliveryLog: Send + Sync {
         step: Micros,
         count: i64,
     ) -> StoreFuture<Vec<Period>>;
+
+    /// The same for one subscription, with how its targets have answered.
+    fn answers(&self, subscription: Uuid, step: Micros, count: i64) -> StoreFuture<Answers>;
 }
 
 /// A delivery's public id: its event's, with the target's number folded into the last 32 bits.
@@ -109,4 +112,48 @@ pub struct Period {
     pub start: Micros,
     pub delivered: i64,
     pub failed: i64,
+}
+
+/// How the targets of one subscription have answered over some periods.
+pub struct Answers {
+    /// Oldest first, each with how long its latest successes took.
+    pub periods: Vec<(Period, Vec<Micros>)>,
+    pub pending: i64,
+    /// Of the deliveries that were delivered or failed in the periods, or that are pending.
+    pub attempts: i64,
+}
+
+impl Answers {
+    /// The time within which this `share` of the successes came, with each sample standing for its part
+    /// of its period's deliveries.
+    pub fn latency(periods: &[(Period, Vec<Micros>)], share: f64) -> Option<Micros> {
+        let mut weighted = Vec::new();
+        for (period, samples) in periods {
+            let weight = period.delivered as f64 / samples.len() as f64;
+            weighted.extend(samples.iter().map(|took| (*took, weight)));
+        }
+        weighted.sort_by_key(|(took, _)| *took);
+        let wanted = share * weighted.iter().map(|(_, weight)| weight).sum::<f64>();
+        let mut passed = 0.0;
+        weighted.into_iter().find_map(|(took, weight)| {
+            passed += weight;
+            (passed >= wanted).then_some(took)
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_busy_period_counts_for_more_than_its_samples() {
+        let period = |delivered, samples| (Period { delivered, ..Period::default() }, samples);
+        let periods = [period(3, vec![900, 800, 700]), period(47, vec![10, 20]), period(0, vec![])];
+        assert_eq!(
+            [0.5, 0.95].map(|share| Answers::latency(&periods, share)),
+            [Some(20), Some(700)]
+        );
+        assert_eq!(Answers::latency(&periods[2..], 0.5), None);
+    }
 }

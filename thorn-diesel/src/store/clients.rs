@@ -382,7 +382,11 @@ impl DeliveryLog for SqlStore {
         step: Micros,
         count: i64,
     ) -> StoreFuture<Vec<Period>> {
-        self.search(async move |conn| statistics::timeline(conn, &scope, step, count).await)
+        self.search(async move |conn| statistics::timeline(conn, &scope, None, step, count).await)
+    }
+
+    fn answers(&self, subscription: Uuid, step: Micros, count: i64) -> StoreFuture<Answers> {
+        self.search(async move |conn| statistics::answers(conn, subscription, step, count).await)
     }
 }
 

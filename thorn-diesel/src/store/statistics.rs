@@ -1,12 +1,13 @@
 //! Counts for the console, `/metrics` and `doctor`.
 
-use thorn_core::internal::{Backlog, Micros, Period, StatisticsScope};
+use thorn_core::internal::{Answers, Backlog, Micros, Period, StatisticsScope, SubscriptionId};
+use uuid::Uuid;
 
-use super::StoreConnection;
 use super::states::QueueState::{self, Delivered, Failed, Ready, Waiting};
 use super::states::TargetState::{Active, Deleted};
+use super::{StoreConnection, attempts, subscriptions};
 use crate::error::Result;
-use crate::sql::{params, row_struct, statements};
+use crate::sql::{Param, params, row_struct, statements};
 
 statements! {
     COUNT_PENDING_DELIVERIES = "
@@ -40,7 +41,24 @@ statements! {
         WHERE t.state <> {Deleted} AND d.state IN ({Delivered}, {Failed}) AND d.due_at >= :since
             AND s.tenant = :tenant -- optional
             AND s.owner = :owner -- optional
+            AND s.id = :subscription_id -- optional
         GROUP BY 1, 2";
+
+    /// A sum would come back as a decimal, so the attempts are grouped.
+    COUNT_BY_ATTEMPTS = "
+        SELECT attempts, count(*) AS total FROM thorn_deliveries /* index thorn_deliveries_queue */
+        WHERE target_id IN (:target_ids) AND state IN (:states)
+            AND due_at >= :since -- optional
+        GROUP BY attempts";
+
+    /// It is repeated in a `UNION ALL` for each period.
+    SELECT_LATEST_SUCCESSES = "
+        SELECT * FROM (
+            SELECT due_at, success FROM thorn_deliveries /* index thorn_deliveries_queue */
+            WHERE target_id = :target_id AND state = {Delivered} AND due_at >= :since AND due_at < :until
+            ORDER BY due_at DESC
+            LIMIT 25
+        ) latest";
 }
 
 row_struct! {
@@ -94,6 +112,7 @@ row_struct! {
 pub(super) async fn timeline(
     conn: &mut StoreConnection<'_>,
     scope: &StatisticsScope,
+    subscription: Option<SubscriptionId>,
     step: Micros,
     count: i64,
 ) -> Result<Vec<Period>> {
@@ -106,6 +125,7 @@ pub(super) async fn timeline(
         since: since,
         tenant: scope.tenant.as_ref(),
         owner: scope.owner.as_ref(),
+        subscription_id: subscription,
     });
     for FinishedCount { period_start, state, total } in conn.load(select).await? {
         match periods.iter_mut().find(|period| period.start == period_start) {
@@ -115,4 +135,62 @@ pub(super) async fn timeline(
         }
     }
     Ok(periods)
+}
+
+row_struct! {
+    struct AttemptCount {
+        attempts: i64,
+        total: i64,
+    }
+}
+
+row_struct! {
+    struct Success {
+        due_at: Micros,
+        success: Option<String>,
+    }
+}
+
+/// How the targets of one subscription have answered in the last `count` periods of length `step`.
+pub(super) async fn answers(
+    conn: &mut StoreConnection<'_>,
+    id: Uuid,
+    step: Micros,
+    count: i64,
+) -> Result<Answers> {
+    let subscription = subscriptions::require(conn, id).await?;
+    let targets = Vec::from_iter(subscription.targets.iter().map(|target| target.id));
+    let everyone = StatisticsScope::default();
+    let periods = timeline(conn, &everyone, Some(subscription.id), step, count).await?;
+    let since = periods.first().map(|first| first.start);
+
+    let by_attempts = |states: [QueueState; 2], since: Option<Micros>| {
+        let target_ids = Param::list(targets.iter().copied());
+        let params = params! { target_ids: target_ids, states: Param::list(states), since: since };
+        COUNT_BY_ATTEMPTS.bind(params).uncached()
+    };
+    let pending: Vec<AttemptCount> = conn.load(by_attempts([Ready, Waiting], None)).await?;
+    let finished: Vec<AttemptCount> = conn.load(by_attempts([Delivered, Failed], since)).await?;
+
+    let mut periods = Vec::from_iter(periods.into_iter().map(|period| (period, Vec::new())));
+    for &target in &targets {
+        let busy = periods.iter().filter(|(period, _)| period.delivered > 0);
+        let selects = busy.map(|(period, _)| {
+            params! { target_id: target, since: period.start, until: period.start + step }
+        });
+        let latest: Vec<Success> = conn.load(SELECT_LATEST_SUCCESSES.union_all(selects)).await?;
+        for Success { due_at, success } in latest {
+            let attempt = success.and_then(|text| attempts::unpack_success(&text, 0));
+            if let Some((_, samples)) =
+                periods.iter_mut().rfind(|(period, _)| period.start <= due_at)
+            {
+                samples.extend(attempt.map(|attempt| attempt.duration));
+            }
+        }
+    }
+    Ok(Answers {
+        periods,
+        pending: pending.iter().map(|group| group.total).sum(),
+        attempts: pending.iter().chain(&finished).map(|group| group.attempts * group.total).sum(),
+    })
 }

@@ -14,6 +14,7 @@ mod openapi;
 mod parked_changes;
 mod recovery;
 mod sign_in;
+mod stats;
 mod status;
 
 use std::sync::Arc;
@@ -87,6 +88,7 @@ operations! {
     POST "/hooks/{id}/rotate-secret" (Json("Rotation")) -> 200 Json("Subscription"), hooks::rotate, "Replace the secret; the old one also signs during the overlap";
     POST "/hooks/{id}/replay" (Json("Replay")) -> 202 Json("Replayed"), recovery::replay, "Replay a subscription's failed deliveries and missed events, and make its retries due now";
     POST "/hooks/{id}/cancel" (Empty) -> 200 Json("Cancelled"), recovery::cancel, "Cancel a subscription's pending deliveries";
+    GET "/hooks/{id}/stats" [period] (Empty) -> 200 Json("SubscriptionStats"), stats::of_subscription, "Give a subscription's success rate and latency over time";
     GET "/deliveries" [state, subscription, event, event_id, subject, since, until, tenant, owner, before, limit] (Empty) -> 200 List("Delivery"), deliveries::list, "List deliveries, newest first";
     GET "/deliveries/{id}" (Empty) -> 200 Json("Delivery"), deliveries::show, "Show a delivery, with its request and attempts";
     POST "/deliveries/{id}/replay" (Empty) -> 202 Json("Replayed"), deliveries::replay, "Make a finished delivery pending again, or its next retry due now";
@@ -108,7 +110,7 @@ operations! {
     POST "/sign-in" (Empty) -> 200 Json("Session"), sign_in::sign_in, "Exchange the token of a sign-in link, given as the bearer token, for that of a session";
     POST "/sign-out" (Empty) -> 204 Empty, sign_in::sign_out, "End the session of a sign-in link";
     GET "/me" (Empty) -> 200 Json("Caller"), status::me, "Say who the caller is, and what an owner may ask for";
-    GET "/stats" [period] (Empty) -> 200 Json("Stats"), status::stats, "Count the backlog, and the deliveries that ended over time";
+    GET "/stats" [period] (Empty) -> 200 Json("Stats"), stats::of_caller, "Count the backlog, and the deliveries that ended over time";
     GET "/metrics" (Empty) -> 200 Text, metrics::metrics, "Give metrics for Prometheus; for the operator";
 }
 

@@ -1,4 +1,4 @@
-//! `/healthz`, `/stats` and `/me`.
+//! `/healthz` and `/me`.
 
 use std::time::Duration;
 
@@ -6,14 +6,13 @@ use axum::Json;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use serde_json::json;
-use thorn_core::internal::{Micros, rfc3339};
+use thorn_core::internal::Micros;
 use thorn_diesel::Thorn;
 
-use super::{ApiError, ApiResult, Call};
+use super::{ApiResult, Call};
 
 /// How long the database or the broker may take to show that it is there.
 pub(super) const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
-const MINUTE: Micros = 60_000_000;
 
 /// Anyone may call it, so it does not pass on the error that it got.
 pub(super) async fn health(thorn: &Thorn) -> Response {
@@ -48,29 +47,4 @@ pub(super) async fn me(call: Call) -> ApiResult {
 
 pub(super) fn seconds(span: Option<Micros>) -> f64 {
     span.unwrap_or(0) as f64 / 1e6
-}
-
-pub(super) async fn stats(call: Call) -> ApiResult {
-    let (step, count) = match call.query_text("period").as_deref() {
-        Some("hour") => (MINUTE, 60),
-        Some("day") | None => (30 * MINUTE, 48),
-        Some("week") => (180 * MINUTE, 56),
-        Some(_) => return Err(ApiError::field("period", "give hour, day or week")),
-    };
-    let admin = call.thorn.admin();
-    let backlog = admin.backlog(call.caller.statistics_scope()).await?;
-    let periods = admin.timeline(call.caller.statistics_scope(), step, count).await?;
-    let timeline = periods.iter().map(|period| {
-        json!({
-            "start": rfc3339(period.start),
-            "delivered": period.delivered,
-            "failed": period.failed,
-        })
-    });
-    Ok(Json(json!({
-        "backlog": backlog.deliveries,
-        "oldest_due_seconds": seconds(backlog.oldest_due),
-        "timeline": Vec::from_iter(timeline),
-    }))
-    .into_response())
 }
