@@ -14,6 +14,8 @@ use base64::engine::general_purpose::STANDARD;
 const STYLE: &str = include_str!("console.css");
 const SCRIPT: &str = concat!(
     include_str!("dom.js"),
+    include_str!("forms.js"),
+    include_str!("chart.js"),
     include_str!("api.js"),
     include_str!("overview.js"),
     include_str!("subscriptions.js"),
