@@ -1,18 +1,8 @@
 // Drives the console: by keyboard on `thorn serve`, then on a phone under an application's prefix.
 const assert = require("node:assert/strict");
-const { execSync } = require("node:child_process");
-const { chromium } = require("playwright-core");
+const { withBrowser, inspect, until } = require("./browser.cjs");
 
 const [served, mounted, receiver, markup] = process.argv.slice(2);
-
-async function open(browser, options, faults) {
-  const page = await (await browser.newContext(options)).newPage();
-  page.setDefaultTimeout(60_000);
-  page.on("pageerror", (error) => faults.push(error.message));
-  page.on("console", (message) => message.text().includes("Content Security Policy") && faults.push(message.text()));
-  page.on("request", (request) => /^(data:|http:\/\/127\.0\.0\.1)/.test(request.url()) || faults.push(request.url()));
-  return page;
-}
 
 /** Presses Tab until `target` has the focus. */
 async function tabTo(page, target) {
@@ -35,12 +25,7 @@ async function operator(page) {
     await page.keyboard.type(text);
   };
   const call = (method, path, data) => page.request.fetch(served + path, { method, data, headers: { Authorization: "Bearer hush" } });
-  const settled = async (state) => {
-    for (let tries = 0; (await (await call("GET", `deliveries?state=${state}`)).json()).length === 0; tries++) {
-      assert.ok(tries < 3000, `no delivery became ${state}`);
-      await page.waitForTimeout(20);
-    }
-  };
+  const settled = (state) => until(`a delivery is ${state}`, async () => (await (await call("GET", `deliveries?state=${state}`)).json()).length);
 
   await page.goto(served);
   await type("Token", "wrong\n");
@@ -77,6 +62,7 @@ async function operator(page) {
   await page.getByText("Saved.").waitFor();
   await page.goto(delivery);
   await press("button", "Replay");
+  await press("button", "Send it again");
   await page.getByText("Replaying.").waitFor();
   await settled("delivered");
   await press("button", "Refresh");
@@ -89,10 +75,10 @@ async function operator(page) {
   assert.equal(await page.locator("main img").count(), 0);
   await press("button", "Retry change 1");
   await page.getByText("Retrying 1 change.").waitFor();
-  page.once("dialog", (dialog) => dialog.dismiss());
   await press("button", "Discard all parked changes");
-  page.once("dialog", (dialog) => dialog.accept());
+  await press("button", "Go back");
   await press("button", "Discard change 2");
+  await press("button", "Discard");
   await page.getByText("Discarded 1 change.").waitFor();
   return new URL(delivery).hash;
 }
@@ -112,21 +98,51 @@ async function phone(page, delivery) {
     await page.goto(url);
     await page.getByText(seen, { exact: true }).waitFor();
     assert.equal(await page.getByText(unseen).count(), 0);
-    assert.ok(await page.locator("html").evaluate((root) => root.scrollWidth <= 360), `${url} is wider than the phone`);
+    await inspect(page, `operator-${seen.replace(/\W/g, "")}`);
   }
-  page.once("dialog", (dialog) => dialog.accept());
   await page.getByRole("button", { name: "Discard all parked changes" }).click();
+  await page.getByRole("dialog").getByRole("button", { name: "Discard" }).click();
   await page.getByText("No change is parked.").waitFor();
 }
 
-(async () => {
-  const browser = await chromium.launch({ executablePath: execSync("command -v chromium").toString().trim() });
-  const faults = [];
-  try {
-    const delivery = await operator(await open(browser, {}, faults));
-    await phone(await open(browser, { viewport: { width: 360, height: 700 }, isMobile: true }, faults), delivery);
-    assert.deepEqual(faults, []);
-  } finally {
-    await browser.close();
-  }
-})();
+async function catalogAndCustomers(page, customer) {
+  const click = (role, name) => page.getByRole(role, { name, exact: true }).click();
+  const fill = (label, text) => page.getByLabel(label, { exact: true }).fill(text);
+  await click("link", "Catalog");
+  await click("link", "Declare a type");
+  await fill("Name", "user.created");
+  await fill("Schema", JSON.stringify({ required: ["name"], properties: { name: { description: markup } } }));
+  await fill("Example", "{}");
+  await click("button", "Save");
+  await page.locator("#error-example", { hasText: "does not fit the schema" }).waitFor();
+  await inspect(page, "operator-declare");
+  await fill("Example", JSON.stringify({ name: markup }));
+  await page.getByLabel("Keep it from owners").check();
+  await click("button", "Save");
+  await page.getByText("kept from owners").waitFor();
+
+  await click("link", "Customers");
+  await fill("Owner", "grace");
+  await click("button", "Make a link");
+  await customer.goto(await page.getByLabel("The link").textContent());
+  await customer.getByRole("link", { name: "Catalog" }).click();
+  await customer.getByText("No event types have been described yet.").waitFor();
+
+  await fill("Called", markup);
+  await inspect(page, "operator-customers");
+  await click("button", "Erase");
+  await page.getByText("answers of 1 event of the tenant default").waitFor();
+  await click("button", "Erase them");
+  await page.getByText("Erased 1 event").waitFor();
+  await click("link", "Deliveries");
+  await click("link", "user.created");
+  await page.getByText("Its payload and the answers have been erased.").waitFor();
+  assert.equal(await page.getByRole("button", { name: "Replay" }).count(), 0);
+}
+
+withBrowser(async (open) => {
+  const page = await open({});
+  const delivery = await operator(page);
+  await phone(await open({ viewport: { width: 360, height: 700 }, isMobile: true }), delivery);
+  await catalogAndCustomers(page, await open({}));
+});

@@ -3,6 +3,7 @@
 mod broker;
 mod certificates;
 mod clients;
+mod console;
 mod email;
 #[cfg(feature = "mysql")]
 mod mysql_urls;

@@ -1,23 +1,13 @@
-//! Thorn as others' programs see it: their signature libraries, a fuzzer of APIs, and a browser.
-
-use std::process::Command;
+//! Thorn as others' programs see it: their signature libraries and a fuzzer of APIs.
 
 use serde_json::{Value, json};
-use thorn_diesel::{Event, Secret, Subscription};
+use thorn_diesel::{Event, Secret};
 
 use crate::api::Api;
 use crate::parked::park;
 use crate::store::{DAY, Service};
-use crate::support::process::{Process, python_tool, repository, succeeds};
-use crate::support::{Answer, Kind, Receiver, settings};
-
-fn node(script: &str) -> Command {
-    let mut command = Command::new("node");
-    command
-        .arg(repository().join("tests/tools").join(script))
-        .env("NODE_PATH", repository().join("target/tools/node_modules"));
-    command
-}
+use crate::support::process::{node, python_tool, succeeds};
+use crate::support::{Kind, Receiver, settings};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_python_and_javascript_libraries_verify_before_during_and_after_a_rotation() {
@@ -85,42 +75,4 @@ async fn schemathesis_finds_no_server_error_and_no_answer_that_breaks_the_docume
     let report =
         succeeds(fuzzer.args(["--suppress-health-check", "all"]).current_dir(&service.db.folder));
     assert!(report.contains("Tested: 38"), "{report}");
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn the_console_works_in_chromium() {
-    let markup = "<img src=x onerror=document.title='run'>";
-    let receiver = Receiver::new(move |request, _| {
-        Answer::Full(if request.path == "/wrong" { 404 } else { 200 }, String::new(), markup.into())
-    })
-    .await;
-    let service = Service::with(Kind::Sqlite, settings().retry(false));
-    service
-        .thorn
-        .subscribe(Subscription::webhook("secret.*", &receiver.url).owner("grace"))
-        .unwrap();
-    park(&service.db, 3, markup);
-    let server = Process::start(
-        service
-            .db
-            .command(&["serve", "--listen", "127.0.0.1:0"])
-            .env("THORN_ADMIN_TOKEN", "hush")
-            .env("THORN_RETRY", "false"),
-    );
-    let (served, mounted) = (server.says("are at ").await, Api::mount(&service).await);
-    succeeds(node("console.cjs").args([
-        &served,
-        &mounted.base,
-        &receiver.url.replace("/hook", ""),
-        markup,
-    ]));
-    assert_eq!(
-        Vec::from_iter(receiver.requests().into_iter().map(|request| request.path)),
-        ["/wrong", "/right"]
-    );
-    assert_eq!(
-        ["", "WHERE id = 1 AND error IS NULL"]
-            .map(|only| service.db.count(&format!("thorn_changes {only}"))),
-        [1, 1]
-    );
 }

@@ -109,6 +109,16 @@ pub fn python_tool(name: &str) -> Command {
     command
 }
 
+/// A script of `tests/tools`, with the packages that `scripts/setup` has installed.
+#[cfg(feature = "services")]
+pub fn node(script: &str) -> Command {
+    let mut command = Command::new("node");
+    command
+        .arg(repository().join("tests/tools").join(script))
+        .env("NODE_PATH", repository().join("target/tools/node_modules"));
+    command
+}
+
 pub fn repository() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR"))
 }

@@ -7,10 +7,10 @@ use serde_json::Value;
 
 use crate::caller::{Caller, Role};
 
-/// The clauses that name a setting as the cause, each by that setting and in other words. Any other
-/// clause that names one is advice, and is left out.
+/// The reasons that name a setting as the cause, each by that setting and in other words. In any other,
+/// a clause that names one is advice, and is left out.
 const CAUSES: [(&str, &str); 4] = [
-    ("THORN_HTTPS_ONLY", "plain http is not allowed"),
+    ("THORN_HTTPS_ONLY", "plain http is not allowed; use an https URL"),
     ("THORN_BLOCK_NETWORKS", "that address is not allowed"),
     ("THORN_DISABLE_AFTER", "every attempt failed for too long"),
     ("THORN_ENCRYPTION_KEY", "the service cannot read this subscription"),
@@ -34,10 +34,10 @@ pub(super) fn reword_each_for(caller: &Caller, items: &mut Value, field: &str) {
 }
 
 fn without_advice(reason: &str) -> String {
-    let clauses = reason.split("; ").filter_map(|clause| {
-        let cause = CAUSES.iter().find(|(setting, _)| clause.contains(setting));
-        cause.map(|(_, words)| *words).or(Some(clause).filter(|_| !clause.contains("THORN_")))
-    });
+    if let Some((_, words)) = CAUSES.iter().find(|(setting, _)| reason.contains(setting)) {
+        return (*words).to_owned();
+    }
+    let clauses = reason.split("; ").filter(|clause| !clause.contains("THORN_"));
     match Vec::from_iter(clauses).join("; ") {
         nothing if nothing.is_empty() => "the service does not allow this".to_owned(),
         kept => kept,

@@ -33,6 +33,7 @@ use self::Content::{Empty, Json, List, Text};
 use self::call::Call;
 use self::error::ApiError;
 use crate::caller::Authenticate;
+use crate::console::Page;
 
 type ApiResult = Result<Response, ApiError>;
 
@@ -122,8 +123,9 @@ pub fn router(thorn: Thorn, authenticate: impl Authenticate) -> Router {
     let authenticate = Arc::new(authenticate);
     let create_lock = Arc::new(tokio::sync::Mutex::new(()));
     let health = thorn.clone();
+    let console = Page::new(&thorn.admin().settings().console_options());
     let mut router = Router::new()
-        .route("/", get(crate::console::page))
+        .route("/", get(async move || console))
         .route("/openapi.json", get(openapi::document))
         .route("/healthz", get(async move || status::health(&health).await));
     for operation in OPERATIONS {

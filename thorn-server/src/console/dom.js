@@ -1,6 +1,6 @@
 // Building the page. Everything from the API enters it as text, never as markup.
 "use strict";
-/* exported h, svg, notify, act, time, state, table, facts */
+/* exported h, svg, notify, act, time, state, table, facts, tile, code, periodLinks */
 
 /** @typedef {Node | string | number | null | undefined | false} Child */
 /** @typedef {Record<string, string | number | boolean | null | undefined | ((event: Event) => void)>} Attributes */
@@ -74,7 +74,7 @@ function table(columns, first, empty) {
   /** @param {Page<T>} page */
   function add(page) {
     for (const item of page.items) {
-      body.append(h("tr", {}, Object.entries(columns).map(([label, cell]) => h("td", { "data-label": label }, cell(item)))));
+      body.append(h("tr", {}, Object.entries(columns).map(([label, cell]) => h("td", { "data-label": label }, h("div", {}, cell(item))))));
     }
     next = page.next;
     more.hidden = !next;
@@ -87,3 +87,13 @@ function table(columns, first, empty) {
 /** @type {(all: Record<string, Child>) => HTMLElement} */
 const facts = (all) =>
   h("dl", {}, Object.entries(all).filter(([, value]) => value).flatMap(([label, value]) => [h("dt", {}, label), h("dd", {}, value)]));
+
+/** @type {(label: string, value: string) => HTMLElement} */
+const tile = (label, value) => h("section", {}, h("span", {}, label), h("b", {}, value));
+
+/** @type {(label: string, ...text: string[]) => HTMLElement} It can scroll, so the keyboard must reach it. */
+const code = (label, ...text) => h("pre", { tabindex: 0, role: "group", "aria-label": label }, text);
+
+/** @type {(path: string, chosen: string) => HTMLElement[]} */
+const periodLinks = (path, chosen) => ["hour", "day", "week"].map((name) =>
+  h("a", { class: name === chosen ? "button primary" : "button", href: `#${path}?period=${name}`, "aria-current": name === chosen && "true" }, `Last ${name}`));

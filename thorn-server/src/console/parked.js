@@ -1,9 +1,6 @@
 // The captured changes that gave an error instead of events.
-/* global h, act, time, table, api, page, go */
-/* exported parked, seesParked */
-
-/** @type {(caller: Caller) => boolean} A change may be any tenant's. */
-const seesParked = (caller) => caller.role === "operator" && caller.tenant === null;
+/* global h, act, time, table, counted, ask, api, page, go, isOperatorOfAll */
+/* exported parked */
 
 /**
  * The buttons for one parked change, or for all.
@@ -11,25 +8,24 @@ const seesParked = (caller) => caller.role === "operator" && caller.tenant === n
  */
 const parkedActions = (path, suffix, what) => {
   /** @type {(count: number) => string} */
-  const changes = (count) => `${count.toLocaleString()} ${count === 1 ? "change" : "changes"}`;
+  const changes = (count) => counted(count, "change", "changes");
   return [
     act(`Retry${suffix}`, async () => {
       /** @type {{retried: number}} */
       const { retried } = await api("POST", `${path}/retry`);
       await go(location.hash, `Retrying ${changes(retried)}. One that fails again comes back here.`);
     }, { "aria-label": `Retry ${what}` }),
-    act(`Discard${suffix}`, async () => {
-      if (!confirm(`Discard ${what}? The events will never be sent.`)) return;
+    act(`Discard${suffix}`, async () => ask({ title: `Discard ${what}?`, yes: "Discard", danger: true }, [h("p", {}, "The events will never be sent.")], async () => {
       /** @type {{discarded: number}} */
       const { discarded } = await api("POST", `${path}/discard`);
       await go(location.hash, `Discarded ${changes(discarded)}.`);
-    }, { class: "danger", "aria-label": `Discard ${what}` }),
+    }), { class: "danger", "aria-label": `Discard ${what}` }),
   ];
 };
 
 /** @type {(visit: Visit) => Promise<Child[]>} */
 const parked = async ({ caller }) => {
-  if (!seesParked(caller)) throw new Error("Only the operator of all tenants can see parked changes.");
+  if (!isOperatorOfAll(caller)) throw new Error("Only the operator of all tenants can see parked changes.");
   /** @type {Page<ParkedChange>} */
   const found = await page("parked-changes");
   return [
