@@ -94,6 +94,6 @@ const tile = (label, value) => h("section", {}, h("span", {}, label), h("b", {},
 /** @type {(label: string, ...text: string[]) => HTMLElement} It can scroll, so the keyboard must reach it. */
 const code = (label, ...text) => h("pre", { tabindex: 0, role: "group", "aria-label": label }, text);
 
-/** @type {(path: string, chosen: string) => HTMLElement[]} */
-const periodLinks = (path, chosen) => ["hour", "day", "week"].map((name) =>
-  h("a", { class: name === chosen ? "button primary" : "button", href: `#${path}?period=${name}`, "aria-current": name === chosen && "true" }, `Last ${name}`));
+/** @type {(path: string, chosen: string) => HTMLElement} */
+const periodLinks = (path, chosen) => h("div", { class: "row" }, ["hour", "day", "week"].map((name) =>
+  h("a", { class: name === chosen ? "button primary" : "button", href: `#${path}?period=${name}`, "aria-current": name === chosen && "true" }, `Last ${name}`)));
