@@ -10,11 +10,13 @@ use super::call::to_the_end;
 use super::{ApiError, ApiResult, Call};
 use crate::caller::Role;
 
+const FIELDS: [&str; 4] = ["tenant", "subject", "sender", "dry_run"];
+
 pub(super) async fn erase(call: Call) -> ApiResult {
     let within = call.narrowed_by_body()?.filter(|caller| caller.role == Role::Operator);
     let within = within
         .ok_or_else(|| ApiError::forbidden("Only the operator of a tenant may erase its data."))?;
-    let body = Body::read(&call, &["tenant", "subject", "sender", "dry_run"])?;
+    let body = Body::read(&call, &FIELDS)?;
     let mut erasure = read_erasure(&body)?;
     if let Some(tenant) = within.tenant {
         erasure = erasure.tenant(tenant);
@@ -30,9 +32,10 @@ pub(super) async fn erase(call: Call) -> ApiResult {
 }
 
 fn read_erasure(body: &Body) -> Result<Erasure, ApiError> {
-    // A client's unset variable must not turn the erasure of one subject into that of its tenant.
-    if let Some(name) = ["subject", "sender"].into_iter().find(|name| body.is_null(name)) {
-        return Err(ApiError::field(name, "give the one to erase, and not null"));
+    // A client's unset variable must not turn the erasure of one subject into that of its tenant,
+    // nor a dry run into a real one.
+    if let Some(name) = FIELDS.into_iter().find(|name| body.is_null(name)) {
+        return Err(ApiError::field(name, "give it a value, or leave it out"));
     }
     match (body.text("subject")?, body.text("sender")?, body.text("tenant")?) {
         (Some(_), Some(_), _) => {
