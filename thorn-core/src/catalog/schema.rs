@@ -1,5 +1,7 @@
 //! JSON Schemas that stand alone, and so can be put inside another document.
 
+use std::collections::HashSet;
+
 use percent_encoding::percent_decode_str;
 use serde_json::{Map, Value, json};
 
@@ -70,15 +72,48 @@ fn fault_of(keywords: &Map<String, Value>, whole: &Value) -> Option<String> {
         return Some("a $ref must be a string, such as #/$defs/Line".to_owned());
     };
     // An address can hold a password, so it is not quoted.
-    let Some(pointer) = reference.strip_prefix('#') else {
-        return Some(
-            "a $ref points to another document, and none is fetched; copy that into $defs"
-                .to_owned(),
-        );
+    if !reference.starts_with('#') {
+        let reason = "a $ref points to another document, and none is fetched; copy that into $defs";
+        return Some(reason.to_owned());
+    }
+    let fault = match follow(reference, whole) {
+        None => "points to no schema inside it",
+        Some(target) if applies_itself(target, whole) => "leads back to itself without end",
+        Some(_) => return None,
     };
-    let is_found =
-        whole.pointer(&percent_decode_str(pointer).decode_utf8_lossy()).is_some_and(is_schema);
-    (!is_found).then(|| format!("the $ref {:?} points to no schema inside it", cut(reference, 80)))
+    Some(format!("the $ref {:?} {fault}", cut(reference, 80)))
+}
+
+fn follow<'w>(reference: &str, whole: &'w Value) -> Option<&'w Value> {
+    let pointer = percent_decode_str(reference.strip_prefix('#')?).decode_utf8_lossy();
+    whole.pointer(&pointer).filter(|target| is_schema(target))
+}
+
+/// Whether checking a value against `start` comes to check the same value against it again. A validator
+/// would then never finish the document that has it.
+fn applies_itself(start: &Value, whole: &Value) -> bool {
+    let mut seen = HashSet::new();
+    let mut open = vec![start];
+    while let Some(schema) = open.pop() {
+        let referred = schema["$ref"].as_str().and_then(|reference| follow(reference, whole));
+        let lists = ["allOf", "anyOf", "oneOf"].map(|keyword| schema[keyword].as_array());
+        let singles = ["not", "if", "then", "else"].map(|keyword| schema.get(keyword));
+        for next in lists
+            .into_iter()
+            .flatten()
+            .flatten()
+            .chain(singles.into_iter().flatten())
+            .chain(referred)
+        {
+            if std::ptr::eq(next, start) {
+                return true;
+            }
+            if seen.insert(std::ptr::from_ref(next)) {
+                open.push(next);
+            }
+        }
+    }
+    false
 }
 
 /// `schema` as it must be written at the JSON pointer `place` of another document.
@@ -146,6 +181,10 @@ mod tests {
             (json!({ "$ref": "#/$defs/missing" }), "no schema"),
             (json!({ "$ref": "#anchor" }), "no schema"),
             (json!({ "items": { "$id": "https://example.com/", "$ref": "#" } }), "$id"),
+            (
+                json!({ "anyOf": [{ "$ref": "#/$defs/a" }], "$defs": { "a": { "$ref": "#" } } }),
+                "without end",
+            ),
             (json!([]), "give an object"),
         ] {
             let error = standalone(schema).unwrap_err().to_string();
