@@ -2,15 +2,18 @@
 
 mod answers;
 mod bus;
+mod cancelling;
 mod capture;
 mod costs;
 mod edits;
 mod endings;
+mod erasure;
 mod failures;
 pub mod fairness;
 mod forgotten_models;
 mod formats;
 mod interleaving;
+mod internal_types;
 #[cfg(any(feature = "postgres", feature = "mysql"))]
 mod keys;
 mod maintenance;
@@ -18,6 +21,8 @@ mod moves;
 mod open_files;
 mod order;
 mod outages;
+mod own_options;
+mod recovery;
 pub mod refusals;
 mod routing;
 mod triggers;
@@ -25,7 +30,7 @@ mod triggers;
 use std::time::Duration;
 
 use thorn_diesel::{
-    Builder, Clock, Delivery, DeliveryQuery, DeliveryState, Event, Settings, Subscription,
+    Builder, Clock, Delivery, DeliveryQuery, DeliveryState, Event, Replay, Settings, Subscription,
     SubscriptionInfo, Thorn,
 };
 
@@ -57,6 +62,24 @@ impl Service {
 
     pub fn subscribe(&self, pattern: &str, receiver: &Receiver) -> SubscriptionInfo {
         self.thorn.subscribe(Subscription::webhook(pattern, &receiver.url)).unwrap()
+    }
+
+    pub fn subscribe_owner(&self, owner: &str, receiver: &Receiver) -> SubscriptionInfo {
+        self.thorn.subscribe(Subscription::webhook("*", &receiver.url).owner(owner)).unwrap()
+    }
+
+    pub fn change(
+        &self,
+        subscription: &SubscriptionInfo,
+        changes: Subscription,
+    ) -> SubscriptionInfo {
+        self.thorn.update_subscription(subscription.id, changes).unwrap()
+    }
+
+    /// The failed deliveries, the retries and the missed events that a replay has counted.
+    pub fn replay(&self, subscription: &SubscriptionInfo, replay: Replay) -> [u64; 3] {
+        let replayed = self.thorn.replay_subscription(subscription.id, replay).unwrap();
+        [replayed.failed, replayed.retries, replayed.missed]
     }
 
     pub fn send(&self, event: Event, payload: impl serde::Serialize) {
