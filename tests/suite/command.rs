@@ -294,3 +294,73 @@ async fn serve_takes_tokens_until_they_are_revoked_and_listen_checks_signatures(
     server.signal("TERM");
     assert_eq!(server.exit_code().await, Some(0));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn declare_recover_cancel_and_erase() {
+    let (db, receiver) = (migrated(), Receiver::accepting().await);
+    let run = |line: &str| db.cli(&Vec::from_iter(line.split(' ')));
+    std::fs::write(db.folder.path().join("schema.json"), "\u{feff}{\"required\": [\"id\"]}\r\n")
+        .unwrap();
+    run(r#"catalog set a.one --schema @schema.json --example {"id":7}"#);
+    run("catalog set b.secret --internal");
+    let exported = run("catalog export");
+    assert!(exported.contains("a.one") && !exported.contains("b.secret"), "{exported}");
+    run(&format!(
+        "subscribe a.one,b.* {} --name crm --timeout 5s --retry-schedule 1m,1h",
+        receiver.url
+    ));
+    let shown = run("subscriptions show crm");
+    assert!(shown.contains("a.one, b.*") && shown.contains("60s, 3600s"), "{shown}");
+    run("subscriptions test crm --event a.one");
+
+    run("subscriptions edit crm --enabled false");
+    for line in ["send a.one --subject ada --data 1", "send b.two --data 2", "send b.two --data 3"]
+    {
+        run(line);
+    }
+    run("subscriptions edit crm --enabled true");
+    assert!(
+        run("replay --subscription crm --missed --dry-run")
+            .starts_with("This would send 3 deliveries")
+    );
+    assert!(
+        run("replay --subscription crm --missed --since 1h").starts_with("Queued 3 deliveries")
+    );
+    assert_eq!(
+        run("erase --subject ada"),
+        "Erased 1 event of the tenant default, and cancelled 1 pending delivery.\n"
+    );
+    let newest = db.cli_json(&["deliveries", "--limit", "1"]);
+    assert_eq!(
+        run(&format!("cancel {}", newest[0]["id"].as_str().unwrap())),
+        "Cancelled 1 delivery.\n"
+    );
+    run("worker --until-idle");
+    let mut bodies = receiver.bodies();
+    bodies.sort();
+    assert_eq!(bodies, ["2", r#"{"id":7}"#]);
+    for vague in [&["erase"][..], &["erase", "--tenant", "default"], &["erase", "--all"]] {
+        fails(&mut db.command(vague), 2);
+    }
+
+    let link = succeeds(
+        db.command(&["token", "link", "--owner", "ada"])
+            .env("THORN_CONSOLE_URL", "https://example.com"),
+    );
+    assert!(link.starts_with("https://example.com/#/sign-in/"), "{link}");
+    run("token create --owner shop --service --for-owners --expires-in 1d");
+    let listed = db.cli_json(&["token", "list"]);
+    assert!(
+        listed[0]["sign_in"] == "link"
+            && listed[1]["acts_for_owners"] == true
+            && listed[1]["expires_at"].is_string()
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn doctor_finds_an_example_that_does_not_fit_its_schema() {
+    let db = Db::new(Kind::Sqlite);
+    let unfit = thorn_diesel::EventType::new("a").schema(json!({ "type": "string" })).example(1);
+    db.connect(thorn_diesel::Thorn::builder().event_type(unfit));
+    assert!(fails(&mut db.command(&["doctor"]), 1).contains("a: invalid example"));
+}

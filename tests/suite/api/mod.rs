@@ -1,11 +1,14 @@
 //! The REST API, mounted under a prefix in an application that says who the caller is.
 
 mod access;
+mod catalog;
+mod portal;
 mod routes;
+mod sign_in;
 
 use axum::http::request::Parts;
 use serde_json::{Value, json};
-use thorn_server::Caller;
+use thorn_server::{Authenticate, Caller};
 use tokio::task::JoinSet;
 
 use crate::store::Service;
@@ -24,13 +27,15 @@ pub struct Reply {
     pub headers: reqwest::header::HeaderMap,
 }
 
-/// From a cookie such as `owner:ada:acme`, `service:jobs:acme`, `operator::acme` or `operator`.
+/// From a cookie such as `owner:ada:acme`, `service:jobs:acme`, `operator::acme` or `operator`. A
+/// `platform` is a service that acts for owners.
 fn who(request: &Parts) -> Option<Caller> {
     let mut parts =
         request.headers.get("cookie")?.to_str().ok()?.trim_start_matches("user=").split(':');
     let caller = match (parts.next()?, parts.next().unwrap_or_default()) {
         ("operator", _) => Caller::operator(),
         ("service", name) => Caller::service(name),
+        ("platform", name) => Caller::service_for_owners(name),
         ("owner", name) => Caller::owner(name),
         _ => return None,
     };
@@ -51,8 +56,14 @@ pub async fn reply(request: reqwest::RequestBuilder) -> Reply {
 
 impl Api {
     pub async fn mount(service: &Service) -> Self {
-        let app = axum::Router::new()
-            .nest_service("/app/webhooks", thorn_server::router(service.thorn.clone(), who));
+        Self::mount_with(service, who).await
+    }
+
+    pub async fn mount_with(service: &Service, authenticate: impl Authenticate) -> Self {
+        let app = axum::Router::new().nest_service(
+            "/app/webhooks",
+            thorn_server::router(service.thorn.clone(), authenticate),
+        );
         let (listener, mut server) =
             (tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap(), JoinSet::new());
         let base = format!("http://{}/app/webhooks", listener.local_addr().unwrap());

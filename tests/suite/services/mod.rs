@@ -1,6 +1,8 @@
 //! Tests against other programs: brokers, a pooler, a mail server, a browser, and others' libraries.
 
 mod broker;
+#[cfg(feature = "schemars")]
+mod catalog;
 mod certificates;
 mod clients;
 mod console;
