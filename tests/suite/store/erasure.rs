@@ -85,7 +85,7 @@ async fn a_sender_and_a_tenant_are_erased_in_batches_and_no_other(kind: Kind) {
         .thorn
         .subscribe(targets.target(format!("{}/3", receiver.url)).tenant("acme").paused(true))
         .unwrap();
-    let sender = |number: usize| if number % 10 == 0 { "grace" } else { "ada" };
+    let sender = |number: usize| if number.is_multiple_of(10) { "grace" } else { "ada" };
     service.send_many(600, |number| Event::new("a").tenant("acme").sender(sender(number)));
     service.send(Event::new("a").sender("ada"), "kept");
     service.work().await;

@@ -141,7 +141,7 @@ async fn a_replay_of_many_batches_sends_each_event_once(kind: Kind) {
     let (service, receiver) = (Service::new(kind), Receiver::accepting().await);
     let hook = service.subscribe_owner("ada", &receiver);
     service.change(&hook, enabled(false));
-    let sender = |number: usize| if number % 2 == 0 { "ada" } else { "grace" };
+    let sender = |number: usize| if number.is_multiple_of(2) { "ada" } else { "grace" };
     service.send_many(2100, |number| Event::new("a").sender(sender(number)).series(number % 50));
     service.change(&hook, enabled(true));
 
