@@ -100,7 +100,9 @@ async fn bad_input_to_the_portal_s_routes_is_refused_by_its_field() {
     let (service, receiver) = (Service::new(Kind::Sqlite), Receiver::accepting().await);
     let api = Api::mount(&service).await;
     let hook = api.subscribe(ADA, &receiver).await;
-    service.send(Event::new("a"), "kept");
+    service.send(Event::new("a").sender("ada"), "kept");
+    service.work().await;
+    let delivery = format!("POST /deliveries/{}", service.only_delivery().id);
     let (edit, replay) = (format!("PATCH {hook}"), format!("POST {hook}/replay"));
     for (line, body, field) in [
         (&*edit, json!({ "events": [] }), "events"),
@@ -115,6 +117,14 @@ async fn bad_input_to_the_portal_s_routes_is_refused_by_its_field() {
         (&replay, json!({ "until": "soon" }), "until"),
         (&replay, json!({ "missed": 2 }), "missed"),
         (&replay, json!({ "dryrun": true }), "dryrun"),
+        (&format!("POST {hook}/cancel"), json!({ "dry_run": true }), "dry_run"),
+        (&format!("{delivery}/cancel"), json!({ "dry_run": true }), "dry_run"),
+        (&format!("{delivery}/replay"), json!({ "dry_run": true }), "dry_run"),
+        (
+            "GET /deliveries?since=2030-01-02T00:00:00Z&until=2030-01-01T00:00:00Z",
+            json!({}),
+            "until",
+        ),
         ("POST /erasures", json!({}), "subject"),
         ("POST /erasures", json!({ "tenant": "default", "subject": null }), "subject"),
         ("POST /erasures", json!({ "tenant": "default", "sender": "" }), "sender"),

@@ -29,7 +29,10 @@ impl Body {
     /// Fails if it has a field that is not among `names`.
     pub fn only(self, names: &[&str]) -> Result<Self, ApiError> {
         if let Some(unknown) = self.fields.keys().find(|name| !names.contains(&name.as_str())) {
-            let reason = format!("there is no such field; use {}", names.join(" or "));
+            let reason = match names {
+                [] => "this route takes no fields".to_owned(),
+                _ => format!("there is no such field; use {}", names.join(" or ")),
+            };
             return Err(ApiError::field(unknown, reason));
         }
         Ok(self)

@@ -9,6 +9,7 @@ use thorn_core::internal::Preview;
 use uuid::Uuid;
 
 use super::advice::{reword_each_for, reword_for};
+use super::body::Body;
 use super::{ApiError, ApiResult, Call, hooks};
 use crate::caller::Role;
 
@@ -63,6 +64,9 @@ pub(super) async fn list(call: Call) -> ApiResult {
     if let Some(until) = call.query_time("until")? {
         query = query.until(until);
     }
+    if query.since.zip(query.until).is_some_and(|(since, until)| until < since) {
+        return Err(ApiError::field("until", "it must be later than `since`"));
+    }
     if let Some(before) = call.query_parsed("before", "a delivery's id")? {
         query = query.before(find(&call, before).await?.id);
     }
@@ -94,11 +98,20 @@ async fn request_of(call: &Call, delivery: &Delivery) -> Result<Preview, ApiErro
 }
 
 pub(super) async fn replay(call: Call) -> ApiResult {
-    call.thorn.replay_async(find(&call, call.id()?).await?.id).await?;
+    let id = find(&call, call.id()?).await?.id;
+    // Any other body is ignored, as clients rely on. This one must not be taken for a real replay.
+    if let Ok(body) = Body::read_any(&call)
+        && body.flag("dry_run")? == Some(true)
+    {
+        return Err(ApiError::field("dry_run", "only the replay of a subscription has one"));
+    }
+    call.thorn.replay_async(id).await?;
     Ok((StatusCode::ACCEPTED, Json(json!({ "replayed": 1 }))).into_response())
 }
 
 pub(super) async fn cancel(call: Call) -> ApiResult {
-    call.thorn.cancel_async(find(&call, call.id()?).await?.id).await?;
+    let id = find(&call, call.id()?).await?.id;
+    Body::read(&call, &[])?;
+    call.thorn.cancel_async(id).await?;
     Ok(Json(json!({ "cancelled": 1 })).into_response())
 }

@@ -52,6 +52,7 @@ fn read_replay(call: &Call) -> Result<Replay, ApiError> {
 
 pub(super) async fn cancel(call: Call) -> ApiResult {
     let id = hooks::find(&call).await?.id;
+    Body::read(&call, &[])?;
     let cancelled = to_the_end(async move { call.thorn.cancel_pending_async(id).await }).await?;
     Ok(Json(json!({ "cancelled": cancelled })).into_response())
 }
