@@ -218,7 +218,7 @@ SELECT id, uuid FROM thorn_events /* index PRIMARY */ WHERE id > $1 ORDER BY id;
 SELECT d.event_id, d.lease FROM thorn_deliveries d /* index thorn_deliveries_queue */
 WHERE d.target_id = $1 AND d.state = ANY($2) AND d.event_id + 0 > $3
 AND d.due_at >= $4
-AND d.due_at < $5
+AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) < $5
 AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) = $6
 ORDER BY d.event_id + 0
 LIMIT 100000;

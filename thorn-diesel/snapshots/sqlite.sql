@@ -217,7 +217,7 @@ SELECT id, uuid FROM thorn_events  WHERE id > ? ORDER BY id;
 SELECT d.event_id, d.lease FROM thorn_deliveries d INDEXED BY thorn_deliveries_queue
 WHERE d.target_id = ? AND d.state IN (1, 2) AND d.event_id + 0 > ?
 AND d.due_at >= ?
-AND d.due_at < ?
+AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) < ?
 AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) = ?
 ORDER BY d.event_id + 0
 LIMIT 100000;

@@ -129,6 +129,12 @@ async fn since_and_until_bound_failures_missed_events_and_the_log(kind: Kind) {
     assert_eq!(service.replay(&hook, Replay::new()), [2, 1, 0]);
     assert_eq!(service.count(DeliveryState::Pending), 5);
 
+    // Sent within the window, and failed for good only a day after it.
+    service.work_after(DAY * 2).await;
+    assert_eq!(
+        service.replay(&hook, Replay::new().since(start + hour * 5 / 2).until(start + hour * 4))[0],
+        4
+    );
     let backwards =
         service.thorn.replay_subscription(hook.id, Replay::new().since(until).until(since));
     assert!(matches!(

@@ -45,7 +45,7 @@ impl Replay {
         Self { since: Some(to_micros(time.into())), ..self }
     }
 
-    /// Only those from before this time. If it has passed, the waiting retries are left as they are.
+    /// Only the events that were sent before this time, even if their deliveries failed later.
     pub fn until(self, time: impl Into<SystemTime>) -> Self {
         Self { until: Some(to_micros(time.into())), ..self }
     }

@@ -15,7 +15,7 @@ statements! {
         SELECT d.event_id, d.lease FROM thorn_deliveries d /* index thorn_deliveries_queue */
         WHERE d.target_id = :target_id AND d.state IN (:states) AND d.event_id + 0 > :after
             AND d.due_at >= :since -- optional
-            AND d.due_at < :until -- optional
+            AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) < :until -- optional
             AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) = :event_name -- optional
         ORDER BY d.event_id + 0
         LIMIT {PAGE}";
@@ -35,8 +35,9 @@ row_struct! {
 pub(super) struct DeliverySearch {
     pub target: TargetId,
     pub states: &'static [QueueState],
-    /// These two are compared with `due_at`.
+    /// The earliest `due_at`.
     pub since: Option<Micros>,
+    /// Their events were sent before this time.
     pub until: Option<Micros>,
     pub event_name: Option<String>,
 }

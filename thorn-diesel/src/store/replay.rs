@@ -55,7 +55,7 @@ pub(super) async fn of_subscription(
     let missed_search = replay.missed.then(|| MissedSearch::new(&subscription, &request, now));
     let mut replayed = Replayed::default();
     for target in &subscription.targets {
-        if replay.until.is_none_or(|until| until >= now) && target.disabled.is_none() {
+        if target.disabled.is_none() {
             replayed.retries += bring_retries_forward(&batches, target, replay, now).await?;
         }
         let mut events = failed(&batches, target, replay).await?;
@@ -79,8 +79,13 @@ async fn bring_retries_forward(
     now: Micros,
 ) -> Result<u64, ThornError> {
     let target = target.id;
-    let search =
-        DeliverySearch { target, states: &[Ready], since: Some(now + 1), ..Default::default() };
+    let search = DeliverySearch {
+        target,
+        states: &[Ready],
+        since: Some(now + 1),
+        until: replay.until,
+        event_name: None,
+    };
     let mut retries = search.run(batches).await?;
     retries.retain(|found| found.lease.is_none());
     if replay.dry_run {

@@ -363,7 +363,7 @@ pub struct ReplayArgs {
     /// Only those that failed since this time (2030-01-31T12:00:00Z) or this long ago (2h)
     #[arg(long, conflicts_with = "delivery", value_parser = time_or_age)]
     pub since: Option<SystemTime>,
-    /// Only those from before this time, or this long ago
+    /// Only of events sent before this time, or this long ago
     #[arg(long, conflicts_with = "delivery", value_parser = time_or_age)]
     pub until: Option<SystemTime>,
     /// Also deliver the retained events that match and never got a delivery
