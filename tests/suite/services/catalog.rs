@@ -75,7 +75,7 @@ async fn the_export_is_valid_openapi_and_real_deliveries_fit_it() {
         "$id": "https://example.com/line",
         "items": { "$ref": "#/definitions/Line" },
         "type": "array",
-        "definitions": { "Line": { "type": "string" } },
+        "definitions": { "Line": { "type": "string", "default": null } },
     });
     service.thorn.declare_event_type(EventType::new("list.made").schema(foreign)).unwrap();
     let hook = service.subscribe("*", &receiver);

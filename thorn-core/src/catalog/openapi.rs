@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value, json};
 
-use super::schema::moved_to;
+use super::schema::{each_subschema, moved_to};
 use super::{Catalog, EventTypeInfo};
 use crate::event::digest;
 
@@ -79,7 +79,11 @@ fn place_of_schema(info: &EventTypeInfo) -> String {
 }
 
 fn component(info: &EventTypeInfo) -> Option<(String, Value)> {
-    Some((key_of_schema(info), moved_to(&place_of_schema(info), info.schema.clone()?)))
+    let mut schema = moved_to(&place_of_schema(info), info.schema.clone()?);
+    // A default says nothing of what is sent. JSON Schema lets it differ from its type, as a null often
+    // does, but validators of OpenAPI then refuse the whole document.
+    each_subschema(&mut schema, &mut |keywords| drop(keywords.remove("default")));
+    Some((key_of_schema(info), schema))
 }
 
 fn header((name, required, description): (&str, bool, &str)) -> (String, Value) {
