@@ -303,6 +303,7 @@ async fn declare_recover_cancel_and_erase() {
         .unwrap();
     run(r#"catalog set a.one --schema @schema.json --example {"id":7}"#);
     run("catalog set b.secret --internal");
+    assert!(fails(&mut db.command(&["catalog", "delete", "b.secret"]), 1).contains("--internal"));
     let exported = run("catalog export");
     assert!(exported.contains("a.one") && !exported.contains("b.secret"), "{exported}");
     run(&format!(

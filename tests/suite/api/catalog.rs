@@ -38,8 +38,9 @@ async fn the_operator_adds_to_an_application_s_type_and_a_restart_keeps_that(kin
         assert_eq!(document["webhooks"].as_object().unwrap().len(), count);
     }
     assert!(!api.call("owner:ada", "GET /catalog.json?internal=true").await.text.contains("a:b"));
+    assert_eq!(api.call("operator", "DELETE /catalog/a:b").await.status, 409);
     for status in [204, 404] {
-        assert_eq!(api.call("operator", "DELETE /catalog/a:b").await.status, status);
+        assert_eq!(api.call("operator", "DELETE /catalog/a:b?internal=true").await.status, status);
     }
 }
 

@@ -71,6 +71,13 @@ pub(super) async fn delete(call: Call) -> ApiResult {
     if call.caller != Caller::operator() {
         return Err(ApiError::not_found());
     }
-    call.thorn.remove_event_type_async(&call.id::<String>()?).await?;
+    let name: String = call.id()?;
+    let is_internal = call.thorn.admin().event_type(&name).await?.is_some_and(|info| info.internal);
+    if is_internal && call.query_parsed("internal", "true or false")? != Some(true) {
+        let reason = "This type is internal, and without it owners can get its events. To delete it \
+                      all the same, add ?internal=true.";
+        return Err(ApiError::new(StatusCode::CONFLICT, reason));
+    }
+    call.thorn.remove_event_type_async(&name).await?;
     Ok(StatusCode::NO_CONTENT.into_response())
 }

@@ -104,7 +104,7 @@ operations! {
     GET "/catalog" (Empty) -> 200 List("EventType"), catalog::list, "List the event types, with their schemas and examples";
     POST "/catalog" (Json("NewEventType")) -> 200 Json("EventType"), catalog::declare, "Declare an event type, in place of an earlier declaration; for the operator";
     GET "/catalog/{id}" (Empty) -> 200 Json("EventType"), catalog::show, "Show the event type with this name";
-    DELETE "/catalog/{id}" (Empty) -> 204 Empty, catalog::delete, "Take a type out of the catalog; for the operator";
+    DELETE "/catalog/{id}" [internal] (Empty) -> 204 Empty, catalog::delete, "Take a type out of the catalog, and an internal one only with internal=true; for the operator";
     GET "/catalog.json" [internal] (Empty) -> 200 Json("OpenApiDocument"), catalog::export, "Export the catalog as the webhooks of an OpenAPI 3.1 document";
     POST "/events" (Json("Event")) -> 202 Json("Stored"), events::publish, "Publish an event or a CloudEvent; for the operator and services";
     POST "/sign-in-links" (Json("NewSignInLink")) -> 201 Json("SignInLink"), sign_in::make_link, "Make a link that signs one owner in to the console, once; for the operator and services that act for owners";

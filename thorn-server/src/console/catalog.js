@@ -79,7 +79,7 @@ const askToRemoveType = ({ name, internal }) => {
   const lifted = internal ? " It is no longer kept from owners, unless an application says so." : "";
   ask({ title: `Remove ${name}?`, yes: "Remove it", danger: true },
     [h("p", {}, `It leaves the catalog, and its events are still sent.${lifted} An application that has it declares it again when it starts.`)],
-    () => api("DELETE", `catalog/${encodeURIComponent(name)}`).then(() => go("#/catalog", "Removed.")));
+    () => api("DELETE", `catalog/${encodeURIComponent(name)}?internal=${internal}`).then(() => go("#/catalog", "Removed.")));
 };
 
 /** @type {(visit: Visit) => Promise<Child[]>} */

@@ -245,7 +245,12 @@ pub enum Catalog {
     /// Declare one, in place of an earlier declaration of yours
     Set(Box<TypeArgs>),
     /// Take one out of the catalog
-    Delete { name: String },
+    Delete {
+        name: String,
+        /// Even if it is internal, so that owners can get its events from now on
+        #[arg(long)]
+        internal: bool,
+    },
     /// Print them as the webhooks of an OpenAPI 3.1 document
     Export {
         /// With the types that are kept from owners

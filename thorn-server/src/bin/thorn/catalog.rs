@@ -20,7 +20,13 @@ pub async fn run(thorn: &Thorn, command: Option<Catalog>, output: Output) -> Res
             show(&thorn.admin().event_type(&name).await?.ok_or_else(missing)?, output)
         }
         Catalog::Set(args) => show(&read_type(*args)?.declare(thorn).await?, output),
-        Catalog::Delete { name } => {
+        Catalog::Delete { name, internal } => {
+            if !internal && thorn.admin().event_type(&name).await?.is_some_and(|info| info.internal)
+            {
+                let reason = "this type is internal, and without it owners can get its events; to \
+                              delete it all the same, add --internal";
+                return Err(reason.into());
+            }
             thorn.remove_event_type_async(&name).await?;
             output.done("Deleted.")
         }
