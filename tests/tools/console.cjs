@@ -116,10 +116,15 @@ async function catalogAndCustomers(page, customer) {
   await click("button", "Save");
   await page.locator("#error-example", { hasText: "does not fit the schema" }).waitFor();
   await inspect(page, "operator-declare");
-  await fill("Example", JSON.stringify({ name: markup }));
+  await fill("Example", `{"name": "${markup}", "id": 9007199254740993}`);
   await page.getByLabel("Keep it from owners").check();
   await click("button", "Save");
   await page.getByText("kept from owners").waitFor();
+  await click("link", "Edit user.created");
+  await fill("Description", "Someone has signed up.");
+  await click("button", "Save");
+  await page.getByText("Saved.").waitFor();
+  assert.match(await page.getByLabel("Example of user.created").textContent(), /9007199254740993/);
 
   await click("link", "Customers");
   await fill("Owner", "grace");

@@ -5,7 +5,8 @@ use serde_json::Value;
 use thorn_core::internal::standalone_schema;
 use thorn_diesel::{Error, EventType, EventTypeInfo, Thorn, ThornError};
 
-/// What the operator says of an event type.
+/// What the operator says of an event type. A part that is `None` stays as they have said it before,
+/// and one that is null or empty is taken back.
 #[allow(missing_docs)]
 pub struct TypeInput {
     pub name: String,
@@ -18,28 +19,37 @@ pub struct TypeInput {
 impl TypeInput {
     /// Checks that the schema is one and that the example fits it, and declares the type.
     pub async fn declare(self, thorn: &Thorn) -> Result<EventTypeInfo, Error> {
-        let stored = thorn.admin().event_type(&self.name).await?.unwrap_or_default();
+        let admin = thorn.admin();
+        let (stored, earlier) = match admin.event_type(&self.name).await? {
+            Some(stored) => {
+                (stored, admin.declared_by_operator(&self.name).await?.unwrap_or_default())
+            }
+            None => Default::default(),
+        };
         if self.internal == Some(false) && stored.fixed.contains(&"internal") {
             let reason = "the application keeps this type from owners; change it there";
             return Err(ThornError::invalid("internal", reason).into());
         }
         let of_application = stored.schema.filter(|_| stored.fixed.contains(&"schema"));
-        if let Some(schema) = self.schema.clone().or(of_application) {
-            check_schema(schema, self.example.as_ref())?;
+        let earlier_schema = earlier.schema.filter(|_| of_application.is_none());
+        let schema = self.schema.or(earlier_schema).filter(|schema| !schema.is_null());
+        let example = self.example.or(earlier.example).filter(|example| !example.is_null());
+        if let Some(schema) = schema.clone().or(of_application) {
+            check_schema(schema, example.as_ref())?;
         }
 
         let mut declared = EventType::new(self.name);
-        if let Some(description) = self.description {
+        let description = self.description.unwrap_or(earlier.description);
+        if !description.is_empty() {
             declared = declared.description(description);
         }
-        if let Some(schema) = self.schema {
+        if let Some(schema) = schema {
             declared = declared.schema(schema);
         }
-        if let Some(example) = self.example {
+        if let Some(example) = example {
             declared = declared.example(example);
         }
-        // To show a type to owners takes a word that says so, and never a field that is forgotten.
-        if self.internal.unwrap_or(stored.internal && !stored.fixed.contains(&"internal")) {
+        if self.internal.unwrap_or(earlier.internal) {
             declared = declared.internal();
         }
         thorn.declare_event_type_async(declared).await.map_err(|error| match error {

@@ -28,7 +28,13 @@ async fn the_operator_adds_to_an_application_s_type_and_a_restart_keeps_that(kin
     service.db.connect(Thorn::builder().event_type("a:b"));
     assert_eq!(api.call("owner:ada", "GET /catalog").await.json, json!([shown]));
 
-    declare(json!({ "name": "a:b", "internal": true })).await;
+    assert_eq!(
+        declare(json!({ "name": "a:b", "internal": true })).await.json["example"],
+        shown["example"]
+    );
+    let taken_back =
+        declare(json!({ "name": "a:b", "description": null, "example": null })).await.json;
+    assert_eq!(json!([taken_back["description"], taken_back["example"]]), json!(["old", null]));
     assert_eq!(
         declare(json!({ "name": "a:b", "description": "new" })).await.json["internal"],
         true

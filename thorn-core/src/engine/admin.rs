@@ -136,6 +136,11 @@ impl<'a> Admin<'a> {
         self.engine.event_type(name).await
     }
 
+    /// Only what the operator has said of a type that is in the catalog.
+    pub async fn declared_by_operator(self, name: &str) -> Result<Option<EventTypeInfo>> {
+        self.engine.declared_by_operator(name).await
+    }
+
     /// The deferred handlers that are stored, whether or not this process has them.
     pub async fn handlers(self) -> Result<Vec<StoredHandler>> {
         let served = self.registry().registered(RegistryKind::Handler, None).await?;

@@ -56,6 +56,13 @@ impl Engine {
         Ok(self.read_catalog(Some(name.to_owned())).await?.get(name).cloned())
     }
 
+    /// Only what the operator has said of that type.
+    pub(super) async fn declared_by_operator(&self, name: &str) -> Result<Option<EventTypeInfo>> {
+        let mut rows = self.stores.catalog.event_types(Some(name.to_owned())).await?;
+        rows.retain(|row| row.declared_by == DeclaredBy::Operator);
+        Ok(Catalog::new([], rows).get(name).cloned())
+    }
+
     async fn read_catalog(&self, only: Option<String>) -> Result<Catalog> {
         let entries =
             self.stores.registry.registered(RegistryKind::EventType, only.clone()).await?;

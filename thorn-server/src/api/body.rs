@@ -38,10 +38,11 @@ impl Body {
         Ok(self)
     }
 
-    /// Any JSON. `None` if it is null or missing.
+    /// Any JSON. `None` if it is missing.
     pub fn json(&self, name: &str) -> Result<Option<Value>, ApiError> {
-        match self.value(name) {
+        match self.fields.get(name) {
             Some(Value::String(text)) if self.is_form => serde_json::from_str(text)
+                .map(Some)
                 .map_err(|error| ApiError::field(name, format!("invalid JSON: {error}"))),
             other => Ok(other.cloned()),
         }

@@ -59,7 +59,7 @@ pub(super) async fn declare(call: Call) -> ApiResult {
     let body = body.only(&["name", "description", "schema", "example", "internal"])?;
     let input = TypeInput {
         name: body.required_text("name")?,
-        description: body.text("description")?,
+        description: body.text("description")?.or(body.is_null("description").then(String::new)),
         schema: body.json("schema")?,
         example: body.json("example")?,
         internal: body.flag("internal")?,

@@ -102,7 +102,7 @@ operations! {
     POST "/parked-changes/{id}/discard" (Empty) -> 200 Json("Discarded"), parked_changes::discard, "Delete one parked change, whose events are then never sent; for the operator";
     GET "/event-types" (Empty) -> 200 List("EventTypeName"), catalog::names, "List the names of the catalog's types";
     GET "/catalog" (Empty) -> 200 List("EventType"), catalog::list, "List the event types, with their schemas and examples";
-    POST "/catalog" (Json("NewEventType")) -> 200 Json("EventType"), catalog::declare, "Declare an event type, in place of an earlier declaration; for the operator";
+    POST "/catalog" (Json("NewEventType")) -> 200 Json("EventType"), catalog::declare, "Declare an event type, or change the given parts of one; for the operator";
     GET "/catalog/{id}" (Empty) -> 200 Json("EventType"), catalog::show, "Show the event type with this name";
     DELETE "/catalog/{id}" [internal] (Empty) -> 204 Empty, catalog::delete, "Take a type out of the catalog, and an internal one only with internal=true; for the operator";
     GET "/catalog.json" [internal] (Empty) -> 200 Json("OpenApiDocument"), catalog::export, "Export the catalog as the webhooks of an OpenAPI 3.1 document";

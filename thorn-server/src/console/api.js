@@ -1,4 +1,5 @@
 // Calls to the REST API, which is wherever this page is.
+/* global parseExactly */
 /* exported api, page, request, session */
 
 /** @template T @typedef {{items: T[], next?: () => Promise<Page<T>>}} Page */
@@ -76,7 +77,7 @@ const request = async (method, path, body, token = session.token) => {
 /** @type {<T>(method: string, path: string, body?: object) => Promise<T>} */
 const api = async (method, path, body) => {
   const response = await request(method, path, body);
-  return JSON.parse((await response.text()) || "null");
+  return parseExactly((await response.text()) || "null");
 };
 
 /** @type {<T>(path: string, query?: string) => Promise<Page<T>>} */

@@ -1,5 +1,5 @@
 // The catalog: browsing the event types, and for the operator declaring one.
-/* global h, act, table, code, counted, field, tickBox, form, ask, api, request, go, fieldsOf, isOperatorOfAll */
+/* global h, act, table, code, counted, parseExactly, field, tickBox, form, valuesOf, ask, api, request, go, fieldsOf, isOperatorOfAll */
 /* exported catalog, editType */
 
 /** @type {(value: unknown) => string} */
@@ -65,10 +65,10 @@ const catalog = async ({ caller }) => {
   return [heading, field("Search", "search", { hint: "Tick the event types that you want", attributes: { type: "search", input: search } }), list, nothing, choice];
 };
 
-/** @type {(name: string, text: string | undefined) => unknown} */
+/** @type {(name: string, text: string) => unknown} */
 const parseField = (name, text) => {
   try {
-    return text?.trim() ? JSON.parse(text) : null;
+    return text.trim() ? parseExactly(text) : null;
   } catch (error) {
     throw Object.assign(new Error(`${name}: it is not JSON`), { fields: { [name]: [/** @type {Error} */ (error).message] } });
   }
@@ -89,37 +89,40 @@ const editType = async ({ caller, query }) => {
   const types = await api("GET", "catalog");
   const type = types.find(({ name }) => name === query.get("name"));
   const [hasOwnSchema, isAlwaysInternal] = ["schema", "internal"].map((part) => type?.fixed.includes(part));
+  /** @type {Values} */
+  let before = {};
   /** @param {Values} values */
   const save = async (values) => {
     const name = type?.name ?? values.name.trim();
     if (!type && types.some((other) => other.name === name)) {
       throw Object.assign(new Error(`${name} is in the catalog already.`), { fields: { name: ["It is declared already. Edit it from the catalog."] } });
     }
+    /** @type {(part: string) => boolean} What is sent is the operator's from then on, and hides the application's. */
+    const isChanged = (part) => values[part] !== before[part];
     await api("POST", "catalog", {
       name,
-      description: values.description,
-      schema: parseField("schema", values.schema),
-      example: parseField("example", values.example),
+      description: isChanged("description") ? values.description : undefined,
+      schema: isChanged("schema") ? parseField("schema", values.schema) : undefined,
+      example: isChanged("example") ? parseField("example", values.example) : undefined,
       internal: isAlwaysInternal ? undefined : "internal" in values,
     });
     await go("#/catalog", "Saved.");
   };
   /** @type {(value: unknown) => string} */
   const text = (value) => (value === null || value === undefined ? "" : indented(value));
-  return [
-    h("h1", {}, type?.name ?? "Declare a type"),
-    form(save,
-      !type && field("Name", "name", { hint: "Such as invoice.paid", attributes: { required: true } }),
-      field("Description", "description", { value: type?.description, lines: 2 }),
-      hasOwnSchema
-        ? h("p", { class: "faint" }, "The application declares this type's schema.")
-        : field("Schema", "schema", { value: text(type?.schema), lines: 8, hint: "A JSON Schema of the payload, in draft 2020-12" }),
-      field("Example", "example", { value: text(type?.example), lines: 6, hint: "A payload to show, and to send as a test" }),
-      isAlwaysInternal
-        ? h("p", { class: "faint" }, "The application keeps this type from owners.")
-        : tickBox("Keep it from owners, and cancel what is pending for them", "internal", type?.internal ?? false),
-      h("div", { class: "row" },
-        h("button", { class: "primary" }, "Save"),
-        type && act("Remove", async () => askToRemoveType(type), { class: "danger" }))),
-  ];
+  const element = form(save,
+    !type && field("Name", "name", { hint: "Such as invoice.paid", attributes: { required: true } }),
+    field("Description", "description", { value: type?.description, lines: 2 }),
+    hasOwnSchema
+      ? h("p", { class: "faint" }, "The application declares this type's schema.")
+      : field("Schema", "schema", { value: text(type?.schema), lines: 8, hint: "A JSON Schema of the payload, in draft 2020-12" }),
+    field("Example", "example", { value: text(type?.example), lines: 6, hint: "A payload to show, and to send as a test" }),
+    isAlwaysInternal
+      ? h("p", { class: "faint" }, "The application keeps this type from owners.")
+      : tickBox("Keep it from owners, and cancel what is pending for them", "internal", type?.internal ?? false),
+    h("div", { class: "row" },
+      h("button", { class: "primary" }, "Save"),
+      type && act("Remove", async () => askToRemoveType(type), { class: "danger" })));
+  before = valuesOf(element);
+  return [h("h1", {}, type?.name ?? "Declare a type"), element];
 };

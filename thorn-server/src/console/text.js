@@ -1,5 +1,5 @@
 // Values as people read them.
-/* exported counted, clipped, span, exactSpan, millis, percent, formatted */
+/* exported counted, clipped, span, exactSpan, millis, percent, parseExactly, formatted */
 
 /** @type {(count: number, one: string, many: string) => string} */
 const counted = (count, one, many) => `${count.toLocaleString()} ${count === 1 ? one : many}`;
@@ -26,6 +26,18 @@ const millis = (time) =>
 
 /** @type {(share: number | null) => string} Rounded down, so that only no failure is 100%. */
 const percent = (share) => (share === null ? "–" : `${(Math.floor(share * 1000 + 1e-9) / 10).toLocaleString()}%`);
+
+/**
+ * Like `JSON.parse`, but an integer that a number cannot hold is written out again with all its digits,
+ * in the browsers that can do so.
+ */
+const parseExactly = (/** @type {string} */ text) => {
+  const { rawJSON } = /** @type {{rawJSON?: (text: string) => unknown}} */ (JSON);
+  /** @type {(key: string, value: unknown, context?: {source: string}) => unknown} */
+  const keep = (_, value, context) =>
+    rawJSON && context && typeof value === "number" && Math.abs(value) > Number.MAX_SAFE_INTEGER ? rawJSON(context.source) : value;
+  return JSON.parse(text, keep);
+};
 
 /**
  * JSON text, indented. It is not parsed and written again, which would round large numbers.

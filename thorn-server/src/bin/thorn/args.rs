@@ -242,7 +242,7 @@ pub enum Catalog {
     List,
     /// Show one, with its schema and example
     Show { name: String },
-    /// Declare one, in place of an earlier declaration of yours
+    /// Declare one, or change the given parts of it
     Set(Box<TypeArgs>),
     /// Take one out of the catalog
     Delete {
@@ -266,13 +266,13 @@ pub struct TypeArgs {
     /// When it is sent
     #[arg(long)]
     pub description: Option<String>,
-    /// The JSON Schema of its payload, or @FILE
+    /// The JSON Schema of its payload, or @FILE; null removes it
     #[arg(long, value_name = "JSON")]
     pub schema: Option<String>,
-    /// A payload that fits the schema, or @FILE
+    /// A payload that fits the schema, or @FILE; null removes it
     #[arg(long, value_name = "JSON", allow_negative_numbers = true)]
     pub example: Option<String>,
-    /// Whether it is kept from owners [default: as it is]
+    /// Whether it is kept from owners
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
     pub internal: Option<bool>,
 }
