@@ -169,6 +169,8 @@ class Customer {
     await this.sees("no second subscription is made", "overwrite");
     await this.click("button", "Overwrite it");
     await this.sees("Updated.");
+    const left = [this.page.locator("h1").textContent(), this.page.getByLabel("Timeout").inputValue(), this.page.getByLabel("Header name").count()];
+    assert.deepEqual(await Promise.all(left), [this.endpoint.host, "", 0]);
   }
 
   async search() {

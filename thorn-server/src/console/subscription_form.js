@@ -5,6 +5,9 @@
 /** What an empty field stands for. */
 const BLANKS = { subject: "*", filter: "{}", rate_limit: "0", ttl_minutes: "0" };
 
+/** The fields that leave a stored subscription as it is when they are empty. */
+const UNSET = { name: "", owner: "", tenant: "", hmac_secret: "", ttl_minutes: "" };
+
 /** @type {(limits: OwnerLimits | null, hook: Hook | null) => HTMLElement} */
 const targetsField = (limits, hook) => {
   const schemes = limits === null || limits.email ? "https:// or mailto:" : "https://";
@@ -55,8 +58,9 @@ const changedFields = (values, before) => {
 };
 
 /**
- * Sends only what differs from `hook`, so that saving does not restart its time to live.
- * @type {(caller: Caller, hook: Hook | null, events: string, save: (changes: object) => Promise<unknown>) => Promise<HTMLElement>}
+ * `save` is given what differs from `hook`, so that saving does not restart its time to live, and also
+ * the whole of the form.
+ * @type {(caller: Caller, hook: Hook | null, events: string, save: (changes: object, whole: object) => Promise<unknown>) => Promise<HTMLElement>}
  */
 const hookForm = async (caller, hook, events, save) => {
   const hasOwner = (hook ?? caller).owner !== null;
@@ -67,7 +71,7 @@ const hookForm = async (caller, hook, events, save) => {
   /** @type {Values} */
   let before = {};
   const element = form(
-    (values) => save({ ...changedFields(values, before), ...headers.changes() }),
+    (values) => save({ ...changedFields(values, before), ...headers.changes() }, { headers: {}, ...changedFields(values, UNSET), ...headers.changes() }),
     hook && h("h2", {}, "Settings"),
     h("div", { class: "fields" },
       targetsField(caller.owner === null ? null : limits, hook),
@@ -81,30 +85,29 @@ const hookForm = async (caller, hook, events, save) => {
   return element;
 };
 
-/** @type {(fields: object, overwrite: boolean) => Promise<void>} */
-const subscribe = async (fields, overwrite) => {
-  /** @type {Hook} */
-  const made = await api("POST", "hooks/", { ...fields, overwrite });
-  await go(`#/subscriptions/${made.id}`, overwrite ? "Updated." : "Subscribed.");
-};
-
-/** @type {(fields: object, conflict: Refusal) => Promise<void>} */
-const askToOverwrite = async (fields, conflict) => {
+/** @type {(whole: object, conflict: Refusal) => Promise<void>} */
+const askToOverwrite = async (whole, conflict) => {
   const id = conflict.message.match(/[0-9a-f-]{36}/)?.[0];
   if (conflict.status !== 409 || !id) throw conflict;
   /** @type {Hook} */
   const stored = await api("GET", `hooks/${id}/`);
-  const secret = "hmac_secret" in fields ? "Its secret is replaced, and the old one stops signing at once." : "It keeps its secret.";
+  const secret = "hmac_secret" in whole ? "Its secret is replaced, and the old one stops signing at once." : "It keeps its secret.";
   ask({ title: "Overwrite the existing subscription?", yes: "Overwrite it", danger: true }, [
-    h("p", {}, `“${titleOf(stored)}” already sends these events to this URL, so no second subscription is made.`),
-    h("p", {}, `What you have filled in replaces its settings, and it is enabled. ${secret}`),
-  ], () => subscribe(fields, true));
+    h("p", {}, `“${titleOf(stored)}” has the same events and URL, so no second subscription is made.`),
+    h("p", {}, `This form replaces its description, filters, headers and options, also where you have left it empty. It is then enabled, and not paused. ${secret}`),
+  ], () => api("PATCH", `hooks/${id}/`, { ...whole, enabled: true, paused: false }).then(() => go(`#/subscriptions/${id}`, "Updated.")));
 };
+
+/** @type {(filledIn: object, whole: object) => Promise<void>} */
+const subscribe = (filledIn, whole) =>
+  /** @type {Promise<Hook>} */ (api("POST", "hooks/", { ...filledIn, overwrite: false })).then(
+    (made) => go(`#/subscriptions/${made.id}`, "Subscribed."),
+    (error) => askToOverwrite(whole, error));
 
 /** @type {(visit: Visit) => Promise<Child[]>} */
 const newSubscription = async ({ caller, query }) => [
   h("h1", {}, "New subscription"),
   (await hasRoomForMore(caller))
-    ? await hookForm(caller, null, query.get("events") ?? "", (fields) => subscribe(fields, false).catch((error) => askToOverwrite(fields, error)))
+    ? await hookForm(caller, null, query.get("events") ?? "", subscribe)
     : h("section", {}, h("p", {}, "You have as many subscriptions as are allowed. Add the events to one of ", h("a", { href: "#/subscriptions" }, "those"), ", or delete one.")),
 ];
