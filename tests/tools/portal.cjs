@@ -70,6 +70,10 @@ class Customer {
     await this.sees("Get events as they happen", "welcome");
     assert.deepEqual([leaks, this.page.url(), await this.page.title()], [[], `${served}#/`, `Overview · Acme ${markup}`]);
 
+    await this.page.goto("about:blank");
+    await this.page.goto(link);
+    await this.sees("Get events as they happen");
+
     const second = await this.page.context().newPage();
     await second.goto(link);
     await second.getByText("A sign-in link works once").waitFor();

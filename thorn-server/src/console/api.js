@@ -40,14 +40,14 @@ const base = location.origin + location.pathname.replace(/\/*$/, "/");
 const session = {
   /** @type {string | null} */
   token: null,
-  /** Whether this tab was opened by a sign-in link, whose user has no token to type. */
-  isByLink: false,
+  /** The spent token of the link that opened this tab, whose user has no other to type. @type {string | null} */
+  link: null,
 
-  /** @type {(token: string | null, isByLink: boolean) => void} */
-  keep(token, isByLink) {
-    Object.assign(session, { token, isByLink });
+  /** @type {(token: string | null, link: string | null) => void} */
+  keep(token, link) {
+    Object.assign(session, { token, link });
     try {
-      sessionStorage.setItem(`thorn session ${base}`, JSON.stringify({ token, isByLink }));
+      sessionStorage.setItem(`thorn session ${base}`, JSON.stringify({ token, link }));
     } catch {
       // A browser may deny storage to a page in a frame. The session then lasts until a reload.
     }

@@ -8,10 +8,12 @@
  */
 const openLink = async (token) => {
   history.replaceState(null, "", "#/");
+  // A page that has the console in a frame may load the same link again.
+  if (session.token && session.link === token) return;
   // Whoever was signed in here before must not be taken for the link's owner.
-  session.keep(null, true);
+  session.keep(null, "");
   const response = await request("POST", "sign-in", undefined, token);
-  session.keep((await response.json()).token, true);
+  session.keep((await response.json()).token, token);
 };
 
 /** @type {() => Child[]} */
@@ -19,9 +21,9 @@ const tokenForm = () => [
   h("h1", {}, "Sign in"),
   form(
     async ({ token }) => {
-      session.keep(token.trim(), false);
+      session.keep(token.trim(), null);
       await api("GET", "me").catch((error) => {
-        session.keep(null, false);
+        session.keep(null, null);
         throw error.status === 401 ? new Error("That token is not valid.") : error;
       });
       await go(location.hash);
@@ -39,20 +41,20 @@ const askForNewLink = () => [
     h("div", { class: "row" }, h("button", {
       type: "button",
       click: () => {
-        session.keep(null, false);
+        session.keep(null, null);
         go("#/");
       },
     }, "Use a token instead"))),
 ];
 
 /** @type {() => Child[]} */
-const signIn = () => (session.isByLink ? askForNewLink() : tokenForm());
+const signIn = () => (session.link === null ? tokenForm() : askForNewLink());
 
 /** @type {(caller: Caller) => Promise<void>} */
 const signOut = async (caller) => {
   if (caller.sign_in) {
     await api("POST", "sign-out").catch((error) => error.status === 401 || Promise.reject(error));
   }
-  session.keep(null, session.isByLink);
+  session.keep(null, session.link);
   await go("#/");
 };
