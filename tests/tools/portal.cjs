@@ -92,6 +92,8 @@ class Customer {
     await this.tickTwoTypes();
     await this.page.getByText("Payload", { exact: true }).first().click();
     await this.sees("lines[].product", "catalog");
+    const rows = await this.page.locator("tr", { hasText: "lines[]." }).allTextContents();
+    assert.deepEqual(rows, ['lines[].product"shirt" or "mug"', "lines[].sizeany, optional"]);
     await this.click("link", "Subscribe to 2 event types");
     await this.page.getByText("More options").click();
     await this.fill("Timeout", "91s");

@@ -60,7 +60,10 @@ async fn a_customer_follows_a_link_subscribes_and_recovers_on_a_desktop_and_a_ph
                 "note": { "type": ["string", "null"], "description": MARKUP },
                 "lines": { "type": "array", "items": { "$ref": "#/$defs/Line" } },
             },
-            "$defs": { "Line": { "properties": { "product": { "type": "string" } } } },
+            "$defs": { "Line": { "oneOf": [
+                { "required": ["product", "size"], "properties": { "product": { "const": "shirt" }, "size": {} } },
+                { "required": ["product"], "properties": { "product": { "const": "mug" } } },
+            ] } },
         }))
         .example(json!({ "id": 7, "note": MARKUP }));
     let builder = Thorn::builder()

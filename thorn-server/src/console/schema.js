@@ -32,23 +32,30 @@ const typesOf = (shape) => {
 
 /** @type {(root: Schema) => SchemaField[]} A schema that contains itself is followed once. */
 const fieldsOf = (root) => {
-  /** @type {SchemaField[]} */
-  const fields = [];
+  /** @type {Map<string, {types: Set<string>, isRequired: boolean, description: string}>} */
+  const found = new Map();
   /** @type {(schema: Schema, prefix: string, around: unknown[]) => void} */
   const add = (schema, prefix, around) => {
-    for (const { items, properties, required } of around.length < MAX_NESTING ? shapesOf(root, schema) : []) {
+    const shapes = around.length < MAX_NESTING ? shapesOf(root, schema) : [];
+    const alternatives = shapes.slice(1).filter((shape) => shape.properties);
+    /** @type {(name: string) => (shape: Schema) => boolean} */
+    const requires = (name) => (shape) => Array.isArray(shape.required) && shape.required.includes(name);
+    for (const { items, properties } of shapes) {
       if (items) add(items, `${prefix}[]`, [...around, items]);
       for (const [name, member] of Object.entries(around.includes(properties) ? {} : (properties ?? {}))) {
-        if (fields.length === MAX_FIELDS) return;
-        const shapes = shapesOf(root, member);
-        const type = [...new Set(shapes.flatMap(typesOf))].join(" or ") || "any";
+        if (found.size === MAX_FIELDS) return;
         const path = prefix ? `${prefix}.${name}` : name;
-        const isRequired = Array.isArray(required) && required.includes(name);
-        fields.push({ path, type: isRequired ? type : `${type}, optional`, description: shapes[0].description ?? "" });
+        const own = shapesOf(root, member);
+        found.set(path, {
+          types: new Set([...(found.get(path)?.types ?? []), ...own.flatMap(typesOf)]),
+          isRequired: requires(name)(shapes[0]) || (alternatives.length > 0 && alternatives.every(requires(name))),
+          description: found.get(path)?.description || (own[0].description ?? ""),
+        });
         add(member, path, [...around, properties]);
       }
     }
   };
   add(root, "", []);
-  return fields;
+  return [...found].map(([path, { types, isRequired, description }]) =>
+    ({ path, type: `${[...types].join(" or ") || "any"}${isRequired ? "" : ", optional"}`, description }));
 };
