@@ -16,7 +16,7 @@ const askToTest = async (hook) => {
     hook.paused && h("p", {}, "The subscription is paused, so the test waits until you resume it."),
   ], async ({ example }) => {
     await api("POST", `hooks/${hook.id}/test`, example ? { event: example } : undefined);
-    await go(location.hash, "A test is on its way.");
+    await go(location.hash, hook.paused ? "A test is queued." : "A test is on its way.");
   });
 };
 
