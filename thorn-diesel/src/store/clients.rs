@@ -145,7 +145,12 @@ impl SqlStore {
     }
 
     fn batches(&self) -> Batches {
-        Batches { readers: self.readers.clone(), writers: self.writers.clone() }
+        let database = self.connector.database.as_ref();
+        Batches {
+            readers: self.readers.clone(),
+            writers: self.writers.clone(),
+            has_one_writer: database.is_some_and(|database| database.has_one_writer),
+        }
     }
 
     /// Runs a job that only reads.
