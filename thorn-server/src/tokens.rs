@@ -100,7 +100,8 @@ impl Tokens {
         Ok((token, from_micros(stored.await?)))
     }
 
-    /// The tokens that are valid, with open sign-in links and sessions. One that cannot be read is an error, which gives the id to revoke it by.
+    /// The tokens that are valid, with open sign-in links and sessions. One that cannot be read is an
+    /// error, which gives the id to revoke it by.
     pub async fn list(&self) -> Result<Vec<TokenInfo>, Error> {
         let stored = self.thorn.admin().tokens().await?;
         let read = stored.into_iter().map(|token| {
