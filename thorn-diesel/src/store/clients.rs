@@ -144,6 +144,14 @@ impl SqlStore {
         self.without_deadline.run(Checkout::Tested, job)
     }
 
+    /// Runs a job of the application's as one transaction.
+    fn transaction<T: Send + 'static>(
+        &self,
+        job: impl AsyncFnOnce(&mut StoreConnection<'_>) -> Result<T> + Send + 'static,
+    ) -> StoreFuture<T> {
+        self.write(async |conn| conn.transaction(job).await)
+    }
+
     fn batches(&self) -> Batches {
         let database = self.connector.database.as_ref();
         Batches {
@@ -166,7 +174,7 @@ impl SqlStore {
         &self,
         job: impl AsyncFnOnce(&mut StoreConnection<'_>) -> Result<T> + Send + 'static,
     ) -> StoreFuture<T> {
-        self.read(async |conn| conn.read_only(job).await)
+        self.batches().read(job)
     }
 }
 
@@ -358,7 +366,7 @@ impl DeliveryLog for SqlStore {
     }
 
     fn replay(&self, delivery: Uuid) -> StoreFuture<()> {
-        self.batches().write(async move |conn| replay::one(conn, delivery).await)
+        self.transaction(async move |conn| replay::one(conn, delivery).await)
     }
 
     fn replay_subscription(&self, request: ReplayRequest) -> StoreFuture<Replayed> {
@@ -405,7 +413,7 @@ impl CatalogStore for SqlStore {
     }
 
     fn remove(&self, name: String) -> StoreFuture<()> {
-        self.batches().write(async move |conn| event_types::remove(conn, &name).await)
+        self.transaction(async move |conn| event_types::remove(conn, &name).await)
     }
 }
 
@@ -419,7 +427,7 @@ impl ExpiringTokens for SqlStore {
     }
 
     fn take(&self, digest: String) -> StoreFuture<bool> {
-        self.batches().write(async move |conn| tokens::take(conn, &digest).await)
+        self.transaction(async move |conn| tokens::take(conn, &digest).await)
     }
 }
 
