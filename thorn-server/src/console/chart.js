@@ -1,8 +1,11 @@
 // Charts over time. The plot stretches to any width, and its axes are text around it that does not.
 /* global h, svg, millis */
-/* exported deliveryChart, latencyChart */
+/* exported totalOf, deliveryChart, latencyChart */
 
 /** @typedef {{start: string, delivered: number, failed: number, median_ms?: number | null}} Period */
+
+/** @type {(timeline: Period[], key: "delivered" | "failed") => string} */
+const totalOf = (timeline, key) => timeline.reduce((sum, each) => sum + each[key], 0).toLocaleString();
 
 /** @type {(highest: number) => number} A round number at or above `highest`, whose half is whole. */
 const topOfScale = (highest) => {
@@ -44,13 +47,11 @@ const deliveryChart = (timeline, period) => {
     svg("title", {}, `${new Date(start).toLocaleString()}: ${delivered} delivered, ${failed} failed`),
     bar(index, "delivered", heightOf(failed, top), heightOf(delivered, top)),
     bar(index, "failed", 0, heightOf(failed, top))));
-  /** @type {(key: "delivered" | "failed") => string} */
-  const total = (key) => timeline.reduce((sum, each) => sum + each[key], 0).toLocaleString();
   return plot(timeline, bars, {
     top,
     unit: "Deliveries",
     legend: [h("span", { class: "delivered" }, "■ delivered "), h("span", { class: "failed" }, "■ failed")],
-    summary: `${total("delivered")} delivered and ${total("failed")} failed in the last ${period}`,
+    summary: `${totalOf(timeline, "delivered")} delivered and ${totalOf(timeline, "failed")} failed in the last ${period}`,
   });
 };
 

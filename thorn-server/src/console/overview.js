@@ -1,5 +1,5 @@
 // The overview: the backlog, a chart, and the latest failures.
-/* global h, tile, periodLinks, span, deliveryChart, api, page, deliveryTable */
+/* global h, tile, periodLinks, span, totalOf, deliveryChart, api, page, deliveryTable */
 /* exported overview */
 
 /** @type {() => HTMLElement} */
@@ -19,8 +19,6 @@ const overview = async ({ query }) => {
     page("parked-changes", "limit=1"),
     page("hooks/", "limit=1"),
   ]);
-  /** @type {(key: "delivered" | "failed") => string} */
-  const total = (key) => stats.timeline.reduce((sum, each) => sum + each[key], 0).toLocaleString();
   /** @type {(title: string, name: string, found: Page<Delivery>) => Child} */
   const latest = (title, name, found) => found.items.length > 0 &&
     h("section", {}, h("div", { class: "row" }, h("h2", {}, title), h("a", { href: `#/deliveries?state=${name}` }, `All ${name}`)),
@@ -31,7 +29,7 @@ const overview = async ({ query }) => {
     parkedChanges.items.length > 0 &&
       h("section", {}, h("p", { class: "error" }, "Some changes gave an error instead of events. ", h("a", { href: "#/parked" }, "See the parked changes"))),
     h("div", { class: "tiles" },
-      tile("Delivered", total("delivered")), tile("Failed", total("failed")),
+      tile("Delivered", totalOf(stats.timeline, "delivered")), tile("Failed", totalOf(stats.timeline, "failed")),
       tile("Backlog", stats.backlog.toLocaleString()), tile("Oldest due", span(stats.oldest_due_seconds))),
     h("section", {}, h("h2", {}, "Deliveries over time"), deliveryChart(stats.timeline, period)),
     latest("Latest failures", "failed", failed),
