@@ -29,8 +29,9 @@ pub(crate) struct WorkerOptions {
     pub retry_after_max: Duration,
     /// The retry policy of events that have none.
     pub retry: RetryOptions,
-    /// How each target's circuit breaker reacts.
+    /// The bounds on the timeout and the retry schedule of an owner's subscription.
     pub owner_limits: OwnerLimits,
+    /// How each target's circuit breaker reacts.
     pub breaker: BreakerOptions,
 }
 
