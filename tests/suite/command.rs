@@ -3,28 +3,10 @@
 use serde_json::json;
 
 use crate::api::{client, reply};
-use crate::support::process::{Process, fails, succeeds};
+use crate::support::process::{Process, fails, succeeds, utf16};
 use crate::support::{Answer, Db, Kind, Receiver, on_every_database, until};
 
 on_every_database!(subscribe_send_fail_mend_and_replay);
-
-fn migrated() -> Db {
-    let db = Db::new(Kind::Sqlite);
-    db.cli(&["migrate"]);
-    db
-}
-
-fn write(db: &Db, name: &str, content: impl AsRef<[u8]>) {
-    std::fs::write(db.folder.path().join(name), content).unwrap();
-}
-
-/// As Windows saves "Unicode".
-fn utf16(text: &str) -> Vec<u8> {
-    format!("\u{feff}{}", text.replace('\n', "\r\n"))
-        .encode_utf16()
-        .flat_map(u16::to_le_bytes)
-        .collect()
-}
 
 async fn subscribe_send_fail_mend_and_replay(kind: Kind) {
     let (db, broken, mended) = (
@@ -80,7 +62,7 @@ async fn subscribe_send_fail_mend_and_replay(kind: Kind) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_event_file_is_read_as_people_save_it_and_sent_whole_or_not_at_all() {
-    let (db, receiver) = (migrated(), Receiver::accepting().await);
+    let (db, receiver) = (Db::migrated(), Receiver::accepting().await);
     db.cli(&["subscribe", "*", &receiver.url]);
     let clean = "{\"event\": \"a\", \"data\": \"é\", \"series\": 1}\n\n  {\"event\": \"b\", \"series\": \"1\"}  ";
     for content in [
@@ -89,7 +71,7 @@ async fn an_event_file_is_read_as_people_save_it_and_sent_whole_or_not_at_all() 
         clean.replace('\n', "\r").into(),
         utf16(clean),
     ] {
-        write(&db, "events", content);
+        db.write("events", content);
         assert_eq!(
             succeeds(
                 db.command(&["send", "--file", "-"])
@@ -108,7 +90,7 @@ async fn an_event_file_is_read_as_people_save_it_and_sent_whole_or_not_at_all() 
         (&[b'x'; 2 << 20], "THORN_MAX_PAYLOAD"),
     ];
     for (line, words) in faults {
-        write(&db, "bad.jsonl", ["{\"event\": \"a\"}\r\n".repeat(2000).as_bytes(), line].concat());
+        db.write("bad.jsonl", ["{\"event\": \"a\"}\r\n".repeat(2000).as_bytes(), line].concat());
         let error = fails(&mut db.command(&["send", "--file", "bad.jsonl"]), 1);
         assert!(error.contains("bad.jsonl, line 2001") && error.contains(words), "{error}");
     }
@@ -124,8 +106,7 @@ async fn settings_come_from_the_file_and_a_mistake_is_named() {
          = 'cloudevents'\n",
         receiver.url
     );
-    write(
-        &db,
+    db.write(
         "thorn.toml",
         utf16(&format!("{file}[handlers]\n'a' = ['only-the-application-has-it']\n")),
     );
@@ -157,7 +138,7 @@ async fn settings_come_from_the_file_and_a_mistake_is_named() {
             "numbers 1 and 4 would be stored as one",
         ),
     ] {
-        write(&db, "thorn.toml", content);
+        db.write("thorn.toml", content);
         let report = fails(&mut db.command(&["doctor"]), 1);
         assert!(report.contains(words), "{report}");
     }
@@ -165,7 +146,7 @@ async fn settings_come_from_the_file_and_a_mistake_is_named() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_wrong_call_exits_with_2_and_a_refusal_with_1() {
-    let db = migrated();
+    let db = Db::migrated();
     for wrong in [
         &[][..],
         &["send"],
@@ -196,7 +177,7 @@ async fn a_wrong_call_exits_with_2_and_a_refusal_with_1() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_command_does_not_succeed_when_it_has_left_something_out() {
-    let db = migrated();
+    let db = Db::migrated();
     assert_eq!(db.cli_json(&["migrate", "--export", "sql"])["ok"], true);
     let log = db.command(&["migrate"]).env("RUST_LOG", "thorn=loud").output().unwrap().stderr;
     assert!(String::from_utf8_lossy(&log).contains("RUST_LOG"));
@@ -222,7 +203,7 @@ async fn a_command_does_not_succeed_when_it_has_left_something_out() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn listen_does_not_accept_a_request_that_it_cannot_print() {
-    let db = migrated();
+    let db = Db::migrated();
     let mut command = crate::support::process::in_shell(
         r#"exec "$@" >/dev/full"#,
         &db.command(&["listen", "--listen", "127.0.0.1:0"]),
@@ -297,7 +278,7 @@ async fn serve_takes_tokens_until_they_are_revoked_and_listen_checks_signatures(
 
 #[tokio::test(flavor = "multi_thread")]
 async fn declare_recover_cancel_and_erase() {
-    let (db, receiver) = (migrated(), Receiver::accepting().await);
+    let (db, receiver) = (Db::migrated(), Receiver::accepting().await);
     let run = |line: &str| db.cli(&Vec::from_iter(line.split(' ')));
     std::fs::write(db.folder.path().join("schema.json"), "\u{feff}{\"required\": [\"id\"]}\r\n")
         .unwrap();

@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 
 use serde_json::Value;
 
-use super::{Db, until};
+use super::{Db, Kind, until};
 
 /// Built with its default features, as `cargo install` would, and so with no C client library.
 pub static THORN: LazyLock<PathBuf> = LazyLock::new(|| {
@@ -33,6 +33,18 @@ pub static THORN: LazyLock<PathBuf> = LazyLock::new(|| {
 });
 
 impl Db {
+    /// An SQLite database in which the command has made the tables.
+    pub fn migrated() -> Self {
+        let db = Self::new(Kind::Sqlite);
+        db.cli(&["migrate"]);
+        db
+    }
+
+    /// Writes a file into the command's working folder.
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        std::fs::write(self.folder.path().join(name), content).unwrap();
+    }
+
     /// `thorn` on this database, in its folder, allowed to reach loopback receivers.
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(&*THORN);
@@ -56,6 +68,14 @@ impl Db {
     pub fn cli_json(&self, arguments: &[&str]) -> Value {
         serde_json::from_str(&succeeds(self.command(arguments).arg("--json"))).unwrap()
     }
+}
+
+/// As Windows saves "Unicode".
+pub fn utf16(text: &str) -> Vec<u8> {
+    format!("\u{feff}{}", text.replace('\n', "\r\n"))
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect()
 }
 
 /// `command` as a line of shell runs it, in which it is `"$@"`.
