@@ -13,7 +13,7 @@ const THORN_CORE: &str = "
     store
     catalog subscription
     event
-    metrics resources clock error text";
+    input metrics resources clock error text";
 
 const THORN_DIESEL: &str = "
     snapshots

@@ -11,6 +11,7 @@ mod clock;
 mod engine;
 mod error;
 mod event;
+mod input;
 mod metrics;
 mod resources;
 mod service;
@@ -52,9 +53,7 @@ pub mod internal {
         DeclaredBy, EventTypeRow, HasSchema, LacksSchema, PayloadType, SchemaMaker,
         standalone_schema,
     };
-    pub use crate::clock::{
-        Micros, as_rfc3339, from_micros, micros, parse_duration, parse_time, rfc3339, to_micros,
-    };
+    pub use crate::clock::{Micros, as_rfc3339, from_micros, micros, rfc3339, to_micros};
     pub use crate::engine::{Admin, Engine, EngineConfig, Preview, StoredHandler};
     pub use crate::error::panic_message;
     pub use crate::event::headers::Headers;
@@ -63,6 +62,7 @@ pub mod internal {
         Draft, EventEnvironment, EventFlags, EventId, EventOptions, NewEvent, SeriesKey,
         StoredEvent, digest, series_digest, series_key,
     };
+    pub use crate::input::{parse_bool, parse_duration, parse_time, parse_time_or_age};
     pub use crate::metrics::{Counter, Histogram, Metrics};
     pub use crate::resources::share_of_open_files;
     pub use crate::settings::{ConsoleOptions, ListenerEntry};

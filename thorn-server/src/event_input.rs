@@ -5,7 +5,7 @@ use std::fmt;
 
 use serde_json::Value;
 use serde_json::value::RawValue;
-use thorn_core::internal::{NewEvent, nearest, parse_time};
+use thorn_core::internal::{NewEvent, nearest, parse_bool, parse_time};
 use thorn_core::{Context, Error, Event};
 use thorn_diesel::Thorn;
 
@@ -156,15 +156,9 @@ impl EventInput {
 
     /// A field that is true or false, and false if it is null or missing.
     fn flag(&self, field: &str) -> Result<bool, InvalidEvent> {
-        let flag = self
-            .0
-            .get(field)
-            .map(|raw| serde_json::from_str::<Option<bool>>(raw.get()))
-            .transpose();
-        Ok(flag
-            .map_err(|_| InvalidEvent::new(field, "give true or false"))?
-            .flatten()
-            .unwrap_or(false))
+        let text = self.0.get(field).map(|raw| raw.get().trim_matches('"'));
+        let flag = text.filter(|text| *text != "null").map_or(Ok(false), parse_bool);
+        flag.map_err(|reason| InvalidEvent::new(field, reason))
     }
 
     /// Checks the event, and makes its outbox row. With no `data`, its payload is `{}`.

@@ -4,9 +4,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use uuid::Uuid;
 
-use crate::clock::{parse_time, rfc3339, to_micros};
+use crate::clock::{rfc3339, to_micros};
 use crate::event::pattern::check_any_name;
 use crate::event::{EventFlags, Extra, NewEvent, StoredEvent, digest};
+use crate::input::parse_time;
 
 /// One event on its way to a broker.
 #[derive(Clone)]

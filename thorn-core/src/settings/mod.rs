@@ -12,7 +12,7 @@ use std::time::Duration;
 pub use self::console::ConsoleOptions;
 use self::declared::Declared;
 pub use self::declared::ListenerEntry;
-use self::value::Value;
+use self::value::{Size, Value};
 use crate::error::{Error, Result};
 use crate::subscription::Signer;
 use crate::subscription::guard::Network;
@@ -132,7 +132,7 @@ settings! {
     /// The most attempts that one worker has in flight to one target. Default: 32.
     max_in_flight_per_target(usize) = 32;
     /// The largest payload, in bytes. Default: 1 MiB.
-    max_payload(usize) = 1 << 20;
+    max_payload(usize) as Size, by Size = Size(1 << 20);
     /// The ports that webhooks may go to on public addresses. Default: 80 and 443.
     allow_ports(impl IntoIterator<Item = u16>) as Vec<u16>, by Vec::from_iter = vec![80, 443];
     /// Networks that are open, on every port, to subscriptions with no owner. Default: none.
@@ -246,7 +246,7 @@ impl Settings {
             ("poll_interval", !self.poll_interval.is_zero(), POSITIVE),
             ("max_in_flight", self.max_in_flight > 0, POSITIVE),
             ("max_in_flight_per_target", self.max_in_flight_per_target > 0, POSITIVE),
-            ("max_payload", self.max_payload > 0, POSITIVE),
+            ("max_payload", self.max_payload.0 > 0, POSITIVE),
             ("handler_timeout", !self.handler_timeout.is_zero(), POSITIVE),
             ("smtp_timeout", !self.smtp_timeout.is_zero(), POSITIVE),
             ("broker_queues", (1..=256).contains(&self.broker_queues), "it must be from 1 to 256"),
@@ -331,7 +331,7 @@ impl Settings {
 
     #[doc(hidden)]
     pub fn payload_limit(&self) -> usize {
-        self.max_payload
+        self.max_payload.0
     }
 
     #[doc(hidden)]

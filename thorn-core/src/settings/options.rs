@@ -31,7 +31,7 @@ impl Settings {
     ) -> EventOptions {
         EventOptions {
             source: self.source.clone(),
-            max_payload: self.max_payload,
+            max_payload: self.max_payload.0,
             public_without_sender: self.public_without_sender,
             internal,
             reverser,

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::Dispatcher;
-use crate::clock::parse_duration;
 use crate::error::Error;
+use crate::input::{parse_bool, parse_duration, parse_size};
 use crate::subscription::Signer;
 use crate::subscription::guard::Network;
 use crate::subscription::secret::Secret;
@@ -26,11 +26,17 @@ impl Value for Duration {
 
 impl Value for bool {
     fn parse(text: &str) -> Result<Self, String> {
-        match text.to_ascii_lowercase().as_str() {
-            "true" | "yes" | "on" | "1" => Ok(true),
-            "false" | "no" | "off" | "0" => Ok(false),
-            _ => Err(format!("{text:?} is not true or false")),
-        }
+        parse_bool(text).map_err(|_| format!("{text:?} is not true or false"))
+    }
+}
+
+/// A number of bytes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Size(pub usize);
+
+impl Value for Size {
+    fn parse(text: &str) -> Result<Self, String> {
+        parse_size(text).map(Self)
     }
 }
 

@@ -7,8 +7,8 @@ use std::time::Duration;
 use serde_json::{Map, Value};
 
 use super::Subscription;
-use crate::clock::parse_duration;
 use crate::error::Error;
+use crate::input::{parse_bool, parse_duration};
 use crate::text::{cut, nearest};
 
 const FIELDS: &[&str] = &[
@@ -130,17 +130,17 @@ impl Subscription {
             "keep_headers" => list(value)?
                 .iter()
                 .try_fold(self, |all, name| text(name).map(|name| all.keep_header(&name)))?,
-            "rate_limit" => self.rate_limit(scalar(value, "a number")?),
+            "rate_limit" => self.rate_limit(number(value, "a number")?),
             "timeout" if is_default(value) => self.default_timeout(),
             "timeout" => self.timeout(duration(value)?),
             "retry_schedule" if is_default(value) => self.default_retry_schedule(),
             "retry_schedule" if value == "none" => self.retry_schedule([]),
             "retry_schedule" => self
                 .retry_schedule(list(value)?.iter().map(duration).collect::<Result<Vec<_>, _>>()?),
-            "ttl_minutes" => self.ttl_minutes(scalar(value, "a whole number")?),
-            "ordered" => self.ordered(scalar(value, "true or false")?),
-            "enabled" => self.enabled(scalar(value, "true or false")?),
-            "paused" => self.paused(scalar(value, "true or false")?),
+            "ttl_minutes" => self.ttl_minutes(number(value, "a whole number")?),
+            "ordered" => self.ordered(parse_bool(&spelt(value))?),
+            "enabled" => self.enabled(parse_bool(&spelt(value))?),
+            "paused" => self.paused(parse_bool(&spelt(value))?),
             _ => {
                 let hint = nearest(name, FIELDS.iter().copied());
                 return Err(format!(
@@ -179,17 +179,16 @@ fn text(value: &Value) -> Result<String, String> {
 }
 
 fn named<T: FromStr<Err = Error>>(value: &Value) -> Result<T, String> {
-    text(value)?.parse().map_err(reason)
+    text(value)?.trim().parse().map_err(reason)
 }
 
-/// A form has only strings, so each type is also read from one.
-fn scalar<T: FromStr>(value: &Value, what: &str) -> Result<T, String> {
-    text(value)
-        .unwrap_or_else(|_| value.to_string())
-        .trim()
-        .to_lowercase()
-        .parse()
-        .map_err(|_| format!("give {what}"))
+/// A value as a form would give it. A form has only strings, so each type is read from one.
+fn spelt(value: &Value) -> String {
+    text(value).unwrap_or_else(|_| value.to_string())
+}
+
+fn number<T: FromStr>(value: &Value, what: &str) -> Result<T, String> {
+    spelt(value).trim().parse().map_err(|_| format!("give {what}"))
 }
 
 /// Forms, flags and TOML have no null.
@@ -198,7 +197,7 @@ fn is_default(value: &Value) -> bool {
 }
 
 fn duration(value: &Value) -> Result<Duration, String> {
-    parse_duration(&text(value).unwrap_or_else(|_| value.to_string()))
+    parse_duration(&spelt(value))
 }
 
 /// An array. A form or a flag gives it as JSON text, or with commas between its items.

@@ -1,6 +1,7 @@
 //! A request's body that has a few named fields. Each error names its field.
 
 use serde_json::{Map, Value};
+use thorn_core::internal::parse_bool;
 
 use super::{ApiError, Call};
 
@@ -75,11 +76,10 @@ impl Body {
     /// `true` or `false`, also as a string.
     pub fn flag(&self, name: &str) -> Result<Option<bool>, ApiError> {
         let read = |value: &Value| match value {
-            Value::String(text) => text.trim().to_lowercase().parse().ok(),
-            other => other.as_bool(),
+            Value::String(text) => parse_bool(text),
+            other => parse_bool(&other.to_string()),
         };
-        let refusal = || ApiError::field(name, "give true or false");
-        self.value(name).map(|value| read(value).ok_or_else(refusal)).transpose()
+        self.value(name).map(read).transpose().map_err(|reason| ApiError::field(name, reason))
     }
 
     pub fn parsed<T>(

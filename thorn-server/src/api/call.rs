@@ -14,7 +14,7 @@ use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 use serde_json::{Map, Value};
-use thorn_core::internal::parse_time;
+use thorn_core::internal::{parse_bool, parse_time, parse_time_or_age};
 use thorn_diesel::{BoxError, Thorn};
 use tokio::sync::Mutex;
 use url::form_urlencoded;
@@ -94,15 +94,27 @@ impl Call {
     pub fn query_parsed<T: FromStr>(&self, name: &str, what: &str) -> Result<Option<T>, ApiError> {
         self.query
             .get(name)
-            .map(|value| value.parse())
+            .map(|value| value.trim().parse())
             .transpose()
             .map_err(|_| ApiError::field(name, format!("give {what}")))
     }
 
-    /// A query parameter that is a time.
+    /// A query parameter that is true or false, and false if it is missing.
+    pub fn query_flag(&self, name: &str) -> Result<bool, ApiError> {
+        let flag = self.query.get(name).map_or(Ok(false), |text| parse_bool(text));
+        flag.map_err(|reason| ApiError::field(name, reason))
+    }
+
+    /// A query parameter that is a time or an age.
     pub fn query_time(&self, name: &str) -> Result<Option<SystemTime>, ApiError> {
-        let time = self.query.get(name).map(|text| parse_time(text));
-        time.transpose().map_err(|reason| ApiError::field(name, reason))
+        let read = |text: &String| {
+            parse_time_or_age(text).or_else(|reason| {
+                // The `+` of a zone arrives as a space, unless the client has encoded it.
+                let (time, zone) = text.rsplit_once(' ').ok_or(&reason)?;
+                parse_time(&format!("{time}+{zone}")).map_err(|_| reason)
+            })
+        };
+        self.query.get(name).map(read).transpose().map_err(|reason| ApiError::field(name, reason))
     }
 
     pub fn limit(&self) -> Result<usize, ApiError> {

@@ -42,7 +42,7 @@ pub(super) async fn show(call: Call) -> ApiResult {
 /// The document is meant to be published, so even the operator must ask for the internal types.
 pub(super) async fn export(call: Call) -> ApiResult {
     let mut catalog = visible(&call).await?;
-    if call.query_parsed("internal", "true or false")? != Some(true) {
+    if !call.query_flag("internal")? {
         catalog = catalog.for_owners();
     }
     let title = call.thorn.admin().settings().console_options().name;
@@ -73,7 +73,7 @@ pub(super) async fn delete(call: Call) -> ApiResult {
     }
     let name: String = call.id()?;
     let is_internal = call.thorn.admin().event_type(&name).await?.is_some_and(|info| info.internal);
-    if is_internal && call.query_parsed("internal", "true or false")? != Some(true) {
+    if is_internal && !call.query_flag("internal")? {
         let reason = "This type is internal, and without it owners can get its events. To delete it \
                       all the same, add ?internal=true.";
         return Err(ApiError::new(StatusCode::CONFLICT, reason));

@@ -85,7 +85,11 @@ fn parameter(path: &str, name: &str) -> Value {
         "id" | "after" | "before" | "subscription" | "event_id" => {
             json!({ "type": "string", "format": "uuid" })
         }
-        "since" | "until" => json!({ "type": "string", "format": "date-time" }),
+        "since" | "until" => json!({
+            "type": "string",
+            "description": "A time with a zone, or an age.",
+            "examples": ["2030-01-31T12:00:00Z", "2h"],
+        }),
         "limit" => json!({
             "type": "integer",
             "minimum": 1,

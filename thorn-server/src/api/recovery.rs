@@ -5,7 +5,7 @@ use axum::http::StatusCode;
 use axum::response::IntoResponse;
 use serde_json::json;
 use thorn_core::Replay;
-use thorn_core::internal::parse_time;
+use thorn_core::internal::parse_time_or_age;
 
 use super::body::Body;
 use super::call::to_the_end;
@@ -23,10 +23,10 @@ pub(super) async fn replay(call: Call) -> ApiResult {
 fn read_replay(call: &Call) -> Result<Replay, ApiError> {
     let body = Body::read(call, &["since", "until", "missed", "before_subscription", "dry_run"])?;
     let mut replay = Replay::new();
-    if let Some(since) = body.parsed("since", parse_time)? {
+    if let Some(since) = body.parsed("since", parse_time_or_age)? {
         replay = replay.since(since);
     }
-    if let Some(until) = body.parsed("until", parse_time)? {
+    if let Some(until) = body.parsed("until", parse_time_or_age)? {
         replay = replay.until(until);
     }
     let missed = body.flag("missed")?;

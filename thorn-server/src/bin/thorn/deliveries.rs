@@ -33,6 +33,9 @@ pub async fn list(thorn: &Thorn, search: DeliveriesArgs, output: Output) -> Resu
     if let Some(until) = search.until {
         query = query.until(until);
     }
+    if search.since.zip(search.until).is_some_and(|(since, until)| until < since) {
+        return Err("invalid --until: it must be later than --since".into());
+    }
     if let Some(tenant) = search.scope.tenant {
         query = query.tenant(tenant);
     }

@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use clap::{ArgGroup, Args, Subcommand};
-use thorn_core::internal::{parse_duration, parse_time};
+use thorn_core::internal::parse_time_or_age;
 use thorn_diesel::DeliveryState;
 use uuid::Uuid;
 
@@ -26,10 +26,10 @@ pub struct DeliveriesArgs {
     #[arg(long)]
     pub subject: Option<String>,
     /// Only of events sent since this time (2030-01-31T12:00:00Z) or this long ago (2h)
-    #[arg(long, value_parser = time_or_age)]
+    #[arg(long, value_parser = parse_time_or_age)]
     pub since: Option<SystemTime>,
     /// Only of events sent before this time, or this long ago
-    #[arg(long, value_parser = time_or_age)]
+    #[arg(long, value_parser = parse_time_or_age)]
     pub until: Option<SystemTime>,
     #[command(flatten)]
     pub scope: TenantAndOwner,
@@ -47,10 +47,10 @@ pub struct ReplayArgs {
     #[arg(long, conflicts_with = "delivery")]
     pub subscription: Option<String>,
     /// Only those that failed since this time (2030-01-31T12:00:00Z) or this long ago (2h)
-    #[arg(long, conflicts_with = "delivery", value_parser = time_or_age)]
+    #[arg(long, conflicts_with = "delivery", value_parser = parse_time_or_age)]
     pub since: Option<SystemTime>,
     /// Only of events sent before this time, or this long ago
-    #[arg(long, conflicts_with = "delivery", value_parser = time_or_age)]
+    #[arg(long, conflicts_with = "delivery", value_parser = parse_time_or_age)]
     pub until: Option<SystemTime>,
     /// Also deliver the retained events that match and never got a delivery
     #[arg(long, conflicts_with = "delivery")]
@@ -91,12 +91,6 @@ pub struct EraseArgs {
     /// Only count
     #[arg(long)]
     pub dry_run: bool,
-}
-
-fn time_or_age(text: &str) -> Result<SystemTime, String> {
-    parse_duration(text)
-        .map(|ago| SystemTime::now().checked_sub(ago).unwrap_or(SystemTime::UNIX_EPOCH))
-        .or_else(|_| parse_time(text))
 }
 
 #[derive(Subcommand)]

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
+use thorn_core::internal::parse_bool;
 
 #[derive(Subcommand)]
 pub enum Catalog {
@@ -41,7 +42,7 @@ pub struct TypeArgs {
     #[arg(long, value_name = "JSON", allow_negative_numbers = true)]
     pub example: Option<String>,
     /// Whether it is kept from owners
-    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", value_parser = parse_bool)]
     pub internal: Option<bool>,
 }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use clap::{Args, Subcommand};
-use thorn_core::internal::parse_duration;
+use thorn_core::internal::{parse_bool, parse_duration};
 
 use super::TenantAndOwner;
 
@@ -63,13 +63,13 @@ pub struct SubscriptionFlags {
     #[arg(long, value_name = "N", allow_negative_numbers = true)]
     ttl_minutes: Option<i64>,
     /// Whether an event waits for the earlier ones of its series
-    #[arg(long, value_name = "BOOL")]
+    #[arg(long, value_name = "BOOL", value_parser = parse_bool)]
     ordered: Option<bool>,
     /// Whether it gets new events
-    #[arg(long, value_name = "BOOL")]
+    #[arg(long, value_name = "BOOL", value_parser = parse_bool)]
     enabled: Option<bool>,
     /// Whether its deliveries are collected instead of attempted
-    #[arg(long, value_name = "BOOL")]
+    #[arg(long, value_name = "BOOL", value_parser = parse_bool)]
     paused: Option<bool>,
     /// An extra request header, such as 'Authorization: Bearer x'; may be repeated
     #[arg(long)]

@@ -1,0 +1,19 @@
+//! Values as people write them. Settings, flags, forms and files all read them here, so that a form
+//! which one of them takes is taken by all.
+
+mod duration;
+mod size;
+mod time;
+
+pub use self::duration::parse_duration;
+pub(crate) use self::size::parse_size;
+pub use self::time::{parse_time, parse_time_or_age};
+
+/// Reads `true`, `yes`, `on` or `1`, or their opposites, in any case.
+pub fn parse_bool(text: &str) -> Result<bool, String> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "true" | "yes" | "on" | "1" => Ok(true),
+        "false" | "no" | "off" | "0" => Ok(false),
+        _ => Err("give true or false".to_owned()),
+    }
+}
