@@ -17,3 +17,13 @@ pub fn parse_bool(text: &str) -> Result<bool, String> {
         _ => Err("give true or false".to_owned()),
     }
 }
+
+/// `text` without the spaces and the pair of quotes around it.
+pub fn unquote(text: &str) -> &str {
+    let text = text.trim();
+    let inside = |(open, close): (char, char)| text.strip_prefix(open)?.strip_suffix(close);
+    [('"', '"'), ('\'', '\''), ('“', '”'), ('‘', '’')]
+        .into_iter()
+        .find_map(inside)
+        .map_or(text, str::trim)
+}

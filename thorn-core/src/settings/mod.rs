@@ -5,6 +5,7 @@ mod declared;
 mod options;
 mod sources;
 mod value;
+mod variables;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -13,6 +14,7 @@ pub use self::console::ConsoleOptions;
 use self::declared::Declared;
 pub use self::declared::ListenerEntry;
 use self::value::{Size, Value};
+pub use self::variables::counts_as_unset;
 use crate::error::{Error, Result};
 use crate::subscription::Signer;
 use crate::subscription::guard::Network;

@@ -1,7 +1,6 @@
-//! Reads settings from `thorn.toml` and from `THORN_*` variables.
+//! Where settings come from, and reading them from `thorn.toml`.
 
 use std::collections::BTreeMap;
-use std::ffi::OsString;
 use std::fs::File;
 use std::io::{BufReader, Read};
 use std::path::Path;
@@ -18,7 +17,13 @@ const DEFAULT_FILE: &str = "thorn.toml";
 impl Settings {
     /// Reads `thorn.toml` if there is one, then the `THORN_*` variables, which win.
     ///
-    /// `THORN_CONFIG` names another file. An unknown key or variable is an error.
+    /// `THORN_CONFIG` names another file. An empty variable counts as unset, except that an empty allow
+    /// list allows nothing. It does not read `.env`: load that first, as with `dotenvy::dotenv()`.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Setting`] as for [`from_file`](Self::from_file), and for a variable that has a bad value
+    /// or looks like a misspelt setting. Any other unknown `THORN_*` variable only gives a warning.
     pub fn from_env() -> Result<Self> {
         let settings = match std::env::var_os("THORN_CONFIG").filter(|path| !path.is_empty()) {
             Some(path) => Self::from_file(path)?,
@@ -32,6 +37,11 @@ impl Settings {
     }
 
     /// Reads one TOML file, in UTF-8 or UTF-16, and no variables.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Setting`], with the file and the line, if the file cannot be read, is not TOML, or has
+    /// an unknown key or a bad value.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let mut bytes = Vec::new();
@@ -63,35 +73,15 @@ impl Settings {
         Ok(settings)
     }
 
-    /// Sets one setting from text, as a variable would.
+    /// Sets the setting called `name`, such as `retry_delay`, from text such as `5 minutes`.
+    ///
+    /// Empty text clears a list, or a setting that may be left out.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Setting`] if there is no such setting, or if the value is not one that it takes.
     pub fn set(mut self, name: &str, value: &str) -> Result<Self> {
-        self.apply(name, value, str::to_owned).map_err(|reason| Error::setting(name, reason))?;
-        Ok(self)
-    }
-
-    fn with_variables(
-        mut self,
-        variables: impl Iterator<Item = (OsString, OsString)>,
-    ) -> Result<Self> {
-        for (variable, value) in variables {
-            let variable = variable.to_string_lossy();
-            let Some(name) = variable
-                .strip_prefix("THORN_")
-                .filter(|name| !is_foreign(name, &value.to_string_lossy()))
-            else {
-                continue;
-            };
-            if may_be_foreign(name) {
-                tracing::warn!(%variable, "there is no such setting, so it is not used");
-                continue;
-            }
-            let spell = |name: &str| format!("THORN_{}", name.to_uppercase());
-            value
-                .to_str()
-                .ok_or_else(|| "the value is not UTF-8".to_owned())
-                .and_then(|value| self.apply(&name.to_lowercase(), value, spell))
-                .map_err(|reason| Error::setting(&variable, reason))?;
-        }
+        self.apply(name, value).map_err(|reason| Error::setting(name, reason))?;
         Ok(self)
     }
 
@@ -101,18 +91,18 @@ impl Settings {
             return self.declared.read(name, value);
         }
         if !Self::NAMES.contains(&name) {
-            return Err(unknown_setting(name, str::to_owned));
+            return Err(unknown_setting(name));
         }
         if value.as_array().is_some_and(|items| items.len() > 1) && !Self::takes_list(name) {
             return Err("it takes one value, not a list".to_owned());
         }
         let text = flatten(&value).ok_or("it takes a value or a list, not a table")?;
-        self.apply(name, &text, str::to_owned)
+        self.apply(name, &text)
     }
 
-    /// Sets and checks one setting. `spell` writes a name as the user would, for a suggestion.
-    fn apply(&mut self, name: &str, value: &str, spell: fn(&str) -> String) -> Result<(), String> {
-        let parsed = self.assign(name, value.trim()).ok_or_else(|| unknown_setting(name, spell))?;
+    /// Sets and checks one setting.
+    pub(super) fn apply(&mut self, name: &str, value: &str) -> Result<(), String> {
+        let parsed = self.assign(name, value.trim()).ok_or_else(|| unknown_setting(name))?;
         parsed?;
         match self.fault() {
             Some((faulty, reason)) if faulty == name => Err(reason.to_owned()),
@@ -121,29 +111,16 @@ impl Settings {
     }
 }
 
-fn unknown_setting(name: &str, spell: fn(&str) -> String) -> String {
+fn unknown_setting(name: &str) -> String {
+    if name == "database_url" {
+        return "the database is not a setting; give it in DATABASE_URL, or to `connect`"
+            .to_owned();
+    }
     let tables = Declared::NAMES.into_iter().filter(|table| *table != name);
     match nearest(name, Settings::NAMES.iter().copied().chain(tables)) {
-        Some(known) => format!("there is no such setting; did you mean {}?", spell(known)),
+        Some(known) => format!("there is no such setting; did you mean {known}?"),
         None => "there is no such setting; remove it".to_owned(),
     }
-}
-
-/// Whether `THORN_` and `name` is a variable that is not a setting: `THORN_CONFIG`, or one of those
-/// that Kubernetes sets for a service whose name starts with `thorn`.
-fn is_foreign(name: &str, value: &str) -> bool {
-    let is_protocol = |word: &str| ["TCP", "UDP", "SCTP"].contains(&word.to_uppercase().as_str());
-    let is_address = value.split_once("://").is_some_and(|(scheme, _)| is_protocol(scheme));
-    let words: Vec<_> = name.split('_').collect();
-    name == "CONFIG"
-        || words.windows(2).any(|pair| matches!(pair, ["SERVICE", "HOST" | "PORT"]))
-        || (name.ends_with("PORT") && is_address)
-        || words.windows(3).any(|three| three[0] == "PORT" && is_protocol(three[2]))
-}
-
-/// Whether it resembles one of Kubernetes's. Deployments have such variables, and must still start.
-fn may_be_foreign(name: &str) -> bool {
-    name.split('_').any(|word| word == "SERVICE") || name.contains("_TCP") || name.contains("_UDP")
 }
 
 /// A TOML value as the text that a variable would hold.
@@ -174,18 +151,14 @@ mod tests {
         Settings::from_file(path)
     }
 
-    fn with(settings: Settings, variables: &[(&str, &str)]) -> Result<Settings> {
-        settings.with_variables(variables.iter().map(|(name, value)| (name.into(), value.into())))
-    }
-
     #[test]
     fn the_builder_wins_over_variables_and_variables_over_the_file() {
         let file =
             from_bytes(b"retry_max = 1\nlease = 1.5\nsource = 'file'\nallow_ports = [80, 8080]")
                 .unwrap();
-        let settings = with(file, &[("THORN_RETRY_MAX", " 2 "), ("THORN_SOURCE", "variable")])
-            .unwrap()
-            .source("builder");
+        let variables = [("THORN_RETRY_MAX", " 2 "), ("THORN_SOURCE", "variable")]
+            .map(|(name, value)| (name.into(), value.into()));
+        let settings = file.with_variables(variables.into_iter()).unwrap().source("builder");
         assert_eq!(settings.lease, Duration::from_millis(1500));
         assert_eq!(settings.allow_ports, [80, 8080]);
         assert_eq!((settings.retry_max, settings.source.as_str()), (2, "builder"));
@@ -212,34 +185,6 @@ mod tests {
         assert!(error(b"\n\nsource = 'caf\xe9'").contains("line 3: the text is not UTF-8"));
         assert!(error(b"retry_backoff = 0.5").contains("from 1 to 1000"));
         assert!(error(b"[retry]\nmax = 1").contains("not a table"));
-    }
-
-    #[test]
-    fn an_unknown_variable_is_refused() {
-        let error = with(Settings::default(), &[("THORN_ALLOW_NETWORK", "::1")]).unwrap_err();
-        assert!(error.to_string().ends_with("did you mean THORN_ALLOW_NETWORKS?"));
-        let error = with(Settings::default(), &[("THORN_TIMEOUT", "1")]).unwrap_err();
-        assert!(error.to_string().ends_with("_TIMEOUT?"), "{error}");
-        let injected = [
-            ("THORN_PORT", "tcp://10.0.0.1:80"),
-            ("THORN_PORT_80_TCP_ADDR", "x"),
-            ("THORN_API_SERVICE_HOST", "x"),
-        ];
-        assert!(with(Settings::default(), &injected).is_ok());
-    }
-
-    #[test]
-    fn a_setting_with_a_url_for_its_port_is_not_taken_for_a_variable_of_kubernetes() {
-        let injected = [
-            ("THORN_SERVICE_PORT", "80"),
-            ("THORN_SERVICE_PORT_HTTP", "80"),
-            ("THORN_SMTP_PORT", "udp://10.0.0.1:25"),
-            ("THORN_PORT_53_SCTP_PORT", "53"),
-            ("THORN_SERVICE_NAME", "jobs"),
-        ];
-        assert!(with(Settings::default(), &injected).is_ok());
-        let mistaken = ("THORN_SMTP_PORT", "smtps://mail.example.com:465");
-        assert!(with(Settings::default(), &[mistaken]).is_err());
     }
 
     #[test]

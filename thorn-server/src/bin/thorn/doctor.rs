@@ -83,7 +83,7 @@ fn print(report: &Report, output: Output) -> Result {
 /// `None` if it stopped early, at a fault that the remaining checks depend on.
 async fn check_all(url: &str, report: &mut Report) -> Option<()> {
     let settings = report.require("settings", Settings::from_env())?;
-    report.pass("settings", "all are known and valid");
+    report.pass("settings", "all are valid");
     if !settings.is_sending() {
         report.fail("settings", "THORN_DISPATCHER is disabled, so nothing is sent; remove it");
     }
