@@ -155,6 +155,12 @@ pub mod prelude {
     };
 }
 
+/// What the `thorn` command shares with this crate. It changes without notice.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::thorn::url::DatabaseUrl;
+}
+
 /// What the macros expand to. It is not part of the public interface and changes without notice.
 #[doc(hidden)]
 #[allow(missing_docs)]

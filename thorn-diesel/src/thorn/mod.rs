@@ -6,6 +6,7 @@ mod database;
 mod manage;
 #[cfg(all(test, feature = "sqlite"))]
 mod tests;
+pub(crate) mod url;
 
 use std::fmt;
 use std::sync::Arc;
