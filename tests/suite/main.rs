@@ -11,6 +11,7 @@ mod diesel_forms;
 mod examples;
 mod filters;
 mod generic_connections;
+mod input;
 mod layers;
 mod memos;
 #[cfg(feature = "metrics")]

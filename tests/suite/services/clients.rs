@@ -63,7 +63,7 @@ pub fn check(server: &dyn Server, clients: &[Client], table: &str) {
                 _ => ("crashed", String::new()),
             };
             let says_enough = match cells.get(3).filter(|_| *client == Client::DefaultBuild) {
-                Some(&"nothing") => said.is_empty(),
+                Some(&"nothing") => said.lines().all(|line| line.contains("INFO the database is")),
                 Some(words) => said.contains(words),
                 None => true,
             };

@@ -9,9 +9,10 @@ use thorn_core::internal::{Backlog, Micros, StatisticsScope};
 use thorn_diesel::{Settings, SubscriptionQuery, Thorn};
 use thorn_server::internal::check_schema;
 
+use crate::Result;
+use crate::database::Database;
 use crate::handlers::{self, HandlerStatus};
 use crate::output::{Output, print_line, printable};
-use crate::{Result, connect};
 
 const SECOND: Micros = 1_000_000;
 
@@ -57,9 +58,9 @@ impl Report {
     }
 }
 
-pub async fn run(url: &str, output: Output) -> Result {
+pub async fn run(database: &Database, output: Output) -> Result {
     let mut report = Report::default();
-    check_all(url, &mut report).await;
+    check_all(database, &mut report).await;
     // A fault decides the exit code even if nobody reads the report.
     let printed = print(&report, output);
     match report.0.iter().filter(|finding| !finding.ok).count() {
@@ -81,15 +82,15 @@ fn print(report: &Report, output: Output) -> Result {
 }
 
 /// `None` if it stopped early, at a fault that the remaining checks depend on.
-async fn check_all(url: &str, report: &mut Report) -> Option<()> {
+async fn check_all(database: &Database, report: &mut Report) -> Option<()> {
     let settings = report.require("settings", Settings::from_env())?;
     report.pass("settings", "all are valid");
     if !settings.is_sending() {
         report.fail("settings", "THORN_DISPATCHER is disabled, so nothing is sent; remove it");
     }
 
-    let thorn = report.require("connection", connect(url, settings).await)?;
-    report.pass("connection", "the database answers");
+    let thorn = report.require("connection", database.open(settings).await)?;
+    report.pass("connection", format!("{database} answers"));
 
     let admin = thorn.admin();
     report.require("migrations", admin.check_schema().await)?;

@@ -2,8 +2,10 @@
 
 mod args;
 mod catalog;
+mod database;
 mod deliveries;
 mod doctor;
+mod env_file;
 mod erase;
 mod handlers;
 mod http;
@@ -19,11 +21,12 @@ mod tokens;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
-use thorn_diesel::{BoxError, Migration, Settings, Thorn};
+use thorn_diesel::{BoxError, Migration, Settings};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use self::args::{Cli, Command, Handlers};
+use self::database::Database;
 use self::output::{Output, print_line};
 
 type Result<T = (), E = BoxError> = std::result::Result<T, E>;
@@ -67,9 +70,12 @@ fn raise_limit_on_open_files() {
 
 /// Handing requests from thread to thread costs more than it gains. For more cores, run more
 /// workers.
-fn run_on_one_thread(cli: Cli) -> Result {
+fn run_on_one_thread(Cli { database_url, json, command }: Cli) -> Result {
+    let output = if json { Output::Json } else { Output::Text };
+    // This sets variables, so it comes before any thread starts.
+    let database = Database::choose(database_url);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let result = runtime.block_on(execute(cli));
+    let result = runtime.block_on(execute(command, database, output));
     // A name lookup that hangs must not keep the process from ending.
     runtime.shutdown_background();
     result
@@ -81,19 +87,15 @@ fn is_broken_pipe(error: &BoxError) -> bool {
         .is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe)
 }
 
-async fn connect(url: &str, settings: Settings) -> Result<Thorn> {
-    // The doctor shows the limits of triggers apart from their faults.
-    let builder = Thorn::builder().settings(settings).standalone().accept_trigger_limits();
-    Ok(builder.connect_async(url).await?)
-}
-
-async fn execute(Cli { database_url, json, command }: Cli) -> Result {
-    let output = if json { Output::Json } else { Output::Text };
-    let thorn = async || connect(&database_url, Settings::from_env()?).await;
+/// `database` may be an error, since some commands need none.
+async fn execute(command: Command, database: Result<Database>, output: Output) -> Result {
+    let database = || database.as_ref().map_err(ToString::to_string);
+    let thorn = async || database()?.open(Settings::from_env()?).await;
+    let new_thorn = async || database()?.open_or_create(Settings::from_env()?).await;
     match command {
-        Command::Migrate { export: Some(folder) } => export(&database_url, &folder, output),
+        Command::Migrate { export: Some(folder) } => export(database()?, &folder, output),
         Command::Migrate { export: None } => {
-            thorn().await?.migrate_async().await?;
+            new_thorn().await?.migrate_async().await?;
             output.done("The tables are up to date.")
         }
         Command::Subscribe(new) => subscriptions::subscribe(&thorn().await?, *new, output).await,
@@ -109,7 +111,7 @@ async fn execute(Cli { database_url, json, command }: Cli) -> Result {
         Command::Parked { command } => parked::run(&thorn().await?, command, output).await,
         Command::Worker(args) => run::worker(&thorn().await?, args).await,
         Command::Relay(args) => run::relay(&thorn().await?, args).await,
-        Command::Serve { listen } => run::serve(&thorn().await?, &listen).await,
+        Command::Serve { listen } => run::serve(&new_thorn().await?, &listen).await,
         Command::Token(command) => tokens::run(thorn().await?, command, output).await,
         Command::Handlers(Handlers::List) => handlers::list(&thorn().await?, output).await,
         Command::Handlers(Handlers::Retire { name }) => {
@@ -117,7 +119,7 @@ async fn execute(Cli { database_url, json, command }: Cli) -> Result {
             output.done("Retired, with its backlog.")
         }
         Command::Listen(receiver) => listen::listen(receiver, output).await,
-        Command::Doctor => doctor::run(&database_url, output).await,
+        Command::Doctor => doctor::run(database()?, output).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "thorn", &mut script);
@@ -126,8 +128,9 @@ async fn execute(Cli { database_url, json, command }: Cli) -> Result {
     }
 }
 
-fn export(url: &str, folder: &std::path::Path, output: Output) -> Result {
-    let migration = Migration::for_url(url)?;
+fn export(database: &Database, folder: &std::path::Path, output: Output) -> Result {
+    tracing::info!("the migration is for {database}");
+    let migration = Migration::for_url(database.url.expose())?;
     let write = || {
         std::fs::create_dir_all(folder)?;
         std::fs::write(folder.join("up.sql"), &migration.up)?;

@@ -21,19 +21,13 @@ pub use self::tokens::Token;
 #[command(
     name = "thorn",
     version,
-    after_help = "Settings come from THORN_* variables and thorn.toml. `thorn doctor` checks them."
+    after_help = "Settings come from THORN_* variables, .env and thorn.toml. `thorn doctor` checks them."
 )]
 pub struct Cli {
-    /// A postgres:// or mysql:// URL, or the path of an SQLite file
-    #[arg(
-        long,
-        global = true,
-        env = "DATABASE_URL",
-        hide_env_values = true,
-        default_value = "thorn.db",
-        value_name = "URL"
-    )]
-    pub database_url: String,
+    /// A postgres:// or mysql:// URL, or the path of an SQLite file [default: THORN_DATABASE_URL or
+    /// DATABASE_URL, also from .env, or else thorn.db]
+    #[arg(long, global = true, value_name = "URL")]
+    pub database_url: Option<String>,
     /// Print JSON, for scripts
     #[arg(long, global = true)]
     pub json: bool,

@@ -1,0 +1,12 @@
+//! Input as people write it gives the result of its clean form, or an error that names the cause.
+
+mod database;
+mod settings;
+
+use std::process::Command;
+
+/// What a successful run logs.
+#[track_caller]
+fn log_of(command: &mut Command) -> String {
+    crate::support::process::fails(command, 0)
+}
