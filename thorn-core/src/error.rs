@@ -96,6 +96,40 @@ impl Error {
     }
 }
 
+/// Where a program's settings come from. Errors name a setting by its variable, which is of no help
+/// to a program that reads none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum SettingsOrigin {
+    /// Its own code, or a file alone.
+    #[default]
+    Code,
+    /// `Settings::from_env`.
+    Environment,
+}
+
+impl SettingsOrigin {
+    /// `reason`, with what else it takes to follow the advice on a variable that it ends in.
+    pub(crate) fn complete_advice(self, reason: String) -> String {
+        let variable = reason.rsplit(' ').next().and_then(|word| word.split('=').next());
+        match variable.and_then(|variable| variable.strip_prefix("THORN_")) {
+            Some(name) if self == Self::Code => format!(
+                "{reason} and give the builder `.settings(Settings::from_env()?)`, or give it \
+                 settings with `.{}(..)`",
+                name.to_lowercase()
+            ),
+            _ => reason,
+        }
+    }
+
+    /// The same for the reason of an error.
+    pub(crate) fn complete_advice_in(self, error: Error) -> Error {
+        match error {
+            Error::Invalid { field, reason } => Error::invalid(field, self.complete_advice(reason)),
+            other => other,
+        }
+    }
+}
+
 /// What a caught panic said.
 pub fn panic_message(panic: &(dyn std::any::Any + Send)) -> String {
     let text = panic

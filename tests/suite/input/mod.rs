@@ -1,5 +1,6 @@
 //! Input as people write it gives the result of its clean form, or an error that names the cause.
 
+mod advice;
 mod database;
 mod settings;
 

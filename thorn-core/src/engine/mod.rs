@@ -78,6 +78,7 @@ impl Engine {
     pub fn new(config: EngineConfig, stores: Stores) -> Result<Self> {
         config.settings.check()?;
         let settings = config.settings;
+        settings.warn_of_unread_variables();
         let handler_options =
             HandlerOptions { allow_unknown: config.standalone, ..settings.handler_options() };
         let broker = match config.broker {

@@ -170,8 +170,12 @@ impl Engine {
         owner: Option<String>,
     ) -> Result<Vec<TargetUrl>> {
         let targets = requested.check()?;
+        let origin = self.settings.origin;
         if owner.is_some() {
-            self.settings.owner_limits().check(requested)?;
+            self.settings
+                .owner_limits()
+                .check(requested)
+                .map_err(|error| origin.complete_advice_in(error))?;
         }
         if let Some(content_type) = &requested.content_type {
             self.codecs.get(content_type)?;
@@ -183,7 +187,7 @@ impl Engine {
         {
             let reason = "owners may not add email targets; the operator can allow it with \
                           THORN_OWNER_EMAIL=true";
-            return Err(refuse(mailbox, reason.to_owned()));
+            return Err(refuse(mailbox, origin.complete_advice(reason.to_owned())));
         }
         let guard = self.guard.clone();
         let check = move || {

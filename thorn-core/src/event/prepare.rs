@@ -13,7 +13,7 @@ use super::pattern::{check_any_name, check_name, is_reserved};
 use super::payload::Payload;
 use super::reverse::Reverser;
 use super::{DEFAULT_TENANT, Event, EventFlags, NewEvent, digest};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, SettingsOrigin};
 
 /// What every event of one `Thorn` is built with.
 #[allow(missing_docs)]
@@ -22,6 +22,7 @@ pub struct EventOptions {
     pub source: String,
     pub max_payload: usize,
     pub public_without_sender: bool,
+    pub(crate) origin: SettingsOrigin,
     /// The names that this process declares as kept from owners. Their events are marked when they
     /// are sent, since behind a broker the workers have another catalog.
     pub internal: BTreeSet<String>,
@@ -102,7 +103,10 @@ impl Event {
     fn assemble(&self, draft: Draft, environment: EventEnvironment<'_>) -> Result<NewEvent> {
         let EventEnvironment { options, context } = environment;
         let context = if self.extra.context.is_empty() { context } else { &self.extra.context };
-        draft.payload.check(options.max_payload)?;
+        draft
+            .payload
+            .check(options.max_payload)
+            .map_err(|error| options.origin.complete_advice_in(error))?;
         let flags = self.flags_with(&draft, options);
         let tenant = draft.tenant.or_else(|| self.tenant.clone().or(context.tenant.clone()));
         let mut extra = self.extra.clone();

@@ -15,7 +15,7 @@ use self::declared::Declared;
 pub use self::declared::ListenerEntry;
 use self::value::{Size, Value};
 pub use self::variables::counts_as_unset;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, SettingsOrigin};
 use crate::subscription::Signer;
 use crate::subscription::guard::Network;
 use crate::subscription::secret::Secret;
@@ -49,11 +49,16 @@ macro_rules! settings {
         pub struct Settings {
             $(pub(crate) $name: settings!(@first $($stored,)? $given),)*
             pub(crate) declared: Declared,
+            pub(crate) origin: SettingsOrigin,
         }
 
         impl Default for Settings {
             fn default() -> Self {
-                Self { $($name: $default,)* declared: Declared::default() }
+                Self {
+                    $($name: $default,)*
+                    declared: Declared::default(),
+                    origin: SettingsOrigin::Code,
+                }
             }
         }
 

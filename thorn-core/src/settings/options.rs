@@ -33,6 +33,7 @@ impl Settings {
             source: self.source.clone(),
             max_payload: self.max_payload.0,
             public_without_sender: self.public_without_sender,
+            origin: self.origin,
             internal,
             reverser,
         }
@@ -77,6 +78,7 @@ impl Settings {
 
     pub(crate) fn guard_options(&self) -> GuardOptions {
         GuardOptions {
+            origin: self.origin,
             https_only: self.https_only,
             allow_ports: self.allow_ports.clone(),
             allow_networks: self.allow_networks.clone(),

@@ -5,7 +5,7 @@ use std::ffi::{OsStr, OsString};
 
 use super::Settings;
 use super::declared::Declared;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, SettingsOrigin};
 use crate::input::unquote;
 use crate::text::nearest;
 
@@ -25,7 +25,24 @@ impl Settings {
             self.apply_variable(&variable, &value)
                 .map_err(|reason| Error::setting(&variable, reason))?;
         }
+        self.origin = SettingsOrigin::Environment;
         Ok(self)
+    }
+
+    /// Someone who has set a variable, perhaps on an error's advice, believes that it counts.
+    pub(crate) fn warn_of_unread_variables(&self) {
+        if self.origin == SettingsOrigin::Environment {
+            return;
+        }
+        let is_set = |variable: &String| {
+            std::env::var(variable).is_ok_and(|value| !counts_as_unset(variable, &value))
+        };
+        for variable in Self::NAMES.iter().copied().map(variable_of).filter(is_set) {
+            tracing::warn!(
+                %variable,
+                "this program does not read it; give the builder `.settings(Settings::from_env()?)`"
+            );
+        }
     }
 
     fn apply_variable(&mut self, variable: &str, value: &OsStr) -> Result<(), String> {
@@ -115,7 +132,7 @@ mod tests {
 
     #[test]
     fn an_empty_variable_changes_no_setting_but_an_allow_list() {
-        let defaults = format!("{:?}", Settings::default());
+        let defaults = format!("{:?}", read(&[]).unwrap());
         for name in Settings::NAMES.iter().filter(|name| !ALLOW_LISTS.contains(name)) {
             assert_eq!(format!("{:?}", read(&[(&variable_of(name), "")]).unwrap()), defaults);
         }

@@ -12,12 +12,17 @@ use url::{Host, Url};
 
 pub use self::ranges::Network;
 use self::ranges::{nat64_target, special_use};
-use crate::error::BoxError;
+use crate::error::{BoxError, SettingsOrigin};
 use crate::resources::is_exhaustion;
 
 /// Looks up the addresses of a target's host, in place of the system's resolver. It may block.
 pub trait Resolver: Send + Sync + 'static {
     /// The addresses of `host`.
+    ///
+    /// # Errors
+    ///
+    /// Return one if the name does not resolve. A new subscription to it is still accepted, and an
+    /// attempt fails and is retried.
     fn resolve(&self, host: &str) -> io::Result<Vec<IpAddr>>;
 }
 
@@ -56,9 +61,10 @@ pub(crate) enum ResolveError {
     Refused(String),
 }
 
-/// The addresses and ports that the operator has opened or closed. Each field is a setting.
+/// The addresses and ports that the operator has opened or closed.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct GuardOptions {
+    pub origin: SettingsOrigin,
     pub https_only: bool,
     pub allow_ports: Vec<u16>,
     pub allow_networks: Vec<Network>,
@@ -71,6 +77,7 @@ impl GuardOptions {
     /// What the default settings give. A test of the settings checks that it still is.
     pub fn defaults() -> Self {
         Self {
+            origin: SettingsOrigin::Code,
             https_only: false,
             allow_ports: vec![80, 443],
             allow_networks: Vec::new(),
@@ -150,10 +157,10 @@ impl Guard {
         match self.check_address(lowest, access) {
             // Customers are not told what an internal name resolves to.
             Err(_) if addresses.is_empty() && access.has_owner && special_use(lowest).is_some() => {
-                Err(ResolveError::Refused(format!(
+                Err(ResolveError::Refused(self.options.origin.complete_advice(format!(
                     "{host} has no public address; the operator can allow it with \
                      THORN_OWNER_ALLOW_NETWORKS"
-                )))
+                ))))
             }
             Err(reason) if addresses.is_empty() => Err(ResolveError::Refused(reason)),
             _ => Ok(addresses),
@@ -174,7 +181,8 @@ impl Guard {
             return Ok(());
         }
         if let Some((kind, network)) = special_use(address) {
-            return Err(format!("{address} is {kind}; to allow it, set {setting}={network}"));
+            let reason = format!("{address} is {kind}; to allow it, set {setting}={network}");
+            return Err(self.options.origin.complete_advice(reason));
         }
         if access.port_allowed { Ok(()) } else { Err(self.port_error()) }
     }
@@ -190,7 +198,9 @@ impl Guard {
 
     fn port_error(&self) -> String {
         let ports = &self.options.allow_ports;
-        format!("its port is not one of {ports:?}; to allow it, add it to THORN_ALLOW_PORTS")
+        let reason =
+            format!("its port is not one of {ports:?}; to allow it, add it to THORN_ALLOW_PORTS");
+        self.options.origin.complete_advice(reason)
     }
 }
 
@@ -199,7 +209,8 @@ mod tests {
     use super::*;
 
     fn options(settings: &[(&str, &str)]) -> GuardOptions {
-        let mut options = GuardOptions::defaults();
+        let mut options =
+            GuardOptions { origin: SettingsOrigin::Environment, ..GuardOptions::defaults() };
         for (name, value) in settings {
             let networks = || value.split(", ").map(|network| network.parse().unwrap()).collect();
             match *name {
