@@ -1145,9 +1145,10 @@ AND s.tenant = ?
 AND s.owner = ?;
 
 -- SELECT_OLDEST_DUE
-SELECT min(t.due_at) FROM thorn_subscriptions s
+SELECT min(CASE WHEN t.held_until > t.due_at THEN t.held_until ELSE t.due_at END)
+FROM thorn_subscriptions s
 STRAIGHT_JOIN thorn_targets t ON t.subscription_id = s.id
-WHERE t.state = 0 AND t.due_at <= ?
+WHERE t.state = 0 AND t.due_at <= ? AND t.held_until <= ?
 AND s.tenant = ?
 AND s.owner = ?;
 

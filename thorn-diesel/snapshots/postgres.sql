@@ -1134,11 +1134,12 @@ AND s.tenant = $1
 AND s.owner = $2;
 
 -- SELECT_OLDEST_DUE
-SELECT min(t.due_at) FROM thorn_subscriptions s /* in this order */
+SELECT min(CASE WHEN t.held_until > t.due_at THEN t.held_until ELSE t.due_at END)
+FROM thorn_subscriptions s /* in this order */
 JOIN thorn_targets t ON t.subscription_id = s.id
-WHERE t.state = 0 AND t.due_at <= $1
-AND s.tenant = $2
-AND s.owner = $3;
+WHERE t.state = 0 AND t.due_at <= $1 AND t.held_until <= $2
+AND s.tenant = $3
+AND s.owner = $4;
 
 -- COUNT_NEW_EVENTS
 SELECT count(*) AS total, min(created_at) AS oldest FROM thorn_events WHERE fanned_out = 0;

@@ -1,9 +1,34 @@
 //! What Thorn tells someone to do is what would help.
 
-use thorn_diesel::{Event, Settings, Subscription, Thorn};
+use std::time::Duration;
+
+use thorn_diesel::{Event, Settings, Subscription, Thorn, WaitingFor};
 
 use crate::store::Service;
-use crate::support::Kind;
+use crate::support::process::fails;
+use crate::support::{Answer, Kind, Receiver, on_every_database, settings};
+
+on_every_database!(a_target_that_is_down_is_named_by_the_doctor_and_by_its_waiting_deliveries);
+
+async fn a_target_that_is_down_is_named_by_the_doctor_and_by_its_waiting_deliveries(kind: Kind) {
+    let hour = Duration::from_secs(3600);
+    let slow = settings().probe_interval(hour).retry_delay(hour).max_in_flight_per_target(1);
+    let service = Service::with(kind, slow);
+    let receiver = Receiver::new(|_, _| Answer::Status(500)).await;
+    service.subscribe("*", &receiver);
+    service.send_many(200, |_| Event::new("a"));
+    service.work().await;
+    for table in ["thorn_deliveries", "thorn_targets"] {
+        service.db.run(&format!("UPDATE {table} SET due_at = due_at - 600000000"));
+    }
+
+    let untried = service.deliveries().into_iter().find(|one| one.attempts == 0).unwrap();
+    assert_eq!(untried.waiting_for, Some(WaitingFor::Recovery));
+    assert!(untried.last_error.unwrap().contains(&format!("{} is down", untried.target)));
+    let report = fails(&mut service.db.command(&["doctor"]), 1);
+    assert!(report.contains(&format!("{} is down", untried.target)), "{report}");
+    assert!(report.contains("500") && !report.contains("start a worker"), "{report}");
+}
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_program_that_reads_no_variables_is_told_of_the_method() {

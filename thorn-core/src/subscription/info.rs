@@ -104,6 +104,9 @@ pub struct TargetInfo {
     /// Its first failure since its last success.
     #[serde(serialize_with = "as_rfc3339")]
     pub failing_since: Option<SystemTime>,
+    #[doc(hidden)]
+    #[serde(skip)]
+    pub is_down: bool,
 }
 
 impl SubscriptionInfo {
@@ -147,6 +150,7 @@ impl SubscriptionInfo {
                 address: vault.open(&target.address, row.uuid)?.into(),
                 url: target.label,
                 disabled: target.disabled,
+                is_down: target.breaker.is_dead(),
                 failing_since: target.breaker.failing_since.map(from_micros),
             })
         });

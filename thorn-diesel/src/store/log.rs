@@ -186,8 +186,26 @@ row_struct! {
 }
 
 impl LogRow {
+    fn is_target_down(&self) -> bool {
+        CircuitBreaker { strikes: self.strikes, ..CircuitBreaker::default() }.is_dead()
+    }
+
+    /// Why it has had no attempt, if that is the target's doing.
+    fn why_untried(&self) -> Option<String> {
+        match (self.state, self.target_state) {
+            // Only the disabling of its target fails a delivery without a failed attempt.
+            (Failed, _) => {
+                let reason = self.disabled.as_ref().map(|reason| format!(": {reason}"));
+                Some(format!("the target was disabled{}", reason.unwrap_or_default()))
+            }
+            (Ready | Waiting, Active) if self.is_target_down() => {
+                Some(format!("{} is down, so only one delivery is tried now and then", self.label))
+            }
+            _ => None,
+        }
+    }
+
     fn waiting_for(&self) -> Option<WaitingFor> {
-        let breaker = CircuitBreaker { strikes: self.strikes, ..CircuitBreaker::default() };
         let is_due = self.due_at <= self.now;
         Some(match (self.state, self.target_state) {
             (Delivered | Failed | Cancelled, _) => return None,
@@ -195,7 +213,7 @@ impl LogRow {
             (_, Disabled | Deleted) => WaitingFor::Failure,
             (_, Paused) => WaitingFor::Resume,
             (Waiting, Active) => WaitingFor::EarlierEvent,
-            _ if self.held_until > self.now.max(self.due_at) && breaker.is_dead() => {
+            _ if self.is_target_down() && self.held_until > self.now.max(self.due_at) => {
                 WaitingFor::Recovery
             }
             _ if self.held_until > self.now.max(self.due_at) => WaitingFor::RequestedPause,
@@ -214,6 +232,7 @@ impl LogRow {
         };
         let mut delivery = Delivery::new(delivery_id(self.event_uuid, self.target_id), state);
         delivery.waiting_for = self.waiting_for();
+        delivery.last_error = self.last_error.clone().or_else(|| self.why_untried());
         if self.state == Ready && self.target_state == Active {
             delivery.next_attempt_at = Some(from_micros(self.due_at.max(self.held_until)));
         }
@@ -222,12 +241,6 @@ impl LogRow {
         }
         let success = self.success.and_then(|text| attempts::unpack_success(&text, self.attempts));
         delivery.last_status = success.and_then(|attempt| attempt.status).or(self.last_status);
-        delivery.last_error = self.last_error;
-        // Only the disabling of its target fails a delivery without a failed attempt.
-        if self.state == Failed && delivery.last_error.is_none() {
-            let reason = self.disabled.map(|reason| format!(": {reason}")).unwrap_or_default();
-            delivery.last_error = Some(format!("the target was disabled{reason}"));
-        }
         delivery.event_id = self.event_uuid;
         delivery.event = self.event_name;
         delivery.test = self.flags.contains(EventFlags::DIRECT);

@@ -18,10 +18,12 @@ statements! {
             AND s.tenant = :tenant -- optional
             AND s.owner = :owner -- optional";
 
+    /// No worker could claim the deliveries of a target while that is held.
     SELECT_OLDEST_DUE = "
-        SELECT min(t.due_at) FROM thorn_subscriptions s /* in this order */
+        SELECT min(CASE WHEN t.held_until > t.due_at THEN t.held_until ELSE t.due_at END)
+        FROM thorn_subscriptions s /* in this order */
         JOIN thorn_targets t ON t.subscription_id = s.id
-        WHERE t.state = {Active} AND t.due_at <= :now
+        WHERE t.state = {Active} AND t.due_at <= :now AND t.held_until <= :now
             AND s.tenant = :tenant -- optional
             AND s.owner = :owner -- optional";
 

@@ -5,19 +5,24 @@ use std::time::Duration;
 use serde::Serialize;
 use serde_json::json;
 use thorn_core::Queue;
-use thorn_core::internal::{Backlog, Micros, StatisticsScope};
-use thorn_diesel::{Settings, SubscriptionQuery, Thorn};
+use thorn_core::internal::{Backlog, Micros, StatisticsScope, rfc3339, to_micros};
+use thorn_diesel::{
+    DeliveryQuery, DeliveryState, Settings, SubscriptionInfo, SubscriptionQuery, Thorn,
+};
 use thorn_server::internal::check_schema;
 
 use crate::Result;
 use crate::database::Database;
 use crate::handlers::{self, HandlerStatus};
-use crate::output::{Output, print_line, printable};
+use crate::output::{Output, counted, print_line, printable};
 
 const SECOND: Micros = 1_000_000;
 
 /// Work that has waited longer than this is a fault: nothing seems to be doing it.
 const MAX_WAIT: Micros = 60 * SECOND;
+
+/// How many of a failing target's deliveries are searched for its error.
+const SAMPLE: usize = 1000;
 
 #[derive(Serialize)]
 struct Finding {
@@ -102,14 +107,21 @@ async fn check_all(database: &Database, report: &mut Report) -> Option<()> {
         Err(error) => report.pass("sequences", format!("not checked: {error}")),
     }
 
-    report.add("subscriptions", disabled_targets(&thorn).await, "none is disabled by failures");
+    let subscriptions = thorn.subscriptions_async(SubscriptionQuery::new()).await;
+    if let Some(all) = report.require("subscriptions", subscriptions) {
+        report.add("subscriptions", Ok(disabled_targets(&all)), "none is disabled by failures");
+        if let Err(error) = check_failing_targets(&thorn, &all, report).await {
+            report.fail("targets", error);
+        }
+    }
 
     report.add("catalog", unfit_event_types(&thorn).await, "each example fits its schema");
 
     let backlog = report.require("backlog", admin.backlog(StatisticsScope::default()).await)?;
     let counts = format!(
-        "{} deliveries are pending, and {} events are in the outbox",
-        backlog.deliveries, backlog.events
+        "{} pending, and {} in the outbox",
+        counted(backlog.deliveries.unsigned_abs(), "delivery is", "deliveries are"),
+        counted(backlog.events.unsigned_abs(), "event is", "events are")
     );
     report.add("backlog", Ok(overdue_work(&backlog)), counts);
 
@@ -175,8 +187,7 @@ fn overdue_work(backlog: &Backlog) -> Vec<String> {
         (
             backlog.oldest_due,
             "a delivery has been due",
-            "start a worker or add one, and see `thorn deliveries --state pending` for a target \
-             that is down",
+            "start a worker or add one, and see `thorn deliveries --state pending` for its target",
         ),
     ];
     let late = waits.into_iter().filter_map(|(age, what, fix)| {
@@ -185,9 +196,46 @@ fn overdue_work(backlog: &Backlog) -> Vec<String> {
     late.collect()
 }
 
-async fn disabled_targets(thorn: &Thorn) -> Result<Vec<String>> {
+/// Names each target whose failures keep deliveries waiting. One that is not down yet is no fault,
+/// since its retries are what is meant to happen.
+async fn check_failing_targets(
+    thorn: &Thorn,
+    subscriptions: &[SubscriptionInfo],
+    report: &mut Report,
+) -> Result {
+    for info in subscriptions {
+        for target in info.targets.iter().filter(|target| target.disabled.is_none()) {
+            let Some(since) = target.failing_since else { continue };
+            let query = DeliveryQuery::new().subscription(info.id).state(DeliveryState::Pending);
+            let mut waiting = thorn.deliveries_async(query.limit(SAMPLE)).await?;
+            waiting.retain(|delivery| delivery.target == target.url);
+            if waiting.is_empty() {
+                continue;
+            }
+            let tried = waiting.iter().find(|delivery| delivery.attempts > 0);
+            let error = tried.and_then(|delivery| delivery.last_error.as_ref());
+            let details = format!(
+                "since {}{}; see `thorn deliveries --subscription {} --state pending`",
+                rfc3339(to_micros(since) / SECOND * SECOND),
+                error.map(|error| format!(" ({error})")).unwrap_or_default(),
+                info.id
+            );
+            if target.is_down {
+                report.fail("targets", format!("{} is down, and has failed {details}", target.url));
+            } else {
+                report.pass(
+                    "targets",
+                    format!("{} is retried, and has failed {details}", target.url),
+                );
+            }
+        }
+    }
+    Ok(())
+}
+
+fn disabled_targets(subscriptions: &[SubscriptionInfo]) -> Vec<String> {
     let mut faults = Vec::new();
-    for info in thorn.subscriptions_async(SubscriptionQuery::new()).await? {
+    for info in subscriptions {
         for (target, why) in
             info.targets.iter().filter_map(|target| Some((&target.url, target.disabled.as_ref()?)))
         {
@@ -198,7 +246,7 @@ async fn disabled_targets(thorn: &Thorn) -> Result<Vec<String>> {
             ));
         }
     }
-    Ok(faults)
+    faults
 }
 
 /// A worker that cron starts is absent between its runs, so a handler with no backlog may go
