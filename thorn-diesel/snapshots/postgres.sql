@@ -455,7 +455,7 @@ JOIN thorn_deliveries d ON d.event_id = e.id
 WHERE e.fanned_out = 1 AND e.uuid >= $1 AND e.uuid <= $2;
 
 -- SELECT_DELIVERIES
-SELECT (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1 AS now, d.target_id, d.state, d.due_at, d.lease, d.attempts, d.success,
+SELECT (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1 AS now, d.event_id, d.target_id, d.state, d.due_at, d.lease, d.attempts, d.success,
 e.uuid AS event_uuid, e.name AS event_name, e.subject, e.tenant, e.flags, e.created_at,
 t.state AS target_state, t.strikes, t.held_until, t.paced_until, t.label, t.disabled,
 s.uuid AS subscription_uuid, s.owner, s.spacing,
@@ -469,16 +469,17 @@ ON a.event_id = d.event_id AND a.target_id = d.target_id AND a.number = d.attemp
 WHERE (t.state <> 3 OR d.state IN (2, 3, 4))
 AND e.tenant = $2
 AND e.name = $3
-AND e.subject = $4
-AND e.created_at >= $5
-AND e.created_at < $6
-AND d.state = ANY($7)
-AND d.event_id = ANY($8)
-AND d.target_id = ANY($9)
-AND d.event_id <= $10
-AND (d.event_id < $11 OR d.target_id < $12)
+AND e.name LIKE $4
+AND e.subject = $5
+AND e.created_at >= $6
+AND e.created_at < $7
+AND d.state = ANY($8)
+AND d.event_id = ANY($9)
+AND d.target_id = ANY($10)
+AND d.event_id <= $11
+AND (d.event_id < $12 OR d.target_id < $13)
 ORDER BY d.event_id DESC, d.target_id DESC
-LIMIT $13;
+LIMIT $14;
 
 -- ==== store/log_search.rs
 
@@ -507,16 +508,17 @@ SELECT e.id FROM thorn_events e /* index thorn_events_tenant */
 WHERE e.fanned_out = 1 AND e.tenant BETWEEN $1 AND $2
 AND e.id <= $3
 AND e.name = $4
-AND e.created_at >= $5
-AND e.created_at < $6
+AND e.name LIKE $5
+AND e.created_at >= $6
+AND e.created_at < $7
 AND (
 SELECT 1 FROM thorn_deliveries d
 WHERE d.event_id = e.id
-AND d.state = ANY($7)
+AND d.state = ANY($8)
 LIMIT 1
 ) = 1
 ORDER BY e.tenant DESC, e.id DESC
-LIMIT $8;
+LIMIT $9;
 
 -- SELECT_EVENTS_OF_TARGET
 SELECT * FROM (
@@ -525,10 +527,11 @@ WHERE d.target_id BETWEEN $1 AND $2
 AND d.event_id <= $3
 AND d.state + 0 = ANY($4)
 AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) = $5
-AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) >= $6
-AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) < $7
+AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) LIKE $6
+AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) >= $7
+AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) < $8
 ORDER BY d.target_id DESC, d.event_id DESC
-LIMIT $8
+LIMIT $9
 ) newest;
 
 -- SELECT_EVENTS_OF_TARGET_IN_STATE
@@ -537,10 +540,11 @@ SELECT d.event_id FROM thorn_deliveries d /* index thorn_deliveries_queue */
 WHERE d.target_id = $1 AND d.state = ANY($2)
 AND d.event_id + 0 <= $3
 AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) = $4
-AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) >= $5
-AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) < $6
+AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) LIKE $5
+AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) >= $6
+AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) < $7
 ORDER BY d.event_id + 0 DESC
-LIMIT $7
+LIMIT $8
 ) newest;
 
 -- ==== store/maintenance.rs

@@ -435,7 +435,7 @@ JOIN thorn_deliveries d ON d.event_id = e.id
 WHERE e.fanned_out = 1 AND e.uuid >= ? AND e.uuid <= ?;
 
 -- SELECT_DELIVERIES
-SELECT ? + ? AS now, d.target_id, d.state, d.due_at, d.lease, d.attempts, d.success,
+SELECT ? + ? AS now, d.event_id, d.target_id, d.state, d.due_at, d.lease, d.attempts, d.success,
 e.uuid AS event_uuid, e.name AS event_name, e.subject, e.tenant, e.flags, e.created_at,
 t.state AS target_state, t.strikes, t.held_until, t.paced_until, t.label, t.disabled,
 s.uuid AS subscription_uuid, s.owner, s.spacing,
@@ -449,6 +449,7 @@ ON a.event_id = d.event_id AND a.target_id = d.target_id AND a.number = d.attemp
 WHERE (t.state <> 3 OR d.state IN (2, 3, 4))
 AND e.tenant = ?
 AND e.name = ?
+AND e.name LIKE ?
 AND e.subject = ?
 AND e.created_at >= ?
 AND e.created_at < ?
@@ -486,6 +487,7 @@ SELECT e.id FROM thorn_events e INDEXED BY thorn_events_tenant
 WHERE e.fanned_out = 1 AND e.tenant = ?
 AND e.id <= ?
 AND e.name = ?
+AND e.name LIKE ?
 AND e.created_at >= ?
 AND e.created_at < ?
 AND (
@@ -504,6 +506,7 @@ WHERE d.target_id = ?
 AND d.event_id <= ?
 AND d.state + 0 IN (1, 2)
 AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) = ?
+AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) LIKE ?
 AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) >= ?
 AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) < ?
 ORDER BY d.event_id DESC
@@ -516,6 +519,7 @@ SELECT d.event_id FROM thorn_deliveries d INDEXED BY thorn_deliveries_queue
 WHERE d.target_id = ? AND d.state IN (1, 2)
 AND d.event_id + 0 <= ?
 AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) = ?
+AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) LIKE ?
 AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) >= ?
 AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) < ?
 ORDER BY d.event_id + 0 DESC

@@ -125,10 +125,9 @@ impl Caller {
         query
     }
 
-    /// The caller as any owner, to look up by id what may be another's.
-    /// [`may_act_for`](Self::may_act_for) then decides.
-    pub(crate) fn as_any_owner(&self) -> Self {
-        Self { owner: None, ..self.clone() }
+    /// A scope that has all that it may act for. What is found in it still needs [`Self::may_act_for`].
+    pub(crate) fn widened(&self) -> Self {
+        Self { owner: self.owner.clone().filter(|_| !self.acts_for_owners), ..self.clone() }
     }
 
     /// Whether it has the rights of `owner`, which is `None` for the operator, in its own tenant.

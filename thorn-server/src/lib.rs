@@ -18,6 +18,7 @@ mod api;
 mod caller;
 mod console;
 mod event_input;
+mod lookup;
 mod sign_in;
 mod tokens;
 mod type_input;
@@ -31,5 +32,6 @@ pub use tokens::{TokenInfo, Tokens};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::event_input::{EventInput, InvalidEvent};
+    pub use crate::lookup::{deliveries_by_id, of_event, subscriptions_by_key};
     pub use crate::type_input::{TypeInput, check_schema};
 }

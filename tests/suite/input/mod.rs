@@ -2,6 +2,7 @@
 
 mod advice;
 mod database;
+mod searches;
 mod settings;
 
 use std::process::Command;

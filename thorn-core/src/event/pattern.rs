@@ -140,6 +140,43 @@ impl<T: Default> PatternMap<T> {
     }
 }
 
+/// One pattern, for searching what is stored.
+pub struct Pattern {
+    text: String,
+    index: PatternMap<bool>,
+}
+
+impl Pattern {
+    /// Fails as a subscription with this pattern would.
+    pub fn new(text: &str) -> Result<Self> {
+        let text = text.trim();
+        check_pattern(text).map_err(|error| match error {
+            Error::Invalid { reason, .. } => Error::invalid("event", reason),
+            other => other,
+        })?;
+        let mut index = PatternMap::default();
+        *index.entry(text) = true;
+        Ok(Self { text: text.to_owned(), index })
+    }
+
+    /// The one name that it matches, if it has no `*`.
+    pub fn as_name(&self) -> Option<&str> {
+        (!self.text.contains('*')).then_some(&self.text)
+    }
+
+    /// If it has a `*`, a pattern for SQL's `LIKE` that takes the names that it does, and some more.
+    pub fn as_like(&self) -> Option<String> {
+        self.text.contains('*').then(|| self.text.replace('*', "%"))
+    }
+
+    /// Whether a subscription with this pattern would take an event called `name`.
+    pub fn matches(&self, name: &str) -> bool {
+        let mut is_match = false;
+        self.index.matching(name, &mut |is_pattern| is_match |= is_pattern);
+        is_match
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;

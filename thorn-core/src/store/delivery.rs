@@ -41,9 +41,10 @@ impl FromStr for DeliveryState {
     type Err = Error;
 
     fn from_str(name: &str) -> Result<Self, Error> {
+        let spelt = name.trim().to_ascii_lowercase().replace("canceled", "cancelled");
         let found = [Self::Pending, Self::Delivered, Self::Failed, Self::Cancelled]
             .into_iter()
-            .find(|state| state.to_string() == name);
+            .find(|state| state.to_string() == spelt);
         found.ok_or_else(|| {
             Error::invalid(
                 "state",
@@ -260,7 +261,7 @@ impl DeliveryQuery {
         self
     }
 
-    /// Only those of events with this name.
+    /// Only those of events with this name, or that match this pattern, such as `order.*`.
     pub fn event(mut self, name: impl Into<String>) -> Self {
         self.event = Some(name.into());
         self

@@ -1,8 +1,8 @@
 //! Reading the delivery log.
 
 use thorn_core::internal::{
-    CircuitBreaker, EventFlags, EventId, LeaseToken, Micros, TargetId, delivery_id, event_id_range,
-    from_micros,
+    CircuitBreaker, EventFlags, EventId, LeaseToken, Micros, Pattern, TargetId, delivery_id,
+    event_id_range, from_micros,
 };
 use thorn_core::{
     Attempt, Delivery, DeliveryQuery, DeliveryState, Error as ThornError, WaitingFor,
@@ -27,7 +27,7 @@ statements! {
     /// removed them yet. Without the notes, MariaDB would join a small table by scanning it, and
     /// then have to sort all deliveries.
     SELECT_DELIVERIES = "
-        SELECT :clock AS now, d.target_id, d.state, d.due_at, d.lease, d.attempts, d.success,
+        SELECT :clock AS now, d.event_id, d.target_id, d.state, d.due_at, d.lease, d.attempts, d.success,
             e.uuid AS event_uuid, e.name AS event_name, e.subject, e.tenant, e.flags, e.created_at,
             t.state AS target_state, t.strikes, t.held_until, t.paced_until, t.label, t.disabled,
             s.uuid AS subscription_uuid, s.owner, s.spacing,
@@ -41,6 +41,7 @@ statements! {
         WHERE (t.state <> {Deleted} OR d.state IN ({Delivered}, {Failed}, {Cancelled}))
             AND e.tenant = :tenant -- optional
             AND e.name = :event_name -- optional
+            AND e.name LIKE :event_like -- optional
             AND e.subject = :subject -- optional
             AND e.created_at >= :since -- optional
             AND e.created_at < :until -- optional
@@ -86,12 +87,14 @@ pub(super) async fn deliveries(
     conn: &mut StoreConnection<'_>,
     query: &DeliveryQuery,
 ) -> Result<Vec<Delivery>> {
+    let pattern = query.event.as_deref().map(Pattern::new).transpose()?;
+    let pattern = pattern.as_ref();
     let before = match query.before {
         Some(id) => Some(key_of(conn, id).await?),
         None => None,
     };
     let mut targets = log_search::targets_of(conn, query).await?;
-    let mut listing = Listing { query, before, found: Vec::new() };
+    let mut listing = Listing { query, pattern, before, found: Vec::new() };
     if let Some(id) = query.id {
         let Some(key) = find_key(conn, id).await? else { return Ok(Vec::new()) };
         let targets = targets.get_or_insert(vec![key.target_id]);
@@ -104,9 +107,10 @@ pub(super) async fn deliveries(
 
     let mut newest = before.map(|key| key.event_id);
     while listing.missing() > 0 {
-        let count = listing.missing().min(MAX_EVENTS);
+        let count = listing.rows_to_read().min(MAX_EVENTS);
         let events =
-            log_search::next_events(conn, query, targets.as_deref(), newest, count).await?;
+            log_search::next_events(conn, query, pattern, targets.as_deref(), newest, count)
+                .await?;
         listing.add(conn, events.as_deref(), targets.as_deref()).await?;
         match events.as_ref().and_then(|events| events.get(count - 1)) {
             Some(oldest) => newest = Some(EventId(oldest.0 - 1)),
@@ -119,6 +123,7 @@ pub(super) async fn deliveries(
 /// The answer to a query, as it grows.
 struct Listing<'q> {
     query: &'q DeliveryQuery,
+    pattern: Option<&'q Pattern>,
     before: Option<DeliveryKey>,
     found: Vec<Delivery>,
 }
@@ -128,6 +133,12 @@ impl Listing<'_> {
         self.query.limit.unwrap_or(DEFAULT_LIMIT) - self.found.len()
     }
 
+    /// `LIKE` takes more names than a pattern does, so some of the rows may be dropped.
+    fn rows_to_read(&self) -> usize {
+        let may_drop = self.pattern.is_some_and(|pattern| pattern.as_name().is_none());
+        if may_drop { self.missing().max(DEFAULT_LIMIT) } else { self.missing() }
+    }
+
     /// Adds the deliveries that match, of `events` to `targets`. `None` stands for all.
     async fn add(
         &mut self,
@@ -135,9 +146,31 @@ impl Listing<'_> {
         events: Option<&[EventId]>,
         targets: Option<&[TargetId]>,
     ) -> Result<()> {
+        while self.missing() > 0 {
+            let rows = self.read(conn, events, targets).await?;
+            let may_have_more = rows.len() == self.rows_to_read();
+            self.before = rows.last().map(LogRow::key).or(self.before);
+            let pattern = self.pattern;
+            let is_wanted = |row: &LogRow| pattern.is_none_or(|it| it.matches(&row.event_name));
+            let wanted = rows.into_iter().filter(is_wanted).take(self.missing());
+            self.found.extend(wanted.map(LogRow::into_delivery));
+            if !may_have_more {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    async fn read(
+        &self,
+        conn: &mut StoreConnection<'_>,
+        events: Option<&[EventId]>,
+        targets: Option<&[TargetId]>,
+    ) -> Result<Vec<LogRow>> {
         let select = SELECT_DELIVERIES.bind(params! {
             tenant: self.query.tenant.as_ref(),
-            event_name: self.query.event.as_ref(),
+            event_name: self.pattern.and_then(Pattern::as_name),
+            event_like: self.pattern.and_then(Pattern::as_like),
             subject: self.query.subject.as_ref(),
             since: self.query.since,
             until: self.query.until,
@@ -146,18 +179,17 @@ impl Listing<'_> {
             target_ids: Param::optional_list(targets),
             before_event: self.before.map(|key| key.event_id),
             before_target: self.before.map(|key| key.target_id),
-            limit: self.missing(),
+            limit: self.rows_to_read(),
         });
         // Its optional conditions give it too many forms to keep them all prepared.
-        let rows: Vec<LogRow> = conn.load(select.uncached()).await?;
-        self.found.extend(rows.into_iter().map(LogRow::into_delivery));
-        Ok(())
+        Ok(conn.load(select.uncached()).await?)
     }
 }
 
 row_struct! {
     struct LogRow {
         now: Micros,
+        event_id: EventId,
         target_id: TargetId,
         state: QueueState,
         due_at: Micros,
@@ -186,6 +218,14 @@ row_struct! {
 }
 
 impl LogRow {
+    fn key(&self) -> DeliveryKey {
+        DeliveryKey {
+            event_uuid: self.event_uuid,
+            event_id: self.event_id,
+            target_id: self.target_id,
+        }
+    }
+
     fn is_target_down(&self) -> bool {
         CircuitBreaker { strikes: self.strikes, ..CircuitBreaker::default() }.is_dead()
     }

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use thorn_core::internal::{EventId, TargetId};
+use thorn_core::internal::{EventId, Pattern, TargetId};
 use thorn_core::{DeliveryQuery, DeliveryState};
 
 use super::StoreConnection;
@@ -37,6 +37,7 @@ statements! {
         WHERE e.fanned_out = 1 AND e.tenant BETWEEN :tenant AND :tenant
             AND e.id <= :newest -- optional
             AND e.name = :event_name -- optional
+            AND e.name LIKE :event_like -- optional
             AND e.created_at >= :since -- optional
             AND e.created_at < :until -- optional
             AND (
@@ -55,6 +56,7 @@ statements! {
                 AND d.event_id <= :newest -- optional
                 AND d.state + 0 IN (:states) -- optional
                 AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) = :event_name -- optional
+                AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) LIKE :event_like -- optional
                 AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) >= :since -- optional
                 AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) < :until -- optional
             ORDER BY d.target_id DESC, d.event_id DESC
@@ -68,6 +70,7 @@ statements! {
             WHERE d.target_id = :target_id AND d.state IN (:states)
                 AND d.event_id + 0 <= :newest -- optional
                 AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) = :event_name -- optional
+                AND (SELECT e.name FROM thorn_events e WHERE e.id = d.event_id) LIKE :event_like -- optional
                 AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) >= :since -- optional
                 AND (SELECT e.created_at FROM thorn_events e WHERE e.id = d.event_id) < :until -- optional
             ORDER BY d.event_id + 0 DESC
@@ -109,6 +112,7 @@ pub(super) async fn targets_of(
 pub(super) async fn next_events(
     conn: &mut StoreConnection<'_>,
     query: &DeliveryQuery,
+    pattern: Option<&Pattern>,
     targets: Option<&[TargetId]>,
     newest: Option<EventId>,
     count: usize,
@@ -120,12 +124,16 @@ pub(super) async fn next_events(
         let params = params! { subject: subject, tenant: tenant, newest: newest, limit: count };
         vec![SELECT_EVENTS_OF_SUBJECT.bind(params)]
     } else if let Some(targets) = targets {
-        targets.chunks(MAX_TARGETS).map(|some| of_targets(query, some, newest, count)).collect()
+        targets
+            .chunks(MAX_TARGETS)
+            .map(|some| of_targets(query, pattern, some, newest, count))
+            .collect()
     } else if tenant.is_some() {
         vec![SELECT_EVENTS_OF_TENANT.bind(params! {
             tenant: tenant,
             newest: newest,
-            event_name: query.event.as_ref(),
+            event_name: pattern.and_then(Pattern::as_name),
+            event_like: pattern.and_then(Pattern::as_like),
             since: query.since,
             until: query.until,
             states: states_of(query),
@@ -144,6 +152,7 @@ pub(super) async fn next_events(
 
 fn of_targets<'q>(
     query: &'q DeliveryQuery,
+    pattern: Option<&'q Pattern>,
     targets: &[TargetId],
     newest: Option<EventId>,
     count: usize,
@@ -157,7 +166,8 @@ fn of_targets<'q>(
             target_id: *target,
             newest: newest,
             states: states_of(query),
-            event_name: query.event.as_ref(),
+            event_name: pattern.and_then(Pattern::as_name),
+            event_like: pattern.and_then(Pattern::as_like),
             since: query.since,
             until: query.until,
             limit: count,

@@ -12,14 +12,30 @@ use super::advice::{reword_each_for, reword_for};
 use super::body::Body;
 use super::{ApiError, ApiResult, Call, hooks};
 use crate::caller::Role;
+use crate::lookup::{deliveries_by_id, of_event};
 
+/// An event's id will do, if the caller has only one delivery of that event.
 async fn find(call: &Call, id: Uuid) -> Result<Delivery, ApiError> {
-    call.thorn
-        .deliveries_async(call.caller.as_any_owner().deliveries().id(id))
-        .await?
-        .pop()
-        .filter(|found| call.caller.may_act_for(found.owner.as_deref()))
-        .ok_or_else(ApiError::not_found)
+    let mut found = deliveries_by_id(&call.thorn, call.caller.widened().deliveries(), id).await?;
+    found.retain(|delivery| call.caller.may_act_for(delivery.owner.as_deref()));
+    if found.len() > 1 {
+        let reason = format!(
+            "This is the id of an event with several deliveries. /deliveries?event_id={id} lists them."
+        );
+        return Err(ApiError::new(StatusCode::CONFLICT, reason));
+    }
+    found.pop().ok_or_else(ApiError::not_found)
+}
+
+/// The id of the subscription that the query names, and its owner if it still exists. The log of a
+/// deleted one is found by its id alone.
+async fn subscription_in_query(call: &Call) -> Result<Option<(Uuid, Option<String>)>, ApiError> {
+    let Some(key) = call.query_text("subscription") else { return Ok(None) };
+    if let Some(found) = hooks::find_by_key(call, &key).await? {
+        return Ok(Some((found.id, found.owner)));
+    }
+    let id = call.query_parsed("subscription", "the id or the name of a subscription")?;
+    Ok(id.map(|id| (id, None)))
 }
 
 fn to_json(call: &Call, delivery: &Delivery) -> Value {
@@ -33,27 +49,29 @@ pub(super) async fn list(call: Call) -> ApiResult {
     // A caller who asks for someone else's deliveries gets an empty list, once the query is
     // checked.
     let mut narrowed = call.narrowed();
-    let subscription = call.query_parsed("subscription", "a subscription's id")?;
+    let subscription = subscription_in_query(&call).await?;
     // A service that names a subscription means its owner, and not itself.
-    if let Some(id) = subscription
+    if let Some((_, owner @ Some(_))) = &subscription
         && call.caller.acts_for_owners
         && call.query_text("owner").is_none()
-        && let Some(found) = hooks::find_by_id(&call, id).await?
     {
-        narrowed = narrowed.and_then(|caller| caller.narrowed(None, found.owner));
+        narrowed = narrowed.and_then(|caller| caller.narrowed(None, owner.clone()));
     }
     let mut query = narrowed.as_ref().unwrap_or(&call.caller).deliveries().limit(limit + 1);
     if let Some(state) = call.query_parsed("state", "pending, delivered, failed or cancelled")? {
         query = query.state(state);
     }
-    if let Some(id) = subscription {
+    if let Some((id, _)) = subscription {
         query = query.subscription(id);
     }
-    if let Some(id) = call.query_parsed("event_id", "an event's id")? {
-        query = query.event_id(id);
+    if let Some(event) = call.query_text("event") {
+        query = of_event(query, &event);
     }
-    if let Some(name) = call.query_text("event") {
-        query = query.event(name);
+    if let Some(id) = call.query_parsed("event_id", "an event's id")? {
+        if query.event_id.is_some_and(|other| other != id) {
+            return Err(ApiError::field("event_id", "`event` has another id; give one"));
+        }
+        query = query.event_id(id);
     }
     if let Some(subject) = call.query_text("subject") {
         query = query.subject(subject);

@@ -10,12 +10,12 @@ use axum::response::IntoResponse;
 use serde_json::{Map, Value, json};
 use thorn_core::internal::parse_duration;
 use thorn_core::{Secret, Subscription, SubscriptionInfo};
-use uuid::Uuid;
 
 use super::advice::reword_each_for;
 use super::body::Body;
 use super::{ApiError, ApiResult, Call};
 use crate::caller::Caller;
+use crate::lookup::subscriptions_by_key;
 
 /// A client may send back what it has read. These fields are then ignored.
 const READ_ONLY: [&str; 8] = [
@@ -72,19 +72,22 @@ fn to_json_with_secrets(call: &Call, info: &SubscriptionInfo) -> Value {
 
 /// The subscription that the path names, if the caller may see it.
 pub(super) async fn find(call: &Call) -> Result<SubscriptionInfo, ApiError> {
-    find_by_id(call, call.id()?).await?.ok_or_else(ApiError::not_found)
+    find_by_key(call, &call.id::<String>()?).await?.ok_or_else(ApiError::not_found)
 }
 
-pub(super) async fn find_by_id(
+/// `key` is an id or a name.
+pub(super) async fn find_by_key(
     call: &Call,
-    id: Uuid,
+    key: &str,
 ) -> Result<Option<SubscriptionInfo>, ApiError> {
-    Ok(call
-        .thorn
-        .subscriptions_async(call.caller.as_any_owner().subscriptions().id(id))
-        .await?
-        .pop()
-        .filter(|found| call.caller.may_act_for(found.owner.as_deref())))
+    let scope = call.caller.widened().subscriptions();
+    let mut found = subscriptions_by_key(&call.thorn, scope, key).await?;
+    found.retain(|info| call.caller.may_act_for(info.owner.as_deref()));
+    if found.len() > 1 {
+        let reason = "Several owners or tenants have a subscription with this name. Give its id.";
+        return Err(ApiError::new(StatusCode::CONFLICT, reason));
+    }
+    Ok(found.pop())
 }
 
 fn respond_with(call: &Call, info: &SubscriptionInfo) -> ApiResult {

@@ -76,13 +76,19 @@ fn request_body(name: &str) -> Value {
 }
 
 fn parameter(path: &str, name: &str) -> Value {
+    let id_or_name = || json!({ "type": "string", "description": "A subscription's id or name." });
     let schema = match name {
         "id" | "after" if path.starts_with("/parked-changes") => {
             json!({ "type": "integer", "format": "int64" })
         }
         "id" if path.starts_with("/catalog") => json!({ "type": "string" }),
+        "id" if path.starts_with("/hooks") => id_or_name(),
+        "subscription" => id_or_name(),
+        "event" => {
+            json!({ "type": "string", "description": "A name, a pattern or an event's id." })
+        }
         "internal" => json!({ "type": "boolean", "default": false }),
-        "id" | "after" | "before" | "subscription" | "event_id" => {
+        "id" | "after" | "before" | "event_id" => {
             json!({ "type": "string", "format": "uuid" })
         }
         "since" | "until" => json!({

@@ -12,7 +12,7 @@ const MINUTE: Micros = 60_000_000;
 
 /// The length and the number of the steps of the period that the query names.
 fn steps(call: &Call) -> Result<(Micros, i64), ApiError> {
-    match call.query_text("period").as_deref() {
+    match call.query_text("period").map(|period| period.trim().to_lowercase()).as_deref() {
         Some("hour") => Ok((MINUTE, 60)),
         Some("day") | None => Ok((30 * MINUTE, 48)),
         Some("week") => Ok((180 * MINUTE, 56)),

@@ -3,7 +3,8 @@
 use std::io::{BufWriter, Write};
 
 use serde_json::json;
-use thorn_diesel::{DeliveryQuery, Thorn};
+use thorn_diesel::{Delivery, DeliveryQuery, Thorn};
+use thorn_server::internal::{deliveries_by_id, of_event};
 use uuid::Uuid;
 
 use crate::args::DeliveriesArgs;
@@ -12,17 +13,21 @@ use crate::{Result, subscriptions};
 
 const PAGE: usize = 2000;
 const TABLE_ROWS: usize = 50;
+const WHY_NONE: &str = "an event gets one when a worker runs, if a subscription matches it";
 
 pub async fn list(thorn: &Thorn, search: DeliveriesArgs, output: Output) -> Result {
-    if let Some(id) = search.id {
-        return show(thorn, id, output).await;
-    }
     let mut query = DeliveryQuery::new();
+    if let Some(id) = search.id {
+        match &find_all(thorn, id).await?[..] {
+            [only] => return show(thorn, only, output).await,
+            _ => query = query.event_id(id),
+        }
+    }
     if let Some(state) = search.state {
         query = query.state(state);
     }
     if let Some(event) = search.event {
-        query = query.event(event);
+        query = of_event(query, &event);
     }
     if let Some(subject) = search.subject {
         query = query.subject(subject);
@@ -52,11 +57,7 @@ pub async fn list(thorn: &Thorn, search: DeliveriesArgs, output: Output) -> Resu
     let found = thorn.deliveries_async(query.limit(limit.saturating_add(1))).await?;
     let fields =
         ["id", "state", "waiting_for", "event", "target", "attempts", "created_at", "last_error"];
-    output::table(
-        found.iter().take(limit),
-        &fields,
-        "No deliveries. A worker makes them from the events that were sent.",
-    )?;
+    output::table(found.iter().take(limit), &fields, &format!("No deliveries; {WHY_NONE}."))?;
     if found.len() > limit {
         eprintln!("These are the newest {limit}. For more, use --limit or --json.");
     }
@@ -83,15 +84,37 @@ async fn stream(thorn: &Thorn, mut query: DeliveryQuery, mut left: usize) -> Res
     Ok(out.flush()?)
 }
 
-async fn show(thorn: &Thorn, id: Uuid, output: Output) -> Result {
-    let delivery = thorn
-        .deliveries_async(DeliveryQuery::new().id(id))
-        .await?
-        .pop()
-        .ok_or_else(|| format!("there is no delivery {id}"))?;
+/// The delivery with this id, or the deliveries of the event with it. There is at least one.
+async fn find_all(thorn: &Thorn, id: Uuid) -> Result<Vec<Delivery>> {
+    let found = deliveries_by_id(thorn, DeliveryQuery::new(), id).await?;
+    if found.is_empty() {
+        return Err(format!(
+            "there is no delivery {id}, nor one of an event with that id; {WHY_NONE}"
+        )
+        .into());
+    }
+    Ok(found)
+}
+
+/// The ids of the deliveries that `ids` stand for, each of which is a delivery's or an event's.
+pub async fn resolve(thorn: &Thorn, ids: &[Uuid]) -> Result<Vec<Uuid>> {
+    let mut resolved = Vec::new();
+    for &id in ids {
+        let [only] = &find_all(thorn, id).await?[..] else {
+            let advice = format!("choose among them with `thorn deliveries {id}`");
+            return Err(format!("{id} is an event with several deliveries; {advice}").into());
+        };
+        if !resolved.contains(&only.id) {
+            resolved.push(only.id);
+        }
+    }
+    Ok(resolved)
+}
+
+async fn show(thorn: &Thorn, delivery: &Delivery, output: Output) -> Result {
     let mut shown = json!(delivery);
-    let attempts = thorn.attempts_async(id).await?;
-    let request = thorn.admin().preview(&delivery).await?;
+    let attempts = thorn.attempts_async(delivery.id).await?;
+    let request = thorn.admin().preview(delivery).await?;
     if output == Output::Json {
         shown["attempt_log"] = json!(attempts);
         shown["request"] = json!(request);

@@ -5,14 +5,15 @@ use thorn_diesel::{Replay, Thorn};
 
 use crate::args::{CancelArgs, ReplayArgs};
 use crate::output::{self, Output};
-use crate::{Result, subscriptions};
+use crate::{Result, deliveries, subscriptions};
 
 pub async fn replay(thorn: &Thorn, args: ReplayArgs, output: Output) -> Result {
     let Some(key) = &args.subscription else {
-        for id in &args.delivery {
+        let ids = deliveries::resolve(thorn, &args.delivery).await?;
+        for id in &ids {
             thorn.replay_async(*id).await?;
         }
-        let count = args.delivery.len() as u64;
+        let count = ids.len() as u64;
         return output.print(json!({ "replayed": count }), pending_again(count));
     };
     let replay = replay_of(&args);
@@ -60,8 +61,9 @@ pub async fn cancel(
     CancelArgs { delivery, subscription }: CancelArgs,
     output: Output,
 ) -> Result {
-    let mut count = delivery.len() as u64;
-    for id in delivery {
+    let ids = deliveries::resolve(thorn, &delivery).await?;
+    let mut count = ids.len() as u64;
+    for id in ids {
         thorn.cancel_async(id).await?;
     }
     if let Some(key) = subscription {

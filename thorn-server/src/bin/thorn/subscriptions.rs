@@ -2,6 +2,7 @@
 
 use serde_json::{Map, Value, json};
 use thorn_diesel::{Secret, Subscription, SubscriptionInfo, SubscriptionQuery, Thorn};
+use thorn_server::internal::subscriptions_by_key;
 
 use crate::Result;
 use crate::args::{SubscribeArgs, SubscriptionFlags, Subscriptions, TenantAndOwner};
@@ -9,10 +10,7 @@ use crate::output::{self, Output, print_line};
 
 /// The one subscription whose id or name is `key`.
 pub async fn find(thorn: &Thorn, key: &str) -> Result<SubscriptionInfo> {
-    let query = key
-        .parse()
-        .map_or_else(|_| SubscriptionQuery::new().name(key), |id| SubscriptionQuery::new().id(id));
-    match <[_; 1]>::try_from(thorn.subscriptions_async(query.limit(2)).await?) {
+    match <[_; 1]>::try_from(subscriptions_by_key(thorn, SubscriptionQuery::new(), key).await?) {
         Ok([only]) => Ok(only),
         Err(found) if found.is_empty() => {
             Err(format!("there is no subscription {key:?}; see `thorn subscriptions list`").into())

@@ -11,7 +11,7 @@ use super::TenantAndOwner;
 
 #[derive(Args)]
 pub struct DeliveriesArgs {
-    /// One delivery's id. The filters do not apply to it
+    /// The id of a delivery or of an event. The filters do not apply to a single delivery
     pub id: Option<Uuid>,
     /// pending, delivered, failed or cancelled
     #[arg(long)]
@@ -19,7 +19,7 @@ pub struct DeliveriesArgs {
     /// A subscription's id or name
     #[arg(long)]
     pub subscription: Option<String>,
-    /// An event's name
+    /// An event's name or id, or a pattern such as 'order.*'
     #[arg(long)]
     pub event: Option<String>,
     /// An event's subject
@@ -40,7 +40,7 @@ pub struct DeliveriesArgs {
 
 #[derive(Args)]
 pub struct ReplayArgs {
-    /// The ids of deliveries
+    /// The ids of deliveries, or of events that have one delivery
     #[arg(required_unless_present = "subscription")]
     pub delivery: Vec<Uuid>,
     /// Replay the failed deliveries of the subscription with this id or name
@@ -65,7 +65,7 @@ pub struct ReplayArgs {
 
 #[derive(Args)]
 pub struct CancelArgs {
-    /// The ids of deliveries
+    /// The ids of deliveries, or of events that have one delivery
     #[arg(required_unless_present = "subscription")]
     pub delivery: Vec<Uuid>,
     /// Cancel all that is pending for the subscription with this id or name
