@@ -2,6 +2,7 @@
 
 mod advice;
 mod database;
+mod filters;
 mod searches;
 mod settings;
 

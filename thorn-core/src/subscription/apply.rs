@@ -10,7 +10,8 @@ use super::row::with_random_end;
 use super::secret::Secret;
 use super::vault::Vault;
 use super::{
-    StoredOptions, StoredSecrets, Subscription, SubscriptionRow, TargetId, TargetRow, TargetUrl,
+    Origin, StoredOptions, StoredSecrets, Subscription, SubscriptionRow, TargetId, TargetRow,
+    TargetUrl,
 };
 use crate::clock::{Micros, micros};
 use crate::error::{Error, Result};
@@ -129,7 +130,13 @@ impl Subscription {
             }
             options.subject = subject;
         }
-        overwrite(&mut options.filter, self.filter.take());
+        // `thorn.toml` gives the same filter at each start, which is not to save it anew.
+        if let Some(filter) = self.filter.take()
+            && (self.origin == Origin::Call || filter != options.filter)
+        {
+            options.filter_falls_back = !filter.is_empty();
+            options.filter = filter;
+        }
         overwrite(&mut options.format, self.format);
         overwrite(&mut options.content_type, self.content_type.take().map(Some));
         overwrite(&mut options.digest, self.digest);

@@ -17,11 +17,15 @@ impl<'p> FilterInput<'p> {
         serde_json::from_slice(payload).map_or(Self::Text(payload), Self::Parsed)
     }
 
-    /// Whether `wanted` is at a dotted `path`, in which a number indexes an array.
-    pub fn has(&self, path: &str, wanted: &Value) -> bool {
+    /// Whether `wanted` is at a dotted `path`, in which a number indexes an array. `None` if there is
+    /// nothing at that path.
+    pub fn has(&self, path: &str, wanted: &Value) -> Option<bool> {
         match self {
-            Self::Parsed(payload) => path.split('.').try_fold(payload, member) == Some(wanted),
-            Self::Text(payload) => read_path(payload, path).as_ref() == Some(wanted),
+            Self::Parsed(payload) => Some(path.split('.').try_fold(payload, member)? == wanted),
+            Self::Text(payload) => {
+                let found = serde_json::from_str::<Value>(read_path(payload, path)?.get());
+                Some(found.is_ok_and(|found| found == *wanted))
+            }
         }
     }
 }
@@ -33,9 +37,8 @@ fn member<'v>(value: &'v Value, key: &str) -> Option<&'v Value> {
     }
 }
 
-fn read_path(payload: &[u8], path: &str) -> Option<Value> {
-    let found = path.split('.').try_fold(serde_json::from_slice(payload).ok()?, raw_member)?;
-    serde_json::from_str(found.get()).ok()
+fn read_path<'p>(payload: &'p [u8], path: &str) -> Option<&'p RawValue> {
+    path.split('.').try_fold(serde_json::from_slice(payload).ok()?, raw_member)
 }
 
 fn raw_member<'v>(value: &'v RawValue, key: &str) -> Option<&'v RawValue> {

@@ -35,6 +35,7 @@ struct Entry {
     owner: String,
     subject: String,
     filter: BTreeMap<String, Value>,
+    filter_falls_back: bool,
     /// It takes the events that go by one of these revisions.
     revisions: RangeInclusive<i64>,
     /// Of those, it takes the ones that were sent in this time.
@@ -67,6 +68,7 @@ impl Entry {
             owner: row.owner.clone().unwrap_or_default(),
             subject: options.subject.unwrap_or_default(),
             filter: options.filter,
+            filter_falls_back: options.filter_falls_back,
             revisions: first_revision..=version.last_revision,
             lifetime: since..version.expires_at.unwrap_or(Micros::MAX),
             generation: options.generation,
@@ -78,6 +80,17 @@ impl Entry {
 
     fn is_alive_for(&self, event: &StoredEvent, revision: i64) -> bool {
         self.revisions.contains(&revision) && self.lifetime.contains(&event.created_at)
+    }
+
+    /// A model event's payload has its fields under `data`. A plain event's is the `data` that it was
+    /// sent with, so people write the same paths for both.
+    fn passes_filter(&self, event: &StoredEvent, payload: &FilterInput<'_>) -> bool {
+        let falls_back = self.filter_falls_back && !event.flags.contains(EventFlags::MODEL);
+        self.filter.iter().all(|(path, wanted)| {
+            let shorter =
+                || payload.has(path.strip_prefix("data.").filter(|_| falls_back)?, wanted);
+            payload.has(path, wanted).or_else(shorter) == Some(true)
+        })
     }
 
     fn matches(&self, ordered: bool) -> impl Iterator<Item = RouteMatch> {
@@ -192,10 +205,9 @@ impl Router {
         let payload = LazyCell::new(|| FilterInput::new(&event.payload));
         let mut matches = Vec::new();
         self.visit_candidates(event, |entry| {
-            let holds = |(path, wanted): (&String, &Value)| payload.has(path, wanted);
             if entry.is_alive_for(event, revision)
                 && self.may_send(event, entry)
-                && entry.filter.iter().all(holds)
+                && (entry.filter.is_empty() || entry.passes_filter(event, &payload))
             {
                 matches.extend(entry.matches(entry.ordered));
             }

@@ -24,6 +24,10 @@ pub(crate) struct StoredOptions {
     /// `None` takes every subject.
     pub subject: Option<String>,
     pub filter: BTreeMap<String, Value>,
+    /// Whether a path of the filter is also tried without its leading `data.`. A filter that was saved
+    /// without this keeps its meaning.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub filter_falls_back: bool,
     pub format: Format,
     pub content_type: Option<String>,
     pub digest: Digest,

@@ -204,6 +204,10 @@ async fn edit(call: &Call, read: ReadFields) -> ApiResult {
     let mut fields = writable_fields(call)?;
     keep_changed_targets(&mut fields, &stored);
     keep_changed_patterns(&mut fields, &stored);
+    // A filter that is only sent back with the rest is not saved anew, and so keeps its meaning.
+    if fields.len() > 1 && fields.get("filter") == Some(&json!(stored.filter)) {
+        fields.remove("filter");
+    }
     let updated = call.thorn.update_subscription_async(stored.id, read(fields)?).await?;
     respond_with(call, &updated)
 }
