@@ -9,6 +9,8 @@ use thorn_core::internal::{NewEvent, nearest, parse_bool, parse_time};
 use thorn_core::{Context, Error, Event};
 use thorn_diesel::Thorn;
 
+use crate::json_object::{ObjectError, SEVERAL_VALUES, read_object};
+
 const FIELDS: [&str; 13] = [
     "event",
     "data",
@@ -102,7 +104,11 @@ impl EventInput {
     fn read_object(json: &[u8]) -> Result<Self, InvalidEvent> {
         let text = str::from_utf8(json)
             .map_err(|_| InvalidEvent::without_field("the text is not UTF-8; save it as UTF-8"))?;
-        serde_json::from_str(text.trim_start_matches('\u{feff}')).map(Self).map_err(not_an_object)
+        match read_object(text.trim_start_matches('\u{feff}').as_bytes()) {
+            Ok(members) => Ok(Self(members)),
+            Err(ObjectError::Json(error)) => Err(not_an_object(error)),
+            Err(ObjectError::Repeated(name)) => Err(InvalidEvent::new(&name, SEVERAL_VALUES)),
+        }
     }
 
     /// Takes the fields as a CloudEvent's attributes.

@@ -18,6 +18,7 @@ mod api;
 mod caller;
 mod console;
 mod event_input;
+mod json_object;
 mod lookup;
 mod sign_in;
 mod tokens;

@@ -331,7 +331,7 @@ async fn a_value_that_would_be_dropped_or_mangled_is_refused() {
     for (line, body, field) in [
         ("GET /deliveries?state=failed&state=pending", String::new(), "state"),
         ("GET /deliveries?subject=caf%E9", String::new(), "subject"),
-        ("POST /hooks/", format!("event=a&url={url}/1&url={url}/2"), "url"),
+        ("POST /hooks/", format!("event=a&url={url}&name=a&name=b"), "name"),
         ("POST /hooks/", format!("event=a&url={url}&hmac_secret=caf%E9"), "hmac_secret"),
         // With no owner, it would get the events of every user.
         ("POST /hooks/", format!("event=a&url={url}&user=42"), "user"),

@@ -5,6 +5,7 @@ mod database;
 mod filters;
 mod searches;
 mod settings;
+mod subscriptions;
 
 use std::process::Command;
 

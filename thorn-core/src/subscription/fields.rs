@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde_json::{Map, Value};
 
 use super::Subscription;
+use super::target::split_addresses;
 use crate::error::Error;
 use crate::input::{parse_bool, parse_duration};
 use crate::text::{cut, nearest};
@@ -42,6 +43,14 @@ const FIELDS: &[&str] = &[
     "paused",
 ];
 
+/// Fields that have two names. The first is the one in the API's documents.
+const SYNONYMS: [(&str, &str); 4] = [
+    ("event", "pattern"),
+    ("events", "patterns"),
+    ("hmac_secret", "secret"),
+    ("hmac_digest", "digest"),
+];
+
 /// What is wrong with each field, by the name under which it was given.
 pub(crate) type FieldErrors = BTreeMap<String, String>;
 
@@ -68,6 +77,7 @@ impl Subscription {
         mut fields: Map<String, Value>,
         mut errors: FieldErrors,
     ) -> Result<Self, FieldErrors> {
+        errors.extend(synonyms_that_differ(&fields));
         errors.extend(drop_pattern_beside_list(&mut fields));
         let mut subscription = Self::changes();
         for (name, value) in fields {
@@ -84,28 +94,17 @@ impl Subscription {
 
     fn with(mut self, name: &str, value: &Value) -> Result<Self, String> {
         Ok(match name {
-            "event" | "pattern" => self.pattern(text(value)?),
-            "events" | "patterns" => {
-                self.patterns(list(value)?.iter().map(text).collect::<Result<Vec<_>, _>>()?)
-            }
+            "event" | "pattern" | "events" | "patterns" => self.patterns(patterns(value)?),
             // A client that sends back what it read has both `url` and `targets`. In whichever
             // order they come, `url` then replaces the first of the targets.
             "url" => {
-                self.addresses.splice(..self.addresses.len().min(1), [text(value)?]);
+                self.addresses.splice(..self.addresses.len().min(1), addresses(value)?);
                 self
             }
             "targets" => {
-                let targets = value
-                    .as_array()
-                    .filter(|all| !all.is_empty())
-                    .ok_or("give a list of one or more URLs")?;
-                let given = self.addresses.pop();
-                self.addresses = targets
-                    .iter()
-                    .map(|target| text(target.get("url").unwrap_or(target)))
-                    .collect::<Result<_, _>>()?;
-                if let Some(url) = given {
-                    self.addresses[0] = url;
+                let first = std::mem::replace(&mut self.addresses, addresses(value)?);
+                if !first.is_empty() {
+                    self.addresses.splice(..1, first);
                 }
                 self
             }
@@ -122,11 +121,9 @@ impl Subscription {
             "secret" | "hmac_secret" => self.secret(text(value)?),
             "digest" | "hmac_digest" => self.digest(named(value)?),
             "signer" => self.signer(named(value)?),
-            "headers" => {
-                object(value)?.iter().try_fold(self.no_headers(), |all, (name, value)| {
-                    text(value).map(|value| all.header(name, value))
-                })?
-            }
+            "headers" => headers(value)?
+                .into_iter()
+                .fold(self.no_headers(), |all, (name, value)| all.header(&name, value)),
             "keep_headers" => list(value)?
                 .iter()
                 .try_fold(self, |all, name| text(name).map(|name| all.keep_header(&name)))?,
@@ -152,12 +149,22 @@ impl Subscription {
     }
 }
 
+fn synonyms_that_differ(fields: &Map<String, Value>) -> impl Iterator<Item = (String, String)> {
+    let differ = |(name, other): &(&str, &str)| {
+        fields.get(*name).zip(fields.get(*other)).is_some_and(|(a, b)| a != b)
+    };
+    SYNONYMS.into_iter().filter(differ).map(|(name, other)| {
+        (other.to_owned(), format!("it is another name for `{name}`; give one of the two"))
+    })
+}
+
 /// A subscription is shown with all of its patterns, and with the first alone too. Given both, the
 /// single one must be in the list, or one of the two would count for nothing.
 fn drop_pattern_beside_list(fields: &mut Map<String, Value>) -> Option<(String, String)> {
-    let several = list(fields.get("events").or(fields.get("patterns"))?).ok()?;
+    let several = patterns(fields.get("events").or(fields.get("patterns"))?).ok()?;
     ["event", "pattern"].into_iter().find_map(|name| {
-        let is_missing = !several.contains(&fields.remove(name)?);
+        let given = patterns(&fields.remove(name)?);
+        let is_missing = !given.is_ok_and(|given| given.iter().all(|one| several.contains(one)));
         is_missing.then(|| (name.to_owned(), "add it to `events`, or leave it out".to_owned()))
     })
 }
@@ -198,6 +205,43 @@ fn is_default(value: &Value) -> bool {
 
 fn duration(value: &Value) -> Result<Duration, String> {
     parse_duration(&spelt(value))
+}
+
+/// The strings of an array, or the one string that is given in its place. Text may be the JSON of one.
+fn strings(
+    value: &Value,
+    string: fn(&Value) -> Result<String, String>,
+) -> Result<Vec<String>, String> {
+    let parsed: Option<Vec<Value>> =
+        value.as_str().and_then(|text| serde_json::from_str(text).ok());
+    match value.as_array().or(parsed.as_ref()) {
+        Some(items) => items.iter().map(string).collect(),
+        None => Ok(vec![text(value)?]),
+    }
+}
+
+fn patterns(value: &Value) -> Result<Vec<String>, String> {
+    let lists = strings(value, text)?;
+    Ok(lists.iter().flat_map(|list| list.split(',')).map(|one| one.trim().to_owned()).collect())
+}
+
+/// A target may be the object that a client has read.
+fn addresses(value: &Value) -> Result<Vec<String>, String> {
+    let lists = strings(value, |target| text(target.get("url").unwrap_or(target)))?;
+    if lists.is_empty() {
+        return Err("give one or more URLs".to_owned());
+    }
+    Ok(lists.iter().flat_map(|list| split_addresses(list)).collect())
+}
+
+fn headers(value: &Value) -> Result<BTreeMap<String, String>, String> {
+    let mut headers = BTreeMap::new();
+    for (name, value) in object(value)? {
+        if headers.insert(name.to_ascii_lowercase(), text(&value)?).is_some() {
+            return Err(format!("{:?} is given twice; give it once", cut(&name, 80)));
+        }
+    }
+    Ok(headers)
 }
 
 /// An array. A form or a flag gives it as JSON text, or with commas between its items.

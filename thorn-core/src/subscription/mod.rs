@@ -125,14 +125,14 @@ impl Subscription {
     /// delivered once.
     pub fn patterns(mut self, patterns: impl IntoIterator<Item = impl Into<String>>) -> Self {
         let mut seen = BTreeSet::new();
-        let all = patterns.into_iter().map(Into::into);
+        let all = patterns.into_iter().map(|pattern| pattern.into().trim().to_owned());
         self.patterns = Some(all.filter(|pattern| seen.insert(pattern.clone())).collect());
         self
     }
 
     /// Adds an `http:`, `https:` or `mailto:` target. The targets given replace those stored.
     pub fn target(mut self, url: impl Into<String>) -> Self {
-        self.addresses.push(url.into());
+        self.addresses.extend(target::split_addresses(&url.into()));
         self
     }
 

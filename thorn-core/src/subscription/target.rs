@@ -47,6 +47,30 @@ impl TargetUrl {
     }
 }
 
+/// The addresses in `text`, which may have commas, semicolons or spaces between them.
+///
+/// A URL can have all of those, so they separate only where another address starts. In a query, which
+/// may well list URLs, it takes a space.
+pub(super) fn split_addresses(text: &str) -> Vec<String> {
+    let is_separator = |c: char| c.is_whitespace() || c == ',' || c == ';';
+    let lower = text.to_ascii_lowercase();
+    let mut addresses = Vec::new();
+    let mut start = 0;
+    for (at, separator) in text.match_indices(is_separator) {
+        let next = at + separator.len();
+        let has_next =
+            ["http://", "https://", "mailto:"].iter().any(|s| lower[next..].starts_with(s));
+        if has_next && (separator.trim().is_empty() || !text[start..at].contains('?')) {
+            addresses.push(text[start..at].trim_end_matches(is_separator));
+            start = next;
+        }
+    }
+    addresses.retain(|address| !address.is_empty());
+    // A shell cuts `URL1, URL2` after the comma.
+    addresses.push(text[start..].trim_end().trim_end_matches(','));
+    addresses.into_iter().map(str::to_owned).collect()
+}
+
 fn is_mailbox(address: &str) -> bool {
     let is_dotted = |text: &str, signs: &str| {
         text.split('.').all(|part| {
@@ -73,6 +97,17 @@ fn redact(url: &Url) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_list_is_split_only_where_another_address_starts() {
+        assert_eq!(
+            split_addresses(" http://a/?b, HTTPS://c;mailto:d@e,"),
+            ["http://a/?b", "HTTPS://c", "mailto:d@e"]
+        );
+        for one in ["http://a/1,2;3", "http://a/?to=b,http://c", "http://a/b c", ""] {
+            assert_eq!(split_addresses(one), [one]);
+        }
+    }
 
     #[test]
     fn credentials_and_query_are_hidden() {

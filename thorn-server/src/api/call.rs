@@ -20,6 +20,7 @@ use tokio::sync::Mutex;
 use url::form_urlencoded;
 
 use super::body::Body;
+use super::fields::{form_fields, json_fields, single_values};
 use super::{ApiError, Content, Operation, sign_in};
 use crate::caller::{Authenticate, Caller};
 use crate::tokens::{Tokens, presented_token};
@@ -162,17 +163,7 @@ impl Call {
             ));
         }
         let body = self.trimmed_body();
-        if self.is_form() {
-            let fields = read_form(body)?.into_iter();
-            return Ok(fields.map(|(name, value)| (name, value.into())).collect());
-        }
-        serde_json::from_slice(body).map_err(|error| {
-            if error.is_data() {
-                ApiError::body("expected a JSON object")
-            } else {
-                ApiError::body(format!("invalid JSON: {error}"))
-            }
-        })
+        if self.is_form() { form_fields(body) } else { json_fields(body) }
     }
 
     /// The absolute URL of `path` in this router, as the client reaches it.
@@ -240,7 +231,7 @@ fn read_query(
     request: &Parts,
     operation: &Operation,
 ) -> Result<BTreeMap<String, String>, ApiError> {
-    let mut query = read_form(request.uri.query().unwrap_or_default().as_bytes())?;
+    let mut query = single_values(request.uri.query().unwrap_or_default().as_bytes())?;
     // `format=json` is how clients of Django REST framework ask for what they get anyway.
     query.retain(|name, value| !value.is_empty() && name != "format");
     if let Some(name) = query.keys().find(|name| !operation.query.contains(&name.as_str())) {
@@ -253,23 +244,6 @@ fn read_query(
         return Err(ApiError::field(name, "it contains a NUL character"));
     }
     Ok(query)
-}
-
-/// The fields of a form or a query. The parser alone would put up with text that is not UTF-8.
-fn read_form(form: &[u8]) -> Result<BTreeMap<String, String>, ApiError> {
-    let mut fields = BTreeMap::new();
-    for pair in form.split(|byte| *byte == b'&') {
-        let Some((name, value)) = form_urlencoded::parse(pair).next() else {
-            continue;
-        };
-        if percent_encoding::percent_decode(pair).decode_utf8().is_err() {
-            return Err(ApiError::field(&name, "percent-encode it as UTF-8"));
-        }
-        if fields.insert(name.to_string(), value.to_string()).is_some_and(|other| other != value) {
-            return Err(ApiError::field(&name, "it has several values; give one"));
-        }
-    }
-    Ok(fields)
 }
 
 async fn read_body(body: axum::body::Body, limit: usize) -> Result<Bytes, ApiError> {

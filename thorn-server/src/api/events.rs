@@ -9,6 +9,7 @@ use thorn_core::Context;
 use super::{ApiError, ApiResult, Call};
 use crate::caller::Role;
 use crate::event_input::EventInput;
+use crate::json_object::SEVERAL_VALUES;
 
 pub(super) async fn publish(call: Call) -> ApiResult {
     if call.caller.role == Role::Owner {
@@ -60,7 +61,7 @@ fn binary_cloud_event(call: &Call) -> Result<EventInput, ApiError> {
             return Err(refuse("the payload goes in the body"));
         }
         if call.request.headers.get_all(name).iter().any(|other| other != value) {
-            return Err(refuse("it has several values; give one"));
+            return Err(refuse(SEVERAL_VALUES));
         }
         let unquoted = unquote(value.as_bytes());
         let text = percent_encoding::percent_decode(&unquoted).decode_utf8();

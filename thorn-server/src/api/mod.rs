@@ -8,6 +8,7 @@ mod deliveries;
 mod erasures;
 mod error;
 mod events;
+mod fields;
 mod hooks;
 mod metrics;
 mod openapi;

@@ -1,5 +1,7 @@
 //! `thorn subscribe` and `thorn subscriptions`.
 
+use std::collections::BTreeSet;
+
 use serde_json::{Map, Value, json};
 use thorn_diesel::{Secret, Subscription, SubscriptionInfo, SubscriptionQuery, Thorn};
 use thorn_server::internal::subscriptions_by_key;
@@ -38,17 +40,25 @@ fn changes(
         )
         .join("; ")
     })?;
+    let mut names = BTreeSet::new();
     for header in &options.header {
         let (name, value) = header
             .split_once(':')
             .ok_or("invalid --header: write it as in 'Authorization: Bearer x'")?;
+        if !names.insert(name.trim().to_ascii_lowercase()) {
+            return Err(format!(
+                "invalid --header: {:?} is given twice; give it once",
+                name.trim()
+            )
+            .into());
+        }
         changes = changes.header(name.trim(), value.trim());
     }
     for name in &options.keep_header {
         changes = changes.keep_header(name);
     }
     if !patterns.is_empty() {
-        changes = changes.patterns(patterns.iter().flat_map(|some| some.split(',')).map(str::trim));
+        changes = changes.patterns(patterns.iter().flat_map(|some| some.split(',')));
     }
     for target in targets {
         changes = changes.target(target);

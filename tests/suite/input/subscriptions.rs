@@ -1,0 +1,59 @@
+//! A subscription's fields.
+
+use serde_json::json;
+
+use crate::api::{Api, reply};
+use crate::store::Service;
+use crate::support::process::fails;
+use crate::support::{Db, Kind, Receiver};
+
+#[tokio::test(flavor = "multi_thread")]
+async fn several_patterns_or_targets_are_all_kept_however_they_are_listed() {
+    let (service, receiver) = (Service::new(Kind::Sqlite), Receiver::accepting().await);
+    let api = Api::mount(&service).await;
+    let (one, two) = (format!("{}/1", receiver.url), format!("{}/2?a=1,2", receiver.url));
+    for body in [
+        format!("event=a&event=b&url={one}&url={two}"),
+        format!("events=a&events=+b+&targets={one},+{two}"),
+        format!("event=a,b&url={one},{two}"),
+        json!({ "event": ["a", "b"], "url": [one, two] }).to_string(),
+        json!({ "event": " a, b ", "url": format!("{one}\n{two}\n") }).to_string(),
+    ] {
+        let form = "application/x-www-form-urlencoded";
+        let request = api.request("operator", "POST /hooks/").header("content-type", form);
+        let made = reply(request.body(body.clone())).await.json;
+        let targets = json!([made["targets"][0]["url"], made["targets"][1]["url"]]);
+        assert_eq!((&made["events"], targets), (&json!(["a", "b"]), json!([one, two])), "{body}");
+    }
+
+    let db = Db::migrated();
+    let (first, both) = (format!("{one},"), format!("{one}, {one}2"));
+    for targets in [&[&*first, &format!("{one}2")][..], &[&both]] {
+        let made = db.cli_json(&[&["subscribe", " a ", "--paused", "Yes"], targets].concat());
+        let urls = json!([made["targets"][0]["url"], made["targets"][1]["url"]]);
+        assert_eq!((urls, &made["paused"]), (json!([one, format!("{one}2")]), &json!(true)));
+    }
+    let twice = ["subscribe", "a", &one, "--header", "X-Key: 1", "--header", "x-key: 2"];
+    assert!(fails(&mut db.command(&twice), 1).contains("twice"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_field_with_two_values_or_of_the_wrong_type_is_refused() {
+    let (service, receiver) = (Service::new(Kind::Sqlite), Receiver::accepting().await);
+    let api = Api::mount(&service).await;
+    let rotate = format!("POST {}/rotate-secret", api.subscribe("operator", &receiver).await);
+    let hook = |more: &str| format!(r#"{{"event": "a", "url": "{}", {more}}}"#, receiver.url);
+    for (line, body, field) in [
+        (&*rotate, r#"{"hmac_secret": {}}"#.to_owned(), "hmac_secret"),
+        ("POST /hooks/", hook(r#""hmac_secret": {}"#), "hmac_secret"),
+        ("POST /hooks/", hook(r#""event": "b""#), "event"),
+        ("POST /hooks/", hook(r#""pattern": "b""#), "pattern"),
+        ("POST /hooks/", hook(r#""secret": "a", "hmac_secret": "b""#), "secret"),
+        ("POST /hooks/", hook(r#""headers": {"X-A": "1", "x-a": "2"}"#), "headers"),
+        ("POST /events", r#"{"event": "a", "tenant": "a", "tenant": "b"}"#.to_owned(), "tenant"),
+    ] {
+        let refused = api.send("operator", line, &body).await;
+        assert!(refused.status == 400 && refused.json[field][0].is_string(), "{body}: {refused:?}");
+    }
+    assert_eq!((service.db.count("thorn_subscriptions"), service.db.count("thorn_events")), (1, 0));
+}
