@@ -20,6 +20,7 @@ mod console;
 mod event_input;
 mod json_object;
 mod lookup;
+mod request_body;
 mod sign_in;
 mod tokens;
 mod type_input;
@@ -34,5 +35,6 @@ pub use tokens::{TokenInfo, Tokens};
 pub mod internal {
     pub use crate::event_input::{EventInput, InvalidEvent};
     pub use crate::lookup::{deliveries_by_id, of_event, subscriptions_by_key};
+    pub use crate::request_body::read_body;
     pub use crate::type_input::{TypeInput, check_schema};
 }

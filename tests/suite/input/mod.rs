@@ -3,6 +3,7 @@
 mod advice;
 mod database;
 mod filters;
+mod requests;
 mod searches;
 mod settings;
 mod subscriptions;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::str::FromStr;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use axum::Json;
 use axum::body::Bytes;
@@ -23,11 +23,11 @@ use super::body::Body;
 use super::fields::{form_fields, json_fields, single_values};
 use super::{ApiError, Content, Operation, sign_in};
 use crate::caller::{Authenticate, Caller};
+use crate::request_body::read_body;
 use crate::tokens::{Tokens, presented_token};
 
 /// The most bytes in a body. An event's may have its payload on top.
 const MAX_BODY: usize = 128 << 10;
-const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 pub(super) const DEFAULT_PAGE_SIZE: usize = 100;
 pub(super) const MAX_PAGE_SIZE: usize = 1000;
 
@@ -64,7 +64,12 @@ impl Call {
         } else {
             MAX_BODY
         };
-        let body = read_body(body, limit).await?;
+        let body = read_body(body, limit).await.map_err(|status| match status {
+            StatusCode::REQUEST_TIMEOUT => {
+                ApiError::new(status, "The body took too long to arrive.")
+            }
+            _ => ApiError::new(status, format!("The body may have at most {limit} bytes.")),
+        })?;
         let accepts_stored_tokens = authenticate.accepts_stored_tokens();
         Ok(Self { thorn, caller, request, body, create_lock, accepts_stored_tokens, query })
     }
@@ -244,19 +249,6 @@ fn read_query(
         return Err(ApiError::field(name, "it contains a NUL character"));
     }
     Ok(query)
-}
-
-async fn read_body(body: axum::body::Body, limit: usize) -> Result<Bytes, ApiError> {
-    let body = tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(body, limit)).await;
-    let body = body.map_err(|_| {
-        ApiError::new(StatusCode::REQUEST_TIMEOUT, "The body took too long to arrive.")
-    })?;
-    body.map_err(|_| {
-        ApiError::new(
-            StatusCode::PAYLOAD_TOO_LARGE,
-            format!("The body may have at most {limit} bytes."),
-        )
-    })
 }
 
 fn header<'a>(request: &'a Parts, name: &str) -> Option<&'a str> {

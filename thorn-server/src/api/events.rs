@@ -1,7 +1,7 @@
 //! `/events`: publishing from outside.
 
 use axum::Json;
-use axum::http::StatusCode;
+use axum::http::{HeaderName, StatusCode};
 use axum::response::IntoResponse;
 use serde_json::json;
 use thorn_core::Context;
@@ -15,7 +15,13 @@ pub(super) async fn publish(call: Call) -> ApiResult {
     if call.caller.role == Role::Owner {
         return Err(ApiError::forbidden("Only the operator and services may publish events."));
     }
-    let input = read_event(&call)?;
+    let mut input = read_event(&call)?;
+    // Some clients put a key of their own into every request, so the event's own one wins.
+    if input.text("idempotency_key")?.is_none()
+        && let Some(key) = header_text(&call, "idempotency-key")?
+    {
+        input.set("idempotency_key", &key);
+    }
     let within = call
         .caller
         .narrowed(input.text("tenant")?, None)
@@ -52,25 +58,35 @@ fn read_event(call: &Call) -> Result<EventInput, ApiError> {
 /// The attributes are in `ce-*` headers, and the body is the payload.
 fn binary_cloud_event(call: &Call) -> Result<EventInput, ApiError> {
     let mut input = EventInput::default();
-    for (name, value) in &call.request.headers {
-        let Some(attribute) = name.as_str().strip_prefix("ce-") else {
+    for name in call.request.headers.keys().map(HeaderName::as_str) {
+        let Some(attribute) = name.strip_prefix("ce-") else {
             continue;
         };
-        let refuse = |reason| ApiError::field(name.as_str(), reason);
         if attribute == "data" {
-            return Err(refuse("the payload goes in the body"));
+            return Err(ApiError::field(name, "the payload goes in the body"));
         }
-        if call.request.headers.get_all(name).iter().any(|other| other != value) {
-            return Err(refuse(SEVERAL_VALUES));
-        }
-        let unquoted = unquote(value.as_bytes());
-        let text = percent_encoding::percent_decode(&unquoted).decode_utf8();
-        input.set(attribute, &text.map_err(|_| refuse("percent-encode it as UTF-8"))?);
+        let encoded = header_text(call, name)?.unwrap_or_default();
+        let text = percent_encoding::percent_decode_str(&encoded).decode_utf8();
+        input.set(
+            attribute,
+            &text.map_err(|_| ApiError::field(name, "percent-encode it as UTF-8"))?,
+        );
     }
     if !call.body.is_empty() {
         input.set_data(&call.body)?;
     }
     Ok(input.cloud_event()?)
+}
+
+/// The one value of a header, unquoted.
+fn header_text(call: &Call, name: &str) -> Result<Option<String>, ApiError> {
+    let mut values = call.request.headers.get_all(name).iter();
+    let Some(first) = values.next() else { return Ok(None) };
+    if values.any(|other| other != first) {
+        return Err(ApiError::field(name, SEVERAL_VALUES));
+    }
+    let text = String::from_utf8(unquote(first.as_bytes()));
+    text.map(Some).map_err(|_| ApiError::field(name, "it is not UTF-8"))
 }
 
 /// A header's value without the quotes and backslashes of HTTP's quoted string, if it is one.

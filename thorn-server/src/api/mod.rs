@@ -22,8 +22,9 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::Request;
-use axum::http::header::{CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
-use axum::http::{HeaderValue, Method};
+use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
+use axum::http::{HeaderValue, Method, StatusCode};
+use axum::middleware::map_response;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, on};
 use futures_util::future::BoxFuture;
@@ -161,5 +162,17 @@ pub fn router(thorn: Thorn, authenticate: impl Authenticate) -> Router {
         let path = operation.path.trim_end_matches('/');
         router = router.route(path, route.clone()).route(&format!("{path}/"), route);
     }
-    router
+    // A fallback would do the same, but axum panics when it merges two routers that each have one.
+    router.layer(map_response(explain_unknown_route))
+}
+
+/// Gives a body to the 404 and the 405 that axum answers by itself.
+async fn explain_unknown_route(response: Response) -> Response {
+    let detail = match response.status() {
+        _ if response.headers().contains_key(CONTENT_TYPE) => return response,
+        StatusCode::NOT_FOUND => "There is no such route. /openapi.json lists them.",
+        StatusCode::METHOD_NOT_ALLOWED => "This route has no such method. See the Allow header.",
+        _ => return response,
+    };
+    ApiError::new(response.status(), detail).into_response()
 }

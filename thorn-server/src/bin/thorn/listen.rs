@@ -1,12 +1,12 @@
 //! `thorn listen`: a receiver for trying subscriptions out.
 
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::Duration;
 
-use axum::body::{Body, to_bytes};
+use axum::body::Body;
 use axum::http::{HeaderMap, StatusCode};
 use serde_json::json;
 use thorn_diesel::{Verifier, VerifyError};
+use thorn_server::internal::read_body;
 use tokio::sync::watch;
 
 use crate::Result;
@@ -16,7 +16,6 @@ use crate::output::{Output, print_line, printable};
 use crate::run::stop_signal;
 
 const MAX_BODY: usize = 64 << 20;
-const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub async fn listen(
     ListenArgs { listen, secret, status, count }: ListenArgs,
@@ -34,10 +33,9 @@ pub async fn listen(
     let outcome = Arc::new(Mutex::new(Ok(())));
     let print_failure = outcome.clone();
     let receive = async move |headers: HeaderMap, body: Body| {
-        let body = match tokio::time::timeout(BODY_TIMEOUT, to_bytes(body, MAX_BODY)).await {
-            Ok(Ok(body)) => body,
-            Ok(Err(_)) => return StatusCode::PAYLOAD_TOO_LARGE,
-            Err(_) => return StatusCode::REQUEST_TIMEOUT,
+        let body = match read_body(body, MAX_BODY).await {
+            Ok(body) => body,
+            Err(status) => return status,
         };
         let verified = verifier.as_ref().as_ref().map(|verifier| verifier.verify(&headers, &body));
         if let Err(error) = print_request(&headers, &body, verified.as_ref(), output) {
