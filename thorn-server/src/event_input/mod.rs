@@ -1,5 +1,7 @@
 //! An event as JSON: a line of `thorn send --file`, the body of `POST /events`, or a CloudEvent.
 
+mod cloud_event;
+
 use std::collections::BTreeMap;
 use std::fmt;
 
@@ -25,21 +27,6 @@ const FIELDS: [&str; 13] = [
     "idempotency_key",
     "end_series",
     "delete_subscriptions_matching_subject",
-];
-
-/// The attributes and extensions of a CloudEvent, each with Thorn's field for it. Others are
-/// ignored.
-const CLOUD_EVENT: [(&str, &str); 10] = [
-    ("type", "event"),
-    ("id", "idempotency_key"),
-    ("source", "source"),
-    ("subject", "subject"),
-    ("time", "timestamp"),
-    ("data", "data"),
-    ("partitionkey", "series"),
-    ("tenant", "tenant"),
-    ("sender", "sender"),
-    ("user", "user"),
 ];
 
 /// What is wrong with an event, and in which field if that is known.
@@ -96,11 +83,6 @@ impl EventInput {
         if input.0.contains_key("specversion") { input.cloud_event() } else { Ok(input) }
     }
 
-    /// Reads what must be a CloudEvent in structured mode.
-    pub(crate) fn parse_cloud_event(json: &[u8]) -> Result<Self, InvalidEvent> {
-        Self::read_object(json)?.cloud_event()
-    }
-
     fn read_object(json: &[u8]) -> Result<Self, InvalidEvent> {
         let text = str::from_utf8(json)
             .map_err(|_| InvalidEvent::without_field("the text is not UTF-8; save it as UTF-8"))?;
@@ -109,29 +91,6 @@ impl EventInput {
             Err(ObjectError::Json(error)) => Err(not_an_object(error)),
             Err(ObjectError::Repeated(name)) => Err(InvalidEvent::new(&name, SEVERAL_VALUES)),
         }
-    }
-
-    /// Takes the fields as a CloudEvent's attributes.
-    pub fn cloud_event(mut self) -> Result<Self, InvalidEvent> {
-        if self.text("specversion")?.as_deref() != Some("1.0") {
-            return Err(InvalidEvent::new("specversion", "only CloudEvents 1.0 is accepted"));
-        }
-        if self.0.contains_key("data_base64") {
-            return Err(InvalidEvent::new(
-                "data_base64",
-                "the payload must be JSON; put it in `data`",
-            ));
-        }
-        for required in ["id", "source", "type"] {
-            self.text(required)?
-                .ok_or_else(|| InvalidEvent::new(required, "This field is required."))?;
-        }
-        Ok(Self(
-            CLOUD_EVENT
-                .into_iter()
-                .filter_map(|(theirs, ours)| Some((ours.to_owned(), self.0.remove(theirs)?)))
-                .collect(),
-        ))
     }
 
     /// Sets a field to a string.
