@@ -63,7 +63,10 @@ pub mod internal {
         Draft, EventEnvironment, EventFlags, EventId, EventOptions, NewEvent, SeriesKey,
         StoredEvent, digest, series_digest, series_key,
     };
-    pub use crate::input::{parse_bool, parse_duration, parse_time, parse_time_or_age, unquote};
+    pub use crate::input::{
+        is_json_type, media_type, parse_bool, parse_duration, parse_time, parse_time_or_age,
+        unquote,
+    };
     pub use crate::metrics::{Counter, Histogram, Metrics};
     pub use crate::resources::share_of_open_files;
     pub use crate::settings::{ConsoleOptions, ListenerEntry, counts_as_unset};

@@ -1,6 +1,7 @@
 //! Input as people write it gives the result of its clean form, or an error that names the cause.
 
 mod advice;
+mod cloud_events;
 mod database;
 mod filters;
 mod requests;

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::context::Context;
 use super::headers::Headers;
-use super::limits::{MAX_TEXT, check_text};
+use super::limits::{MAX_NAME, MAX_TEXT, check_text};
 use super::retry::Retry;
 use crate::clock::Micros;
 use crate::error::{Error, Result};
@@ -21,6 +21,9 @@ pub(crate) struct Extra {
     pub timeout: Option<Micros>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retry: Option<Retry>,
+    /// The `datacontenttype` that a CloudEvent came with, unless that was `application/json`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub content_type: Option<String>,
     #[serde(skip_serializing_if = "Headers::is_empty")]
     pub headers: Headers,
     #[serde(skip_serializing_if = "Context::is_empty")]
@@ -45,6 +48,9 @@ impl Extra {
         if let Some(user) = &self.user {
             check_text("user", user, MAX_TEXT)?;
         }
+        if let Some(content_type) = &self.content_type {
+            check_text("datacontenttype", content_type, MAX_NAME)?;
+        }
         if self.timeout == Some(0) {
             return Err(Error::invalid("timeout", "it must be longer than zero"));
         }
@@ -52,11 +58,12 @@ impl Extra {
     }
 
     fn is_empty(&self) -> bool {
-        let Self { user, timestamp, timeout, retry, headers, context } = self;
+        let Self { user, timestamp, timeout, retry, content_type, headers, context } = self;
         user.is_none()
             && timestamp.is_none()
             && timeout.is_none()
             && retry.is_none()
+            && content_type.is_none()
             && headers.is_empty()
             && context.is_empty()
     }

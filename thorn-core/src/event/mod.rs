@@ -110,6 +110,13 @@ impl Event {
         self
     }
 
+    /// Notes the media type of a CloudEvent's data. If that is not JSON, the payload stands for text.
+    #[doc(hidden)]
+    pub fn data_content_type(mut self, content_type: String) -> Self {
+        self.extra.content_type = Some(content_type);
+        self
+    }
+
     /// Sets the tenant, in place of the context's.
     pub fn tenant(mut self, tenant: impl Display) -> Self {
         self.tenant = Some(tenant.to_string());

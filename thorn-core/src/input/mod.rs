@@ -27,3 +27,14 @@ pub fn unquote(text: &str) -> &str {
         .find_map(inside)
         .map_or(text, str::trim)
 }
+
+/// A content type in lower case, and without its parameters.
+pub fn media_type(content_type: &str) -> String {
+    content_type.split(';').next().unwrap_or_default().trim().to_ascii_lowercase()
+}
+
+/// Whether CloudEvents counts data of this content type as JSON.
+pub fn is_json_type(content_type: &str) -> bool {
+    let media_type = media_type(content_type);
+    media_type.ends_with("/json") || media_type.ends_with("+json")
+}

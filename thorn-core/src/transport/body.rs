@@ -32,7 +32,19 @@ impl Format {
     }
 }
 
-fn cloud_event(message: &Message, data: &RawValue) -> Result<String, String> {
+/// The payload for a body that has it as a string. What was sent as text is not encoded again.
+fn as_text(message: &Message, payload: &str) -> Option<String> {
+    let text = message.is_text().then(|| serde_json::from_str(payload).ok()).flatten();
+    text.or_else(|| (payload != "null").then(|| payload.to_owned()))
+}
+
+fn cloud_event(message: &Message, payload: &RawValue) -> Result<String, String> {
+    #[derive(Serialize)]
+    #[serde(untagged)]
+    enum Data<'a> {
+        Json(&'a RawValue),
+        Text(Option<String>),
+    }
     #[derive(Serialize)]
     struct CloudEvent<'a> {
         specversion: &'a str,
@@ -49,7 +61,7 @@ fn cloud_event(message: &Message, data: &RawValue) -> Result<String, String> {
         #[serde(skip_serializing_if = "std::ops::Not::not")]
         test: bool,
         datacontenttype: &'a str,
-        data: &'a RawValue,
+        data: Data<'a>,
     }
     let event = &message.event;
     let body = CloudEvent {
@@ -64,8 +76,11 @@ fn cloud_event(message: &Message, data: &RawValue) -> Result<String, String> {
         // CloudEvents compares sequence values as strings, so they are padded to one length.
         sequence: event.sequence.map(|number| format!("{number:020}")),
         test: event.is_test(),
-        datacontenttype: JSON,
-        data,
+        datacontenttype: message.extra.content_type.as_deref().unwrap_or(JSON),
+        data: match message.is_text() {
+            true => Data::Text(as_text(message, payload.get())),
+            false => Data::Json(payload),
+        },
     };
     serde_json::to_string(&body).map_err(|error| error.to_string())
 }
@@ -112,7 +127,7 @@ fn notification(message: &Message, target: &DecryptedTarget, payload: &str) -> V
             "source": event.source,
             "type": event.name,
             "subject": event.subject,
-            "data": (payload != "null").then_some(payload),
+            "data": as_text(message, payload),
             "seriesId": event.series,
             "timestamp": rfc3339(message.timestamp()),
             "deleteSubscriptionsMatchingSubject": event.flags.contains(EventFlags::CLOSE_SUBJECT),

@@ -8,6 +8,7 @@ use uuid::Uuid;
 use crate::clock::{Micros, duration, to_micros};
 use crate::error::Result;
 use crate::event::{EventId, Extra, NewEvent, StoredEvent};
+use crate::input::is_json_type;
 use crate::subscription::secret::Secret;
 use crate::subscription::vault::Vault;
 use crate::subscription::{StoredOptions, StoredSecrets, SubscriptionRow, TargetRow};
@@ -83,6 +84,11 @@ impl Message {
             extra: Extra::load(event.extra.as_deref()).unwrap_or_default(),
             event: Arc::new(event),
         }
+    }
+
+    /// Whether its sender gave the payload as text, and not as JSON.
+    pub fn is_text(&self) -> bool {
+        self.extra.content_type.as_deref().is_some_and(|declared| !is_json_type(declared))
     }
 
     /// When the event happened.

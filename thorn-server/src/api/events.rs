@@ -5,6 +5,7 @@ use axum::http::{HeaderName, StatusCode};
 use axum::response::IntoResponse;
 use serde_json::json;
 use thorn_core::Context;
+use thorn_core::internal::media_type;
 
 use super::{ApiError, ApiResult, Call};
 use crate::caller::Role;
@@ -41,8 +42,7 @@ pub(super) async fn publish(call: Call) -> ApiResult {
 /// The content type tells the modes of a CloudEvent apart. A structured one may have `ce-*` headers
 /// too, which then count for nothing.
 fn read_event(call: &Call) -> Result<EventInput, ApiError> {
-    let content_type = call.header("content-type").unwrap_or_default().to_ascii_lowercase();
-    match content_type.split(';').next().unwrap_or_default().trim() {
+    match media_type(call.header("content-type").unwrap_or_default()).as_str() {
         "application/cloudevents+json" | "application/cloudevents" => {
             Ok(EventInput::parse_cloud_event(&call.body)?)
         }
@@ -73,7 +73,7 @@ fn binary_cloud_event(call: &Call) -> Result<EventInput, ApiError> {
         );
     }
     if !call.body.is_empty() {
-        input.set_data(&call.body)?;
+        input.set_body(call.header("content-type").unwrap_or_default(), &call.body)?;
     }
     Ok(input.cloud_event()?)
 }

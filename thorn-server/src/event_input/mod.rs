@@ -2,16 +2,14 @@
 
 mod cloud_event;
 
-use std::collections::BTreeMap;
 use std::fmt;
 
 use serde_json::Value;
-use serde_json::value::RawValue;
 use thorn_core::internal::{NewEvent, nearest, parse_bool, parse_time};
 use thorn_core::{Context, Error, Event};
 use thorn_diesel::Thorn;
 
-use crate::json_object::{ObjectError, SEVERAL_VALUES, read_object};
+use crate::json_object::{Members, ObjectError, SEVERAL_VALUES, read_object};
 
 const FIELDS: [&str; 13] = [
     "event",
@@ -74,20 +72,33 @@ impl From<Error> for InvalidEvent {
 /// The fields of an event. Each stays JSON text, so that the payload's digits reach receivers
 /// unchanged.
 #[derive(Default)]
-pub struct EventInput(BTreeMap<String, Box<RawValue>>);
+pub struct EventInput {
+    fields: Members,
+    shape: Shape,
+}
+
+/// The shape that an event came in, with what it has that no field of Thorn's can say.
+#[derive(Default)]
+enum Shape {
+    #[default]
+    Thorn,
+    CloudEvent {
+        content_type: Option<String>,
+    },
+}
 
 impl EventInput {
     /// Reads an object with Thorn's fields, or a CloudEvent in structured mode.
     pub fn parse(json: &[u8]) -> Result<Self, InvalidEvent> {
         let input = Self::read_object(json)?;
-        if input.0.contains_key("specversion") { input.cloud_event() } else { Ok(input) }
+        if input.fields.contains_key("specversion") { input.cloud_event() } else { Ok(input) }
     }
 
     fn read_object(json: &[u8]) -> Result<Self, InvalidEvent> {
         let text = str::from_utf8(json)
             .map_err(|_| InvalidEvent::without_field("the text is not UTF-8; save it as UTF-8"))?;
         match read_object(text.trim_start_matches('\u{feff}').as_bytes()) {
-            Ok(members) => Ok(Self(members)),
+            Ok(fields) => Ok(Self { fields, shape: Shape::Thorn }),
             Err(ObjectError::Json(error)) => Err(not_an_object(error)),
             Err(ObjectError::Repeated(name)) => Err(InvalidEvent::new(&name, SEVERAL_VALUES)),
         }
@@ -96,12 +107,12 @@ impl EventInput {
     /// Sets a field to a string.
     pub fn set(&mut self, field: &str, text: &str) {
         let value = serde_json::value::to_raw_value(text).expect("a string is valid JSON");
-        self.0.insert(field.to_owned(), value);
+        self.fields.insert(field.to_owned(), value);
     }
 
     /// Sets the payload from JSON text.
     pub fn set_data(&mut self, json: &[u8]) -> Result<(), InvalidEvent> {
-        self.0.insert(
+        self.fields.insert(
             "data".to_owned(),
             serde_json::from_slice(json)
                 .map_err(|error| InvalidEvent::new("data", format!("it is not JSON: {error}")))?,
@@ -111,7 +122,7 @@ impl EventInput {
 
     /// A field as text. A number counts as its digits, so that the sender `42` is the owner `"42"`.
     pub fn text(&self, field: &str) -> Result<Option<String>, InvalidEvent> {
-        match self.0.get(field).map(|raw| (serde_json::from_str(raw.get()), raw)) {
+        match self.fields.get(field).map(|raw| (serde_json::from_str(raw.get()), raw)) {
             None | Some((Ok(Value::Null), _)) => Ok(None),
             Some((Ok(Value::String(text)), _)) => Ok(Some(text)),
             Some((Ok(Value::Number(_)), raw)) => Ok(Some(raw.get().to_owned())),
@@ -121,7 +132,7 @@ impl EventInput {
 
     /// A field that is true or false, and false if it is null or missing.
     fn flag(&self, field: &str) -> Result<bool, InvalidEvent> {
-        let text = self.0.get(field).map(|raw| raw.get().trim_matches('"'));
+        let text = self.fields.get(field).map(|raw| raw.get().trim_matches('"'));
         let flag = text.filter(|text| *text != "null").map_or(Ok(false), parse_bool);
         flag.map_err(|reason| InvalidEvent::new(field, reason))
     }
@@ -130,7 +141,7 @@ impl EventInput {
     pub fn prepare(&self, thorn: &Thorn, context: Context) -> Result<NewEvent, InvalidEvent> {
         self.refuse_unknown_fields()?;
         let event = self.to_event()?.context(context);
-        let prepared = match self.0.get("data") {
+        let prepared = match self.fields.get("data") {
             Some(data) => thorn.prepare(&event, data),
             None => thorn.prepare(&event, &serde_json::Map::new()),
         };
@@ -138,7 +149,8 @@ impl EventInput {
     }
 
     fn refuse_unknown_fields(&self) -> Result<(), InvalidEvent> {
-        let Some(unknown) = self.0.keys().find(|field| !FIELDS.contains(&field.as_str())) else {
+        let Some(unknown) = self.fields.keys().find(|field| !FIELDS.contains(&field.as_str()))
+        else {
             return Ok(());
         };
         let hint = match nearest(unknown, FIELDS) {
@@ -170,7 +182,10 @@ impl EventInput {
         let name = self
             .text("event")?
             .ok_or_else(|| InvalidEvent::new("event", "This field is required."))?;
-        let mut event = Event::new(name);
+        let mut event = Event::new(name.trim());
+        if let Shape::CloudEvent { content_type: Some(content_type) } = &self.shape {
+            event = event.data_content_type(content_type.clone());
+        }
         for (field, set) in texts {
             if let Some(text) = self.text(field)? {
                 event = set(event, text);
