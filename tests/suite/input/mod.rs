@@ -3,6 +3,7 @@
 mod advice;
 mod cloud_events;
 mod database;
+mod event_files;
 mod filters;
 mod requests;
 mod searches;

@@ -1,15 +1,12 @@
 //! `thorn catalog`.
 
-use std::fs::File;
-use std::io::{self, BufReader};
-
 use serde_json::{Value, json};
-use thorn_core::internal::decode;
 use thorn_diesel::{EventTypeInfo, Thorn};
 use thorn_server::internal::TypeInput;
 
 use crate::Result;
 use crate::args::{Catalog, TypeArgs};
+use crate::input::text_or_file;
 use crate::output::{self, Output, print_line};
 
 pub async fn run(thorn: &Thorn, command: Option<Catalog>, output: Output) -> Result {
@@ -80,12 +77,7 @@ fn read_type(
 
 /// JSON, or `@` and the path of a file that has it.
 fn read_json(flag: &str, given: &str) -> Result<Value> {
-    let text = match given.strip_prefix('@') {
-        Some(path) => File::open(path)
-            .and_then(|file| io::read_to_string(decode(BufReader::new(file))?))
-            .map_err(|error| format!("cannot read {path}: {error}"))?,
-        None => given.to_owned(),
-    };
+    let text = text_or_file(given)?;
     let fault =
         |error| format!("invalid {flag}: it is not JSON ({error}); give JSON, or @ and a file");
     Ok(serde_json::from_str(&text).map_err(fault)?)

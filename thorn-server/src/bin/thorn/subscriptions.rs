@@ -8,6 +8,7 @@ use thorn_server::internal::subscriptions_by_key;
 
 use crate::Result;
 use crate::args::{SubscribeArgs, SubscriptionFlags, Subscriptions, TenantAndOwner};
+use crate::input::text_or_file;
 use crate::output::{self, Output, print_line};
 
 /// The one subscription whose id or name is `key`.
@@ -32,6 +33,9 @@ fn changes(
 ) -> Result<Subscription> {
     let mut fields: Map<String, Value> = serde_json::from_value(json!(options))?;
     fields.retain(|_, value| !value.is_null());
+    if let Some(Value::String(filter)) = fields.get_mut("filter") {
+        *filter = text_or_file(filter)?;
+    }
     let mut changes = Subscription::changes_from_fields(fields).map_err(|faults| {
         Vec::from_iter(
             faults

@@ -48,25 +48,54 @@ pub struct TypeArgs {
 
 #[derive(Args)]
 pub struct SendArgs {
+    #[command(flatten)]
+    pub event: EventArgs,
+    /// Send the events of a file, all or none: JSON Lines, an array or indented objects; - is standard input
+    #[arg(long, conflicts_with = "EventArgs")]
+    pub file: Option<PathBuf>,
+}
+
+/// Each field has the name that it has in the API.
+#[derive(Args, serde::Serialize)]
+pub struct EventArgs {
     /// The event's name, such as user.created
     #[arg(required_unless_present = "file")]
-    pub event: Option<String>,
-    /// Its payload [default: {}]
+    event: Option<String>,
+    /// Its payload, or @FILE; @- is standard input [default: {}]
     #[arg(long, value_name = "JSON", allow_negative_numbers = true)]
+    #[serde(skip)]
     pub data: Option<String>,
     /// What it is about
     #[arg(long)]
-    pub subject: Option<String>,
+    subject: Option<String>,
     /// The series in which it is ordered and numbered
     #[arg(long, value_name = "ID")]
-    pub series: Option<String>,
+    series: Option<String>,
+    /// Make it the last of its series, whose numbers then start again
+    #[arg(long)]
+    end_series: bool,
     /// The owner whose subscriptions receive it
     #[arg(long)]
-    pub sender: Option<String>,
+    sender: Option<String>,
+    /// Let every owner of its tenant receive it
+    #[arg(long)]
+    public: bool,
     /// Its tenant
     #[arg(long)]
-    pub tenant: Option<String>,
-    /// Send the events of a JSON Lines file, all or none; - is standard input
-    #[arg(long, conflicts_with_all = ["event", "data", "subject", "series", "sender", "tenant"])]
-    pub file: Option<PathBuf>,
+    tenant: Option<String>,
+    /// The user who caused it
+    #[arg(long)]
+    user: Option<String>,
+    /// The service that it comes from
+    #[arg(long)]
+    source: Option<String>,
+    /// When it happened, such as 2030-01-31T12:00:00Z [default: now]
+    #[arg(long, value_name = "TIME")]
+    timestamp: Option<String>,
+    /// Store only one event for this key, tenant and source
+    #[arg(long, value_name = "KEY")]
+    idempotency_key: Option<String>,
+    /// End the tenant's subscriptions to exactly its subject, after their deliveries
+    #[arg(long)]
+    delete_subscriptions_matching_subject: bool,
 }

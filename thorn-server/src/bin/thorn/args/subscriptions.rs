@@ -32,7 +32,7 @@ pub struct SubscriptionFlags {
     /// Take only events with exactly this subject
     #[arg(long)]
     subject: Option<String>,
-    /// Take only payloads with these values, such as '{"data.state": "PAID"}'
+    /// Take only payloads with these values, such as '{"data.state": "PAID"}', or @FILE
     #[arg(long, value_name = "JSON")]
     filter: Option<String>,
     /// Its name; subscribing again under it updates the subscription
