@@ -133,13 +133,13 @@ fn check_known<'a>(
 pub fn check_event_name(name: &LitStr) -> Result<()> {
     let text = name.value();
     let is_part = |part: &str| {
-        !part.is_empty() && part.chars().all(|c| c.is_ascii_alphanumeric() || "_-:".contains(c))
+        !part.is_empty() && part.chars().all(|c| c.is_ascii_alphanumeric() || "_-:~".contains(c))
     };
     let fault = if text.starts_with("thorn.") {
         "names that start with `thorn.` are Thorn's own; choose another first part"
     } else if text.len() > 255 || !text.split('.').all(is_part) {
         "an event's name is parts joined by dots, as in `article.created`: at most 255 ASCII \
-         letters, digits, `_`, `-` and `:`"
+         letters, digits, `_`, `-`, `:` and `~`"
     } else {
         return Ok(());
     };

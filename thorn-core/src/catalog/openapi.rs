@@ -69,9 +69,10 @@ fn as_markdown(text: &str) -> String {
     escaped
 }
 
-/// A component's key cannot have a colon. No name has two dots in a row, so no two keys are the same.
+/// A component's key cannot have a colon or a tilde. No name has two dots in a row, so no two keys are
+/// the same.
 fn key_of_schema(info: &EventTypeInfo) -> String {
-    info.name.replace(':', ".._")
+    info.name.replace(':', ".._").replace('~', "..-")
 }
 
 fn place_of_schema(info: &EventTypeInfo) -> String {

@@ -43,7 +43,7 @@ fn check(text: &str, syntax: Syntax) -> Result<()> {
         Syntax::Name => "event",
         Syntax::Pattern => "pattern",
     };
-    let is_allowed = |c: char| c.is_ascii_alphanumeric() || matches!(c, '_' | '-' | ':');
+    let is_allowed = |c: char| c.is_ascii_alphanumeric() || matches!(c, '_' | '-' | ':' | '~');
     let refuse = |fault: &str| Err(Error::invalid(field, format!("{:?} {fault}", cut(text, 80))));
     if text.len() > MAX_LEN {
         return refuse(&format!("is longer than {MAX_LEN} characters"));
@@ -65,8 +65,8 @@ fn check(text: &str, syntax: Syntax) -> Result<()> {
             }
             Some(c) => {
                 return refuse(&format!(
-                    "contains {c:?}; use ASCII letters, digits, `_`, `-` and `:`, with dots \
-                     between parts"
+                    "contains {c:?}; use ASCII letters, digits, `_`, `-`, `:` and `~`, with \
+                     dots between parts"
                 ));
             }
             None if part.is_empty() => {
