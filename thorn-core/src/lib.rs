@@ -60,8 +60,8 @@ pub mod internal {
     pub use crate::event::pattern::Pattern;
     pub use crate::event::payload::Payload;
     pub use crate::event::{
-        Draft, EventEnvironment, EventFlags, EventId, EventOptions, NewEvent, SeriesKey,
-        StoredEvent, digest, series_digest, series_key,
+        Draft, EventEnvironment, EventFlags, EventId, EventOptions, NewEvent, SeriesId, SeriesKey,
+        StoredEvent, digest,
     };
     pub use crate::input::{
         is_json_type, media_type, parse_bool, parse_duration, parse_time, parse_time_or_age,

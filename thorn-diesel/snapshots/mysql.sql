@@ -897,7 +897,7 @@ WHERE uuid IN (?, ?);
 -- ==== store/requeue.rs
 
 -- SELECT_EVENTS_TO_REPLAY
-SELECT id, name, flags, tenant, source, series, octet_length(payload) AS size
+SELECT id, name, flags, tenant, source, series, subject, octet_length(payload) AS size
 FROM thorn_events FORCE INDEX (PRIMARY)
 WHERE id IN (1, 2);
 
@@ -1056,7 +1056,7 @@ SET thorn_series.last_number = v.last_number,
 thorn_series.used_at = v.used_at;
 
 -- SELECT_SERIES_OF_EVENTS
-SELECT tenant, source, series FROM thorn_events FORCE INDEX (PRIMARY)
+SELECT tenant, source, series, subject, flags FROM thorn_events FORCE INDEX (PRIMARY)
 WHERE id IN (1, 2) AND sequence IS NOT NULL;
 
 -- MARK_COUNTERS_USED, with one row

@@ -900,7 +900,7 @@ DELETE FROM thorn_idempotency_keys WHERE uuid IN ($1, $2);
 -- ==== store/requeue.rs
 
 -- SELECT_EVENTS_TO_REPLAY
-SELECT id, name, flags, tenant, source, series, octet_length(payload) AS size
+SELECT id, name, flags, tenant, source, series, subject, octet_length(payload) AS size
 FROM thorn_events /* index PRIMARY */
 WHERE id = ANY($1);
 
@@ -1047,7 +1047,7 @@ FROM unnest($1, $2, $3) v(digest, last_number, used_at)
 WHERE thorn_series.id = v.digest;
 
 -- SELECT_SERIES_OF_EVENTS
-SELECT tenant, source, series FROM thorn_events /* index PRIMARY */
+SELECT tenant, source, series, subject, flags FROM thorn_events /* index PRIMARY */
 WHERE id = ANY($1) AND sequence IS NOT NULL;
 
 -- MARK_COUNTERS_USED, with one row

@@ -845,7 +845,7 @@ DELETE FROM thorn_events WHERE uuid IN (?, ?) AND id IN (1, 2);
 -- ==== store/requeue.rs
 
 -- SELECT_EVENTS_TO_REPLAY
-SELECT id, name, flags, tenant, source, series, length(CAST(payload AS BLOB)) AS size
+SELECT id, name, flags, tenant, source, series, subject, length(CAST(payload AS BLOB)) AS size
 FROM thorn_events 
 WHERE id IN (1, 2);
 
@@ -991,7 +991,7 @@ FROM (SELECT column1 AS digest, column2 AS last_number, column3 AS used_at FROM 
 WHERE thorn_series.id = v.digest;
 
 -- SELECT_SERIES_OF_EVENTS
-SELECT tenant, source, series FROM thorn_events 
+SELECT tenant, source, series, subject, flags FROM thorn_events 
 WHERE id IN (1, 2) AND sequence IS NOT NULL;
 
 -- MARK_COUNTERS_USED, with one row

@@ -54,7 +54,7 @@ struct Body<'a> {
 
 impl QueueMessage {
     pub(super) fn new(event: StoredEvent) -> Self {
-        let key = event.series_digest().unwrap_or_else(|| digest(&[&event.uuid.to_string()]));
+        let key = event.series_id().map_or_else(|| digest(&[&event.uuid.to_string()]), |id| id.0);
         let happened = Extra::load(event.extra.as_deref()).ok().and_then(|extra| extra.timestamp);
         let body = serde_json::from_slice(&event.payload).and_then(|payload| {
             serde_json::to_vec(&Body {

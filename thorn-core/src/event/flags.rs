@@ -26,5 +26,8 @@ bitflags::bitflags! {
         const INTERNAL = 128;
         /// Its payload and its `extra` are gone, and it is never sent again.
         const ERASED = 256;
+        /// It came in the shape of Tapis. Its payload stands for text, and its subject has a series of
+        /// its own, which ends with the subject.
+        const TAPIS = 512;
     }
 }

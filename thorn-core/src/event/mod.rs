@@ -26,7 +26,7 @@ pub(crate) use self::extra::Extra;
 pub use self::flags::EventFlags;
 pub use self::prepare::{Draft, EventEnvironment, EventOptions};
 use self::retry::Retry;
-pub use self::row::{EventId, NewEvent, SeriesKey, StoredEvent, series_digest, series_key};
+pub use self::row::{EventId, NewEvent, SeriesId, SeriesKey, StoredEvent};
 pub use self::typed::TypedEvent;
 use crate::clock::{micros, to_micros};
 use crate::error::Result;
@@ -107,6 +107,13 @@ impl Event {
     #[doc(hidden)]
     pub fn internal(mut self) -> Self {
         self.flags.insert(EventFlags::INTERNAL);
+        self
+    }
+
+    /// Makes it behave as an event does in Tapis.
+    #[doc(hidden)]
+    pub fn of_tapis(mut self) -> Self {
+        self.flags.insert(EventFlags::TAPIS);
         self
     }
 

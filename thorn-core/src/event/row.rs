@@ -36,6 +36,10 @@ impl NewEvent {
                 check_text(field, text, MAX_TEXT)?;
             }
         }
+        // In Tapis it is no fault to end a series or a subject that the event does not have.
+        if self.flags.contains(EventFlags::TAPIS) {
+            return Ok(());
+        }
         if self.flags.contains(EventFlags::END_SERIES) && self.series.is_none() {
             return Err(Error::invalid("end_series", "the event is in no series; give it one"));
         }
@@ -71,25 +75,47 @@ impl StoredEvent {
         self.flags.contains(EventFlags::DIRECT)
     }
 
-    /// What identifies the event's series: its tenant, source and series id.
-    pub fn series_digest(&self) -> Option<[u8; 16]> {
-        Some(series_digest(&self.tenant, &self.source, self.series.as_deref()?))
+    pub fn series_id(&self) -> Option<SeriesId> {
+        let subject = self.subject.as_deref();
+        Some(SeriesId::new(
+            &self.tenant,
+            &self.source,
+            self.series.as_deref()?,
+            subject,
+            self.flags,
+        ))
     }
 
-    /// The short form of that digest, by which deliveries are kept in order.
-    pub fn series_key(&self) -> Option<SeriesKey> {
-        Some(series_key(&self.tenant, &self.source, self.series.as_deref()?))
+    /// Whether the numbers of its series start again after it.
+    pub fn ends_series(&self) -> bool {
+        self.flags.contains(EventFlags::END_SERIES)
+            || self.flags.contains(EventFlags::TAPIS | EventFlags::CLOSE_SUBJECT)
     }
 }
 
-/// `thorn_series.id`.
-pub fn series_digest(tenant: &str, source: &str, series: &str) -> [u8; 16] {
-    digest(&[tenant, source, series])
-}
+/// `thorn_series.id`: the digest of a series' tenant, source and name.
+#[derive(Clone, Copy)]
+pub struct SeriesId(pub [u8; 16]);
 
-/// `thorn_deliveries.series_key`.
-pub fn series_key(tenant: &str, source: &str, series: &str) -> SeriesKey {
-    SeriesKey(u128::from_be_bytes(series_digest(tenant, source, series)) as i64)
+impl SeriesId {
+    /// `subject` and `flags` are those of an event in the series.
+    pub fn new(
+        tenant: &str,
+        source: &str,
+        series: &str,
+        subject: Option<&str>,
+        flags: EventFlags,
+    ) -> Self {
+        Self(match subject.filter(|_| flags.contains(EventFlags::TAPIS)) {
+            Some(subject) => digest(&[tenant, source, series, subject]),
+            None => digest(&[tenant, source, series]),
+        })
+    }
+
+    /// Its short form, by which deliveries are kept in order.
+    pub fn key(self) -> SeriesKey {
+        SeriesKey(u128::from_be_bytes(self.0) as i64)
+    }
 }
 
 /// `thorn_events.id`. It rises in the order of insertion, which need not be that of commits.

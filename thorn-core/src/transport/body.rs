@@ -34,7 +34,8 @@ impl Format {
 
 /// The payload for a body that has it as a string. What was sent as text is not encoded again.
 fn as_text(message: &Message, payload: &str) -> Option<String> {
-    let text = message.is_text().then(|| serde_json::from_str(payload).ok()).flatten();
+    let is_text = message.has_text_type() || message.event.flags.contains(EventFlags::TAPIS);
+    let text = is_text.then(|| serde_json::from_str(payload).ok()).flatten();
     text.or_else(|| (payload != "null").then(|| payload.to_owned()))
 }
 
@@ -77,7 +78,7 @@ fn cloud_event(message: &Message, payload: &RawValue) -> Result<String, String> 
         sequence: event.sequence.map(|number| format!("{number:020}")),
         test: event.is_test(),
         datacontenttype: message.extra.content_type.as_deref().unwrap_or(JSON),
-        data: match message.is_text() {
+        data: match message.has_text_type() {
             true => Data::Text(as_text(message, payload.get())),
             false => Data::Json(payload),
         },
@@ -140,6 +141,9 @@ fn notification(message: &Message, target: &DecryptedTarget, payload: &str) -> V
         "deliveryTarget": { "deliveryMethod": method, "deliveryAddress": address },
         "created": rfc3339(event.created_at),
     });
+    if event.flags.contains(EventFlags::TAPIS) {
+        body["event"]["endSeries"] = event.flags.contains(EventFlags::END_SERIES).into();
+    }
     if event.is_test() {
         body["test"] = true.into();
     }

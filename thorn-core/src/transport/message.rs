@@ -86,8 +86,8 @@ impl Message {
         }
     }
 
-    /// Whether its sender gave the payload as text, and not as JSON.
-    pub fn is_text(&self) -> bool {
+    /// Whether it came as a CloudEvent whose data is not JSON.
+    pub fn has_text_type(&self) -> bool {
         self.extra.content_type.as_deref().is_some_and(|declared| !is_json_type(declared))
     }
 

@@ -5,8 +5,8 @@ use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use thorn_core::internal::{
-    CURRENT_REVISION, EventFlags, EventId, FanOutMemory, FanOutResult, Micros, Router, StuckTenant,
-    VersionId, WakeReason,
+    CURRENT_REVISION, EventFlags, EventId, FanOutMemory, FanOutResult, Micros, Router, SeriesId,
+    StuckTenant, VersionId, WakeReason,
 };
 
 use super::outbox::{self, Batch, MAX_EVENTS, OutboxEvent, Turn};
@@ -216,7 +216,7 @@ fn plan(router: &Router, events: &[OutboxEvent], pins: &Pins, now: Micros) -> Pl
         if plan.deliveries.len() >= MAX_DELIVERIES {
             break;
         }
-        let series = event.series_key();
+        let series = event.series_id().map(SeriesId::key);
         let due_at = event.created_at.min(now);
         let revision = pins.revision_of(event.id.0).unwrap_or(CURRENT_REVISION);
         for matched in router.route(event, revision) {

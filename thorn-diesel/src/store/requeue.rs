@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 
 use thorn_core::Error as ThornError;
-use thorn_core::internal::{CircuitBreaker, EventFlags, EventId, SeriesKey, TargetId, series_key};
+use thorn_core::internal::{CircuitBreaker, EventFlags, EventId, SeriesId, SeriesKey, TargetId};
 
 use super::series::{self, NewDelivery};
 use super::states::QueueState::{self, Delivered, Failed, Ready};
@@ -16,7 +16,7 @@ use crate::sql::{Param, params, row_struct, statements};
 
 statements! {
     SELECT_EVENTS_TO_REPLAY = "
-        SELECT id, name, flags, tenant, source, series, octet_length(payload) AS size
+        SELECT id, name, flags, tenant, source, series, subject, octet_length(payload) AS size
         FROM thorn_events /* index PRIMARY */
         WHERE id IN (:ids)";
 
@@ -65,6 +65,7 @@ row_struct! {
         tenant: String,
         source: String,
         series: Option<String>,
+        subject: Option<String>,
         size: i64,
     }
 }
@@ -161,7 +162,10 @@ fn series_if_met(
         (Condition::Failed, Some(row)) if row.state == Failed => Some(row.series_key),
         (Condition::Missing { is_ordered }, None) => {
             let series = event.series.as_ref().filter(|_| is_ordered);
-            Some(series.map(|series| series_key(&event.tenant, &event.source, series)))
+            let EventToReplay { tenant, source, subject, flags, .. } = event;
+            let id =
+                series.map(|name| SeriesId::new(tenant, source, name, subject.as_deref(), *flags));
+            Some(id.map(SeriesId::key))
         }
         _ => None,
     }

@@ -3,7 +3,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use thorn_core::internal::{EventFlags, EventId, Micros, StoredEvent, series_digest};
+use thorn_core::internal::{EventFlags, EventId, Micros, SeriesId, StoredEvent};
 
 use super::{MetaLock, StoreConnection};
 use crate::error::Result;
@@ -26,7 +26,7 @@ statements! {
         WHERE thorn_series.id = v.digest";
 
     SELECT_SERIES_OF_EVENTS = "
-        SELECT tenant, source, series FROM thorn_events /* index PRIMARY */
+        SELECT tenant, source, series, subject, flags FROM thorn_events /* index PRIMARY */
         WHERE id IN (:ids) AND sequence IS NOT NULL";
 
     MARK_COUNTERS_USED = "
@@ -56,7 +56,7 @@ pub(super) async fn number<'e>(
 ) -> Result<()> {
     let numbered: Vec<_> = events
         .filter(|event| event.flags.contains(EventFlags::NUMBERED))
-        .filter_map(|event| Some((event.series_digest()?, event)))
+        .filter_map(|event| Some((event.series_id()?.0, event)))
         .collect();
     let mut counters: Counters = numbered.iter().map(|(digest, _)| (*digest, 0)).collect();
     let stored = load(conn, &counters).await?;
@@ -65,7 +65,7 @@ pub(super) async fn number<'e>(
         let counter = counters.entry(digest).or_default();
         *counter += 1;
         event.sequence = Some(*counter);
-        if event.flags.contains(EventFlags::END_SERIES) {
+        if event.ends_series() {
             *counter = 0;
         }
     }
@@ -77,6 +77,14 @@ row_struct! {
         tenant: String,
         source: String,
         series: String,
+        subject: Option<String>,
+        flags: EventFlags,
+    }
+}
+
+impl SeriesOfEvent {
+    fn id(&self) -> SeriesId {
+        SeriesId::new(&self.tenant, &self.source, &self.series, self.subject.as_deref(), self.flags)
     }
 }
 
@@ -88,8 +96,7 @@ pub(super) async fn keep_counters(
 ) -> Result<()> {
     let select = SELECT_SERIES_OF_EVENTS.bind(params! { ids: Param::list(events.iter().copied()) });
     let numbered: Vec<SeriesOfEvent> = conn.load(select).await?;
-    let digests: HashSet<_> =
-        numbered.iter().map(|one| series_digest(&one.tenant, &one.source, &one.series)).collect();
+    let digests: HashSet<_> = numbered.iter().map(|one| one.id().0).collect();
     if digests.is_empty() {
         return Ok(());
     }

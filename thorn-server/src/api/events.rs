@@ -25,7 +25,7 @@ pub(super) async fn publish(call: Call) -> ApiResult {
     }
     let within = call
         .caller
-        .narrowed(input.text("tenant")?, None)
+        .narrowed(tenant_of(&call, &input)?, None)
         .ok_or_else(|| ApiError::forbidden("An event can be published only in your own tenant."))?;
     let mut context = Context::new();
     if let Some(tenant) = &within.tenant {
@@ -37,6 +37,14 @@ pub(super) async fn publish(call: Call) -> ApiResult {
     let event = input.prepare(&call.thorn, context)?;
     let id = call.thorn.send_prepared(event).await?;
     Ok((StatusCode::ACCEPTED, Json(json!({ "id": id }))).into_response())
+}
+
+/// Clients of Tapis name it in the query.
+fn tenant_of(call: &Call, input: &EventInput) -> Result<Option<String>, ApiError> {
+    match (input.text("tenant")?, call.query_text("tenant")) {
+        (Some(own), Some(other)) if own != other => Err(ApiError::field("tenant", SEVERAL_VALUES)),
+        (own, other) => Ok(own.or(other)),
+    }
 }
 
 /// The content type tells the modes of a CloudEvent apart. A structured one may have `ce-*` headers

@@ -108,7 +108,7 @@ operations! {
     GET "/catalog/{id}" (Empty) -> 200 Json("EventType"), catalog::show, "Show the event type with this name";
     DELETE "/catalog/{id}" [internal] (Empty) -> 204 Empty, catalog::delete, "Take a type out of the catalog, and an internal one only with internal=true; for the operator";
     GET "/catalog.json" [internal] (Empty) -> 200 Json("OpenApiDocument"), catalog::export, "Export the catalog as the webhooks of an OpenAPI 3.1 document";
-    POST "/events" (Json("Event")) -> 202 Json("Stored"), events::publish, "Publish an event or a CloudEvent; for the operator and services";
+    POST "/events" [tenant] (Json("Event")) -> 202 Json("Stored"), events::publish, "Publish an event, a CloudEvent or an event of Tapis; for the operator and services";
     POST "/sign-in-links" (Json("NewSignInLink")) -> 201 Json("SignInLink"), sign_in::make_link, "Make a link that signs one owner in to the console, once; for the operator and services that act for owners";
     POST "/sign-in" (Empty) -> 200 Json("Session"), sign_in::sign_in, "Exchange the token of a sign-in link, given as the bearer token, for that of a session";
     POST "/sign-out" (Empty) -> 204 Empty, sign_in::sign_out, "End the session of a sign-in link";

@@ -68,6 +68,8 @@ fn response(description: &str, content: Content) -> Value {
 fn request_body(name: &str) -> Value {
     let mut content = json!({ "application/json": { "schema": schema(name) } });
     if name == "Event" {
+        content["application/json"]["schema"] =
+            json!({ "anyOf": [schema(name), schema("TapisEvent")] });
         content["application/cloudevents+json"] = json!({ "schema": schema("CloudEvent") });
     } else {
         content["application/x-www-form-urlencoded"] = json!({ "schema": schema(name) });

@@ -1,6 +1,7 @@
-//! An event as JSON: a line of `thorn send --file`, the body of `POST /events`, or a CloudEvent.
+//! An event as JSON, from `thorn send` or `POST /events`, in Thorn's own shape or in another.
 
 mod cloud_event;
+mod tapis;
 
 use std::fmt;
 
@@ -85,13 +86,21 @@ enum Shape {
     CloudEvent {
         content_type: Option<String>,
     },
+    Tapis,
 }
 
 impl EventInput {
-    /// Reads an object with Thorn's fields, or a CloudEvent in structured mode.
+    /// Reads an object with Thorn's fields, a CloudEvent in structured mode, or an event of Tapis.
     pub fn parse(json: &[u8]) -> Result<Self, InvalidEvent> {
         let input = Self::read_object(json)?;
-        if input.fields.contains_key("specversion") { input.cloud_event() } else { Ok(input) }
+        let has = |field| input.fields.contains_key(field);
+        if has("specversion") {
+            input.cloud_event()
+        } else if has("type") && !has("event") {
+            input.tapis_event()
+        } else {
+            Ok(input)
+        }
     }
 
     fn read_object(json: &[u8]) -> Result<Self, InvalidEvent> {
@@ -139,7 +148,18 @@ impl EventInput {
 
     /// Checks the event, and makes its outbox row. With no `data`, its payload is `{}`.
     pub fn prepare(&self, thorn: &Thorn, context: Context) -> Result<NewEvent, InvalidEvent> {
-        self.refuse_unknown_fields()?;
+        self.prepare_under_own_names(thorn, context).map_err(|fault| match self.shape {
+            Shape::Tapis => tapis::under_its_name(fault),
+            _ => fault,
+        })
+    }
+
+    fn prepare_under_own_names(
+        &self,
+        thorn: &Thorn,
+        context: Context,
+    ) -> Result<NewEvent, InvalidEvent> {
+        self.refuse_fields_other_than(&FIELDS)?;
         let event = self.to_event()?.context(context);
         let prepared = match self.fields.get("data") {
             Some(data) => thorn.prepare(&event, data),
@@ -148,12 +168,12 @@ impl EventInput {
         Ok(prepared?)
     }
 
-    fn refuse_unknown_fields(&self) -> Result<(), InvalidEvent> {
-        let Some(unknown) = self.fields.keys().find(|field| !FIELDS.contains(&field.as_str()))
+    fn refuse_fields_other_than(&self, known: &[&str]) -> Result<(), InvalidEvent> {
+        let Some(unknown) = self.fields.keys().find(|field| !known.contains(&field.as_str()))
         else {
             return Ok(());
         };
-        let hint = match nearest(unknown, FIELDS) {
+        let hint = match nearest(unknown, known.iter().copied()) {
             Some(known) => format!("did you mean {known}?"),
             None => "put it inside `data`".to_owned(),
         };
@@ -182,10 +202,14 @@ impl EventInput {
         let name = self
             .text("event")?
             .ok_or_else(|| InvalidEvent::new("event", "This field is required."))?;
-        let mut event = Event::new(name.trim());
-        if let Shape::CloudEvent { content_type: Some(content_type) } = &self.shape {
-            event = event.data_content_type(content_type.clone());
-        }
+        let event = Event::new(name.trim());
+        let mut event = match &self.shape {
+            Shape::CloudEvent { content_type: Some(given) } => {
+                event.data_content_type(given.clone())
+            }
+            Shape::Tapis => event.of_tapis(),
+            _ => event,
+        };
         for (field, set) in texts {
             if let Some(text) = self.text(field)? {
                 event = set(event, text);
