@@ -79,9 +79,9 @@ pub mod internal {
     pub use crate::subscription::router::{RouteMatch, Router};
     pub use crate::subscription::system_event::{Disabled, disabled as disabled_event};
     pub use crate::subscription::{
-        CURRENT_REVISION, CheckedSubscription, EVERY_TENANT, HANDLER, InternalTypes, OwnerLimits,
-        SubscriptionId, SubscriptionLookup, SubscriptionRow, SubscriptionVersion, TargetId,
-        TargetRow, VersionId,
+        CURRENT_REVISION, CheckedSubscription, EVERY_TENANT, HANDLER, InternalTypes, OnRepeat,
+        OwnerLimits, SubscriptionId, SubscriptionLookup, SubscriptionRow, SubscriptionVersion,
+        TargetId, TargetRow, VersionId,
     };
     pub use crate::text::{decode, nearest};
 

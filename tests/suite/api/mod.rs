@@ -5,6 +5,7 @@ mod catalog;
 mod portal;
 mod routes;
 mod sign_in;
+mod tapis;
 
 use axum::http::request::Parts;
 use serde_json::{Value, json};

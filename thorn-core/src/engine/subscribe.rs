@@ -13,8 +13,8 @@ use crate::store::SubscriptionEdit;
 use crate::subscription::secret::{Secret, SigningKey};
 use crate::subscription::vault::Vault;
 use crate::subscription::{
-    CheckedSubscription, StoredSecrets, Subscription, SubscriptionInfo, SubscriptionLookup,
-    SubscriptionQuery, SubscriptionRow, TargetUrl, WEBHOOK,
+    CheckedSubscription, OnRepeat, StoredSecrets, Subscription, SubscriptionInfo,
+    SubscriptionLookup, SubscriptionQuery, SubscriptionRow, TargetUrl, WEBHOOK,
 };
 
 const SEARCH_PAGE: usize = 500;
@@ -45,7 +45,7 @@ impl Engine {
         requested: Subscription,
     ) -> Result<CheckedSubscription> {
         let targets = self.check_targets(&requested, requested.owner.clone()).await?;
-        Ok(CheckedSubscription { requested, targets, may_overwrite: true })
+        Ok(CheckedSubscription { requested, targets, on_repeat: OnRepeat::Update })
     }
 
     /// The second half of [`subscribe`](Self::subscribe).

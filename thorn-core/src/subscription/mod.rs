@@ -43,7 +43,7 @@ pub use self::signer::{Digest, Signer};
 pub(crate) use self::stored::{StoredOptions, StoredSecrets};
 pub use self::target::HANDLER;
 pub(crate) use self::target::{EMAIL, TargetUrl, WEBHOOK};
-pub use self::upsert::CheckedSubscription;
+pub use self::upsert::{CheckedSubscription, OnRepeat};
 pub use self::version::{CURRENT_REVISION, SubscriptionVersion, VersionId};
 use crate::event::headers::Headers;
 

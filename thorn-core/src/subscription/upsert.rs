@@ -12,8 +12,19 @@ use crate::error::{Error, Result};
 pub struct CheckedSubscription {
     pub(crate) requested: Subscription,
     pub(crate) targets: Vec<TargetUrl>,
-    /// Whether it may update a stored one that it repeats.
-    pub may_overwrite: bool,
+    /// What to do if it repeats a stored one.
+    pub on_repeat: OnRepeat,
+}
+
+/// What becomes of a new subscription that repeats a stored one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum OnRepeat {
+    /// It updates that one.
+    Update,
+    /// It is a conflict.
+    Refuse,
+    /// It is stored beside that one.
+    Add,
 }
 
 impl Subscription {
@@ -62,8 +73,10 @@ impl CheckedSubscription {
         vault: &Vault,
         now: Micros,
     ) -> Result<SubscriptionRow> {
-        let repeated = self.find_repeated(found, vault)?;
-        if let Some(stored) = repeated.as_ref().filter(|_| !self.may_overwrite) {
+        // Two cannot have one name, so that stays a conflict.
+        let is_added = self.on_repeat == OnRepeat::Add && self.requested.name.is_none();
+        let repeated = if is_added { None } else { self.find_repeated(found, vault)? };
+        if let Some(stored) = repeated.as_ref().filter(|_| self.on_repeat != OnRepeat::Update) {
             let reason = format!("subscription {} has the same events and URL", stored.uuid);
             return Err(Error::Conflict(reason));
         }

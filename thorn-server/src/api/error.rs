@@ -47,6 +47,13 @@ impl ApiError {
         Self::new(StatusCode::FORBIDDEN, reason)
     }
 
+    pub fn with_field_renamed(mut self, name: &str, new_name: &str) -> Self {
+        if let Some(reasons) = self.body.as_object_mut().and_then(|fields| fields.remove(name)) {
+            self.body[new_name] = reasons;
+        }
+        self
+    }
+
     /// The error without advice that `caller` cannot follow.
     pub fn worded_for(mut self, caller: &Caller) -> Self {
         for value in self.body.as_object_mut().into_iter().flat_map(|fields| fields.values_mut()) {

@@ -8,12 +8,12 @@ use axum::http::StatusCode;
 use axum::http::header::LOCATION;
 use axum::response::IntoResponse;
 use serde_json::{Map, Value, json};
-use thorn_core::internal::parse_duration;
+use thorn_core::internal::{OnRepeat, parse_duration};
 use thorn_core::{Secret, Subscription, SubscriptionInfo};
 
 use super::advice::reword_each_for;
 use super::body::Body;
-use super::{ApiError, ApiResult, Call};
+use super::{ApiError, ApiResult, Call, tapis};
 use crate::caller::Caller;
 use crate::lookup::subscriptions_by_key;
 
@@ -132,7 +132,16 @@ pub(super) async fn list(call: Call) -> ApiResult {
 pub(super) async fn create(call: Call) -> ApiResult {
     let mut fields = writable_fields(&call)?;
     fields.remove("overwrite");
-    let may_overwrite = Body::read_any(&call)?.flag("overwrite")?.unwrap_or(true);
+    let overwrite = Body::read_any(&call)?.flag("overwrite")?;
+    let asked = overwrite.map(|may| if may { OnRepeat::Update } else { OnRepeat::Refuse });
+    if !tapis::has_its_shape(&fields) {
+        return subscribe(call, fields, asked.unwrap_or(OnRepeat::Update)).await;
+    }
+    tapis::translate_new(&mut fields, &call.caller)?;
+    subscribe(call, fields, asked.unwrap_or(OnRepeat::Add)).await.map_err(tapis::under_its_names)
+}
+
+async fn subscribe(call: Call, fields: Map<String, Value>, on_repeat: OnRepeat) -> ApiResult {
     let name = field_text(&fields, "name");
     let scope = call.caller.narrowed(field_text(&fields, "tenant"), field_text(&fields, "owner"));
     let mut subscription = Subscription::from_fields(fields)?;
@@ -154,7 +163,7 @@ pub(super) async fn create(call: Call) -> ApiResult {
     // Resolving the host names of its targets can take long, so that is done before the lock.
     let admin = call.thorn.admin();
     let mut checked = admin.check_subscription(subscription).await?;
-    checked.may_overwrite = may_overwrite;
+    checked.on_repeat = on_repeat;
     let _locked = call.create_lock.lock().await;
     if let Some(name) = name {
         refuse_taken_name(&call, &scope, &name).await?;
@@ -202,6 +211,19 @@ type ReadFields = fn(Map<String, Value>) -> Result<Subscription, BTreeMap<String
 async fn edit(call: &Call, read: ReadFields) -> ApiResult {
     let stored = find(call).await?;
     let mut fields = writable_fields(call)?;
+    if !tapis::has_its_shape(&fields) {
+        return update(call, stored, fields, read).await;
+    }
+    tapis::translate(&mut fields, &call.caller)?;
+    update(call, stored, fields, read).await.map_err(tapis::under_its_names)
+}
+
+async fn update(
+    call: &Call,
+    stored: SubscriptionInfo,
+    mut fields: Map<String, Value>,
+    read: ReadFields,
+) -> ApiResult {
     keep_changed_targets(&mut fields, &stored);
     keep_changed_patterns(&mut fields, &stored);
     // A filter that is only sent back with the rest is not saved anew, and so keeps its meaning.

@@ -17,6 +17,7 @@ mod recovery;
 mod sign_in;
 mod stats;
 mod status;
+mod tapis;
 
 use std::sync::Arc;
 

@@ -29,8 +29,8 @@ pub(super) async fn document() -> Json<Value> {
         "description": "Only in a POST. If false, the same events and URL as a stored one get 409.",
     });
     schemas["NewSubscription"]["allOf"] = json!([
-        { "anyOf": [{ "required": ["event"] }, { "required": ["events"] }] },
-        { "anyOf": [{ "required": ["url"] }, { "required": ["targets"] }] },
+        { "anyOf": [{ "required": ["event"] }, { "required": ["events"] }, { "required": ["typeFilter"] }] },
+        { "anyOf": [{ "required": ["url"] }, { "required": ["targets"] }, { "required": ["deliveryTargets"] }] },
     ]);
     Json(json!({
         "openapi": "3.1.0",
