@@ -64,7 +64,7 @@ async fn payloads_reach_the_list_in_order_after_an_outage() {
     redis.del(&list).unwrap();
     let expected = json!({
         "timestamp": pushed[0]["timestamp"].as_i64().unwrap(), "action": "create", "resource_name": "articles", "record_id": "1",
-        "record_ids": ["1", "2"], "uri": "/b/7", "user_id": "ada", "blog_id": "7",
+        "record_ids": ["1", "2"], "uri": "/b/7", "user_id": "ada", "blog_id": "7", "articles_id": "1",
     });
     assert_eq!((&pushed[0], &pushed[1]["action"], pushed.len()), (&expected, &json!("update"), 2));
 }

@@ -166,6 +166,10 @@ impl ChangeGroup {
             .iter()
             .map(|(name, value)| (name.clone(), value.as_str().into()))
             .collect();
+        // Consumers of Kinto look for this. A route's parameter of that name stays.
+        payload
+            .entry(format!("{}_id", self.resource.name()))
+            .or_insert(ids.first().cloned().into());
         let own = [
             ("timestamp", (thorn_core::internal::to_micros(self.timestamp) / 1000).into()),
             ("action", self.action.to_string().into()),
