@@ -8,6 +8,7 @@ use thorn_diesel::prelude::*;
 use thorn_diesel::{Builder, delete, insert_into};
 
 use crate::blog::{Blog, articles, tags};
+use crate::store::Service;
 use crate::support::Kind;
 use crate::support::log::Log;
 
@@ -54,6 +55,40 @@ async fn the_file_names_listeners_with_their_filters_and_maps_keys_to_handlers()
             "article.removed"
         ]
     );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_file_makes_a_handler_eager_or_deferred() {
+    let toml =
+        "[handlers]\na = [{ name = 'now', eager = true }, { name = 'later', eager = false }]";
+    let (calls, heard) = mpsc::channel();
+    let handler = |name: &'static str| {
+        let calls = calls.clone();
+        Handler::blocking(name, move |_: Received| calls.send(name))
+    };
+    let builder = Thorn::builder().settings(settings_from(toml));
+    let builder = builder.handler(handler("now")).handler(handler("later").eager());
+    let service = Service::built(Kind::Sqlite, builder);
+    service.send(Event::new("a"), ());
+    assert_eq!(Vec::from_iter(heard.try_iter()), ["now"]);
+    service.work().await;
+    assert_eq!(Vec::from_iter(heard.try_iter()), ["later"]);
+}
+
+#[test]
+fn a_handler_s_mode_that_is_unclear_is_refused() {
+    for (entries, words) in [
+        (
+            "a = [{ name = 'x', eager = true }]\nb = [{ name = 'x', eager = false }]",
+            "both eager and",
+        ),
+        ("a = [{ name = 'x', eagre = true }]", "eager = true }"),
+    ] {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, format!("[handlers]\n{entries}")).unwrap();
+        let error = Settings::from_file(&file).unwrap_err().to_string();
+        assert!(error.contains(words), "{error}");
+    }
 }
 
 #[test]

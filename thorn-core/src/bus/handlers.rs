@@ -22,12 +22,21 @@ use crate::transport::{Message, Transport};
 
 /// What the settings add to the handlers that the application registers.
 pub(crate) struct HandlerOptions {
-    /// The `[handlers]` table: each a key, and the name of a handler that takes it.
-    pub keys: Vec<(String, String)>,
+    /// The `[handlers]` table.
+    pub entries: Vec<HandlerEntry>,
     /// Whether that table may name handlers that this process lacks, as the `thorn` command does.
     pub allow_unknown: bool,
     /// The time for one attempt of a deferred handler that has no timeout of its own.
     pub timeout: Duration,
+}
+
+/// Says that the handler called `name` takes the events under `key`.
+#[derive(Clone, Debug)]
+pub(crate) struct HandlerEntry {
+    pub key: String,
+    pub name: String,
+    /// Whether the handler is eager, in place of what its code says.
+    pub eager: Option<bool>,
 }
 
 pub(crate) struct Handlers {
@@ -39,7 +48,7 @@ pub(crate) struct Handlers {
 
 impl Handlers {
     pub fn new(mut all: Vec<Handler>, options: &HandlerOptions) -> Result<Self> {
-        add_configured_keys(&mut all, options)?;
+        apply_entries(&mut all, options)?;
         for (at, handler) in all.iter().enumerate() {
             check(handler, &all[..at])?;
         }
@@ -140,11 +149,12 @@ impl Handlers {
     }
 }
 
-/// Gives the handlers the keys that the `[handlers]` table maps to them.
-fn add_configured_keys(all: &mut [Handler], options: &HandlerOptions) -> Result<()> {
-    for (key, name) in &options.keys {
+/// Gives the handlers the keys and the modes that the `[handlers]` table has for them.
+fn apply_entries(all: &mut [Handler], options: &HandlerOptions) -> Result<()> {
+    for HandlerEntry { key, name, eager } in &options.entries {
         if let Some(handler) = all.iter_mut().find(|handler| handler.name == *name) {
             handler.keys.push(key.clone());
+            handler.eager = eager.unwrap_or(handler.eager);
         } else if !options.allow_unknown {
             let hint = nearest(name, all.iter().map(|handler| handler.name.as_str()));
             let hint = hint.map_or("add it to the builder".to_owned(), |known| {

@@ -9,7 +9,7 @@ mod received;
 use serde::Serialize;
 
 pub use self::handler::Handler;
-pub(crate) use self::handlers::{HandlerOptions, Handlers};
+pub(crate) use self::handlers::{HandlerEntry, HandlerOptions, Handlers};
 pub use self::received::Received;
 use crate::catalog::SchemaMaker;
 use crate::event::{Event, Outbox};

@@ -6,6 +6,7 @@ use std::fmt;
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
+use crate::bus::HandlerEntry;
 use crate::event::pattern::check_pattern;
 use crate::subscription::{FieldErrors, Origin, Subscription};
 
@@ -13,8 +14,7 @@ use crate::subscription::{FieldErrors, Origin, Subscription};
 pub(crate) struct Declared {
     pub subscriptions: Vec<Subscription>,
     pub listeners: Vec<ListenerEntry>,
-    /// Each a key and a handler's name.
-    pub handlers: Vec<(String, String)>,
+    pub handlers: Vec<HandlerEntry>,
 }
 
 /// One `[listeners.NAME]` table.
@@ -82,15 +82,38 @@ impl Declared {
     }
 
     fn read_handlers(&mut self, table: toml::Value) -> Result<(), String> {
-        let shape =
-            r#"give each key in quotes, with a list of names: "record.created" = ["index"]"#;
-        let all: BTreeMap<String, Vec<String>> = table.try_into().map_err(|_| shape)?;
-        for (key, names) in all {
+        let shape = "give each key in quotes, with a list of handlers: \
+                     \"record.created\" = [\"index\", { name = \"audit\", eager = true }]";
+        let all: BTreeMap<String, Vec<NamedHandler>> = table.try_into().map_err(|_| shape)?;
+        for (key, handlers) in all {
             check_pattern(&key).map_err(|error| error.to_string())?;
-            self.handlers.extend(names.into_iter().map(|name| (key.clone(), name)));
+            for handler in handlers {
+                let (name, eager) = match handler {
+                    NamedHandler::Plain(name) => (name, None),
+                    NamedHandler::WithMode { name, eager } => (name, eager),
+                };
+                let disagrees = |other: &HandlerEntry| {
+                    other.name == name && other.eager.zip(eager).is_some_and(|(a, b)| a != b)
+                };
+                if self.handlers.iter().any(disagrees) {
+                    return Err(format!(
+                        "{name:?} is both eager and deferred; a handler is one of the two for all of \
+                         its keys"
+                    ));
+                }
+                self.handlers.push(HandlerEntry { key: key.clone(), name, eager });
+            }
         }
         Ok(())
     }
+}
+
+/// An item of a list under `[handlers]`.
+#[derive(Deserialize)]
+#[serde(untagged, deny_unknown_fields)]
+enum NamedHandler {
+    Plain(String),
+    WithMode { name: String, eager: Option<bool> },
 }
 
 fn subscription(fields: Map<String, Value>) -> Result<Subscription, String> {

@@ -123,7 +123,7 @@ impl Settings {
 
     pub(crate) fn handler_options(&self) -> HandlerOptions {
         HandlerOptions {
-            keys: self.declared.handlers.clone(),
+            entries: self.declared.handlers.clone(),
             allow_unknown: false,
             timeout: self.handler_timeout,
         }
