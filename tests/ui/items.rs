@@ -21,3 +21,7 @@ struct PageLeft { #[event(key)] path: String }
 fn main() {
     model_reverser!("route");
 }
+
+#[derive(serde::Serialize, BusEvent)]
+#[event(key = "page", action = "shared")]
+struct PageShared;

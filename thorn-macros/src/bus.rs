@@ -11,13 +11,13 @@ use crate::valid::check_event_name;
 
 pub fn derive(input: &DeriveInput) -> TokenStream {
     // A faulty attribute still gets its impl, so that no second error follows.
-    let (error, (Key { kind, action, doubt }, parts)) =
-        match key(input).and_then(|key| Ok((key, parts(input)?))) {
-            Ok(parsed) => (None, parsed),
-            Err(error) => (Some(error.into_compile_error()), Default::default()),
-        };
+    let (error, (key, parts)) = match key(input).and_then(|key| Ok((key, parts(input)?))) {
+        Ok(parsed) => (None, parsed),
+        Err(error) => (Some(error.into_compile_error()), Default::default()),
+    };
     let ident = &input.ident;
-    let key = format!("{kind}.{action}");
+    let Key { kind, action, doubt } = &key;
+    let key = key.joined();
     let (generics, arguments, bounds) = input.generics.split_for_impl();
     let allowed = allowed(&input.attrs);
     let warning = doubt.as_ref().map(expand::warning).map(|warning| quote!(#(#allowed)* #warning));
@@ -48,38 +48,80 @@ pub fn derive(input: &DeriveInput) -> TokenStream {
 #[derive(Default)]
 struct Key {
     kind: String,
+    /// Empty in a key of one part.
     action: String,
     doubt: Option<Doubt>,
 }
 
-fn key(input: &DeriveInput) -> Result<Key> {
-    let mut kind = None;
-    let mut action = None;
-    let mut span = input.ident.span();
+impl Key {
+    fn joined(&self) -> String {
+        if self.action.is_empty() {
+            self.kind.clone()
+        } else {
+            format!("{}.{}", self.kind, self.action)
+        }
+    }
+}
+
+/// What the struct's attributes give.
+#[derive(Default)]
+struct Given {
+    key: Option<LitStr>,
+    kind: Option<LitStr>,
+    action: Option<LitStr>,
+}
+
+fn given(input: &DeriveInput) -> Result<Given> {
+    let mut given = Given::default();
     for attribute in input.attrs.iter().filter(|attribute| attribute.path().is_ident("event")) {
         attribute.parse_nested_meta(|option| {
             let part = match option.path.get_ident().map(ToString::to_string).as_deref() {
-                Some("type") => &mut kind,
-                Some("action") => &mut action,
-                _ => return Err(option.error(r#"expected `type = ".."` or `action = ".."`"#)),
+                Some("key") => &mut given.key,
+                Some("type") => &mut given.kind,
+                Some("action") => &mut given.action,
+                _ => {
+                    return Err(
+                        option.error(r#"expected `type = ".."`, `action = ".."` or `key = ".."`"#)
+                    );
+                }
             };
-            let text: LitStr = option.value()?.parse()?;
-            *part = Some(text.value());
-            span = text.span();
-            check_event_name(&text)
+            check_event_name(part.insert(option.value()?.parse()?))
         })?;
     }
+    Ok(given)
+}
+
+fn key(input: &DeriveInput) -> Result<Key> {
+    let Given { key, kind, action } = given(input)?;
+    let Some(key) = key else { return key_of_two_parts(input, kind, action) };
+    if let Some(part) = kind.or(action) {
+        return Err(Error::new(part.span(), "`key` is the whole key; give it alone"));
+    }
+    let key = key.value();
+    let (kind, action) = key.rsplit_once('.').unwrap_or((&key, ""));
+    Ok(Key { kind: kind.to_owned(), action: action.to_owned(), doubt: None })
+}
+
+/// A part that is not given comes from the struct's name.
+fn key_of_two_parts(
+    input: &DeriveInput,
+    kind: Option<LitStr>,
+    action: Option<LitStr>,
+) -> Result<Key> {
+    let span = action.as_ref().or(kind.as_ref()).map_or(input.ident.span(), LitStr::span);
     let unnamed = || {
         Error::new(
             span,
-            r#"give this event its key, as in `#[event(type = "record", action = "created")]`"#,
+            r#"give this event its key, as in `#[event(type = "record", action = "created")]`, or `#[event(key = "reindex")]` for one part"#,
         )
     };
     let name = snake_case(&input.ident);
     let (first_words, last_word) = name.rsplit_once('_').unzip();
     let derived = [first_words.filter(|_| kind.is_none()), last_word.filter(|_| action.is_none())];
-    let kind = kind.or(first_words.map(str::to_owned)).ok_or_else(unnamed)?;
-    let action = action.or(last_word.map(str::to_owned)).ok_or_else(unnamed)?;
+    let kind =
+        kind.map(|given| given.value()).or(first_words.map(str::to_owned)).ok_or_else(unnamed)?;
+    let action =
+        action.map(|given| given.value()).or(last_word.map(str::to_owned)).ok_or_else(unnamed)?;
     let key = format!("{kind}.{action}");
     check_event_name(&LitStr::new(&key, span))?;
     Ok(Key { kind, action, doubt: doubts::of_bus_key(&input.ident, &key, derived) })

@@ -54,6 +54,7 @@ pub fn model_reverser(_: TokenStream) -> TokenStream {
 ///
 /// `#[event(type = "record", action = "created")]` on the struct gives it the key `record.created`.
 /// With no such attribute the name is split at its last word, so `RecordCreated` has that key too.
+/// `#[event(key = "reindex")]` gives the whole key, which can have just one part.
 /// `#[event(subject)]`, `series`, `sender` or `tenant` on a field fills that part of the event.
 #[proc_macro_derive(BusEvent, attributes(event))]
 pub fn bus_event(item: TokenStream) -> TokenStream {

@@ -187,3 +187,18 @@ fn a_system_time_is_sent_as_iso_8601_and_reaches_a_typed_handler() {
     assert_eq!(events.assert_sent("backup.finished").data["at"], "2030-03-17T17:46:40.000000005Z");
     assert_eq!(received.try_recv(), Ok(backup));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_bus_event_can_have_a_key_of_one_part() {
+    #[derive(serde::Serialize, thorn_diesel::BusEvent)]
+    #[event(key = "reindex")]
+    struct SearchOutdated;
+
+    let (calls, heard) = std::sync::mpsc::channel();
+    let handler = Handler::blocking("index", move |event: Received| calls.send(event.name));
+    let service = Service::built(Kind::Sqlite, Thorn::builder().handler(handler.on("reindex")));
+    service.thorn.publish(&SearchOutdated).unwrap();
+    service.work().await;
+    assert_eq!(Vec::from_iter(heard.try_iter()), ["reindex"]);
+    assert_eq!((SearchOutdated::TYPE, SearchOutdated::ACTION), ("reindex", ""));
+}

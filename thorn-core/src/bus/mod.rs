@@ -19,7 +19,7 @@ pub trait BusEvent: Serialize {
     /// What the event is about, such as `record`.
     const TYPE: &'static str;
 
-    /// What happened to it, such as `created`.
+    /// What happened to it, such as `created`. It is empty if the key has only one part.
     const ACTION: &'static str;
 
     /// The event's name, on which handlers are registered and webhooks subscribe.
@@ -35,6 +35,10 @@ pub trait BusEvent: Serialize {
     const __SCHEMA: fn() -> Option<SchemaMaker> = || None;
 
     /// Stores the event in `outbox`, to be handled if that commits, and gives its id.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Event::send`].
     fn publish<'a, O: Outbox>(&self, outbox: &'a mut O) -> O::Sent<'a> {
         self.event().send(self, outbox)
     }
