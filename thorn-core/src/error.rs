@@ -10,6 +10,9 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why Thorn refused an input, or could not reach its tables.
+///
+/// `thorn-diesel` exports it as `ThornError`, and wraps it in the variant `Thorn` of its own
+/// `Error`.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -43,7 +46,7 @@ pub enum Error {
         reason: BoxError,
     },
 
-    /// The address guard refused a target.
+    /// A subscription's URL or mailbox is not allowed, by the settings or by a validator.
     #[error("cannot subscribe {url}: {reason}")]
     #[non_exhaustive]
     Refused {
@@ -53,19 +56,19 @@ pub enum Error {
         reason: String,
     },
 
-    /// No subscription or delivery has the given id.
+    /// The subscription, delivery or other thing that a call names does not exist.
     #[error("there is no {0}")]
     NotFound(String),
 
-    /// The request does not fit the state of what it names.
+    /// The call does not fit the state of what it names, as when it cancels a finished delivery.
     #[error("{0}")]
     Conflict(String),
 
-    /// Thorn's tables are missing, or were written by a newer release.
+    /// Thorn's tables are missing or out of date, or were written by a newer release.
     #[error("{0}")]
     Schema(String),
 
-    /// The database could not be reached, or refused a statement.
+    /// The database could not be reached, refused a statement, or did not answer in time.
     #[error("the database failed: {0}")]
     Store(BoxError),
 

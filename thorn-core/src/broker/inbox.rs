@@ -48,10 +48,17 @@ impl Inbox {
         }
     }
 
-    /// Stores the events in their order, leaving out those that are stored already.
+    /// Stores the events of these message bodies in order, leaving out those that are stored
+    /// already.
     ///
     /// Returns the indexes of the messages that cannot be read, or whose text the database cannot
     /// hold. They belong in a dead-letter queue.
+    ///
+    /// # Errors
+    ///
+    /// [`ThornError::Store`](crate::Error::Store) if the database fails, and
+    /// [`ThornError::Schema`](crate::Error::Schema) if Thorn's tables are missing. Acknowledge none
+    /// of the messages then.
     pub async fn store(&self, bodies: &[impl AsRef<[u8]> + Sync]) -> Result<Vec<usize>> {
         let InboxDependencies { outbox, notifier, metrics, .. } = &self.dependencies;
         let mut events = Vec::new();
@@ -84,10 +91,15 @@ impl Inbox {
         Ok(unreadable)
     }
 
-    /// Whether this worker should consume partition `index`, so that the live workers share them
-    /// evenly.
+    /// Returns a test of whether this worker should consume the partition with a given index.
     ///
-    /// Ask about every second: the call also tells the other workers that this one lives.
+    /// The live workers then share the partitions evenly. Ask about every second: the call also
+    /// tells the other workers that this one lives.
+    ///
+    /// # Errors
+    ///
+    /// [`ThornError::Store`](crate::Error::Store) if the database fails, and
+    /// [`ThornError::Schema`](crate::Error::Schema) if Thorn's tables are missing.
     pub async fn share(&self) -> Result<impl Fn(usize) -> bool + Send + use<>> {
         let InboxDependencies { registry, lease, .. } = &self.dependencies;
         self.health.note_share();

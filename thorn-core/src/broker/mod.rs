@@ -26,20 +26,37 @@ use crate::subscription::secret::Secret;
 /// What each method of a [`Queue`] returns.
 pub type QueueFuture<'a, T> = Pin<Box<dyn Future<Output = Result<T, BoxError>> + Send + 'a>>;
 
-/// A message broker. RabbitMQ is built in, with the feature `amqp`.
+/// A message broker that carries events from a [`Relay`] to the workers.
 ///
-/// After an error Thorn logs it, waits and calls again, so each call should reconnect if it must.
-/// A call of `publish` or `depth` that takes more than a minute is dropped, and counts as an error.
+/// RabbitMQ is built in, with the feature `amqp`. For another, implement this and pass it to the
+/// builder's `queue`.
+///
+/// After an error Thorn logs it, waits and calls again, so each call should reconnect if it must. A
+/// call of `publish` or `depth` that takes more than a minute is dropped, and counts as an error.
 pub trait Queue: Send + Sync + 'static {
-    /// Returns once the broker has stored every message. No two of them are in the same series.
+    /// Sends messages to the broker, and returns once it has stored them all.
+    ///
+    /// No two of them are in the same series.
+    ///
+    /// # Errors
+    ///
+    /// Fail unless every message is stored. The relay then publishes all of them again.
     fn publish<'a>(&'a self, messages: &'a [QueueMessage]) -> QueueFuture<'a, ()>;
 
     /// Passes messages to [`Inbox::store`], and acknowledges them after it, until it is dropped.
     ///
     /// Messages with the same [`partition`](QueueMessage::partition) must reach the inbox in order.
+    ///
+    /// # Errors
+    ///
+    /// Fail if the broker or the inbox does, and leave what was not stored unacknowledged.
     fn consume<'a>(&'a self, inbox: &'a Inbox) -> QueueFuture<'a, ()>;
 
     /// Counts the messages that wait, which also shows that the broker can be reached.
+    ///
+    /// # Errors
+    ///
+    /// Fail if the broker cannot be reached.
     fn depth(&self) -> QueueFuture<'_, QueueDepth>;
 }
 

@@ -56,9 +56,11 @@ enum Batch {
     Standby,
 }
 
-/// Moves committed events from this database to the broker, in order within each series.
+/// Moves committed events from this database to a message broker, in order within each series.
 ///
-/// Several can run on one database. One works, and another takes over when its lease ends.
+/// Get one from `thorn.relay()`. Workers that have a database of their own then deliver the events.
+/// Several relays can run on one database. One works, and another takes over when that one stops or
+/// stays silent for the `lease` setting.
 #[must_use = "a relay does nothing until it is run"]
 pub struct Relay {
     dependencies: RelayDependencies,
@@ -71,18 +73,42 @@ impl Relay {
         Self { dependencies, id: Uuid::now_v7(), mode: RunMode::UntilStopped }
     }
 
-    /// Stops when the outbox is empty, or when the broker or the database stays away.
+    /// Stops when no event is left to move.
+    ///
+    /// It also stops, with an error, if the broker or the database keeps failing.
     pub fn until_idle(mut self) -> Self {
         self.mode = RunMode::UntilIdle;
         self
     }
 
     /// Runs for ever, or until it is idle if that was asked for.
+    ///
+    /// # Errors
+    ///
+    /// The same as for [`run_until`](Self::run_until).
+    ///
+    /// # Panics
+    ///
+    /// Outside a tokio runtime that has time enabled.
     pub async fn run(self) -> Result<()> {
         self.run_until(std::future::pending()).await
     }
 
     /// Runs until `stop` completes. A broker or database that fails is logged and tried again.
+    ///
+    /// # Errors
+    ///
+    /// These are variants of [`ThornError`](crate::Error):
+    ///
+    /// - `Setting` if no broker is set.
+    /// - `Schema` if Thorn's tables are missing, out of date or of a newer release.
+    /// - `Conflict` if a worker consumes from the broker into this same database.
+    /// - With [`until_idle`](Self::until_idle), `Broker` or `Store` if the broker or the database
+    ///   keeps failing.
+    ///
+    /// # Panics
+    ///
+    /// Outside a tokio runtime that has time enabled.
     pub async fn run_until(self, stop: impl Future<Output = ()>) -> Result<()> {
         let unset = || {
             Error::setting(

@@ -29,7 +29,12 @@ type Begin = Box<dyn Fn(&Message, BlockOn) -> Result<Work, String> + Send + Sync
 
 /// Code that a worker runs for committed events, at least once for each.
 ///
-/// Its deliveries are stored under its name, so keep that name from one release to the next.
+/// Pass it to the builder's `handler`. If the code returns an error, it is run again as the retry
+/// policy says. If the payload does not fit the code's type, the delivery fails with no retry.
+///
+/// Its deliveries are stored under its name, so keep that name from one release to the next. The
+/// name has from 1 to 255 ASCII letters, digits and `-._~:`. Building the `Thorn` fails for any
+/// other name, for two handlers of one name, and for a handler that has no [key](Self::on).
 ///
 /// ```
 /// # use thorn_core::{Handler, Received};
@@ -51,7 +56,7 @@ pub struct Handler {
 }
 
 impl Handler {
-    /// A handler that is an async function. `T` is the event's type, or JSON by default.
+    /// Makes a handler from an async function. `T` is the payload's type, or JSON by default.
     pub fn new<T, F, E>(
         name: impl Into<String>,
         run: impl Fn(Received<T>) -> F + Send + Sync + 'static,
@@ -68,7 +73,9 @@ impl Handler {
         Self::with(name.into(), Box::new(begin))
     }
 
-    /// A handler that may block, such as on a Diesel connection. A worker gives it a thread.
+    /// Makes a handler from a function that may block, such as on a Diesel connection.
+    ///
+    /// A worker gives it a thread.
     pub fn blocking<T, E>(
         name: impl Into<String>,
         run: impl Fn(Received<T>) -> Result<(), E> + Send + Sync + 'static,
@@ -107,12 +114,19 @@ impl Handler {
     }
 
     /// Takes the events under `key`: `record` takes `record` and `record.created` alike.
+    ///
+    /// Call it once for each key. Building the `Thorn` fails if a key is not a valid pattern of
+    /// event names.
     pub fn on(mut self, key: impl Into<String>) -> Self {
         self.keys.push(key.into());
         self
     }
 
     /// Runs it in the writing process straight after commit, once, with no delivery and no retry.
+    ///
+    /// An error or a panic is only logged. Sending its event fails inside a transaction that Diesel
+    /// opened, since Thorn cannot see that commit. Building the `Thorn` fails if it takes the event
+    /// of a model with `capture = triggers`.
     pub fn eager(mut self) -> Self {
         self.eager = true;
         self

@@ -14,7 +14,7 @@ use crate::event::context::Context;
 use crate::event::{EventFlags, NewEvent, payload};
 use crate::transport::Message;
 
-/// An event, with its payload read as `T`.
+/// An event as a handler or a test gets it, with its payload read as `T`.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Received<T = Value> {
@@ -22,15 +22,15 @@ pub struct Received<T = Value> {
     pub id: Uuid,
     /// Its name.
     pub name: String,
-    /// Its tenant.
+    /// Its tenant, which is `default` if it named none.
     pub tenant: String,
-    /// Its sender.
+    /// The owner whose subscriptions receive it.
     pub sender: Option<String>,
-    /// Its subject.
+    /// What it is about. For a model's event that is `table/key` by default.
     pub subject: Option<String>,
-    /// Its series.
+    /// The series in which it is delivered in order.
     pub series: Option<String>,
-    /// The `ref` of a model event.
+    /// The `ref` of a model's event: the URL of its row.
     pub reference: Option<String>,
     /// When it happened.
     pub timestamp: SystemTime,

@@ -22,7 +22,10 @@ use crate::event::payload::to_value;
 
 const MAX_DESCRIPTION: usize = 8192;
 
-/// What the catalog says about the events of one name.
+/// Describes the events of one name, for the catalog that customers read.
+///
+/// Its values are checked when it is declared: by the builder's `connect`, or by
+/// `thorn.declare_event_type(..)`.
 ///
 /// ```
 /// # use serde_json::json;
@@ -51,7 +54,8 @@ pub struct EventType {
 }
 
 impl EventType {
-    /// The type of the events with this name, such as `invoice.paid`.
+    /// Starts to describe the events with this name, under the rules of
+    /// [`Event::new`](crate::Event::new).
     pub fn new(name: impl Into<String>) -> Self {
         Self {
             name: name.into(),
@@ -74,18 +78,23 @@ impl EventType {
     /// Gives the payload's JSON Schema, in draft 2020-12.
     ///
     /// A `$ref` can only point into the same schema, as `#/$defs/Line` does. None is ever fetched.
+    /// A schema is refused if it has any other `$ref` or one that loops without end, uses anchors
+    /// or an inner `$id`, or exceeds 1 MiB or 100 levels.
     pub fn schema(mut self, schema: Value) -> Self {
         self.schema = Some(schema);
         self
     }
 
     /// Gives a payload to show, and to send as a test.
+    ///
+    /// It is refused if it cannot be serialised, or exceeds 1 MiB or 100 levels.
     pub fn example(mut self, payload: impl Serialize) -> Self {
         self.example = Some(to_value(payload).map_err(|error| error.to_string()));
         self
     }
 
-    /// Keeps it from owners. They do not see it in the catalog, and no event of it reaches them.
+    /// Keeps the type from owners, your customers. They neither see it in the catalog nor get its
+    /// events.
     pub fn internal(mut self) -> Self {
         self.is_internal = true;
         self

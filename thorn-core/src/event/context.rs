@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 
 /// Who is writing, and on behalf of which request.
 ///
-/// Events take their tenant and user from it unless they name their own.
+/// Attach it with `thorn.on(conn).context(..)`. Listeners and handlers can read it, and events take
+/// their tenant and user from it unless they name their own.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -73,14 +74,14 @@ impl Context {
         self
     }
 
-    /// Sets the trace id.
+    /// Sets the trace id. One in the W3C `traceparent` form is passed on to receivers.
     #[must_use]
     pub fn trace_id(mut self, trace_id: impl Display) -> Self {
         self.trace_id = Some(trace_id.to_string());
         self
     }
 
-    /// Adds a free value.
+    /// Adds any other value under a name of your choice, such as the client's address.
     #[must_use]
     pub fn value(mut self, name: impl Into<String>, value: impl Display) -> Self {
         self.values.insert(name.into(), value.to_string());

@@ -7,7 +7,10 @@ use serde::{Deserialize, Serialize};
 use crate::clock::{Micros, micros};
 use crate::error::{Error, Result};
 
-/// An event's retry policy. What it leaves open comes from the worker's settings.
+/// When to try a failed delivery again. What it leaves open comes from the worker's settings.
+///
+/// A value that is out of range is refused when the event is sent, or for a handler when the
+/// `Thorn` is built.
 ///
 /// ```
 /// # use std::time::Duration;
@@ -59,7 +62,7 @@ impl Retry {
         self
     }
 
-    /// The factor between one wait and the next. 1 keeps the wait fixed.
+    /// The factor, from 1 to 1,000, between one wait and the next. 1 keeps the wait fixed.
     pub fn backoff(mut self, factor: f64) -> Self {
         self.backoff = Some(factor);
         self

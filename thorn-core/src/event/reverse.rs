@@ -11,9 +11,17 @@ use crate::text::nearest;
 /// Everything but RFC 3986's unreserved characters, so that a value is safe in any part of a URL.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
-/// Builds the URL of a row. [`Routes`] is one implementation; a closure is another.
+/// Builds the URL of a row, which a model's event carries as its `ref`.
+///
+/// [`Routes`] is one implementation, and a closure can be another.
 pub trait Reverser: Send + Sync + 'static {
-    /// The absolute URL of `route`. An error fails the write that needed it.
+    /// Returns the absolute URL of `route`.
+    ///
+    /// # Errors
+    ///
+    /// An error fails the write that needed the URL. [`Routes`] fails if it has no route of that
+    /// name, if the template has an unmatched brace, or if the arguments do not fit the
+    /// placeholders.
     fn reverse(&self, route: &Route<'_>) -> Result<String, BoxError>;
 }
 
@@ -88,7 +96,12 @@ pub struct Routes {
 }
 
 impl Routes {
-    /// No routes yet, under `base`, which may have a path.
+    /// Starts an empty set of routes under the URL `base`, which may have a path.
+    ///
+    /// # Errors
+    ///
+    /// [`ThornError::Invalid`](crate::Error::Invalid) if `base` is not an absolute URL, or has a
+    /// password, a query or a fragment.
     pub fn new(base: impl AsRef<str>) -> Result<Self> {
         let url = Url::parse(base.as_ref()).ok().filter(|url| {
             url.has_host()
@@ -102,7 +115,9 @@ impl Routes {
         Ok(Self { base: url.as_str().trim_end_matches('/').to_owned(), templates: HashMap::new() })
     }
 
-    /// Adds a template such as `/article/{id}/`.
+    /// Adds a template such as `/article/{id}/`, under the name that `model_reverser!` uses.
+    ///
+    /// The template is not checked until an event needs it. A faulty one then fails that write.
     pub fn route(mut self, name: impl Into<String>, template: impl Into<String>) -> Self {
         self.templates.insert(name.into(), template.into());
         self

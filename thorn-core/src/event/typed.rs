@@ -29,7 +29,7 @@ pub struct TypedEvent<T: ?Sized> {
 }
 
 impl<T: ?Sized> TypedEvent<T> {
-    /// An event whose name is parts joined by dots, such as `invoice.paid`.
+    /// Makes an event with a name such as `invoice.paid`, under the rules of [`Event::new`].
     pub fn new(name: impl Into<String>) -> Self {
         Self { event: Event::new(name), payload: PhantomData }
     }
@@ -39,12 +39,17 @@ impl<T: ?Sized> TypedEvent<T> {
         self.event.name()
     }
 
-    /// A copy that `change` has given a sender, a subject or anything else that an [`Event`] can have.
+    /// Returns a copy with a sender, a subject or anything else that `change` sets on its
+    /// [`Event`].
     pub fn with(&self, change: impl FnOnce(Event) -> Event) -> Self {
         Self { event: change(self.event.clone()), payload: PhantomData }
     }
 
-    /// Stores the event in `outbox`, to be delivered if that commits, and gives its id.
+    /// Sends the event in a transaction, and returns its id. It is delivered only if that commits.
+    ///
+    /// # Errors
+    ///
+    /// The same as for [`Event::send`].
     pub fn send<'a, O: Outbox>(&self, payload: &T, outbox: &'a mut O) -> O::Sent<'a>
     where
         T: Serialize,

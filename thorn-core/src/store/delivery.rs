@@ -95,7 +95,7 @@ impl Display for WaitingFor {
     }
 }
 
-/// One event on its way to one target.
+/// One event for one target of a subscription, with how far its sending has come.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Delivery {
@@ -303,7 +303,9 @@ impl DeliveryQuery {
         self
     }
 
-    /// Only those older than this one, for the next page.
+    /// Only those older than the delivery with this id, which was the last of the previous page.
+    ///
+    /// The listing fails if no delivery has this id.
     pub fn before(mut self, last: Uuid) -> Self {
         self.before = Some(last);
         self

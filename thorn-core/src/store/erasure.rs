@@ -8,8 +8,9 @@ use crate::error::{Error, Result};
 use crate::event::DEFAULT_TENANT;
 use crate::event::limits::{MAX_NAME, MAX_TEXT, check_text};
 
-/// The events whose payloads, contexts and recorded answers are to be erased. They are always of one
-/// tenant.
+/// Selects the events whose payloads, contexts and recorded answers `thorn.erase(..)` removes.
+///
+/// The events are always of one tenant.
 ///
 /// ```
 /// # use thorn_core::Erasure;
@@ -50,7 +51,7 @@ impl Erasure {
         Self { tenant: tenant.to_string(), ..self }
     }
 
-    /// Only counts.
+    /// Only counts what would be erased, and changes nothing.
     pub fn dry_run(self) -> Self {
         Self { dry_run: true, ..self }
     }

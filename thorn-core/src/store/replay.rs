@@ -9,8 +9,9 @@ use uuid::Uuid;
 use crate::clock::{Micros, to_micros};
 use crate::error::{Error, Result};
 
-/// What to send to a subscription again. It starts as all of its failed deliveries, and its waiting
-/// retries.
+/// Selects what `thorn.replay_subscription(..)` sends to a subscription again.
+///
+/// It starts as all of the subscription's failed deliveries, and its waiting retries.
 ///
 /// ```
 /// # use std::time::{Duration, SystemTime};
@@ -46,6 +47,8 @@ impl Replay {
     }
 
     /// Only the events that were sent before this time, even if their deliveries failed later.
+    ///
+    /// The replay fails unless this is later than [`since`](Self::since).
     pub fn until(self, time: impl Into<SystemTime>) -> Self {
         Self { until: Some(to_micros(time.into())), ..self }
     }
@@ -61,7 +64,7 @@ impl Replay {
         Self { missed: true, before_subscription: true, ..self }
     }
 
-    /// Only counts.
+    /// Only counts what would be sent, and sends nothing.
     pub fn dry_run(self) -> Self {
         Self { dry_run: true, ..self }
     }

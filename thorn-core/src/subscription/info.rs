@@ -245,7 +245,7 @@ impl SubscriptionQuery {
         self
     }
 
-    /// Only those after this one, for the next page.
+    /// Only those after the subscription with this id, which was the last of the previous page.
     pub fn after(mut self, last: Uuid) -> Self {
         self.after = Some(last);
         self

@@ -47,9 +47,14 @@ pub use self::upsert::{CheckedSubscription, OnRepeat};
 pub use self::version::{CURRENT_REVISION, SubscriptionVersion, VersionId};
 use crate::event::headers::Headers;
 
-/// A subscription to store, or changes to one.
+/// Which events to send where: a subscription to store, or changes to a stored one.
 ///
 /// What is not set takes its default in a new subscription, and stays as it is in an existing one.
+///
+/// The methods never fail. `thorn.subscribe(..)` and `thorn.update_subscription(..)` check the
+/// values, and give [`ThornError::Invalid`](crate::Error::Invalid) for one that breaks the rule of
+/// its method. A tenant, owner or name can have from 1 to 255 bytes and a subject from 1 to 8,192,
+/// with no NUL character.
 ///
 /// ```
 /// # use thorn_core::Subscription;
@@ -106,23 +111,27 @@ impl Subscription {
         Self::changes().pattern(pattern).target(url)
     }
 
-    /// Mails the events that match `pattern` to `address`.
+    /// Mails the events that match `pattern` to `address`, one plain address such as
+    /// `ops@example.com`.
     pub fn email(pattern: impl Into<String>, address: impl Display) -> Self {
         Self::changes().pattern(pattern).target(format!("mailto:{address}"))
     }
 
-    /// Nothing set, as a start for changing an existing subscription.
+    /// Starts with nothing set, for changing a stored subscription.
     pub fn changes() -> Self {
         Self::default()
     }
 
-    /// Sets the pattern.
+    /// Sets the pattern of the event names that it takes, such as `order.*`.
+    ///
+    /// A pattern is written like an [event's name](crate::Event::new), but a whole part may be `*`.
     pub fn pattern(self, pattern: impl Into<String>) -> Self {
         self.patterns([pattern])
     }
 
-    /// Sets several patterns, in place of those that it has. An event that matches more than one is
-    /// delivered once.
+    /// Sets from 1 to 200 patterns, in place of those that it has.
+    ///
+    /// An event that matches more than one is delivered once.
     pub fn patterns(mut self, patterns: impl IntoIterator<Item = impl Into<String>>) -> Self {
         let mut seen = BTreeSet::new();
         let all = patterns.into_iter().map(|pattern| pattern.into().trim().to_owned());
@@ -130,25 +139,35 @@ impl Subscription {
         self
     }
 
-    /// Adds an `http:`, `https:` or `mailto:` target. The targets given replace those stored.
+    /// Adds a place to deliver to: an `http:`, `https:` or `mailto:` URL of at most 4,096
+    /// characters.
+    ///
+    /// The targets given replace those stored. There can be 16, all different. A URL that the
+    /// settings do not allow, such as one of `localhost`, gives
+    /// [`ThornError::Refused`](crate::Error::Refused).
     pub fn target(mut self, url: impl Into<String>) -> Self {
         self.addresses.extend(target::split_addresses(&url.into()));
         self
     }
 
-    /// Sets the tenant, which is `default` otherwise.
+    /// Sets the tenant, whose events alone it gets. That is `default` otherwise, and cannot change
+    /// later.
     pub fn tenant(mut self, tenant: impl Display) -> Self {
         self.tenant = Some(tenant.to_string());
         self
     }
 
-    /// Gives it an owner, who then gets only public events and those that they are the sender of.
+    /// Says which of your customers it belongs to. That cannot change later.
+    ///
+    /// It then gets only public events, and those whose sender is this owner. A subscription with
+    /// no owner is the operator's, and gets events whatever their sender.
     pub fn owner(mut self, owner: impl Display) -> Self {
         self.owner = Some(owner.to_string());
         self
     }
 
-    /// Names it, with letters, digits and `-._~`. Subscribing again under that name updates it.
+    /// Names it, with ASCII letters, digits and `-._~`. Subscribing again under that name updates
+    /// it.
     pub fn name(mut self, name: impl Into<String>) -> Self {
         self.name = Some(name.into());
         self
@@ -173,6 +192,9 @@ impl Subscription {
     }
 
     /// Takes only events whose payload has these values at these paths, such as `data.state`.
+    ///
+    /// Each value must be a string, a number, a boolean or null. As JSON, the filter can have 8,192
+    /// bytes.
     pub fn filter(
         mut self,
         fields: impl IntoIterator<Item = (impl Into<String>, impl Into<Value>)>,
@@ -189,36 +211,45 @@ impl Subscription {
     }
 
     /// Sets the encoding: `application/json`, `application/x-www-form-urlencoded` or a codec's.
+    ///
+    /// Any other is refused, unless the builder's `codec` has added it.
     pub fn content_type(mut self, content_type: impl Into<String>) -> Self {
         self.content_type = Some(content_type.into());
         self
     }
 
-    /// Signs with this secret. A new subscription without one is given a random one.
+    /// Signs its requests with this secret, which must be a [valid one](Secret).
+    ///
+    /// A new subscription without a secret is given a random one. A secret that this replaces stops
+    /// signing at once; for an overlap, use `thorn.rotate_secret(..)`.
     pub fn secret(mut self, secret: impl Into<Secret>) -> Self {
         self.secret = Some(secret.into());
         self
     }
 
-    /// Sets the digest of the `Hook-HMAC` header.
+    /// Sets the hash function of the signature in the `Hook-HMAC` header.
     pub fn digest(mut self, digest: Digest) -> Self {
         self.digest = Some(digest);
         self
     }
 
-    /// Sets the signer of the `Hook-HMAC` header, in place of the `hmac_signer` setting.
+    /// Sets how the `Hook-HMAC` header is computed, in place of the `hmac_signer` setting.
     pub fn signer(mut self, signer: Signer) -> Self {
         self.signer = Some(signer);
         self
     }
 
     /// Adds a request header, which is kept like a secret. The headers given replace those stored.
+    ///
+    /// They follow the rules of [`Event::header`](crate::Event::header).
     pub fn header(mut self, name: &str, value: impl Display) -> Self {
         self.headers.get_or_insert_default().insert(name, value.to_string());
         self
     }
 
-    /// Counts a stored header among those given, so that others can change without its value being known.
+    /// Keeps one stored header while the others are replaced, without your knowing its value.
+    ///
+    /// It is refused if no header of that name is stored.
     pub fn keep_header(mut self, name: &str) -> Self {
         self.headers.get_or_insert_default();
         self.kept_headers.push(name.to_ascii_lowercase());
@@ -237,43 +268,47 @@ impl Subscription {
         self
     }
 
-    /// Limits each target to this many attempts a second, over all workers. 0 is no limit.
+    /// Limits each target to this many attempts a second, over all workers.
+    ///
+    /// It must be from 0.001 to 1,000,000, or 0 for no limit.
     pub fn rate_limit(mut self, per_second: f64) -> Self {
         self.rate_limit = Some(per_second);
         self
     }
 
-    /// How long one attempt may take, in place of the event's timeout and the setting.
+    /// Sets how long one attempt may take, in place of the event's timeout and the setting.
     ///
-    /// An owner's may not exceed the setting `owner_max_timeout`.
+    /// It must be from a millisecond to a day. An owner's may not exceed the setting
+    /// `owner_max_timeout`.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = Some(Some(timeout));
         self
     }
 
-    /// Removes its own timeout.
+    /// Removes the subscription's own timeout, so that the event's or the setting applies again.
     pub fn default_timeout(mut self) -> Self {
         self.timeout = Some(None);
         self
     }
 
-    /// Retries once after each of these waits, in place of the event's policy and the settings. An
-    /// event with [`Retry::never`](crate::Retry::never) still gets no retry.
+    /// Retries once after each of these waits, in place of the event's policy and the settings.
     ///
-    /// An owner's must keep to the settings `owner_max_retries`, `owner_min_retry_delay` and
+    /// An event with [`Retry::never`](crate::Retry::never) still gets no retry. There can be 100
+    /// waits. An owner's must keep to the settings `owner_max_retries`, `owner_min_retry_delay` and
     /// `owner_max_retry_delay`.
     pub fn retry_schedule(mut self, waits: impl IntoIterator<Item = Duration>) -> Self {
         self.retry_schedule = Some(Some(waits.into_iter().collect()));
         self
     }
 
-    /// Removes its own retry schedule.
+    /// Removes the subscription's own schedule, so that the event's policy or the settings apply
+    /// again.
     pub fn default_retry_schedule(mut self) -> Self {
         self.retry_schedule = Some(None);
         self
     }
 
-    /// Makes it expire this many minutes from now. 0 or less is never.
+    /// Makes it expire this many minutes from now, within 100 years. 0 or less is never.
     pub fn ttl_minutes(mut self, minutes: i64) -> Self {
         self.ttl_minutes = Some(minutes);
         self
@@ -285,7 +320,7 @@ impl Subscription {
         self
     }
 
-    /// Whether its deliveries are collected instead of attempted.
+    /// Whether its deliveries are held back. They are kept, and sent once it is no longer paused.
     pub fn paused(mut self, paused: bool) -> Self {
         self.paused = Some(paused);
         self

@@ -19,19 +19,34 @@ pub(crate) const KEY_BASE64: GeneralPurpose = GeneralPurpose::new(
         .with_decode_allow_trailing_bits(true),
 );
 
-/// Text that `Debug` does not show, and that has no `Display`.
+/// A signing secret or other private text, which `Debug` does not show and which has no `Display`.
+///
+/// Any text converts into one. To sign webhooks it must have from 1 to 1,024 bytes, and be one of
+/// these:
+///
+/// - `whsec_` and a key in base64;
+/// - `whsk_` and an Ed25519 key in base64: a seed of 32 bytes, which its public key may follow;
+/// - other text, unless it starts with `whpk_`, which marks a public key.
 #[derive(Clone)]
 pub struct Secret(String);
 
 impl Secret {
-    /// A new `whsec_` secret for HMAC signatures, from the system's random source.
+    /// Makes a random `whsec_` secret, for HMAC signatures.
+    ///
+    /// # Panics
+    ///
+    /// If the operating system gives no random bytes.
     pub fn generate() -> Self {
         Self(format!("whsec_{}", STANDARD.encode(random::<32>())))
     }
 
-    /// A new `whsk_` secret for Ed25519 signatures. Receivers need only its [public key].
+    /// Makes a random `whsk_` secret, for Ed25519 signatures.
     ///
-    /// [public key]: Self::public_key
+    /// Receivers need only its [public key](Self::public_key).
+    ///
+    /// # Panics
+    ///
+    /// If the operating system gives no random bytes.
     pub fn generate_ed25519() -> Self {
         Self(format!("whsk_{}", STANDARD.encode(random::<32>())))
     }

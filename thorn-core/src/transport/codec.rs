@@ -13,6 +13,10 @@ const FORM: &str = "application/x-www-form-urlencoded";
 /// Encodes request bodies for one content type. A closure can be one.
 pub trait Codec: Send + Sync + 'static {
     /// Turns a body from JSON text into the bytes that are signed and sent.
+    ///
+    /// # Errors
+    ///
+    /// An error fails the delivery, with no retry.
     fn encode(&self, json: &str) -> Result<Vec<u8>, BoxError>;
 }
 

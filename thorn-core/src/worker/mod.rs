@@ -29,7 +29,19 @@ use crate::service::RunMode;
 
 /// Delivers committed events. Any number can run on one database, in any number of processes.
 ///
-/// It needs a tokio runtime with time and I/O enabled.
+/// Get one from `thorn.worker()`. It needs a tokio runtime with time and I/O enabled.
+///
+/// # Errors
+///
+/// A delivery that fails is no error of the worker's, and a database or broker that fails is logged
+/// and tried again. A run ends with a [`ThornError`](crate::Error) only in these cases:
+///
+/// - `Schema` if, at the start, Thorn's tables are missing, out of date or of a newer release.
+/// - An error of `thorn.subscribe(..)` if, at the start, a subscription in `thorn.toml` is refused.
+/// - `Setting` if the HTTP client cannot be built from the settings.
+/// - `Conflict` if one of the worker's own tasks panics.
+/// - With [`until_idle`](Self::until_idle), `Store` or `Broker` if the database or the broker keeps
+///   failing, or the database refuses some of the work.
 #[must_use = "a worker does nothing until it is run or spawned"]
 pub struct Worker {
     dependencies: Arc<WorkerDependencies>,
@@ -68,7 +80,7 @@ impl Worker {
         self
     }
 
-    /// Stops after this many attempts.
+    /// Stops after this many attempts, whether they succeed or fail.
     pub fn max_events(mut self, attempts: u64) -> Self {
         self.max_events = Some(attempts);
         self
@@ -80,26 +92,55 @@ impl Worker {
         self
     }
 
-    /// Stops when nothing is due and nothing is in flight, or when the database stays away.
+    /// Stops when nothing is due and nothing is in flight.
+    ///
+    /// It also stops, with an error, if the database fails twelve times in a row or for a minute.
     pub fn until_idle(mut self) -> Self {
         self.mode = RunMode::UntilIdle;
         self
     }
 
-    /// Delivers all that is due, then returns. Retries that fall due later are left for another run.
+    /// Delivers all that is due, then returns. Retries that fall due later are left for another
+    /// run.
+    ///
+    /// # Errors
+    ///
+    /// The [errors of a worker](Worker#errors), with those of `until_idle`.
+    ///
+    /// # Panics
+    ///
+    /// Outside a tokio runtime that has time enabled.
     pub async fn run_until_idle(self) -> Result<()> {
         self.until_idle().run().await
     }
 
-    /// Runs until one of its bounds is reached, which without bounds is never.
+    /// Runs until the worker reaches a bound that was set for it, which without one is never.
+    ///
+    /// The bounds are [`max_events`](Self::max_events), [`ttl`](Self::ttl) and
+    /// [`until_idle`](Self::until_idle).
+    ///
+    /// # Errors
+    ///
+    /// The [errors of a worker](Worker#errors).
+    ///
+    /// # Panics
+    ///
+    /// Outside a tokio runtime that has time enabled.
     pub async fn run(self) -> Result<()> {
         self.run_until(std::future::pending()).await
     }
 
-    /// Runs until `stop` completes, then finishes what is in flight and releases the rest.
+    /// Runs until `stop` completes, and then finishes the attempts in flight.
     ///
-    /// A database that fails is logged and tried again. The error is for tables that are missing
-    /// or of a newer release.
+    /// The deliveries that it has taken and not begun go back to the other workers.
+    ///
+    /// # Errors
+    ///
+    /// The [errors of a worker](Worker#errors).
+    ///
+    /// # Panics
+    ///
+    /// Outside a tokio runtime that has time enabled.
     pub async fn run_until(self, stop: impl Future<Output = ()>) -> Result<()> {
         if !self.dependencies.options.enabled {
             tracing::warn!("THORN_DISPATCHER is disabled, so this worker delivers nothing");
@@ -112,6 +153,12 @@ impl Worker {
     }
 
     /// Runs in a task of the current tokio runtime. Dropping the handle leaves it running.
+    ///
+    /// An error that ends the worker is logged, and [`WorkerHandle::shutdown`] returns it.
+    ///
+    /// # Panics
+    ///
+    /// Outside a tokio runtime.
     pub fn spawn(self) -> WorkerHandle {
         let (stop, mut stopped) = watch::channel(false);
         let task = tokio::spawn(async move {
@@ -145,7 +192,16 @@ pub struct WorkerHandle {
 }
 
 impl WorkerHandle {
-    /// Finishes the attempts in flight, within `shutdown_timeout`, and releases all other claims.
+    /// Stops the worker, and waits for it to end.
+    ///
+    /// The attempts in flight have the `shutdown_timeout` setting to finish in. The deliveries that
+    /// the worker has taken and not begun go back to the other workers.
+    ///
+    /// # Errors
+    ///
+    /// The [error that ended the worker](Worker#errors), if one did. It is
+    /// [`ThornError::Conflict`](crate::Error::Conflict) if the worker's task panicked or was
+    /// cancelled.
     pub async fn shutdown(self) -> Result<()> {
         self.stop.send_replace(true);
         self.task

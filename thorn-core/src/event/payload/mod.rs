@@ -21,6 +21,11 @@ const MAX_DEPTH: usize = 100;
 ///
 /// `serde_json::json!` has turned those into arrays of numbers before Thorn sees them, so inside
 /// that macro write `to_value(&self.created_at)?`.
+///
+/// # Errors
+///
+/// As `serde_json::to_value`: if the value's `Serialize` fails, or a map has a key that JSON cannot
+/// write as text.
 pub fn to_value(value: impl Serialize) -> serde_json::Result<Value> {
     serde_json::to_value(IsoTime(&value))
 }

@@ -31,16 +31,21 @@ pub enum VerifyError {
     Signature,
 }
 
-/// Checks a request's Standard Webhooks signature, allowing its timestamp to be five minutes off.
+/// Checks that a request is a genuine webhook, by its Standard Webhooks signature.
 ///
 /// `key` is the subscription's secret, or its `whpk_` public key. `headers` can be an
-/// `&http::HeaderMap`.
+/// `&http::HeaderMap`. `body` must be the bytes exactly as they arrived. The request's timestamp
+/// may be five minutes off.
 ///
 /// ```
 /// # use thorn_core::{VerifyError, verify};
 /// let forged = [("webhook-id", "1"), ("webhook-timestamp", "0"), ("webhook-signature", "v1,AAAA")];
 /// assert_eq!(verify("s3cret", forged, b"{}"), Err(VerifyError::Timestamp));
 /// ```
+///
+/// # Errors
+///
+/// Those of [`Verifier::new`] and [`Verifier::verify`].
 pub fn verify(
     key: &str,
     headers: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<[u8]>)>,
@@ -49,7 +54,7 @@ pub fn verify(
     Verifier::new(key)?.verify(headers, body)
 }
 
-/// Like [`verify`], with a tolerance of the receiver's choice.
+/// Checks webhooks' signatures as [`verify`] does, with a tolerance of the receiver's choice.
 pub struct Verifier {
     key: Key,
     tolerance: Duration,
@@ -61,7 +66,12 @@ enum Key {
 }
 
 impl Verifier {
-    /// A verifier for a subscription's secret, or for its `whpk_` public key.
+    /// Makes a verifier for a subscription's secret, or for its `whpk_` public key.
+    ///
+    /// # Errors
+    ///
+    /// [`VerifyError::Key`] if `key` is neither a [valid secret](Secret), nor `whpk_` and 32 bytes
+    /// in base64.
     pub fn new(key: &str) -> Result<Self, VerifyError> {
         let key = match key.strip_prefix("whpk_") {
             Some(encoded) => {
@@ -77,7 +87,8 @@ impl Verifier {
         Ok(Self { key, tolerance: Duration::from_secs(300) })
     }
 
-    /// How far a request's timestamp may be from this machine's clock.
+    /// Sets how far a request's timestamp may be from this machine's clock. The default is 5
+    /// minutes.
     #[must_use]
     pub fn tolerance(mut self, tolerance: Duration) -> Self {
         self.tolerance = tolerance;
@@ -85,6 +96,13 @@ impl Verifier {
     }
 
     /// Checks one request. The comparison takes constant time.
+    ///
+    /// # Errors
+    ///
+    /// - [`VerifyError::Header`] if `webhook-id`, `webhook-timestamp` or `webhook-signature` is
+    ///   missing or malformed.
+    /// - [`VerifyError::Timestamp`] if the timestamp is outside the tolerance.
+    /// - [`VerifyError::Signature`] if no signature fits the key and the body.
     pub fn verify(
         &self,
         headers: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<[u8]>)>,
