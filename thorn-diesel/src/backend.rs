@@ -21,7 +21,7 @@ pub trait Backend: CaptureBackend {
     const TRIGGERS: &'static dyn Triggers;
 }
 
-/// A connection of Diesel or diesel-async that Thorn can hook. It cannot be implemented elsewhere.
+/// A connection of Diesel or diesel-async that Thorn supports. It cannot be implemented elsewhere.
 #[diagnostic::on_unimplemented(
     message = "Thorn cannot hook a `{Self}`",
     note = "for a pooled or a generic connection, use the bound `thorn_diesel::AsConnection`, whose \

@@ -16,12 +16,16 @@ impl ListenerError {
         Self(Box::new(error))
     }
 
-    /// The error, if the listener returned an `E`.
+    /// Borrows the listener's error, if it is an `E`.
     pub fn downcast_ref<E: 'static>(&self) -> Option<&E> {
         (&*self.0 as &dyn Any).downcast_ref()
     }
 
     /// Takes the error out, if the listener returned an `E`.
+    ///
+    /// # Errors
+    ///
+    /// It gives `self` back if the error has another type.
     pub fn downcast<E: 'static>(self) -> Result<E, Self> {
         if self.downcast_ref::<E>().is_none() {
             return Err(self);

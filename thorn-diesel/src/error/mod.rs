@@ -9,7 +9,7 @@ pub use self::listener::ListenerError;
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// What can go wrong in Thorn.
+/// The error of Thorn's statements and transactions, and of the methods of [`Thorn`](crate::Thorn).
 ///
 /// It converts from and into Diesel's error, so a function that returns `QueryResult` can use `?`
 /// on a hooked statement. [`IntoQueryResult`] converts a whole result.
@@ -35,7 +35,11 @@ pub enum Error {
         reason: &'static str,
     },
 
-    /// The transaction was rolled back, because it went on after a failure that it cannot outlive.
+    /// The transaction was rolled back, because it went on after an error that left it unable to
+    /// commit.
+    ///
+    /// To carry on after an error, run the part that may fail in
+    /// [`Transaction::transaction`](crate::Transaction::transaction).
     #[error(
         "the transaction was rolled back, because an error inside it was ignored ({0}); \
          to carry on after an error, run the failing part in `tx.transaction(..)`"
@@ -46,7 +50,11 @@ pub enum Error {
     #[error(transparent)]
     Listener(ListenerError),
 
-    /// Something waits for a commit that Thorn would not see, so the write was undone.
+    /// The write was undone, because it needs Thorn to see the commit of a transaction of Diesel's.
+    ///
+    /// An [`AfterResourceChanged`](crate::AfterResourceChanged) listener and an
+    /// [eager](crate::Handler::eager) handler both wait for the commit. Open the transaction with
+    /// [`Thorn::transaction`](crate::Thorn::transaction) instead.
     #[error(
         "{0}, but Thorn cannot see this transaction commit; open it with `thorn.transaction`, not \
          with Diesel"
@@ -77,7 +85,7 @@ impl From<Error> for DieselError {
 }
 
 impl Error {
-    /// The error that a listener returned, if this is one and it is an `E`.
+    /// Returns the error that a listener gave, if this is [`Error::Listener`] and holds an `E`.
     pub fn listener_error<E: 'static>(&self) -> Option<&E> {
         match self {
             Self::Listener(error) => error.downcast_ref(),
@@ -120,7 +128,12 @@ impl<T> Sealed for Result<T> {}
 /// # }); }
 /// ```
 pub trait IntoQueryResult<T>: Sealed {
-    /// Diesel's errors stay as they are. Any other [`Error`] is boxed in a `QueryBuilderError`.
+    /// Converts the error into Diesel's.
+    ///
+    /// # Errors
+    ///
+    /// It fails if `self` is an error. Diesel's errors stay as they are, and any other [`Error`] is
+    /// boxed in a `QueryBuilderError`.
     fn into_query_result(self) -> diesel::QueryResult<T>;
 }
 
@@ -132,10 +145,18 @@ impl<T> IntoQueryResult<T> for Result<T> {
 
 /// Diesel's `optional`, for the results of hooked statements.
 pub trait OptionalResult<T>: Sealed {
-    /// Turns "no row" into `None`.
+    /// Turns Diesel's `NotFound`, which means that there was no row, into `Ok(None)`.
+    ///
+    /// # Errors
+    ///
+    /// Any other error is passed on. That includes [`ThornError::NotFound`].
     fn optional(self) -> Result<Option<T>>;
 
-    /// Turns "nothing to set" into `None`.
+    /// Turns the error of an update that has nothing to set into `Ok(None)`.
+    ///
+    /// # Errors
+    ///
+    /// Any other error is passed on.
     fn optional_empty_changeset(self) -> Result<Option<T>>;
 }
 

@@ -8,7 +8,14 @@ use super::Listener;
 
 /// Makes a listener from its `[listeners.NAME]` table in `thorn.toml`. A closure can be one.
 pub trait ListenerFactory: Send + Sync + 'static {
-    /// `options` has the table's keys but for `use`, `resources` and `actions`, which Thorn applies.
+    /// Makes the listener from the keys of its table.
+    ///
+    /// `options` lacks `use`, `resources` and `actions`, which Thorn applies itself.
+    ///
+    /// # Errors
+    ///
+    /// Return an error for options that cannot work. [`connect`](crate::Builder::connect) then
+    /// fails with [`ThornError::Setting`].
     fn build(&self, options: &Map<String, Value>) -> Result<Listener, BoxError>;
 }
 

@@ -12,7 +12,7 @@ use crate::connection::AnyModel;
 use crate::model::{Resource, WebhookModel};
 use crate::write::{Action, AnyChange};
 
-/// All that one transaction did, by one action, to the rows of one resource.
+/// What a listener is told: the rows of one table that one transaction changed by one action.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Impact<M = AnyRecord> {
@@ -46,7 +46,7 @@ pub struct ImpactedRecord<M = AnyRecord> {
     pub new: Option<Arc<M>>,
 }
 
-/// A row of any model.
+/// A row of any model, as a listener for every model gets it.
 pub struct AnyRecord {
     resource: &'static dyn Resource,
     row: AnyModel,

@@ -58,12 +58,12 @@ pub(crate) enum Phase {
 macro_rules! phases {
     ($($type:ident => $phase:ident,)*) => {$(
         impl $type {
-            /// Listens to one model, whose records come with their type.
+            /// Starts a listener for the model `M`, whose rows it gets with their type.
             pub fn of<M: WebhookModel>() -> Listening<Self, M> {
                 Listening::new(Phase::$phase, Some(TypeId::of::<M>()))
             }
 
-            /// Listens to every model.
+            /// Starts a listener for every model, whose rows it gets as [`AnyRecord`]s.
             pub fn any() -> Listening<Self, AnyRecord> {
                 Listening::new(Phase::$phase, None)
             }
@@ -149,9 +149,11 @@ impl ConnectionType {
     }
 }
 
-/// A listener, for [`Builder::listen`](crate::Builder::listen).
+/// Code that runs in the process that writes or reads a model's rows.
 ///
-/// It is called once for each transaction, resource and action, with all the records.
+/// Make one from [`ResourceChanged`], [`AfterResourceChanged`] or [`ResourceRead`], and pass it to
+/// [`Builder::listen`](crate::Builder::listen). It is called once for each transaction, table and
+/// action, with all the rows.
 #[must_use]
 pub struct Listener {
     selector: Selector,
@@ -181,19 +183,22 @@ impl<P, M: Record> Listening<P, M> {
         }
     }
 
-    /// Takes only these resources. A resource's name is that of its table.
+    /// Hears only the models whose tables have these names.
     pub fn for_resources(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.selector.resources = Some(names.into_iter().map(Into::into).collect());
         self
     }
 
-    /// Takes only these actions.
+    /// Hears only these actions, such as [`Action::Delete`].
     pub fn for_actions(mut self, actions: impl IntoIterator<Item = Action>) -> Self {
         self.selector.actions = Some(actions.into_iter().collect());
         self
     }
 
-    /// Calls `listener`, whatever the connection.
+    /// Finishes the listener with the function to call, on any type of connection.
+    ///
+    /// [`ResourceChanged`], [`AfterResourceChanged`] and [`ResourceRead`] each say what an error of
+    /// that function does.
     pub fn call<E>(
         self,
         listener: impl Fn(&Impact<M>) -> Result<(), E> + Send + Sync + 'static,
@@ -204,7 +209,10 @@ impl<P, M: Record> Listening<P, M> {
         self.call_async(move |impact| std::future::ready(listener(&impact)))
     }
 
-    /// Calls an async `listener`. A write on a blocking connection blocks until it is done.
+    /// Finishes the listener with an async function.
+    ///
+    /// A write on a blocking connection blocks until the future is done, and starts no runtime for
+    /// it.
     pub fn call_async<F, E>(
         self,
         listener: impl Fn(Impact<M>) -> F + Send + Sync + 'static,
@@ -230,11 +238,15 @@ impl<P, M: Record> Listening<P, M> {
 macro_rules! with_captured_writes {
     ($($phase:ident)*) => {$(
         impl<M> Listening<$phase, M> {
-            /// Also hears the plain Diesel writes to models with `capture = triggers` that are made
-            /// inside [`Thorn::transaction`](crate::Thorn::transaction). It hears each write once.
+            /// Also hears plain Diesel writes to models with `capture = triggers`.
             ///
-            /// Such a model must be registered with [`Builder::model`](crate::Builder::model). While its
-            /// triggers are missing, no such transaction commits.
+            /// Only writes inside [`Thorn::transaction`](crate::Thorn::transaction) are heard, and
+            /// each only once.
+            ///
+            /// Such a model must be registered with [`Builder::model`](crate::Builder::model), and
+            /// [`connect`](crate::Builder::connect) refuses a listener that hears none. While the
+            /// model's triggers are missing, each such transaction fails with
+            /// [`Error::Unhookable`](crate::Error::Unhookable).
             pub fn with_captured_writes(mut self) -> Self {
                 self.selector.takes_captured_writes = true;
                 self

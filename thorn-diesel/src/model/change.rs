@@ -4,9 +4,10 @@ use serde_json::Value;
 
 use crate::write::Action;
 
-/// One row's change, as filters and payload functions see it.
+/// One row before and after a write, as filters and payload functions see it.
 ///
-/// `R` is the model's related rows. They are loaded only after the filters have run, so a filter sees `()`.
+/// `R` is the model's related rows. They are loaded only after the filters have run, so a filter
+/// sees `()`.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Change<'a, M, R = ()> {
@@ -49,12 +50,15 @@ impl<'a, M> Change<'a, M> {
 }
 
 impl<M, R> Change<'_, M, R> {
-    /// Whether `test` holds for [`row`](Self::row), as in the plain filters.
+    /// Whether `test` holds for [`row`](Self::row). A filter such as `state.eq(..)` works this way.
     pub fn is(&self, test: impl Fn(&M) -> bool) -> bool {
         test(self.row)
     }
 
     /// Whether `test` holds for the new row and did not for the old one, as in the `now_*` filters.
+    ///
+    /// For a created row only the new row counts. It is false for any action but a create or an
+    /// update.
     pub fn became(&self, test: impl Fn(&M) -> bool) -> bool {
         matches!(self.action, Action::Create | Action::Update)
             && test(self.row)

@@ -75,6 +75,9 @@ pub fn event_of<M: WebhookModel>(argument: &'static str, event: ModelEvent<M>) -
 ///
 /// In the attribute it has more methods, which take field names: see there. To change something for
 /// one send, clone the event.
+///
+/// Its values are checked each time it fires. If the [event is refused](Event#errors), the write
+/// that fired it fails.
 #[must_use]
 pub struct ModelEvent<M: WebhookModel> {
     pub(super) event: Event,
@@ -96,7 +99,9 @@ pub struct ModelEvent<M: WebhookModel> {
 }
 
 impl<M: WebhookModel> ModelEvent<M> {
-    /// An event whose name is parts joined by dots, such as `article.created`.
+    /// Makes an event whose name is parts joined by dots, such as `article.created`.
+    ///
+    /// The name follows the rules of [`Event::new`].
     pub fn new(name: impl Into<String>) -> Self {
         let event = Event::new(name);
         let actions = Vec::new();
@@ -139,6 +144,8 @@ impl<M: WebhookModel> ModelEvent<M> {
     }
 
     /// Makes the event's `data` with `build`, in place of the model's `webhook_payload`.
+    ///
+    /// The write fails if the value cannot be serialised, or exceeds the `max_payload` setting.
     pub fn payload<T: Serialize>(
         self,
         build: impl Fn(&Change<'_, M, M::Related>) -> T + Send + Sync + 'static,
@@ -146,7 +153,10 @@ impl<M: WebhookModel> ModelEvent<M> {
         self.try_payload(move |change| Ok::<_, BoxError>(build(change)))
     }
 
-    /// The same for a function that can fail, which then fails the write.
+    /// Like [`payload`](Self::payload), for a function that can fail.
+    ///
+    /// Its error fails the write with `ThornError::Event`. For a model with `capture = triggers`,
+    /// whose events a worker builds, the change is [parked](crate::ParkedChange) instead.
     pub fn try_payload<T: Serialize, E: Into<BoxError>>(
         self,
         build: impl Fn(&Change<'_, M, M::Related>) -> Result<T, E> + Send + Sync + 'static,
@@ -156,7 +166,7 @@ impl<M: WebhookModel> ModelEvent<M> {
         Self { payload: Some(payload), payload_schema: None, needs_old: true, ..self }
     }
 
-    /// Names what the event is about, in place of `table/key`.
+    /// Names what the event is about, in place of `table/key`. Subscriptions can filter on it.
     pub fn subject<T: Display>(
         self,
         name: impl Fn(&Change<'_, M, M::Related>) -> T + Send + Sync + 'static,
@@ -165,7 +175,9 @@ impl<M: WebhookModel> ModelEvent<M> {
             .needing_old_row()
     }
 
-    /// Puts the event in a numbered series, in place of its row's.
+    /// Puts the event in a named series, whose events are numbered and reach each target in order.
+    ///
+    /// Without this, the events of one row are a series, which is ordered but has no numbers.
     pub fn series<T: Display>(
         self,
         name: impl Fn(&Change<'_, M, M::Related>) -> T + Send + Sync + 'static,
@@ -173,12 +185,13 @@ impl<M: WebhookModel> ModelEvent<M> {
         self.with_getters(|getters| getters.series = Some(Getter::function(name))).needing_old_row()
     }
 
-    /// Makes the event's `ref` with this reverser, in place of the builder's.
+    /// Builds the event's `ref`, the URL of its row, with this reverser in place of the builder's.
     pub fn reverser(self, reverser: impl Reverser) -> Self {
         Self { reverser: Some(Arc::new(reverser)), ..self }
     }
 
-    /// Lets every owner in the tenant receive the event.
+    /// Lets the subscriptions of every owner in the tenant receive the event, not only its
+    /// sender's.
     pub fn public(self) -> Self {
         Self { event: self.event.public(), ..self }
     }
@@ -188,12 +201,13 @@ impl<M: WebhookModel> ModelEvent<M> {
         Self { event: self.event.source(source), ..self }
     }
 
-    /// Adds a header to the event's webhook requests.
+    /// Adds a header to the event's webhook requests, under the rules of [`Event::header`].
     pub fn header(self, name: &str, value: impl Display) -> Self {
         Self { event: self.event.header(name, value), ..self }
     }
 
-    /// How long one attempt may take, in place of the `event_timeout` setting.
+    /// Sets how long one attempt may take, in place of the `event_timeout` setting. Zero is
+    /// refused.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { event: self.event.timeout(timeout), ..self }
     }

@@ -17,6 +17,8 @@ use crate::write::{Connective, Filter, Statement};
 
 /// Deletes rows as [`diesel::delete`] does, with the events of each.
 ///
+/// [`RunHooked`](crate::RunHooked) runs the statement, and says how it can fail.
+///
 /// ```
 /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
 /// # fn main() { example!(|thorn, conn, events| {

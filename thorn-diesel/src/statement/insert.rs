@@ -24,7 +24,8 @@ use crate::write::{
 
 /// Inserts rows as [`diesel::insert_into`] does, with the events of each.
 ///
-/// A batch that has more values than one statement can bind is split, and still fails as a whole.
+/// [`RunHooked`](crate::RunHooked) runs the statement, and says how it can fail. A batch that has
+/// more values than one statement can bind is split, and still fails as a whole.
 ///
 /// ```
 /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
@@ -38,15 +39,16 @@ pub fn insert_into<T: HookedBy<M>, M>(_table: T) -> IncompleteInsert<M, Plain> {
     IncompleteInsert(PhantomData)
 }
 
-/// Like [`diesel::insert_or_ignore_into`]. A row that is ignored has no event.
+/// Inserts rows as [`diesel::insert_or_ignore_into`] does. A row that is ignored has no event.
 pub fn insert_or_ignore_into<T: HookedBy<M>, M>(_table: T) -> IncompleteInsert<M, InsertOrIgnore> {
     IncompleteInsert(PhantomData)
 }
 
-/// Like [`diesel::replace_into`].
+/// Inserts or replaces rows as [`diesel::replace_into`] does, with the events of each.
 ///
-/// A row that replaces one with the same primary key has changed. Any other that it displaces is
-/// deleted.
+/// A row that replaces one with the same primary key counts as changed. Any other row that it
+/// displaces counts as deleted. On SQLite, running it for a model with `capture = triggers` fails
+/// with [`Error::Unhookable`](crate::Error::Unhookable).
 pub fn replace_into<T: HookedBy<M>, M>(_table: T) -> IncompleteInsert<M, Replace> {
     IncompleteInsert(PhantomData)
 }
@@ -93,7 +95,7 @@ impl<M, Op> Clone for IncompleteInsert<M, Op> {
 }
 
 impl<M: WebhookModel, Op> IncompleteInsert<M, Op> {
-    /// Gives one row, a batch of rows, or a select.
+    /// Sets what to insert: one row, a batch of rows, or a select.
     pub fn values<U: Records<M::Table, Via>, Via>(
         self,
         records: U,
@@ -101,7 +103,7 @@ impl<M: WebhookModel, Op> IncompleteInsert<M, Op> {
         Insert { source: records.into_source(), conflict: (), kind: PhantomData }
     }
 
-    /// Gives one row that has every column's default.
+    /// Inserts one row that has every column's default.
     pub fn default_values(self) -> Insert<M, Op, Listed<DefaultValues>, ()> {
         Insert { source: DEFAULTS, conflict: (), kind: PhantomData }
     }
@@ -175,7 +177,7 @@ impl<M, Op, S, T> IncompleteOnConflict<M, Op, S, T> {
 pub struct IncompleteDoUpdate<M, Op, S, T>(Insert<M, Op, S, T>);
 
 impl<M: WebhookModel, Op, S, T> IncompleteDoUpdate<M, Op, S, T> {
-    /// Gives the new values, which may use [`diesel::upsert::excluded`].
+    /// Sets the new values, which may use [`diesel::upsert::excluded`].
     #[expect(clippy::type_complexity, reason = "a statement's type records its clauses")]
     pub fn set<V: AsChangeset<Target = M::Table>>(
         self,
@@ -187,6 +189,8 @@ impl<M: WebhookModel, Op, S, T> IncompleteDoUpdate<M, Op, S, T> {
 
 impl<M, Op, S, T, V, W> Insert<M, Op, S, DoUpdate<T, V, W>> {
     /// Updates only the rows for which `predicate` also holds. The others have no event.
+    ///
+    /// MySQL and MariaDB have no such clause, so running the statement fails there.
     pub fn filter<P: Expression<SqlType: BoolOrNullableBool>>(
         self,
         predicate: P,

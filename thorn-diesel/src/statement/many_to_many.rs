@@ -69,7 +69,9 @@ type ColumnOf<J, const NAME: u64> = <J as JoinColumn<NAME>>::Column;
 
 /// A many-to-many relation of the model `M` through the join model `J`.
 ///
-/// Each method is one hooked write on the join table, and counts the links that it made or removed.
+/// `M::webhook_relations()` has one for each relation in `many_to_many(..)`. A link is a row of the
+/// join table. Each method is one write on that table, with its events, and counts the links that
+/// it made or removed.
 pub struct ManyToMany<M, J, const OWN: u64, const OTHER: u64> {
     name: &'static str,
     models: PhantomData<fn() -> (M, J)>,
@@ -127,6 +129,12 @@ impl<M: Keyed, J: JoinColumn<OTHER>, const OWN: u64, const OTHER: u64>
     ManyToMany<M, J, OWN, OTHER>
 {
     /// Links `row` to those of `keys` that it is not linked to yet.
+    ///
+    /// # Errors
+    ///
+    /// The [errors of a hooked statement](crate::RunHooked#errors). A link to a row that does not
+    /// exist breaks your foreign key, or else may give
+    /// [`Error::Unhookable`](crate::Error::Unhookable).
     pub fn add<'a, H: HookedConnection>(
         &self,
         row: &M,
@@ -144,6 +152,10 @@ impl<M: Keyed, J: JoinColumn<OTHER>, const OWN: u64, const OTHER: u64>
     }
 
     /// Makes `keys` the only ones that `row` is linked to. Links that stay fire nothing.
+    ///
+    /// # Errors
+    ///
+    /// The same as for [`add`](Self::add).
     pub fn set<'a, H: HookedConnection>(
         &self,
         row: &M,
@@ -161,6 +173,10 @@ impl<M: Keyed, J: JoinColumn<OTHER>, const OWN: u64, const OTHER: u64>
     }
 
     /// Removes the links from `row` to `keys`.
+    ///
+    /// # Errors
+    ///
+    /// The [errors of a hooked statement](crate::RunHooked#errors).
     pub fn remove<'a, H: HookedConnection>(
         &self,
         row: &M,
@@ -178,6 +194,10 @@ impl<M: Keyed, J: JoinColumn<OTHER>, const OWN: u64, const OTHER: u64>
     }
 
     /// Removes all of the links from `row`.
+    ///
+    /// # Errors
+    ///
+    /// The [errors of a hooked statement](crate::RunHooked#errors).
     pub fn clear<'a, H: HookedConnection>(&self, row: &M, conn: &'a mut H) -> Reply<'a, H, usize>
     where
         Self: ManyToManyParts<H::Backend, Owner = M>,

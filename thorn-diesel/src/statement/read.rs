@@ -13,8 +13,10 @@ use crate::connection::{AnyModel, AnyRow, LoadedRow, Mode, ResultFuture};
 use crate::model::{WebhookModel, resource};
 use crate::transaction::{HookedConnection, Reply};
 
-/// Hooks a Diesel query for rows of a model, so that [`ResourceRead`](crate::ResourceRead)
-/// listeners hear of them.
+/// Wraps a Diesel query, so that [`ResourceRead`](crate::ResourceRead) listeners hear of its rows.
+///
+/// The rows must be of a model that has `#[webhook_model]`. A query that no listener needs to hear
+/// of can stay plain Diesel.
 ///
 /// ```
 /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
@@ -28,7 +30,7 @@ pub fn read<Q: AsQuery>(query: Q) -> Read<Q::Query> {
     Read(query.as_query())
 }
 
-/// A hooked query.
+/// A query whose rows are reported to listeners, from [`read`].
 #[derive(Clone, Copy, Debug)]
 #[must_use = "a query does nothing until it is run with `load` or `get_result`"]
 pub struct Read<Q>(Q);
@@ -41,6 +43,11 @@ impl<DB: diesel::backend::Backend, Q: QueryFragment<DB>> QueryFragment<DB> for R
 
 impl<Q: diesel::query_builder::Query> Read<Q> {
     /// Runs the query, and returns its rows.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Diesel`](crate::Error::Diesel) if the query fails, and
+    /// [`Error::Listener`](crate::Error::Listener) if a listener does.
     pub fn load<'a, M, H: HookedConnection>(self, conn: &'a mut H) -> Reply<'a, H, Vec<M>>
     where
         Q: QueryFragment<H::Backend> + Send + 'a,
@@ -52,6 +59,10 @@ impl<Q: diesel::query_builder::Query> Read<Q> {
     }
 
     /// The same as [`load`](Self::load).
+    ///
+    /// # Errors
+    ///
+    /// The same as for [`load`](Self::load).
     pub fn get_results<'a, M, H: HookedConnection>(self, conn: &'a mut H) -> Reply<'a, H, Vec<M>>
     where
         Q: QueryFragment<H::Backend> + Send + 'a,
@@ -62,7 +73,11 @@ impl<Q: diesel::query_builder::Query> Read<Q> {
         self.load(conn)
     }
 
-    /// Runs the query with a limit of one, and returns that row, or Diesel's `NotFound`.
+    /// Runs the query with a limit of one, and returns that row.
+    ///
+    /// # Errors
+    ///
+    /// The same as for [`get_result`](Self::get_result).
     pub fn first<'a, M, H: HookedConnection>(self, conn: &'a mut H) -> Reply<'a, H, M>
     where
         Q: LimitDsl,
@@ -77,7 +92,12 @@ impl<Q: diesel::query_builder::Query> Read<Q> {
         Read(self.0.limit(1)).get_result(conn)
     }
 
-    /// Runs the query, and returns its first row, or Diesel's `NotFound`.
+    /// Runs the query, and returns its first row.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Diesel`](crate::Error::Diesel) with `NotFound` if there is no row, and those of
+    /// [`load`](Self::load).
     pub fn get_result<'a, M, H: HookedConnection>(self, conn: &'a mut H) -> Reply<'a, H, M>
     where
         Q: QueryFragment<H::Backend> + Send + 'a,

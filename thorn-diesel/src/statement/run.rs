@@ -79,9 +79,32 @@ where
 
 /// Runs a hooked statement on a [`Transaction`](crate::Transaction) or on `thorn.on(conn)`.
 ///
-/// Each method returns its result, or on an async connection a future of it.
+/// A hooked statement is one of Thorn's, such as [`update`](crate::update). Thorn sees the rows
+/// that it writes, and stores their events in the same transaction. Each method returns a `Result`,
+/// or on an async connection a future of one.
+///
+/// # Errors
+///
+/// No row commits without its events. These are the variants of [`Error`](crate::Error):
+///
+/// - `Diesel` if the statement fails as it would in Diesel, or a statement that Thorn adds fails.
+/// - `Thorn`, with `ThornError::Event`, if an event cannot be built: a payload function or the
+///   reverser fails, or the [event is refused](crate::Event#errors).
+/// - `Thorn`, with `ThornError::Schema`, if Thorn's tables are missing.
+/// - `Unhookable` if Thorn cannot tell which rows were written, as when a default chooses the key
+///   on MySQL, or if the model has `capture = triggers` and its triggers are missing.
+/// - `Listener` if a [`ResourceChanged`](crate::ResourceChanged) listener fails. Inside a
+///   transaction of Thorn's, that transaction gives this error when it ends.
+/// - `UnknownCommit` if Diesel opened the transaction, and a listener or handler must run after its
+///   commit.
+/// - `WrongConnection` if a listener needs another type of connection.
+/// - `Aborted` if an earlier error has left the transaction unable to commit.
 pub trait RunHooked<H: HookedConnection>: Sized {
     /// Runs the statement, and counts the rows as Diesel would.
+    ///
+    /// # Errors
+    ///
+    /// The [errors of a hooked statement](RunHooked#errors).
     fn execute<'a>(self, conn: &'a mut H) -> Reply<'a, H, usize>
     where
         Self: Complete<'a, H::Backend>,
@@ -94,6 +117,10 @@ pub trait RunHooked<H: HookedConnection>: Sized {
     }
 
     /// Runs the statement, and returns the rows that it wrote.
+    ///
+    /// # Errors
+    ///
+    /// The [errors of a hooked statement](RunHooked#errors).
     fn get_results<'a, U: Send + 'a>(self, conn: &'a mut H) -> Reply<'a, H, Vec<U>>
     where
         Self: Complete<
@@ -106,6 +133,10 @@ pub trait RunHooked<H: HookedConnection>: Sized {
     }
 
     /// The same as [`get_results`](Self::get_results).
+    ///
+    /// # Errors
+    ///
+    /// The [errors of a hooked statement](RunHooked#errors).
     fn load<'a, U: Send + 'a>(self, conn: &'a mut H) -> Reply<'a, H, Vec<U>>
     where
         Self: Complete<
@@ -117,7 +148,12 @@ pub trait RunHooked<H: HookedConnection>: Sized {
         self.get_results(conn)
     }
 
-    /// Runs the statement, and returns the first row that it wrote, or Diesel's `NotFound`.
+    /// Runs the statement, and returns the first row that it wrote.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Diesel`](crate::Error::Diesel) with `NotFound` if it wrote no row, and the
+    /// [errors of a hooked statement](RunHooked#errors).
     fn get_result<'a, U: Send + 'a>(self, conn: &'a mut H) -> Reply<'a, H, U>
     where
         Self: Complete<

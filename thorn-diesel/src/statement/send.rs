@@ -13,8 +13,15 @@ use crate::transaction::{EventBuilder, HookedCall, HookedConnection, Operation, 
 use crate::write::Action;
 
 impl<M: WebhookModel> ModelEvent<M> {
-    /// Sends the event about `instance` with the given `data`, whatever its filters say, and gives
-    /// its id.
+    /// Sends the event about `instance` by hand, with the given `data`, and returns its id.
+    ///
+    /// The event's filters are not asked, and the row is not written.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Thorn`](crate::Error::Thorn) with `ThornError::Event` if `data` cannot be
+    /// serialised or the event cannot be built. Storing the event can fail
+    /// [as a hooked statement can](crate::RunHooked#errors).
     pub fn send<'a, H: HookedConnection>(
         &'a self,
         instance: &'a M,
@@ -27,8 +34,13 @@ impl<M: WebhookModel> ModelEvent<M> {
         H::Mode::run(self.send_by_hand(instance, Some(Payload::new(&data)), conn.hooked_call()))
     }
 
-    /// Sends the event as if `instance` had just been created. Gives its id, or `None` if a filter
-    /// fails.
+    /// Sends the event by hand, as if `instance` had just been created.
+    ///
+    /// It returns the event's id, or `None` if `instance` does not pass the event's filters.
+    ///
+    /// # Errors
+    ///
+    /// The same as for [`send`](Self::send).
     pub fn send_from_instance<'a, H: HookedConnection>(
         &'a self,
         instance: &'a M,

@@ -18,6 +18,8 @@ use crate::write::{Connective, Filter, Statement};
 
 /// Updates rows as [`diesel::update`] does, with the events of each.
 ///
+/// [`RunHooked`](crate::RunHooked) runs the statement, and says how it can fail.
+///
 /// ```
 /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
 /// # fn main() { example!(|thorn, conn, events| {
@@ -37,7 +39,9 @@ where
     IncompleteUpdate { clause: clause::of(target), model: PhantomData }
 }
 
-/// Stores a changed struct under its key. Short for `update(changed).set(changed)`.
+/// Makes the update that stores a changed struct under its key: `update(changed).set(changed)`.
+///
+/// Unlike Diesel's `save_changes`, it must still be run, with [`RunHooked`](crate::RunHooked).
 #[expect(clippy::type_complexity, reason = "a statement's type records its clauses")]
 pub fn save_changes<T, M>(
     changed: T,
@@ -60,7 +64,10 @@ filter_methods!(IncompleteUpdate<> { model });
 clonable!(IncompleteUpdate<M, W>: W { clause, model });
 
 impl<M: WebhookModel, W> IncompleteUpdate<M, W> {
-    /// Gives the new values. A list of structs, owned or borrowed, updates each under its own key.
+    /// Sets the new values. A list of structs, owned or borrowed, updates each under its own key.
+    ///
+    /// With nothing to set, running the statement fails with Diesel's `EmptyChangeset`, which
+    /// [`optional_empty_changeset`](crate::OptionalResult::optional_empty_changeset) takes.
     pub fn set<V, Via>(self, changes: V) -> Update<M, W, V::Prepared, (V, Via)>
     where
         V: AsChangeset<Target = M::Table> + Changes<Via>,

@@ -157,7 +157,10 @@ row_struct! {
     }
 }
 
-/// A saved change that could not be turned into events. It holds no other change back.
+/// A write that a trigger saved, and that a worker could not turn into events.
+///
+/// It is set aside, and holds no other change back. Once the cause is mended, call
+/// [`Thorn::retry_parked_change`](crate::Thorn::retry_parked_change).
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct ParkedChange {

@@ -45,22 +45,26 @@ impl Recorder {
         self.0.clone()
     }
 
-    /// All of them.
+    /// Returns the recorded events, oldest first.
     pub fn events(&self) -> Vec<Received> {
         self.lock().clone()
     }
 
-    /// All of them, which are then forgotten.
+    /// Returns the recorded events, oldest first, and forgets them.
     pub fn take(&self) -> Vec<Received> {
         std::mem::take(&mut self.lock())
     }
 
-    /// Their names.
+    /// Returns the names of the recorded events, oldest first.
     pub fn names(&self) -> Vec<String> {
         self.lock().iter().map(|event| event.name.clone()).collect()
     }
 
-    /// Gives the one event with this name, and panics if there is none or more than one.
+    /// Asserts that exactly one event has this name, and returns it.
+    ///
+    /// # Panics
+    ///
+    /// If there is no such event, or more than one.
     #[track_caller]
     pub fn assert_sent(&self, name: &str) -> Received {
         let mut named = self.events();
@@ -74,7 +78,11 @@ impl Recorder {
         named.remove(0)
     }
 
-    /// Panics if there is an event with this name.
+    /// Asserts that no event has this name.
+    ///
+    /// # Panics
+    ///
+    /// If there is such an event.
     #[track_caller]
     pub fn assert_not_sent(&self, name: &str) {
         let names = self.names();
@@ -84,7 +92,11 @@ impl Recorder {
         );
     }
 
-    /// Panics unless the events have exactly these names, in this order.
+    /// Asserts that the events have exactly these names, in this order.
+    ///
+    /// # Panics
+    ///
+    /// If the names or their order differ.
     #[track_caller]
     pub fn assert_names(&self, names: &[&str]) {
         assert_eq!(

@@ -56,13 +56,14 @@ pub struct PlainWrite {
 static INSTALLED: Mutex<Option<PlainWriteDetector>> = Mutex::new(None);
 
 impl PlainWriteDetector {
-    /// Calls `report` for each such write, before the statement is sent.
+    /// Makes a detector that calls `report` for each plain write, before the statement is sent.
     pub fn new(report: impl Fn(&PlainWrite) + Send + Sync + 'static) -> Self {
         Self { report: Arc::new(report) }
     }
 
-    /// Panics, so that the statement is never sent. diesel-async's SQLite connection turns that into
-    /// the statement's error.
+    /// Makes a detector that panics at a plain write, so that the statement is never sent.
+    ///
+    /// diesel-async's SQLite connection turns that panic into the statement's error.
     pub fn panicking() -> Self {
         Self::new(|write| {
             // A second panic would abort the process, and hide the first.
@@ -70,16 +71,20 @@ impl PlainWriteDetector {
         })
     }
 
-    /// Logs an error through `tracing`, and lets the statement run.
+    /// Makes a detector that logs an error through `tracing`, and lets the statement run.
     pub fn logging() -> Self {
         Self::new(|write| tracing::error!("{write}"))
     }
 
-    /// Makes it the instrumentation of every connection that this process opens from now on, in a pool
-    /// or not. Each test may call it again.
+    /// Watches every connection that this process opens from now on, in a pool or not.
     ///
-    /// It fails if Diesel has a default instrumentation of yours. Use [`beside`](Self::beside) there,
-    /// and wherever you call `set_instrumentation`, which replaces the default.
+    /// The detector becomes Diesel's default instrumentation. Each test may call this again.
+    ///
+    /// # Errors
+    ///
+    /// [`ThornError::Invalid`], inside [`Error::Thorn`](crate::Error::Thorn), if Diesel has a
+    /// default instrumentation of yours. Use [`beside`](Self::beside) there, and wherever you call
+    /// `set_instrumentation`, which replaces the default.
     pub fn install(self) -> Result<()> {
         if get_default_instrumentation().is_some_and(|default| !default.is::<Self>()) {
             let reason = "Diesel has a default one already, which the detector would replace; pass \
@@ -93,7 +98,7 @@ impl PlainWriteDetector {
         })?)
     }
 
-    /// One instrumentation that is both this detector and `other`, which gets every event.
+    /// Joins the detector with an instrumentation of your own, which still gets every event.
     pub fn beside(self, mut other: impl Instrumentation) -> impl Instrumentation {
         move |event: InstrumentationEvent<'_>| {
             self.check(&event);

@@ -11,13 +11,14 @@ use crate::error::{Error, Result};
 impl Thorn {
     /// Runs a migration that may change captured tables, and then installs their triggers anew.
     ///
-    /// SQLite and MySQL need this around each such migration, since their triggers name the columns.
-    /// The changes that are waiting are rewritten for the new columns, and the migration's own writes
-    /// give no events. Meanwhile SQLite refuses other connections' writes to captured tables. On
-    /// PostgreSQL it only runs `migrate` and installs the triggers.
+    /// A table is captured if its model has `capture = triggers`. SQLite and MySQL need this around
+    /// each migration of such a table, since their triggers name the columns. The changes that are
+    /// waiting are rewritten for the new columns, and the migration's own writes give no events.
+    /// Meanwhile SQLite refuses other connections' writes to captured tables. On PostgreSQL it only
+    /// runs `migrate` and installs the triggers.
     ///
     /// `conn` must not be in a transaction, and Thorn's own tables must exist. The triggers are
-    /// renewed even if `migrate` fails.
+    /// renewed even if `migrate` fails or panics.
     ///
     /// ```no_run
     /// # use diesel::connection::SimpleConnection;
@@ -27,6 +28,14 @@ impl Thorn {
     /// })
     /// # }
     /// ```
+    ///
+    /// # Errors
+    ///
+    /// An error that `migrate` returns comes back as it is. Thorn's own are converted into `E`:
+    ///
+    /// - [`Error::Diesel`] if a statement that Thorn runs on `conn` fails.
+    /// - The [shared errors](Thorn#errors). If one keeps the triggers from being renewed, that is
+    ///   logged; call [`install_triggers`](Self::install_triggers) once the cause is mended.
     pub fn around_migration<C: SimpleConnection, T, E: From<Error>>(
         &self,
         conn: &mut C,
@@ -61,11 +70,18 @@ impl Thorn {
         Ok(value)
     }
 
-    /// Migrates Thorn's tables, runs each pending migration of yours inside
-    /// [`around_migration`](Self::around_migration), and installs the triggers.
+    /// Migrates Thorn's tables, runs your pending migrations, and installs the triggers.
     ///
-    /// It takes the place of `MigrationHarness::run_pending_migrations`, and likewise gives the versions
-    /// that it has run. With diesel-async, `conn` is an `AsyncConnectionWrapper`.
+    /// It takes the place of `MigrationHarness::run_pending_migrations`, and likewise returns the
+    /// versions that it has run. Each runs inside [`around_migration`](Self::around_migration).
+    /// With diesel-async, `conn` is an `AsyncConnectionWrapper`.
+    ///
+    /// # Errors
+    ///
+    /// The first error of Diesel's harness, [`migrate`](Self::migrate),
+    /// [`around_migration`](Self::around_migration) or
+    /// [`install_triggers`](Self::install_triggers), in a box. The migrations that ran before it
+    /// stay.
     #[cfg(feature = "diesel-migrations")]
     pub fn run_pending_migrations<C, DB>(
         &self,

@@ -20,7 +20,18 @@ use crate::store::SqlStore;
 use crate::testing::Recorder;
 use crate::transaction::{RecordedEvents, Shared};
 
-/// Builds a [`Thorn`].
+/// Builds a [`Thorn`]. Start with [`Thorn::builder`], and end with [`connect`](Self::connect).
+///
+/// Nothing that it is given is checked before that last call.
+///
+/// ```no_run
+/// use thorn_diesel::{Settings, Thorn};
+///
+/// let settings = Settings::from_env()?;
+/// let thorn = Thorn::builder().settings(settings).connect("postgres://localhost/shop")?;
+/// thorn.migrate()?;
+/// # Ok::<_, thorn_diesel::Error>(())
+/// ```
 #[derive(Default)]
 #[must_use]
 pub struct Builder {
@@ -34,24 +45,34 @@ pub struct Builder {
 }
 
 impl Builder {
-    /// Replaces the default settings. Only [`Settings::from_env`] reads variables and `thorn.toml`.
+    /// Replaces the default settings.
+    ///
+    /// Only [`Settings::from_env`] reads variables and `thorn.toml`. [`connect`](Self::connect)
+    /// refuses a value that cannot work.
     pub fn settings(mut self, settings: Settings) -> Self {
         self.config.settings = settings;
         self
     }
 
-    /// Makes the `ref` of model events.
+    /// Sets what builds the `ref` of model events, which is the URL of the event's row.
+    ///
+    /// [`Routes`](crate::Routes) is the usual choice. If a model has `reverse = ..` and there is no
+    /// reverser, the writes that fire its events fail.
     pub fn reverser(mut self, reverser: impl Reverser) -> Self {
         self.reverser = Some(Arc::new(reverser));
         self
     }
 
-    /// Registers a model, for trigger capture and the catalog. Hooked statements do not
-    /// need it.
+    /// Registers a model, for trigger capture and the catalog.
+    ///
+    /// Hooked statements, such as [`update`](crate::update), work without this unless the model has
+    /// `capture = triggers`. [`connect`](Self::connect) refuses two such models whose tables have
+    /// the same name in Rust.
     ///
     /// If a captured model is left out although the database has its table,
-    /// [`check_triggers`](Thorn::check_triggers) names it, and `install_triggers` and a starting worker
-    /// log an error. Where another `Thorn` or process may serve the table, all three only log a warning.
+    /// [`check_triggers`](Thorn::check_triggers) names it, and `install_triggers` and a starting
+    /// worker log an error. Where another `Thorn` or process may serve the table, all three only
+    /// log a warning.
     pub fn model<M: WebhookModel>(mut self) -> Self {
         M::declaration().decoders.get_or_init(M::decoders);
         let model = resource::<M>();
@@ -62,34 +83,40 @@ impl Builder {
         self
     }
 
-    /// Keeps [`Thorn::trigger_limits`] out of [`Thorn::check_triggers`], for an application that makes
-    /// no such writes or can do without their events.
+    /// Keeps [`Thorn::trigger_limits`] out of the faults that [`Thorn::check_triggers`] lists.
+    ///
+    /// It is for an application that makes no such writes, or can do without their events.
     pub fn accept_trigger_limits(mut self) -> Self {
         self.accepts_trigger_limits = true;
         self
     }
 
-    /// Adds a bus event to the catalog. With the `schemars` feature it gets the schema of `E`, if
-    /// that derives `JsonSchema`.
+    /// Adds a struct that derives `BusEvent` to the [catalog](Thorn::catalog) of event types.
+    ///
+    /// With the `schemars` feature the type gets the schema of `E`, if that derives `JsonSchema`.
     pub fn bus_event<E: BusEvent>(self) -> Self {
         self.event_type(EventType::new(E::KEY).with_payload(E::__SCHEMA()))
     }
 
-    /// Adds an [`EventType`], or a bare name, to the catalog.
+    /// Adds an [`EventType`], or a bare name, to the [catalog](Thorn::catalog) of event types.
     ///
-    /// One that has the name of a model's or a bus event adds to what is known of that.
+    /// A type that has the name of a model's event or of a bus event adds to what is known of that
+    /// event. [`connect`](Self::connect) refuses a description, schema or example that breaks a
+    /// rule of [`EventType`].
     pub fn event_type(mut self, event_type: impl Into<EventType>) -> Self {
         self.config.event_types.push(event_type.into());
         self
     }
 
-    /// Adds a listener. They run in the order in which they were added, before those of `thorn.toml`.
+    /// Adds a [`Listener`]: code that this process runs when it writes or reads a model's rows.
+    ///
+    /// Listeners run in the order in which they were added, before those of `thorn.toml`.
     pub fn listen(mut self, listener: Listener) -> Self {
         self.listeners.push(listener);
         self
     }
 
-    /// Lets `thorn.toml` switch a listener on under `name`.
+    /// Lets a `[listeners.NAME]` table in `thorn.toml` switch a listener on under `name`.
     pub fn listener_factory(
         mut self,
         name: impl Into<String>,
@@ -99,14 +126,19 @@ impl Builder {
         self
     }
 
-    /// Adds a handler.
+    /// Adds a [`Handler`]: code that runs for events once they have committed.
+    ///
+    /// [`connect`](Self::connect) refuses a handler that breaks a rule given there.
     pub fn handler(mut self, handler: Handler) -> Self {
         self.config.handlers.push(handler);
         self
     }
 
-    /// Adds a check of each webhook URL, given with its owner. It can only refuse more than the
-    /// address guard.
+    /// Adds a check of your own for each webhook URL.
+    ///
+    /// `check` gets the URL, and the subscription's owner if it has one. Its error makes
+    /// [`Thorn::subscribe`] fail with [`ThornError::Refused`]. It cannot allow an address that the
+    /// settings refuse.
     pub fn validator(
         mut self,
         check: impl Fn(&str, Option<&str>) -> Result<(), BoxError> + Send + Sync + 'static,
@@ -115,25 +147,25 @@ impl Builder {
         self
     }
 
-    /// Looks names up with `resolver`, in place of the system's.
+    /// Looks up the host names of webhooks with `resolver`, in place of the system's.
     pub fn resolver(mut self, resolver: impl Resolver) -> Self {
         self.config.resolver = Some(Box::new(resolver));
         self
     }
 
-    /// Lets subscriptions choose one more content type.
+    /// Lets subscriptions choose one more content type, whose bodies `codec` encodes.
     pub fn codec(mut self, content_type: impl Into<String>, codec: impl Codec) -> Self {
         self.config.codecs.push((content_type.into(), Arc::new(codec)));
         self
     }
 
-    /// Uses a broker of your own, in place of the one in the `broker_url` setting.
+    /// Uses a message broker of your own, in place of the one in the `broker_url` setting.
     pub fn queue(mut self, queue: impl Queue) -> Self {
         self.config.broker = Some(Arc::new(queue));
         self
     }
 
-    /// Lets a test move time forward.
+    /// Uses a clock that a test can move forward, as to make a retry due.
     pub fn clock(mut self, clock: Clock) -> Self {
         self.clock = clock;
         self
@@ -147,12 +179,31 @@ impl Builder {
 
     /// Connects to a `postgres://` or `mysql://` URL, or to the SQLite file at a path.
     ///
-    /// Thorn keeps a few connections of its own, for its workers and subscriptions.
+    /// Give it the database that your application writes to. Thorn keeps a few connections of its
+    /// own, for its workers and subscriptions. Thorn's tables need not exist yet:
+    /// [`Thorn::migrate`] creates them.
+    ///
+    /// # Errors
+    ///
+    /// Each is inside [`Error::Thorn`](crate::Error::Thorn):
+    ///
+    /// - [`ThornError::Invalid`] if the URL is empty, has an unknown scheme, needs a feature that
+    ///   is off, or names an SQLite database in memory; or if a handler, listener or model is
+    ///   refused.
+    /// - [`ThornError::Setting`] if a setting cannot work, an event type is refused, or
+    ///   `thorn.toml` names a listener or handler that is unknown or cannot be built.
+    /// - [`ThornError::Store`] if the database cannot be reached.
+    /// - [`ThornError::Schema`] if a newer release of Thorn wrote the tables.
+    /// - Those of [`Thorn::subscribe`], for a subscription in `thorn.toml`.
     pub fn connect(self, url: impl AsRef<str>) -> Result<Thorn> {
         wait(self.connect_async(url.as_ref()))
     }
 
     /// The async twin of [`connect`](Self::connect).
+    ///
+    /// # Errors
+    ///
+    /// The same as for [`connect`](Self::connect).
     pub async fn connect_async(self, url: impl AsRef<str>) -> Result<Thorn> {
         let is_command = self.config.standalone;
         let thorn = self.build(Some(database::choose(url.as_ref())?), None)?;
@@ -165,6 +216,13 @@ impl Builder {
     }
 
     /// Makes a `Thorn` for tests, which has no database of its own and records events in memory.
+    ///
+    /// The [`testing`](crate::testing) module has an example.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`connect`](Self::connect) for the settings, handlers, listeners, models and event
+    /// types.
     pub fn recording(self) -> Result<(Thorn, Recorder)> {
         let recorder = Recorder::default();
         Ok((self.build(None, Some(recorder.shared_events()))?, recorder))

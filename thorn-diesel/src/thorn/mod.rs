@@ -23,13 +23,28 @@ use crate::error::{Error, Result};
 use crate::store::SqlStore;
 use crate::transaction::{Hooked, Shared, Transaction, TransactionState};
 
-/// Thorn on one database. It is cheap to clone, and clones share everything.
+/// The handle through which an application writes with events, and manages its webhooks.
+///
+/// Make one for each database with [`Thorn::builder`]. It is cheap to clone, and clones share
+/// everything.
 ///
 /// Methods that reach the database block, and are safe to call inside a runtime. Each has a twin
 /// that ends in `_async` and works with any runtime.
 ///
 /// Dropping the last clone closes its connections, and waits up to two seconds for that. Do so
 /// before the process ends: libpq can crash a process that exits while a thread is using it.
+///
+/// # Errors
+///
+/// The methods that take no connection use Thorn's own connections. They fail with
+/// [`Error::Thorn`], which holds a [`ThornError`](crate::ThornError). Each method names the errors
+/// that are its own, and these two are shared by all:
+///
+/// - `ThornError::Store` if the database cannot be reached, refuses a statement, or does not answer
+///   within the `database_timeout` setting. A [recording](Builder::recording) `Thorn` has no
+///   database, so it gives this error too, except when it sends or publishes an event.
+/// - `ThornError::Schema` if Thorn's tables are missing or out of date, which
+///   [`migrate`](Self::migrate) mends, or were written by a newer release of Thorn.
 #[derive(Clone)]
 pub struct Thorn {
     shared: Arc<Shared>,
@@ -38,15 +53,15 @@ pub struct Thorn {
 }
 
 impl Thorn {
-    /// Starts with the default settings, and no reverser, listener or handler.
+    /// Starts to build a `Thorn`, with the default settings and no listener or handler.
     pub fn builder() -> Builder {
         Builder::default()
     }
 
     /// Runs `body` in a transaction. Its events are delivered if, and only if, that commits.
     ///
-    /// `conn` is one of Diesel's connections, or a pooled one. An error or a panic rolls back. For a
-    /// context or an isolation level, use `thorn.on(conn).context(..).transaction(..)`.
+    /// `conn` is one of Diesel's connections, or a pooled one. An error or a panic rolls back. For
+    /// a context or an isolation level, use `thorn.on(conn).context(..).transaction(..)`.
     ///
     /// ```
     /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
@@ -61,6 +76,17 @@ impl Thorn {
     /// assert_eq!(events.names(), ["site.rebuilt"]);
     /// # }); }
     /// ```
+    ///
+    /// # Errors
+    ///
+    /// An error that `body` returns comes back as it is. Thorn's own are converted into `E`:
+    ///
+    /// - [`Error::Diesel`] if the transaction cannot begin or commit.
+    /// - [`Error::Aborted`] if `body` ignored an error after which the transaction cannot commit.
+    /// - [`Error::Listener`] if a [`ResourceChanged`](crate::ResourceChanged) listener fails. If
+    ///   the listener's error is an `E`, it comes back as it is.
+    /// - The [errors of a hooked statement](crate::RunHooked#errors), from the work that waits for
+    ///   the commit, such as building the [`at_commit`](crate::ModelEvent::at_commit) events.
     pub fn transaction<P, Via, T, E>(
         &self,
         conn: &mut P,
@@ -77,6 +103,10 @@ impl Thorn {
     /// `thorn.transaction_async(conn, async |tx| ..).await`.
     ///
     /// If the future is dropped half way, nothing commits, and a pool discards the connection.
+    ///
+    /// # Errors
+    ///
+    /// The same as for [`transaction`](Self::transaction).
     pub async fn transaction_async<P, Via, T, E>(
         &self,
         conn: &mut P,
@@ -89,9 +119,10 @@ impl Thorn {
         self.on(conn).transaction_async(body).await
     }
 
-    /// Hooks a connection without opening a transaction: `statement.execute(&mut thorn.on(conn))`.
+    /// Wraps a connection so that Thorn's statements can run on it, without opening a transaction.
     ///
-    /// If `conn` comes from [`Transaction::conn`], what is written joins that transaction.
+    /// Use it as in `statement.execute(&mut thorn.on(conn))`. If `conn` comes from
+    /// [`Transaction::conn`], what is written joins that transaction.
     pub fn on<'c, P: AsConnection<Via>, Via>(
         &'c self,
         conn: &'c mut P,
@@ -99,7 +130,10 @@ impl Thorn {
         Hooked::new(conn.as_connection(), &self.shared)
     }
 
-    /// Sends an event in a transaction of Thorn's own, and gives its id.
+    /// Sends an event that belongs to no transaction of yours, and returns its id.
+    ///
+    /// The event is stored at once, and a [worker](Self::worker) delivers it. To send it only if
+    /// your own writes commit, use [`Event::send`].
     ///
     /// ```
     /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
@@ -108,11 +142,20 @@ impl Thorn {
     /// assert_eq!(events.assert_sent("backup.finished").data[0], "articles");
     /// # }); }
     /// ```
+    ///
+    /// # Errors
+    ///
+    /// `ThornError::Invalid` or `ThornError::Event` if the [event is refused](Event#errors), and
+    /// the [shared errors](Thorn#errors).
     pub fn send(&self, event: &Event, payload: impl Serialize) -> Result<Uuid> {
         wait(self.send_async(event, payload))
     }
 
     /// The async twin of [`send`](Self::send).
+    ///
+    /// # Errors
+    ///
+    /// The same as for [`send`](Self::send).
     pub async fn send_async(&self, event: &Event, payload: impl Serialize) -> Result<Uuid> {
         self.send_prepared(self.prepare(event, &payload)?).await
     }
@@ -134,17 +177,28 @@ impl Thorn {
         Ok(id)
     }
 
-    /// Publishes a typed event in a transaction of Thorn's own, and gives its id.
+    /// Sends a struct that derives `BusEvent`, outside any transaction of yours, and returns its
+    /// id.
+    ///
+    /// # Errors
+    ///
+    /// The same as for [`send`](Self::send).
     pub fn publish(&self, event: &impl BusEvent) -> Result<Uuid> {
         self.send(&event.event(), event)
     }
 
     /// The async twin of [`publish`](Self::publish).
+    ///
+    /// # Errors
+    ///
+    /// The same as for [`send`](Self::send).
     pub async fn publish_async(&self, event: &impl BusEvent) -> Result<Uuid> {
         self.send_async(&event.event(), event).await
     }
 
-    /// A worker that delivers this database's events, and runs this `Thorn`'s handlers.
+    /// Makes a worker, which delivers this database's events and runs this `Thorn`'s handlers.
+    ///
+    /// No webhook is sent until a worker runs, in this process or in another.
     ///
     /// ```
     /// # #[cfg(not(feature = "sqlite"))] fn main() {}
@@ -165,7 +219,7 @@ impl Thorn {
         self.shared.engine.worker()
     }
 
-    /// A relay that moves this database's events to the broker, in place of a worker.
+    /// Makes a relay, which moves this database's events to a message broker, in place of a worker.
     pub fn relay(&self) -> Relay {
         self.shared.engine.relay()
     }

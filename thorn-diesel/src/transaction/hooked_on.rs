@@ -3,8 +3,9 @@
 use super::{Hooked, HookedConnection, Transaction};
 use crate::backend::Connection;
 
-/// A [`Transaction`] or a [`Hooked`] connection whose plain connection is a `C`. It cannot be
-/// implemented elsewhere.
+/// The bound for a function that runs both Thorn's statements and Diesel's on a connection `C`.
+///
+/// A [`Transaction`] and a [`Hooked`] connection implement it, and nothing else can.
 ///
 /// ```
 /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
@@ -26,7 +27,9 @@ use crate::backend::Connection;
     label = "pass the `tx` of `thorn.transaction(conn, |tx| ..)`, or `&mut thorn.on(conn)`"
 )]
 pub trait HookedOn<C: Connection>: HookedConnection<Backend = C::Backend, Mode = C::Mode> {
-    /// Lends the plain connection, for Diesel's own queries. Their writes have no hooks.
+    /// Lends the plain connection, for Diesel's own queries.
+    ///
+    /// Their writes give no events, unless the model has `capture = triggers`.
     fn conn(&mut self) -> &mut C;
 }
 

@@ -73,9 +73,11 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
 }
 
 impl<M: Record> Listening<ResourceChanged, M> {
-    /// Calls `listener` with the transaction, in which it can read and write.
+    /// Finishes the listener with a function that also gets the transaction, to read and write in.
     ///
-    /// A write that it wants fails if it is made on a connection that is not a `C`.
+    /// If a write that the listener wants is made on a connection that is not a `C`, that write
+    /// fails with [`Error::WrongConnection`]. If listeners keep answering each other's writes, the
+    /// transaction fails with [`Error::Listener`] after eight rounds.
     pub fn call_with<C, E>(
         self,
         listener: impl Fn(&Impact<M>, &mut Transaction<'_, C>) -> Result<(), E> + Send + Sync + 'static,

@@ -59,9 +59,10 @@ pub trait HookedConnection: Send {
 /// `Result<T, Error>` on a blocking connection, and a future of that on an async one.
 pub type Reply<'a, H, T> = <<H as HookedConnection>::Mode as Mode>::Output<'a, Result<T>>;
 
-/// An open transaction or savepoint.
+/// An open transaction or savepoint: the `tx` of [`Thorn::transaction`](crate::Thorn::transaction).
 ///
-/// It is not a Diesel connection, so a write cannot miss its hooks by accident.
+/// Run Thorn's statements on it, and Diesel's own on [`conn`](Self::conn). It is not a Diesel
+/// connection itself, so a write cannot miss its events by accident.
 pub struct Transaction<'t, C> {
     pub(crate) conn: &'t mut C,
     pub(crate) shared: &'t Shared,
@@ -69,16 +70,17 @@ pub struct Transaction<'t, C> {
 }
 
 impl<C: Connection> Transaction<'_, C> {
-    /// Lends the plain connection, for Diesel's own queries. Their writes have no hooks.
+    /// Lends the plain connection, for Diesel's own queries.
     ///
-    /// A function that is given it can still write in this transaction, through `thorn.on(conn)` or
-    /// `thorn.transaction(conn, ..)`.
+    /// Their writes give no events, unless the model has `capture = triggers`. A function that is
+    /// given the connection can still write with events in this transaction, through
+    /// `thorn.on(conn)` or `thorn.transaction(conn, ..)`.
     pub fn conn(&mut self) -> &mut C {
         self.scope.state().health.mark_unverified();
         self.conn
     }
 
-    /// The request that the transaction belongs to.
+    /// Returns the context that [`Hooked::context`] attached, which is empty if none was.
     pub fn context(&self) -> &Context {
         &self.scope.context
     }
@@ -89,6 +91,14 @@ impl<C: Connection> Transaction<'_, C> {
 
     /// Runs `body` in a savepoint. If it fails, its writes and events are undone and the
     /// transaction goes on.
+    ///
+    /// # Errors
+    ///
+    /// An error that `body` returns comes back as it is. Thorn's own are converted into `E`:
+    ///
+    /// - [`Error::Diesel`] if the savepoint cannot be made or released.
+    /// - [`Error::Aborted`] if an error was ignored, earlier or in `body`, after which the
+    ///   transaction cannot commit.
     pub fn transaction<T, E>(
         &mut self,
         body: impl FnOnce(&mut Transaction<'_, C>) -> Result<T, E>,
@@ -101,6 +111,10 @@ impl<C: Connection> Transaction<'_, C> {
     }
 
     /// [`transaction`](Self::transaction) for an async connection.
+    ///
+    /// # Errors
+    ///
+    /// The same as for [`transaction`](Self::transaction).
     pub async fn transaction_async<T, E>(
         &mut self,
         body: impl AsyncFnOnce(&mut Transaction<'_, C>) -> Result<T, E>,
@@ -122,10 +136,10 @@ impl<C: Connection> HookedConnection for Transaction<'_, C> {
     }
 }
 
-/// A connection with hooks, from [`Thorn::on`](crate::Thorn::on).
+/// A connection on which Thorn's statements can run, from [`Thorn::on`](crate::Thorn::on).
 ///
-/// Each statement on it is atomic with its events, and joins a transaction that is open. Of one that
-/// Thorn opened, it shares the context and the listeners' calls too.
+/// Each statement on it commits together with its events, or joins the transaction that is open. If
+/// Thorn opened that transaction, the statement shares its context and its listeners' calls too.
 #[must_use]
 pub struct Hooked<'c, C> {
     conn: &'c mut C,
@@ -147,14 +161,18 @@ impl<'c, C: Connection> Hooked<'c, C> {
     }
 
     /// Sets the isolation level of the transactions that this opens.
+    ///
+    /// Inside an open transaction it is too late for that. There a single statement ignores the
+    /// level, and [`transaction`](Self::transaction) fails with Diesel's `AlreadyInTransaction`.
     pub fn isolation(self, isolation: Isolation) -> Self {
         Self { isolation: Some(isolation), ..self }
     }
 
-    /// Mutes the statements and transactions that run on this, as for a backfill. Their writes give no
-    /// model events, hooked or captured, and call no listener. Events that are sent by hand still go.
+    /// Turns off the model events and listeners of what runs on this, as for a backfill.
     ///
-    /// A plain write on [`conn`](Self::conn) is in no such transaction, and so is not muted.
+    /// That holds for its statements and its transactions, and for models with `capture = triggers`
+    /// too. Events that are sent by hand still go. A plain write on [`conn`](Self::conn) is in no
+    /// such transaction, and so is not muted.
     ///
     /// ```
     /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
@@ -167,12 +185,19 @@ impl<'c, C: Connection> Hooked<'c, C> {
         Self { is_muted: true, ..self }
     }
 
-    /// Lends the plain connection, for Diesel's own queries. Their writes have no hooks.
+    /// Lends the plain connection, for Diesel's own queries.
+    ///
+    /// Their writes give no events, unless the model has `capture = triggers`.
     pub fn conn(&mut self) -> &mut C {
         self.conn
     }
 
-    /// [`Thorn::transaction`](crate::Thorn::transaction), with this context and isolation level.
+    /// Runs `body` in a transaction that has this context and isolation level.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Thorn::transaction`](crate::Thorn::transaction). If an isolation level is set and
+    /// a transaction is already open, [`Error::Diesel`] holds `AlreadyInTransaction`.
     pub fn transaction<T, E>(
         &mut self,
         body: impl FnOnce(&mut Transaction<'_, C>) -> Result<T, E>,
@@ -186,7 +211,11 @@ impl<'c, C: Connection> Hooked<'c, C> {
             .run(self.isolation, body)
     }
 
-    /// [`Thorn::transaction_async`](crate::Thorn::transaction_async), with this context and isolation level.
+    /// [`transaction`](Self::transaction) for an async connection.
+    ///
+    /// # Errors
+    ///
+    /// The same as for [`transaction`](Self::transaction).
     pub async fn transaction_async<T, E>(
         &mut self,
         body: impl AsyncFnOnce(&mut Transaction<'_, C>) -> Result<T, E>,

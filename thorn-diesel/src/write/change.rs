@@ -22,9 +22,9 @@ pub enum Action {
     Read,
     /// It gained links in a many-to-many relation.
     M2mAdd,
-    /// It lost some.
+    /// It lost some links.
     M2mRemove,
-    /// It lost all, through `clear`.
+    /// It lost all of its links, through `clear`.
     M2mClear,
 }
 
