@@ -9,14 +9,22 @@ use thorn_core::{BoxError, DeliveryQuery, SubscriptionQuery};
 
 /// Tells the router who made a request. A closure from `&Parts` to `Option<Caller>` is one.
 pub trait Authenticate: Send + Sync + 'static {
-    /// `None` is answered with 401, and an error with 503.
+    /// Returns who made the request, or `None` if it has no valid credentials.
+    ///
+    /// The router answers `None` with 401.
+    ///
+    /// # Errors
+    ///
+    /// Fail if you cannot tell, as when your database is down. The router then answers with 503.
     fn authenticate(
         &self,
         request: &Parts,
     ) -> impl Future<Output = Result<Option<Caller>, BoxError>> + Send;
 
-    /// Whether it accepts the tokens that [`Tokens`](crate::Tokens) stores, as one does that falls
-    /// back on that. If not, the router makes no sign-in links, since they would not work.
+    /// Whether this accepts the tokens that [`Tokens`](crate::Tokens) stores.
+    ///
+    /// Return true if `authenticate` falls back on `Tokens`. With false, the default, the router
+    /// makes no sign-in links, since they would not work.
     fn accepts_stored_tokens(&self) -> bool {
         false
     }
@@ -45,7 +53,7 @@ pub(crate) enum SignIn {
     Session,
 }
 
-/// Someone who has been authenticated.
+/// Who made a request to the API, which decides what they may see and change.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[must_use]
 pub struct Caller {
@@ -61,7 +69,8 @@ pub struct Caller {
 }
 
 impl Caller {
-    /// Sees and changes everything, in every tenant unless one is set.
+    /// Whoever runs the application. They see and change everything, in every tenant unless one is
+    /// set.
     pub fn operator() -> Self {
         Self {
             role: Role::Operator,

@@ -32,7 +32,7 @@ pub struct SignInRequest {
 }
 
 impl SignInRequest {
-    /// For this owner in the tenant `default`, to be opened within 10 minutes.
+    /// Asks for a link for this owner in the tenant `default`, to be opened within 10 minutes.
     pub fn owner(owner: impl Display) -> Self {
         Self { owner: Caller::owner(owner), lifetime: DEFAULT_LIFETIME }
     }
@@ -42,7 +42,9 @@ impl SignInRequest {
         Self { owner: self.owner.tenant(tenant), ..self }
     }
 
-    /// For how long it can be opened, from a second to an hour.
+    /// Sets for how long the link can be opened.
+    ///
+    /// [`Tokens::sign_in_link`] refuses less than a second, and more than an hour.
     pub fn expires_in(self, lifetime: Duration) -> Self {
         Self { lifetime, ..self }
     }
@@ -61,7 +63,12 @@ pub struct SignInLink {
 impl Tokens {
     /// Makes a link that signs an owner in to the console, whose router must accept these tokens.
     ///
-    /// It fails unless the setting `console_url` says where that console is.
+    /// # Errors
+    ///
+    /// - [`ThornError::Setting`] if the setting `console_url` does not say where that console is.
+    /// - [`ThornError::Invalid`] if the link's lifetime is less than a second, or more than an
+    ///   hour.
+    /// - Those of [`create`](Self::create).
     pub async fn sign_in_link(&self, request: SignInRequest) -> Result<SignInLink, Error> {
         let console = self.thorn.admin().settings().console_options().url.ok_or_else(|| {
             let reason =

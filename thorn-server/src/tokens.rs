@@ -16,7 +16,19 @@ use crate::caller::{Authenticate, Caller, SignIn};
 /// How many characters of a token's digest name it.
 const ID_LENGTH: usize = 12;
 
-/// Authenticates by `Authorization: Bearer`: the operator's token, and those that are stored.
+/// Makes, lists and revokes the API's tokens, and authenticates requests by them.
+///
+/// Pass it to [`router`](crate::router), which then accepts the operator's token and the stored
+/// ones in an `Authorization: Bearer` header.
+///
+/// ```
+/// use thorn_diesel::{Error, Secret, Thorn};
+/// use thorn_server::{Caller, Tokens};
+///
+/// async fn token_for(thorn: Thorn, customer: u64) -> Result<Secret, Error> {
+///     Tokens::new(thorn).create(Caller::owner(customer)).await
+/// }
+/// ```
 #[derive(Clone, Debug)]
 pub struct Tokens {
     pub(crate) thorn: Thorn,
@@ -49,7 +61,7 @@ pub(crate) fn digest(token: &str) -> String {
 }
 
 impl Tokens {
-    /// The operator's token is that of the `admin_token` setting, if it is set.
+    /// Uses the tokens in this `Thorn`'s database, and the `admin_token` setting as the operator's.
     pub fn new(thorn: Thorn) -> Self {
         Self { operator: thorn.admin().settings().operator_token().cloned(), thorn }
     }
@@ -60,7 +72,11 @@ impl Tokens {
         Self { operator: Some(token), ..self }
     }
 
-    /// A new token, which is not stored.
+    /// Makes a random token and does not store it, as for [`operator_token`](Self::operator_token).
+    ///
+    /// # Panics
+    ///
+    /// If the operating system gives no random bytes.
     pub fn generate() -> Secret {
         let random = STANDARD
             .decode(Secret::generate().expose().trim_start_matches("whsec_"))
@@ -69,13 +85,23 @@ impl Tokens {
     }
 
     /// Makes and stores a token for `caller`. It cannot be shown again.
+    ///
+    /// # Errors
+    ///
+    /// [`ThornError::Invalid`] if the caller's owner or tenant is empty, has more than 255 bytes or
+    /// has a NUL character, and `Thorn`'s [shared errors](Thorn#errors).
     pub async fn create(&self, caller: Caller) -> Result<Secret, Error> {
         let token = Self::generate();
         self.thorn.admin().store_token(digest(token.expose()), stored_form(&caller)?).await?;
         Ok(token)
     }
 
-    /// The same for a token that stops working after `lifetime`.
+    /// Makes and stores a token for `caller` that stops working after `lifetime`.
+    ///
+    /// # Errors
+    ///
+    /// [`ThornError::Invalid`] if `lifetime` is less than a second, and those of
+    /// [`create`](Self::create).
     pub async fn create_expiring(
         &self,
         caller: Caller,
@@ -100,8 +126,12 @@ impl Tokens {
         Ok((token, from_micros(stored.await?)))
     }
 
-    /// The tokens that are valid, with open sign-in links and sessions. One that cannot be read is an
-    /// error, which gives the id to revoke it by.
+    /// Lists the stored tokens that are valid, with those of open sign-in links and sessions.
+    ///
+    /// # Errors
+    ///
+    /// [`ThornError::Store`] if a stored token cannot be read, with the id to revoke it by, and
+    /// `Thorn`'s [shared errors](Thorn#errors).
     pub async fn list(&self) -> Result<Vec<TokenInfo>, Error> {
         let stored = self.thorn.admin().tokens().await?;
         let read = stored.into_iter().map(|token| {
@@ -126,7 +156,12 @@ impl Tokens {
         Ok(stored.map(|token| serde_json::from_str(&token.caller)).transpose()?)
     }
 
-    /// Revokes a token, given itself or its id.
+    /// Revokes a stored token, given the token itself or its [id](TokenInfo::id).
+    ///
+    /// # Errors
+    ///
+    /// [`ThornError::NotFound`] if no valid token matches, and `Thorn`'s
+    /// [shared errors](Thorn#errors).
     pub async fn revoke(&self, token_or_id: &str) -> Result<(), Error> {
         let admin = self.thorn.admin();
         let hashed = digest(token_or_id);
