@@ -70,5 +70,5 @@ pages! {
     operations: "../docs/operations.md",
     deployments: "../docs/deployments.md",
     settings: "../docs/settings.md",
-    python_thorn: "../docs/python-thorn.md",
+    coming_from: "../docs/coming-from.md",
 }
