@@ -57,7 +57,7 @@ pub mod internal {
     pub use crate::engine::{Admin, Engine, EngineConfig, Preview, StoredHandler};
     pub use crate::error::panic_message;
     pub use crate::event::headers::Headers;
-    pub use crate::event::pattern::Pattern;
+    pub use crate::event::pattern::{Pattern, is_event_name};
     pub use crate::event::payload::Payload;
     pub use crate::event::{
         Draft, EventEnvironment, EventFlags, EventId, EventOptions, NewEvent, SeriesId, SeriesKey,

@@ -86,8 +86,8 @@ pub trait Outbox {
 impl Event {
     /// Makes an event whose name is parts joined by dots, such as `user.created`.
     ///
-    /// A part has ASCII letters, digits, `_`, `-` and `:`. Sending fails for any other name, for
-    /// one longer than 255 characters, and for one that starts with `thorn.`.
+    /// A part has ASCII letters, digits, `_`, `-`, `:` and `~`. Sending fails for any other name,
+    /// for one longer than 255 characters, and for one that starts with `thorn.`.
     pub fn new(name: impl Into<String>) -> Self {
         Self {
             name: name.into(),

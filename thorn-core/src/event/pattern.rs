@@ -38,22 +38,26 @@ enum Syntax {
     Pattern,
 }
 
+fn is_allowed(c: char) -> bool {
+    c.is_ascii_alphanumeric() || matches!(c, '_' | '-' | ':' | '~')
+}
+
+/// Whether `text` has the form of a name. It runs for every event, so it makes one pass over the bytes.
+pub fn is_event_name(text: &str) -> bool {
+    let is_part = |part: &[u8]| !part.is_empty() && part.iter().all(|b| is_allowed(char::from(*b)));
+    text.as_bytes().split(|byte| *byte == b'.').all(is_part)
+}
+
 fn check(text: &str, syntax: Syntax) -> Result<()> {
     let field = match syntax {
         Syntax::Name => "event",
         Syntax::Pattern => "pattern",
     };
-    let is_allowed = |c: char| c.is_ascii_alphanumeric() || matches!(c, '_' | '-' | ':' | '~');
     let refuse = |fault: &str| Err(Error::invalid(field, format!("{:?} {fault}", cut(text, 80))));
     if text.len() > MAX_LEN {
         return refuse(&format!("is longer than {MAX_LEN} characters"));
     }
-    // This runs for every event, so a plain valid name is accepted in one pass over its bytes.
-    if text
-        .as_bytes()
-        .split(|byte| *byte == b'.')
-        .all(|part| !part.is_empty() && part.iter().all(|byte| is_allowed(char::from(*byte))))
-    {
+    if is_event_name(text) {
         return Ok(());
     }
     for part in text.split('.').filter(|part| !(syntax == Syntax::Pattern && *part == "*")) {

@@ -3,6 +3,8 @@
 //! Another release of the application may capture the table, and the writer cannot know. So it always
 //! leaves a note, which triggers save with the changes. A worker then builds only the other events.
 
+use thorn_core::internal::is_event_name;
+
 use crate::model::Hooks;
 use crate::write::WriteBackend;
 
@@ -15,9 +17,8 @@ pub struct Note {
 impl Note {
     /// A name with any other character is invalid, and so never that of an event.
     pub(crate) fn of<DB: WriteBackend>(hooks: &dyn Hooks<DB>) -> Self {
-        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"._-:".contains(&byte);
         let mut names = hooks.event_names();
-        names.retain(|name| name.bytes().all(is_plain));
+        names.retain(|name| is_event_name(name));
         Self { resource: hooks.resource().name(), events: names.join(" ") }
     }
 }
