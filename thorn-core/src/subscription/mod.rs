@@ -140,7 +140,7 @@ impl Subscription {
     }
 
     /// Adds a place to deliver to: an `http:`, `https:` or `mailto:` URL of at most 4,096
-    /// characters.
+    /// characters. Text that lists several, with commas or spaces between them, adds them all.
     ///
     /// The targets given replace those stored. There can be 16, all different. A URL that the
     /// settings do not allow, such as one of `localhost`, gives
@@ -192,6 +192,9 @@ impl Subscription {
     }
 
     /// Takes only events whose payload has these values at these paths, such as `data.state`.
+    ///
+    /// A plain event's payload has no `data` around it. So where it has nothing at a path, the path is
+    /// tried without its leading `data.`.
     ///
     /// Each value must be a string, a number, a boolean or null. As JSON, the filter can have 8,192
     /// bytes.

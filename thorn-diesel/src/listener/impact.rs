@@ -12,7 +12,8 @@ use crate::connection::AnyModel;
 use crate::model::{Resource, WebhookModel};
 use crate::write::{Action, AnyChange};
 
-/// What a listener is told: the rows of one table that one transaction changed by one action.
+/// What a listener is told: the rows of one table that one transaction changed by one action, or
+/// that one read returned.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Impact<M = AnyRecord> {

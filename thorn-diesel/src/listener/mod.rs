@@ -152,8 +152,9 @@ impl ConnectionType {
 /// Code that runs in the process that writes or reads a model's rows.
 ///
 /// Make one from [`ResourceChanged`], [`AfterResourceChanged`] or [`ResourceRead`], and pass it to
-/// [`Builder::listen`](crate::Builder::listen). It is called once for each transaction, table and
-/// action, with all the rows.
+/// [`Builder::listen`](crate::Builder::listen). One for writes is called once for each
+/// transaction, table and action, with all the rows. One for reads is called once for each read that
+/// returns rows.
 #[must_use]
 pub struct Listener {
     selector: Selector,

@@ -187,9 +187,9 @@ impl Builder {
     ///
     /// Each is inside [`Error::Thorn`](crate::Error::Thorn):
     ///
-    /// - [`ThornError::Invalid`] if the URL is empty, has an unknown scheme, needs a feature that
-    ///   is off, or names an SQLite database in memory; or if a handler, listener or model is
-    ///   refused.
+    /// - [`ThornError::Invalid`] if the URL is empty, is neither a known kind of URL nor a likely
+    ///   path, needs a feature that is off, or names an SQLite database in memory; or if a handler,
+    ///   listener or model is refused.
     /// - [`ThornError::Setting`] if a setting cannot work, an event type is refused, or
     ///   `thorn.toml` names a listener or handler that is unknown or cannot be built.
     /// - [`ThornError::Store`] if the database cannot be reached.

@@ -225,7 +225,8 @@ twins! {
     ///
     /// # Errors
     ///
-    /// `ThornError::NotFound` if [`DeliveryQuery::before`] names no delivery, and the
+    /// `ThornError::NotFound` if [`DeliveryQuery::before`] names no delivery,
+    /// `ThornError::Invalid` if [`DeliveryQuery::event`] is neither a name nor a pattern, and the
     /// [shared errors](Thorn#errors).
     fn deliveries / deliveries_async(&self, query: DeliveryQuery) -> Vec<Delivery> {
         self.engine().stores().log.deliveries(query).await
