@@ -47,7 +47,8 @@ pub struct Post {
 }
 
 macro_rules! pages {
-    ($($name:ident: $path:literal,)*) => {$(
+    ($($(#[$condition:meta])? $name:ident: $path:literal,)*) => {$(
+        $(#[$condition])?
         #[cfg(doctest)]
         #[doc = include_str!($path)]
         mod $name {}
@@ -62,6 +63,7 @@ pages! {
     capture: "../docs/capture.md",
     listeners: "../docs/listeners.md",
     subscriptions: "../docs/subscriptions.md",
+    #[cfg(feature = "schemars")]
     catalog: "../docs/catalog.md",
     portal: "../docs/portal.md",
     recovery: "../docs/recovery.md",
@@ -69,6 +71,10 @@ pages! {
     guarantees: "../docs/guarantees.md",
     operations: "../docs/operations.md",
     deployments: "../docs/deployments.md",
+    managed_databases: "../docs/managed-databases.md",
+    troubleshooting: "../docs/troubleshooting.md",
+    production: "../docs/production.md",
+    upgrading: "../docs/upgrading.md",
     settings: "../docs/settings.md",
     coming_from: "../docs/coming-from.md",
 }
