@@ -16,6 +16,11 @@ const SELECT_OLDEST: &str = "
     ORDER BY trx_started
     LIMIT 1";
 
+/// InnoDB serves its last copy of that table until nobody has read it for a tenth of a second.
+const WAIT_FOR_FRESH_COPY: &str = "DO sleep(0.15)";
+
+const TRIES: u32 = 10;
+
 row_struct! {
     struct OpenTransaction {
         id: i64,
@@ -24,9 +29,24 @@ row_struct! {
 }
 
 pub(super) async fn oldest(session: &mut dyn Session) -> Result<Option<OldSnapshot>> {
-    let found = load_rows(session, &Sql::new(SELECT_OLDEST).uncached()).await?.pop();
+    let found = load_oldest(session).await?;
     Ok(found.map(|OpenTransaction { id, age }| OldSnapshot {
         holder: format!("the connection with id {id}; end its transaction, as with KILL {id}"),
         age: Some(age),
     }))
+}
+
+/// MySQL fills the whole table for each read, with the text of every statement that is running, and
+/// fails if one of those has a character of four bytes, such as an emoji. Most statements are gone a moment later.
+async fn load_oldest(session: &mut dyn Session) -> Result<Option<OpenTransaction>> {
+    let mut tries_left = TRIES;
+    loop {
+        match load_rows(session, &Sql::new(SELECT_OLDEST).uncached()).await {
+            Err(error) if tries_left > 1 && error.to_string().contains("Cannot convert string") => {
+                tries_left -= 1;
+                session.batch(WAIT_FOR_FRESH_COPY).await?;
+            }
+            rows => return Ok(rows?.pop()),
+        }
+    }
 }
