@@ -4,6 +4,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::api::{Api, reply};
 use crate::store::Service;
+use crate::support::process::Process;
 use crate::support::{Kind, PATIENCE, on_every_database};
 
 on_every_database!(an_idempotency_key_in_a_header_stores_one_event);
@@ -26,16 +27,28 @@ async fn an_idempotency_key_in_a_header_stores_one_event(kind: Kind) {
 async fn a_body_that_is_announced_as_too_large_is_refused_before_it_comes() {
     let service = Service::new(Kind::Sqlite);
     let api = Api::mount(&service).await;
-    let (host, path) = api.base.trim_start_matches("http://").split_once('/').unwrap();
-    let mut socket = tokio::net::TcpStream::connect(host).await.unwrap();
-    let head = format!(
-        "POST /{path}/events HTTP/1.1\r\nHost: {host}\r\nCookie: user=operator\r\n\
-         Content-Length: 10000000000\r\n\r\n"
-    );
-    socket.write_all(head.as_bytes()).await.unwrap();
-    let mut status = [0; 12];
-    tokio::time::timeout(PATIENCE, socket.read_exact(&mut status)).await.unwrap().unwrap();
-    assert_eq!(str::from_utf8(&status), Ok("HTTP/1.1 413"));
+    let start = |command| {
+        let mut command = service.db.command(&[command, "--listen", "127.0.0.1:0"]);
+        Process::start(command.env("THORN_ADMIN_TOKEN", "dev"))
+    };
+    let (server, listener) = (start("serve"), start("listen"));
+    let bases = [
+        format!("{}/", api.base),
+        server.says("are at ").await,
+        listener.says("Listening at ").await,
+    ];
+    for base in bases {
+        let (host, path) = base.trim_start_matches("http://").split_once('/').unwrap();
+        let mut socket = tokio::net::TcpStream::connect(host).await.unwrap();
+        let head = format!(
+            "POST /{path}events HTTP/1.1\r\nHost: {host}\r\nCookie: user=operator\r\n\
+             Authorization: Bearer dev\r\nContent-Length: 10000000000\r\n\r\n"
+        );
+        socket.write_all(head.as_bytes()).await.unwrap();
+        let mut status = [0; 12];
+        tokio::time::timeout(PATIENCE, socket.read_exact(&mut status)).await.unwrap().unwrap();
+        assert_eq!(str::from_utf8(&status), Ok("HTTP/1.1 413"), "{base}");
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -64,12 +64,13 @@ impl Call {
         } else {
             MAX_BODY
         };
-        let body = read_body(body, limit).await.map_err(|status| match status {
-            StatusCode::REQUEST_TIMEOUT => {
-                ApiError::new(status, "The body took too long to arrive.")
-            }
-            _ => ApiError::new(status, format!("The body may have at most {limit} bytes.")),
-        })?;
+        let body =
+            read_body(&request.headers, body, limit).await.map_err(|status| match status {
+                StatusCode::REQUEST_TIMEOUT => {
+                    ApiError::new(status, "The body took too long to arrive.")
+                }
+                _ => ApiError::new(status, format!("The body may have at most {limit} bytes.")),
+            })?;
         let accepts_stored_tokens = authenticate.accepts_stored_tokens();
         Ok(Self { thorn, caller, request, body, create_lock, accepts_stored_tokens, query })
     }

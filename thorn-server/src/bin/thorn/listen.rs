@@ -33,7 +33,7 @@ pub async fn listen(
     let outcome = Arc::new(Mutex::new(Ok(())));
     let print_failure = outcome.clone();
     let receive = async move |headers: HeaderMap, body: Body| {
-        let body = match read_body(body, MAX_BODY).await {
+        let body = match read_body(&headers, body, MAX_BODY).await {
             Ok(body) => body,
             Err(status) => return status,
         };
