@@ -16,6 +16,7 @@ fn subscription(subject: &str, receiver: &Receiver) -> Value {
     json!({
         "name": null,
         "description": null,
+        "ttlMinutes": null,
         "typeFilter": "jobs.*.*",
         "subjectFilter": subject,
         "deliveryTargets": [{ "deliveryMethod": "WEBHOOK", "deliveryAddress": receiver.url }],

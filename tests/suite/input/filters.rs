@@ -16,7 +16,7 @@ async fn a_new_filter_finds_a_plain_event_s_field_under_data_and_a_stored_one_ke
 ) {
     let (service, receiver) = (Service::new(kind), Receiver::accepting().await);
     let api = Api::mount(&service).await;
-    let paid = Subscription::webhook("*", &receiver.url).filter([("data.state", "PAID")]);
+    let paid = Subscription::webhook("*", &receiver.url).filter([("$.data.state", "PAID")]);
     let hook = format!("/hooks/{}", service.thorn.subscribe(paid).unwrap().id);
     let arrivals = async || {
         receiver.forget();

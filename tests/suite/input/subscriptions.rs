@@ -16,6 +16,8 @@ async fn several_patterns_or_targets_are_all_kept_however_they_are_listed() {
         format!("event=a&event=b&url={one}&url={two}"),
         format!("events=a&events=+b+&targets={one},+{two}"),
         format!("event=a,b&url={one},{two}"),
+        format!("event[]=a&event[]=b&url={one}&targets={two}"),
+        json!({ "event": "a,b", "url": one, "targets": [two, one] }).to_string(),
         json!({ "event": ["a", "b"], "url": [one, two] }).to_string(),
         json!({ "event": " a, b ", "url": format!("{one}\n{two}\n") }).to_string(),
     ] {
@@ -50,6 +52,12 @@ async fn a_field_with_two_values_or_of_the_wrong_type_is_refused() {
         ("POST /hooks/", hook(r#""pattern": "b""#), "pattern"),
         ("POST /hooks/", hook(r#""secret": "a", "hmac_secret": "b""#), "secret"),
         ("POST /hooks/", hook(r#""headers": {"X-A": "1", "x-a": "2"}"#), "headers"),
+        (
+            "POST /hooks/",
+            json!({ "event": "a", "url": format!("{} # old", receiver.url) }).to_string(),
+            "url",
+        ),
+        ("POST /events", r#"{"event": "a", "sender": 42.0}"#.to_owned(), "sender"),
         ("POST /events", r#"{"event": "a", "tenant": "a", "tenant": "b"}"#.to_owned(), "tenant"),
     ] {
         let refused = api.send("operator", line, &body).await;

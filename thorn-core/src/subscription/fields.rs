@@ -78,6 +78,7 @@ impl Subscription {
         mut errors: FieldErrors,
     ) -> Result<Self, FieldErrors> {
         errors.extend(synonyms_that_differ(&fields));
+        add_url_to_plain_targets(&mut fields);
         errors.extend(drop_pattern_beside_list(&mut fields));
         let mut subscription = Self::changes();
         for (name, value) in fields {
@@ -156,6 +157,20 @@ fn synonyms_that_differ(fields: &Map<String, Value>) -> impl Iterator<Item = (St
     SYNONYMS.into_iter().filter(differ).map(|(name, other)| {
         (other.to_owned(), format!("it is another name for `{name}`; give one of the two"))
     })
+}
+
+/// Targets that a client has read are objects, and `url` then stands for the first of them. Beside a
+/// list of plain URLs it is one more.
+fn add_url_to_plain_targets(fields: &mut Map<String, Value>) {
+    let (Some(url), Some(targets)) = (fields.get("url"), fields.get("targets")) else { return };
+    if let (Ok(mut all), Ok(others)) = (addresses(url), addresses(targets))
+        && !targets[0].is_object()
+    {
+        let new = Vec::from_iter(others.into_iter().filter(|other| !all.contains(other)));
+        all.extend(new);
+        fields["targets"] = all.into();
+        fields.remove("url");
+    }
 }
 
 /// A subscription is shown with all of its patterns, and with the first alone too. Given both, the

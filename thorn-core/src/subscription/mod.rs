@@ -202,8 +202,10 @@ impl Subscription {
         mut self,
         fields: impl IntoIterator<Item = (impl Into<String>, impl Into<Value>)>,
     ) -> Self {
-        self.filter =
-            Some(fields.into_iter().map(|(path, value)| (path.into(), value.into())).collect());
+        // JSONPath starts at `$`.
+        let path = |given: String| given.strip_prefix("$.").map(str::to_owned).unwrap_or(given);
+        let fields = fields.into_iter().map(|(given, value)| (path(given.into()), value.into()));
+        self.filter = Some(fields.collect());
         self
     }
 

@@ -20,6 +20,11 @@ impl TargetUrl {
     /// The errors never quote the address, which may hold a password.
     pub fn parse(address: &str) -> Result<Self> {
         let refuse = |reason: &str| Error::invalid("url", reason);
+        if address.contains(" #") {
+            return Err(refuse(
+                "it seems to end in a comment; remove that, or write the space as %20",
+            ));
+        }
         let url = Url::parse(address.trim()).map_err(|error| {
             refuse(&format!("{error}; write it as in https://example.com/hook"))
         })?;

@@ -52,7 +52,9 @@ fn read_form(form: &[u8]) -> Result<BTreeMap<String, Vec<String>>, ApiError> {
         if percent_encoding::percent_decode(pair).decode_utf8().is_err() {
             return Err(ApiError::field(&name, "percent-encode it as UTF-8"));
         }
-        let values = fields.entry(name).or_default();
+        // jQuery and PHP mark the items of a list so.
+        let name = name.strip_suffix("[]").filter(|name| LISTS.contains(name)).unwrap_or(&name);
+        let values = fields.entry(name.to_owned()).or_default();
         if values.last() != Some(&value) {
             values.push(value);
         }

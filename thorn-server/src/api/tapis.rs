@@ -14,6 +14,9 @@ const RENAMED: [(&str, &str); 4] = [
     ("deliveryTargets", "targets"),
 ];
 
+/// A client gives these as null when it means to leave them out.
+const OPTIONAL: [&str; 5] = ["name", "description", "enabled", "subjectFilter", "ttlMinutes"];
+
 const WEEK_IN_MINUTES: i64 = 7 * 24 * 60;
 
 /// The owner that stands for the caller.
@@ -35,9 +38,7 @@ pub(super) fn has_its_shape(fields: &Map<String, Value>) -> bool {
 
 /// Gives the fields Thorn's names.
 pub(super) fn translate(fields: &mut Map<String, Value>, caller: &Caller) -> Result<(), ApiError> {
-    fields.retain(|name, value| {
-        !(value.is_null() && ["name", "description"].contains(&name.as_str()))
-    });
+    fields.retain(|name, value| !(value.is_null() && OPTIONAL.contains(&name.as_str())));
     if fields.get("owner").is_some_and(|owner| owner == CALLER) {
         let reason =
             "the operator is no owner; name one, or leave it out to get every owner's events";

@@ -134,6 +134,12 @@ impl EventInput {
         match self.fields.get(field).map(|raw| (serde_json::from_str(raw.get()), raw)) {
             None | Some((Ok(Value::Null), _)) => Ok(None),
             Some((Ok(Value::String(text)), _)) => Ok(Some(text)),
+            // A table's export writes 42 as 42.0, which would be nobody's.
+            Some((Ok(Value::Number(_)), raw))
+                if ["sender", "tenant"].contains(&field) && raw.get().contains(['.', 'e', 'E']) =>
+            {
+                Err(InvalidEvent::new(field, "give a string, or a whole number such as 42"))
+            }
             Some((Ok(Value::Number(_)), raw)) => Ok(Some(raw.get().to_owned())),
             Some(_) => Err(InvalidEvent::new(field, "give a string")),
         }
