@@ -29,7 +29,7 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
         Some(_) => Err(format!("{text:?} is longer than 100 years")),
         None => Err(format!(
             "{text:?} is not a duration; write seconds (1.5), or units up to weeks (500ms, 30s, \
-             5 minutes, 1h 30m, 7 days)"
+             5 minutes, 1h 30m, 7 days), and put commas between the items of a list"
         )),
     }
 }
@@ -37,9 +37,10 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
 fn read(text: &str) -> Option<Duration> {
     let is_in_number = |c: char| c.is_ascii_digit() || c == '.';
     let numbers = Vec::from_iter(text.split(|c| !is_in_number(c)).filter(|run| !run.is_empty()));
-    let units = text.split(|c: char| !c.is_alphabetic()).filter(|run| !run.is_empty());
+    let units =
+        Vec::from_iter(text.split(|c: char| !c.is_alphabetic()).filter(|run| !run.is_empty()));
     // The parser would add a bare number as seconds, which is not what `1h 30` or `1 000ms` means.
-    let is_complete = numbers == [text] || numbers.len() == units.count();
+    let is_complete = numbers == [text] || numbers.len() == units.len();
     if !is_complete || numbers.iter().any(|number| number.matches('.').count() > 1) {
         return None;
     }
@@ -50,6 +51,11 @@ fn read(text: &str) -> Option<Duration> {
         .disable_exponent()
         .disable_infinity()
         .build();
+    // Units that rise or repeat, as in `30s 5m 1h`, are a list that lacks its commas.
+    let lengths = units.iter().map(|unit| parser.parse(&format!("1{unit}")).ok());
+    if !lengths.is_sorted_by(|a, b| a > b) {
+        return None;
+    }
     parser.parse(text).ok()?.try_into().ok()
 }
 
@@ -80,7 +86,8 @@ mod tests {
     fn what_is_not_one_duration_is_refused() {
         let malformed =
             ["", "-1", "-1s", "1,5", "1e3", "NaN", "inf", "1.2.3", "1.2.3s", "h", "1:30"];
-        let unclear = ["5 years", "6M", "1h 30", "1 000ms", "1h-30m", "99999999999d"];
+        let unclear =
+            ["5 years", "6M", "1h 30", "1 000ms", "1h-30m", "30s 5m", "1s 1s", "99999999999d"];
         for text in malformed.into_iter().chain(unclear) {
             assert!(parse_duration(text).is_err(), "{text}");
         }
