@@ -35,6 +35,7 @@ async fn text_reaches_a_cloudevents_subscriber_with_its_content_type(kind: Kind)
     for (content_type, text) in [
         ("text/plain; charset=utf-8", "Hello, 🌎!\n"),
         ("text/plain; charset=us-ascii", "42"),
+        ("text/plain", ""),
         ("application/xml", "<say to=\"all\">hi</say>"),
     ] {
         let sent = post(&api, content_type, text).await;

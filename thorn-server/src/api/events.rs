@@ -80,9 +80,7 @@ fn binary_cloud_event(call: &Call) -> Result<EventInput, ApiError> {
             &text.map_err(|_| ApiError::field(name, "percent-encode it as UTF-8"))?,
         );
     }
-    if !call.body.is_empty() {
-        input.set_body(call.header("content-type").unwrap_or_default(), &call.body)?;
-    }
+    input.set_body(call.header("content-type").unwrap_or_default(), &call.body)?;
     Ok(input.cloud_event()?)
 }
 

@@ -59,7 +59,11 @@ impl EventInput {
     pub(crate) fn set_body(&mut self, content_type: &str, body: &[u8]) -> Result<(), InvalidEvent> {
         let is_json = serde_json::from_slice::<IgnoredAny>(body).is_ok();
         let media_type = media_type(content_type);
-        if media_type.is_empty() || (is_json && media_type == "application/x-www-form-urlencoded") {
+        let is_form = media_type == "application/x-www-form-urlencoded";
+        if body.is_empty() && (media_type.is_empty() || is_form || is_json_type(content_type)) {
+            return Ok(());
+        }
+        if media_type.is_empty() || (is_json && is_form) {
             return self.set_data(body);
         }
         self.set("datacontenttype", content_type);
