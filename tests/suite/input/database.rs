@@ -82,6 +82,9 @@ async fn a_line_of_dot_env_that_cannot_be_read_whole_is_named_without_its_value(
         assert!(!error.contains("hush"), "{error}");
     }
     assert_eq!(files_in(&db), [".env"]);
+
+    db.write(".env", "thorn_block_networks=127.0.0.1");
+    assert!(log_of(&mut db.command(&["migrate"])).contains("write it in capitals"));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -96,6 +99,8 @@ async fn an_sqlite_url_is_understood_and_never_taken_for_a_name() {
         "127.0.0.1:1/app",
         "postgres:/hush",
         "Server=h;Password=hush",
+        "Data Source=hush.db",
+        "hush.db;",
         "${hush}",
         "DATABASE_URL=hush.db",
         "\"hush.db",

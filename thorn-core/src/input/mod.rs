@@ -22,7 +22,7 @@ pub fn parse_bool(text: &str) -> Result<bool, String> {
 pub fn unquote(text: &str) -> &str {
     let text = text.trim();
     let inside = |(open, close): (char, char)| text.strip_prefix(open)?.strip_suffix(close);
-    [('"', '"'), ('\'', '\''), ('“', '”'), ('‘', '’')]
+    [('"', '"'), ('\'', '\''), ('`', '`'), ('“', '”'), ('‘', '’')]
         .into_iter()
         .find_map(inside)
         .map_or(text, str::trim)

@@ -129,8 +129,8 @@ fn check_path(text: &str) -> Result<&str> {
         "it has a quote at only one of its ends"
     } else if text.contains("://") {
         "its scheme is not postgres://, mysql://, mariadb:// or sqlite://"
-    } else if lower.contains("password=") || (start.contains('=') && lower.contains(';')) {
-        "it is a connection string of another driver"
+    } else if lower.contains("password=") || start.contains('=') || text.ends_with(';') {
+        "it is written as for another driver, with = or ;"
     } else if start.contains('@')
         || (start.contains(':') && !has_drive && !start.starts_with(":memory:"))
     {

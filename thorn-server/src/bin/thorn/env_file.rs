@@ -32,7 +32,13 @@ pub fn load(path: &Path, text: &str) -> Result {
         if line.contains('\0') {
             return Err(format!("{}, line {number}: it has a NUL character", path.display()).into());
         }
-        if name != "DATABASE_URL" && !name.starts_with("THORN_") {
+        if !is_for_thorn(name) {
+            if is_for_thorn(&name.to_uppercase()) {
+                tracing::warn!(
+                    "{}, line {number}: {name} is not used; write it in capitals",
+                    path.display()
+                );
+            }
             // libpq's variables count too, and so do those that a later line refers to.
             let _ = dotenvy::from_read(line.as_bytes());
             continue;
@@ -57,6 +63,10 @@ pub fn read(path: &Path) -> io::Result<String> {
     let mut bytes = Vec::new();
     decode(BufReader::new(File::open(path)?))?.read_to_end(&mut bytes)?;
     Ok(String::from_utf8_lossy(&bytes).replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+fn is_for_thorn(name: &str) -> bool {
+    name == "DATABASE_URL" || name.starts_with("THORN_")
 }
 
 fn is_in_name(c: char) -> bool {
