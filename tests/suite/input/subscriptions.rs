@@ -65,3 +65,28 @@ async fn a_field_with_two_values_or_of_the_wrong_type_is_refused() {
     }
     assert_eq!((service.db.count("thorn_subscriptions"), service.db.count("thorn_events")), (1, 0));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_secret_in_the_wrong_place_is_not_quoted() {
+    let db = Db::migrated();
+    let url = "http://u:hush@127.0.0.1:9/";
+    for (arguments, code) in [
+        (&["subscribe", url, "a"][..], 1),
+        (&["subscribe", "a", url, "--header", "Authorization=Bearer hush:1"], 1),
+        (&["deliveries", url], 2),
+    ] {
+        let error = fails(&mut db.command(arguments), code);
+        assert!(!error.contains("hush"), "{error}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_script_s_carriage_return_is_dropped_and_spaces_are_reported() {
+    let db = Db::migrated();
+    let subscribe = |owner| ["subscribe", "a", "http://127.0.0.1:9/", "--owner", owner];
+    let allowed = ("THORN_OWNER_ALLOW_NETWORKS", "127.0.0.1");
+    let quiet = super::log_of(db.command(&subscribe("ada\r")).envs([allowed]));
+    assert_eq!(db.cli_json(&["subscriptions", "list"])[0]["owner"], "ada");
+    let warned = super::log_of(db.command(&subscribe("ada ")).envs([allowed]));
+    assert!(warned.contains("spaces around the value of --owner") && !quiet.contains("spaces"));
+}

@@ -54,6 +54,10 @@ fn check(text: &str, syntax: Syntax) -> Result<()> {
         Syntax::Pattern => "pattern",
     };
     let refuse = |fault: &str| Err(Error::invalid(field, format!("{:?} {fault}", cut(text, 80))));
+    // It is not quoted, since it may have a password.
+    if text.contains("://") {
+        return Err(Error::invalid(field, "it is a URL; give a name such as `user.created` here"));
+    }
     if text.len() > MAX_LEN {
         return refuse(&format!("is longer than {MAX_LEN} characters"));
     }

@@ -22,7 +22,7 @@ mod tokens;
 
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser};
+use clap::CommandFactory;
 use thorn_diesel::{BoxError, Migration, Settings};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
@@ -34,8 +34,8 @@ use self::output::{Output, print_line};
 type Result<T = (), E = BoxError> = std::result::Result<T, E>;
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
     start_logging();
+    let cli = Cli::read();
     raise_limit_on_open_files();
     match run_on_one_thread(cli) {
         Ok(()) => ExitCode::SUCCESS,

@@ -48,6 +48,8 @@ fn changes(
     for header in &options.header {
         let (name, value) = header
             .split_once(':')
+            // What is no name may be a part of the value, which a later error would quote.
+            .filter(|(name, _)| !name.trim().contains(['=', ' ']))
             .ok_or("invalid --header: write it as in 'Authorization: Bearer x'")?;
         if !names.insert(name.trim().to_ascii_lowercase()) {
             return Err(format!(

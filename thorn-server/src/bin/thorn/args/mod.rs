@@ -2,6 +2,7 @@
 
 mod deliveries;
 mod events;
+mod read;
 mod subscriptions;
 mod tokens;
 
