@@ -80,7 +80,14 @@ async fn a_name_or_an_event_s_id_stands_for_an_id(kind: Kind) {
     let found = api.call("operator", &format!("GET /deliveries?event={for_both}")).await;
     assert_eq!(names(&found.json), ["b", "b"]);
 
+    let found = api.call("operator", "GET /deliveries?subscription=crm&owner=bob").await;
+    assert_eq!(names(&found.json), ["b"]);
+
     let db = &service.db;
+    assert_eq!(
+        names(&db.cli_json(&["deliveries", "--subscription", "crm", "--owner", "bob"])),
+        ["b"]
+    );
     assert_eq!(names(&db.cli_json(&["deliveries", &for_both])), ["b", "b"]);
     assert_eq!(names(&db.cli_json(&["deliveries", "--event", &for_ada])), ["a"]);
     assert!(db.cli(&["deliveries", &for_ada]).contains("404"));

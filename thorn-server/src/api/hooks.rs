@@ -80,7 +80,10 @@ pub(super) async fn find_by_key(
     call: &Call,
     key: &str,
 ) -> Result<Option<SubscriptionInfo>, ApiError> {
-    let scope = call.caller.widened().subscriptions();
+    // The tenant and the owner in a query choose among namesakes.
+    let is_narrowed = call.query_text("owner").is_some();
+    let caller = call.narrowed().unwrap_or_else(|| call.caller.clone());
+    let scope = if is_narrowed { caller } else { caller.widened() }.subscriptions();
     let mut found = subscriptions_by_key(&call.thorn, scope, key).await?;
     found.retain(|info| call.caller.may_act_for(info.owner.as_deref()));
     if found.len() > 1 {

@@ -41,14 +41,14 @@ pub async fn list(thorn: &Thorn, search: DeliveriesArgs, output: Output) -> Resu
     if search.since.zip(search.until).is_some_and(|(since, until)| until < since) {
         return Err("invalid --until: it must be later than --since".into());
     }
+    if let Some(key) = search.subscription {
+        query = query.subscription(subscriptions::find_in(thorn, &search.scope, &key).await?.id);
+    }
     if let Some(tenant) = search.scope.tenant {
         query = query.tenant(tenant);
     }
     if let Some(owner) = search.scope.owner {
         query = query.owner(owner);
-    }
-    if let Some(key) = search.subscription {
-        query = query.subscription(subscriptions::find(thorn, &key).await?.id);
     }
     if output == Output::Json {
         return stream(thorn, query, search.limit.unwrap_or(usize::MAX)).await;

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use serde_json::{Map, Value, json};
 use thorn_diesel::{Secret, Subscription, SubscriptionInfo, SubscriptionQuery, Thorn};
 use thorn_server::internal::subscriptions_by_key;
+use uuid::Uuid;
 
 use crate::Result;
 use crate::args::{SubscribeArgs, SubscriptionFlags, Subscriptions, TenantAndOwner};
@@ -13,7 +14,14 @@ use crate::output::{self, Output, print_line};
 
 /// The one subscription whose id or name is `key`.
 pub async fn find(thorn: &Thorn, key: &str) -> Result<SubscriptionInfo> {
-    match <[_; 1]>::try_from(subscriptions_by_key(thorn, SubscriptionQuery::new(), key).await?) {
+    find_in(thorn, &TenantAndOwner::default(), key).await
+}
+
+/// The same, where only a name in `scope` counts.
+pub async fn find_in(thorn: &Thorn, scope: &TenantAndOwner, key: &str) -> Result<SubscriptionInfo> {
+    let scope =
+        if key.parse::<Uuid>().is_ok() { SubscriptionQuery::new() } else { query_for(scope) };
+    match <[_; 1]>::try_from(subscriptions_by_key(thorn, scope, key).await?) {
         Ok([only]) => Ok(only),
         Err(found) if found.is_empty() => {
             Err(format!("there is no subscription {key:?}; see `thorn subscriptions list`").into())
@@ -23,6 +31,17 @@ pub async fn find(thorn: &Thorn, key: &str) -> Result<SubscriptionInfo> {
         )
         .into()),
     }
+}
+
+fn query_for(scope: &TenantAndOwner) -> SubscriptionQuery {
+    let mut query = SubscriptionQuery::new();
+    if let Some(tenant) = &scope.tenant {
+        query = query.tenant(tenant);
+    }
+    if let Some(owner) = &scope.owner {
+        query = query.owner(owner);
+    }
+    query
 }
 
 /// What the flags, and the patterns and targets if they are given, set in a subscription.
@@ -176,15 +195,9 @@ async fn list(
     search: Option<String>,
     output: Output,
 ) -> Result {
-    let mut query = SubscriptionQuery::new();
+    let mut query = query_for(&scope);
     if let Some(text) = search {
         query = query.search(text);
-    }
-    if let Some(tenant) = scope.tenant {
-        query = query.tenant(tenant);
-    }
-    if let Some(owner) = scope.owner {
-        query = query.owner(owner);
     }
     let all = thorn.subscriptions_async(query).await?;
     match output {
