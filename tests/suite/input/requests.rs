@@ -20,6 +20,7 @@ async fn an_idempotency_key_in_a_header_stores_one_event(kind: Kind) {
     assert_eq!(post("\"k\"", r#"{"event": "a"}"#).await, first);
     assert_eq!(post("other", r#"{"event": "a", "idempotency_key": "k"}"#).await, first);
     assert_eq!(service.db.count("thorn_events"), 1);
+    assert_ne!(post("", r#"{"event": "a"}"#).await, post("", r#"{"event": "a"}"#).await);
     assert_ne!(post("other", r#"{"event": "a"}"#).await, first);
 }
 

@@ -121,6 +121,12 @@ fn check_path(text: &str) -> Result<&str> {
     let lower = text.to_ascii_lowercase();
     let start = lower.split(['/', '\\']).next().unwrap_or_default();
     let has_drive = start.find(':') == Some(1) && !start.contains('@');
+    let is_named_as_file = [".db", ".sqlite", ".sqlite3"].iter().any(|end| lower.ends_with(end));
+    let has_key = start.split_once('=').is_some_and(|(key, _)| {
+        !is_named_as_file || ["data source", "datasource", "filename"].contains(&key.trim())
+    });
+    let has_address = start.contains('@')
+        || (start.contains(':') && !has_drive && !start.starts_with(":memory:"));
     let fault = if start.contains("database_url=") {
         "it has the variable's name in it"
     } else if text.starts_with('$') || text.contains("${") {
@@ -129,11 +135,9 @@ fn check_path(text: &str) -> Result<&str> {
         "it has a quote at only one of its ends"
     } else if text.contains("://") {
         "its scheme is not postgres://, mysql://, mariadb:// or sqlite://"
-    } else if lower.contains("password=") || start.contains('=') || text.ends_with(';') {
+    } else if lower.contains("password=") || has_key || text.ends_with(';') {
         "it is written as for another driver, with = or ;"
-    } else if start.contains('@')
-        || (start.contains(':') && !has_drive && !start.starts_with(":memory:"))
-    {
+    } else if has_address && !is_named_as_file {
         "it looks like a server's address, with no postgres:// or mysql:// before it"
     } else if text.contains(char::is_control) {
         "it has a control character"
@@ -173,6 +177,8 @@ mod tests {
         }
         for path in [
             "app.db",
+            "a@12:30.db",
+            "env=test.db",
             "host",
             "data/user=7/app.db",
             "file:app.db?mode=rwc",

@@ -20,6 +20,7 @@ pub(super) async fn publish(call: Call) -> ApiResult {
     // Some clients put a key of their own into every request, so the event's own one wins.
     if input.text("idempotency_key")?.is_none()
         && let Some(key) = header_text(&call, "idempotency-key")?
+        && !key.is_empty()
     {
         input.set("idempotency_key", &key);
     }
