@@ -6,7 +6,7 @@ use thorn_diesel::{Event, Settings, Subscription, Thorn, WaitingFor};
 
 use crate::store::Service;
 use crate::support::process::fails;
-use crate::support::{Answer, Kind, Receiver, on_every_database, settings};
+use crate::support::{Answer, Db, Kind, Receiver, on_every_database, settings};
 
 on_every_database!(a_target_that_is_down_is_named_by_the_doctor_and_by_its_waiting_deliveries);
 
@@ -48,4 +48,27 @@ async fn a_program_that_reads_no_variables_is_told_of_the_method() {
     let reading = service.db.thorn(Settings::from_env().unwrap());
     let error = reading.subscribe(subscribe("http://127.0.0.1:9/")).unwrap_err().to_string();
     assert!(error.ends_with("set THORN_ALLOW_NETWORKS=127.0.0.0/8"), "{error}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_pattern_that_matches_no_declared_type_is_pointed_out() {
+    let db = Db::migrated();
+    let subscribe =
+        |patterns| super::log_of(&mut db.command(&["subscribe", patterns, "mailto:a@example.com"]));
+    assert!(!subscribe("invoice.*").contains("catalog"));
+    db.cli(&["catalog", "set", "invoice.paid"]);
+    for report in [subscribe("*.paid,invoices.*,thorn.*"), db.cli(&["doctor"])] {
+        assert_eq!(report.matches("no type in the catalog").count(), 1, "{report}");
+        assert!(report.contains("no type in the catalog matches invoices.*;"), "{report}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_search_that_finds_none_or_too_many_says_what_to_try() {
+    let (service, receiver) = (Service::new(Kind::Sqlite), Receiver::accepting().await);
+    assert!(service.db.cli(&["deliveries", "--state", "failed"]).contains("--state pending"));
+    let named = |owner| Subscription::webhook("*", &receiver.url).name("crm").owner(owner);
+    let ids = ["ada", "bob"].map(|owner| service.thorn.subscribe(named(owner)).unwrap().id);
+    let error = fails(&mut service.db.command(&["subscriptions", "show", "crm"]), 1);
+    assert!(error.contains(&format!("{} for bob", ids[1])), "{error}");
 }

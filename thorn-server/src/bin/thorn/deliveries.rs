@@ -3,7 +3,7 @@
 use std::io::{BufWriter, Write};
 
 use serde_json::json;
-use thorn_diesel::{Delivery, DeliveryQuery, Thorn};
+use thorn_diesel::{Delivery, DeliveryQuery, DeliveryState, Thorn};
 use thorn_server::internal::{deliveries_by_id, of_event};
 use uuid::Uuid;
 
@@ -57,7 +57,15 @@ pub async fn list(thorn: &Thorn, search: DeliveriesArgs, output: Output) -> Resu
     let found = thorn.deliveries_async(query.limit(limit.saturating_add(1))).await?;
     let fields =
         ["id", "state", "waiting_for", "event", "target", "attempts", "created_at", "last_error"];
-    output::table(found.iter().take(limit), &fields, &format!("No deliveries; {WHY_NONE}."))?;
+    let if_none = match search.state {
+        Some(DeliveryState::Failed) => {
+            "None has failed for good. One that is still retried is found with --state pending."
+                .to_owned()
+        }
+        Some(state) => format!("None is {state}. Leave --state out to see the others."),
+        None => format!("No deliveries match; {WHY_NONE}."),
+    };
+    output::table(found.iter().take(limit), &fields, &if_none)?;
     if found.len() > limit {
         eprintln!("These are the newest {limit}. For more, use --limit or --json.");
     }

@@ -1,5 +1,6 @@
 //! `thorn doctor`: checks an installation, and says how to mend each fault that it finds.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -7,11 +8,12 @@ use serde_json::json;
 use thorn_core::Queue;
 use thorn_core::internal::{Backlog, Micros, StatisticsScope, rfc3339, to_micros};
 use thorn_diesel::{
-    DeliveryQuery, DeliveryState, Settings, SubscriptionInfo, SubscriptionQuery, Thorn,
+    Catalog, DeliveryQuery, DeliveryState, Settings, SubscriptionInfo, SubscriptionQuery, Thorn,
 };
 use thorn_server::internal::check_schema;
 
 use crate::Result;
+use crate::catalog::unknown_patterns;
 use crate::database::Database;
 use crate::handlers::{self, HandlerStatus};
 use crate::output::{Output, counted, print_line, printable};
@@ -112,6 +114,10 @@ async fn check_all(database: &Database, report: &mut Report) -> Option<()> {
         report.add("subscriptions", Ok(disabled_targets(&all)), "none is disabled by failures");
         if let Err(error) = check_failing_targets(&thorn, &all, report).await {
             report.fail("targets", error);
+        }
+        // The check of the catalog, below, reports a failure to read it.
+        if let Ok(catalog) = thorn.catalog_async().await {
+            note_unknown_patterns(&catalog, &all, report);
         }
     }
 
@@ -231,6 +237,22 @@ async fn check_failing_targets(
         }
     }
     Ok(())
+}
+
+fn note_unknown_patterns(
+    catalog: &Catalog,
+    subscriptions: &[SubscriptionInfo],
+    report: &mut Report,
+) {
+    let unknown = subscriptions.iter().flat_map(|info| unknown_patterns(catalog, info));
+    let unknown = Vec::from_iter(BTreeSet::from_iter(unknown));
+    if !unknown.is_empty() {
+        let advice = "if one is misspelt, find it with `thorn subscriptions list --search`";
+        report.pass(
+            "patterns",
+            format!("no type in the catalog matches {}; {advice}", unknown.join(", ")),
+        );
+    }
 }
 
 fn disabled_targets(subscriptions: &[SubscriptionInfo]) -> Vec<String> {

@@ -26,7 +26,8 @@ pub async fn listen(
     let stop = stop_signal()?;
     let listener = bind(&listen).await?;
     eprintln!(
-        "Listening at http://{}/. To send here, set THORN_ALLOW_NETWORKS=127.0.0.0/8.",
+        "Listening at http://{}/. To send here, set THORN_ALLOW_NETWORKS=127.0.0.0/8, or for a \
+         subscription with an owner THORN_OWNER_ALLOW_NETWORKS.",
         listener.local_addr()?
     );
     let (left, mut counted) = watch::channel(count.unwrap_or(u64::MAX));

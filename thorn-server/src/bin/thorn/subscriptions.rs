@@ -9,6 +9,7 @@ use uuid::Uuid;
 
 use crate::Result;
 use crate::args::{SubscribeArgs, SubscriptionFlags, Subscriptions, TenantAndOwner};
+use crate::catalog::unknown_patterns;
 use crate::input::text_or_file;
 use crate::output::{self, Output, print_line};
 
@@ -26,10 +27,16 @@ pub async fn find_in(thorn: &Thorn, scope: &TenantAndOwner, key: &str) -> Result
         Err(found) if found.is_empty() => {
             Err(format!("there is no subscription {key:?}; see `thorn subscriptions list`").into())
         }
-        Err(_) => Err(format!(
-            "several owners or tenants have a subscription called {key:?}; give its id"
-        )
-        .into()),
+        Err(found) => {
+            let describe = |info: &SubscriptionInfo| {
+                let owner = info.owner.as_deref().unwrap_or("the operator");
+                format!("{} for {owner} in {}", info.id, info.tenant)
+            };
+            let some = Vec::from_iter(found.iter().take(5).map(describe)).join(", or ");
+            let count = found.len();
+            Err(format!("{count} subscriptions are called {key:?}; give an id, such as {some}")
+                .into())
+        }
     }
 }
 
@@ -182,6 +189,9 @@ pub async fn subscribe(
         subscription = subscription.owner(owner);
     }
     let info = thorn.subscribe_async(subscription).await?;
+    for pattern in unknown_patterns(&thorn.catalog_async().await?, &info) {
+        tracing::warn!("no type in the catalog matches {pattern}; see `thorn catalog list`");
+    }
     // Mail is not signed, and a secret that the caller gave is not printed back.
     let is_webhook = info.targets.iter().any(|target| !target.url.starts_with("mailto:"));
     let secrecy =
@@ -204,7 +214,7 @@ async fn list(
         Output::Json => print_line(json!(all)),
         Output::Text => output::table(
             all.iter().map(for_people),
-            &["id", "name", "pattern", "targets", "state"],
+            &["id", "name", "pattern", "targets", "state", "owner"],
             "No subscriptions. Make one with `thorn subscribe`.",
         ),
     }
