@@ -25,11 +25,12 @@ async fn the_database_in_dot_env_is_used_and_named_however_the_file_was_saved(ki
     db.cli(&["migrate"]);
     let url = &db.url;
     let clean = format!("# The application's\nDATABASE_URL={url}\n");
-    let saved: [Vec<u8>; 8] = [
+    let saved: [Vec<u8>; 9] = [
         clean.clone().into(),
         format!("\u{feff}DATABASE_URL={url} ").into(),
         clean.replace('\n', "\r").into(),
         utf16(&clean),
+        format!("DATABASE_URL={url}\t# for Diesel").into(),
         format!("export DATABASE_URL = \"{url}\" # for Diesel\r\n").into(),
         format!("OWN_BASE={url}\nDATABASE_URL=${{OWN_BASE}}").into(),
         format!("TITLE=O'Brien and sons\nDATABASE_URL='{url}'").into(),
@@ -44,7 +45,7 @@ async fn the_database_in_dot_env_is_used_and_named_however_the_file_was_saved(ki
     let inner = db.folder.path().join("src");
     std::fs::create_dir(&inner).unwrap();
     log_of(without_variable(&db, &["send", "a"]).current_dir(inner));
-    assert_eq!(db.count("thorn_events"), 9);
+    assert_eq!(db.count("thorn_events"), 10);
     assert!(!files_in(&db).contains(&"thorn.db".to_owned()));
 }
 
@@ -67,9 +68,10 @@ async fn the_flag_wins_over_variables_and_variables_over_dot_env() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_line_of_dot_env_that_cannot_be_read_whole_is_named_without_its_value() {
     let db = Db::new(Kind::Sqlite);
-    let faults: [(&[u8], _); 6] = [
+    let faults: [(&[u8], _); 7] = [
         (b"DATABASE_URL='hush.db", "single quotes"),
         (b"DATABASE_URL: hush.db", "NAME=value"),
+        (b"DATABASE_URL=$PATH_hush.db", "is not set"),
         (b"DATABASE_URL=a$hush.db", "is not set"),
         (b"DATABASE_URL=C:\\new\\\\hush.db", "single quotes"),
         (b"THORN_SOURCE=hush\xe9", "not UTF-8"),
@@ -83,8 +85,10 @@ async fn a_line_of_dot_env_that_cannot_be_read_whole_is_named_without_its_value(
     }
     assert_eq!(files_in(&db), [".env"]);
 
-    db.write(".env", "thorn_block_networks=127.0.0.1");
-    assert!(log_of(&mut db.command(&["migrate"])).contains("write it in capitals"));
+    // Neither the application's lines nor a database that is not used can stop the command.
+    db.write(".env", "thorn_block_networks=127.0.0.1\nOWN=\0\nDATABASE_URL=${NOT_SET}");
+    let log = log_of(&mut without_variable(&db, &["migrate", "--database-url", "a.db"]));
+    assert!(log.contains("write it in capitals"), "{log}");
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -8,6 +8,9 @@ use thorn_diesel::{Settings, Thorn};
 
 use crate::{Result, env_file};
 
+/// The first wins.
+const VARIABLES: [&str; 2] = ["THORN_DATABASE_URL", "DATABASE_URL"];
+
 const DEFAULT_FILE: &str = "thorn.db";
 
 /// It displays without its password, and with where its URL came from.
@@ -24,8 +27,9 @@ impl Database {
             None => from_variables()?.map(|(url, name)| (url, format!("from {name}"))),
         };
         if let Some(path) = env_file::find() {
+            let unwanted = if given.is_some() { &VARIABLES[..] } else { &[] };
             match env_file::read(&path) {
-                Ok(text) => env_file::load(&path, &text)?,
+                Ok(text) => env_file::load(&path, &text, unwanted)?,
                 // A service's user is often kept from the application's secrets, and has its own.
                 Err(error) if given.is_some() => {
                     tracing::warn!(%error, "cannot read {}, so it is not used", path.display());
@@ -74,7 +78,7 @@ impl fmt::Display for Database {
 
 /// The URL, and the variable that has it.
 fn from_variables() -> Result<Option<(String, &'static str)>> {
-    for name in ["THORN_DATABASE_URL", "DATABASE_URL"] {
+    for name in VARIABLES {
         match env::var(name) {
             Ok(url) if !counts_as_unset(name, &url) => return Ok(Some((url, name))),
             Err(env::VarError::NotUnicode(_)) => return Err(format!("{name} is not UTF-8").into()),

@@ -21,16 +21,15 @@ pub fn find() -> Option<PathBuf> {
     folder.ancestors().map(|folder| folder.join(".env")).find(|path| path.is_file())
 }
 
-/// Sets the variables in `text`, which is that of the file, that are not set already. No other
-/// thread may be running.
-pub fn load(path: &Path, text: &str) -> Result {
+/// Sets the variables in `text`, which is that of the file, that are neither set already nor among
+/// the `unwanted`. No other thread may be running.
+pub fn load(path: &Path, text: &str, unwanted: &[&str]) -> Result {
     let mut loaded = HashMap::new();
     for (line, number) in text.lines().zip(1..) {
         let line = line.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
         let name = name_in(line);
-        // To set a variable to such text would panic.
-        if line.contains('\0') {
-            return Err(format!("{}, line {number}: it has a NUL character", path.display()).into());
+        if unwanted.contains(&name) {
+            continue;
         }
         if !is_for_thorn(name) {
             if is_for_thorn(&name.to_uppercase()) {
@@ -58,11 +57,13 @@ pub fn load(path: &Path, text: &str) -> Result {
     Ok(())
 }
 
-/// Bytes that are not UTF-8 are replaced, since they may well stand in a comment.
+/// Bytes that are not UTF-8 are replaced, since they may well stand in a comment. So is NUL, on which
+/// setting a variable would panic.
 pub fn read(path: &Path) -> io::Result<String> {
     let mut bytes = Vec::new();
     decode(BufReader::new(File::open(path)?))?.read_to_end(&mut bytes)?;
-    Ok(String::from_utf8_lossy(&bytes).replace("\r\n", "\n").replace('\r', "\n"))
+    let text = String::from_utf8_lossy(&bytes).replace('\0', "\u{fffd}");
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 fn is_for_thorn(name: &str) -> bool {
@@ -87,13 +88,12 @@ fn is_set(name: &str) -> bool {
 /// The errors do not quote the value, which may be a secret.
 fn load_line(name: &str, line: &str) -> Result<(), String> {
     let (start, value) = line.split_once('=').ok_or(QUOTE_IT)?;
-    let before_comment = value.split(" #").next().unwrap_or_default().trim();
+    let comment = [" #", "\t#"].iter().filter_map(|start| value.find(start)).min();
+    let before_comment = value[..comment.unwrap_or(value.len())].trim();
     if refers_to_unset_variable(before_comment) {
-        return Err(
-            "its `$` stands for a variable that is not set; write ${NAME} for one that is, or \
-                    put the value in single quotes"
-                .to_owned(),
-        );
+        let reason = "its `$` stands for a variable that is not set; write ${NAME} for one that is, or \
+                      put the value in single quotes";
+        return Err(reason.to_owned());
     }
     // Other readers of `.env` take spaces with no quotes, as in `30 days`.
     let is_bare = !before_comment.contains(['"', '\'']);
@@ -113,8 +113,8 @@ fn refers_to_unset_variable(value: &str) -> bool {
     let is_unset = |reference: &str| {
         let name = match reference.strip_prefix('{') {
             Some(braced) => braced.split('}').next(),
-            // Without braces, dotenvy ends a name at an underscore.
-            None => reference.split(|c: char| !c.is_alphanumeric()).next(),
+            // Without braces, dotenvy would end the name at an underscore.
+            None => reference.split(|c| !is_in_name(c)).next().filter(|name| !name.contains('_')),
         };
         name.and_then(env::var_os).is_none()
     };
