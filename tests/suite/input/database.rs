@@ -121,6 +121,12 @@ async fn a_file_that_was_made_under_an_odd_name_is_still_opened() {
     log_of(db.command(&["migrate"]).env("DATABASE_URL", "./sqlite:a.db"));
     log_of(db.command(&["send", "a"]).env("DATABASE_URL", "sqlite:a.db"));
     assert_eq!(files_in(&db), ["sqlite:a.db"]);
+
+    db.write("u:hush@h", "");
+    assert!(!log_of(db.command(&["migrate"]).env("DATABASE_URL", "u:hush@h")).contains("hush"));
+    let pairs = "host=127.0.0.1 port=1";
+    db.write(pairs, "");
+    fails(db.command(&["migrate"]).env("DATABASE_URL", pairs), 1);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -26,8 +26,9 @@ pub(super) enum Kind {
 impl DatabaseUrl {
     /// The errors never quote `given`, which may hold a password.
     pub fn parse(given: &str) -> Result<Self> {
-        // Diesel, or an earlier release, may have made a database under the oddest of names.
-        if Path::new(given).is_file() {
+        // Diesel, or an earlier release, may have made a database under the oddest of names. But one
+        // that is named like libpq's pairs was made by mistake, and must not hide the server.
+        if Path::new(given).is_file() && !has_libpq_pair(given) {
             return Ok(Self { kind: Kind::Sqlite, text: given.to_owned() });
         }
         let text = unquote(given);
@@ -72,6 +73,11 @@ impl DatabaseUrl {
     fn label(&self) -> Option<String> {
         let before_options = self.text.split('?').next()?;
         if self.kind == Kind::Sqlite {
+            let has_scheme =
+                ["sqlite://", "file:"].iter().any(|scheme| self.text.starts_with(scheme));
+            if !has_scheme && check_path(&self.text).is_err() {
+                return None;
+            }
             let absolute = self.file().and_then(|file| std::path::absolute(file).ok());
             return Some(
                 absolute.map_or(before_options.to_owned(), |file| file.display().to_string()),
@@ -95,11 +101,11 @@ impl DatabaseUrl {
 
 impl fmt::Display for DatabaseUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.label() {
-            Some(label) => f.write_str(&label),
-            None if self.kind == Kind::Mysql => f.write_str("a MySQL database"),
-            None => f.write_str("a PostgreSQL database"),
-        }
+        f.write_str(self.label().as_deref().unwrap_or(match self.kind {
+            Kind::Postgres => "a PostgreSQL database",
+            Kind::Mysql => "a MySQL database",
+            Kind::Sqlite => "an SQLite file that has the whole URL as its name",
+        }))
     }
 }
 
