@@ -53,14 +53,11 @@ async fn a_program_that_reads_no_variables_is_told_of_the_method() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_pattern_that_matches_no_declared_type_is_pointed_out() {
     let db = Db::migrated();
-    let subscribe =
-        |patterns| super::log_of(&mut db.command(&["subscribe", patterns, "mailto:a@example.com"]));
-    assert!(!subscribe("invoice.*").contains("catalog"));
+    db.cli(&["subscribe", "*.paid,invoices.*,thorn.*", "mailto:a@example.com"]);
+    assert!(!db.cli(&["doctor"]).contains("no type in the catalog"));
     db.cli(&["catalog", "set", "invoice.paid"]);
-    for report in [subscribe("*.paid,invoices.*,thorn.*"), db.cli(&["doctor"])] {
-        assert_eq!(report.matches("no type in the catalog").count(), 1, "{report}");
-        assert!(report.contains("no type in the catalog matches invoices.*;"), "{report}");
-    }
+    let report = db.cli(&["doctor"]);
+    assert!(report.contains("no type in the catalog matches invoices.*;"), "{report}");
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -1,8 +1,7 @@
 //! `thorn catalog`.
 
 use serde_json::{Value, json};
-use thorn_core::internal::Pattern;
-use thorn_diesel::{EventTypeInfo, SubscriptionInfo, Thorn};
+use thorn_diesel::{EventTypeInfo, Thorn};
 use thorn_server::internal::TypeInput;
 
 use crate::Result;
@@ -35,22 +34,6 @@ pub async fn run(thorn: &Thorn, command: Option<Catalog>, output: Output) -> Res
             print_line(format!("{:#}", catalog.to_openapi(title)))
         }
     }
-}
-
-/// The subscription's patterns that may be misspelt. An event need not be declared, so that is no error,
-/// and an empty catalog says nothing at all.
-pub fn unknown_patterns<'s>(
-    catalog: &thorn_diesel::Catalog,
-    subscription: &'s SubscriptionInfo,
-) -> Vec<&'s str> {
-    let types = catalog.types();
-    let is_unknown = |text: &&str| {
-        let matches_none = |pattern: Pattern| types.iter().all(|info| !pattern.matches(&info.name));
-        !types.is_empty()
-            && !text.starts_with("thorn.")
-            && Pattern::new(text).is_ok_and(matches_none)
-    };
-    subscription.patterns.iter().map(String::as_str).filter(is_unknown).collect()
 }
 
 fn list(types: &[EventTypeInfo], output: Output) -> Result {

@@ -6,14 +6,13 @@ use std::time::Duration;
 use serde::Serialize;
 use serde_json::json;
 use thorn_core::Queue;
-use thorn_core::internal::{Backlog, Micros, StatisticsScope, rfc3339, to_micros};
+use thorn_core::internal::{Backlog, Micros, Pattern, StatisticsScope, rfc3339, to_micros};
 use thorn_diesel::{
     Catalog, DeliveryQuery, DeliveryState, Settings, SubscriptionInfo, SubscriptionQuery, Thorn,
 };
 use thorn_server::internal::check_schema;
 
 use crate::Result;
-use crate::catalog::unknown_patterns;
 use crate::database::Database;
 use crate::handlers::{self, HandlerStatus};
 use crate::output::{Output, counted, print_line, printable};
@@ -239,14 +238,20 @@ async fn check_failing_targets(
     Ok(())
 }
 
+/// Points out the patterns that may be misspelt. An event need not be declared, so that is no fault, and
+/// an empty catalog says nothing at all.
 fn note_unknown_patterns(
     catalog: &Catalog,
     subscriptions: &[SubscriptionInfo],
     report: &mut Report,
 ) {
-    let unknown = subscriptions.iter().flat_map(|info| unknown_patterns(catalog, info));
-    let unknown = Vec::from_iter(BTreeSet::from_iter(unknown));
-    if !unknown.is_empty() {
+    let types = catalog.types();
+    let matches_none = |pattern: Pattern| types.iter().all(|info| !pattern.matches(&info.name));
+    let is_unknown =
+        |text: &&str| !text.starts_with("thorn.") && Pattern::new(text).is_ok_and(matches_none);
+    let patterns = subscriptions.iter().flat_map(|info| &info.patterns).map(String::as_str);
+    let unknown = Vec::from_iter(BTreeSet::from_iter(patterns).into_iter().filter(is_unknown));
+    if !types.is_empty() && !unknown.is_empty() {
         let advice = "if one is misspelt, find it with `thorn subscriptions list --search`";
         report.pass(
             "patterns",

@@ -9,7 +9,6 @@ use uuid::Uuid;
 
 use crate::Result;
 use crate::args::{SubscribeArgs, SubscriptionFlags, Subscriptions, TenantAndOwner};
-use crate::catalog::unknown_patterns;
 use crate::input::text_or_file;
 use crate::output::{self, Output, print_line};
 
@@ -189,12 +188,6 @@ pub async fn subscribe(
         subscription = subscription.owner(owner);
     }
     let info = thorn.subscribe_async(subscription).await?;
-    // The subscription is stored, so nothing may keep its secret from being printed now.
-    if let Ok(catalog) = thorn.catalog_async().await {
-        for pattern in unknown_patterns(&catalog, &info) {
-            tracing::warn!("no type in the catalog matches {pattern}; see `thorn catalog list`");
-        }
-    }
     // Mail is not signed, and a secret that the caller gave is not printed back.
     let is_webhook = info.targets.iter().any(|target| !target.url.starts_with("mailto:"));
     let secrecy =
