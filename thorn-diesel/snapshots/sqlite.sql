@@ -726,7 +726,10 @@ LIMIT ?
 -- ==== store/purge.rs
 
 -- SELECT_EVENT_AGES
-SELECT id, created_at FROM thorn_events WHERE id > ? ORDER BY id LIMIT 500;
+SELECT id, created_at, fanned_out FROM thorn_events
+WHERE id > ?
+ORDER BY id
+LIMIT 500;
 
 -- SELECT_DELIVERIES_TO_PURGE
 SELECT event_id, target_id, attempts FROM thorn_deliveries

@@ -223,3 +223,35 @@ async fn secrets_are_encrypted_at_rest_and_keys_can_change(kind: Kind) {
         .contains("hush")
     );
 }
+
+/// The open transaction does what a fan-out does, to an event that has waited for longer than it is kept.
+#[cfg(feature = "mysql")]
+#[tokio::test(flavor = "multi_thread")]
+async fn the_purge_spares_an_old_event_that_is_fanned_out_meanwhile() {
+    let (service, receiver) = (Service::new(Kind::Mysql), Receiver::accepting().await);
+    service.change(&service.subscribe("other", &receiver), Subscription::changes().paused(true));
+    service.send(Event::new("finished"), ());
+    service.work().await;
+    service.send(Event::new("waiting"), ());
+    let db = &service.db;
+    let event = db.number("SELECT max(id) AS n FROM thorn_events");
+    let mut fan_out =
+        db.hold(&format!("UPDATE thorn_events SET fanned_out = 1 WHERE id = {event}"));
+
+    service.clock.advance(DAY * 31);
+    let worker = service.thorn.worker().spawn();
+    let has_purged = || db.count("thorn_events WHERE name = 'finished'") == 0;
+    until("the purge has come to both events", || {
+        (has_purged() || db.waiting_at("DELETE thorn_events") > 0).then_some(())
+    })
+    .await;
+    let finish = format!(
+        "INSERT INTO thorn_deliveries (event_id, target_id, state, due_at, size)
+            SELECT {event}, id, 0, 0, 4 FROM thorn_targets;
+        COMMIT"
+    );
+    fan_out.batch_execute(&finish).unwrap();
+    until("the purge has committed", || has_purged().then_some(())).await;
+    worker.shutdown().await.unwrap();
+    assert_eq!(db.count("thorn_events WHERE name = 'waiting'"), 1);
+}

@@ -12,7 +12,10 @@ use crate::sql::{Param, how_many_fit, params, row_struct, statements};
 
 statements! {
     SELECT_EVENT_AGES = "
-        SELECT id, created_at FROM thorn_events WHERE id > :after ORDER BY id LIMIT {BATCH}";
+        SELECT id, created_at, fanned_out FROM thorn_events
+        WHERE id > :after
+        ORDER BY id
+        LIMIT {BATCH}";
 
     SELECT_DELIVERIES_TO_PURGE = "
         SELECT event_id, target_id, attempts FROM thorn_deliveries
@@ -42,6 +45,8 @@ statements! {
             AND event_id > :after AND event_id <= :last -- optional
             AND event_id = :event_id AND target_id > :after_target AND target_id <= :last_target -- optional";
 
+    /// The events must have been fanned out before it starts. InnoDB would otherwise wait for a fan-out,
+    /// and then judge the event by its latest row but look for its deliveries in an older snapshot.
     PURGE_EVENTS = "
         DELETE FROM thorn_events
         WHERE id IN (:ids) AND fanned_out + 0 = 1 AND NOT EXISTS (
@@ -83,6 +88,7 @@ row_struct! {
     struct EventAge {
         id: EventId,
         created_at: Micros,
+        fanned_out: bool,
     }
 }
 
@@ -122,6 +128,7 @@ pub(super) async fn events(
         return Ok(true);
     };
     let after_target = cursor.target;
+    let is_fanned_out = |id: &EventId| next.iter().any(|event| event.id == *id && event.fanned_out);
     let batch = conn.transaction(async |conn| {
         let span = next_span(conn, after, first, last, after_target).await?;
         purge_deliveries(conn, span, cutoff).await?;
@@ -129,7 +136,7 @@ pub(super) async fn events(
             Span::Events { last, .. } => *id <= last,
             Span::Targets { event, .. } => *id == event,
         });
-        let ids = Param::list(old.iter().copied());
+        let ids = Param::list(old.iter().copied().filter(is_fanned_out));
         Ok((span, conn.execute(PURGE_EVENTS.bind(params! { ids: ids })).await?))
     });
     let (span, purged) = batch.await?;
