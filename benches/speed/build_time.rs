@@ -4,7 +4,8 @@ use std::path::Path;
 use std::process::Command;
 use std::time::Instant;
 
-use crate::report::{Report, interleave, median};
+use crate::report::Report;
+use crate::rounds::{interleave, median};
 
 const MODEL: &str = r#"
     pub mod modelN {
@@ -38,7 +39,7 @@ fn newest(folder: &Path, name: &str) -> String {
     format!("--extern={name}={}", found.unwrap().path().display())
 }
 
-pub fn fifty_models(report: &mut Report) {
+pub fn fifty_models(report: &Report) {
     let (folder, own) = (tempfile::tempdir().unwrap(), std::env::current_exe().unwrap());
     let libraries = own.parent().unwrap();
     let build = |attribute: &str| {
@@ -77,6 +78,5 @@ pub fn fifty_models(report: &mut Report) {
     report.figure(
         "A debug build of 50 models with 4 events each",
         &format!("{with:.1} s, against {without:.1} s without the attribute"),
-        None,
     );
 }

@@ -6,34 +6,35 @@ use std::time::Instant;
 use thorn_diesel::{Subscription, Thorn};
 
 use crate::database::{Db, Kind};
-use crate::model::{add_backlog, database};
-use crate::report::{Report, interleave};
-use crate::roles::{Receiver, Role};
+use crate::model::{Spread, add_backlog, database};
+use crate::receiver::Receiver;
+use crate::report::{Report, with_commas};
+use crate::roles::Role;
+use crate::rounds::interleave;
 use crate::writes::{hooked_on_postgres, timed};
 
-const ROUNDS: usize = 3;
 const DELIVERIES: i32 = 30_000;
 
-struct Site {
-    thorn: Thorn,
+pub struct Site {
+    pub thorn: Thorn,
     targets: i32,
-    db: Db,
+    pub db: Db,
 }
 
-struct Drain {
-    rate: f64,
+pub struct Drain {
+    pub rate: f64,
     mebibytes: f64,
     cpu_seconds: f64,
     machine_cpu_seconds: f64,
 }
 
 impl Site {
-    fn new(kind: Kind, receiver: &Receiver, targets: i32) -> Self {
+    pub fn new(kind: Kind, receiver: &Receiver, targets: i32) -> Self {
         let (db, thorn) = database(kind, 500);
         (0..targets).for_each(|n| {
             drop(
                 thorn
-                    .subscribe(Subscription::webhook("note.*", format!("{}{n}", receiver.url)))
+                    .subscribe(Subscription::webhook("note.*", format!("{}{n}", receiver.url())))
                     .unwrap(),
             )
         });
@@ -41,11 +42,16 @@ impl Site {
     }
 
     fn drain(&self, receiver: &mut Receiver, deliveries: i32) -> Drain {
-        add_backlog(&self.db, &self.thorn, deliveries / self.targets, 0);
+        add_backlog(&self.db, &self.thorn, deliveries / self.targets, Spread::Alone);
         self.work(receiver, deliveries, &[])
     }
 
-    fn work(&self, receiver: &mut Receiver, deliveries: i32, settings: &[(&str, &str)]) -> Drain {
+    pub fn work(
+        &self,
+        receiver: &mut Receiver,
+        deliveries: i32,
+        settings: &[(&str, &str)],
+    ) -> Drain {
         let (before, cpu_before, began) = (receiver.count(), machine_cpu_seconds(), Instant::now());
         let usage =
             Role::start(["as-drainer", &self.db.url, &deliveries.to_string()], settings).line();
@@ -61,62 +67,35 @@ impl Site {
     }
 }
 
-fn versus_wrk(report: &mut Report, kind: Kind, name: &str, targets: i32, target: Option<f64>) {
-    let receiver = RefCell::new(Receiver::start(0));
+fn versus_wrk(report: &Report, kind: Kind, name: &str, targets: i32, deliveries: i32) {
+    let receiver = RefCell::new(Receiver::plain());
     let site = Site::new(kind, &receiver.borrow(), targets);
-    let deliveries = if kind == Kind::Mysql { DELIVERIES / 3 } else { DELIVERIES };
-    let [ours, wrk] = interleave(
-        ROUNDS,
-        [&mut || site.drain(&mut receiver.borrow_mut(), deliveries).rate, &mut || {
-            receiver.borrow().wrk()
-        }],
-    );
-    report.ratio(
-        &format!("Drain to {targets} target{}, {name}", if targets == 1 { "" } else { "s" }),
-        &ours,
-        "`wrk`",
-        &wrk,
-        target,
-    );
+    let plural = if targets == 1 { "" } else { "s" };
+    let work = format!("Drain {} to {targets} target{plural}, {name}", with_commas(deliveries));
+    let drain = || site.drain(&mut receiver.borrow_mut(), deliveries).rate;
+    report.compare(&work, drain, "`wrk`", || receiver.borrow().wrk());
 }
 
-pub fn against_wrk(report: &mut Report) {
-    for (targets, target) in [(1, 0.16), (10, 0.25)] {
-        versus_wrk(report, Kind::Postgres, "PostgreSQL", targets, Some(target));
-        versus_wrk(report, Kind::Sqlite, "SQLite", targets, Some(target));
+pub fn against_wrk(report: &Report) {
+    for (kind, name) in [(Kind::Postgres, "PostgreSQL"), (Kind::Sqlite, "SQLite")] {
+        versus_wrk(report, kind, name, 1, DELIVERIES * report.scale);
+        versus_wrk(report, kind, name, 10, DELIVERIES * report.scale);
     }
 }
 
-pub fn many_subscriptions(report: &mut Report) {
-    let receiver = RefCell::new(Receiver::start(0));
+pub fn many_subscriptions(report: &Report) {
+    let receiver = RefCell::new(Receiver::plain());
     let [few, many] = [(); 2].map(|()| Site::new(Kind::Postgres, &receiver.borrow(), 1));
     for n in 1..10_000 {
-        let subscription = Subscription::webhook(format!("other{n}.*"), &receiver.borrow().url);
+        let subscription = Subscription::webhook(format!("other{n}.*"), receiver.borrow().url());
         many.thorn.subscribe(subscription.name(format!("other{n}"))).unwrap();
     }
     let drain = |site: &Site| site.drain(&mut receiver.borrow_mut(), DELIVERIES).rate;
-    let [ours, theirs] = interleave(ROUNDS, [&mut || drain(&many), &mut || drain(&few)]);
-    report.ratio(
-        "Drain with 10,000 subscriptions, PostgreSQL",
-        &ours,
-        "with 1",
-        &theirs,
-        Some(0.8),
-    );
-    let [ours, theirs] = interleave(
-        15,
-        [
-            &mut timed(hooked_on_postgres(&many.db, &many.thorn, 0)),
-            &mut timed(hooked_on_postgres(&few.db, &few.thorn, 0)),
-        ],
-    );
-    report.ratio(
-        "Update one row with 10,000 subscriptions, PostgreSQL",
-        &ours,
-        "with 1",
-        &theirs,
-        None,
-    );
+    let work = "Drain with 10,000 subscriptions, PostgreSQL";
+    report.compare(work, || drain(&many), "with 1", || drain(&few));
+    let [ours, theirs] =
+        [&many, &few].map(|site| timed(hooked_on_postgres(&site.db, &site.thorn, 0)));
+    report.compare("Update one row with 10,000 subscriptions, PostgreSQL", ours, "with 1", theirs);
 }
 
 /// All that the machine's processes have used, the database's and the receiver's too.
@@ -130,40 +109,34 @@ fn machine_cpu_seconds() -> f64 {
         .sum()
 }
 
-/// Each backlog is drained in fifths, so that the two sizes take turns.
-pub fn million(report: &mut Report, kind: Kind, name: &str) {
-    let receiver = RefCell::new(Receiver::start(0));
+/// Each backlog is drained in tenths, so that the two sizes take turns.
+pub fn million(report: &Report, kind: Kind, name: &str) {
+    let receiver = RefCell::new(Receiver::plain());
     let [large, small] = [1_000_000, 100_000].map(|size| {
         let site = Site::new(kind, &receiver.borrow(), 1);
-        add_backlog(&site.db, &site.thorn, size, 0);
+        add_backlog(&site.db, &site.thorn, size, Spread::Alone);
         site
     });
     let work = |site: &Site, count| site.work(&mut receiver.borrow_mut(), count, &[]);
-    let backlogs = interleave(5, [&mut || work(&large, 200_000), &mut || work(&small, 20_000)]);
+    let drains = interleave(10, [&mut || work(&large, 100_000), &mut || work(&small, 10_000)]);
     if kind == Kind::Postgres {
-        report_cost_of_a_million(report, &large.db, &backlogs[0]);
+        report_cost_of_a_million(report, &large.db, &drains[0]);
     }
-    let drain = |site: &Site| site.drain(&mut receiver.borrow_mut(), 20_000);
-    let logs = interleave(ROUNDS, [&mut || drain(&large), &mut || drain(&small)]);
-    for (what, drains) in [("backlog", &backlogs), ("log", &logs)] {
-        let [large, small] =
-            drains.each_ref().map(|drains| Vec::from_iter(drains.iter().map(|drain| drain.rate)));
-        let work = format!("A {what} of 1,000,000, {name}");
-        report.ratio(&work, &large, "100,000", &small, Some(0.8));
-    }
-    let [large, small] = [0, 1].map(|index| {
-        let drains = backlogs[index].iter().chain(&logs[index]);
-        drains.map(|drain| drain.mebibytes).fold(0.0, f64::max)
-    });
-    report.figure(
-        &format!("Peak memory with either, {name}"),
-        &format!("{large:.0} MiB, against {small:.0}"),
-        Some(("1.2 times, and 64 MiB", large < 64.0 && large <= 1.2 * small)),
-    );
+    let [ours, theirs] =
+        drains.each_ref().map(|drains| Vec::from_iter(drains.iter().map(|drain| drain.rate)));
+    report.ratio(&format!("A backlog of 1,000,000, {name}"), &ours, "100,000", &theirs);
+    let [most, usual] =
+        drains.map(|drains| drains.iter().map(|drain| drain.mebibytes).fold(0.0, f64::max));
+    let memory = format!("{most:.0} MiB, against {usual:.0}");
+    report.figure("The worker's peak memory for that", &memory);
+
+    let drain = |site: &Site| site.drain(&mut receiver.borrow_mut(), 20_000).rate;
+    let work = format!("A log of 1,000,000, {name}");
+    report.compare(&work, || drain(&large), "100,000", || drain(&small));
 }
 
 /// Seconds for a million are microseconds for one.
-fn report_cost_of_a_million(report: &mut Report, db: &Db, drains: &[Drain]) {
+fn report_cost_of_a_million(report: &Report, db: &Db, drains: &[Drain]) {
     let bytes = db.number(
         "SELECT sum(pg_total_relation_size(oid))::bigint AS n FROM pg_class \
          WHERE relkind = 'r' AND relname LIKE 'thorn%'",
@@ -179,31 +152,13 @@ fn report_cost_of_a_million(report: &mut Report, db: &Db, drains: &[Drain]) {
         drains.iter().map(|drain| drain.machine_cpu_seconds).sum::<f64>(),
         drains.iter().map(|drain| drain.cpu_seconds).sum::<f64>(),
     );
-    report.figure("One event and its delivery, PostgreSQL", &cost, None);
+    report.figure("One event and its delivery, PostgreSQL", &cost);
 }
 
-pub fn slow_series(report: &mut Report) {
-    let receiver = &mut Receiver::start(50);
-    let site = Site::new(Kind::Postgres, receiver, 1);
-    for (in_flight, events) in [(32, 2000), (256, 10_000)] {
-        add_backlog(&site.db, &site.thorn, events, 1000);
-        let rate = site
-            .work(receiver, events, &[("THORN_MAX_IN_FLIGHT_PER_TARGET", &in_flight.to_string())])
-            .rate;
-        report.ratio(
-            &format!("1,000 series to a 50 ms receiver, {in_flight} in flight"),
-            &[rate],
-            "the ceiling",
-            &[f64::from(in_flight) / 0.05],
-            None,
-        );
-    }
-}
+pub fn mariadb_and_broker(report: &Report) {
+    versus_wrk(report, Kind::Mysql, "MariaDB", 1, DELIVERIES / 3);
 
-pub fn mariadb_and_broker(report: &mut Report) {
-    versus_wrk(report, Kind::Mysql, "MariaDB", 1, None);
-
-    let receiver = &mut Receiver::start(0);
+    let receiver = &mut Receiver::plain();
     let (app, home) =
         (Site::new(Kind::Postgres, receiver, 1), Site::new(Kind::Postgres, receiver, 1));
     let (url, exchange) = (
@@ -211,18 +166,14 @@ pub fn mariadb_and_broker(report: &mut Report) {
         crate::names::unique_name(),
     );
     let broker = [("THORN_BROKER_URL", url.as_str()), ("THORN_BROKER_EXCHANGE", &exchange)];
-    add_backlog(&app.db, &app.thorn, DELIVERIES, 0);
+    add_backlog(&app.db, &app.thorn, DELIVERIES, Spread::Alone);
     let began = Instant::now();
     Role::start(["as-relay", &app.db.url], &broker).line();
     let relayed = f64::from(DELIVERIES) / began.elapsed().as_secs_f64();
-    report.figure(
-        "Through RabbitMQ",
-        &format!(
-            "relay {relayed:.0}/s, then worker {:.0}/s",
-            home.work(receiver, DELIVERIES, &broker).rate
-        ),
-        None,
-    );
+    let delivered = home.work(receiver, DELIVERIES, &broker).rate;
+    let rates =
+        format!("relay {}/s, then worker {}/s", with_commas(relayed), with_commas(delivered));
+    report.figure("Through RabbitMQ", &rates);
 
     tokio::runtime::Runtime::new().unwrap().block_on(async {
         let connection =

@@ -3,11 +3,18 @@
 //! It starts itself again as the receiver, as workers and as a relay.
 
 mod build_time;
+mod bulk;
+mod by_hand;
+mod distance;
 mod drains;
 mod latency;
 mod model;
+mod receiver;
 mod report;
 mod roles;
+mod rounds;
+mod series;
+mod tenants;
 mod writes;
 
 #[path = "../../tests/suite/support/database.rs"]
@@ -24,46 +31,59 @@ mod support {
 use self::database::Kind;
 use self::report::Report;
 
-type Section = (&'static str, fn(&mut Report));
+type Section = (&'static str, fn(&Report));
 
-/// It runs only when it is named, which keeps a whole run under 10 minutes.
-const ON_REQUEST: &str = "million-sqlite";
+/// The sections whose work `--tenfold` multiplies.
+const SIZED: [Section; 6] = [
+    ("distance", distance::transaction),
+    ("bulk", bulk::update),
+    ("drain", drains::against_wrk),
+    ("tenants", tenants::slow_receivers),
+    ("series", series::one_series),
+    ("neighbour", latency::beside_a_drain),
+];
 
-const SECTIONS: [Section; 12] = [
+const OTHERS: [Section; 8] = [
     ("single", writes::single),
     ("writers", writes::writers),
-    ("bulk", writes::bulk),
     ("variants", writes::variants),
-    ("drain", drains::against_wrk),
     ("subscriptions", drains::many_subscriptions),
-    ("million", |report| drains::million(report, Kind::Postgres, "PostgreSQL")),
-    (ON_REQUEST, |report| drains::million(report, Kind::Sqlite, "SQLite")),
-    ("series", drains::slow_series),
     ("others", drains::mariadb_and_broker),
-    ("latency", latency::latency_and_idleness),
+    ("latency", latency::from_write_to_receipt),
+    ("idle", latency::idle_workers),
     ("build", build_time::fifty_models),
 ];
 
+/// These take minutes each, and so run only when they are named.
+const ON_REQUEST: [Section; 2] = [
+    ("million", |report| drains::million(report, Kind::Postgres, "PostgreSQL")),
+    ("million-sqlite", |report| drains::million(report, Kind::Sqlite, "SQLite")),
+];
+
 fn main() {
-    let arguments: Vec<String> =
-        std::env::args().skip(1).filter(|argument| !argument.starts_with("--")).collect();
-    if roles::play(&arguments) {
+    let (flags, names): (Vec<_>, Vec<_>) =
+        std::env::args().skip(1).partition(|argument| argument.starts_with("--"));
+    if roles::play(&names) {
         return;
     }
-    let names = SECTIONS.map(|(name, _)| name);
-    assert!(
-        arguments.iter().all(|name| names.contains(&name.as_str())),
-        "the sections are {names:?}"
-    );
-    let (mut report, began) = (Report::new(), std::time::Instant::now());
-    for (name, run) in SECTIONS {
-        if arguments.iter().any(|wanted| wanted == name)
-            || arguments.is_empty() && name != ON_REQUEST
-        {
-            run(&mut report);
-        }
+    rlimit::increase_nofile_limit(1 << 20).unwrap();
+    let has_flag = |flag: &str| flags.iter().any(|given| given == flag);
+    let sections = match (names.is_empty(), has_flag("--tenfold")) {
+        (false, _) => names.iter().map(|name| section(name)).collect(),
+        (true, true) => SIZED.to_vec(),
+        (true, false) => [SIZED.as_slice(), &OTHERS].concat(),
+    };
+    let began = std::time::Instant::now();
+    let report = Report::begin(if has_flag("--tenfold") { 10 } else { 1 }, has_flag("--quick"));
+    for (_, run) in sections {
+        run(&report);
     }
-    let chart = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join("performance.svg");
-    std::fs::write(&chart, report.chart()).unwrap();
-    println!("\nThat took {:.0?}. The chart is in {}.", began.elapsed(), chart.display());
+    println!("\nThat took {:.0?}.", began.elapsed());
+}
+
+fn section(wanted: &str) -> Section {
+    let all = [SIZED.as_slice(), &OTHERS, &ON_REQUEST].concat();
+    let names = Vec::from_iter(all.iter().map(|(name, _)| *name));
+    let found = all.iter().find(|(name, _)| *name == wanted);
+    *found.unwrap_or_else(|| panic!("the sections are {names:?}"))
 }

@@ -8,7 +8,7 @@ use crate::database::{Db, Kind, connected};
 
 diesel::table! { posts { id -> Integer, title -> Text, state -> Text } }
 diesel::table! { captured_posts { id -> Integer, title -> Text, state -> Text } }
-diesel::table! { notes { id -> Integer, series -> Integer } }
+diesel::table! { notes { id -> Integer, series -> Integer, tenant -> Nullable<Text> } }
 diesel::table! {
     outbox {
         id -> Integer,
@@ -48,13 +48,15 @@ post_model!(CapturedPost, capture = triggers);
 
 /// Each insert is an event of 200 bytes, in its row's own series unless it names one.
 #[webhook_model(
-    on_create = ModelEvent::new("note.created").filter(series.eq(0)),
+    on_create = ModelEvent::new("note.created").filter(series.eq(0)).tenant_field(tenant),
     on_step = ModelEvent::new("note.stepped").filter(series.gt(0)).dispatches_on_create().series(series),
 )]
 #[derive(Queryable, Selectable, Insertable)]
+#[diesel(treat_none_as_default_value = false)]
 pub struct Note {
     pub id: i32,
     pub series: i32,
+    pub tenant: Option<String>,
 }
 
 impl Note {
@@ -71,19 +73,17 @@ pub fn settings() -> Settings {
 pub fn database(kind: Kind, posts: i32) -> (Db, Thorn) {
     let db = Db::new(kind);
     let thorn = db.thorn(settings());
-    db.run("CREATE TABLE notes (id INTEGER PRIMARY KEY, series INTEGER NOT NULL)");
+    db.run("CREATE TABLE notes (id INTEGER PRIMARY KEY, series INTEGER NOT NULL, tenant TEXT)");
     for table in ["posts", "captured_posts"] {
         db.run(&format!(
             "CREATE TABLE {table} (id INTEGER PRIMARY KEY, title TEXT NOT NULL, state TEXT NOT NULL)"
         ));
-        db.run(&format!(
-            "INSERT INTO {table} VALUES {}",
-            Vec::from_iter(
-                (0..posts).map(|id| format!("({id}, 'The title of post {id}', 'DRAFT')"))
-            )
-            .join(", ")
-        ));
     }
+    for ids in Vec::from_iter(0..posts).chunks(50_000) {
+        let rows = ids.iter().map(|id| format!("({id}, 'The title of post {id}', 'DRAFT')"));
+        db.run(&format!("INSERT INTO posts VALUES {}", Vec::from_iter(rows).join(", ")));
+    }
+    db.run("INSERT INTO captured_posts SELECT * FROM posts WHERE id < 1000");
     // The least that an outbox needs: an id to deduplicate on, and a way to find what is unsent.
     if kind != Kind::Mysql {
         let key = if kind == Kind::Sqlite { "INTEGER PRIMARY KEY" } else { "SERIAL KEY" };
@@ -97,14 +97,26 @@ pub fn database(kind: Kind, posts: i32) -> (Db, Thorn) {
     (db, thorn)
 }
 
-/// Commits `count` events, spread over `series` named series, or with 0 each in its own.
-pub fn add_backlog(db: &Db, thorn: &Thorn, count: i32, series: i32) {
+/// What the events of a backlog have in common.
+#[derive(Clone, Copy)]
+pub enum Spread {
+    /// Only their tenant.
+    Alone,
+    OneSeries,
+    /// They take turns among this many tenants, which are named by their numbers.
+    Tenants(i32),
+}
+
+/// Commits `count` events.
+pub fn add_backlog(db: &Db, thorn: &Thorn, count: i32, spread: Spread) {
     db.run("DELETE FROM notes");
     let first = db.count("thorn_events") as i32;
-    let notes = Vec::from_iter(
-        (first..first + count)
-            .map(|id| Note { id, series: id.checked_rem(series).map_or(0, |rest| rest + 1) }),
-    );
+    let note = |id| match spread {
+        Spread::Alone => Note { id, series: 0, tenant: None },
+        Spread::OneSeries => Note { id, series: 1, tenant: None },
+        Spread::Tenants(count) => Note { id, series: 0, tenant: Some((id % count).to_string()) },
+    };
+    let notes = Vec::from_iter((first..first + count).map(note));
     connected!(db.kind, &db.url, |conn| for batch in notes.chunks(10_000) {
         thorn_diesel::insert_into(notes::table).values(batch).execute(&mut thorn.on(conn)).unwrap();
     });

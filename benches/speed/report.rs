@@ -1,109 +1,77 @@
-//! Rounds, medians and spreads, as rows of a Markdown table and as a chart.
+//! Comparing Thorn with a baseline, and printing each result as a row of a Markdown table.
 
 use std::time::{Duration, Instant};
 
-/// The value that `share` of the others are below.
-pub fn quantile(values: &[f64], share: f64) -> f64 {
-    let mut sorted = values.to_vec();
-    sorted.sort_by(f64::total_cmp);
-    sorted[((sorted.len() - 1) as f64 * share).round() as usize]
-}
+use crate::rounds::{Ratio, interleave, median};
 
-pub fn median(values: &[f64]) -> f64 {
-    quantile(values, 0.5)
-}
+/// A comparison takes at least this many rounds, and this long.
+const MIN_ROUNDS: usize = 4;
+const MIN_TIME: Duration = Duration::from_secs(8);
 
-/// Runs each contender once in each round, starting with another each time, and gives the results.
-pub fn interleave<T, const N: usize>(
-    rounds: usize,
-    contenders: [&mut dyn FnMut() -> T; N],
-) -> [Vec<T>; N] {
-    let mut results = [const { Vec::new() }; N];
-    for (round, place) in (0..rounds).flat_map(|round| (0..N).map(move |place| (round, place))) {
-        let index = (round + place) % N;
-        results[index].push(contenders[index]());
-    }
-    results
-}
+/// One that is not steady by then is printed as it is, and says so.
+const MAX_TIME: Duration = Duration::from_secs(300);
 
-/// How many times a second `work` runs, over `span`.
-pub fn rate(span: Duration, mut work: impl FnMut()) -> f64 {
-    let (began, mut count) = (Instant::now(), 0);
-    while began.elapsed() < span {
-        work();
-        count += 1;
-    }
-    f64::from(count) / began.elapsed().as_secs_f64()
+pub struct Report {
+    /// What the sections multiply the size of their work by.
+    pub scale: i32,
+    /// Whether each comparison ends after two rounds.
+    is_quick: bool,
 }
-
-/// The ratios that have a target, for the chart.
-pub struct Report(Vec<(String, f64, f64)>);
 
 impl Report {
-    pub fn new() -> Self {
-        println!("| Work | Thorn | Baseline | Ratio (spread) | Target |\n|---|---|---|---|---|");
-        Self(Vec::new())
+    pub fn begin(scale: i32, is_quick: bool) -> Self {
+        println!("| Work | Thorn | Baseline | Ratio (95% interval) | Rounds |");
+        println!("|---|---|---|---|---|");
+        Self { scale, is_quick }
     }
 
-    /// `ours` and `theirs` have a rate for each round. The spread is from the lowest ratio to the
-    /// highest.
-    pub fn ratio(
-        &mut self,
+    /// Runs rounds until their ratio is steady. Each function gives the rate of one round.
+    pub fn compare(
+        &self,
         work: &str,
-        ours: &[f64],
+        mut ours: impl FnMut() -> f64,
         baseline: &str,
-        theirs: &[f64],
-        target: Option<f64>,
+        mut theirs: impl FnMut() -> f64,
     ) {
-        let ratios: Vec<_> = ours.iter().zip(theirs).map(|(ours, theirs)| ours / theirs).collect();
-        let [low, middle, high] = [0.0, 0.5, 1.0].map(|share| quantile(&ratios, share));
-        let spread =
-            if ratios.len() > 1 { format!(" ({low:.2}–{high:.2})") } else { String::new() };
-        let verdict = target.map(|target| {
-            format!("{target}: {}", if middle >= target { "met" } else { "**missed**" })
-        });
-        println!(
-            "| {work} | {:.0}/s | {baseline}, {:.0}/s | {middle:.2}{spread} | {} |",
-            median(ours),
-            median(theirs),
-            verdict.unwrap_or_default()
-        );
-        self.0.extend(target.map(|target| (work.to_owned(), middle, target)));
-    }
-
-    /// A figure that is no ratio, with its target and whether it meets that.
-    pub fn figure(&mut self, work: &str, value: &str, target: Option<(&str, bool)>) {
-        let verdict = target.map(|(target, is_met)| {
-            format!("{target}: {}", if is_met { "met" } else { "**missed**" })
-        });
-        println!("| {work} | {value} | | | {} |", verdict.unwrap_or_default());
-    }
-
-    /// A bar for each ratio, with a mark at its target.
-    pub fn chart(&self) -> String {
-        let (left, scale) =
-            (400.0, 330.0 / self.0.iter().map(|(_, ratio, _)| *ratio).fold(1.0, f64::max));
-        let height = 24 * self.0.len() + 44;
-        let mut svg = format!(
-            "<svg xmlns=\"http://www.w3.org/2000/svg\" viewBox=\"0 0 800 {height}\" font-family=\"sans-serif\" font-size=\"13\">\n\
-             <rect width=\"800\" height=\"{height}\" fill=\"#fff\"/>\n<text x=\"{left}\" \
-             y=\"20\">Ratio to the baseline. The black mark is the target.</text>\n"
-        );
-        for ((work, ratio, target), y) in self.0.iter().zip((34..).step_by(24)) {
-            let (bar, mark, colour) = (
-                ratio * scale,
-                left + target * scale,
-                if ratio >= target { "#3d9b76" } else { "#d9822b" },
-            );
-            svg += &format!(
-                "<text x=\"390\" y=\"{0}\" text-anchor=\"end\">{work}</text><rect x=\"{left}\" y=\"{y}\" width=\"{bar:.0}\" height=\"16\" fill=\"{colour}\"/>\
-                 <path d=\"M{mark:.0} {1}v22\" stroke=\"#000\" stroke-width=\"2\"/><text \
-                 x=\"{2:.0}\" y=\"{0}\">{ratio:.2}</text>\n",
-                y + 13,
-                y - 3,
-                mark.max(left + bar) + 8.0,
-            );
+        let began = Instant::now();
+        let mut our_rates = Vec::new();
+        let mut their_rates = Vec::new();
+        loop {
+            let [own, other] = interleave(2, [&mut ours, &mut theirs]);
+            our_rates.extend(own);
+            their_rates.extend(other);
+            let has_enough = our_rates.len() >= MIN_ROUNDS && began.elapsed() >= MIN_TIME;
+            let is_steady = has_enough && Ratio::of(&our_rates, &their_rates).is_steady();
+            if is_steady || self.is_quick || began.elapsed() > MAX_TIME {
+                return self.ratio(work, &our_rates, baseline, &their_rates);
+            }
         }
-        svg + "</svg>\n"
     }
+
+    /// `ours` and `theirs` have a rate for each round.
+    pub fn ratio(&self, work: &str, ours: &[f64], baseline: &str, theirs: &[f64]) {
+        let ratio = Ratio::of(ours, theirs);
+        let doubt = if ratio.is_steady() { "" } else { ", unsteady" };
+        let Ratio { mean, low, high } = ratio;
+        let digits = if mean < 0.4 { 3 } else { 2 };
+        println!(
+            "| {work} | {}/s | {baseline}, {}/s | {mean:.digits$} ({low:.digits$}–{high:.digits$}) \
+             | {}{doubt} |",
+            with_commas(median(ours)),
+            with_commas(median(theirs)),
+            ours.len(),
+        );
+    }
+
+    /// A figure that is no ratio.
+    pub fn figure(&self, work: &str, value: &str) {
+        println!("| {work} | {value} | | | |");
+    }
+}
+
+/// A whole number, as in `10,000`.
+pub fn with_commas(number: impl Into<f64>) -> String {
+    let digits = format!("{:.0}", number.into());
+    let groups = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy);
+    Vec::from_iter(groups).join(",")
 }

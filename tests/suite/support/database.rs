@@ -69,6 +69,13 @@ impl Db {
         Self::create(Kind::Postgres, "ENCODING 'WIN1252' LOCALE 'C' TEMPLATE template0")
     }
 
+    /// A copy of a PostgreSQL database that nothing is connected to.
+    #[allow(dead_code, reason = "only the benchmark calls it")]
+    pub fn copy(&self) -> Self {
+        let name = self.url.parse::<url::Url>().unwrap().path().replace('/', "");
+        Self::create(self.kind, &format!("TEMPLATE {name}"))
+    }
+
     fn create(kind: Kind, options: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let server: Option<(url::Url, &str)> = match kind {
