@@ -132,6 +132,8 @@ settings! {
     poll_interval(Duration) = Duration::from_millis(250);
     /// Whether PostgreSQL wakes workers of other processes. Turn it off behind a pooler. Default: true.
     notify(bool) = true;
+    /// Whether a worker keeps its statements prepared on PostgreSQL, unless it finds a pooler. Default: true.
+    prepare(bool) = true;
     /// How long a stopping worker waits for attempts in flight. Default: 10 s.
     shutdown_timeout(Duration) = seconds(10);
     /// The most attempts that one worker has in flight. Default: 256.
@@ -354,6 +356,11 @@ impl Settings {
     #[doc(hidden)]
     pub fn store_timeout(&self) -> Duration {
         self.database_timeout
+    }
+
+    #[doc(hidden)]
+    pub fn prepares(&self) -> bool {
+        self.prepare
     }
 
     pub(crate) fn check(&self) -> Result<()> {

@@ -1,10 +1,15 @@
 //! PostgreSQL's connections. The store uses libpq if it is linked anyway, and else tokio-postgres.
 
 use diesel::pg::Pg;
+use futures_util::future::LocalBoxFuture;
+use thorn_core::BoxError;
+use uuid::Uuid;
 
+use super::dialect::PgDialect;
 use crate::backend::{Backend, hookable};
-use crate::connection::Session;
-use crate::store::{Database, Opening};
+use crate::connection::{Session, load_value};
+use crate::sql::Sql;
+use crate::store::{Database, Opened, Opening};
 
 #[cfg(feature = "postgres")]
 crate::connection::blocking_driver!(
@@ -32,28 +37,62 @@ pub(super) type StoreConnection = diesel::PgConnection;
 pub(super) type StoreConnection = super::tokio_postgres::TokioPostgresConnection;
 
 pub(crate) fn database(url: &str) -> Database {
-    Database::on_server(url, Pg::STORE, open)
+    Database { open_prepared: Some(open_prepared), ..Database::on_server(url, Pg::STORE, open) }
 }
 
-/// The store keeps no prepared statement. Behind PgBouncer its name could stand for another client's
-/// statement, and a plan that was made for a short queue would be kept for a long one.
-#[cfg(feature = "postgres")]
+/// It keeps no prepared statement. Behind PgBouncer its name could stand for another client's.
 fn open(url: &str) -> Opening<'_> {
-    use diesel::Connection;
+    Box::pin(async move { Ok(Box::new(connect(url).await?) as Box<dyn Session>) })
+}
+
+/// Finds out whether there is a pooler, by logging in under a name that was never used before.
+///
+/// A session's `reset_val` is what it was started with. A pooler starts its sessions by itself, and
+/// gives them a client's name afterwards, if at all.
+fn open_prepared(url: &str) -> LocalBoxFuture<'_, Result<Opened, BoxError>> {
+    // The second setting is there from version 12 on.
+    const IS_OWN_SESSION: &str = "
+        SELECT (count(*) = 2)::int FROM pg_settings
+        WHERE name = 'application_name' AND reset_val = ? OR name = 'plan_cache_mode'";
     Box::pin(async move {
-        // The first is tokio-postgres's name for it, and the application may connect with that.
-        let url = url.replace("keepalives_retries=", "keepalives_count=");
-        let mut connection = diesel::PgConnection::establish(&with_keepalives(&url))?;
-        connection.set_prepared_statement_cache_size(diesel::connection::CacheSize::Disabled);
-        Ok(Box::new(connection) as Box<dyn Session>)
+        let name = format!("thorn-{}", Uuid::now_v7().simple());
+        let url = with_options(url, &[&format!("application_name={name}")]);
+        let mut connection = connect(&url).await?;
+        if !load_value::<bool>(&mut connection, &Sql::new(IS_OWN_SESSION).bind(name)).await? {
+            tracing::debug!(
+                "the database may be behind a pooler, so no statement is kept prepared"
+            );
+            return Ok(Opened { session: Box::new(connection), dialect: Pg::STORE });
+        }
+        keep_prepared(&mut connection);
+        Ok(Opened { session: Box::new(connection), dialect: &PgDialect::OwnSession })
     })
+}
+
+#[cfg(feature = "postgres")]
+async fn connect(url: &str) -> Result<StoreConnection, BoxError> {
+    use diesel::Connection;
+    // The first is tokio-postgres's name for it, and the application may connect with that.
+    let url = url.replace("keepalives_retries=", "keepalives_count=");
+    let mut connection = diesel::PgConnection::establish(&with_keepalives(&url))?;
+    connection.set_prepared_statement_cache_size(diesel::connection::CacheSize::Disabled);
+    Ok(connection)
+}
+
+#[cfg(feature = "postgres")]
+fn keep_prepared(connection: &mut StoreConnection) {
+    use diesel::Connection;
+    connection.set_prepared_statement_cache_size(diesel::connection::CacheSize::Unbounded);
 }
 
 #[cfg(not(feature = "postgres"))]
-fn open(url: &str) -> Opening<'_> {
-    Box::pin(async move {
-        Ok(Box::new(StoreConnection::open(&with_keepalives(url)).await?) as Box<dyn Session>)
-    })
+async fn connect(url: &str) -> Result<StoreConnection, BoxError> {
+    StoreConnection::open(&with_keepalives(url)).await
+}
+
+#[cfg(not(feature = "postgres"))]
+fn keep_prepared(connection: &mut StoreConnection) {
+    connection.keep_prepared();
 }
 
 /// With these the system ends a connection whose server has vanished within about half a minute,
@@ -71,8 +110,16 @@ fn with_keepalives(url: &str) -> String {
     if url.contains("keepalives") || url.contains("tcp_user_timeout") {
         return url.to_owned();
     }
+    with_options(url, &KEEPALIVES)
+}
+
+/// Adds `options` to either form. Where they come last, they replace any of the same names.
+fn with_options(url: &str, options: &[&str]) -> String {
     let Some(rest) = url.strip_prefix("postgres://").or(url.strip_prefix("postgresql://")) else {
-        return format!("{} {url}", KEEPALIVES.join(" "));
+        let options = options.join(" ");
+        // After a last pair with no value, such as `password=`, they would be taken for that value.
+        let is_open_ended = url.trim_end().ends_with(['=', '\\']);
+        return if is_open_ended { format!("{options} {url}") } else { format!("{url} {options}") };
     };
     let ends_in_option = |text: &str| {
         text.split_once('?')
@@ -85,7 +132,7 @@ fn with_keepalives(url: &str) -> String {
         true => "&",
         false => "?",
     };
-    format!("{url}{separator}{}", KEEPALIVES.join("&"))
+    format!("{url}{separator}{}", options.join("&"))
 }
 
 #[cfg(test)]
@@ -100,7 +147,8 @@ mod tests {
             ("postgres://h/d?user=u", "postgres://h/d?user=u&keepalives_idle=15&"),
             ("postgres://h/d?user=u@x", "postgres://h/d?user=u@x&keepalives_idle=15&"),
             ("postgresql://h/d?", "postgresql://h/d?keepalives_idle=15&"),
-            ("dbname=d", "keepalives_idle=15 "),
+            ("dbname=d", "dbname=d keepalives_idle=15 "),
+            ("dbname=d password=", "keepalives_idle=15 "),
         ] {
             assert!(with_keepalives(url).starts_with(start), "{}", with_keepalives(url));
         }

@@ -8,7 +8,30 @@ use crate::connection::{ResultFuture, Session, load_value};
 use crate::sql::{Array, Dialect, Rows, Sql, Value};
 use crate::store::{Access, FormatStep, Migrations, OldSnapshot, Repeats, StoreDialect};
 
-pub(super) struct PgDialect;
+/// The most rows or ids for which a statement on the queue is kept prepared. For more, planning costs
+/// little, and a plan that was made while the tables were small could cost much.
+const MAX_PREPARED_BATCH: usize = 16;
+
+/// A queue grows and drains faster than the planner's statistics follow, so the planner is held to the
+/// index that each statement was written for.
+const PLANNER_SETTINGS: [&str; 7] = [
+    "enable_seqscan = off",
+    "enable_bitmapscan = off",
+    "enable_hashjoin = off",
+    "enable_mergejoin = off",
+    "enable_sort = off",
+    "join_collapse_limit = 1",
+    "jit = off",
+];
+
+/// Whose the server's session behind a connection is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum PgDialect {
+    /// It may be a user's, or one that a pooler lends for a transaction. Nothing stays behind in it.
+    SharedSession,
+    /// It is this connection's alone, and keeps its settings and its prepared statements.
+    OwnSession,
+}
 
 impl Dialect for PgDialect {
     fn now(&self) -> Sql<'static> {
@@ -16,7 +39,9 @@ impl Dialect for PgDialect {
     }
 
     fn in_ids(&self, ids: Vec<i64>) -> Sql<'static> {
-        Sql::new("= ANY(?)").bind(Value::Array(Array::Int(ids.into_iter().map(Some).collect())))
+        let is_large = ids.len() > MAX_PREPARED_BATCH;
+        let array = Value::Array(Array::Int(ids.into_iter().map(Some).collect()));
+        Sql::new("= ANY(?)").bind(array).uncached_if(is_large)
     }
 
     fn max_batch_rows(&self) -> usize {
@@ -24,12 +49,8 @@ impl Dialect for PgDialect {
     }
 
     fn rows_as_table<'a>(&self, rows: Rows<'a>) -> Sql<'a> {
-        let alias = format!(" v({})", rows.columns.join(", "));
-        if rows.len() == 1 {
-            return Sql::new("(VALUES ").append(rows.into_tuples(None)).push(")").push(&alias);
-        }
-        let unnest = Sql::new(format!("unnest({})", vec!["?"; rows.columns.len()].join(", ")));
-        into_arrays(rows).into_iter().map(Value::Array).fold(unnest, Sql::bind).push(&alias)
+        let is_large = rows.len() > MAX_PREPARED_BATCH;
+        as_table(rows).uncached_if(is_large)
     }
 
     fn rows_to_insert<'a>(&self, rows: Rows<'a>, last: Option<&Sql<'a>>) -> Sql<'a> {
@@ -40,8 +61,17 @@ impl Dialect for PgDialect {
             Some(last) => Sql::new("SELECT *, ").append(last.clone()),
             None => Sql::new("SELECT *"),
         };
-        select.push(" FROM ").append(self.rows_as_table(rows))
+        select.push(" FROM ").append(as_table(rows))
     }
+}
+
+fn as_table(rows: Rows<'_>) -> Sql<'_> {
+    let alias = format!(" v({})", rows.columns.join(", "));
+    if rows.len() == 1 {
+        return Sql::new("(VALUES ").append(rows.into_tuples(None)).push(")").push(&alias);
+    }
+    let unnest = Sql::new(format!("unnest({})", vec!["?"; rows.columns.len()].join(", ")));
+    into_arrays(rows).into_iter().map(Value::Array).fold(unnest, Sql::bind).push(&alias)
 }
 
 /// One array for each column.
@@ -110,32 +140,46 @@ impl Migrations for PgDialect {
     }
 }
 
+/// What the store's statements run under, with `verb` before each setting.
+fn settings(verb: &str, limit: Option<Duration>) -> String {
+    let limits = match limit.map(|limit| limit.as_millis()) {
+        Some(millis) => vec![
+            format!("statement_timeout = {millis}"),
+            format!("idle_in_transaction_session_timeout = {millis}"),
+            format!("application_name = 'thorn, at most {millis} ms'"),
+        ],
+        None => vec!["idle_in_transaction_session_timeout = 0".to_owned()],
+    };
+    let all = PLANNER_SETTINGS.into_iter().chain(limits.iter().map(String::as_str));
+    Vec::from_iter(all.map(|setting| format!("{verb} {setting}"))).join("; ")
+}
+
 impl StoreDialect for PgDialect {
-    /// Every setting is local to the transaction, so that none stays behind in a pooler.
     fn begin(&self, access: Access, limit: Option<Duration>) -> String {
-        // A queue grows and drains faster than the planner's statistics follow, so the planner is
-        // held to the index that each statement was written for.
-        let begin = "BEGIN ISOLATION LEVEL READ COMMITTED; \
-                     SET LOCAL enable_seqscan = off; \
-                     SET LOCAL enable_bitmapscan = off; \
-                     SET LOCAL enable_hashjoin = off; \
-                     SET LOCAL enable_mergejoin = off; \
-                     SET LOCAL enable_sort = off; \
-                     SET LOCAL join_collapse_limit = 1; \
-                     SET LOCAL jit = off";
-        let begin = match access {
-            Access::Volatile => format!("{begin}; SET LOCAL synchronous_commit = off"),
-            Access::ReadOnly | Access::ReadWrite => begin.to_owned(),
-        };
-        match limit.map(|limit| limit.as_millis()) {
-            Some(millis) => format!(
-                "{begin}; \
-                 SET LOCAL statement_timeout = {millis}; \
-                 SET LOCAL idle_in_transaction_session_timeout = {millis}; \
-                 SET LOCAL application_name = 'thorn, at most {millis} ms'"
-            ),
-            None => format!("{begin}; SET LOCAL idle_in_transaction_session_timeout = 0"),
+        let mut begin = "BEGIN ISOLATION LEVEL READ COMMITTED".to_owned();
+        if self.sets_up_each_transaction() {
+            begin = format!("{begin}; {}", settings("SET LOCAL", limit));
         }
+        match access {
+            Access::Volatile => format!("{begin}; SET LOCAL synchronous_commit = off"),
+            Access::ReadOnly | Access::ReadWrite => begin,
+        }
+    }
+
+    /// Left to itself, PostgreSQL plans a prepared statement anew each time if it has an array or a
+    /// `LIMIT`, whose size it would otherwise have to guess.
+    fn limit_session(&self, limit: Duration) -> Option<String> {
+        (*self == Self::OwnSession).then(|| {
+            format!("{}; SET plan_cache_mode = force_generic_plan", settings("SET", Some(limit)))
+        })
+    }
+
+    fn sets_up_each_transaction(&self) -> bool {
+        *self == Self::SharedSession
+    }
+
+    fn discard_plans(&self) -> Option<&'static str> {
+        (*self == Self::OwnSession).then_some("DISCARD PLANS")
     }
 
     fn limit_lock_wait(&self, limit: Duration) -> Option<String> {
@@ -143,7 +187,7 @@ impl StoreDialect for PgDialect {
     }
 
     /// Neither timeout ends a session whose client froze in the middle of a message, or stopped
-    /// reading a result. Such a transaction is known by the name that `begin` gave it.
+    /// reading a result. Such a transaction is known by the name that `settings` gave it.
     fn end_overdue_transactions(&self) -> Option<&'static str> {
         Some(
             "SELECT pg_terminate_backend(pid) FROM pg_stat_activity

@@ -69,7 +69,7 @@ impl QueryFragment<Pg> for Raw {
 }
 
 impl Backend for Pg {
-    const STORE: &'static dyn StoreDialect = &PgDialect;
+    const STORE: &'static dyn StoreDialect = &PgDialect::SharedSession;
     const TRIGGERS: &'static dyn Triggers = &capture::PgTriggers;
 }
 

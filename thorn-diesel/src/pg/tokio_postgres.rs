@@ -1,8 +1,9 @@
 //! The store's connection when there is no libpq: tokio-postgres, used directly.
 //!
 //! diesel-async names every statement and prepares it in a round trip of its own, which PgBouncer
-//! cannot follow. This sends each as one unnamed statement.
+//! cannot follow. This sends each as one unnamed statement, until it is told that it may keep them.
 
+use std::collections::hash_map::{Entry, HashMap};
 use std::future::poll_fn;
 use std::num::NonZeroU32;
 use std::sync::{Arc, OnceLock};
@@ -19,7 +20,7 @@ use thorn_core::BoxError;
 use tokio::sync::mpsc;
 use tokio_postgres::types::private::BytesMut;
 use tokio_postgres::types::{FromSql, IsNull, ToSql, Type, to_sql_checked};
-use tokio_postgres::{AsyncMessage, Client};
+use tokio_postgres::{AsyncMessage, Client, RowStream, Statement};
 
 use super::connect::{Socket, connect};
 use super::error::to_diesel_error;
@@ -34,6 +35,8 @@ pub(super) struct TokioPostgresConnection {
     notifications: mpsc::Receiver<()>,
     /// Why the connection ended. The client itself only learns that it did.
     ending: Arc<OnceLock<tokio_postgres::Error>>,
+    /// By their text and the types of their values. `None` if none may be kept.
+    prepared: Option<HashMap<(String, Vec<Type>), Statement>>,
 }
 
 impl TokioPostgresConnection {
@@ -59,7 +62,33 @@ impl TokioPostgresConnection {
                 }
             }
         });
-        Self { client, status: TransactionManagerStatus::default(), notifications, ending }
+        let status = TransactionManagerStatus::default();
+        Self { client, status, notifications, ending, prepared: None }
+    }
+
+    pub fn keep_prepared(&mut self) {
+        self.prepared.get_or_insert_default();
+    }
+
+    async fn send(
+        &mut self,
+        sql: String,
+        values: Vec<(Encoded, Type)>,
+        is_worth_keeping: bool,
+    ) -> Result<RowStream, tokio_postgres::Error> {
+        let Some(prepared) = self.prepared.as_mut().filter(|_| is_worth_keeping) else {
+            return self.client.query_typed_raw(&sql, values).await;
+        };
+        let (values, types): (Vec<_>, Vec<_>) = values.into_iter().unzip();
+        let statement = match prepared.entry((sql, types)) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(new) => {
+                let (sql, types) = new.key();
+                let statement = self.client.prepare_typed(sql, types).await?;
+                new.insert(statement)
+            }
+        };
+        self.client.query_raw(&*statement, values).await
     }
 
     fn failure(&self, error: tokio_postgres::Error) -> DieselError {
@@ -68,7 +97,7 @@ impl TokioPostgresConnection {
 
     /// Gives the number of rows, and what `read` makes of each.
     fn run<'c, T: Send + 'c>(
-        &'c self,
+        &'c mut self,
         query: &dyn QueryFragment<Pg>,
         mut read: impl FnMut(AnyRow<'_, Pg>) -> QueryResult<T> + Send + 'c,
     ) -> QueryFuture<'c, (usize, Vec<T>)> {
@@ -80,10 +109,11 @@ impl TokioPostgresConnection {
             .iter()
             .map(|kind| kind.oid().ok().and_then(Type::from_oid).unwrap_or(Type::UNKNOWN));
         let values: Vec<_> = bound.binds.into_iter().map(Encoded).zip(types).collect();
+        let is_worth_keeping = query.is_safe_to_cache_prepared(&Pg) == Ok(true);
         Box::pin(async move {
+            let sent = self.send(sql?, values, is_worth_keeping).await;
             let failure = |error| self.failure(error);
-            let mut rows =
-                std::pin::pin!(self.client.query_typed_raw(&sql?, values).await.map_err(failure)?);
+            let mut rows = std::pin::pin!(sent.map_err(failure)?);
             let mut all = Vec::new();
             while let Some(row) = rows.try_next().await.map_err(failure)? {
                 let cells = row.columns().iter().enumerate().map(|(index, column)| {

@@ -24,6 +24,11 @@ impl<'a> Sql<'a> {
         self
     }
 
+    #[cfg(feature = "_postgres")]
+    pub(crate) fn uncached_if(self, is_unfit: bool) -> Self {
+        if is_unfit { self.uncached() } else { self }
+    }
+
     pub(crate) fn push(mut self, text: &str) -> Self {
         self.text.push_str(text);
         self

@@ -45,6 +45,7 @@ pub(crate) fn database(url: &str) -> Result<Database> {
         url: url.into(),
         dialect: Sqlite::STORE,
         open,
+        open_prepared: None,
         has_one_writer: true,
         lock_wait: BUSY_TIMEOUT,
     })

@@ -21,6 +21,7 @@ fn impatient_pool(folder: &tempfile::TempDir) -> (Pool, Connector, Box<dyn Sessi
         database: Some(Arc::new(database)),
         clock: Default::default(),
         timeout: Some(Duration::from_millis(100)),
+        prepares: false,
         abandoned: Arc::default(),
         threads: Arc::default(),
     };

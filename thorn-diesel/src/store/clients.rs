@@ -25,6 +25,7 @@ use crate::error::Result;
 const WRITERS: usize = 4;
 const READERS: usize = 2;
 const WORKERS: usize = 5;
+const BACKGROUND: usize = 2;
 const WITHOUT_DEADLINE: usize = 2;
 
 /// What the store needs of trigger capture, which knows the users' models.
@@ -51,9 +52,11 @@ pub(crate) trait ChangeProcessor: Send + Sync {
 pub(crate) struct SqlStore {
     writers: Arc<Pool>,
     readers: Arc<Pool>,
-    /// For workers and relays. Where only one connection can write, it is `writers`, whose queue
-    /// gives the turns more fairly than the database would.
+    /// For the calls that every delivery takes. Where only one connection can write, this and the
+    /// next are `writers`, whose queue gives the turns more fairly than the database would.
     workers: Arc<Pool>,
+    /// For the other calls of workers and relays, whose statements are planned for each set of values.
+    background: Arc<Pool>,
     /// For the code and the tables of the user, which may be slow or locked.
     converter: Pool,
     without_deadline: Pool,
@@ -65,10 +68,12 @@ pub(crate) struct SqlStore {
 }
 
 impl SqlStore {
-    /// With no `database`, every call fails. `timeout` is the deadline of each.
+    /// With no `database`, every call fails. `timeout` is the deadline of each, and `prepares` lets
+    /// the workers keep statements prepared.
     pub fn new(
         database: Option<Database>,
         timeout: Duration,
+        prepares: bool,
         clock: Clock,
         capture: Arc<dyn ChangeProcessor>,
     ) -> Self {
@@ -77,13 +82,20 @@ impl SqlStore {
             database: database.map(Arc::new),
             clock,
             timeout: Some(timeout),
+            prepares: false,
             abandoned: Arc::default(),
             threads: Arc::default(),
         };
         let pool = |size| Pool::new(connector.clone(), size);
         let writers = Arc::new(pool(if has_one_writer { 1 } else { WRITERS }));
+        let unless_one_writer =
+            |pool| if has_one_writer { writers.clone() } else { Arc::new(pool) };
         Self {
-            workers: if has_one_writer { writers.clone() } else { Arc::new(pool(WORKERS)) },
+            workers: unless_one_writer(Pool::new(
+                Connector { prepares, ..connector.clone() },
+                WORKERS,
+            )),
+            background: unless_one_writer(pool(BACKGROUND)),
             writers,
             readers: Arc::new(pool(READERS)),
             // What the user's code does must not use up the other pools' limit on stuck threads.
@@ -128,12 +140,20 @@ impl SqlStore {
         self.writers.run(Checkout::Tested, job)
     }
 
-    /// Runs a job of a worker or a relay, which tries again after a failure.
+    /// Runs a job on a delivery's way, for a worker, which tries again after a failure.
     fn work<T: Send + 'static>(
         &self,
         job: impl AsyncFnOnce(&mut StoreConnection<'_>) -> Result<T> + Send + 'static,
     ) -> StoreFuture<T> {
         self.workers.run(Checkout::Untested, job)
+    }
+
+    /// The same for any other job of a worker or a relay.
+    fn work_in_background<T: Send + 'static>(
+        &self,
+        job: impl AsyncFnOnce(&mut StoreConnection<'_>) -> Result<T> + Send + 'static,
+    ) -> StoreFuture<T> {
+        self.background.run(Checkout::Untested, job)
     }
 
     /// Runs a job that may take any time, such as a migration.
@@ -249,13 +269,13 @@ impl ChangeStore for SqlStore {
         let capture = self.capture.clone();
         let converted =
             self.converter.run(Checkout::Untested, async move |conn| capture.convert(conn).await);
-        let workers = self.workers.clone();
+        let background = self.background.clone();
         Box::pin(async move {
             let converted = converted.await?;
             if converted.is_empty() {
                 return Ok(false);
             }
-            let stored = workers.run(Checkout::Untested, async move |conn| {
+            let stored = background.run(Checkout::Untested, async move |conn| {
                 conversion::store(conn, &converted).await
             });
             stored.await.map(|()| true)
@@ -270,17 +290,17 @@ impl RelayStore for SqlStore {
         lease: Micros,
         last_tenant: Option<String>,
     ) -> StoreFuture<Option<RelayBatch>> {
-        self.work(async move |conn| {
+        self.work_in_background(async move |conn| {
             relay::next_batch(conn, relay, lease, last_tenant.as_deref()).await
         })
     }
 
     fn delete_relayed(&self, events: Vec<(EventId, Uuid)>) -> StoreFuture<()> {
-        self.work(async move |conn| relay::delete_relayed(conn, &events).await)
+        self.work_in_background(async move |conn| relay::delete_relayed(conn, &events).await)
     }
 
     fn purge_keys(&self, retention: Micros) -> StoreFuture<bool> {
-        self.work(async move |conn| repeats::purge(conn, retention).await)
+        self.work_in_background(async move |conn| repeats::purge(conn, retention).await)
     }
 }
 
@@ -326,7 +346,9 @@ impl WorkQueue for SqlStore {
         retention: Micros,
         from: MaintenanceCursor,
     ) -> StoreFuture<MaintenanceCursor> {
-        self.work(async move |conn| maintenance::maintain(conn, retention, from).await)
+        self.work_in_background(async move |conn| {
+            maintenance::maintain(conn, retention, from).await
+        })
     }
 }
 

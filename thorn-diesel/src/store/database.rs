@@ -11,11 +11,22 @@ use crate::connection::Session;
 /// A connection being opened.
 pub(crate) type Opening<'a> = LocalBoxFuture<'a, Result<Box<dyn Session>, BoxError>>;
 
+/// A connection, with the dialect that suits the way in which it was set up.
+pub(crate) struct Opened {
+    pub session: Box<dyn Session>,
+    pub dialect: &'static dyn StoreDialect,
+}
+
+/// Opens a connection that keeps its statements prepared, if it finds that it may.
+pub(crate) type OpenPrepared = fn(&str) -> LocalBoxFuture<'_, Result<Opened, BoxError>>;
+
 /// A database, and how to connect to it.
 pub(crate) struct Database {
     pub url: Secret,
     pub dialect: &'static dyn StoreDialect,
     pub open: fn(&str) -> Opening<'_>,
+    /// `None` where [`open`](Self::open) already does all that can be done.
+    pub open_prepared: Option<OpenPrepared>,
     /// Whether only one connection can write at a time.
     pub has_one_writer: bool,
     /// How long a connection waits for its turn to write, if so.
@@ -30,11 +41,27 @@ impl Database {
         dialect: &'static dyn StoreDialect,
         open: fn(&str) -> Opening<'_>,
     ) -> Self {
-        Self { url: url.into(), dialect, open, has_one_writer: false, lock_wait: Duration::ZERO }
+        Self {
+            url: url.into(),
+            dialect,
+            open,
+            open_prepared: None,
+            has_one_writer: false,
+            lock_wait: Duration::ZERO,
+        }
     }
 
     pub(super) async fn connect(&self) -> Result<Box<dyn Session>, ThornError> {
         let opened = (self.open)(self.url.expose()).await;
+        opened.map_err(|error| cannot_connect(&self.without_password(error.to_string())))
+    }
+
+    /// The same with its dialect. With `prepares`, it keeps its statements prepared if it may.
+    pub(super) async fn connect_for_pool(&self, prepares: bool) -> Result<Opened, ThornError> {
+        let Some(open) = self.open_prepared.filter(|_| prepares) else {
+            return Ok(Opened { session: self.connect().await?, dialect: self.dialect });
+        };
+        let opened = open(self.url.expose()).await;
         opened.map_err(|error| cannot_connect(&self.without_password(error.to_string())))
     }
 

@@ -90,7 +90,17 @@ pub trait StoreDialect: Dialect + Migrations {
         None
     }
 
-    /// Whether that limit also ends a connection that is idle outside a transaction.
+    /// Whether a statement outside a transaction lacks what [`begin`](Self::begin) sets.
+    fn sets_up_each_transaction(&self) -> bool {
+        false
+    }
+
+    /// The statement that has the prepared ones planned anew, where a plan can go out of date.
+    fn discard_plans(&self) -> Option<&'static str> {
+        None
+    }
+
+    /// Whether the limit of [`limit_session`](Self::limit_session) also ends a connection that is idle outside a transaction.
     fn limits_idle_sessions(&self) -> bool {
         false
     }

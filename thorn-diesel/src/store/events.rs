@@ -178,7 +178,11 @@ pub(super) async fn for_attempts(
 ) -> Result<HashMap<EventId, LoadedEvent>> {
     let mut events = HashMap::new();
     let refused = run_in_parts(conn, ids, async |conn, part| {
-        let read = conn.read_only(async |conn| by_id(conn, part).await).await?;
+        let read = if conn.dialect.sets_up_each_transaction() {
+            conn.read_only(async |conn| by_id(conn, part).await).await?
+        } else {
+            by_id(conn, part).await?
+        };
         events.extend(read.into_iter().map(|(id, event)| (id, Ok(Arc::new(event)))));
         Ok(())
     });

@@ -66,7 +66,7 @@ pub use self::changes::{ParkedChange, SavedAction, SavedChange};
 pub(crate) use self::clients::{ChangeProcessor, SqlStore};
 pub(crate) use self::connection::StoreConnection;
 pub(crate) use self::conversion::Conversion;
-pub(crate) use self::database::{Database, Opening};
+pub(crate) use self::database::{Database, Opened, Opening};
 pub use self::dialect::{Access, FormatStep, Migrations, Repeats, StoreDialect};
 pub(crate) use self::events::append;
 use self::meta::MetaLock;

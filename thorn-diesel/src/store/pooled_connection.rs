@@ -2,17 +2,22 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use thorn_core::{Clock, Error as ThornError};
 
 use super::database::cannot_connect;
 use super::deadline::{Deadline, server_limit};
 use super::threads::Threads;
-use super::{Database, StoreConnection, migrate};
+use super::{Database, Opened, StoreConnection, migrate};
 use crate::connection::{Session, load_value};
 use crate::error::{Error, Result};
 use crate::sql::Sql;
+
+/// A plan that was made for a short queue can be bad for a long one. So a call that takes this long
+/// is followed by new plans, which cost little beside it, unless the last ones are younger than this.
+const SLOW_CALL: Duration = Duration::from_millis(10);
+const MIN_PLAN_AGE: Duration = Duration::from_secs(1);
 
 /// What all connections of one store are made from.
 #[derive(Clone)]
@@ -22,6 +27,8 @@ pub(crate) struct Connector {
     pub clock: Clock,
     /// The deadline of each call, if calls have one.
     pub timeout: Option<Duration>,
+    /// Whether the connections keep their statements prepared, where they may.
+    pub prepares: bool,
     pub abandoned: Arc<AbandonedCalls>,
     pub threads: Arc<Threads>,
 }
@@ -54,7 +61,11 @@ pub(crate) enum Checkout {
 /// One thread's connection, opened when it is first needed and again after a failure.
 pub(super) struct PooledConnection {
     connector: Connector,
-    session: Option<Box<dyn Session>>,
+    opened: Option<Opened>,
+    /// When its plans were last discarded.
+    planned_at: Option<Instant>,
+    /// Whether a call has been slow since.
+    doubts_plans: bool,
     /// How many calls had been abandoned when it was last used.
     abandoned_before: u64,
     /// Drives the socket of an async connection.
@@ -66,7 +77,9 @@ impl PooledConnection {
     pub fn new(connector: Connector) -> Self {
         Self {
             connector,
-            session: None,
+            opened: None,
+            planned_at: None,
+            doubts_plans: false,
             abandoned_before: 0,
             #[cfg(feature = "_async")]
             runtime: None,
@@ -118,14 +131,21 @@ impl PooledConnection {
         job: impl AsyncFnOnce(&mut StoreConnection<'_>) -> Result<T>,
     ) -> Result<T> {
         let database = self.connector.database()?.clone();
-        let mut session = self.check_out(checkout, &database).await?;
+        let Opened { mut session, dialect } = self.check_out(checkout, &database).await?;
+        if std::mem::take(&mut self.doubts_plans) {
+            session.batch_if(dialect.discard_plans()).await?;
+            self.planned_at = Some(Instant::now());
+        }
         let conn = &mut StoreConnection {
             session: &mut *session,
-            dialect: database.dialect,
+            dialect,
             clock: &self.connector.clock,
             deadline,
         };
+        let began = Instant::now();
         let result = job(conn).await;
+        self.doubts_plans = began.elapsed() >= SLOW_CALL
+            && self.planned_at.is_none_or(|at| at.elapsed() >= MIN_PLAN_AGE);
         if let Err(Error::Diesel(_)) = result {
             // If the tables are missing or too new, that says more than the database's own error.
             return match migrate::check(conn).await {
@@ -135,33 +155,29 @@ impl PooledConnection {
         }
         let database_failed = matches!(result, Err(Error::Thorn(ThornError::Store(_))));
         if !database_failed && session.depth() == Ok(0) {
-            self.session = Some(session);
+            self.opened = Some(Opened { session, dialect });
         }
         result
     }
 
-    async fn check_out(
-        &mut self,
-        checkout: Checkout,
-        database: &Database,
-    ) -> Result<Box<dyn Session>> {
+    async fn check_out(&mut self, checkout: Checkout, database: &Database) -> Result<Opened> {
         // What silences one connection, such as a failover, mostly silences them all. Finding that
         // out for each would cost a deadline each.
         let abandoned = self.connector.abandoned.total.load(SeqCst);
         if std::mem::replace(&mut self.abandoned_before, abandoned) != abandoned {
-            self.session = None;
+            self.opened = None;
         }
-        if let Some(mut session) = self.session.take()
-            && (checkout == Checkout::Untested || is_alive(&mut *session).await)
+        if let Some(mut opened) = self.opened.take()
+            && (checkout == Checkout::Untested || is_alive(&mut *opened.session).await)
         {
-            return Ok(session);
+            return Ok(opened);
         }
-        let mut session = database.connect().await?;
+        let mut opened = database.connect_for_pool(self.connector.prepares).await?;
         if let Some(timeout) = self.connector.timeout {
-            let limits = database.dialect.limit_session(server_limit(timeout));
-            session.batch_if(limits.as_deref()).await?;
+            let limits = opened.dialect.limit_session(server_limit(timeout));
+            opened.session.batch_if(limits.as_deref()).await?;
         }
-        Ok(session)
+        Ok(opened)
     }
 }
 

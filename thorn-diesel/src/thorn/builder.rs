@@ -247,7 +247,9 @@ impl Builder {
         let capture = Arc::new(Capture::new(models, triggers, options.clone())?);
         let database = chosen.map(|chosen| chosen.database);
         let timeout = config.settings.store_timeout();
-        let store = Arc::new(SqlStore::new(database, timeout, clock.clone(), capture.clone()));
+        let prepares = config.settings.prepares();
+        let store =
+            Arc::new(SqlStore::new(database, timeout, prepares, clock.clone(), capture.clone()));
         let engine = Arc::new(Engine::new(config, store.clients())?);
         check_no_eager_handler_for_captured(&capture, &engine)?;
         let listeners = Listeners::new(listeners, capture.models())?;
