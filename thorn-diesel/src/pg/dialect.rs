@@ -44,6 +44,10 @@ impl Dialect for PgDialect {
         Sql::new("= ANY(?)").bind(array).uncached_if(is_large)
     }
 
+    fn has_lateral_joins(&self) -> bool {
+        true
+    }
+
     fn max_batch_rows(&self) -> usize {
         10_000
     }

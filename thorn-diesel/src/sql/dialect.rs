@@ -25,6 +25,11 @@ pub trait Dialect: Sync {
         Sql::new(format!("IN ({})", ids.join(", "))).uncached()
     }
 
+    /// Whether a subquery in `FROM` can refer to the tables before it.
+    fn has_lateral_joins(&self) -> bool {
+        false
+    }
+
     /// The most rows of a batch in one statement.
     fn max_batch_rows(&self) -> usize;
 

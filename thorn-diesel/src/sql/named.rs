@@ -65,6 +65,15 @@ impl NamedStatement {
         self.with(Arguments::Params(sets.into_iter().map(by_name).collect()))
     }
 
+    /// The query once for each row of values, in one statement. Where the database has no lateral
+    /// join, that is a `UNION ALL`, and so there can only be a few hundred rows.
+    pub(crate) fn for_each<'a, const N: usize>(
+        &'static self,
+        rows: impl IntoIterator<Item = Params<Value<'a>, N>>,
+    ) -> BoundStatement<'a> {
+        self.with(Arguments::Each(Rows::collect(rows)))
+    }
+
     /// The statement with the rows of its `VALUES (:a, :b), ...`, which name their values in that
     /// order.
     pub(crate) fn bind_rows<'a, const N: usize>(
@@ -86,6 +95,8 @@ pub(super) enum Arguments<'a> {
     Params(Vec<ParamSet<'a>>),
     /// `None` if the batch is empty.
     Rows(Option<Rows<'a>>),
+    /// The same for a query that is run for each row.
+    Each(Option<Rows<'a>>),
 }
 
 /// A statement with its values, for any database.
@@ -111,7 +122,11 @@ impl<'a> BoundStatement<'a> {
         let rendered = match self.arguments {
             Arguments::Params(sets) => render_params(&text, &sets, dialect, &clock),
             Arguments::Rows(Some(rows)) => render_rows(&text, rows, dialect, &clock),
-            Arguments::Rows(None) => Ok(Vec::new()),
+            Arguments::Each(Some(rows)) if rows.len() > 1 && dialect.has_lateral_joins() => {
+                Ok(vec![lateral_join(&text, rows, dialect)])
+            }
+            Arguments::Each(Some(rows)) => render_params(&text, &into_sets(rows), dialect, &clock),
+            Arguments::Rows(None) | Arguments::Each(None) => Ok(Vec::new()),
         };
         let mut statements = rendered
             .map_err(|fault| DieselError::QueryBuilderError(format!("{name} {fault}").into()))?;
@@ -133,6 +148,19 @@ fn render_rows<'a>(
         return Err(format!("takes rows of {:?}, not of {:?}", batch.columns, rows.columns));
     }
     Ok(batch.render(rows, dialect, clock))
+}
+
+/// It is planned once, where a `UNION ALL` is planned for each of its parts.
+fn lateral_join<'a>(query: &str, rows: Rows<'a>, dialect: &dyn Dialect) -> Sql<'a> {
+    let query = query.replace(':', "v.");
+    let join = Sql::new("SELECT found.* FROM ").append(dialect.rows_as_table(rows));
+    join.push(&format!(", LATERAL ({query}) found"))
+}
+
+fn into_sets(rows: Rows<'_>) -> Vec<ParamSet<'_>> {
+    let params = |row: &[_]| Vec::from_iter(row.iter().cloned().map(Param::One));
+    let by_name = |row| rows.columns.iter().copied().zip(params(row)).collect();
+    rows.values.chunks(rows.columns.len()).map(by_name).collect()
 }
 
 fn render_params<'a>(

@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::sql::{params, row_struct, statements};
 
 statements! {
-    /// It is repeated in a `UNION ALL` for each target, which is why the limit is in a subquery.
+    /// It is run for each target, perhaps in a `UNION ALL`, which is why the limit is in a subquery.
     SELECT_DUE_DELIVERIES = "
         SELECT * FROM (
             SELECT event_id, target_id, series_key, due_at, attempts, failures, size
@@ -19,7 +19,7 @@ statements! {
             WHERE target_id = :target_id AND state = {Ready}
                 AND due_at >= :first_due AND due_at <= :now
             ORDER BY due_at
-            LIMIT :limit
+            LIMIT :count
         ) due";
 
     /// The newest two of the deliveries that have failed least. The second shows whether new ones
@@ -62,9 +62,9 @@ pub(super) async fn oldest(
     now: Micros,
 ) -> Result<Vec<DueDelivery>> {
     let selects = limits.iter().map(|&(target, limit)| {
-        params! { target_id: target.row.id, first_due: target.due_at, now: now, limit: limit }
+        params! { target_id: target.row.id, first_due: target.due_at, now: now, count: limit }
     });
-    Ok(conn.load(SELECT_DUE_DELIVERIES.union_all(selects)).await?)
+    Ok(conn.load(SELECT_DUE_DELIVERIES.for_each(selects)).await?)
 }
 
 /// One due delivery for each of the `dead` targets.
@@ -77,7 +77,7 @@ pub(super) async fn probes(
     let selects = dead.iter().map(|target| {
         params! { target_id: target.row.id, first_due: target.due_at, now: now }
     });
-    let mut candidates = by_target(conn.load(SELECT_NEWEST_DELIVERIES.union_all(selects)).await?);
+    let mut candidates = by_target(conn.load(SELECT_NEWEST_DELIVERIES.for_each(selects)).await?);
 
     let mut probes = Vec::new();
     let mut further_selects = Vec::new();
@@ -90,12 +90,11 @@ pub(super) async fn probes(
         {
             let start = probe.start(first_due, last.due_at);
             further_selects
-                .push(params! { target_id: id, first_due: start, now: now, limit: CANDIDATES });
+                .push(params! { target_id: id, first_due: start, now: now, count: CANDIDATES });
         }
         probes.push((id, probe));
     }
-    candidates
-        .extend(by_target(conn.load(SELECT_DUE_DELIVERIES.union_all(further_selects)).await?));
+    candidates.extend(by_target(conn.load(SELECT_DUE_DELIVERIES.for_each(further_selects)).await?));
 
     let choose = |(id, probe): (TargetId, Probe)| {
         probe.choose(candidates.remove(&id)?, |delivery| delivery.failures)

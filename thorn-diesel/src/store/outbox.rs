@@ -36,8 +36,7 @@ statements! {
         )
         SELECT tenant FROM found WHERE tenant IS NOT NULL ORDER BY place";
 
-    /// It is repeated in a `UNION ALL` for each tenant. A large event comes without its `extra` and
-    /// its `payload`.
+    /// It is run for each tenant. A large event comes without its `extra` and its `payload`.
     SELECT_NEW_EVENTS = "
         SELECT * FROM (
             SELECT octet_length(payload) AS size,
@@ -51,7 +50,7 @@ statements! {
             FROM thorn_events /* index thorn_events_tenant */
             WHERE fanned_out = 0 AND tenant BETWEEN :tenant AND :tenant
             ORDER BY tenant, id
-            LIMIT :limit
+            LIMIT :count
         ) new_events";
 }
 
@@ -151,8 +150,8 @@ impl Batch {
         limit: usize,
     ) -> Result<Self> {
         let share = (limit / tenants.len().max(1)).max(1);
-        let selects = tenants.iter().map(|tenant| params! { tenant: tenant, limit: share });
-        let mut events: Vec<OutboxEvent> = conn.load(SELECT_NEW_EVENTS.union_all(selects)).await?;
+        let selects = tenants.iter().map(|tenant| params! { tenant: tenant, count: share });
+        let mut events: Vec<OutboxEvent> = conn.load(SELECT_NEW_EVENTS.for_each(selects)).await?;
         events.sort_by_key(|new| new.event.id);
 
         let places: HashMap<_, _> = tenants.iter().zip(0..).collect();
