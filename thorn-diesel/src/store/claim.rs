@@ -71,8 +71,8 @@ async fn lease_from(
     wanted: &[WantedClaims],
     request: &ClaimRequest,
 ) -> Result<ClaimResult> {
-    let mut targets = targets::lock(conn, wanted.iter().map(|wanted| wanted.target)).await?;
-    let now = conn.now().await?;
+    let ids = wanted.iter().map(|wanted| wanted.target);
+    let (mut targets, now) = targets::lock_with_time(conn, ids).await?;
     let mut openings = targets::openings(&targets, now);
     // They were found before the lock, so another worker or a user may have changed them since.
     targets.retain(|id, _| openings.due.contains(id));

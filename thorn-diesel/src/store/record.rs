@@ -139,7 +139,7 @@ struct Locks {
     /// Taken only if a target is given up.
     meta: Option<MetaLock>,
     targets: LockedTargets,
-    /// The database's time once they were taken.
+    /// The database's time.
     now: Micros,
 }
 
@@ -151,9 +151,9 @@ impl Locks {
     ) -> Result<Self> {
         let gives_up = !precautions.pinned_tenants.is_empty();
         let meta = if gives_up { Some(MetaLock::take(conn).await?) } else { None };
-        let targets =
-            targets::lock(conn, outcomes.iter().map(|outcome| outcome.lease.target)).await?;
-        Ok(Self { meta, targets, now: conn.now().await? })
+        let ids = outcomes.iter().map(|outcome| outcome.lease.target);
+        let (targets, now) = targets::lock_with_time(conn, ids).await?;
+        Ok(Self { meta, targets, now })
     }
 
     /// `outcome`, given what has become of its target since the claim.
@@ -233,7 +233,7 @@ async fn store(
     let changed =
         locks.targets.values().zip(before).filter(|(target, was)| standing(target) != *was);
     let changed_targets = changed.map(|(target, _)| target.row.clone()).collect();
-    targets::refresh_due(conn, &mut locks.targets).await?;
+    targets::refresh_due_if(conn, &mut locks.targets, |target| !target.needs_claim(now)).await?;
     targets::schedule_and_save(conn, &mut locks.targets, now).await?;
     events::append(conn, &system_events).await?;
     Ok(RecordResult {

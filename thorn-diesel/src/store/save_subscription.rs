@@ -192,13 +192,7 @@ async fn save_targets(
             Some(existing) => (&UPDATE_TARGET, existing.due_at),
             None => (&INSERT_TARGET, None),
         };
-        let target = StoredTarget {
-            row: row.clone(),
-            subscription: subscription.id,
-            state,
-            due_at,
-            open_at: None,
-        };
+        let target = StoredTarget::new(row.clone(), subscription.id, state, due_at);
         write_target(conn, statement, target, place, now).await?;
     }
     for mut lost in stored.into_values() {

@@ -14,7 +14,7 @@ use crate::sql::{FromRow, Param, Row, params, row_struct, statements};
 statements! {
     /// Locking in order of id keeps two workers from deadlocking.
     LOCK_TARGETS = "
-        SELECT {TARGET_COLUMNS}
+        SELECT {TARGET_COLUMNS}, :clock AS now
         FROM thorn_targets
         WHERE id IN (:ids)
         ORDER BY id
@@ -50,6 +50,18 @@ pub(super) struct StoredTarget {
     pub due_at: Option<Micros>,
     /// From when it is worth claiming from.
     pub open_at: Option<Micros>,
+    /// What the table has, so that a row is only written if it has changed.
+    stored: Option<Schedule>,
+}
+
+/// All that changes in a target's row as deliveries come and go. Why it is disabled changes only
+/// with its state.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Schedule {
+    state: TargetState,
+    due_at: Option<Micros>,
+    open_at: Option<Micros>,
+    breaker: CircuitBreaker,
 }
 
 /// Targets whose rows this transaction has locked.
@@ -70,8 +82,13 @@ impl FromRow for StoredTarget {
             paced_until: row.get("paced_until")?,
             allowance: row.get("allowance")?,
         };
-        Ok(Self {
+        let stored = Schedule {
             state: row.get("state")?,
+            due_at: row.get("due_at")?,
+            open_at: row.get("open_at")?,
+            breaker,
+        };
+        Ok(Self {
             row: TargetRow {
                 kind: row.get("kind")?,
                 label: row.get("label")?,
@@ -81,15 +98,32 @@ impl FromRow for StoredTarget {
                 breaker,
             },
             subscription: row.get("subscription_id")?,
-            due_at: row.get("due_at")?,
-            open_at: row.get("open_at")?,
+            state: stored.state,
+            due_at: stored.due_at,
+            open_at: stored.open_at,
+            stored: Some(stored),
         })
     }
 }
 
 impl StoredTarget {
+    /// One that is about to be written whole, and is not scheduled yet.
+    pub fn new(
+        row: TargetRow,
+        subscription: SubscriptionId,
+        state: TargetState,
+        due_at: Option<Micros>,
+    ) -> Self {
+        Self { row, subscription, state, due_at, open_at: None, stored: None }
+    }
+
     pub fn takes_deliveries(&self) -> bool {
         matches!(self.state, TargetState::Active | TargetState::Paused)
+    }
+
+    /// Whether a claim would find a delivery that is due by `now`, or else find that it has none.
+    pub fn needs_claim(&self, now: Micros) -> bool {
+        self.state == TargetState::Active && self.due_at.is_some_and(|due_at| due_at <= now)
     }
 
     /// Notes that one of its deliveries is ready, and due at `due_at`.
@@ -110,6 +144,13 @@ impl StoredTarget {
         self.open_at =
             self.due_at.map(|due_at| due_at.max(self.row.breaker.claimable_at()).max(earliest));
     }
+
+    /// Whether it differs from its row, which the caller must then write.
+    fn take_change(&mut self) -> bool {
+        let Self { state, due_at, open_at, .. } = *self;
+        let current = Schedule { state, due_at, open_at, breaker: self.row.breaker };
+        self.stored.replace(current) != Some(current)
+    }
 }
 
 /// Locks and reads the targets that exist among `ids`.
@@ -117,9 +158,43 @@ pub(super) async fn lock(
     conn: &mut StoreConnection<'_>,
     ids: impl IntoIterator<Item = TargetId>,
 ) -> Result<LockedTargets> {
+    Ok(by_id(lock_rows(conn, ids).await?))
+}
+
+/// The same with the database's time, which may be from before a wait for the locks.
+pub(super) async fn lock_with_time(
+    conn: &mut StoreConnection<'_>,
+    ids: impl IntoIterator<Item = TargetId>,
+) -> Result<(LockedTargets, Micros)> {
+    let rows = lock_rows(conn, ids).await?;
+    let now = match rows.last() {
+        Some(last) => last.now,
+        None => conn.now().await?,
+    };
+    Ok((by_id(rows), now))
+}
+
+struct LockedRow {
+    target: StoredTarget,
+    now: Micros,
+}
+
+impl FromRow for LockedRow {
+    fn from_row(row: &Row<'_>) -> deserialize::Result<Self> {
+        Ok(Self { target: StoredTarget::from_row(row)?, now: row.get("now")? })
+    }
+}
+
+async fn lock_rows(
+    conn: &mut StoreConnection<'_>,
+    ids: impl IntoIterator<Item = TargetId>,
+) -> Result<Vec<LockedRow>> {
     let ids = Param::list(BTreeSet::from_iter(ids));
-    let targets: Vec<StoredTarget> = conn.load(LOCK_TARGETS.bind(params! { ids: ids })).await?;
-    Ok(targets.into_iter().map(|target| (target.row.id, target)).collect())
+    Ok(conn.load(LOCK_TARGETS.bind(params! { ids: ids })).await?)
+}
+
+fn by_id(rows: Vec<LockedRow>) -> LockedTargets {
+    rows.into_iter().map(|row| (row.target.row.id, row.target)).collect()
 }
 
 /// When the active ones among `targets` next have deliveries to claim.
@@ -145,8 +220,18 @@ pub(super) async fn refresh_due(
     conn: &mut StoreConnection<'_>,
     targets: &mut LockedTargets,
 ) -> Result<()> {
+    refresh_due_if(conn, targets, |_| true).await
+}
+
+/// The same for only some. A `due_at` that stays too early costs a claim that finds nothing.
+pub(super) async fn refresh_due_if(
+    conn: &mut StoreConnection<'_>,
+    targets: &mut LockedTargets,
+    is_worth_it: impl Fn(&StoredTarget) -> bool,
+) -> Result<()> {
     let rows = targets
         .values()
+        .filter(|target| is_worth_it(target))
         .filter_map(|target| Some(params! { id: target.row.id, due_at: target.due_at? }));
     for FirstDue { id, due_at } in conn.load(SELECT_FIRST_DUE.bind_rows(rows)).await? {
         targets.entry(id).and_modify(|target| target.due_at = due_at);
@@ -160,10 +245,14 @@ pub(super) async fn schedule_and_save(
     targets: &mut LockedTargets,
     now: Micros,
 ) -> Result<()> {
+    let mut changed = Vec::new();
     for target in targets.values_mut() {
         target.schedule(now);
+        if target.take_change() {
+            changed.push(&*target);
+        }
     }
-    let rows = targets.values().map(|target| {
+    let rows = changed.into_iter().map(|target| {
         let breaker = target.row.breaker;
         params! {
             id: target.row.id,
