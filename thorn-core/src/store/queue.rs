@@ -43,11 +43,11 @@ pub trait WorkQueue: Send + Sync {
     /// Extends the leases that are still held, to `length` from now.
     fn renew(&self, leases: Vec<Lease>, length: Micros) -> StoreFuture<()>;
 
-    /// Stores the outcomes whose lease is still held.
+    /// Stores the outcomes whose lease is still held, and may lease their successors.
     fn record(
         &self,
         outcomes: Arc<Vec<Outcome>>,
-        options: BreakerOptions,
+        options: RecordOptions,
     ) -> StoreFuture<RecordResult>;
 
     /// Does one small batch of each kind of maintenance, and says where to go on.
@@ -155,8 +155,17 @@ pub struct ClaimResult {
     pub refused: HashMap<TargetId, String>,
 }
 
+#[derive(Clone, Copy)]
+pub struct RecordOptions {
+    pub breaker: BreakerOptions,
+    /// How long the lease of a successor lasts.
+    pub lease: Micros,
+}
+
 #[derive(Default)]
 pub struct RecordResult {
+    /// The deliveries that it has leased, each the next in the series of an outcome.
+    pub successors: Vec<ClaimBatch>,
     pub openings: Openings,
     /// Whether it sent `thorn.*` events.
     pub has_sent_events: bool,
@@ -169,6 +178,7 @@ pub struct RecordResult {
 impl RecordResult {
     /// Adds that of a later call.
     pub fn extend(&mut self, later: Self) {
+        self.successors.extend(later.successors);
         self.openings.extend(later.openings);
         self.has_sent_events |= later.has_sent_events;
         self.has_disabled |= later.has_disabled;
@@ -210,7 +220,15 @@ pub struct Lease {
     pub target: TargetId,
     pub token: LeaseToken,
     /// The series in which the delivery holds later ones back.
-    pub series: Option<SeriesKey>,
+    pub series: Option<SeriesPlace>,
+}
+
+/// Where a delivery stands among the unfinished ones of its series to its target.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct SeriesPlace {
+    pub key: SeriesKey,
+    /// Those behind it have higher ones.
+    pub place: i64,
 }
 
 /// `thorn_deliveries.lease`: a random number that only the holder of a claim knows.
@@ -255,6 +273,7 @@ impl Claim {
             signal: None,
             responsiveness: None,
             failure_event: None,
+            wants_successor: false,
         }
     }
 }
@@ -289,6 +308,8 @@ pub struct Outcome {
     pub responsiveness: Option<Responsiveness>,
     /// `thorn.delivery.failed`, to be sent if this outcome is stored.
     pub failure_event: Option<Box<NewEvent>>,
+    /// Whether the worker would take the next delivery of the series with no claim of its own.
+    pub wants_successor: bool,
 }
 
 impl Outcome {

@@ -99,6 +99,11 @@ impl CircuitBreaker {
         self.strikes >= DEAD_AFTER
     }
 
+    /// Whether it holds nothing back at `now`, and has no limit on what a worker may hold.
+    pub fn is_unrestricted(&self, now: Micros) -> bool {
+        self.allowance.is_none() && !self.is_dead() && self.claimable_at() <= now
+    }
+
     /// How many probes it has had since it died.
     pub(super) fn probes(&self) -> i64 {
         self.strikes - DEAD_AFTER

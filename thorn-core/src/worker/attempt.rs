@@ -170,6 +170,7 @@ impl Executor {
             signal,
             responsiveness: None,
             failure_event,
+            wants_successor: false,
         };
         let timed_out = result.kind == ResultKind::TimedOut;
         Attempted::Ended(outcome, Ending { took, timed_out, signal })

@@ -71,7 +71,8 @@ pub(super) async fn claiming(
     std::future::pending().await
 }
 
-fn open(
+/// Makes the claims of a batch ready for their attempts.
+pub(super) fn open(
     executor: &Executor,
     batch: ClaimBatch,
     claimed_at: Instant,

@@ -175,7 +175,7 @@ fn start_flow(
     let (requests, requested) = mpsc::channel(1);
     let (outcomes, to_record) = mpsc::channel(limits.max_held());
     tasks.spawn(claiming(wiring.clone(), executor.clone(), flow, requested));
-    tasks.spawn(Recorder::new(wiring.clone(), to_record).run());
+    tasks.spawn(Recorder::new(wiring.clone(), executor.clone(), to_record).run());
     FlowChannels { requests, outcomes, is_claiming: false }
 }
 

@@ -12,9 +12,9 @@ use tokio::time::{Instant, MissedTickBehavior, sleep};
 
 use super::attempt::{Attempted, Executor};
 use super::claiming::{Claimed, OpenClaim};
-use super::recording::Unrecorded;
+use super::recording::{Recorded, Unrecorded};
 use super::run::Wiring;
-use super::scheduler::{Flow, Limits, Scheduler, TICK};
+use super::scheduler::{Flow, Limits, Queued, Scheduler, TICK};
 use crate::error::Result;
 use crate::service::Progress;
 use crate::store::{DueTarget, Lease, Outcome, WantedClaims};
@@ -28,7 +28,7 @@ pub(super) enum Input {
     Found(Vec<DueTarget>),
     FoundAgain(Vec<TargetId>, oneshot::Sender<bool>),
     Claimed(Flow, Vec<Claimed>),
-    Recorded { leases: Vec<Lease>, still_due: Vec<TargetId> },
+    Recorded(Recorded),
     Leases(oneshot::Sender<Vec<Lease>>),
     ClaimsOnceIdle(oneshot::Sender<u64>),
     Stop,
@@ -59,8 +59,8 @@ impl SendingHandle {
         self.tell(Input::Claimed(flow, answers)).await;
     }
 
-    pub async fn recorded(&self, leases: Vec<Lease>, still_due: Vec<TargetId>) {
-        self.tell(Input::Recorded { leases, still_due }).await;
+    pub async fn recorded(&self, recorded: Recorded) {
+        self.tell(Input::Recorded(recorded)).await;
     }
 
     /// The leases of all claims whose outcome has not been recorded.
@@ -199,12 +199,15 @@ impl Sending {
             Input::Claimed(flow, answers) => {
                 self.flows[flow as usize].is_claiming = false;
                 for Claimed { target, claims, has_more } in answers {
-                    self.claims_made += claims.len() as u64;
-                    self.leases.extend(claims.iter().map(|queued| queued.lease));
+                    self.hold(&claims);
                     self.scheduler.claimed(target, claims, has_more);
                 }
             }
-            Input::Recorded { leases, still_due } => {
+            Input::Recorded(Recorded { leases, still_due, successors }) => {
+                for (target, claims) in successors {
+                    self.hold(&claims);
+                    self.scheduler.take_successors(target, claims);
+                }
                 for lease in &leases {
                     self.leases.remove(lease);
                 }
@@ -217,6 +220,11 @@ impl Sending {
                 self.scheduler.stop();
             }
         }
+    }
+
+    fn hold(&mut self, claims: &[Queued<OpenClaim>]) {
+        self.claims_made += claims.len() as u64;
+        self.leases.extend(claims.iter().map(|queued| queued.lease));
     }
 
     fn attempt_ended(&mut self, ended: Result<(task::Id, Attempted), JoinError>) {
@@ -235,6 +243,7 @@ impl Sending {
         };
         if let Some(recording) = self.scheduler.finished(outcome.lease, ending, Instant::now()) {
             outcome.responsiveness = recording.responsiveness;
+            outcome.wants_successor = recording.wants_successor;
             self.record(recording.flow, Unrecorded { outcome, can_wait: recording.can_wait });
         }
     }

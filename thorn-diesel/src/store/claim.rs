@@ -7,11 +7,12 @@ use std::collections::HashMap;
 
 use thorn_core::internal::{
     Claim, ClaimBatch, ClaimRequest, ClaimResult, Lease, LeaseToken, Micros, SMALL_PAYLOAD,
-    TargetId, WantedClaims,
+    SeriesPlace, TargetId, WantedClaims,
 };
 
 use super::due::{self, DueDelivery};
 use super::parts::run_in_parts;
+use super::states::QueueState::Ready;
 use super::subscriptions::{self, SubscriptionsById};
 use super::targets::{self, LockedTargets, StoredTarget};
 use super::{StoreConnection, events};
@@ -19,9 +20,10 @@ use crate::error::Result;
 use crate::sql::{params, statements};
 
 statements! {
+    /// Only a successor is not ready already.
     LEASE_DELIVERIES = "
         UPDATE thorn_deliveries
-        SET lease = v.lease, due_at = v.lease_end
+        SET state = {Ready}, lease = v.lease, due_at = v.lease_end
         FROM (VALUES (:event_id, :target_id, :lease, :lease_end), ...) v
         WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id";
 
@@ -55,7 +57,7 @@ pub(super) async fn claim(
 
 /// This comes after the commit, so that the targets are not locked meanwhile. If it fails, each
 /// attempt reads its event itself, as for a large one.
-async fn load_small_events(conn: &mut StoreConnection<'_>, batches: &mut [ClaimBatch]) {
+pub(super) async fn load_small_events(conn: &mut StoreConnection<'_>, batches: &mut [ClaimBatch]) {
     let claims = batches.iter_mut().flat_map(|batch| &mut batch.claims);
     let small: Vec<_> = claims.filter(|claim| claim.size <= SMALL_PAYLOAD).collect();
     let ids: Vec<_> = small.iter().map(|claim| claim.lease.event).collect();
@@ -117,10 +119,10 @@ fn claimable<'t>(
 }
 
 /// The claims of each target.
-type ClaimsByTarget = HashMap<TargetId, Vec<Claim>>;
+pub(super) type ClaimsByTarget = HashMap<TargetId, Vec<Claim>>;
 
 /// Writes one new token into `deliveries`.
-async fn lease(
+pub(super) async fn lease(
     conn: &mut StoreConnection<'_>,
     deliveries: Vec<DueDelivery>,
     lease_end: Micros,
@@ -138,7 +140,10 @@ async fn lease(
                 event: due.event_id,
                 target: due.target_id,
                 token,
-                series: due.series_key,
+                series: due
+                    .series_key
+                    .zip(due.place)
+                    .map(|(key, place)| SeriesPlace { key, place }),
             },
             event: None,
             size: due.size,

@@ -336,7 +336,7 @@ impl WorkQueue for SqlStore {
     fn record(
         &self,
         outcomes: Arc<Vec<Outcome>>,
-        options: BreakerOptions,
+        options: RecordOptions,
     ) -> StoreFuture<RecordResult> {
         self.work(async move |conn| record::record(conn, &outcomes, options).await)
     }

@@ -14,7 +14,7 @@ statements! {
     /// It is run for each target, perhaps in a `UNION ALL`, which is why the limit is in a subquery.
     SELECT_DUE_DELIVERIES = "
         SELECT * FROM (
-            SELECT event_id, target_id, series_key, due_at, attempts, failures, size
+            SELECT event_id, target_id, series_key, place, due_at, attempts, failures, size
             FROM thorn_deliveries /* index thorn_deliveries_queue */
             WHERE target_id = :target_id AND state = {Ready}
                 AND due_at >= :first_due AND due_at <= :now
@@ -27,7 +27,7 @@ statements! {
     SELECT_NEWEST_DELIVERIES = "
         SELECT * FROM (
             SELECT * FROM (
-                SELECT event_id, target_id, series_key, due_at, attempts, failures, size
+                SELECT event_id, target_id, series_key, place, due_at, attempts, failures, size
                 FROM thorn_deliveries /* index thorn_deliveries_queue */
                 WHERE target_id = :target_id AND state = {Ready}
                     AND due_at >= :first_due AND due_at <= :now
@@ -47,6 +47,7 @@ row_struct! {
         pub event_id: EventId,
         pub target_id: TargetId,
         pub series_key: Option<SeriesKey>,
+        pub place: Option<i64>,
         pub due_at: Micros,
         pub attempts: u32,
         pub failures: u32,

@@ -55,6 +55,7 @@ mod series;
 mod states;
 mod statistics;
 mod subscriptions;
+mod successors;
 mod survey;
 mod targets;
 mod tenant_events;
@@ -119,6 +120,7 @@ pub(crate) static STATEMENTS_BY_FILE: &[(&str, &[&crate::sql::NamedStatement])] 
     ("series", series::STATEMENTS),
     ("statistics", statistics::STATEMENTS),
     ("subscriptions", subscriptions::STATEMENTS),
+    ("successors", successors::STATEMENTS),
     ("survey", survey::STATEMENTS),
     ("targets", targets::STATEMENTS),
     ("tenant_events", tenant_events::STATEMENTS),

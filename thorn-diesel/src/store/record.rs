@@ -5,17 +5,17 @@ use std::collections::{BTreeSet, HashSet};
 
 use diesel::result::Error as DieselError;
 use thorn_core::internal::{
-    BreakerOptions, Disabled, Disposition, EventId, LeaseToken, Micros, NewEvent, Outcome,
+    Disabled, Disposition, EventId, LeaseToken, Micros, NewEvent, Outcome, RecordOptions,
     RecordResult, TargetId, disabled_event,
 };
 
 use super::parts::{Refused, run_in_parts, to_ascii};
-use super::series::{self, FIRST_PLACE};
+use super::series::FIRST_PLACE;
 use super::states::{QueueState, TargetState};
 use super::targets::{self, LockedTargets, StoredTarget};
 use super::{
-    MetaLock, StoreConnection, attempts, breakers, events, pin_backlog, responsiveness,
-    save_subscription, subscriptions,
+    MetaLock, StoreConnection, attempts, breakers, claim, events, pin_backlog, responsiveness,
+    save_subscription, subscriptions, successors,
 };
 use crate::error::{Error, Result};
 use crate::sql::{params, row_struct, statements};
@@ -45,7 +45,7 @@ statements! {
 pub(super) async fn record(
     conn: &mut StoreConnection<'_>,
     outcomes: &[Outcome],
-    options: BreakerOptions,
+    options: RecordOptions,
 ) -> Result<RecordResult> {
     let mut total = RecordResult::default();
     let refused = run_in_parts(conn, outcomes, async |conn, part| {
@@ -74,6 +74,7 @@ pub(super) async fn record(
             "an outcome cannot be stored, so its delivery will be attempted again"
         );
     }
+    claim::load_small_events(conn, &mut total.successors).await;
     Ok(total)
 }
 
@@ -109,7 +110,7 @@ const TRY_AGAIN: DieselError = DieselError::RollbackTransaction;
 async fn record_together(
     conn: &mut StoreConnection<'_>,
     outcomes: &[Outcome],
-    options: BreakerOptions,
+    options: RecordOptions,
 ) -> Result<RecordResult> {
     let mut precautions = Precautions::default();
     loop {
@@ -202,7 +203,7 @@ async fn store(
     conn: &mut StoreConnection<'_>,
     mut locks: Locks,
     outcomes: &[&Outcome],
-    options: BreakerOptions,
+    options: RecordOptions,
     precautions: &mut Precautions,
 ) -> Result<RecordResult> {
     let now = locks.now;
@@ -214,29 +215,35 @@ async fn store(
     log_failed_attempts(conn, outcomes).await?;
     responsiveness::save(conn, outcomes).await?;
 
-    let mut finished_series = BTreeSet::new();
     for Outcome { lease, disposition, .. } in outcomes {
         let (state, due_at) = state_after(*disposition, now);
-        if state.is_finished() {
-            finished_series.extend(lease.series.map(|series| (lease.target, series)));
-        } else {
+        if !state.is_finished() {
             locks.targets.entry(lease.target).and_modify(|target| target.add_due(due_at));
         }
     }
-    series::promote_next(conn, finished_series, &mut locks.targets, now).await?;
 
     let mut system_events: Vec<NewEvent> =
         outcomes.iter().filter_map(|outcome| outcome.failure_event.as_deref().cloned()).collect();
     let before: Vec<_> = locks.targets.values().map(standing).collect();
-    let given_up = breakers::update(conn, &mut locks.targets, outcomes, now, options).await?;
+    let given_up =
+        breakers::update(conn, &mut locks.targets, outcomes, now, options.breaker).await?;
     system_events.extend(disable(conn, &mut locks, given_up, precautions).await?);
     let changed =
         locks.targets.values().zip(before).filter(|(target, was)| standing(target) != *was);
     let changed_targets = changed.map(|(target, _)| target.row.clone()).collect();
-    targets::refresh_due_if(conn, &mut locks.targets, |target| !target.needs_claim(now)).await?;
+
+    let lease_end = now + options.lease;
+    let successors =
+        successors::move_on(conn, outcomes, &mut locks.targets, now, lease_end).await?;
+    // The others have a claim or an outcome to come, which will see to it.
+    let may_rest = |target: &StoredTarget| {
+        !target.needs_claim(now) && successors.iter().all(|next| next.target.id != target.row.id)
+    };
+    targets::refresh_due_if(conn, &mut locks.targets, may_rest).await?;
     targets::schedule_and_save(conn, &mut locks.targets, now).await?;
     events::append(conn, &system_events).await?;
     Ok(RecordResult {
+        successors,
         openings: targets::openings(&locks.targets, now),
         has_sent_events: !system_events.is_empty(),
         has_disabled: locks.targets.values().any(|target| !target.takes_deliveries()),

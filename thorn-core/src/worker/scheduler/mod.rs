@@ -79,6 +79,9 @@ pub(super) struct Recording {
     pub can_wait: bool,
     /// Its target's responsiveness, if that has changed.
     pub responsiveness: Option<Responsiveness>,
+    /// Whether the next delivery of its series should be leased along with it, which saves a claim.
+    /// A target with a backlog has older ones to go on with.
+    pub wants_successor: bool,
 }
 
 /// The claims in each stage.
@@ -221,6 +224,19 @@ impl<C> Scheduler<C> {
         lane.is_due |= has_more && !claims.is_empty();
         lane.has_backlog = has_more || claims.len() > LARGE_CLAIM;
         lane.awaited_bytes = None;
+        self.enqueue(target, claims);
+    }
+
+    /// Takes the deliveries that were leased along with outcomes, before those are
+    /// [`recorded`](Self::recorded). Nothing has kept room for them, so they may have to be released.
+    pub fn take_successors(&mut self, target: TargetId, claims: Vec<Queued<C>>) {
+        let fits = claims.len() <= self.room_for_claims();
+        self.lanes.entry(target).and_modify(|lane| lane.is_halted |= !fits);
+        self.enqueue(target, claims);
+    }
+
+    fn enqueue(&mut self, target: TargetId, claims: Vec<Queued<C>>) {
+        let Some(lane) = self.lanes.get_mut(&target) else { return };
         self.counts.queued += claims.len();
         for queued in claims {
             if let Some(depth) = queued.key_depth {
@@ -294,7 +310,10 @@ impl<C> Scheduler<C> {
             lane.stats.attempt_ended(ending, attempt.began, now);
             lane.is_halted |= lane.stats.will_be_held(ending.signal);
         }
+        let goes_on = !lane.is_halted && !self.is_stopped && lane.stats.is_quick();
         let recording = Recording {
+            // The handlers of one event run in order only if they are claimed together.
+            wants_successor: goes_on && !lane.has_backlog && !self.handlers.contains(&lease.target),
             flow: Flow::of(lane),
             can_wait: lane.has_backlog && !lane.is_halted && !lane.queue.is_empty(),
             responsiveness: lane.stats.take_change(),
