@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use lru::LruCache;
 use reqwest::{Client, Proxy, redirect};
@@ -18,6 +18,9 @@ use crate::subscription::guard::{Access, Guard};
 use crate::subscription::secret::Secret;
 
 const MAX_RESPONSE_HEADERS: usize = 500;
+
+/// Many servers close a connection that has been idle for five seconds.
+const SURELY_OPEN: Duration = Duration::from_secs(4);
 
 /// How the HTTP clients connect.
 #[derive(Clone)]
@@ -65,6 +68,7 @@ struct KeptClient {
     client: Arc<HostClient>,
     /// The most requests that it has had in flight, each of which may have left a connection.
     connections: usize,
+    used_at: Instant,
 }
 
 impl KeptClient {
@@ -94,12 +98,21 @@ impl Clients {
         Ok(Self { tls: tls_config(&options)?, options, guard, kept })
     }
 
+    /// Whether a request to `host` is likely to find a connection open.
+    pub fn has_idle(&self, host: &Host) -> bool {
+        self.lock().clients.peek(host).is_some_and(|known| {
+            known.requests() < known.connections && known.used_at.elapsed() < SURELY_OPEN
+        })
+    }
+
     /// The client for one request, which must hold it until the response has been read.
     pub fn for_request(&self, host: &Host) -> reqwest::Result<Arc<HostClient>> {
+        let used_at = Instant::now();
         let mut kept = self.lock();
-        if let Some(known) = kept.clients.get(host)
+        if let Some(known) = kept.clients.get_mut(host)
             && known.requests() < known.connections
         {
+            known.used_at = used_at;
             return Ok(known.client.clone());
         }
         if !kept.make_room(self.options.max_kept) {
@@ -107,8 +120,10 @@ impl Clients {
         }
         let Kept { clients, connections } = &mut *kept;
         let known = clients.try_get_or_insert_mut_ref(host, || {
-            Ok(KeptClient { client: self.for_host(host, self.options.max_kept)?, connections: 0 })
+            let client = self.for_host(host, self.options.max_kept)?;
+            Ok(KeptClient { client, connections: 0, used_at })
         })?;
+        known.used_at = used_at;
         known.connections += 1;
         *connections += 1;
         Ok(known.client.clone())

@@ -7,6 +7,7 @@ mod body;
 mod client;
 pub(crate) mod codec;
 mod email;
+mod handshakes;
 mod message;
 mod resolver;
 mod response;
@@ -49,6 +50,11 @@ pub(crate) type RequestPreview = (Vec<(String, String)>, Vec<u8>);
 
 /// A transport that is ready for one target.
 pub(crate) trait Channel: Send + Sync {
+    /// What an attempt must wait for on this side, before its time begins.
+    fn turn(&self) -> Option<BoxFuture<'_, ()>> {
+        None
+    }
+
     /// Makes one attempt. The channel itself must end it at its timeout.
     fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, AttemptResult>;
 

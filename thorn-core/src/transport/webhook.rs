@@ -13,6 +13,7 @@ use url::Url;
 
 use super::client::{Clients, Host, HostClient};
 use super::codec::{Codec, Codecs};
+use super::handshakes::HandshakeTurns;
 use super::response::read_response;
 use super::signing::RequestSigner;
 use super::{
@@ -39,12 +40,14 @@ pub(crate) struct Webhooks {
     guard: Arc<Guard>,
     codecs: Arc<Codecs>,
     clients: Clients,
+    handshakes: HandshakeTurns,
 }
 
 impl Webhooks {
     pub fn new(options: WebhookOptions, guard: Arc<Guard>, codecs: Arc<Codecs>) -> Result<Self> {
         Ok(Self {
             clients: Clients::new(options.client.clone(), guard.clone())?,
+            handshakes: HandshakeTurns::default(),
             options,
             guard,
             codecs,
@@ -181,6 +184,12 @@ impl Channel for WebhookChannel {
             (name.to_string(), value.to_str().ok().filter(|_| !hidden).unwrap_or("***").to_owned())
         });
         Ok((shown.collect(), body))
+    }
+
+    fn turn(&self) -> Option<BoxFuture<'_, ()>> {
+        let Webhooks { clients, handshakes, .. } = &*self.webhooks;
+        let needs_handshake = self.url.scheme() == "https" && !clients.has_idle(&self.host);
+        needs_handshake.then(|| Box::pin(handshakes.wait()) as _)
     }
 
     fn attempt<'a>(&'a self, message: &'a Message) -> BoxFuture<'a, AttemptResult> {

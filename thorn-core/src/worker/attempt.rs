@@ -116,6 +116,9 @@ impl Executor {
     /// Sends one claimed delivery, and decides what becomes of it. Nothing is stored here.
     pub async fn attempt(&self, to: &OpenTarget, mut claim: Claim) -> Attempted {
         let message = self.message_of(&mut claim).await;
+        if let Some(turn) = to.channel.as_ref().ok().and_then(|channel| channel.turn()) {
+            turn.await;
+        }
         let WorkerDependencies { options, metrics, .. } = &*self.dependencies;
         let started_at = to_micros(SystemTime::now());
         let clock = Instant::now();
