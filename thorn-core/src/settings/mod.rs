@@ -29,6 +29,8 @@ const fn days(count: u64) -> Duration {
     seconds(count * 86_400)
 }
 
+const USUAL_IN_FLIGHT: usize = 2048;
+
 macro_rules! settings {
     ($($(#[$doc:meta])* $name:ident($given:ty) $(as $stored:ty, by $convert:path)? = $default:expr;)*) => {
         /// How Thorn sends, retries and guards.
@@ -136,8 +138,9 @@ settings! {
     prepare(bool) = true;
     /// How long a stopping worker waits for attempts in flight. Default: 10 s.
     shutdown_timeout(Duration) = seconds(10);
-    /// The most attempts that one worker has in flight. Default: 256.
-    max_in_flight(usize) = 256;
+    /// The most attempts that one worker has in flight. Default: 2,048, or as many as the limit
+    /// on open files allows.
+    max_in_flight(usize) = USUAL_IN_FLIGHT;
     /// The most attempts that one worker has in flight to one target. Default: 32.
     max_in_flight_per_target(usize) = 32;
     /// The largest payload, in bytes. Default: 1 MiB.

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Settings;
+use super::{Settings, USUAL_IN_FLIGHT};
 use crate::broker::{BrokerOptions, RelayOptions};
 use crate::bus::HandlerOptions;
 use crate::clock::micros;
@@ -20,8 +20,11 @@ use crate::transport::SmtpOptions;
 use crate::transport::{ClientOptions, MailOptions, WebhookOptions};
 use crate::worker::WorkerOptions;
 
-/// The most connections that are kept between requests, unless more may be in flight.
-const MAX_KEPT_CONNECTIONS: usize = 2048;
+/// So many connections may be kept between requests, however few may be in flight.
+const KEPT_CONNECTIONS: usize = 2048;
+
+/// The default of `max_in_flight` gives way to the limit on open files down to this, with no warning.
+const ENOUGH_IN_FLIGHT: usize = 256;
 
 impl Settings {
     pub(crate) fn event_options(
@@ -95,8 +98,20 @@ impl Settings {
             client: ClientOptions {
                 proxy: self.proxy.clone(),
                 root_ca: self.root_ca.clone(),
-                max_kept: share_of_open_files().min(self.max_in_flight.max(MAX_KEPT_CONNECTIONS)),
+                max_kept: self.max_kept_connections(),
             },
+        }
+    }
+
+    /// Each host keeps as many as it has had in flight at once, and their peaks do not coincide.
+    fn max_kept_connections(&self) -> usize {
+        share_of_open_files().min(self.max_in_flight.saturating_mul(2).max(KEPT_CONNECTIONS))
+    }
+
+    fn wanted_in_flight(&self) -> usize {
+        match self.max_in_flight {
+            USUAL_IN_FLIGHT => share_of_open_files().clamp(ENOUGH_IN_FLIGHT, USUAL_IN_FLIGHT),
+            chosen => chosen,
         }
     }
 
@@ -136,7 +151,7 @@ impl Settings {
             poll_interval: self.poll_interval,
             shutdown_timeout: self.shutdown_timeout,
             retention: self.retention,
-            max_in_flight: self.max_in_flight,
+            max_in_flight: self.wanted_in_flight(),
             max_in_flight_per_target: self.max_in_flight_per_target,
             retry_after_max: self.retry_after_max,
             retry: self.retry_options(),
