@@ -1,13 +1,22 @@
 //! Whose turn it is: a line, and a pool of slots or bytes that is shared by three levels of lines.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
+use std::hash::Hash;
+
+use foldhash::HashMap;
 
 use crate::event::digest;
 use crate::subscription::TargetId;
 
 /// A digest of the name of a tenant, or of a tenant and an owner.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct Group([u8; 16]);
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+struct Group(u128);
+
+impl Group {
+    fn named(parts: &[&str]) -> Self {
+        Self(u128::from_le_bytes(digest(parts)))
+    }
+}
 
 /// A target, with the owner and the tenant whose turns it takes.
 #[derive(Clone, Copy, Debug)]
@@ -21,8 +30,8 @@ impl Member {
     /// The operator's subscriptions in one tenant count as one owner's.
     pub fn new(tenant: &str, owner: Option<&str>, target: TargetId) -> Self {
         Self {
-            tenant: Group(digest(&[tenant])),
-            owner: Group(digest(&[tenant, owner.unwrap_or_default()])),
+            tenant: Group::named(&[tenant]),
+            owner: Group::named(&[tenant, owner.unwrap_or_default()]),
             target,
         }
     }
@@ -40,18 +49,18 @@ struct Place {
 /// Plain turns would give most of a pool to those who keep their share longest, such as targets
 /// that hang.
 struct Line<K> {
-    places: BTreeMap<K, Place>,
+    places: HashMap<K, Place>,
     order: BTreeSet<(usize, u64, K)>,
     last_ticket: u64,
 }
 
 impl<K> Default for Line<K> {
     fn default() -> Self {
-        Self { places: BTreeMap::new(), order: BTreeSet::new(), last_ticket: 0 }
+        Self { places: HashMap::default(), order: BTreeSet::new(), last_ticket: 0 }
     }
 }
 
-impl<K: Copy + Ord> Line<K> {
+impl<K: Copy + Ord + Hash> Line<K> {
     /// Who is first, and what they hold.
     fn first(&self) -> Option<(K, usize)> {
         self.order.first().map(|&(held, _, key)| (key, held))
@@ -59,12 +68,12 @@ impl<K: Copy + Ord> Line<K> {
 
     /// Makes a change to one place, and says whether anybody waits afterwards.
     fn apply(&mut self, key: K, change: Change, waits: bool) -> bool {
-        let mut place = self.places.remove(&key).unwrap_or_default();
+        let place = self.places.entry(key).or_default();
         if let Some(ticket) = place.ticket {
             self.order.remove(&(place.held, ticket, key));
         }
         match change {
-            Change::Take(amount) => place = Place { held: place.held + amount, ticket: None },
+            Change::Take(amount) => *place = Place { held: place.held + amount, ticket: None },
             Change::GiveBack(amount) => place.held -= amount,
             Change::None => {}
         }
@@ -73,8 +82,8 @@ impl<K: Copy + Ord> Line<K> {
         if let Some(ticket) = place.ticket {
             self.order.insert((place.held, ticket, key));
         }
-        if waits || place.held > 0 {
-            self.places.insert(key, place);
+        if !waits && place.held == 0 {
+            self.places.remove(&key);
         }
         !self.order.is_empty()
     }
@@ -94,10 +103,10 @@ pub(super) struct Pool {
     capacity: usize,
     used: usize,
     tenants: Line<Group>,
-    owners_by_tenant: BTreeMap<Group, Line<Group>>,
-    targets_by_owner: BTreeMap<Group, Line<TargetId>>,
+    owners_by_tenant: HashMap<Group, Line<Group>>,
+    targets_by_owner: HashMap<Group, Line<TargetId>>,
     /// How much each waiting target wants.
-    wanted: BTreeMap<TargetId, usize>,
+    wanted: HashMap<TargetId, usize>,
 }
 
 impl Pool {
