@@ -24,6 +24,9 @@ use crate::error::{BoxError, Result};
 use crate::subscription::guard::Guard;
 use crate::subscription::{Format, JSON, Signer};
 
+/// Thorn's nine, and the three that the client adds.
+const USUAL_HEADERS: usize = 12;
+
 /// What every webhook request is made with.
 pub(crate) struct WebhookOptions {
     /// The time for one attempt, unless the subscription or the event has its own.
@@ -69,7 +72,7 @@ struct WebhookChannel {
     host: Host,
     codec: Arc<dyn Codec>,
     /// The headers that are the same in every request to the target.
-    headers: HeaderMap,
+    headers: [(HeaderName, HeaderValue); 3],
     signer: RequestSigner,
 }
 
@@ -84,10 +87,11 @@ impl WebhookChannel {
             (Format::CloudEvents, JSON) => "application/cloudevents+json",
             _ => content_type,
         };
-        let mut headers = HeaderMap::with_capacity(12);
-        headers.insert(USER_AGENT, webhooks.options.user_agent.parse()?);
-        headers.insert(CONTENT_TYPE, declared.parse()?);
-        headers.insert("hook-subscription", subscription.uuid.to_string().parse()?);
+        let headers = [
+            (USER_AGENT, webhooks.options.user_agent.parse()?),
+            (CONTENT_TYPE, declared.parse()?),
+            (HeaderName::from_static("hook-subscription"), subscription.uuid.to_string().parse()?),
+        ];
 
         Ok(Self {
             signer: RequestSigner::new(&target, webhooks.options.signer)?,
@@ -108,7 +112,8 @@ impl WebhookChannel {
         let id = message.event.uuid.to_string();
         let signatures = self.signer.sign(&id, body);
 
-        let mut headers = self.headers.clone();
+        let mut headers = HeaderMap::with_capacity(USUAL_HEADERS);
+        headers.extend(self.headers.iter().cloned());
         if let Some(traceparent) = message.extra.context.traceparent() {
             headers.insert("traceparent", traceparent.parse()?);
         }
@@ -135,9 +140,15 @@ impl WebhookChannel {
             Failure::NotSent(AttemptResult::failure(ResultKind::PermanentError, error))
         };
         let body = self.body(message).map_err(permanent)?;
-        let headers = self.signed_headers(message, &body).map_err(permanent)?;
-        let request = client.post(self.url.clone()).headers(headers).body(body);
-        request.send().await.map_err(Failure::Http)
+        let mut headers = self.signed_headers(message, &body).map_err(permanent)?;
+        // The builder turns a user and a password in the URL into a header.
+        let mut request =
+            client.post(self.url.clone()).body(body).build().map_err(Failure::Http)?;
+        for (name, value) in request.headers() {
+            headers.entry(name).or_insert_with(|| value.clone());
+        }
+        *request.headers_mut() = headers;
+        client.execute(request).await.map_err(Failure::Http)
     }
 
     async fn send(&self, client: &HostClient, message: &Message) -> Result<Response, Failure> {
