@@ -81,15 +81,19 @@ pub fn serve(tls_hosts: u32, root_ca: &str) {
     std::io::stdin().lines().for_each(|_| println!("{}", count.load(Relaxed)));
 }
 
+fn key() -> KeyPair {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap()
+}
+
 fn authority() -> CertifiedIssuer<'static, KeyPair> {
     let mut root = CertificateParams::default();
     root.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     root.distinguished_name.push(DnType::CommonName, "Benchmark root");
-    CertifiedIssuer::self_signed(root, KeyPair::generate().unwrap()).unwrap()
+    CertifiedIssuer::self_signed(root, key()).unwrap()
 }
 
 fn tls(host: Ipv4Addr, authority: &CertifiedIssuer<'_, KeyPair>) -> Arc<ServerConfig> {
-    let key = KeyPair::generate().unwrap();
+    let key = key();
     let request = CertificateParams::new([host.to_string()]).unwrap();
     let certificate = request.signed_by(&key, authority).unwrap();
     #[allow(deprecated)]
