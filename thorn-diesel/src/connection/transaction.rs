@@ -84,6 +84,20 @@ pub trait TransactionDialect: Sync {
 
     /// The query for that number, or for 0 if every one has been undone.
     fn select_mark(&self) -> &'static str;
+
+    /// `None` if each event is stored at once. That is best where a statement takes no round trip, or
+    /// where a session cannot always keep a number that a rollback undoes.
+    fn buffer_mark(&self) -> Option<BufferMark> {
+        None
+    }
+}
+
+/// The statements for a second such number, which tells whether buffered events have been stored.
+#[derive(Clone, Copy)]
+pub struct BufferMark {
+    /// It must take no snapshot, and must last beyond a commit.
+    pub(crate) set: fn(i64) -> String,
+    pub(crate) select: &'static str,
 }
 
 /// Who will commit the outermost transaction on a connection.

@@ -1,6 +1,6 @@
 //! Users' transactions on PostgreSQL.
 
-use crate::connection::{Isolation, TransactionDialect};
+use crate::connection::{BufferMark, Isolation, TransactionDialect};
 
 pub(super) struct PgTransactions;
 
@@ -31,5 +31,12 @@ impl TransactionDialect for PgTransactions {
 
     fn select_mark(&self) -> &'static str {
         "SELECT coalesce(nullif(current_setting('thorn.mark', true), ''), '0')::bigint"
+    }
+
+    fn buffer_mark(&self) -> Option<BufferMark> {
+        Some(BufferMark {
+            set: |number| format!("SET thorn.buffer = '{number}'"),
+            select: "SELECT coalesce(nullif(current_setting('thorn.buffer', true), ''), '-1')::bigint",
+        })
     }
 }

@@ -53,7 +53,7 @@ impl<'t, DB: Backend> ErasedTransaction<'t, DB> {
         Ok(())
     }
 
-    /// Stores events in this transaction.
+    /// Stores events in this transaction, now or before it commits.
     ///
     /// If they are about a `model` that triggers capture, they go behind its saved changes, which
     /// they would otherwise overtake. All others go into the outbox.
@@ -71,15 +71,18 @@ impl<'t, DB: Backend> ErasedTransaction<'t, DB> {
         {
             return Err(Error::UnknownCommit(format!("an eager handler takes {:?}", event.name)));
         }
+        let needed = events.iter().filter(|event| shared.needs_after_commit(event));
+        let needed = Vec::from_iter(needed.cloned());
         if !shared.is_recording() {
-            let conn = &mut self.store_connection();
             match model.filter(|model| model.is_captured()) {
-                Some(model) => store::changes::append_events(conn, model.name(), &events).await?,
-                None => store::append(conn, &events).await?,
+                Some(model) => {
+                    let conn = &mut self.store_connection();
+                    store::changes::append_events(conn, model.name(), &events).await?;
+                }
+                None => self.append_to_outbox(events).await?,
             }
             self.scope.state().has_stored = true;
         }
-        let needed = events.into_iter().filter(|event| shared.needs_after_commit(event));
         self.scope.state().events.extend(needed);
         Ok(())
     }

@@ -86,9 +86,12 @@ impl<'s, DB: Backend> HookedCall<'s, DB> {
             {
                 scope = scope.for_transaction(shared);
             }
-            let tx = ErasedTransaction { driver, shared, scope: &scope };
+            let mut tx = ErasedTransaction { driver, shared, scope: &scope };
             match made_on {
-                MadeOn::Transaction => run_on_transaction(tx, operation).await,
+                MadeOn::Transaction => {
+                    tx.resume_buffering()?;
+                    run_on_transaction(tx, operation).await
+                }
                 MadeOn::Connection(_) if scope.has_joined => run_joined(tx, operation).await,
                 MadeOn::Connection(isolation) => {
                     run_on_connection(tx, operation, isolation, is_blocking).await

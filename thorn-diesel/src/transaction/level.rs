@@ -102,6 +102,7 @@ async fn open<DB: Backend>(
         }
     }
     tx.follow_diesel_rollbacks().await?;
+    tx.store_buffered_before_savepoint().await?;
     // This is set first, so that the level is cleaned up even if the future is dropped during `BEGIN`.
     let checkpoint = tx.scope.state().checkpoint();
     *start = Some(Start { depth, checkpoint, trigger_context: tx.scope.trigger_context.text() });
@@ -117,7 +118,8 @@ async fn begin<DB: Backend>(
     tx: &mut ErasedTransaction<'_, DB>,
     isolation: Option<Isolation>,
 ) -> Result<()> {
-    tx.driver.begin(&DB::TRANSACTIONS.begin(isolation)).await?;
+    let begin = tx.with_buffer_mark(DB::TRANSACTIONS.begin(isolation));
+    tx.driver.begin(&begin).await?;
     let is_joining_diesel = is_outermost(tx) && tx.scope.state().committer == Committer::Diesel;
     if is_joining_diesel && tx.shared.is_storing() {
         tx.driver.batch_if(DB::TRANSACTIONS.on_join()).await.map_err(explain_missing_tables)?;
@@ -169,6 +171,9 @@ async fn try_commit<DB: Backend>(tx: &mut ErasedTransaction<'_, DB>, start: Star
         tx.set_mark(start.checkpoint).await?;
     }
     tx.ask_if_aborted().await?;
+    if start.depth == 0 {
+        tx.store_buffered().await?;
+    }
     tx.put_trigger_context(start.trigger_context).await?;
     Ok(tx.driver.commit().await?)
 }

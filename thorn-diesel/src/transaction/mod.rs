@@ -4,6 +4,7 @@
 //! `write`, and the end of a transaction or savepoint to `level`.
 
 mod at_commit;
+mod buffer;
 mod captured_writes;
 mod erased;
 mod hooked_call;
@@ -29,7 +30,7 @@ use self::hooked_call::MadeOn;
 pub(crate) use self::hooked_call::Operation;
 pub use self::hooked_call::{EventBuilder, HookedCall};
 pub use self::hooked_on::HookedOn;
-use self::level::Level;
+use self::level::{AsErased, Level};
 use self::loan::Loan;
 use self::scope::Scope;
 pub(crate) use self::shared::{RecordedEvents, Shared};
@@ -76,6 +77,11 @@ impl<C: Connection> Transaction<'_, C> {
     /// given the connection can still write with events in this transaction, through
     /// `thorn.on(conn)` or `thorn.transaction(conn, ..)`.
     pub fn conn(&mut self) -> &mut C {
+        if C::Mode::BLOCKING {
+            wait(self.as_erased().store_buffered_before_loan());
+        } else {
+            self.scope.buffer.strand();
+        }
         self.scope.state().health.mark_unverified();
         self.conn
     }
@@ -254,6 +260,7 @@ impl<C: Connection> Level<Transaction<'_, C>> {
         isolation: Option<Isolation>,
         body: impl FnOnce(&mut Transaction<'_, C>) -> Result<T, E>,
     ) -> Result<T, E> {
+        self.tx.as_erased().start_buffering(C::Mode::BLOCKING)?;
         wait(self.open(isolation))?;
         let result = self.loan()?.during(|| body(&mut self.tx));
         wait(self.close(&result)).map_err(Error::into_own::<E>)?;
@@ -265,6 +272,7 @@ impl<C: Connection> Level<Transaction<'_, C>> {
         isolation: Option<Isolation>,
         body: impl AsyncFnOnce(&mut Transaction<'_, C>) -> Result<T, E>,
     ) -> Result<T, E> {
+        self.tx.as_erased().start_buffering(C::Mode::BLOCKING)?;
         self.open(isolation).await?;
         let loan = self.loan()?;
         let result = loan.during_async(async { body(&mut self.tx).await }).await;

@@ -4,6 +4,7 @@ use std::sync::{Arc, MutexGuard};
 
 use thorn_core::Context;
 
+use super::buffer::EventBuffer;
 use super::mark::Marks;
 use super::state::StateHandle;
 use super::{Shared, TransactionState, loan};
@@ -23,9 +24,10 @@ pub(super) struct Scope {
     /// What those changes are found by.
     pub token: Option<Token>,
     pub state: StateHandle,
-    /// These two belong to the connection, and so are shared even with another `Thorn`.
+    /// These three belong to the connection, and so are shared even with another `Thorn`.
     pub trigger_context: Arc<TriggerContext>,
     pub marks: Arc<Marks>,
+    pub buffer: Arc<EventBuffer>,
 }
 
 impl Scope {

@@ -3,6 +3,7 @@
 use diesel::result::Error as DieselError;
 use thorn_core::internal::{EventEnvironment, NewEvent};
 
+use super::buffer::BufferedEvents;
 use super::erased::ErasedTransaction;
 use super::state::{Checkpoint, Health};
 use crate::backend::Backend;
@@ -93,6 +94,8 @@ struct RunningStatement<'r, 't, DB: Backend> {
     /// The connection's depth and the transaction's state before the statement.
     depth: u32,
     checkpoint: Checkpoint,
+    /// The events that were buffered before it, if it has a savepoint in which they may get stored.
+    buffered: Option<BufferedEvents>,
     /// The transaction's health before the statement, if that has been replaced by poison.
     earlier_health: Option<Health>,
     /// What the triggers have been told about this statement, until that is taken back.
@@ -121,6 +124,7 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
             progress,
             depth,
             checkpoint,
+            buffered: None,
             earlier_health,
             note: None,
             may_have_note: false,
@@ -153,6 +157,9 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
         };
         let keys = write.written_keys.take();
         let (mut changes, count) = write.finish();
+        if self.progress.level == StatementLevel::OpenedByWrite {
+            self.buffered = Some(tx.scope.buffer.events());
+        }
 
         let resource = hooks.resource();
         let listeners = &tx.shared.listeners;
@@ -222,6 +229,7 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
                     self.progress.has_written = false;
                 }
                 self.tx.scope.state().rewind(self.checkpoint);
+                self.restore_buffer();
             }
             self.progress.level = StatementLevel::NotOpened;
         }
@@ -238,6 +246,12 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
             self.tx.scope.state().health = health;
         }
         result
+    }
+
+    fn restore_buffer(&mut self) {
+        if let Some(events) = self.buffered.take() {
+            self.tx.scope.buffer.restore(events);
+        }
     }
 
     fn may_have_rows_without_events(&self, error: &Error) -> bool {
