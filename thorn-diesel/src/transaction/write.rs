@@ -17,6 +17,10 @@ use crate::write::{
     Write, WriteProgress,
 };
 
+/// The events of so many changes are built and stored together. Those of a whole table could take
+/// several times the memory of its rows.
+const CHANGES_AT_ONCE: usize = 2000;
+
 /// A statement on a model's table.
 pub struct HookedStatement<'a, DB: Backend> {
     pub(crate) hooks: &'static dyn Hooks<DB>,
@@ -83,6 +87,23 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
         let result = running.run(hooked).await;
         running.finish(result).await
     }
+
+    async fn store_events_of(
+        &mut self,
+        hooks: &dyn Hooks<DB>,
+        changes: &[AnyChange],
+    ) -> Result<()> {
+        let environment = self.environment();
+        for part in changes.chunks(CHANGES_AT_ONCE) {
+            let events = hooks.events(self.driver, part, Timing::AtWrite, environment).await?;
+            self.store_events(without_indexes(events), Some(hooks.resource())).await?;
+        }
+        Ok(())
+    }
+}
+
+fn without_indexes(events: Vec<(usize, NewEvent)>) -> Vec<NewEvent> {
+    events.into_iter().map(|(_, event)| event).collect()
 }
 
 /// A statement under way. If it is dropped, by a panic or with its future, none of its rows can
@@ -144,15 +165,15 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
             Write::new(tx.driver, hooks.table()?, returning, self.wanted, &mut self.progress);
         write.comment = &comment;
         write.written_keys = to_keep.map(|_| Vec::new());
-        let events = match statement {
+        let built_before = match statement {
             Statement::Delete(filter) if may_fire && hooks.has_relations() => {
-                build_events_then_delete(&mut write, filter, hooks, environment).await?
+                Some(build_events_then_delete(&mut write, filter, hooks, environment).await?)
             }
             statement => {
                 write.run(statement).await?;
                 let changes = if may_fire { &mut write.changes[..] } else { &mut [] };
                 hooks.keep_related_of_deleted(write.driver, changes).await?;
-                hooks.events(write.driver, changes, Timing::AtWrite, environment).await?
+                None
             }
         };
         let keys = write.written_keys.take();
@@ -166,8 +187,11 @@ impl<'r, 't, DB: Backend> RunningStatement<'r, 't, DB> {
         let committer = tx.scope.state().committer;
         let audience = tx.audience_of_hooked(resource);
         listeners.check_callable(resource, audience, &changes, tx.driver, committer)?;
-        tx.store_events(events.into_iter().map(|(_, event)| event).collect(), Some(resource))
-            .await?;
+        match built_before {
+            Some(events) => tx.store_events(without_indexes(events), Some(resource)).await?,
+            None if may_fire => tx.store_events_of(hooks, &changes).await?,
+            None => {}
+        }
         if may_fire {
             for (linked, events) in hooks
                 .link_events(tx.driver, &changes, cleared, Timing::AtWrite, environment)
