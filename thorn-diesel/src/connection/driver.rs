@@ -89,6 +89,17 @@ pub trait Driver<DB: DriverBackend>: Session {
         query: Query<'_, DB>,
         read: RowReader<'c, DB>,
     ) -> QueryFuture<'c, Vec<LoadedRow<DB>>>;
+
+    /// The same without keeping the whole result in the client library too. It must be inside a
+    /// transaction, since Diesel then drops an error that follows the last row, as one at a commit does.
+    #[cfg(feature = "_postgres")]
+    fn stream<'c>(
+        &'c mut self,
+        query: Query<'_, DB>,
+        read: RowReader<'c, DB>,
+    ) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
+        self.load(query, read)
+    }
 }
 
 /// A decoded row of some model.

@@ -4,9 +4,9 @@
 use super::Session;
 
 /// What the blocking and the async implementation have in common. Each puts its own `execute`, `load`
-/// and `boxed` in scope, and passes the methods of `Session` that differ.
+/// and `boxed` in scope, and passes the methods of `Driver` and of `Session` that differ.
 macro_rules! shared_methods {
-    ($connection:ty, $backend:ty, $manager:ty, { $($own:item)* }) => {
+    ($connection:ty, $backend:ty, $manager:ty, { $($of_driver:item)* }, { $($own:item)* }) => {
         impl Driver<$backend> for $connection {
             fn execute(&mut self, query: Query<'_, $backend>) -> QueryFuture<'_, usize> {
                 execute(self, &query.text($crate::connection::THORN_COMMENT))
@@ -21,6 +21,8 @@ macro_rules! shared_methods {
                     read(row).map_err(diesel::result::Error::DeserializationError)
                 })
             }
+
+            $($of_driver)*
         }
 
         impl Session for $connection {
@@ -56,10 +58,11 @@ macro_rules! shared_methods {
 }
 pub(crate) use shared_methods;
 
-/// Implements `Session` and `Driver` for one of Diesel's connections.
+/// Implements `Session` and `Driver` for one of Diesel's connections. `streaming` is its mode of loading
+/// row by row, if that is not its default.
 #[allow(unused_macros)]
 macro_rules! blocking_driver {
-    ($connection:ty, $backend:ty $(, $own:item)*) => {
+    ($connection:ty, $backend:ty $(; streaming: $streaming:ty)? $(, $own:item)*) => {
         const _: () = {
             use diesel::QueryResult;
             use diesel::connection::{
@@ -111,7 +114,20 @@ macro_rules! blocking_driver {
                 }))
             }
 
-            shared_methods!($connection, $backend, AnsiTransactionManager, {
+            shared_methods!($connection, $backend, AnsiTransactionManager, {$(
+                fn stream<'c>(
+                    &'c mut self,
+                    query: Query<'_, $backend>,
+                    mut read: RowReader<'c, $backend>,
+                ) -> QueryFuture<'c, Vec<LoadedRow<$backend>>> {
+                    let query = &query.text($crate::connection::THORN_COMMENT);
+                    let mut read = |row: AnyRow<'_, $backend>| {
+                        read(row).map_err(diesel::result::Error::DeserializationError)
+                    };
+                    let rows = LoadConnection::<$streaming>::load(self, query);
+                    boxed(rows.and_then(|rows| rows.map(|row| view(&row?, &mut read)).collect()))
+                }
+            )?}, {
                 fn batch<'c>(&'c mut self, sql: &'c str) -> QueryFuture<'c, ()> {
                     boxed(diesel::connection::SimpleConnection::batch_execute(self, sql))
                 }
@@ -198,7 +214,7 @@ macro_rules! async_driver {
                 })
             }
 
-            shared_methods!($connection, $backend, Manager, {
+            shared_methods!($connection, $backend, Manager, {}, {
                 fn batch<'c>(&'c mut self, sql: &'c str) -> QueryFuture<'c, ()> {
                     boxed(diesel_async::SimpleAsyncConnection::batch_execute(self, sql))
                 }

@@ -14,7 +14,7 @@ use crate::store::{Database, Opened, Opening};
 #[cfg(feature = "postgres")]
 crate::connection::blocking_driver!(
     diesel::PgConnection,
-    Pg,
+    Pg; streaming: diesel::pg::PgRowByRowLoadingMode,
     /// Diesel gives no way to block on the socket, so this sleeps and then looks.
     fn notified(&mut self, at_most: std::time::Duration) -> QueryFuture<'_, bool> {
         std::thread::sleep(at_most);

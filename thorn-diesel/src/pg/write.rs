@@ -116,7 +116,8 @@ fn lock_and_update<'c>(
          ON ({old_key}) = ({same_key}) WHERE thorn_key_0 IS NOT NULL OR {is_stale}"
     ));
     let columns_between = table.key.len();
-    write.load_old_and_new(head, tail, columns_between)
+    let needs_new_key = write.written_keys.is_some();
+    write.load_old_and_new(head, tail, columns_between, needs_new_key)
 }
 
 pub(super) async fn insert(
@@ -185,5 +186,6 @@ fn upsert<'c>(
         ));
     // `thorn_new` starts with the old row as text, which `was` has already taken apart.
     let columns_between = 1;
-    write.load_old_and_new(head, tail, columns_between)
+    let needs_new_key = true;
+    write.load_old_and_new(head, tail, columns_between, needs_new_key)
 }

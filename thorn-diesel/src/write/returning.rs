@@ -48,13 +48,14 @@ impl<DB: WriteBackend> Write<'_, DB> {
     ///
     /// The query is `head`, the model's and the user's columns, and `tail`. Its rows must have the
     /// old key and model, then `columns_between` that are skipped, and then the new row. There is no new
-    /// row if it and the columns between both start with NULL.
+    /// row if it and the columns between both start with NULL. Its key is left empty unless `needs_new_key`.
     #[cfg(feature = "_postgres")]
     pub(crate) fn load_old_and_new<'c>(
         &'c mut self,
         head: Query<'_, DB>,
         tail: Query<'_, DB>,
         columns_between: usize,
+        needs_new_key: bool,
     ) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
         let table = self.table;
         let head = Query::new().text(self.comment).append(head);
@@ -66,10 +67,13 @@ impl<DB: WriteBackend> Write<'_, DB> {
             let old = row.take(table.key.len() + table.width);
             let before = if old.starts_with_null() { None } else { Some(Box::new(read_old(old)?)) };
             let is_absent = row.take(columns_between).starts_with_null() && row.starts_with_null();
-            let new = if is_absent { LoadedRow::of_model(None) } else { read_new(row)? };
+            let mut new = if is_absent { LoadedRow::of_model(None) } else { read_new(row)? };
+            if !needs_new_key {
+                new.key = Vec::new();
+            }
             Ok(LoadedRow { before, ..new })
         };
-        self.driver.load(query, Box::new(read_both))
+        self.driver.stream(query, Box::new(read_both))
     }
 }
 
