@@ -29,7 +29,8 @@ const fn days(count: u64) -> Duration {
     seconds(count * 86_400)
 }
 
-const USUAL_IN_FLIGHT: usize = 2048;
+/// Each takes about 45 KiB with its connection, so this keeps a busy worker under 128 MiB.
+const USUAL_IN_FLIGHT: usize = 1536;
 
 macro_rules! settings {
     ($($(#[$doc:meta])* $name:ident($given:ty) $(as $stored:ty, by $convert:path)? = $default:expr;)*) => {
@@ -138,7 +139,7 @@ settings! {
     prepare(bool) = true;
     /// How long a stopping worker waits for attempts in flight. Default: 10 s.
     shutdown_timeout(Duration) = seconds(10);
-    /// The most attempts that one worker has in flight. Default: 2,048, or as many as the limit
+    /// The most attempts that one worker has in flight. Default: 1,536, or as many as the limit
     /// on open files allows.
     max_in_flight(usize) = USUAL_IN_FLIGHT;
     /// The most attempts that one worker has in flight to one target. Default: 32.
