@@ -9,7 +9,7 @@ use reqwest::{Client, Proxy, redirect};
 use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use rustls::{ClientConfig, RootCertStore};
+use rustls::{ClientConfig, NamedGroup, RootCertStore};
 use url::Origin;
 
 use super::resolver::GuardedResolver;
@@ -193,13 +193,19 @@ fn tls_config(options: &ClientOptions) -> Result<ClientConfig> {
             tracing::warn!(unusable, "THORN_ROOT_CA has certificates that cannot be read as roots");
         }
     }
-    // Ring builds quickly with any C compiler, but has no post-quantum key exchange. An application
-    // that wants one installs its own provider.
-    #[allow(deprecated)]
-    let provider =
-        CryptoProvider::get_default().cloned().unwrap_or_else(|| ring::default_provider().into());
+    let provider = CryptoProvider::get_default().cloned().unwrap_or_else(|| own_provider().into());
     let builder = ClientConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()
         .map_err(|error| Error::setting("the installed rustls provider", error))?;
     Ok(builder.with_root_certificates(roots).with_no_client_auth())
+}
+
+/// Ring builds quickly with any C compiler, but has no post-quantum key exchange. An application that
+/// wants one installs its own provider.
+fn own_provider() -> CryptoProvider {
+    #[allow(deprecated)]
+    let mut provider = ring::default_provider();
+    // rustls would offer P-384 first, which takes ring several times as long as the rest of a handshake.
+    provider.kx_groups.sort_by_key(|group| group.name() != NamedGroup::X25519);
+    provider
 }
