@@ -257,7 +257,9 @@ impl<M: WebhookModel> ModelEvent<M> {
     }
 
     pub(super) fn is_fired_by(&self, action: Action, relation: &str) -> bool {
-        self.actions.contains(&(action, relation))
+        // Comparing two empty strings calls `memcmp` on a dangling pointer, which can be very slow.
+        let is_same = |own: &str| (own.is_empty() && relation.is_empty()) || own == relation;
+        self.actions.iter().any(|(own, of_relation)| *own == action && is_same(of_relation))
     }
 
     pub(super) fn has(&self, timing: Timing) -> bool {
