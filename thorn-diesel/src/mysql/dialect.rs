@@ -89,6 +89,10 @@ impl Dialect for MysqlDialect {
         250
     }
 
+    fn inserts_from_table_of_rows(&self) -> bool {
+        false
+    }
+
     fn rows_as_table<'a>(&self, rows: Rows<'a>) -> Sql<'a> {
         // mysql_async sends bytes as text, which a derived table would then check as UTF-8.
         let placeholder = |value: &Value<'_>| match value {
@@ -98,7 +102,7 @@ impl Dialect for MysqlDialect {
         let row: Vec<_> = rows.values.iter().take(rows.columns.len()).map(placeholder).collect();
         let first: Vec<_> = row
             .iter()
-            .zip(rows.columns)
+            .zip(rows.columns.iter())
             .map(|(value, name)| format!("{value} AS {name}"))
             .collect();
         let others = format!(" UNION ALL SELECT {}", row.join(", ")).repeat(rows.len() - 1);

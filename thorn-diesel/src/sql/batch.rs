@@ -1,10 +1,16 @@
 //! Statements on many rows of values, sent in as few parts as the database's limits allow.
 
+use std::borrow::Cow;
+
 use super::text::placeholders;
 use super::{Dialect, Params, Sql, Value};
 
 /// The most bytes of values in one statement: well under the 16 MiB that MariaDB takes by default.
 const MAX_BYTES: i64 = 4 << 20;
+
+/// An insert of more rows than this sends each value that they all share only once. Its text then
+/// depends on which those are, so a smaller one is better off with the one text that stays prepared.
+const MANY_ROWS: usize = 256;
 
 /// How many of `sizes` it takes to use up `room`. The first always fits.
 pub(crate) fn how_many_fit(sizes: impl IntoIterator<Item = i64>, room: i64) -> usize {
@@ -23,7 +29,7 @@ pub(crate) fn how_many_fit(sizes: impl IntoIterator<Item = i64>, room: i64) -> u
 /// A table of values.
 #[must_use]
 pub struct Rows<'a> {
-    pub(crate) columns: &'static [&'static str],
+    pub(crate) columns: Cow<'static, [&'static str]>,
     /// Row after row.
     pub(crate) values: Vec<Value<'a>>,
     /// Whether this number of rows recurs, so that their statement is worth keeping prepared.
@@ -42,7 +48,7 @@ impl<'a> Rows<'a> {
     }
 
     pub(super) fn new(columns: &'static [&'static str], values: Vec<Value<'a>>) -> Self {
-        Self { cached: values.len() == columns.len(), columns, values }
+        Self { cached: values.len() == columns.len(), columns: columns.into(), values }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -74,6 +80,30 @@ impl<'a> Rows<'a> {
         Sql { text, values, cached: self.cached }
     }
 
+    /// For each column, whether all rows have the same value in it.
+    fn shared_columns(&self) -> Vec<bool> {
+        let width = self.columns.len();
+        let column = |index| self.values.iter().skip(index).step_by(width);
+        (0..width).map(|index| column(index).all(|value| *value == self.values[index])).collect()
+    }
+
+    /// Takes the shared columns out. It gives a `SELECT` list for all columns, in which the others
+    /// are those of a table `v`.
+    fn take_shared(&mut self, is_shared: &[bool]) -> Sql<'a> {
+        let mut list = Sql::new("");
+        for (index, name) in self.columns.iter().enumerate() {
+            list = list.push(if index == 0 { "" } else { ", " });
+            list = match is_shared[index] {
+                true => list.push("?").bind(self.values[index].clone()),
+                false => list.push("v.").push(name),
+            };
+        }
+        let mut flags = is_shared.iter().cycle();
+        self.columns.to_mut().retain(|_| flags.next() == Some(&false));
+        self.values.retain(|_| flags.next() == Some(&false));
+        list
+    }
+
     /// Cuts the rows into parts that each fit in one statement.
     fn split(self, max_rows: usize) -> Vec<Self> {
         if self.len() == 1 {
@@ -86,7 +116,8 @@ impl<'a> Rows<'a> {
             let rows = unplaced.as_slice().chunks(columns.len()).take(max_rows);
             let count = how_many_fit(rows.map(|row| row.iter().map(Value::size).sum()), MAX_BYTES);
             let values = unplaced.by_ref().take(count * columns.len()).collect();
-            parts.push(Self { columns, values, cached: count == 1 || count == max_rows });
+            let cached = count == 1 || count == max_rows;
+            parts.push(Self { columns: columns.clone(), values, cached });
         }
         parts
     }
@@ -131,6 +162,13 @@ impl<'t> BatchText<'t> {
         dialect: &dyn Dialect,
         clock: &Sql<'a>,
     ) -> Vec<Sql<'a>> {
+        let is_insert = !matches!(self.form, Form::Table);
+        if is_insert && rows.len() > MANY_ROWS && dialect.inserts_from_table_of_rows() {
+            let is_shared = rows.shared_columns();
+            if is_shared.contains(&false) {
+                return self.render_as_select(rows, &is_shared, dialect, clock);
+            }
+        }
         let statement = |part| {
             let values = match self.form {
                 Form::Table => dialect.rows_as_table(part),
@@ -140,5 +178,26 @@ impl<'t> BatchText<'t> {
             Sql::new(self.before).append(values).push(self.after)
         };
         rows.split(dialect.max_batch_rows()).into_iter().map(statement).collect()
+    }
+
+    /// Inserts that select the values which all rows share, beside a table of the others.
+    fn render_as_select<'a>(
+        &self,
+        mut rows: Rows<'a>,
+        is_shared: &[bool],
+        dialect: &dyn Dialect,
+        clock: &Sql<'a>,
+    ) -> Vec<Sql<'a>> {
+        let mut select = Sql::new(self.before).push("SELECT ").append(rows.take_shared(is_shared));
+        if let Form::InsertWithClock = self.form {
+            select = select.push(", (SELECT ").append(clock.clone()).push(")");
+        }
+        // Without the condition, SQLite would take an `ON CONFLICT` for that of a join.
+        let statement = |part| {
+            let from = select.clone().push(" FROM ").append(dialect.rows_as_table(part));
+            from.push(" WHERE true").push(self.after)
+        };
+        let max_rows = dialect.max_batch_rows() * is_shared.len() / rows.columns.len();
+        rows.split(max_rows).into_iter().map(statement).collect()
     }
 }

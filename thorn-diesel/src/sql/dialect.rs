@@ -36,6 +36,12 @@ pub trait Dialect: Sync {
     /// `rows` as a table called `v`.
     fn rows_as_table<'a>(&self, rows: Rows<'a>) -> Sql<'a>;
 
+    /// Whether that table keeps the order of its rows and the whole of their values, and so can feed
+    /// an insert.
+    fn inserts_from_table_of_rows(&self) -> bool {
+        true
+    }
+
     /// `rows` as what follows the columns of an `INSERT`, each with `last` as one more value.
     fn rows_to_insert<'a>(&self, rows: Rows<'a>, last: Option<&Sql<'a>>) -> Sql<'a> {
         Sql::new("VALUES ").append(rows.into_tuples(last))

@@ -144,7 +144,7 @@ fn render_rows<'a>(
     clock: &Sql<'a>,
 ) -> Result<Vec<Sql<'a>>, String> {
     let batch = BatchText::parse(text).ok_or("takes no batch of rows")?;
-    if batch.columns != rows.columns {
+    if batch.columns != *rows.columns {
         return Err(format!("takes rows of {:?}, not of {:?}", batch.columns, rows.columns));
     }
     Ok(batch.render(rows, dialect, clock))

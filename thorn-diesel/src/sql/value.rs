@@ -6,7 +6,7 @@ use thorn_core::internal::{EventFlags, EventId, LeaseToken, SeriesKey, Subscript
 use uuid::Uuid;
 
 /// The value of one placeholder. A NULL keeps its type, which PostgreSQL needs.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub enum Value<'a> {
     Int(Option<i64>),
     Text(Option<Cow<'a, str>>),
@@ -18,7 +18,7 @@ pub enum Value<'a> {
 }
 
 /// One column of many rows, bound as one value.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 #[cfg_attr(not(feature = "_postgres"), allow(dead_code))]
 pub enum Array<'a> {
     Int(Vec<Option<i64>>),
