@@ -170,6 +170,10 @@ impl StoreDialect for PgDialect {
         }
     }
 
+    fn make_durable(&self) -> Option<&'static str> {
+        Some("SET LOCAL synchronous_commit TO DEFAULT")
+    }
+
     /// Left to itself, PostgreSQL plans a prepared statement anew each time if it has an array or a
     /// `LIMIT`, whose size it would otherwise have to guess.
     fn limit_session(&self, limit: Duration) -> Option<String> {

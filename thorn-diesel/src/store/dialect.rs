@@ -85,6 +85,11 @@ pub trait StoreDialect: Dialect + Migrations {
     /// Begins a transaction in which each statement sees all that has committed.
     fn begin(&self, access: Access, limit: Option<Duration>) -> String;
 
+    /// Turns the open transaction from [`Access::Volatile`] into [`Access::ReadWrite`], if they differ.
+    fn make_durable(&self) -> Option<&'static str> {
+        None
+    }
+
     /// Sets the limit for a new connection, if [`begin`](Self::begin) cannot.
     fn limit_session(&self, _limit: Duration) -> Option<String> {
         None

@@ -54,7 +54,9 @@ pub(super) async fn fan_out(
         return Ok(FanOutResult::default());
     }
     let mut memory = std::mem::take(&mut *lock());
-    let mut result = conn.transaction(async |conn| take_turn(conn, &mut memory).await).await;
+    // A fan-out that a crash undoes is done again, and at worst repeats an attempt.
+    let turn = conn.volatile_transaction(async |conn| take_turn(conn, &mut memory).await);
+    let mut result = turn.await;
     if let Err(error) = &result
         && probe_for_refusal(conn, error).await
     {

@@ -58,6 +58,11 @@ pub(super) async fn number<'e>(
         .filter(|event| event.flags.contains(EventFlags::NUMBERED))
         .filter_map(|event| Some((event.series_id()?.0, event)))
         .collect();
+    if numbered.is_empty() {
+        return Ok(());
+    }
+    // Given a second time, after a crash, the numbers could differ from those that were sent.
+    conn.session.batch_if(conn.dialect.make_durable()).await?;
     let mut counters: Counters = numbered.iter().map(|(digest, _)| (*digest, 0)).collect();
     let stored = load(conn, &counters).await?;
     counters.extend(&stored);
