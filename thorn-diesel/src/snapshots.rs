@@ -25,6 +25,7 @@ fn snapshot<DB: Backend>(database: &str) -> String {
     );
     for (file, statements) in STATEMENTS_BY_FILE {
         let is_used = match *file {
+            "handover" => DB::STORE.has_writing_queries(),
             "id_sequences" => DB::STORE.has_sequences(),
             "repeats" => DB::STORE.repeats().uses_keys(),
             _ => true,

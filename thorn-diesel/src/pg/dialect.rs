@@ -221,6 +221,10 @@ impl StoreDialect for PgDialect {
         Box::pin(old_snapshot::oldest(session))
     }
 
+    fn has_writing_queries(&self) -> bool {
+        true
+    }
+
     fn has_sequences(&self) -> bool {
         true
     }

@@ -4,6 +4,7 @@
 //! is an error that names the column.
 
 use std::cell::Cell;
+use std::ops::Range;
 
 use diesel::deserialize::Result;
 use thorn_core::internal::{EventFlags, EventId, LeaseToken, SeriesKey, SubscriptionId, TargetId};
@@ -22,24 +23,37 @@ pub trait Columns {
 /// One row of a result.
 pub struct Row<'r> {
     columns: &'r dyn Columns,
+    /// The columns that it has, which are all unless it is a part of a wider row.
+    range: Range<usize>,
     /// Where the search for a name starts. Columns are mostly read in order, so it seldom goes on.
     next: Cell<usize>,
 }
 
 impl<'r> Row<'r> {
     pub(crate) fn new(columns: &'r dyn Columns) -> Self {
-        Self { columns, next: Cell::new(0) }
+        Self { columns, range: 0..columns.count(), next: Cell::new(0) }
+    }
+
+    /// The part between two columns, or an end. It reads a join whose tables share the names of columns.
+    pub(crate) fn between(&self, after: Option<&str>, before: Option<&str>) -> Result<Self> {
+        let start = after.map_or(Ok(0), |name| self.find(name).map(|index| index + 1))?;
+        let end = before.map_or(Ok(self.range.end), |name| self.find(name))?;
+        Ok(Self { columns: self.columns, range: start..end, next: Cell::new(start) })
     }
 
     /// Reads the column called `name`.
     pub(crate) fn get<T: FromColumn>(&self, name: &str) -> Result<T> {
+        self.read(self.find(name)?)
+    }
+
+    fn find(&self, name: &str) -> Result<usize> {
         let start = self.next.get();
-        let index = (start..self.columns.count())
-            .chain(0..start)
+        let index = (start..self.range.end)
+            .chain(self.range.start..start)
             .find(|index| self.columns.name(*index) == Some(name))
             .ok_or_else(|| format!("the row has no column {name:?}"))?;
         self.next.set(index + 1);
-        self.read(index)
+        Ok(index)
     }
 
     fn read<T: FromColumn>(&self, index: usize) -> Result<T> {

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 
 use thorn_core::internal::{
     Claim, ClaimBatch, ClaimRequest, ClaimResult, Lease, LeaseToken, Micros, SMALL_PAYLOAD,
-    SeriesPlace, TargetId, WantedClaims,
+    TargetId, WantedClaims,
 };
 
 use super::due::{self, DueDelivery};
@@ -135,22 +135,7 @@ pub(super) async fn lease(
 
     let mut claims = ClaimsByTarget::new();
     for due in deliveries {
-        claims.entry(due.target_id).or_default().push(Claim {
-            lease: Lease {
-                event: due.event_id,
-                target: due.target_id,
-                token,
-                series: due
-                    .series_key
-                    .zip(due.place)
-                    .map(|(key, place)| SeriesPlace { key, place }),
-            },
-            event: None,
-            size: due.size,
-            due_at: due.due_at,
-            attempts: due.attempts,
-            failures: due.failures,
-        });
+        claims.entry(due.target_id).or_default().push(due.into_claim(token));
     }
     Ok(claims)
 }

@@ -130,6 +130,11 @@ pub trait StoreDialect: Dialect + Migrations {
     /// values are the schema, which may be NULL, and the table's name.
     fn select_column_names(&self) -> &'static str;
 
+    /// Whether the queries of a `WITH` can write.
+    fn has_writing_queries(&self) -> bool {
+        false
+    }
+
     /// Whether ids come from sequences that are apart from their tables, and so can fall behind.
     fn has_sequences(&self) -> bool {
         false

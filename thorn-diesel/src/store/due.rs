@@ -2,7 +2,9 @@
 
 use std::collections::HashMap;
 
-use thorn_core::internal::{EventId, Micros, Probe, SeriesKey, TargetId};
+use thorn_core::internal::{
+    Claim, EventId, Lease, LeaseToken, Micros, Probe, SeriesKey, SeriesPlace, TargetId,
+};
 
 use super::StoreConnection;
 use super::states::QueueState::Ready;
@@ -53,6 +55,21 @@ row_struct! {
         pub failures: u32,
         /// Of the event's payload, in bytes.
         pub size: usize,
+    }
+}
+
+impl DueDelivery {
+    /// The claim that it is, once it has been leased under `token`.
+    pub fn into_claim(self, token: LeaseToken) -> Claim {
+        let series = self.series_key.zip(self.place).map(|(key, place)| SeriesPlace { key, place });
+        Claim {
+            lease: Lease { event: self.event_id, target: self.target_id, token, series },
+            event: None,
+            size: self.size,
+            due_at: self.due_at,
+            attempts: self.attempts,
+            failures: self.failures,
+        }
     }
 }
 

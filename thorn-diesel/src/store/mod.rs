@@ -24,6 +24,7 @@ mod erase;
 mod event_types;
 mod events;
 mod fan_out;
+mod handover;
 mod id_sequences;
 mod inbox;
 mod log;
@@ -96,6 +97,7 @@ pub(crate) static STATEMENTS_BY_FILE: &[(&str, &[&crate::sql::NamedStatement])] 
     ("event_types", event_types::STATEMENTS),
     ("events", events::STATEMENTS),
     ("fan_out", fan_out::STATEMENTS),
+    ("handover", handover::STATEMENTS),
     ("id_sequences", id_sequences::STATEMENTS),
     ("log", log::STATEMENTS),
     ("log_search", log_search::STATEMENTS),

@@ -9,13 +9,13 @@ use thorn_core::internal::{
     RecordResult, TargetId, disabled_event,
 };
 
-use super::parts::{Refused, run_in_parts, to_ascii};
+use super::parts::{Refused, probe_for_refusal, run_in_parts, to_ascii};
 use super::series::FIRST_PLACE;
 use super::states::{QueueState, TargetState};
 use super::targets::{self, LockedTargets, StoredTarget};
 use super::{
-    MetaLock, StoreConnection, attempts, breakers, claim, events, pin_backlog, responsiveness,
-    save_subscription, subscriptions, successors,
+    MetaLock, StoreConnection, attempts, breakers, claim, events, handover, pin_backlog,
+    responsiveness, save_subscription, subscriptions, successors,
 };
 use crate::error::{Error, Result};
 use crate::sql::{params, row_struct, statements};
@@ -47,6 +47,11 @@ pub(super) async fn record(
     outcomes: &[Outcome],
     options: RecordOptions,
 ) -> Result<RecordResult> {
+    match handover::try_hand_over(conn, outcomes, options.lease).await {
+        Ok(Some(result)) => return Ok(result),
+        Err(error) if !probe_for_refusal(conn, &error).await => return Err(error),
+        Ok(None) | Err(_) => {}
+    }
     let mut total = RecordResult::default();
     let refused = run_in_parts(conn, outcomes, async |conn, part| {
         total.extend(record_together(conn, part, options).await?);
