@@ -77,8 +77,12 @@ async fn take_turn(
     }
     let turn = Turn::after(conn, memory.last_tenant.as_deref()).await?;
     let tenants = without_stuck(&turn, memory);
-    let (result, count) =
-        make_deliveries(conn, &mut meta, &memory.router, &tenants, MAX_EVENTS).await?;
+    let mut batch = Batch::read(conn, &tenants, MAX_EVENTS).await?;
+    // A backlog makes a turn long, not least by its wait for the locks of its busy targets. So every
+    // other turn may be for the other tenants alone.
+    let may_leave_out = turn.has_everyone && !memory.has_left_out_backlogs;
+    memory.has_left_out_backlogs = may_leave_out && batch.leave_out_backlogs();
+    let (result, count) = make_deliveries(conn, &mut meta, &memory.router, &tenants, batch).await?;
     let has_others = !turn.has_everyone && count > 0;
     // A batch that was cut within its first round has not served the last of its tenants.
     let served =
@@ -145,7 +149,8 @@ pub(super) async fn of_tenants(
     if !subscriptions::refresh_router(conn, router, meta.revision).await? {
         return Ok(FanOutResult::default());
     }
-    Ok(make_deliveries(conn, &mut meta, router, tenants, limit).await?.0)
+    let batch = Batch::read(conn, tenants, limit).await?;
+    Ok(make_deliveries(conn, &mut meta, router, tenants, batch).await?.0)
 }
 
 fn report_stuck(tenant: &str, error: &Error) -> StuckTenant {
@@ -157,16 +162,15 @@ fn report_stuck(tenant: &str, error: &Error) -> StuckTenant {
     StuckTenant { reason, retry_at: Instant::now() + STUCK_PAUSE }
 }
 
-/// Fans out up to `limit` events of `tenants`, and counts them.
+/// Fans out a batch of the events of `tenants`, or the start of it, and counts those.
 async fn make_deliveries(
     conn: &mut StoreConnection<'_>,
     meta: &mut MetaLock,
     router: &Router,
     tenants: &[String],
-    limit: usize,
+    mut batch: Batch,
 ) -> Result<(FanOutResult, usize)> {
     let now = meta.now;
-    let mut batch = Batch::read(conn, tenants, limit).await?;
     if router.needs_payloads(tenants) {
         batch.load_large(conn).await?;
     }

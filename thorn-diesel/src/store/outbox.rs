@@ -3,7 +3,7 @@
 //! New events are found by their state and not by a cursor over ids, because one with a lower id may
 //! commit at any later time.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use diesel::deserialize;
 use thorn_core::internal::{Micros, SMALL_PAYLOAD, StoredEvent};
@@ -58,6 +58,9 @@ statements! {
 const MAX_TENANTS: usize = 64;
 pub(super) const MAX_EVENTS: usize = 900;
 pub(super) const MAX_PAYLOAD_BYTES: i64 = 8 << 20;
+
+/// The most events of one tenant in a batch, which is what another tenant's new event waits for.
+const MAX_SHARE: usize = 450;
 
 pub(super) async fn has_events(conn: &mut StoreConnection<'_>) -> Result<bool> {
     Ok(waiting_since(conn).await?.is_some())
@@ -140,6 +143,8 @@ pub(super) struct Batch {
     pub events: Vec<OutboxEvent>,
     /// Whether one of the tenants may have more.
     pub has_more: bool,
+    /// The tenants that have filled their share.
+    backlogged: HashSet<String>,
 }
 
 impl Batch {
@@ -149,7 +154,7 @@ impl Batch {
         tenants: &[String],
         limit: usize,
     ) -> Result<Self> {
-        let share = (limit / tenants.len().max(1)).max(1);
+        let share = (limit / tenants.len().max(1)).clamp(1, MAX_SHARE);
         let selects = tenants.iter().map(|tenant| params! { tenant: tenant, count: share });
         let mut events: Vec<OutboxEvent> = conn.load(SELECT_NEW_EVENTS.for_each(selects)).await?;
         events.sort_by_key(|new| new.event.id);
@@ -163,10 +168,23 @@ impl Batch {
             ranked.push(((*rank, place), new));
         }
         ranked.sort_by_key(|(key, _)| *key);
+        let is_full = |tenant: &&String| counts.get(&places.get(tenant).copied()) == Some(&share);
+        let backlogged: HashSet<_> = tenants.iter().filter(is_full).cloned().collect();
         Ok(Self {
             events: ranked.into_iter().map(|(_, new)| new).collect(),
             has_more: counts.values().any(|count| *count == share),
+            backlogged,
         })
+    }
+
+    /// Drops the events of the tenants with a backlog, if others have any, and says whether it did.
+    pub fn leave_out_backlogs(&mut self) -> bool {
+        let is_prompt = |new: &OutboxEvent| !self.backlogged.contains(&new.event.tenant);
+        let is_mixed = !self.backlogged.is_empty() && self.events.iter().any(is_prompt);
+        if is_mixed {
+            self.events.retain(is_prompt);
+        }
+        is_mixed
     }
 
     pub fn truncate(&mut self, count: usize) {

@@ -34,6 +34,10 @@ const MAX_UNRECORDED: usize = 4096;
 
 const MAX_TARGETS_PER_REQUEST: usize = 128;
 
+/// The most that are claimed ahead for one target at once. Fan-out may have to wait for that claim,
+/// and every tenant's new events for the fan-out.
+const MAX_AHEAD_PER_CLAIM: usize = 512;
+
 /// A target that gets more than this in one claim has a backlog, even if none is left.
 const LARGE_CLAIM: usize = 64;
 
@@ -200,7 +204,7 @@ impl<C> Scheduler<C> {
         }
         // Claiming ahead leaves room for every slot to be filled.
         let room_ahead = room.saturating_sub(self.limits.slots);
-        let ahead = ahead.saturating_sub(lane.queue.len()).min(room_ahead);
+        let ahead = ahead.saturating_sub(lane.queue.len()).min(room_ahead).min(MAX_AHEAD_PER_CLAIM);
         let count = (lane.slots.len() + ahead).min(room);
         if count == 0 {
             return None;
