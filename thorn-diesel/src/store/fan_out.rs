@@ -71,10 +71,9 @@ async fn take_turn(
     conn: &mut StoreConnection<'_>,
     memory: &mut FanOutMemory,
 ) -> Result<FanOutResult> {
-    let mut meta = MetaLock::take(conn).await?;
-    if !subscriptions::refresh_router(conn, &mut memory.router, meta.revision).await? {
+    let Some(mut meta) = lock_for(conn, &mut memory.router).await? else {
         return Ok(FanOutResult { more: true, ..FanOutResult::default() });
-    }
+    };
     let turn = Turn::after(conn, memory.last_tenant.as_deref()).await?;
     let tenants = without_stuck(&turn, memory);
     let mut batch = Batch::read(conn, &tenants, MAX_EVENTS).await?;
@@ -89,6 +88,13 @@ async fn take_turn(
         tenants.get(count).and_then(|next| turn.tenants.iter().position(|one| one == next));
     memory.last_tenant = turn.last_served(served.unwrap_or(turn.tenants.len()));
     Ok(FanOutResult { more: result.more || has_others, ..result })
+}
+
+/// Takes the shared lock, and brings `router` up to date. `None` if that is still catching up.
+async fn lock_for(conn: &mut StoreConnection<'_>, router: &mut Router) -> Result<Option<MetaLock>> {
+    let (meta, token) = MetaLock::take_with_token(conn, router.revision).await?;
+    let is_current = subscriptions::refresh_router(conn, router, meta.revision, token).await?;
+    Ok(is_current.then_some(meta))
 }
 
 /// The tenants of `turn`, without those that are stuck and not yet to be tried again.
@@ -145,10 +151,9 @@ pub(super) async fn of_tenants(
     tenants: &[String],
     limit: usize,
 ) -> Result<FanOutResult> {
-    let mut meta = MetaLock::take(conn).await?;
-    if !subscriptions::refresh_router(conn, router, meta.revision).await? {
+    let Some(mut meta) = lock_for(conn, router).await? else {
         return Ok(FanOutResult::default());
-    }
+    };
     let batch = Batch::read(conn, tenants, limit).await?;
     Ok(make_deliveries(conn, &mut meta, router, tenants, batch).await?.0)
 }

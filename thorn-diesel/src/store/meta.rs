@@ -1,14 +1,22 @@
 //! The one row of `thorn_meta`: a lock that all workers share, and the counters that it guards.
 
+use diesel::deserialize;
 use thorn_core::internal::Micros;
 
 use super::{StoreConnection, migrate, revisions};
 use crate::error::Result;
-use crate::sql::{params, row_struct, statements};
+use crate::sql::{FromRow, Row, params, row_struct, statements};
 
 statements! {
     /// The row's id changes with the storage format, which shuts out the processes of older ones.
     LOCK_META = "SELECT revision, last_id, :clock AS now FROM thorn_meta WHERE id = 2 FOR UPDATE";
+
+    LOCK_META_WITH_TOKEN = "
+        SELECT revision, last_id, :clock AS now,
+            (SELECT r.token FROM thorn_revisions r WHERE r.revision = :revision) AS token
+        FROM thorn_meta
+        WHERE id = 2
+        FOR UPDATE";
 
     UPDATE_META = "UPDATE thorn_meta SET revision = :revision, last_id = :last_id WHERE id = 2";
 }
@@ -24,10 +32,28 @@ row_struct! {
     }
 }
 
+struct WithToken(MetaLock, Option<i64>);
+
+impl FromRow for WithToken {
+    fn from_row(row: &Row<'_>) -> deserialize::Result<Self> {
+        Ok(Self(MetaLock::from_row(row)?, row.get("token")?))
+    }
+}
+
 impl MetaLock {
     pub async fn take(conn: &mut StoreConnection<'_>) -> Result<Self> {
         let mut rows = conn.load(LOCK_META.without_params()).await?;
         Ok(rows.pop().ok_or_else(migrate::outdated)?)
+    }
+
+    /// The same with the [token](revisions::token) of `revision`, which saves a round trip.
+    pub(super) async fn take_with_token(
+        conn: &mut StoreConnection<'_>,
+        revision: i64,
+    ) -> Result<(Self, Option<i64>)> {
+        let mut rows = conn.load(LOCK_META_WITH_TOKEN.bind(params! { revision: revision })).await?;
+        let WithToken(meta, token) = rows.pop().ok_or_else(migrate::outdated)?;
+        Ok((meta, token))
     }
 
     /// An id for a subscription or a target, which [`next_revision`](Self::next_revision) stores.

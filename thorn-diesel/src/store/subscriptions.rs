@@ -217,12 +217,14 @@ pub(super) async fn of_handlers(conn: &mut StoreConnection<'_>) -> Result<Vec<Su
 
 /// Gives `router` the next of the subscriptions that have changed since its revision, and says
 /// whether it has now reached `latest`. It takes them in pages, since the shared lock is held.
+///
+/// `token` is what the tables have for the router's revision.
 pub(super) async fn refresh_router(
     conn: &mut StoreConnection<'_>,
     router: &mut Router,
     latest: i64,
+    token: Option<i64>,
 ) -> Result<bool> {
-    let token = revisions::token(conn, router.revision).await?;
     if latest < router.revision || token != router.token {
         *router = Router::default();
     }
