@@ -102,6 +102,7 @@ mod sqlite {
 mod postgres {
     use super::{blocking as mode, on_postgres as dialect};
     type Conn = diesel::PgConnection;
+    mod postgres_buffer;
     #[path = "mod.rs"]
     mod writes;
 }
@@ -141,6 +142,7 @@ mod async_sqlite {
 mod async_postgres {
     use super::{on_postgres as dialect, waiting as mode};
     type Conn = diesel_async::AsyncPgConnection;
+    mod postgres_buffer;
     #[path = "mod.rs"]
     mod writes;
 }

@@ -26,7 +26,8 @@ mod with_concurrent_writers {
     });
 }
 
-/// The transaction that begins first gets the lock last. Only what it sends after that is in order.
+/// The transaction that begins first gets the lock last. Only what it sends after that is sure to be
+/// in order.
 #[cfg(any(feature = "postgres", feature = "mysql"))]
 async fn a_series_follows_the_commits_of_writers_that_lock_a_row_before_they_send(kind: Kind) {
     use diesel::connection::SimpleConnection;
@@ -50,7 +51,12 @@ async fn a_series_follows_the_commits_of_writers_that_lock_a_row_before_they_sen
     }))
     .unwrap();
     service.work().await;
-    assert_eq!(receiver.events(), ["second.unlocked", "first.locked", "second.locked"]);
+    let mut events = receiver.events();
+    events.retain(|event| event != "second.unlocked");
+    assert_eq!(
+        (receiver.count(), events),
+        (3, vec!["first.locked".into(), "second.locked".into()])
+    );
 }
 
 async fn a_failing_series_holds_back_only_itself(kind: Kind) {

@@ -6,6 +6,8 @@ pub mod names;
 pub mod process;
 pub mod proxy;
 pub mod receiver;
+#[cfg(feature = "postgres")]
+pub mod round_trips;
 pub mod tls;
 
 use std::time::{Duration, Instant};

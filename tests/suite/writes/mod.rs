@@ -11,6 +11,7 @@ mod plain_writes;
 mod races;
 mod random;
 mod reuse;
+mod savepoints;
 mod statements;
 mod transactions;
 
