@@ -22,9 +22,12 @@ mod open_files;
 mod order;
 mod outages;
 mod own_options;
+#[cfg(feature = "postgres")]
+mod postgres_sessions;
 mod recovery;
 pub mod refusals;
 mod routing;
+mod successors;
 mod triggers;
 
 use std::time::Duration;

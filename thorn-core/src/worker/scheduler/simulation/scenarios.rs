@@ -165,3 +165,22 @@ fn a_target_earns_attempts_by_answering_and_loses_them_by_hanging() {
     assert!(most_in_flight_after_a_while(SLOW) >= LIMITS.slots * 5 / 8);
     assert!(most_in_flight_after_a_while(Behaviour::Hangs) <= 16);
 }
+
+#[test]
+fn successors_are_queued_while_there_is_room_and_released_beyond_that() {
+    let mut world = World::new(0);
+    let target = TargetId(world.add(Spec::new(FAST, 1).quick()) as i64);
+    let successors = |events: std::ops::Range<usize>| {
+        Vec::from_iter(events.map(|event| {
+            let event = EventId(event as i64);
+            let lease = Lease { event, target, token: LeaseToken(0), series: None };
+            let claim = Claim { lease, due_at: Duration::ZERO };
+            Queued { lease, size: 200, key_depth: None, claimed_at: world.epoch, claim }
+        }))
+    };
+    let room = MAX_AHEAD + LIMITS.slots;
+    world.scheduler.take_successors(target, successors(0..room));
+    assert_eq!(world.scheduler.take_released().len(), 0);
+    world.scheduler.take_successors(target, successors(room..room + 1));
+    assert_eq!(world.scheduler.take_released().len(), room + 1);
+}
