@@ -186,14 +186,16 @@ DELETE FROM thorn_changes WHERE error IS NOT NULL AND id = ?;
 UPDATE (SELECT ? AS event_id, ? AS target_id, ? AS lease, ? AS lease_end) v
 STRAIGHT_JOIN thorn_deliveries FORCE INDEX (PRIMARY)
 ON thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id
-SET thorn_deliveries.lease = v.lease,
+SET thorn_deliveries.state = 0,
+thorn_deliveries.lease = v.lease,
 thorn_deliveries.due_at = v.lease_end;
 
 -- LEASE_DELIVERIES, with two rows
 UPDATE (SELECT ? AS event_id, ? AS target_id, ? AS lease, ? AS lease_end UNION ALL SELECT ?, ?, ?, ?) v
 STRAIGHT_JOIN thorn_deliveries FORCE INDEX (PRIMARY)
 ON thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id
-SET thorn_deliveries.lease = v.lease,
+SET thorn_deliveries.state = 0,
+thorn_deliveries.lease = v.lease,
 thorn_deliveries.due_at = v.lease_end;
 
 -- RENEW_LEASES, with one row
@@ -235,7 +237,7 @@ LIMIT 100000;
 
 -- SELECT_DUE_DELIVERIES
 SELECT * FROM (
-SELECT event_id, target_id, series_key, due_at, attempts, failures, size
+SELECT event_id, target_id, series_key, place, due_at, attempts, failures, size
 FROM thorn_deliveries FORCE INDEX (thorn_deliveries_queue)
 WHERE target_id = ? AND state = 0
 AND due_at >= ? AND due_at <= ?
@@ -246,7 +248,7 @@ LIMIT ?
 -- SELECT_NEWEST_DELIVERIES
 SELECT * FROM (
 SELECT * FROM (
-SELECT event_id, target_id, series_key, due_at, attempts, failures, size
+SELECT event_id, target_id, series_key, place, due_at, attempts, failures, size
 FROM thorn_deliveries FORCE INDEX (thorn_deliveries_queue)
 WHERE target_id = ? AND state = 0
 AND due_at >= ? AND due_at <= ?
@@ -606,6 +608,13 @@ DELETE FROM thorn_attempts WHERE target_id + 0 = ? AND event_id IN (1, 2);
 
 -- LOCK_META
 SELECT revision, last_id, timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ? AS now FROM thorn_meta WHERE id = 2 FOR UPDATE;
+
+-- LOCK_META_WITH_TOKEN
+SELECT revision, last_id, timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ? AS now,
+(SELECT r.token FROM thorn_revisions r WHERE r.revision = ?) AS token
+FROM thorn_meta
+WHERE id = 2
+FOR UPDATE;
 
 -- UPDATE_META
 UPDATE thorn_meta SET revision = ?, last_id = ? WHERE id = 2;
@@ -1257,6 +1266,17 @@ FROM thorn_targets FORCE INDEX (thorn_targets_subscription)
 WHERE subscription_id IN (1, 2)
 ORDER BY place;
 
+-- ==== store/successors.rs
+
+-- SELECT_SUCCESSOR
+SELECT * FROM (
+SELECT event_id, target_id, series_key, place, due_at, attempts, failures, size
+FROM thorn_deliveries FORCE INDEX (thorn_deliveries_series)
+WHERE target_id = ? AND series_key = ? AND place > ?
+ORDER BY place
+LIMIT 1
+) successor;
+
 -- ==== store/survey.rs
 
 -- SELECT_NEXT_OPENING
@@ -1286,7 +1306,7 @@ LIMIT 1;
 
 -- LOCK_TARGETS
 SELECT id, subscription_id, state, kind, label, address, disabled, due_at, open_at,
-strikes, failing_since, held_until, paced_until, allowance
+strikes, failing_since, held_until, paced_until, allowance, timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(6)) + ? AS now
 FROM thorn_targets
 WHERE id IN (1, 2)
 ORDER BY id

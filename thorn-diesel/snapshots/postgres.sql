@@ -178,13 +178,13 @@ DELETE FROM thorn_changes WHERE error IS NOT NULL AND id = $1;
 
 -- LEASE_DELIVERIES, with one row
 UPDATE thorn_deliveries
-SET lease = v.lease, due_at = v.lease_end
+SET state = 0, lease = v.lease, due_at = v.lease_end
 FROM (VALUES ($1, $2, $3, $4)) v(event_id, target_id, lease, lease_end)
 WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id;
 
 -- LEASE_DELIVERIES, with two rows
 UPDATE thorn_deliveries
-SET lease = v.lease, due_at = v.lease_end
+SET state = 0, lease = v.lease, due_at = v.lease_end
 FROM unnest($1, $2, $3, $4) v(event_id, target_id, lease, lease_end)
 WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id;
 
@@ -227,7 +227,7 @@ LIMIT 100000;
 
 -- SELECT_DUE_DELIVERIES
 SELECT * FROM (
-SELECT event_id, target_id, series_key, due_at, attempts, failures, size
+SELECT event_id, target_id, series_key, place, due_at, attempts, failures, size
 FROM thorn_deliveries /* index thorn_deliveries_queue */
 WHERE target_id = $1 AND state = 0
 AND due_at >= $2 AND due_at <= $3
@@ -238,7 +238,7 @@ LIMIT $4
 -- SELECT_NEWEST_DELIVERIES
 SELECT * FROM (
 SELECT * FROM (
-SELECT event_id, target_id, series_key, due_at, attempts, failures, size
+SELECT event_id, target_id, series_key, place, due_at, attempts, failures, size
 FROM thorn_deliveries /* index thorn_deliveries_queue */
 WHERE target_id = $1 AND state = 0
 AND due_at >= $2 AND due_at <= $3
@@ -430,6 +430,50 @@ INSERT INTO thorn_deliveries
 (event_id, target_id, state, due_at, series_key, place, size)
 SELECT * FROM unnest($1, $2, $3, $4, $5, $6, $7) v(event_id, target_id, state, due_at, series_key, place, size);
 
+-- ==== store/handover.rs
+
+-- HAND_OVER_LEASE
+WITH target AS (
+SELECT id, subscription_id, state, kind, label, address, disabled, due_at, open_at,
+strikes, failing_since, held_until, paced_until, allowance, (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1 AS now FROM thorn_targets
+WHERE id = $2
+FOR UPDATE
+), subscription AS (
+SELECT id, revision, uuid, tenant, owner, name, pattern, fingerprint, enabled, paused, deleted,
+expires_at, spacing, options, secrets, created_at, updated_at FROM thorn_subscriptions
+WHERE spacing = 0 AND id = (
+SELECT subscription_id FROM target
+WHERE state = 0 AND address = $3 AND due_at > now
+AND strikes = 0 AND failing_since IS NULL AND allowance IS NULL
+AND held_until <= now AND paced_until <= now
+)
+), successor AS (
+SELECT event_id FROM thorn_deliveries
+WHERE target_id = $4 AND series_key = $5 AND place = $6
+AND state + 0 = 1 AND EXISTS (SELECT FROM subscription)
+FOR UPDATE
+), finished AS (
+UPDATE thorn_deliveries
+SET state = 2, due_at = (SELECT now FROM target), lease = NULL, place = NULL,
+attempts = $7, failures = $8, success = $9
+WHERE event_id = $10 AND target_id = $11 AND lease = $12
+AND EXISTS (SELECT FROM successor)
+RETURNING event_id
+), leased AS (
+UPDATE thorn_deliveries
+SET state = 0, due_at = (SELECT now FROM target) + $13, lease = $14
+WHERE event_id = (SELECT event_id FROM successor) AND target_id = $15
+AND EXISTS (SELECT FROM finished)
+RETURNING event_id, target_id, series_key, place, due_at, attempts, failures, size
+)
+SELECT leased.*, 0 AS target, target.*, 0 AS subscription, subscription.*, 0 AS event,
+e.id, e.uuid, e.name, e.tenant, e.sender, e.source, e.subject, e.series, e.sequence,
+e.flags, e.created_at, e.extra, e.payload
+FROM leased
+CROSS JOIN target
+CROSS JOIN subscription
+LEFT JOIN thorn_events e ON e.id = leased.event_id AND leased.size <= 4096;
+
 -- ==== store/id_sequences.rs
 
 -- TRY_NEXT_CHANGE_ID
@@ -606,6 +650,13 @@ DELETE FROM thorn_attempts WHERE target_id + 0 = $1 AND event_id = ANY($2);
 
 -- LOCK_META
 SELECT revision, last_id, (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1 AS now FROM thorn_meta WHERE id = 2 FOR UPDATE;
+
+-- LOCK_META_WITH_TOKEN
+SELECT revision, last_id, (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1 AS now,
+(SELECT r.token FROM thorn_revisions r WHERE r.revision = $2) AS token
+FROM thorn_meta
+WHERE id = 2
+FOR UPDATE;
 
 -- UPDATE_META
 UPDATE thorn_meta SET revision = $1, last_id = $2 WHERE id = 2;
@@ -1246,6 +1297,17 @@ FROM thorn_targets /* index thorn_targets_subscription */
 WHERE subscription_id = ANY($1)
 ORDER BY place;
 
+-- ==== store/successors.rs
+
+-- SELECT_SUCCESSOR
+SELECT * FROM (
+SELECT event_id, target_id, series_key, place, due_at, attempts, failures, size
+FROM thorn_deliveries /* index thorn_deliveries_series */
+WHERE target_id = $1 AND series_key = $2 AND place > $3
+ORDER BY place
+LIMIT 1
+) successor;
+
 -- ==== store/survey.rs
 
 -- SELECT_NEXT_OPENING
@@ -1275,9 +1337,9 @@ LIMIT 1;
 
 -- LOCK_TARGETS
 SELECT id, subscription_id, state, kind, label, address, disabled, due_at, open_at,
-strikes, failing_since, held_until, paced_until, allowance
+strikes, failing_since, held_until, paced_until, allowance, (date_part('epoch', clock_timestamp()) * 1000000)::bigint + $1 AS now
 FROM thorn_targets
-WHERE id = ANY($1)
+WHERE id = ANY($2)
 ORDER BY id
 FOR UPDATE;
 

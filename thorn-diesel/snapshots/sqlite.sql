@@ -177,13 +177,13 @@ DELETE FROM thorn_changes WHERE error IS NOT NULL AND id = ?;
 
 -- LEASE_DELIVERIES, with one row
 UPDATE thorn_deliveries
-SET lease = v.lease, due_at = v.lease_end
+SET state = 0, lease = v.lease, due_at = v.lease_end
 FROM (SELECT column1 AS event_id, column2 AS target_id, column3 AS lease, column4 AS lease_end FROM (VALUES (?, ?, ?, ?))) v
 WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id;
 
 -- LEASE_DELIVERIES, with two rows
 UPDATE thorn_deliveries
-SET lease = v.lease, due_at = v.lease_end
+SET state = 0, lease = v.lease, due_at = v.lease_end
 FROM (SELECT column1 AS event_id, column2 AS target_id, column3 AS lease, column4 AS lease_end FROM (VALUES (?, ?, ?, ?), (?, ?, ?, ?))) v
 WHERE thorn_deliveries.event_id = v.event_id AND thorn_deliveries.target_id = v.target_id;
 
@@ -226,7 +226,7 @@ LIMIT 100000;
 
 -- SELECT_DUE_DELIVERIES
 SELECT * FROM (
-SELECT event_id, target_id, series_key, due_at, attempts, failures, size
+SELECT event_id, target_id, series_key, place, due_at, attempts, failures, size
 FROM thorn_deliveries INDEXED BY thorn_deliveries_queue
 WHERE target_id = ? AND state = 0
 AND due_at >= ? AND due_at <= ?
@@ -237,7 +237,7 @@ LIMIT ?
 -- SELECT_NEWEST_DELIVERIES
 SELECT * FROM (
 SELECT * FROM (
-SELECT event_id, target_id, series_key, due_at, attempts, failures, size
+SELECT event_id, target_id, series_key, place, due_at, attempts, failures, size
 FROM thorn_deliveries INDEXED BY thorn_deliveries_queue
 WHERE target_id = ? AND state = 0
 AND due_at >= ? AND due_at <= ?
@@ -585,6 +585,12 @@ DELETE FROM thorn_attempts WHERE target_id + 0 = ? AND event_id IN (1, 2);
 
 -- LOCK_META
 SELECT revision, last_id, ? + ? AS now FROM thorn_meta WHERE id = 2;
+
+-- LOCK_META_WITH_TOKEN
+SELECT revision, last_id, ? + ? AS now,
+(SELECT r.token FROM thorn_revisions r WHERE r.revision = ?) AS token
+FROM thorn_meta
+WHERE id = 2;
 
 -- UPDATE_META
 UPDATE thorn_meta SET revision = ?, last_id = ? WHERE id = 2;
@@ -1190,6 +1196,17 @@ FROM thorn_targets INDEXED BY thorn_targets_subscription
 WHERE subscription_id IN (1, 2)
 ORDER BY place;
 
+-- ==== store/successors.rs
+
+-- SELECT_SUCCESSOR
+SELECT * FROM (
+SELECT event_id, target_id, series_key, place, due_at, attempts, failures, size
+FROM thorn_deliveries INDEXED BY thorn_deliveries_series
+WHERE target_id = ? AND series_key = ? AND place > ?
+ORDER BY place
+LIMIT 1
+) successor;
+
 -- ==== store/survey.rs
 
 -- SELECT_NEXT_OPENING
@@ -1219,7 +1236,7 @@ LIMIT 1;
 
 -- LOCK_TARGETS
 SELECT id, subscription_id, state, kind, label, address, disabled, due_at, open_at,
-strikes, failing_since, held_until, paced_until, allowance
+strikes, failing_since, held_until, paced_until, allowance, ? + ? AS now
 FROM thorn_targets
 WHERE id IN (1, 2)
 ORDER BY id;
