@@ -82,6 +82,10 @@ async fn take_turn(
     let may_leave_out = turn.has_everyone && !memory.has_left_out_backlogs;
     memory.has_left_out_backlogs = may_leave_out && batch.leave_out_backlogs();
     let (result, count) = make_deliveries(conn, &mut meta, &memory.router, &tenants, batch).await?;
+    if memory.has_left_out_backlogs {
+        // They keep their places for the next turn.
+        return Ok(result);
+    }
     let has_others = !turn.has_everyone && count > 0;
     // A batch that was cut within its first round has not served the last of its tenants.
     let served =
