@@ -194,7 +194,7 @@ impl StoreDialect for MysqlDialect {
 
     /// MySQL has no limit for an idle transaction alone, so `wait_timeout` stands in for one. The
     /// limit on a statement has two names, and each server reads only the comment with its own.
-    fn limit_session(&self, limit: Duration) -> Option<String> {
+    fn set_up_session(&self, limit: Duration) -> Option<String> {
         let seconds = limit.as_secs_f64().ceil();
         let millis = limit.as_millis();
         Some(format!(

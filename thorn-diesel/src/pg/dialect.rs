@@ -176,7 +176,7 @@ impl StoreDialect for PgDialect {
 
     /// Left to itself, PostgreSQL plans a prepared statement anew each time if it has an array or a
     /// `LIMIT`, whose size it would otherwise have to guess.
-    fn limit_session(&self, limit: Duration) -> Option<String> {
+    fn set_up_session(&self, limit: Duration) -> Option<String> {
         (*self == Self::OwnSession).then(|| {
             format!("{}; SET plan_cache_mode = force_generic_plan", settings("SET", Some(limit)))
         })

@@ -90,8 +90,8 @@ pub trait StoreDialect: Dialect + Migrations {
         None
     }
 
-    /// Sets the limit for a new connection, if [`begin`](Self::begin) cannot.
-    fn limit_session(&self, _limit: Duration) -> Option<String> {
+    /// Sets the limit, and whatever else [`begin`](Self::begin) does not, for a new connection.
+    fn set_up_session(&self, _limit: Duration) -> Option<String> {
         None
     }
 
@@ -105,7 +105,7 @@ pub trait StoreDialect: Dialect + Migrations {
         None
     }
 
-    /// Whether the limit of [`limit_session`](Self::limit_session) also ends a connection that is idle outside a transaction.
+    /// Whether the limit of [`set_up_session`](Self::set_up_session) also ends a connection that is idle outside a transaction.
     fn limits_idle_sessions(&self) -> bool {
         false
     }

@@ -14,10 +14,9 @@ use crate::connection::{Session, load_value};
 use crate::error::{Error, Result};
 use crate::sql::Sql;
 
-/// A plan that was made for a short queue can be bad for a long one. So a call that takes this long
-/// is followed by new plans, which cost little beside it, unless the last ones are younger than this.
-const SLOW_CALL: Duration = Duration::from_millis(10);
-const MIN_PLAN_AGE: Duration = Duration::from_secs(1);
+/// A connection discards its plans whenever its calls have taken this long in all. To plan anew costs a
+/// hundredth of that, and a plan that has gone bad as the queue grew uses the time up soon.
+const WORK_BETWEEN_PLANS: Duration = Duration::from_millis(200);
 
 /// What all connections of one store are made from.
 #[derive(Clone)]
@@ -62,10 +61,8 @@ pub(crate) enum Checkout {
 pub(super) struct PooledConnection {
     connector: Connector,
     opened: Option<Opened>,
-    /// When its plans were last discarded.
-    planned_at: Option<Instant>,
-    /// Whether a call has been slow since.
-    doubts_plans: bool,
+    /// How long its calls have taken since its plans were last discarded.
+    worked: Duration,
     /// How many calls had been abandoned when it was last used.
     abandoned_before: u64,
     /// Drives the socket of an async connection.
@@ -78,8 +75,7 @@ impl PooledConnection {
         Self {
             connector,
             opened: None,
-            planned_at: None,
-            doubts_plans: false,
+            worked: Duration::ZERO,
             abandoned_before: 0,
             #[cfg(feature = "_async")]
             runtime: None,
@@ -132,9 +128,9 @@ impl PooledConnection {
     ) -> Result<T> {
         let database = self.connector.database()?.clone();
         let Opened { mut session, dialect } = self.check_out(checkout, &database).await?;
-        if std::mem::take(&mut self.doubts_plans) {
+        if self.worked >= WORK_BETWEEN_PLANS {
+            self.worked = Duration::ZERO;
             session.batch_if(dialect.discard_plans()).await?;
-            self.planned_at = Some(Instant::now());
         }
         let conn = &mut StoreConnection {
             session: &mut *session,
@@ -144,8 +140,7 @@ impl PooledConnection {
         };
         let began = Instant::now();
         let result = job(conn).await;
-        self.doubts_plans = began.elapsed() >= SLOW_CALL
-            && self.planned_at.is_none_or(|at| at.elapsed() >= MIN_PLAN_AGE);
+        self.worked += began.elapsed();
         if let Err(Error::Diesel(_)) = result {
             // If the tables are missing or too new, that says more than the database's own error.
             return match migrate::check(conn).await {
@@ -174,8 +169,8 @@ impl PooledConnection {
         }
         let mut opened = database.connect_for_pool(self.connector.prepares).await?;
         if let Some(timeout) = self.connector.timeout {
-            let limits = opened.dialect.limit_session(server_limit(timeout));
-            opened.session.batch_if(limits.as_deref()).await?;
+            let setup = opened.dialect.set_up_session(server_limit(timeout));
+            opened.session.batch_if(setup.as_deref()).await?;
         }
         Ok(opened)
     }
