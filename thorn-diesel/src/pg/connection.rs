@@ -50,15 +50,15 @@ fn open(url: &str) -> Opening<'_> {
 /// A session's `reset_val` is what it was started with. A pooler starts its sessions by itself, and
 /// gives them a client's name afterwards, if at all.
 fn open_prepared(url: &str) -> LocalBoxFuture<'_, Result<Opened, BoxError>> {
-    // The second setting is there from version 12 on.
-    const IS_OWN_SESSION: &str = "
-        SELECT (count(*) = 2)::int FROM pg_settings
-        WHERE name = 'application_name' AND reset_val = ? OR name = 'plan_cache_mode'";
+    // Generic plans can be asked for from version 12 on.
+    const MAY_PREPARE: &str = "
+        SELECT (reset_val = ? AND current_setting('server_version_num')::int >= 120000)::int
+        FROM pg_settings WHERE name = 'application_name'";
     Box::pin(async move {
         let name = format!("thorn-{}", Uuid::now_v7().simple());
         let url = with_options(url, &[&format!("application_name={name}")]);
         let mut connection = connect(&url).await?;
-        if !load_value::<bool>(&mut connection, &Sql::new(IS_OWN_SESSION).bind(name)).await? {
+        if !load_value::<bool>(&mut connection, &Sql::new(MAY_PREPARE).bind(name)).await? {
             tracing::debug!(
                 "the database may be behind a pooler, so no statement is kept prepared"
             );

@@ -1,6 +1,6 @@
 //! Recording a success and leasing its successor in one statement, where a `WITH` can write.
 //!
-//! It does what `record.rs` and `successors.rs` do in eight, but only for a lone outcome that changes
+//! It does what `record.rs` and `successors.rs` do in eight statements, but only for a lone outcome that changes
 //! nothing else: no circuit breaker, no target's row. In any other case it changes nothing at all.
 
 use std::sync::Arc;
@@ -24,6 +24,9 @@ use crate::sql::{FromRow, Row, params, statements};
 statements! {
     /// Its snapshot is from before it has the target's lock. So it takes only the delivery in the very
     /// next place, and locks that, which checks it again if it has been cancelled or replayed since.
+    ///
+    /// The target's `due_at` must be after now, or another delivery is first, and no later than the new
+    /// lease's end, or no claim would find that when it runs out. The columns of zeros part the tables.
     HAND_OVER_LEASE = "
         WITH target AS (
             SELECT {TARGET_COLUMNS}, :clock AS now FROM thorn_targets
@@ -33,7 +36,8 @@ statements! {
             SELECT {SUBSCRIPTION_COLUMNS} FROM thorn_subscriptions
             WHERE spacing = 0 AND id = (
                 SELECT subscription_id FROM target
-                WHERE state = {Active} AND address = :address AND due_at > now
+                WHERE state = {Active} AND address = :address
+                    AND due_at > now AND due_at <= now + :length
                     AND strikes = 0 AND failing_since IS NULL AND allowance IS NULL
                     AND held_until <= now AND paced_until <= now
             )
@@ -93,7 +97,7 @@ pub(super) async fn try_hand_over(
     length: Micros,
 ) -> Result<Option<RecordResult>> {
     let [outcome] = outcomes else { return Ok(None) };
-    // One that never had to wait is seldom followed by one that does.
+    // Most in the first place are alone in their series, and the statement would be in vain.
     let Some(series) = outcome.lease.series.filter(|series| series.place > FIRST_PLACE) else {
         return Ok(None);
     };

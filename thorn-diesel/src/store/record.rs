@@ -240,11 +240,11 @@ async fn store(
     let lease_end = now + options.lease;
     let successors =
         successors::move_on(conn, outcomes, &mut locks.targets, now, lease_end).await?;
-    // The others have a claim or an outcome to come, which will see to it.
-    let may_rest = |target: &StoredTarget| {
+    // A target that has a claim or another outcome to come gets its `due_at` put right then.
+    let has_nothing_to_come = |target: &StoredTarget| {
         !target.needs_claim(now) && successors.iter().all(|next| next.target.id != target.row.id)
     };
-    targets::refresh_due_if(conn, &mut locks.targets, may_rest).await?;
+    targets::refresh_due_if(conn, &mut locks.targets, has_nothing_to_come).await?;
     targets::schedule_and_save(conn, &mut locks.targets, now).await?;
     events::append(conn, &system_events).await?;
     Ok(RecordResult {

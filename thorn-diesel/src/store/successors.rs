@@ -56,7 +56,8 @@ pub(super) async fn move_on(
         }
     }
     let found = conn.load(SELECT_SUCCESSOR.for_each(to_lease)).await?;
-    let (batches, rate_limited) = lease(conn, found, targets, now, lease_end).await?;
+    let (batches, rate_limited) =
+        lease_unless_limited(conn, found, targets, now, lease_end).await?;
     let series_of = |left: &DueDelivery| Some((left.target_id, left.series_key?));
     to_make_ready.extend(rate_limited.iter().filter_map(series_of));
     series::promote_next(conn, to_make_ready, targets, now).await?;
@@ -71,7 +72,7 @@ fn is_free(target: &StoredTarget, now: Micros) -> bool {
 }
 
 /// Leases `successors`, and hands back those whose subscription has a rate limit.
-async fn lease(
+async fn lease_unless_limited(
     conn: &mut StoreConnection<'_>,
     successors: Vec<DueDelivery>,
     targets: &mut LockedTargets,
