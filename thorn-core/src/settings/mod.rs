@@ -29,9 +29,6 @@ const fn days(count: u64) -> Duration {
     seconds(count * 86_400)
 }
 
-/// Each takes about 45 KiB with its connection, so this keeps a busy worker under 128 MiB.
-const USUAL_IN_FLIGHT: usize = 1536;
-
 macro_rules! settings {
     ($($(#[$doc:meta])* $name:ident($given:ty) $(as $stored:ty, by $convert:path)? = $default:expr;)*) => {
         /// How Thorn sends, retries and guards.
@@ -141,7 +138,7 @@ settings! {
     shutdown_timeout(Duration) = seconds(10);
     /// The most attempts that one worker has in flight. Default: 1,536, or as many as the limit
     /// on open files allows.
-    max_in_flight(usize) = USUAL_IN_FLIGHT;
+    max_in_flight(usize) as Option<usize>, by some = None;
     /// The most attempts that one worker has in flight to one target. Default: 32.
     max_in_flight_per_target(usize) = 32;
     /// The largest payload, in bytes. Default: 1 MiB.
@@ -257,7 +254,7 @@ impl Settings {
             ("event_timeout", !self.event_timeout.is_zero(), POSITIVE),
             ("owner_max_timeout", self.owner_max_timeout != Some(Duration::ZERO), POSITIVE),
             ("poll_interval", !self.poll_interval.is_zero(), POSITIVE),
-            ("max_in_flight", self.max_in_flight > 0, POSITIVE),
+            ("max_in_flight", self.max_in_flight != Some(0), POSITIVE),
             ("max_in_flight_per_target", self.max_in_flight_per_target > 0, POSITIVE),
             ("max_payload", self.max_payload.0 > 0, POSITIVE),
             ("handler_timeout", !self.handler_timeout.is_zero(), POSITIVE),

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Settings, USUAL_IN_FLIGHT};
+use super::Settings;
 use crate::broker::{BrokerOptions, RelayOptions};
 use crate::bus::HandlerOptions;
 use crate::clock::micros;
@@ -23,7 +23,11 @@ use crate::worker::WorkerOptions;
 /// So many connections may be kept between requests, however few may be in flight.
 const KEPT_CONNECTIONS: usize = 2048;
 
-/// The default of `max_in_flight` gives way to the limit on open files down to this, with no warning.
+/// The default of `max_in_flight`. Each takes about 45 KiB with its connection, so this keeps a
+/// busy worker under 128 MiB.
+const USUAL_IN_FLIGHT: usize = 1536;
+
+/// That default gives way to the limit on open files down to this, with no warning.
 const ENOUGH_IN_FLIGHT: usize = 256;
 
 impl Settings {
@@ -105,14 +109,12 @@ impl Settings {
 
     /// Each host keeps as many as it has had in flight at once, and their peaks do not coincide.
     fn max_kept_connections(&self) -> usize {
-        share_of_open_files().min(self.max_in_flight.saturating_mul(2).max(KEPT_CONNECTIONS))
+        share_of_open_files().min(self.wanted_in_flight().saturating_mul(2).max(KEPT_CONNECTIONS))
     }
 
     fn wanted_in_flight(&self) -> usize {
-        match self.max_in_flight {
-            USUAL_IN_FLIGHT => share_of_open_files().clamp(ENOUGH_IN_FLIGHT, USUAL_IN_FLIGHT),
-            chosen => chosen,
-        }
+        let usual = || share_of_open_files().clamp(ENOUGH_IN_FLIGHT, USUAL_IN_FLIGHT);
+        self.max_in_flight.unwrap_or_else(usual)
     }
 
     pub(crate) fn mail_options(&self) -> MailOptions {
