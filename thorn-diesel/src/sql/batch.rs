@@ -98,9 +98,8 @@ impl<'a> Rows<'a> {
                 false => list.push("v.").push(name),
             };
         }
-        let mut flags = is_shared.iter().cycle();
-        self.columns.to_mut().retain(|_| flags.next() == Some(&false));
-        self.values.retain(|_| flags.next() == Some(&false));
+        drop_shared(self.columns.to_mut(), is_shared);
+        drop_shared(&mut self.values, is_shared);
         list
     }
 
@@ -121,6 +120,12 @@ impl<'a> Rows<'a> {
         }
         parts
     }
+}
+
+/// `cells` are one row or more.
+fn drop_shared<T>(cells: &mut Vec<T>, is_shared: &[bool]) {
+    let mut flags = is_shared.iter().cycle();
+    cells.retain(|_| flags.next() == Some(&false));
 }
 
 /// A statement's text, cut around its `VALUES (:a, :b), ...`.

@@ -23,7 +23,8 @@
 //! | `a BETWEEN :b AND :b` | `a = :b`, in a form that keeps `a` in the `ORDER BY` for PostgreSQL's planner, which then has only one index to choose |
 //!
 //! A batch is sent in as many statements as the database's limits need, so in none if it is empty.
-//! A query that is run [for each](NamedStatement::for_each) of some rows takes only single values.
+//! A query that is run [for each](NamedStatement::for_each) of some rows takes only single values, and no
+//! `:clock`.
 
 mod batch;
 mod dialect;
