@@ -23,7 +23,7 @@ mod order;
 mod outages;
 mod own_options;
 #[cfg(feature = "postgres")]
-mod postgres_sessions;
+mod postgres_shortcuts;
 mod recovery;
 pub mod refusals;
 mod routing;

@@ -74,14 +74,40 @@ async fn many_events_or_large_ones_are_stored_before_the_commit() {
 async fn events_follow_their_rows_if_plain_sql_ends_the_transaction() {
     let blog = blog_with_an_item();
     let conn = &mut connect(&blog).await;
-    for (ending, events) in [("ROLLBACK", 0), ("COMMIT", 1)] {
+    for (ending, fails) in [("ROLLBACK", false), ("COMMIT", false), ("COMMIT; BEGIN", true)] {
+        blog.db.run("UPDATE items SET n = 0");
         let _ = transaction!(blog.thorn.on(conn), |tx| {
             raise!(tx)?;
-            Ok::<_, Error>(done!(tx.conn().batch_execute(ending))?)
+            done!(tx.conn().batch_execute(ending))?;
+            if fails { undo() } else { Ok(()) }
         });
+        let expected = usize::from(ending != "ROLLBACK");
         let rows = blog.db.count("items WHERE n <> 0") as usize;
-        assert_eq!((rows, blog.events().await.len()), (events, events), "{ending}");
+        assert_eq!((rows, blog.events().await.len()), (expected, expected), "{ending}");
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_serialization_failure_in_storing_the_events_keeps_its_kind() {
+    use diesel::result::DatabaseErrorKind::SerializationFailure;
+    use diesel::result::Error::DatabaseError;
+
+    let blog = blog_with_an_item();
+    blog.db.run(
+        "CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+            RAISE serialization_failure;
+        END $$;
+        CREATE TRIGGER refuse BEFORE INSERT ON thorn_events FOR EACH ROW EXECUTE FUNCTION refuse()",
+    );
+    let conn = &mut connect(&blog).await;
+    let result = transaction!(blog.thorn.on(conn), |tx| {
+        raise!(tx)?;
+        Ok::<_, Error>(done!(tx.conn().batch_execute("SELECT 1"))?)
+    });
+    assert!(
+        matches!(result, Err(Error::Diesel(DatabaseError(SerializationFailure, _)))),
+        "{result:?}"
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -92,11 +92,12 @@ pub trait TransactionDialect: Sync {
     }
 }
 
-/// The statements for a second such number, which tells whether buffered events have been stored.
+/// The statements for a number in the session, which tells whether buffered events have been stored.
 #[derive(Clone, Copy)]
 pub struct BufferMark {
-    /// It must take no snapshot, and must last beyond a commit.
+    /// It must take no snapshot, and must last beyond a `COMMIT` that the user sends as plain SQL.
     pub(crate) set: fn(i64) -> String,
+    /// It gives NULL if there is none.
     pub(crate) select: &'static str,
 }
 

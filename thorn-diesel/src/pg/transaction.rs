@@ -36,7 +36,7 @@ impl TransactionDialect for PgTransactions {
     fn buffer_mark(&self) -> Option<BufferMark> {
         Some(BufferMark {
             set: |number| format!("SET thorn.buffer = '{number}'"),
-            select: "SELECT coalesce(nullif(current_setting('thorn.buffer', true), ''), '-1')::bigint",
+            select: "SELECT nullif(current_setting('thorn.buffer', true), '')::bigint",
         })
     }
 }

@@ -1,13 +1,14 @@
 //! Keeping a transaction's events in memory, so that one statement stores them all before the commit.
 //!
 //! The database drops a stored event with a savepoint that rolls back, but cannot do that for one in
-//! memory. So events are buffered only while no savepoint can begin or end: in the outermost level of a
-//! transaction that Thorn has begun, and until the user's code has the plain connection. Before either
-//! changes, they are stored.
+//! memory. So events are buffered only while no savepoint can begin or end: during the statements on the
+//! outermost level of a transaction that Thorn has begun. They are stored before Thorn opens a savepoint,
+//! and before the user's code gets the plain connection.
 //!
-//! An async connection cannot do that as it is lent, which strands them. They are stored at the next
+//! An async connection cannot store them as it is lent, which strands them. They are stored at the next
 //! chance, which may be inside a savepoint that Thorn does not know of. So they also stay in memory,
 //! and a number in the session, which such a rollback takes back, tells whether to store them again.
+//! After its first loan, an async connection buffers no more events in that transaction.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -16,7 +17,7 @@ use thorn_core::internal::{EventFlags, LeaseToken, NewEvent};
 use super::erased::ErasedTransaction;
 use super::state::Health;
 use crate::backend::Backend;
-use crate::connection::{BufferMark, load_value};
+use crate::connection::load_value;
 use crate::error::{Error, Result};
 use crate::sql::Sql;
 use crate::store;
@@ -34,8 +35,12 @@ struct Buffer {
     mode: Mode,
     /// Oldest first.
     events: BufferedEvents,
-    /// Whether the outermost level has had the connection to itself since its last statement began.
+    /// Whether no savepoint can have begun or ended since the last statement on the outermost level.
     is_undisturbed: bool,
+    /// Set while they are being stored. If that future is dropped, nobody knows whether they were.
+    is_in_doubt: bool,
+    /// Why they could not be stored before a loan, where no error can be returned.
+    failure: Option<Error>,
 }
 
 pub(super) type BufferedEvents = Arc<Vec<NewEvent>>;
@@ -55,6 +60,13 @@ enum Mode {
     },
 }
 
+/// What follows once the events are stored.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    GoingOn,
+    Committing,
+}
+
 impl EventBuffer {
     fn lock(&self) -> MutexGuard<'_, Buffer> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
@@ -69,6 +81,14 @@ impl EventBuffer {
     pub fn restore(&self, events: BufferedEvents) {
         self.lock().events = events;
         self.disturb();
+    }
+
+    fn discard(&self) {
+        self.lock().events = Arc::default();
+    }
+
+    pub fn take_failure(&self) -> Option<Error> {
+        self.lock().failure.take()
     }
 
     /// Notes that a savepoint may begin or end from now on.
@@ -99,7 +119,7 @@ impl EventBuffer {
             && matches!(buffer.mode, Mode::Blocking | Mode::Async(_))
             && buffer.events.len() + events.len() <= MAX_EVENTS
             && all().map(|event| event.payload.len()).sum::<usize>() <= MAX_BYTES
-            // Its key is a lock, which the user's code must be able to take in an order of its own.
+            // An idempotency key is a lock, and the user's code decides in which order to take those.
             && !events.iter().any(|event| event.flags.contains(EventFlags::IDEMPOTENT));
         if !may_wait {
             return Err(events);
@@ -147,39 +167,69 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
     }
 
     /// Sees to it that the outbox has the buffered events. If that fails, they stay in the buffer.
-    pub async fn store_buffered(&mut self) -> Result<()> {
+    async fn store_buffered(&mut self) -> Result<()> {
+        self.store_buffered_for(Purpose::GoingOn).await
+    }
+
+    /// The same as the last step before the commit.
+    pub async fn store_buffered_before_commit(&mut self) -> Result<()> {
+        self.store_buffered_for(Purpose::Committing).await
+    }
+
+    async fn store_buffered_for(&mut self, purpose: Purpose) -> Result<()> {
         let buffer = &self.scope.buffer;
         let events = buffer.events();
-        let mode = buffer.lock().mode;
-        match (mode, DB::TRANSACTIONS.buffer_mark()) {
-            (Mode::Stranded { are_surely_stored: true, .. }, _) => {}
-            (Mode::Stranded { number, .. }, Some(mark)) => {
-                self.store_stranded(&events, number, mark).await?;
-                let mut buffer = buffer.lock();
-                buffer.mode = Mode::Stranded { number, are_surely_stored: buffer.is_undisturbed };
-            }
-            _ if events.is_empty() => {}
-            _ => {
-                store::append(&mut self.store_connection(), &events).await?;
-                buffer.lock().events = Arc::default();
-            }
+        if events.is_empty() {
+            return Ok(());
         }
-        Ok(())
+        if std::mem::replace(&mut buffer.lock().is_in_doubt, true) {
+            return Err(Error::Aborted("the storing of its events was cut short".to_owned()));
+        }
+        let mode = buffer.lock().mode;
+        let stored = match mode {
+            Mode::Stranded { are_surely_stored: true, .. } => Ok(()),
+            Mode::Stranded { number, .. } => self.store_stranded(&events, number, purpose).await,
+            _ => store::append(&mut self.store_connection(), &events)
+                .await
+                .map(|()| buffer.discard()),
+        };
+        buffer.lock().is_in_doubt = false;
+        stored
     }
 
     async fn store_stranded(
         &mut self,
         events: &[NewEvent],
         number: i64,
-        mark: BufferMark,
+        purpose: Purpose,
     ) -> Result<()> {
-        let found: i64 = load_value(self.driver, &Sql::new(mark.select)).await?;
-        if found == number {
+        let found = self.select_buffer_mark().await?;
+        if found == Some(number) {
             store::append(&mut self.store_connection(), events).await?;
-            self.driver.batch(&(mark.set)(number + 1)).await?;
-        } else if found != number + 1 {
+            let mark = DB::TRANSACTIONS.buffer_mark().filter(|_| purpose == Purpose::GoingOn);
+            self.driver.batch_if(mark.map(|mark| (mark.set)(number + 1)).as_deref()).await?;
+        } else if found != Some(number + 1) {
             let reason = "a statement on `tx.conn()` has ended it, or has reset its settings";
             return Err(Error::Aborted(reason.to_owned()));
+        }
+        let mut buffer = self.scope.buffer.lock();
+        buffer.mode = Mode::Stranded { number, are_surely_stored: buffer.is_undisturbed };
+        Ok(())
+    }
+
+    async fn select_buffer_mark(&mut self) -> Result<Option<i64>> {
+        let Some(mark) = DB::TRANSACTIONS.buffer_mark() else { return Ok(None) };
+        Ok(load_value(self.driver, &Sql::new(mark.select)).await?)
+    }
+
+    /// After the outermost rollback, stores the stranded events of rows that have committed all the same.
+    /// Only a `COMMIT` in plain SQL makes the session's number outlast that rollback.
+    pub async fn rescue_stranded(&mut self) -> Result<()> {
+        let Mode::Stranded { number, .. } = self.scope.buffer.lock().mode else { return Ok(()) };
+        // If the connection is lost, the error that led to the rollback says so.
+        if self.select_buffer_mark().await.is_ok_and(|found| found == Some(number)) {
+            let events = self.scope.buffer.events();
+            store::append(&mut self.store_connection(), &events).await?;
         }
         Ok(())
     }
@@ -194,21 +244,21 @@ impl<DB: Backend> ErasedTransaction<'_, DB> {
         stored.inspect_err(|_| self.scope.state().health.mark_unverified())
     }
 
-    /// Empties the buffer before a blocking connection is lent, where no error can be returned.
+    /// Empties the buffer before a blocking connection is lent.
     pub async fn store_buffered_before_loan(&mut self) {
         let buffer = &self.scope.buffer;
         buffer.disturb();
         if buffer.events().is_empty() {
             return;
         }
-        // A transaction that has failed can only go on from a savepoint that is older than they are.
+        // If the transaction has failed already, it can only go on from a savepoint that is older than
+        // these events, which undoes their rows. So they are discarded in either case.
         if self.ask_if_aborted().await.is_ok()
             && let Err(error) = self.store_buffered().await
         {
-            let error = error.to_string();
-            tracing::error!(error, "a transaction cannot store its events, and so cannot commit");
-            self.scope.state().health = Health::Poisoned(error);
+            self.scope.state().health = Health::Poisoned(error.to_string());
+            buffer.lock().failure = Some(error);
         }
-        buffer.restore(Arc::default());
+        buffer.discard();
     }
 }

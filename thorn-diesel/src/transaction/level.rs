@@ -1,7 +1,6 @@
 //! A level: a transaction, or a savepoint inside one. Opening it, and all that happens when it ends.
 
 use diesel::result::Error as DieselError;
-use futures_util::FutureExt;
 
 use super::erased::ErasedTransaction;
 use super::state::Checkpoint;
@@ -64,11 +63,7 @@ impl<T: AsErased> Level<T> {
 
     /// Commits if the level's code gave `Ok`, and else rolls back. An error is why it could not commit.
     pub fn close<V, E>(&mut self, outcome: &Result<V, E>) -> ResultFuture<'_, ()> {
-        let tx = self.tx.as_erased();
-        match outcome {
-            Ok(_) => Box::pin(commit(tx, &mut self.start)),
-            Err(_) => Box::pin(roll_back(tx, &mut self.start).map(Ok)),
-        }
+        Box::pin(close(self.tx.as_erased(), &mut self.start, outcome.is_ok()))
     }
 }
 
@@ -136,6 +131,27 @@ fn is_outermost<DB: Backend>(tx: &ErasedTransaction<'_, DB>) -> bool {
     tx.scope.state().levels.len() == 1
 }
 
+async fn close<DB: Backend>(
+    mut tx: ErasedTransaction<'_, DB>,
+    start: &mut Option<Start>,
+    wants_commit: bool,
+) -> Result<()> {
+    let is_whole_transaction = start.as_ref().is_some_and(|start| start.depth == 0);
+    let closed = if wants_commit {
+        commit(tx.as_erased(), start).await
+    } else {
+        roll_back(tx.as_erased(), start).await;
+        Ok(())
+    };
+    let has_committed = wants_commit && closed.is_ok();
+    if has_committed || !is_whole_transaction {
+        return closed;
+    }
+    tx.rescue_stranded().await?;
+    // The user's code has only seen what followed from this, and may want to retry on its kind.
+    tx.scope.buffer.take_failure().map_or(closed, Err)
+}
+
 /// Commits the level, or rolls it back if it cannot commit. What a savepoint has put in the
 /// transaction's state stays there, for the outermost level.
 async fn commit<DB: Backend>(
@@ -172,7 +188,7 @@ async fn try_commit<DB: Backend>(tx: &mut ErasedTransaction<'_, DB>, start: Star
     }
     tx.ask_if_aborted().await?;
     if start.depth == 0 {
-        tx.store_buffered().await?;
+        tx.store_buffered_before_commit().await?;
     }
     tx.put_trigger_context(start.trigger_context).await?;
     Ok(tx.driver.commit().await?)

@@ -76,6 +76,9 @@ impl<C: Connection> Transaction<'_, C> {
     /// Their writes give no events, unless the model has `capture = triggers`. A function that is
     /// given the connection can still write with events in this transaction, through
     /// `thorn.on(conn)` or `thorn.transaction(conn, ..)`.
+    ///
+    /// A blocking connection to PostgreSQL first stores the events that the transaction has kept
+    /// in memory. If that fails, so does the transaction, with that error.
     pub fn conn(&mut self) -> &mut C {
         if C::Mode::BLOCKING {
             wait(self.as_erased().store_buffered_before_loan());
