@@ -5,7 +5,9 @@ use diesel::query_builder::QueryFragment;
 
 use crate::connection::{Key, LoadedRow, Query, QueryFuture};
 use crate::error::Result;
-use crate::write::{Action, Filter, Fragment, InsertParts, NOT_UNIQUE, Selection, Write};
+use crate::write::{
+    Action, Filter, Fragment, InsertParts, NOT_UNIQUE, OldAndNew, Selection, Write,
+};
 
 pub(super) async fn update(
     write: &mut Write<'_, Pg>,
@@ -64,8 +66,8 @@ fn note_updates(write: &mut Write<'_, Pg>, rows: Vec<LoadedRow<Pg>>) -> Result<V
 /// WITH thorn_old AS (SELECT ctid, key, columns FROM t WHERE .. FOR NO KEY UPDATE),
 ///      thorn_stale AS (SELECT .. FROM thorn_old WHERE the snapshot has no such key and ctid),
 ///      thorn_new AS (UPDATE t SET .. FROM thorn_old WHERE key = old_key AND none is stale
-///                    RETURNING old_key, key, columns)
-/// SELECT * FROM thorn_old FULL JOIN thorn_new ON .. WHERE it was updated, or any is stale
+///                    RETURNING old_key, old_columns, key, columns)
+/// SELECT NULL, * FROM thorn_new UNION ALL SELECT old_key, NULL FROM thorn_old WHERE any is stale
 /// ```
 ///
 /// The old row is locked, so that two writers cannot both see the same transition. It is the lock
@@ -85,7 +87,6 @@ fn lock_and_update<'c>(
         (0..count).map(|n| format!("thorn_{prefix}{n}")).collect::<Vec<_>>().join(", ")
     };
     let old_key = names("old_", table.key.len());
-    let same_key = names("key_", table.key.len());
     let old_row = names("old_", table.key.len() + table.width);
     let key = table.key.join(", ");
     let name = &table.name;
@@ -104,20 +105,20 @@ fn lock_and_update<'c>(
             " FOR NO KEY UPDATE) thorn_locked), \
              thorn_stale AS (SELECT FROM thorn_old, {no_ctid} WHERE NOT EXISTS (\
              SELECT FROM {name} WHERE ({key}) = ({old_key}) AND ctid IS NOT DISTINCT FROM thorn_ctid)), \
-             thorn_new({same_key}) AS ("
+             thorn_new AS ("
         ))
         .append(table.update(set))
         .text(format!(
-            " FROM thorn_old WHERE ({key}) = ({old_key}) AND NOT {is_stale} RETURNING {old_key}, {key}, "
+            " FROM thorn_old WHERE ({key}) = ({old_key}) AND NOT {is_stale} RETURNING {old_row}, {key}, "
         ));
-    // A full join is never planned as a nested loop, whatever number of rows the planner expects.
+    // The joins only pad each side with NULLs, for columns whose number and types are not known here.
+    let only_locked =
+        format!("(SELECT {old_key} FROM thorn_old WHERE {is_stale}) thorn_only_locked");
     let tail = Query::new().text(format!(
-        ") SELECT {old_row}, thorn_new.* FROM thorn_old FULL JOIN thorn_new \
-         ON ({old_key}) = ({same_key}) WHERE thorn_key_0 IS NOT NULL OR {is_stale}"
+        ") SELECT * FROM {only_locked} RIGHT JOIN thorn_new ON false \
+         UNION ALL SELECT * FROM {only_locked} LEFT JOIN thorn_new ON false"
     ));
-    let columns_between = table.key.len();
-    let needs_new_key = write.written_keys.is_some();
-    write.load_old_and_new(head, tail, columns_between, needs_new_key)
+    write.load_old_and_new(head, tail, OldAndNew::OfUpdate)
 }
 
 pub(super) async fn insert(
@@ -185,7 +186,5 @@ fn upsert<'c>(
             table.alias()
         ));
     // `thorn_new` starts with the old row as text, which `was` has already taken apart.
-    let columns_between = 1;
-    let needs_new_key = true;
-    write.load_old_and_new(head, tail, columns_between, needs_new_key)
+    write.load_old_and_new(head, tail, OldAndNew::OfUpsert)
 }

@@ -24,6 +24,8 @@ pub use self::insert_sql::{ConflictView, InsertSyntax, SourceView};
 pub(crate) use self::insertion::ListedRow;
 pub use self::insertion::{Conflict, InsertParts, RowList, Source, Verb};
 pub(crate) use self::keyed::{read_by_key, read_where};
+#[cfg(feature = "_postgres")]
+pub(crate) use self::returning::OldAndNew;
 pub use self::returning::Returning;
 use self::returning::load_returning;
 pub use self::statement::Statement;

@@ -44,37 +44,53 @@ impl<DB: WriteBackend> Write<'_, DB> {
         self.driver.load(select, reader(table, self.written_rows, push))
     }
 
-    /// Runs a query that gives each row both before and after the write. Either may be all NULL.
+    /// Runs a query that gives each row both before and after the write.
     ///
-    /// The query is `head`, the model's and the user's columns, and `tail`. Its rows must have the
-    /// old key and model, then `columns_between` that are skipped, and then the new row. There is no new
-    /// row if it and the columns between both start with NULL. Its key is left empty unless `needs_new_key`.
+    /// The query is `head`, the model's and the user's columns, and `tail`.
     #[cfg(feature = "_postgres")]
     pub(crate) fn load_old_and_new<'c>(
         &'c mut self,
         head: Query<'_, DB>,
         tail: Query<'_, DB>,
-        columns_between: usize,
-        needs_new_key: bool,
+        layout: OldAndNew,
     ) -> QueryFuture<'c, Vec<LoadedRow<DB>>> {
         let table = self.table;
+        let needs_new_key = layout == OldAndNew::OfUpsert || self.written_keys.is_some();
         let head = Query::new().text(self.comment).append(head);
         let (users_columns, push) = split(&mut self.returning);
         let query = head.append(table.model_columns()).maybe(", ", users_columns).append(tail);
         let mut read_old = reader(table, Selection::KeyAndModel, None);
         let mut read_new = reader(table, Selection::KeyAndModel, push);
         let read_both = move |mut row: AnyRow<'_, DB>| {
+            if layout == OldAndNew::OfUpdate {
+                let locked = row.take(table.key.len());
+                if row.starts_with_null() {
+                    let key = (!locked.starts_with_null()).then(|| locked.keep());
+                    let before = key.map(|key| Box::new(LoadedRow::new(key, None)));
+                    return Ok(LoadedRow { before, ..LoadedRow::of_model(None) });
+                }
+            }
             let old = row.take(table.key.len() + table.width);
             let before = if old.starts_with_null() { None } else { Some(Box::new(read_old(old)?)) };
-            let is_absent = row.take(columns_between).starts_with_null() && row.starts_with_null();
-            let mut new = if is_absent { LoadedRow::of_model(None) } else { read_new(row)? };
-            if !needs_new_key {
-                new.key = Vec::new();
+            if layout == OldAndNew::OfUpsert {
+                row.take(1);
             }
-            Ok(LoadedRow { before, ..new })
+            let LoadedRow { key, model, .. } = read_new(row)?;
+            Ok(LoadedRow { key: if needs_new_key { key } else { Vec::new() }, model, before })
         };
         self.driver.stream(query, Box::new(read_both))
     }
+}
+
+/// The columns of a query that gives an old row and a new one, each as its key and its model.
+#[cfg(feature = "_postgres")]
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum OldAndNew {
+    /// A key, the old row and the new one. A row that was only locked has just the first key, and any
+    /// other has all but that.
+    OfUpdate,
+    /// The old row, which is NULL if there was none, a column to skip, and the new row.
+    OfUpsert,
 }
 
 /// [`Write::returning`], for a caller that borrows other fields of the `Write` meanwhile.
