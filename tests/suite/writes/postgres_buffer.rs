@@ -16,24 +16,15 @@ fn blog_with_an_item() -> Blog {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_transaction_takes_one_round_trip_more_than_with_plain_diesel() {
+async fn a_transaction_takes_a_round_trip_for_each_write_and_three_more() {
     let blog = blog_with_an_item();
     let trips = RoundTrips::to(&blog.db.url);
     let conn = &mut connect_to(&trips.url).await;
     let mut events = 0;
     for writes in [1, 5, 50] {
         // The first time, statements are prepared.
-        let mut counts = (0, 0);
         for _ in 0..2 {
-            diesel_transaction!(conn, {
-                for _ in 0..writes {
-                    let update = diesel::update(items::table.find(1)).set(items::code.eq(1));
-                    done!(update.execute(conn))?;
-                }
-                Ok::<_, Error>(())
-            })
-            .unwrap();
-            let plain = trips.take();
+            trips.take();
             transaction!(blog.thorn.on(conn), |tx| {
                 for _ in 0..writes {
                     raise!(tx)?;
@@ -41,10 +32,9 @@ async fn a_transaction_takes_one_round_trip_more_than_with_plain_diesel() {
                 Ok::<_, Error>(())
             })
             .unwrap();
-            counts = (plain, trips.take());
             events += writes;
         }
-        assert_eq!(counts, (writes + 2, writes + 3));
+        assert_eq!(trips.take(), writes + 3);
     }
     assert_eq!(blog.events().await.len(), events);
 }
