@@ -1,12 +1,15 @@
 //! Each released storage format still opens, and its pending work is finished.
 //!
-//! A fixture in `tests/formats/` is never made again. For a new format, run this with
-//! `TEST_WRITE_FORMAT` set to its number; that needs `pg_dump`, `mariadb-dump` and `python3`.
+//! A fixture in `tests/formats/` is never made again. For a new format, add what it can store to
+//! `write_fixture`, and run its test with `TEST_WRITE_FORMAT` set to its number. That needs `pg_dump`,
+//! `mariadb-dump` and `python3`.
 
 use std::path::PathBuf;
 use std::process::Command;
 
-use thorn_diesel::{Context, Format, Handler, Received, Retry, SubscriptionQuery};
+use thorn_diesel::{
+    Context, Erasure, EventType, Format, Handler, Received, Retry, SubscriptionQuery,
+};
 use thorn_server::{Caller, Tokens};
 
 use super::*;
@@ -16,7 +19,9 @@ use crate::support::{Answer, on_every_database};
 
 on_every_database!(
     format_1_opens_and_its_pending_work_is_finished,
+    format_2_opens_and_its_pending_work_is_finished,
     an_upgrade_shuts_out_the_workers_of_format_1_but_not_its_writers,
+    the_released_migrations_have_not_changed,
     the_exported_migration_upgrades_format_1,
 );
 
@@ -29,7 +34,7 @@ fn fixture(format: &str, kind: Kind) -> PathBuf {
 }
 
 /// The stored URLs have no port of today's receiver, so it stands in as their proxy.
-fn application(kind: Kind, receiver: &Receiver) -> Builder {
+fn application(receiver: &Receiver) -> Builder {
     let lasting = settings()
         .retention(CENTURY)
         .disable_after(CENTURY)
@@ -37,9 +42,8 @@ fn application(kind: Kind, receiver: &Receiver) -> Builder {
     let handler = Handler::blocking("audit", |event: Received| {
         (event.context.uri.as_deref() == Some("/jobs")).then_some(()).ok_or("no context")
     });
-    let builder =
-        Thorn::builder().settings(lasting.proxy(&receiver.url)).handler(handler.on("job.queued"));
-    if kind == Kind::Mysql { builder } else { builder.model::<CapturedItem>() }
+    let builder = Thorn::builder().settings(lasting.proxy(&receiver.url));
+    builder.handler(handler.on("job.queued")).model::<CapturedItem>()
 }
 
 /// Leaves one of each: delivered, failed, due for a retry, waiting in its series, not fanned out,
@@ -49,7 +53,7 @@ async fn write_fixture(kind: Kind, format: &str) {
         Answer::Status(if request.event() == "job.done" { 200 } else { 400 })
     })
     .await;
-    let service = Service::built(kind, application(kind, &receiver));
+    let service = Service::built(kind, application(&receiver));
     let subscription = Subscription::webhook("*", "http://127.0.0.1/hook?key=k")
         .format(Format::Notification)
         .header("X-Key", "k");
@@ -61,14 +65,13 @@ async fn write_fixture(kind: Kind, format: &str) {
     service.send(Event::new("job.late").series("s").retry(Retry::schedule([MINUTE])), 3);
     service.send(Event::new("job.next").series("s"), 4);
     service.work().await;
+    add_what_came_with_format_2(&service).await;
     service.send(Event::new("job.queued").series("s").context(Context::new().uri("/jobs")), "é");
-    if kind != Kind::Mysql {
-        service.db.run(
-            "CREATE TABLE items (id INTEGER PRIMARY KEY, code INTEGER NOT NULL, n INTEGER NOT NULL)"
-        );
-        service.thorn.install_triggers().unwrap();
-        service.db.run("INSERT INTO items VALUES (1, 2, 3)");
-    }
+    service.db.run(
+        "CREATE TABLE items (id INTEGER PRIMARY KEY, code INTEGER NOT NULL, n INTEGER NOT NULL)",
+    );
+    service.thorn.install_triggers().unwrap();
+    service.db.run("INSERT INTO items VALUES (1, 2, 3)");
     let url = &service.db.url;
     let dump = match kind {
         Kind::Sqlite => succeeds(Command::new("python3").args([
@@ -80,34 +83,87 @@ async fn write_fixture(kind: Kind, format: &str) {
         Kind::Mysql => succeeds(Command::new("mariadb-dump").args([
             "--compact",
             "--hex-blob",
+            "--skip-triggers",
             url.rsplit('/').next().unwrap(),
         ])),
     };
-    let statements = dump.lines().filter(|line| {
+    let lines = dump.lines().filter(|line| {
         !line.is_empty() && !["--", "\\", "/*"].iter().any(|start| line.starts_with(start))
     });
-    std::fs::write(
-        fixture(format, kind),
-        String::from_iter(statements.map(|line| format!("{line}\n"))),
-    )
-    .unwrap();
+    let mut statements = String::from_iter(lines.map(|line| format!("{line}\n")));
+    // Only the command-line client can read the triggers in a dump of MySQL.
+    if kind == Kind::Mysql {
+        statements += &service.thorn.trigger_migration().unwrap().up;
+    }
+    std::fs::write(fixture(format, kind), statements).unwrap();
+}
+
+fn sale(name: &str) -> Event {
+    Event::new(format!("sale.{name}")).tenant("shop")
+}
+
+/// A cancelled delivery, an erased event, a type in the catalog, a token that expires, and an event
+/// with an idempotency key that goes by an earlier version of its subscription.
+async fn add_what_came_with_format_2(service: &Service) {
+    let Service { thorn, .. } = service;
+    let shop = Subscription::webhook("sale.*", "http://127.0.0.1/shop").tenant("shop");
+    let shop = thorn.subscribe(shop).unwrap();
+    service.send(sale("cancelled"), 5);
+    service.send(sale("erased").subject("ada").retry(Retry::never()), "private");
+    service.work().await;
+    let to_cancel = thorn.deliveries(DeliveryQuery::new().event("sale.cancelled")).unwrap();
+    thorn.cancel(to_cancel[0].id).unwrap();
+    thorn.erase(Erasure::of_subject("ada").tenant("shop")).unwrap();
+    thorn.declare_event_type(EventType::new("sale.audited").internal()).unwrap();
+    Tokens::new(thorn.clone()).create_expiring(Caller::owner("ada"), CENTURY / 2).await.unwrap();
+    service.send(sale("pinned").idempotency_key("once"), 6);
+    service.change(&shop, Subscription::changes().pattern("refund.*"));
 }
 
 async fn format_1_opens_and_its_pending_work_is_finished(kind: Kind) {
-    if let Ok(format) = std::env::var("TEST_WRITE_FORMAT") {
-        write_fixture(kind, &format).await;
+    // It had no triggers on MySQL.
+    let captured = usize::from(kind != Kind::Mysql);
+    let (service, _) = finish_pending_work(in_format("1", kind), captured).await;
+    assert_eq!(service.count(DeliveryState::Delivered), 6 + captured);
+}
+
+async fn format_2_opens_and_its_pending_work_is_finished(kind: Kind) {
+    if std::env::var("TEST_WRITE_FORMAT").as_deref() == Ok("2") {
+        write_fixture(kind, "2").await;
     }
-    let (db, clock, receiver) = (in_format_1(kind), Clock::new(), Receiver::accepting().await);
+    let (service, receiver) = finish_pending_work(in_format("2", kind), 1).await;
+    let Service { thorn, .. } = &service;
+    let faults = thorn.check_triggers().unwrap();
+    assert!(faults.iter().all(|fault| fault.contains("no trigger for a TRUNCATE")), "{faults:?}");
+    let shop = &thorn.subscriptions(SubscriptionQuery::new().tenant("shop")).unwrap()[0];
+    service.change(shop, Subscription::changes().pattern("sale.*"));
+    service.send(sale("pinned").idempotency_key("once"), 7);
+    assert_eq!(service.replay(shop, Replay::new()), [0, 0, 0], "what is erased stays so");
+    service.work().await;
+    let sales = receiver.requests().into_iter().filter(|request| request.path.ends_with("/shop"));
+    assert_eq!(Vec::from_iter(sales.map(|request| request.body)), ["6"]);
+
+    let states = [DeliveryState::Delivered, DeliveryState::Failed, DeliveryState::Cancelled];
+    assert_eq!(states.map(|state| service.count(state)), [8, 1, 1]);
+    let catalog = thorn.catalog().unwrap();
+    assert!(catalog.types().iter().any(|one| one.name == "sale.audited" && one.internal));
+    let tokens = Tokens::new(thorn.clone()).list().await.unwrap();
+    assert!(tokens.iter().any(|token| token.caller == Caller::owner("ada")));
+}
+
+/// Checks what every format can store, among it so many `captured` changes.
+async fn finish_pending_work(db: Db, captured: usize) -> (Service, Receiver) {
+    let (clock, receiver) = (Clock::new(), Receiver::accepting().await);
     // Past the fixture's time, whatever this machine's clock says.
     clock.advance(CENTURY / 4);
     let service =
-        Service { thorn: db.connect(application(kind, &receiver).clock(clock.clone())), clock, db };
+        Service { thorn: db.connect(application(&receiver).clock(clock.clone())), clock, db };
     service.work().await;
     let id = service.thorn.subscriptions(SubscriptionQuery::new().name("jobs")).unwrap()[0].id;
     assert_eq!(service.thorn.replay_failed(id, std::time::UNIX_EPOCH).unwrap(), 1);
     service.work().await;
 
-    let (jobs, items): (Vec<_>, Vec<_>) =
+    let (jobs, others): (Vec<_>, Vec<_>) =
         receiver.requests().into_iter().partition(|request| request.event().starts_with("job"));
     let seen = Vec::from_iter(jobs.iter().map(|request| {
         format!(
@@ -121,15 +177,25 @@ async fn format_1_opens_and_its_pending_work_is_finished(kind: Kind) {
         && job.is_signed_by(NEW_SECRET)
         && job.headers["x-key"] == "k"
         && job.path.ends_with("?key=k")));
-    assert_eq!(
-        items.iter().filter(|item| item.body.contains("[null,[1,2,3]]")).count(),
-        usize::from(kind != Kind::Mysql)
-    );
-    assert_eq!(service.count(DeliveryState::Delivered), 6 + items.len());
-    assert_eq!(
-        Tokens::new(service.thorn.clone()).list().await.unwrap()[0].caller,
-        Caller::service("jobs")
-    );
+    let items = others.iter().filter(|item| item.body.contains("[null,[1,2,3]]"));
+    assert_eq!(items.count(), captured);
+    let tokens = Tokens::new(service.thorn.clone()).list().await.unwrap();
+    assert!(tokens.iter().any(|token| token.caller == Caller::service("jobs")));
+    (service, receiver)
+}
+
+/// A fixture shows that a format opens. This shows that the migrations still make that same format.
+async fn the_released_migrations_have_not_changed(kind: Kind) {
+    let (url, expected) = match kind {
+        Kind::Sqlite => ("thorn.db", 270_811_006),
+        Kind::Postgres => ("postgres://host/db", 4_010_603_319),
+        Kind::Mysql => ("mysql://host/db", 731_347_815),
+    };
+    let up = thorn_diesel::Migration::for_url(url).unwrap().up;
+    let released = up.split("-- Storage format 3").next().unwrap();
+    let code = released.lines().filter(|line| !line.starts_with("--")).flat_map(str::bytes);
+    let checksum = code.fold(0_u32, |sum, byte| sum.wrapping_mul(31).wrapping_add(byte.into()));
+    assert_eq!(checksum, expected, "put the change into a migration to a new format");
 }
 
 mod with_triggers {
@@ -140,8 +206,8 @@ mod with_triggers {
     });
 
     async fn the_triggers_of_format_1_work_until_they_are_replaced(kind: Kind) {
-        let db = in_format_1(kind);
-        let thorn = db.connect(application(kind, &Receiver::accepting().await));
+        let db = in_format("1", kind);
+        let thorn = db.connect(application(&Receiver::accepting().await));
         assert_eq!(thorn.check_triggers().unwrap(), [""; 0]);
         db.run("UPDATE items SET n = 4");
         thorn.install_triggers().unwrap();
@@ -155,9 +221,9 @@ mod with_triggers {
     }
 }
 
-fn in_format_1(kind: Kind) -> Db {
+fn in_format(format: &str, kind: Kind) -> Db {
     let db = Db::new(kind);
-    db.run_verbatim(&std::fs::read_to_string(fixture("1", kind)).unwrap());
+    db.run_verbatim(&std::fs::read_to_string(fixture(format, kind)).unwrap());
     db
 }
 
@@ -173,8 +239,8 @@ fn insert_event(kind: Kind, digit: u8) -> String {
 }
 
 async fn an_upgrade_shuts_out_the_workers_of_format_1_but_not_its_writers(kind: Kind) {
-    let (db, receiver) = (in_format_1(kind), Receiver::accepting().await);
-    let all = [(); 4].map(|()| application(kind, &receiver).connect(&db.url).unwrap());
+    let (db, receiver) = (in_format("1", kind), Receiver::accepting().await);
+    let all = [(); 4].map(|()| application(&receiver).connect(&db.url).unwrap());
     std::thread::scope(|scope| {
         all.iter().for_each(|thorn| drop(scope.spawn(|| thorn.migrate().unwrap())))
     });
@@ -186,7 +252,7 @@ async fn an_upgrade_shuts_out_the_workers_of_format_1_but_not_its_writers(kind: 
 }
 
 async fn the_exported_migration_upgrades_format_1(kind: Kind) {
-    let (db, receiver) = (in_format_1(kind), Receiver::accepting().await);
+    let (db, receiver) = (in_format("1", kind), Receiver::accepting().await);
     let counters = "SELECT revision * 1000 + last_id AS n FROM thorn_meta";
     let before = db.number(counters);
     let up = thorn_diesel::Migration::for_url(&db.url).unwrap().up;
@@ -194,7 +260,7 @@ async fn the_exported_migration_upgrades_format_1(kind: Kind) {
     // Not even a run that is cut short may let the workers of format 1 in again.
     db.run(up.split("-- Storage format 2").next().unwrap());
     assert_eq!((db.count("thorn_meta"), db.number(counters)), (1, before));
-    let thorn = application(kind, &receiver).connect(&db.url).unwrap();
+    let thorn = application(&receiver).connect(&db.url).unwrap();
     db.run(&insert_event(kind, 1));
     thorn.worker().run_until_idle().await.unwrap();
     assert!(receiver.events().contains(&"old.writer".to_owned()));
@@ -206,7 +272,7 @@ async fn indexes_are_built_without_blocking_writers_and_again_after_an_interrupt
     use crate::support::process::Process;
 
     let kind = Kind::Postgres;
-    let db = in_format_1(kind);
+    let db = in_format("1", kind);
     let mut open_writer = db.hold(&insert_event(kind, 1));
     let mut interrupted = Process::start(&mut db.command(&["migrate"]));
     until("the build waits", || (db.waiting_at("CREATE INDEX") == 1).then_some(())).await;
@@ -227,7 +293,7 @@ async fn indexes_are_built_without_blocking_writers_and_again_after_an_interrupt
 #[tokio::test(flavor = "multi_thread")]
 async fn on_mysql_an_open_transaction_delays_the_upgrade_but_not_other_writers() {
     let kind = Kind::Mysql;
-    let db = in_format_1(kind);
+    let db = in_format("1", kind);
     // An index of this name on another table must not pass for the one to build.
     db.run("CREATE TABLE backup (id INTEGER, INDEX thorn_events_tenant (id))");
     let mut open_writer = db.hold(&insert_event(kind, 1));
