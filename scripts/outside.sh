@@ -3,6 +3,19 @@
 
 crates=(thorn-core thorn-macros thorn-diesel thorn-server)
 
+# The commits of the earlier releases.
+# shellcheck disable=SC2034
+releases=(28a4214)
+
+# Makes the folder a checkout of a release.
+extract_release() {
+    local release=$1 tree=$2
+    git cat-file -e "$release^{commit}" 2>/dev/null || fail "this clone lacks the release $release; run: git fetch --unshallow"
+    rm -rf "$tree"
+    mkdir -p "$tree"
+    git archive "$release" | tar --extract --directory "$tree"
+}
+
 step() { echo "== $*" >&2; }
 
 # Packages the crates as they are now, and unpacks each under its name in the given folder.
