@@ -33,4 +33,6 @@ pub use self::row::AnyRow;
 pub(crate) use self::row::Cell;
 pub(crate) use self::row::view;
 pub(crate) use self::sql::{load_column, load_rows, load_value};
-pub use self::transaction::{BufferMark, Committer, Isolation, TransactionDialect};
+#[cfg(feature = "_postgres")]
+pub use self::transaction::BufferMark;
+pub use self::transaction::{Committer, Isolation, TransactionDialect};
