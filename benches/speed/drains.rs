@@ -67,12 +67,15 @@ impl Site {
     }
 }
 
+/// Each round has a new database, or the later ones would measure the size of the log.
 fn versus_wrk(report: &Report, kind: Kind, name: &str, targets: i32, deliveries: i32) {
     let receiver = RefCell::new(Receiver::plain());
-    let site = Site::new(kind, &receiver.borrow(), targets);
     let plural = if targets == 1 { "" } else { "s" };
     let work = format!("Drain {} to {targets} target{plural}, {name}", with_commas(deliveries));
-    let drain = || site.drain(&mut receiver.borrow_mut(), deliveries).rate;
+    let drain = || {
+        let receiver = &mut receiver.borrow_mut();
+        Site::new(kind, receiver, targets).drain(receiver, deliveries).rate
+    };
     report.compare(&work, drain, "`wrk`", || receiver.borrow().wrk());
 }
 
@@ -130,6 +133,9 @@ pub fn million(report: &Report, kind: Kind, name: &str) {
     let memory = format!("{most:.0} MiB, against {usual:.0}");
     report.figure("The worker's peak memory for that", &memory);
 
+    if kind == Kind::Postgres {
+        [&large, &small].iter().for_each(|site| site.db.run("VACUUM ANALYZE"));
+    }
     let drain = |site: &Site| site.drain(&mut receiver.borrow_mut(), 20_000).rate;
     let work = format!("A log of 1,000,000, {name}");
     report.compare(&work, || drain(&large), "100,000", || drain(&small));
