@@ -76,6 +76,8 @@ pub struct FanOutMemory {
     pub router: Router,
     /// The tenant after which the next fan-out starts, unless all have had their turn.
     pub last_tenant: Option<String>,
+    /// When a fan-out last found events of more than one tenant.
+    pub last_shared_at: Option<Instant>,
     /// Whether the last fan-out was only for the tenants that had no backlog.
     pub has_left_out_backlogs: bool,
     /// The tenants whose first event the database refused to fan out.

@@ -38,6 +38,11 @@ statements! {
 /// One fan-out ends once it has made this many deliveries.
 const MAX_DELIVERIES: usize = 4000;
 
+/// A tenant's new event waits for the turn that is under way. So for this long after two tenants have
+/// met in the outbox, none gets more than this many events in a turn.
+const SHARED_FOR: Duration = Duration::from_secs(10);
+const MAX_SHARE: usize = 256;
+
 /// How long a tenant is passed over, when its first event cannot be fanned out.
 const STUCK_PAUSE: Duration = Duration::from_secs(5);
 
@@ -76,7 +81,7 @@ async fn take_turn(
     };
     let turn = Turn::after(conn, memory.last_tenant.as_deref()).await?;
     let tenants = without_stuck(&turn, memory);
-    let mut batch = Batch::read(conn, &tenants, MAX_EVENTS).await?;
+    let mut batch = Batch::read(conn, &tenants, events_in_turn(&tenants, memory)).await?;
     // A backlog makes a turn long, not least by its wait for the locks of its busy targets. So every
     // other turn may be for the other tenants alone.
     let may_leave_out = turn.has_everyone && !memory.has_left_out_backlogs;
@@ -92,6 +97,16 @@ async fn take_turn(
         tenants.get(count).and_then(|next| turn.tenants.iter().position(|one| one == next));
     memory.last_tenant = turn.last_served(served.unwrap_or(turn.tenants.len()));
     Ok(FanOutResult { more: result.more || has_others, ..result })
+}
+
+fn events_in_turn(tenants: &[String], memory: &mut FanOutMemory) -> usize {
+    if tenants.len() > 1 {
+        memory.last_shared_at = Some(Instant::now());
+    }
+    if memory.last_shared_at.is_some_and(|at| at.elapsed() < SHARED_FOR) {
+        return MAX_EVENTS.min(MAX_SHARE * tenants.len());
+    }
+    MAX_EVENTS
 }
 
 /// Takes the shared lock, and brings `router` up to date. `None` if that is still catching up.

@@ -59,9 +59,6 @@ const MAX_TENANTS: usize = 64;
 pub(super) const MAX_EVENTS: usize = 900;
 pub(super) const MAX_PAYLOAD_BYTES: i64 = 8 << 20;
 
-/// The most events of one tenant in a batch, which is what another tenant's new event waits for.
-const MAX_SHARE: usize = 450;
-
 pub(super) async fn has_events(conn: &mut StoreConnection<'_>) -> Result<bool> {
     Ok(waiting_since(conn).await?.is_some())
 }
@@ -154,7 +151,7 @@ impl Batch {
         tenants: &[String],
         limit: usize,
     ) -> Result<Self> {
-        let share = (limit / tenants.len().max(1)).clamp(1, MAX_SHARE);
+        let share = (limit / tenants.len().max(1)).max(1);
         let selects = tenants.iter().map(|tenant| params! { tenant: tenant, count: share });
         let mut events: Vec<OutboxEvent> = conn.load(SELECT_NEW_EVENTS.for_each(selects)).await?;
         events.sort_by_key(|new| new.event.id);

@@ -34,9 +34,9 @@ const MAX_UNRECORDED: usize = 4096;
 
 const MAX_TARGETS_PER_REQUEST: usize = 128;
 
-/// The most that are claimed ahead for one target at once. Fan-out may have to wait for that claim,
-/// and every tenant's new events for the fan-out.
-const MAX_AHEAD_PER_CLAIM: usize = 512;
+/// The most that are claimed ahead for one target at once, while others have no backlog. Fan-out may
+/// have to wait for that claim, and their new events for the fan-out.
+const MAX_AHEAD_PER_CLAIM: usize = 256;
 
 /// A target that gets more than this in one claim has a backlog, even if none is left.
 const LARGE_CLAIM: usize = 64;
@@ -197,6 +197,8 @@ impl<C> Scheduler<C> {
     fn ask(&mut self, target: TargetId) -> Option<WantedClaims> {
         let room = self.room_for_claims();
         let most_ahead = self.lookahead_per_target();
+        let all_drain = self.lanes.len() == self.draining.len();
+        let most_at_once = if all_drain { MAX_AHEAD } else { MAX_AHEAD_PER_CLAIM };
         let lane = self.lanes.get_mut(&target).filter(|lane| lane.can_claim())?;
         let mut ahead = lane.lookahead(most_ahead);
         if self.handlers.contains(&target) {
@@ -204,7 +206,7 @@ impl<C> Scheduler<C> {
         }
         // Claiming ahead leaves room for every slot to be filled.
         let room_ahead = room.saturating_sub(self.limits.slots);
-        let ahead = ahead.saturating_sub(lane.queue.len()).min(room_ahead).min(MAX_AHEAD_PER_CLAIM);
+        let ahead = ahead.saturating_sub(lane.queue.len()).min(room_ahead).min(most_at_once);
         let count = (lane.slots.len() + ahead).min(room);
         if count == 0 {
             return None;
