@@ -443,26 +443,27 @@ SELECT id, revision, uuid, tenant, owner, name, pattern, fingerprint, enabled, p
 expires_at, spacing, options, secrets, created_at, updated_at FROM thorn_subscriptions
 WHERE spacing = 0 AND id = (
 SELECT subscription_id FROM target
-WHERE state = 0 AND address = $3 AND due_at > now
+WHERE state = 0 AND address = $3
+AND due_at > now AND due_at <= now + $4
 AND strikes = 0 AND failing_since IS NULL AND allowance IS NULL
 AND held_until <= now AND paced_until <= now
 )
 ), successor AS (
 SELECT event_id FROM thorn_deliveries
-WHERE target_id = $4 AND series_key = $5 AND place = $6
+WHERE target_id = $5 AND series_key = $6 AND place = $7
 AND state + 0 = 1 AND EXISTS (SELECT FROM subscription)
 FOR UPDATE
 ), finished AS (
 UPDATE thorn_deliveries
 SET state = 2, due_at = (SELECT now FROM target), lease = NULL, place = NULL,
-attempts = $7, failures = $8, success = $9
-WHERE event_id = $10 AND target_id = $11 AND lease = $12
+attempts = $8, failures = $9, success = $10
+WHERE event_id = $11 AND target_id = $12 AND lease = $13
 AND EXISTS (SELECT FROM successor)
 RETURNING event_id
 ), leased AS (
 UPDATE thorn_deliveries
-SET state = 0, due_at = (SELECT now FROM target) + $13, lease = $14
-WHERE event_id = (SELECT event_id FROM successor) AND target_id = $15
+SET state = 0, due_at = (SELECT now FROM target) + $14, lease = $15
+WHERE event_id = (SELECT event_id FROM successor) AND target_id = $16
 AND EXISTS (SELECT FROM finished)
 RETURNING event_id, target_id, series_key, place, due_at, attempts, failures, size
 )
